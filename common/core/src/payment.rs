@@ -1,0 +1,101 @@
+//! What the journal and the gateway know of a payment, whatever its chain.
+
+use std::fmt;
+
+use bytes::Bytes;
+use serde::{Deserialize, Serialize};
+
+use crate::digest::{Digest, Hasher};
+use crate::money::{Amount, Usd};
+
+/// A payment's meaning, such as its payer and nonce. Every encoding of one payment has the same id.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct PaymentId(pub Digest);
+
+impl PaymentId {
+    pub fn of(parts: &[&[u8]]) -> Self {
+        let mut hasher = Hasher::new("payment");
+        for part in parts {
+            hasher.part(part);
+        }
+        Self(hasher.finish())
+    }
+}
+
+/// A token on one network.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct Asset {
+    /// CAIP-2, such as `eip155:84532`.
+    pub network: String,
+    /// The contract, mint or ledger, in its one canonical spelling.
+    pub token: String,
+}
+
+/// One address's holding of one asset.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct Account {
+    /// In its one canonical spelling: EIP-55, base58 or a principal's text.
+    pub address: String,
+    pub asset: Asset,
+}
+
+/// A payment that was verified.
+#[derive(Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Payment {
+    pub id: PaymentId,
+    pub payer: Account,
+    pub amount: Amount,
+    /// What `amount` was worth when it was asked for.
+    pub usd: Usd,
+    /// All that its settler needs to settle it or to ask about it, after a restart too.
+    /// It can move money, so it never reaches a log.
+    pub evidence: Bytes,
+}
+
+impl fmt::Debug for Payment {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Payment").field("id", &self.id).field("amount", &self.amount).finish_non_exhaustive()
+    }
+}
+
+/// What became of an attempt to move money, or of a question about one.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Settlement {
+    Landed {
+        transaction: String,
+    },
+    /// No money moved, and nothing that we sent can still move it.
+    Refused {
+        reason: String,
+    },
+    /// The first attempt reached nobody, so no money moved. Never the answer to a later question.
+    NotAttempted {
+        reason: String,
+    },
+    /// Asked again, a facilitator said "used" or "duplicate", which does not say who was paid.
+    SaidUsed {
+        reason: String,
+    },
+    /// The money may have moved, or may still.
+    Unknown {
+        reason: String,
+    },
+}
+
+/// What a store's money is. A store keeps one kind for life, so play money never becomes real.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum MoneyKind {
+    Sandbox,
+    Test,
+    Live,
+}
+
+impl fmt::Display for MoneyKind {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::Sandbox => "sandbox",
+            Self::Test => "test",
+            Self::Live => "live",
+        })
+    }
+}
