@@ -1,1 +1,26 @@
+//! What the end-to-end tests stand on: the real programs as processes, and the parties around them.
+//!
+//! The upstream and the facilitator keep their own logs, and tests judge by those rather than by what a
+//! gateway says of itself. Everything listens on loopback. A helper panics when it cannot do its job.
 
+mod client;
+mod config;
+mod daemon;
+mod facilitator;
+mod payer;
+mod port;
+mod process;
+mod upstream;
+mod wait;
+mod world;
+
+pub use client::{Call, Client, Reply};
+pub use config::{Config, NETWORK, PAY_TO, PRICE};
+pub use daemon::{Daemon, Program};
+pub use facilitator::{Facilitator, Outage, Settle, Transfer};
+pub use payer::{Payer, Payment, unix_time};
+pub use port::Port;
+pub use process::{Finished, Process, binary, node_script, python_script, repository, run};
+pub use upstream::{Body, Seen, Transport, Upstream, response};
+pub use wait::{PATIENCE, eventually};
+pub use world::World;

@@ -1,0 +1,184 @@
+//! A real daemon in a folder of its own, which can be killed and started again on the same port and data.
+
+use std::fmt::Display;
+use std::ops::Deref;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+
+use serde_json::Value;
+use tempfile::TempDir;
+
+use crate::{Client, Finished, Port, Process, binary};
+
+#[derive(Clone, Copy, Debug)]
+pub enum Program {
+    Node,
+    Coordinator,
+    /// `tollmesh dev`
+    Dev,
+}
+
+impl Program {
+    fn words(self) -> (&'static str, &'static str) {
+        match self {
+            Self::Node => ("tollmesh-node", "run"),
+            Self::Coordinator => ("tollmesh-coordinator", "run"),
+            Self::Dev => ("tollmesh", "dev"),
+        }
+    }
+}
+
+/// Dereferences to a [`Client`] of itself.
+pub struct Daemon {
+    // First, so that it ends before its port and folder are given up.
+    process: Option<Process>,
+    program: Program,
+    arguments: Vec<String>,
+    client: Client,
+    port: Port,
+    folder: TempDir,
+    /// The line that it printed when it was last ready.
+    pub ready: Value,
+}
+
+impl Daemon {
+    /// A daemon that has not been started. `config` is a [`crate::Config`] or a file's text.
+    pub fn new(program: Program, config: impl Display) -> Self {
+        let port = Port::reserve();
+        let daemon = Self {
+            process: None,
+            program,
+            arguments: Vec::new(),
+            client: Client::new(&port.url()),
+            port,
+            folder: TempDir::with_prefix("tollmesh-").expect("a temporary folder"),
+            ready: Value::Null,
+        };
+        daemon.configure(config);
+        daemon
+    }
+
+    /// A daemon that is ready to serve.
+    pub async fn run(program: Program, config: impl Display) -> Self {
+        let mut daemon = Self::new(program, config);
+        daemon.start().await;
+        daemon
+    }
+
+    /// Adds to the command line of every later start.
+    #[must_use]
+    pub fn with_arguments(mut self, arguments: &[&str]) -> Self {
+        self.arguments.extend(arguments.iter().map(|&argument| argument.to_owned()));
+        self
+    }
+
+    /// Replaces the config file, for the next start.
+    pub fn configure(&self, config: impl Display) {
+        std::fs::write(self.config_file(), config.to_string()).expect("writing the config");
+    }
+
+    /// Holds the config file and the data, and is the daemon's working directory.
+    pub fn folder(&self) -> &Path {
+        self.folder.path()
+    }
+
+    pub fn config_file(&self) -> PathBuf {
+        self.folder().join("tollmesh.toml")
+    }
+
+    pub fn data_dir(&self) -> PathBuf {
+        self.folder().join("data")
+    }
+
+    pub fn journal_file(&self) -> PathBuf {
+        self.data_dir().join("journal.redb")
+    }
+
+    pub fn port(&self) -> &Port {
+        &self.port
+    }
+
+    /// The command line that starts it, but for `--json`.
+    pub fn command(&self) -> Command {
+        let (name, verb) = self.program.words();
+        // With SIGXFSZ ignored, a write past a file-size limit fails as one to a full disk does.
+        let mut command = Command::new("sh");
+        command.args(["-c", r#"trap '' XFSZ; exec "$0" "$@""#]).arg(binary(name)).arg(verb);
+        command.arg("--config").arg(self.config_file()).arg("--data-dir").arg(self.data_dir());
+        command.arg("--listen").arg(self.port.address().to_string());
+        command.args(&self.arguments).current_dir(self.folder());
+        command
+    }
+
+    /// Starts it, and returns once it is ready or has ended.
+    pub async fn try_start(&mut self) -> Result<(), Finished> {
+        assert!(self.process.is_none(), "the daemon is already running");
+        let mut process = Process::spawn(self.command().arg("--json"));
+        let Some(line) = process.first_line().await else {
+            return Err(process.finish().await);
+        };
+        self.ready = serde_json::from_str(&line).unwrap_or_else(|error| panic!("{error} in {line:?}"));
+        // A new client has no connections to the process that was here before.
+        self.client = Client::new(&self.port.url());
+        self.process = Some(process);
+        Ok(())
+    }
+
+    pub async fn start(&mut self) {
+        if let Err(ended) = self.try_start().await {
+            panic!("{:?} did not start ({}):\n{}", self.program, ended.status, ended.stderr);
+        }
+    }
+
+    /// Starts a daemon that must refuse to run.
+    pub async fn refusal(&mut self) -> Finished {
+        self.try_start().await.expect_err("the daemon should have refused to start")
+    }
+
+    /// `kill -9`. Returns the log of the life that it ended.
+    pub fn kill(&mut self) -> String {
+        let mut process = self.process.take().expect("a running daemon");
+        assert!(!process.has_ended(), "the daemon had died by itself");
+        process.kill();
+        process.stderr()
+    }
+
+    /// `kill -9`, then a start.
+    pub async fn crash_and_restart(&mut self) {
+        self.kill();
+        self.start().await;
+    }
+
+    /// SIGTERM, which must end it with success.
+    pub async fn stop(&mut self) -> Finished {
+        let mut process = self.process.take().expect("a running daemon");
+        process.signal("TERM");
+        let ended = process.finish().await;
+        assert!(ended.status.success(), "SIGTERM ended the daemon with {}", ended.status);
+        ended
+    }
+
+    pub fn process(&self) -> &Process {
+        self.process.as_ref().expect("a running daemon")
+    }
+
+    /// What the running process has logged.
+    pub fn log(&self) -> String {
+        self.process().stderr()
+    }
+
+    /// Until its next start, every write of the daemon's past `bytes` into a file fails.
+    pub fn limit_file_size(&self, bytes: u64) {
+        let mut prlimit = Command::new("prlimit");
+        prlimit.arg(format!("--pid={}", self.process().id())).arg(format!("--fsize={bytes}:"));
+        assert!(prlimit.status().expect("prlimit, from util-linux").success());
+    }
+}
+
+impl Deref for Daemon {
+    type Target = Client;
+
+    fn deref(&self) -> &Client {
+        &self.client
+    }
+}
