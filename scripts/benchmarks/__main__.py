@@ -1,0 +1,91 @@
+"""Runs the chosen rows, and prints their figures as one table."""
+
+import argparse
+import os
+import resource
+import signal
+import subprocess
+import sys
+from collections.abc import Callable
+from pathlib import Path
+
+from . import proxy, scale, selling
+from .lab import LOAD_CORE, REPOSITORY, SERVER_CORE, CheckFailed, Lab, Options
+from .report import Figure, table
+
+ROWS: dict[str, Callable[[Lab], list[Figure]]] = {
+    "hits": proxy.hits,
+    "misses": proxy.misses,
+    "challenges": selling.challenges,
+    "paid": selling.paid,
+    "scale": scale.growth,
+    "memory": scale.memory,
+}
+
+
+def positive(text: str) -> int:
+    if not text.isdecimal() or int(text) == 0:
+        raise argparse.ArgumentTypeError(f"expected a whole number above 0, not {text!r}")
+    return int(text)
+
+
+def parse_arguments() -> argparse.Namespace:
+    parser = argparse.ArgumentParser(
+        prog="scripts/bench",
+        description="Measures Tollmesh beside other programs. Fails if a row's work was not really done.",
+        epilog="rows:\n" + "\n".join(f"  {name:<12}{row.__doc__}" for name, row in ROWS.items()),
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    parser.add_argument("rows", nargs="*", metavar="ROW", help="the rows to measure (default: all)")
+    parser.add_argument("--bin-dir", type=Path, help="measure these binaries instead of building a release")
+    parser.add_argument(
+        "--rounds", type=positive, default=5, help="rounds to take the median of (default: 5)"
+    )
+    parser.add_argument("--seconds", type=positive, default=4, help="the length of a round (default: 4)")
+    parser.add_argument(
+        "--shrink", type=positive, default=1, metavar="N", help="divide the sizes of scale and memory by N"
+    )
+    arguments = parser.parse_args()
+    for name in arguments.rows:
+        if name not in ROWS:
+            parser.error(f"there is no row {name!r}; choose from {', '.join(ROWS)}")
+    if arguments.bin_dir and not (arguments.bin_dir / "tollmesh-node").is_file():
+        parser.error(f"there is no tollmesh-node in {arguments.bin_dir}")
+    if not {SERVER_CORE, LOAD_CORE} <= os.sched_getaffinity(0):
+        parser.error(f"the method needs cores {SERVER_CORE} and {LOAD_CORE}")
+    return arguments
+
+
+def build_release() -> Path:
+    subprocess.run(["cargo", "build", "--release", "--locked"], cwd=REPOSITORY, check=True)
+    return REPOSITORY / os.environ.get("CARGO_TARGET_DIR", "target") / "release"
+
+
+def main() -> int:
+    arguments = parse_arguments()
+    bin_dir = (arguments.bin_dir or build_release()).resolve()
+    options = Options(bin_dir, arguments.rounds, arguments.seconds, arguments.shrink)
+
+    os.sched_setaffinity(0, {LOAD_CORE})
+    most_files = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
+    resource.setrlimit(resource.RLIMIT_NOFILE, (most_files, most_files))
+    # An exit unwinds, and so ends the servers.
+    signal.signal(signal.SIGTERM, lambda *_: sys.exit(143))
+
+    figures: list[Figure] = []
+    failed = False
+    for name in arguments.rows or ROWS:
+        print(f"Measuring {name}", file=sys.stderr)
+        try:
+            with Lab(options) as lab:
+                figures += ROWS[name](lab)
+        except CheckFailed as failure:
+            print(f"The row {name} is void: {failure}", file=sys.stderr)
+            failed = True
+    print(table(figures))
+    print(f"\nMedians of {options.rounds} rounds of {options.seconds} s, with the binaries in {bin_dir}.")
+    return int(failed)
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,58 @@
+"""Challenges and paid requests, beside x402's own server middleware."""
+
+from pathlib import Path
+
+from .gateway import call, fetch_body, proxied, start_node, until_idle
+from .lab import Lab, Server, check, free_port
+from .load import Load, in_turns
+from .payments import NETWORK, PAY_TO, payments
+from .peers import Counted, Upstream, facilitator
+from .report import Figure, per_second
+
+PEER = "@x402/express"
+
+
+def sellers(lab: Lab, settler: Counted) -> tuple[Server, Server]:
+    """Tollmesh and its peer, which both sell `POST /proxy` through `settler`."""
+    settings = {
+        "payments.request_price": "0.001",
+        "payments.evm.settle": "facilitator",
+        "payments.facilitator_url": settler.server.url,
+    }
+    port, script = free_port(), Path(__file__).with_name("express.js")
+    express = lab.serve(["node", script, str(port), settler.server.url, NETWORK, PAY_TO], port)
+    return start_node(lab, settings), express
+
+
+def challenges(lab: Lab) -> list[Figure]:
+    """unpaid requests, beside @x402/express"""
+    upstream = Upstream(lab)
+
+    def unpaid(server: Server) -> Load:
+        example = call(server, "POST /proxy", fetch_body(upstream, "/prices"))
+        example.challenge()
+        return Load(server, "POST /proxy", example.text, fetch_body(upstream, "/prices?n={n}"), status=402)
+
+    ours, theirs = map(unpaid, sellers(lab, facilitator(lab)))
+    rounds = in_turns(lab, ours, theirs)
+    check(upstream.count() == 0, "an unpaid request reached the upstream")
+    return [per_second("challenges", PEER, rounds, 15)]
+
+
+def paid(lab: Lab) -> list[Figure]:
+    """requests that each bring a payment, on an instant facilitator, beside @x402/express"""
+    upstream, settler = Upstream(lab), facilitator(lab)
+
+    def paying(server: Server) -> Load:
+        challenge = call(server, "POST /proxy", fetch_body(upstream, "/prices")).challenge()
+        body, headers = fetch_body(upstream, "/prices?n={n}"), {"payment-signature": "{payment}"}
+        return Load(
+            server, "POST /proxy", proxied(upstream), body, headers, payments=lambda: payments(challenge)
+        )
+
+    ours, theirs = map(paying, sellers(lab, settler))
+    rounds = in_turns(lab, ours, theirs)
+    until_idle(ours.server)
+    for counted in (upstream, settler):
+        counted.check_count(ours.answered + theirs.answered, len(ours.runs) + len(theirs.runs))
+    return [per_second("paid requests", PEER, rounds, 15)]
