@@ -1,0 +1,109 @@
+//! Turns a gateway's reply back into what the upstream sent.
+
+use std::collections::BTreeMap;
+use std::io::{self, Write};
+
+use base64::Engine as _;
+use base64::engine::general_purpose::STANDARD;
+use serde::Deserialize;
+use serde_json::Value;
+use serde_json::value::RawValue;
+use tollmesh_payments::client::{Receipt, Reply};
+
+/// A line on standard error. A gateway's words in it cannot steer the terminal.
+pub fn note(line: &str) {
+    let _ = writeln!(io::stderr(), "{}", line.replace(char::is_control, " "));
+}
+
+pub fn receipt(receipt: Option<&Receipt>) -> String {
+    match receipt {
+        Some(Receipt { usd, network, payer, transaction: Some(transaction), .. }) => {
+            format!("paid ${usd} on {network} from {payer}: transaction {transaction}")
+        }
+        Some(Receipt { usd, network, payer, .. }) => {
+            format!("paid ${usd} on {network} from the credit of {payer}")
+        }
+        None => "free: nothing was paid".to_owned(),
+    }
+}
+
+pub struct Answer {
+    pub status: u16,
+    status_text: String,
+    headers: Vec<(String, String)>,
+    body: Vec<u8>,
+}
+
+#[derive(Deserialize)]
+#[serde(rename_all = "camelCase")]
+struct Proxied<'a> {
+    status: u16,
+    status_text: String,
+    #[serde(default)]
+    headers: BTreeMap<String, Value>,
+    #[serde(borrow)]
+    data: &'a RawValue,
+    encoding: Option<String>,
+}
+
+impl Answer {
+    pub fn of_gateway(reply: &Reply) -> Self {
+        let headers = reply.headers.iter();
+        Self {
+            status: reply.status.as_u16(),
+            status_text: reply.status.canonical_reason().unwrap_or_default().to_owned(),
+            headers: headers
+                .map(|(name, value)| (name.to_string(), String::from_utf8_lossy(value.as_bytes()).into()))
+                .collect(),
+            body: reply.body.to_vec(),
+        }
+    }
+
+    pub fn of_upstream(reply: &Reply) -> Result<Self, String> {
+        if !reply.status.is_success() {
+            let body: Value = serde_json::from_slice(&reply.body).unwrap_or_default();
+            return Err(match (body["error"].as_str(), body["code"].as_str()) {
+                (Some(error), Some(code)) => {
+                    format!("the gateway answered {} ({code}): {error}", reply.status.as_u16())
+                }
+                _ => format!("the gateway answered {}", reply.status),
+            });
+        }
+        let malformed = || "the answer is not a Tollmesh gateway's".to_owned();
+        let proxied: Proxied<'_> = serde_json::from_slice(&reply.body).map_err(|_| malformed())?;
+        let content_type = proxied.headers.get("content-type").and_then(Value::as_str).unwrap_or_default();
+        let is_json = content_type
+            .split(';')
+            .next()
+            .is_some_and(|kind| kind.trim().to_ascii_lowercase().ends_with("json"));
+        let raw = proxied.data.get();
+        let body = match serde_json::from_str::<Option<String>>(raw) {
+            Ok(Some(text)) if proxied.encoding.as_deref() == Some("base64") => {
+                STANDARD.decode(text).map_err(|_| malformed())?
+            }
+            Ok(Some(text)) if !is_json => text.into(),
+            Ok(None) => Vec::new(),
+            _ => raw.into(),
+        };
+        let mut headers = Vec::new();
+        for (name, value) in &proxied.headers {
+            let values = value.as_array().map_or(std::slice::from_ref(value), Vec::as_slice);
+            headers.extend(
+                values.iter().filter_map(Value::as_str).map(|value| (name.clone(), value.to_owned())),
+            );
+        }
+        Ok(Self { status: proxied.status, status_text: proxied.status_text, headers, body })
+    }
+
+    pub fn write(&self, out: &mut dyn Write, with_head: bool) -> io::Result<()> {
+        if with_head {
+            writeln!(out, "HTTP {} {}", self.status, self.status_text)?;
+            for (name, value) in &self.headers {
+                writeln!(out, "{name}: {value}")?;
+            }
+            writeln!(out)?;
+        }
+        out.write_all(&self.body)?;
+        out.flush()
+    }
+}

@@ -1,0 +1,168 @@
+//! What settlers keep in the journal. Every record has a format tag and a time after which it is swept.
+
+use std::collections::HashSet;
+use std::sync::Arc;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+use tollmesh_core::digest::Digest;
+use tollmesh_core::payment::Settlement;
+use tollmesh_core::time::Timestamp;
+use tollmesh_store::{Commit, Edit, Records};
+
+use crate::order::Order;
+use crate::settler::{ALREADY_USED, Attempt, Unavailable, refused, unknown};
+
+const DAY: u64 = 86_400;
+/// Also the wait before the first sweep, by which time whoever crashed while waiting for an
+/// outcome has asked for it again, however long the daemon was down.
+pub(crate) const SWEEP_EVERY: Duration = Duration::from_secs(600);
+/// How long a transfer of unknown outcome is remembered, if nobody asks about it any more.
+pub(crate) const KEEP_OPEN: Duration = Duration::from_secs(30 * DAY);
+pub(crate) const KEEP_PAYOUT: Duration = Duration::from_secs(366 * DAY);
+
+#[derive(Clone, Copy)]
+pub(crate) enum Table {
+    /// The transaction that carried each transfer.
+    Landed,
+    SandboxBalances,
+    /// What was signed and may have been sent, by transfer.
+    OpenEvm,
+    OpenSolana,
+    OpenIcp,
+}
+
+impl Table {
+    const ALL: [Self; 5] =
+        [Self::Landed, Self::SandboxBalances, Self::OpenEvm, Self::OpenSolana, Self::OpenIcp];
+
+    fn name(self) -> &'static str {
+        match self {
+            Self::Landed => "payments.landed",
+            Self::SandboxBalances => "payments.sandbox",
+            Self::OpenEvm => "payments.evm",
+            Self::OpenSolana => "payments.solana",
+            Self::OpenIcp => "payments.icp",
+        }
+    }
+
+    pub fn put(self, key: Digest, value: &impl Serialize, keep_until: Timestamp) -> Edit {
+        let stored = postcard::to_stdvec(&Stored::V1 { keep_until, value }).expect("records are plain data");
+        Edit::put(self.name(), key.0.to_vec(), stored)
+    }
+
+    pub fn delete(self, key: Digest) -> Edit {
+        Edit::delete(self.name(), key.0.to_vec())
+    }
+
+    fn decode<T: DeserializeOwned>(self, stored: &[u8]) -> Result<(Timestamp, T), Unavailable> {
+        match postcard::from_bytes(stored) {
+            Ok(Stored::V1 { keep_until, value }) => Ok((keep_until, value)),
+            Err(_) => {
+                Err(Unavailable(format!("a record in {} is damaged, or from a newer version", self.name())))
+            }
+        }
+    }
+}
+
+#[derive(Serialize, Deserialize)]
+enum Stored<T> {
+    V1 { keep_until: Timestamp, value: T },
+}
+
+/// Until when a payment's outcome is kept: while it could be presented again, but at most a day.
+/// After that the chain, or the journal's own list of used payments, refuses it.
+pub(crate) fn keep_outcome_until(order: &Order) -> Timestamp {
+    let now = Timestamp::now();
+    order.signed.expires().unwrap_or(now).clamp(now, now + Duration::from_secs(DAY)) + SWEEP_EVERY
+}
+
+#[derive(Clone)]
+pub(crate) struct Book {
+    records: Records,
+    busy: Arc<Mutex<HashSet<Digest>>>,
+}
+
+/// The sole right to work on one transfer.
+pub(crate) struct Turn<'a> {
+    book: &'a Book,
+    id: Digest,
+}
+
+impl Drop for Turn<'_> {
+    fn drop(&mut self) {
+        self.book.busy.lock().remove(&self.id);
+    }
+}
+
+impl Book {
+    pub fn new(records: Records) -> Self {
+        Self { records, busy: Arc::default() }
+    }
+
+    /// Gives the turn to work on a transfer, or else the answer.
+    pub fn begin(&self, id: Digest, attempt: Attempt) -> Result<Turn<'_>, Settlement> {
+        if !self.busy.lock().insert(id) {
+            return Err(unknown("the transfer is being settled"));
+        }
+        let turn = Turn { book: self, id };
+        match (self.landed(id), attempt) {
+            (Ok(None), _) => Ok(turn),
+            (Ok(Some(_)), Attempt::First) => Err(refused(ALREADY_USED)),
+            (Ok(Some(transaction)), Attempt::Later) => Err(Settlement::Landed { transaction }),
+            (Err(error), _) => Err(attempt.unsent(error)),
+        }
+    }
+
+    pub fn read<T: DeserializeOwned>(&self, table: Table, key: Digest) -> Result<Option<T>, Unavailable> {
+        let stored = self.records.read(table.name(), &key.0)?;
+        stored.map(|stored| Ok(table.decode(&stored)?.1)).transpose()
+    }
+
+    pub fn all<T: DeserializeOwned>(&self, table: Table) -> Result<Vec<T>, Unavailable> {
+        self.records.scan(table.name())?.iter().map(|(_, stored)| Ok(table.decode(stored)?.1)).collect()
+    }
+
+    pub fn write(&self, edits: Vec<Edit>) -> Commit {
+        self.records.write(edits)
+    }
+
+    pub fn landed(&self, id: Digest) -> Result<Option<String>, Unavailable> {
+        self.read(Table::Landed, id)
+    }
+
+    pub fn sweep(&self, now: Timestamp) -> Result<(), Unavailable> {
+        for table in Table::ALL {
+            let is_over = |stored: &[u8]| table.decode::<()>(stored).is_ok_and(|(until, ())| until < now);
+            let mut edits = Vec::new();
+            for (key, stored) in self.records.scan(table.name())? {
+                // Read again, since a long scan may have missed a renewal.
+                if is_over(&stored) && self.records.read(table.name(), &key)?.is_some_and(|it| is_over(&it)) {
+                    edits.push(Edit::delete(table.name(), key));
+                }
+            }
+            if !edits.is_empty() {
+                drop(self.records.write(edits));
+            }
+        }
+        Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[tokio::test]
+    async fn a_sweep_takes_only_records_whose_time_is_over() {
+        let book = Book::new(Records::in_memory());
+        let (old, young) = (Digest([1; 32]), Digest([2; 32]));
+        let put = |id, until| Table::Landed.put(id, &"0xabc", Timestamp::from_millis(until));
+        book.write(vec![put(old, 10), put(young, 30)]).await.unwrap();
+        book.sweep(Timestamp::from_millis(20)).unwrap();
+        assert_eq!(book.landed(old), Ok(None));
+        assert_eq!(book.landed(young), Ok(Some("0xabc".to_owned())));
+    }
+}

@@ -1,0 +1,239 @@
+//! The gateway's one door to money: it asks for payments, verifies them, settles them and pays out.
+
+use std::borrow::Cow;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::Duration;
+
+use futures_util::future::join_all;
+use tokio::task::JoinSet;
+use tokio::time::timeout;
+use tollmesh_core::digest::{Digest, Hasher};
+use tollmesh_core::money::{Amount, Rate};
+use tollmesh_core::payment::{Account, Asset, MoneyKind, Payment, Settlement};
+use tollmesh_core::time::Timestamp;
+use tollmesh_store::Records;
+
+use crate::book::Book;
+use crate::challenge::{Challenge, Charge, requirements};
+use crate::config::PaymentsConfig;
+use crate::order::Order;
+use crate::presented::{DecodeError, Presented, Signed};
+use crate::rail::{OpenError, Rail, Workshop};
+use crate::settler::{Attempt, Listing, Unavailable, VerifyError, refused, unknown};
+use crate::wire::Resource;
+
+pub(crate) const VERIFY_TIMEOUT: Duration = Duration::from_secs(15);
+/// A short `settle_timeout` spares callers a wait; it must not keep an outcome from ever being learnt.
+const RESOLVE_TIMEOUT_MIN: Duration = Duration::from_secs(10);
+
+#[derive(Clone, Debug)]
+pub struct NetworkInfo {
+    /// `evm`, `solana` or `icp`.
+    pub family: &'static str,
+    /// Such as `Base Sepolia`.
+    pub chain: String,
+    /// Where payments go.
+    pub address: String,
+    pub asset: Asset,
+    pub rate: Rate,
+    /// The price of a request, without the minimum charge.
+    pub request_amount: Amount,
+}
+
+pub struct Cashier {
+    pub(crate) rails: Vec<Rail>,
+    /// The other sellers whom we serve as a facilitator.
+    pub(crate) payees: Vec<String>,
+    kind: MoneyKind,
+    settle_timeout: Duration,
+    facilitator: Option<String>,
+    offers_version: Arc<AtomicU64>,
+    /// Ended when the cashier is dropped.
+    _tasks: JoinSet<()>,
+}
+
+impl Cashier {
+    /// Fails if the config, a key or a chain's answer is wrong, but not if a chain or facilitator is down.
+    pub async fn open(config: &PaymentsConfig, records: Records) -> Result<Self, OpenError> {
+        let plan = config.plan().map_err(OpenError::Config)?;
+        let mut workshop = Workshop::new(Book::new(records));
+        let mut rails = Vec::new();
+        for rail in plan.rails {
+            rails.push(workshop.build(rail).await?);
+        }
+        Ok(Self {
+            rails,
+            payees: plan.payees,
+            kind: plan.kind,
+            settle_timeout: plan.settle_timeout,
+            facilitator: workshop.facilitator_name(),
+            offers_version: workshop.offers_version,
+            _tasks: workshop.tasks,
+        })
+    }
+
+    /// Changes whenever challenges do. Read it before making a challenge that is to be cached.
+    pub fn offers_version(&self) -> u64 {
+        self.offers_version.load(Ordering::Acquire)
+    }
+
+    /// `refusal` says why the caller's last payment was no good.
+    pub async fn challenge(
+        &self,
+        charge: &Charge<'_>,
+        refusal: Option<&str>,
+    ) -> Result<Challenge, Unavailable> {
+        if let Ok(challenge) = self.challenge_now(charge, refusal) {
+            return Ok(challenge);
+        }
+        join_all(self.rails.iter().map(|rail| rail.settler.ask_listing())).await;
+        self.challenge_now(charge, refusal)
+    }
+
+    fn challenge_now(&self, charge: &Charge<'_>, refusal: Option<&str>) -> Result<Challenge, Unavailable> {
+        let mut offers = Vec::new();
+        let mut trouble = None;
+        for rail in &self.rails {
+            let Some((amount, _)) = charge.on(&rail.network) else { continue };
+            match rail.settler.listing() {
+                Listing::Offered(offer) => offers.push((rail, amount.to_string(), offer)),
+                Listing::Unknown(why) | Listing::Unlisted(why) => trouble = trouble.or(Some(why)),
+            }
+        }
+        if offers.is_empty() {
+            return Err(
+                trouble.unwrap_or_else(|| Unavailable("no configured network can pay for this".to_owned()))
+            );
+        }
+        let accepts: Vec<_> = offers
+            .iter()
+            .map(|(rail, amount, offer)| requirements(&rail.network, amount, &offer.extra))
+            .collect();
+        Ok(Challenge::new(&accepts, &Resource::new(charge.resource, charge.description), refusal))
+    }
+
+    /// Reads `PAYMENT-SIGNATURE` or `X-PAYMENT`.
+    pub fn decode(&self, header: &[u8]) -> Result<Presented, DecodeError> {
+        Presented::decode(header)
+    }
+
+    /// Moves no money and records nothing.
+    pub async fn verify(&self, presented: &Presented, charge: &Charge<'_>) -> Result<Payment, VerifyError> {
+        let not_offered = || VerifyError::Refused(presented.not_offered());
+        let family = presented.signed.family();
+        let rail = self.rails.iter().find(|rail| rail.network.family == family).ok_or_else(not_offered)?;
+        let network = &rail.network;
+        presented.check_labels(network).map_err(VerifyError::Refused)?;
+        let (amount, usd) = charge.on(network).ok_or_else(not_offered)?;
+        let payer = presented.signed.check(network, &network.pay_to, amount).map_err(VerifyError::Refused)?;
+        let offer = rail.offer().await?.ok_or_else(not_offered)?;
+
+        let mut extra = Cow::Borrowed(&offer.extra);
+        // A facilitator may take turns among its fee payers, and it knows its own.
+        if let Signed::Solana(transfer) = &presented.signed {
+            extra.to_mut().insert("feePayer".to_owned(), transfer.fee_payer().to_string().into());
+        }
+        let version = if offer.v1 && (presented.version() == 1 || !offer.v2) { 1 } else { 2 };
+        let (units, now) = (amount.to_string(), Timestamp::now());
+        let resource = Resource::new(charge.resource, charge.description);
+        let terms = requirements(network, &units, &extra);
+        let order = Order {
+            id: presented.id(),
+            evidence: Order::evidence(&presented.signed, &terms, &resource, version, now),
+            signed: presented.signed.clone(),
+            payer,
+            pay_to: network.pay_to.clone(),
+            amount,
+            agent: family.agent_key().and_then(|key| Some(extra.get(key)?.as_str()?.to_owned())),
+            verified_at: now,
+        };
+        rail.verify(&order).await?;
+        let payer = Account { address: order.payer, asset: network.asset.clone() };
+        Ok(Payment { id: order.id, payer, amount, usd, evidence: order.evidence })
+    }
+
+    /// The first attempt to move a verified payment's money. Takes at most `settle_timeout`.
+    pub async fn settle(&self, payment: &Payment) -> Settlement {
+        self.attempt(payment, Attempt::First).await
+    }
+
+    /// Finds out what became of a payment, and settles it if that is still to do. Safe to call at
+    /// any time and any number of times, even if `settle` was never called.
+    pub async fn resolve(&self, payment: &Payment) -> Settlement {
+        self.attempt(payment, Attempt::Later).await
+    }
+
+    async fn attempt(&self, payment: &Payment, attempt: Attempt) -> Settlement {
+        let Some(rail) = self.rail(&payment.payer.asset) else {
+            let Asset { network, token } = &payment.payer.asset;
+            return attempt.unsent(Unavailable(format!("{token} on {network} is no longer configured")));
+        };
+        match Order::of(payment) {
+            Ok(order) => self.bounded(attempt, rail.settler.settle(&order, attempt)).await,
+            Err(reason) => attempt.unsent(Unavailable(reason)),
+        }
+    }
+
+    pub(crate) async fn bounded(
+        &self,
+        attempt: Attempt,
+        work: impl Future<Output = Settlement>,
+    ) -> Settlement {
+        let limit = match attempt {
+            Attempt::First => self.settle_timeout,
+            Attempt::Later => self.settle_timeout.max(RESOLVE_TIMEOUT_MIN),
+        };
+        timeout(limit, work).await.unwrap_or_else(|_| unknown(format!("no outcome within {limit:?}")))
+    }
+
+    pub fn can_pay_out(&self, asset: &Asset) -> bool {
+        self.rail(asset).is_some_and(|rail| rail.treasury.is_some())
+    }
+
+    /// Sends `amount` to `to`, at most once for each `id`, through any crash.
+    ///
+    /// After `Unknown`, ask again with the same arguments. After `Refused` nothing was paid and
+    /// nothing is in flight, and the same `id` may be tried again. There is no other answer but `Landed`.
+    pub async fn pay_out(&self, id: Digest, to: &Account, amount: Amount) -> Settlement {
+        let found = self.rail(&to.asset).and_then(|rail| Some((rail, rail.treasury.as_ref()?)));
+        let Some((rail, treasury)) = found else {
+            // Not a refusal: an earlier start may have had the key, and used it.
+            return unknown(format!("no payout_key_file is configured for {}", to.asset.network));
+        };
+        let Some(address) = rail.network.family.address(&to.address) else {
+            return refused(format!("the recipient is not {}", rail.network.family.address_form()));
+        };
+        // Payouts share their tables with payments, whose ids callers can influence.
+        let id = Hasher::new("payout").part(id.0).finish();
+        self.bounded(Attempt::Later, treasury.pay_out(id, &address, amount)).await
+    }
+
+    /// The configured networks, less those that their facilitator is known not to support.
+    pub fn networks(&self) -> Vec<NetworkInfo> {
+        let listed = self.rails.iter().filter(|rail| !matches!(rail.settler.listing(), Listing::Unlisted(_)));
+        listed
+            .map(|Rail { network, .. }| NetworkInfo {
+                family: network.family.name(),
+                chain: network.name.clone(),
+                address: network.pay_to.clone(),
+                asset: network.asset.clone(),
+                rate: network.rate,
+                request_amount: network.rate.amount(network.request_price).expect("the config was checked"),
+            })
+            .collect()
+    }
+
+    /// The first facilitator's URL, without user info or query.
+    pub fn facilitator(&self) -> Option<String> {
+        self.facilitator.clone()
+    }
+
+    pub fn is_sandbox(&self) -> bool {
+        self.kind == MoneyKind::Sandbox
+    }
+
+    fn rail(&self, asset: &Asset) -> Option<&Rail> {
+        self.rails.iter().find(|rail| rail.network.asset == *asset)
+    }
+}

@@ -1,0 +1,104 @@
+//! The 402: a version 2 header and a version 1 body, which between them serve every stock client.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use http::HeaderValue;
+use serde::Serialize;
+use tollmesh_core::money::{Amount, Usd};
+
+use crate::network::{Family, Network};
+use crate::settler::Offer;
+use crate::wire::{self, Extra, Requirements, Resource};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Price {
+    /// Each network's `request_price`.
+    Request,
+    Usd(Usd),
+}
+
+/// What is for sale.
+#[derive(Clone, Copy, Debug)]
+pub struct Charge<'a> {
+    pub price: Price,
+    /// The absolute URL of the route.
+    pub resource: &'a str,
+    pub description: &'a str,
+    pub without_icp: bool,
+}
+
+impl Charge<'_> {
+    /// `None` if this cannot be paid on `network`.
+    pub(crate) fn on(&self, network: &Network) -> Option<(Amount, Usd)> {
+        if self.without_icp && network.family == Family::Icp {
+            return None;
+        }
+        network.charge(match self.price {
+            Price::Request => network.request_price,
+            Price::Usd(price) => price,
+        })
+    }
+}
+
+#[derive(Clone, Debug)]
+pub struct Challenge {
+    /// The value of `PAYMENT-REQUIRED`.
+    pub header: HeaderValue,
+    /// JSON.
+    pub body: Bytes,
+}
+
+/// Adds to a settler's `extra` what every offer on this network carries.
+pub(crate) fn offer(network: &Network, mut extra: Extra) -> Arc<Offer> {
+    if network.family == Family::Evm {
+        extra.insert("name".to_owned(), network.token_name.clone().into());
+        extra.insert("version".to_owned(), network.token_version.clone().into());
+    }
+    extra.insert("paymentFlow".to_owned(), "upfront".into());
+    Arc::new(Offer { extra, v1: true, v2: true })
+}
+
+pub(crate) fn requirements<'a>(network: &'a Network, amount: &'a str, extra: &'a Extra) -> Requirements<'a> {
+    Requirements {
+        scheme: wire::SCHEME,
+        network: network.id(),
+        amount: Some(amount),
+        max_amount_required: None,
+        asset: &network.asset.token,
+        pay_to: &network.pay_to,
+        resource: None,
+        description: None,
+        mime_type: None,
+        max_timeout_seconds: wire::PAYMENT_SECONDS,
+        extra,
+    }
+}
+
+impl Challenge {
+    pub(crate) fn new(accepts: &[Requirements<'_>], resource: &Resource<'_>, refusal: Option<&str>) -> Self {
+        #[derive(Serialize)]
+        #[serde(rename_all = "camelCase")]
+        struct V2<'a> {
+            x402_version: u8,
+            error: &'a str,
+            resource: &'a Resource<'a>,
+            accepts: &'a [Requirements<'a>],
+        }
+        #[derive(Serialize)]
+        #[serde(rename_all = "camelCase")]
+        struct V1<'a> {
+            x402_version: u8,
+            error: &'a str,
+            code: &'a str,
+            accepts: Vec<Requirements<'a>>,
+        }
+
+        let error = wire::clip(refusal.unwrap_or("Payment is required"), 320);
+        let v1 = accepts.iter().filter_map(|offer| offer.in_v1(resource)).collect();
+        Self {
+            header: wire::to_header(&V2 { x402_version: 2, error, resource, accepts }),
+            body: wire::to_json(&V1 { x402_version: 1, error, code: "payment_required", accepts: v1 }).into(),
+        }
+    }
+}

@@ -1,0 +1,272 @@
+//! A paying client: it answers a 402 with one payment, within limits, and never signs a second.
+//!
+//! ```no_run
+//! use tollmesh_payments::client::{Client, Request, Wallet};
+//!
+//! # async fn example() -> Result<(), Box<dyn std::error::Error>> {
+//! let client = Client::new(Wallet::load("evm.key".as_ref())?).budget("0.50".parse()?);
+//! let job = serde_json::json!({"target_url": "https://example.com/prices"});
+//! let reply = client.send(&Request::proxy(&"http://127.0.0.1:8402".parse()?, &job)).await?;
+//! println!("{} {:?}", reply.status, reply.receipt);
+//! # Ok(())
+//! # }
+//! ```
+
+mod balance;
+mod offer;
+mod request;
+mod sign;
+
+use std::collections::HashMap;
+use std::time::Duration;
+
+use http::header::RETRY_AFTER;
+use http::{HeaderName, HeaderValue, StatusCode};
+use parking_lot::Mutex;
+use tokio::time::{Instant, sleep};
+pub use tollmesh_core::money::{Amount, Usd};
+use url::Url;
+
+pub use self::balance::Balance;
+use self::offer::Quote;
+pub use self::offer::Token;
+pub use self::request::{Receipt, Reply, Request};
+pub use crate::network::Family;
+pub use crate::wallet::{KeyError, Wallet};
+use crate::web;
+
+/// A gateway's largest default reply, in base64 inside JSON, with room to spare.
+const REPLY_BYTES_MAX: usize = 256 << 20;
+/// Longer than a gateway takes to verify, settle and wait for an upstream.
+const SILENCE_MAX: Duration = Duration::from_secs(120);
+const PAUSE_MIN: Duration = Duration::from_millis(100);
+const PAUSE_MAX: Duration = Duration::from_secs(10);
+
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum Error {
+    /// No payment was sent.
+    #[error("the gateway did not answer: {0}")]
+    Unreachable(String),
+    #[error("the price is ${price}, above the limit of ${max_price}")]
+    TooExpensive { price: Usd, max_price: Usd },
+    #[error("the price is ${price}, and only ${left} of the budget is left")]
+    OverBudget { price: Usd, left: Usd },
+    /// No offer suits this wallet, or its chain did not answer. No payment was sent.
+    #[error("{0}")]
+    CannotPay(String),
+    #[error("the payment was refused: {0}")]
+    Refused(String),
+    /// A payment was sent, and may have been taken.
+    #[error("the payment was sent, but no answer came: {0}")]
+    Unresolved(String),
+    #[error("the reply is larger than {REPLY_BYTES_MAX} bytes")]
+    ReplyTooLarge,
+}
+
+/// Share one between tasks, by reference or in an `Arc`, and they share its budget.
+pub struct Client {
+    wallet: Wallet,
+    max_price: Usd,
+    budget: Option<Usd>,
+    patience: Duration,
+    network: Option<String>,
+    rpc_url: Option<Url>,
+    tokens: Vec<Token>,
+    spent: Mutex<Usd>,
+    /// By whether the URL is loopback, and whether it is plain HTTP.
+    pools: Mutex<HashMap<(bool, bool), reqwest::Client>>,
+    /// The last ICP nonce. Held for a whole ICP purchase, as each approval replaces the one before.
+    icp_turn: tokio::sync::Mutex<u64>,
+}
+
+/// Part of the budget, which returns to it unless a payment is sent.
+struct Reservation<'a> {
+    spent: &'a Mutex<Usd>,
+    price: Usd,
+}
+
+impl Drop for Reservation<'_> {
+    fn drop(&mut self) {
+        let mut spent = self.spent.lock();
+        *spent = spent.minus(self.price).expect("the price was added before");
+    }
+}
+
+impl Client {
+    /// Pays at most $0.10 a request, with no limit on the total.
+    pub fn new(wallet: Wallet) -> Self {
+        Self {
+            wallet,
+            max_price: Usd::micros(100_000),
+            budget: None,
+            patience: Duration::from_secs(600),
+            network: None,
+            rpc_url: None,
+            tokens: Token::built_in(),
+            spent: Mutex::default(),
+            pools: Mutex::default(),
+            icp_turn: tokio::sync::Mutex::default(),
+        }
+    }
+
+    #[must_use]
+    pub fn max_price(self, max_price: Usd) -> Self {
+        Self { max_price, ..self }
+    }
+
+    /// Limits the sum of all payments sent. One that is refused still counts, as whoever holds a
+    /// signed payment can settle it later.
+    #[must_use]
+    pub fn budget(self, budget: Usd) -> Self {
+        Self { budget: Some(budget), ..self }
+    }
+
+    /// How long to keep repeating a request whose outcome is unknown. The default, 10 minutes, is as
+    /// long as a gateway keeps a payment's answer.
+    #[must_use]
+    pub fn patience(self, patience: Duration) -> Self {
+        Self { patience, ..self }
+    }
+
+    /// Pays only on this network, given as a CAIP-2 id or an x402 v1 name.
+    #[must_use]
+    pub fn network(self, network: &str) -> Self {
+        Self { network: Some(crate::network::network_id(network.trim()).to_owned()), ..self }
+    }
+
+    /// The node to ask in place of the network's public one. Paying on EVM asks none.
+    #[must_use]
+    pub fn rpc_url(self, url: Url) -> Self {
+        Self { rpc_url: Some(url), ..self }
+    }
+
+    /// Also pays in this token. What an unknown token is worth is never taken from a seller.
+    #[must_use]
+    pub fn token(mut self, token: Token) -> Self {
+        self.tokens.insert(0, token);
+        self
+    }
+
+    /// The sum of all payments sent, or being signed.
+    pub fn spent(&self) -> Usd {
+        *self.spent.lock()
+    }
+
+    /// Sends the request, and pays if it is challenged. Any final answer but a 402 is `Ok`.
+    pub async fn send(&self, request: &Request) -> Result<Reply, Error> {
+        let challenge = self.ask_unpaid(request).await?;
+        if challenge.status != StatusCode::PAYMENT_REQUIRED {
+            return Ok(challenge);
+        }
+        let quote = Quote::choose(&challenge, self)?;
+        let reservation = self.reserve(quote.price)?;
+        let mut icp_turn = match self.wallet.family() {
+            Family::Icp => Some(self.icp_turn.lock().await),
+            Family::Evm | Family::Solana => None,
+        };
+        let signed =
+            self.sign(&quote, icp_turn.as_deref_mut()).await.map_err(|why| Error::CannotPay(why.0))?;
+        let payment = quote.header(&signed);
+        std::mem::forget(reservation);
+
+        let mut reply = self.ask_paid(request, &payment).await?;
+        if reply.status == StatusCode::PAYMENT_REQUIRED {
+            return Err(Error::Refused(offer::refusal(&reply)));
+        }
+        reply.receipt = quote.receipt(&reply, self.wallet.address());
+        Ok(reply)
+    }
+
+    fn reserve(&self, price: Usd) -> Result<Reservation<'_>, Error> {
+        if price > self.max_price {
+            return Err(Error::TooExpensive { price, max_price: self.max_price });
+        }
+        let mut spent = self.spent.lock();
+        match self.budget.map(|budget| budget.minus(*spent).unwrap_or_default()) {
+            Some(left) if price > left => return Err(Error::OverBudget { price, left }),
+            _ => *spent = spent.plus(price),
+        }
+        Ok(Reservation { spent: &self.spent, price })
+    }
+
+    /// Waits out another caller's pending payment for the same request, since its reply will be free.
+    async fn ask_unpaid(&self, request: &Request) -> Result<Reply, Error> {
+        let mut pauses = Pauses::within(self.patience);
+        loop {
+            let reply = self.ask(request, None).await?;
+            let is_pending = reply.error_field("code").as_deref() == Some("settlement_pending");
+            if !is_pending || !pauses.wait(Some(&reply)).await {
+                return Ok(reply);
+            }
+        }
+    }
+
+    async fn ask_paid(&self, request: &Request, payment: &(HeaderName, HeaderValue)) -> Result<Reply, Error> {
+        let mut pauses = Pauses::within(self.patience);
+        loop {
+            let (reason, reply) = match self.ask(request, Some(payment)).await {
+                Ok(reply) if reply.asks_to_repeat() => {
+                    (reply.error_field("error").unwrap_or_else(|| reply.status.to_string()), Some(reply))
+                }
+                Err(Error::Unreachable(reason)) => (reason, None),
+                answer => return answer,
+            };
+            if !pauses.wait(reply.as_ref()).await {
+                return Err(Error::Unresolved(reason));
+            }
+        }
+    }
+
+    async fn ask(
+        &self,
+        request: &Request,
+        payment: Option<&(HeaderName, HeaderValue)>,
+    ) -> Result<Reply, Error> {
+        let unreachable = |error| Error::Unreachable(web::cause(error));
+        let mut headers = request.headers.clone();
+        headers.extend(payment.cloned());
+        let http = self.pool(&request.url).map_err(unreachable)?;
+        let call = http.request(request.method.clone(), request.url.clone()).headers(headers);
+        let mut response = call.body(request.body.clone()).send().await.map_err(unreachable)?;
+        let body = web::read_body(&mut response, REPLY_BYTES_MAX).await.map_err(unreachable)?;
+        Ok(Reply {
+            status: response.status(),
+            headers: std::mem::take(response.headers_mut()),
+            body: body.ok_or(Error::ReplyTooLarge)?.into(),
+            receipt: None,
+        })
+    }
+
+    fn pool(&self, url: &Url) -> reqwest::Result<reqwest::Client> {
+        let kind = (web::is_loopback(url), url.scheme() == "http");
+        if let Some(pool) = self.pools.lock().get(&kind) {
+            return Ok(pool.clone());
+        }
+        let pool = web::client_for(url).read_timeout(SILENCE_MAX).build()?;
+        Ok(self.pools.lock().entry(kind).or_insert(pool).clone())
+    }
+}
+
+struct Pauses {
+    started: Instant,
+    patience: Duration,
+    next: Duration,
+}
+
+impl Pauses {
+    fn within(patience: Duration) -> Self {
+        Self { started: Instant::now(), patience, next: PAUSE_MIN }
+    }
+
+    /// False once patience has run out.
+    async fn wait(&mut self, reply: Option<&Reply>) -> bool {
+        let asked =
+            reply.and_then(|reply| reply.headers.get(RETRY_AFTER)?.to_str().ok()?.trim().parse().ok());
+        let pause = asked.map_or(self.next, Duration::from_secs).clamp(PAUSE_MIN, PAUSE_MAX);
+        self.next = (self.next * 2).min(PAUSE_MAX);
+        let left = self.patience.saturating_sub(self.started.elapsed());
+        sleep(pause.min(left)).await;
+        !left.is_zero()
+    }
+}

@@ -1,0 +1,178 @@
+//! Reads a challenge, and picks the offer to pay.
+
+use std::str::FromStr;
+
+use http::{HeaderName, HeaderValue};
+use serde::Deserialize;
+use serde_json::json;
+use serde_json::value::RawValue;
+use tollmesh_core::money::{Amount, Rate, Usd};
+
+use super::{Client, Error, Receipt, Reply};
+use crate::network::{BUILTIN, Family, network_id};
+use crate::presented::Signed;
+use crate::wire::{self, Extra, Terms, clip};
+
+/// A seller cannot keep a payment usable for longer than this.
+const PAYMENT_SECONDS_MAX: u64 = 3600;
+/// Above any limit, and low enough that sums of prices never overflow.
+const PRICE_MAX: Usd = Usd::dollars(u32::MAX);
+
+/// A token that a client may pay in, and what it is worth to the payer.
+#[derive(Clone, Debug)]
+pub struct Token {
+    pub(super) family: Family,
+    pub(super) network: String,
+    pub(super) address: String,
+    pub(super) decimals: u8,
+    rate: Rate,
+}
+
+impl Token {
+    /// `None` if the network or the address is malformed, or the token is worth nothing.
+    pub fn new(network: &str, address: &str, decimals: u8, usd_per_token: Usd) -> Option<Self> {
+        let network = network_id(network.trim());
+        let family = Family::of_network(network)?;
+        let rate = Rate::new(decimals, usd_per_token)?;
+        Some(Self { family, network: network.to_owned(), address: family.address(address)?, decimals, rate })
+    }
+
+    pub(super) fn built_in() -> Vec<Self> {
+        let pegged = BUILTIN.iter().filter(|known| known.pegged);
+        pegged.filter_map(|known| Self::new(known.id, known.token, known.decimals, Usd::dollars(1))).collect()
+    }
+}
+
+/// `NETWORK,ADDRESS,DECIMALS,USD_PER_TOKEN`.
+impl FromStr for Token {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        let parse = || {
+            let [network, address, decimals, usd] = text.split(',').collect::<Vec<_>>()[..] else {
+                return None;
+            };
+            Self::new(network, address, decimals.trim().parse().ok()?, usd.parse().ok()?)
+        };
+        parse().ok_or("expected NETWORK,ADDRESS,DECIMALS,USD_PER_TOKEN")
+    }
+}
+
+#[derive(Deserialize)]
+#[serde(rename_all = "camelCase")]
+struct Challenge {
+    x402_version: u8,
+    error: Option<String>,
+    resource: Option<Box<RawValue>>,
+    accepts: Vec<Box<RawValue>>,
+}
+
+impl Challenge {
+    fn of(reply: &Reply) -> Option<Self> {
+        let header =
+            reply.headers.get("payment-required").and_then(|value| wire::from_base64(value.as_bytes()));
+        serde_json::from_slice(header.as_deref().unwrap_or(&reply.body)).ok()
+    }
+}
+
+pub(super) fn refusal(reply: &Reply) -> String {
+    let reason =
+        Challenge::of(reply).and_then(|challenge| challenge.error).or_else(|| reply.error_field("error"));
+    reason.unwrap_or_else(|| "no reason was given".to_owned())
+}
+
+/// One offer, in a token that we know.
+pub(super) struct Quote {
+    pub token: Token,
+    pub amount: Amount,
+    pub price: Usd,
+    pub pay_to: String,
+    pub seconds: u64,
+    pub extra: Extra,
+    version: u8,
+    /// As the seller wrote them, to be echoed.
+    network: String,
+    offer: Box<RawValue>,
+    resource: Option<Box<RawValue>>,
+}
+
+impl Quote {
+    /// The cheapest offer that the client's wallet can pay.
+    pub fn choose(reply: &Reply, client: &Client) -> Result<Self, Error> {
+        let challenge = Challenge::of(reply).filter(|challenge| matches!(challenge.x402_version, 1 | 2));
+        let challenge =
+            challenge.ok_or_else(|| Error::CannotPay("the 402 holds no x402 challenge".to_owned()))?;
+        let quotes = challenge.accepts.iter().filter_map(|offer| Self::of(&challenge, offer, client));
+        quotes.min_by_key(|quote| quote.price).ok_or_else(|| {
+            let terms = challenge
+                .accepts
+                .iter()
+                .filter_map(|offer| serde_json::from_str::<Terms<'_>>(offer.get()).ok());
+            let offers: Vec<_> =
+                terms.map(|it| format!("{} on {}", it.asset.unwrap_or_default(), it.network)).collect();
+            Error::CannotPay(format!(
+                "no offer is in a token that this {} wallet may pay in; the seller takes {}",
+                client.wallet.family(),
+                clip(&offers.join(", "), 600)
+            ))
+        })
+    }
+
+    fn of(challenge: &Challenge, offer: &RawValue, client: &Client) -> Option<Self> {
+        let terms: Terms<'_> = serde_json::from_str(offer.get()).ok()?;
+        let (family, network, asset) =
+            (client.wallet.family(), network_id(&terms.network), terms.asset.as_deref()?);
+        if terms.scheme != wire::SCHEME || client.network.as_ref().is_some_and(|only| only != network) {
+            return None;
+        }
+        let token = client.tokens.iter().find(|token| {
+            let is_named =
+                family.same_address(asset, &token.address) || family == Family::Icp && asset == network;
+            token.family == family && token.network == network && is_named
+        })?;
+        let amount = terms.amount()?;
+        Some(Self {
+            token: token.clone(),
+            amount,
+            price: token.rate.usd(amount).map_or(PRICE_MAX, |price| price.min(PRICE_MAX)),
+            pay_to: family.address(terms.pay_to.as_deref()?)?,
+            seconds: terms.max_timeout_seconds.unwrap_or(wire::PAYMENT_SECONDS).min(PAYMENT_SECONDS_MAX),
+            extra: terms.extra(),
+            version: challenge.x402_version,
+            network: terms.network.to_string(),
+            offer: offer.to_owned(),
+            resource: challenge.resource.clone(),
+        })
+    }
+
+    pub fn header(&self, signed: &Signed) -> (HeaderName, HeaderValue) {
+        let (name, mut payment) = match self.version {
+            1 => ("x-payment", json!({"x402Version": 1, "scheme": wire::SCHEME, "network": self.network})),
+            _ => ("payment-signature", json!({"x402Version": 2, "accepted": self.offer})),
+        };
+        payment["payload"] = json!(signed);
+        if let Some(resource) = &self.resource {
+            payment["resource"] = json!(resource);
+        }
+        let mut value = wire::to_header(&payment);
+        value.set_sensitive(true);
+        (HeaderName::from_static(name), value)
+    }
+
+    pub fn receipt(&self, reply: &Reply, payer: &str) -> Option<Receipt> {
+        #[derive(Deserialize)]
+        struct Settled {
+            success: bool,
+            transaction: Option<String>,
+        }
+        let settled: Settled =
+            serde_json::from_slice(&wire::from_base64(reply.receipt_header()?.as_bytes())?).ok()?;
+        settled.success.then(|| Receipt {
+            usd: self.price,
+            amount: self.amount,
+            network: self.token.network.clone(),
+            payer: payer.to_owned(),
+            transaction: settled.transaction.filter(|transaction| !transaction.is_empty()),
+        })
+    }
+}

@@ -1,0 +1,142 @@
+//! Makes the payment for a quote, on each family.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use alloy::primitives::{B256, Bytes, U256};
+use ed25519_dalek::SigningKey;
+use ic_agent::Identity;
+use solana_sdk::hash::Hash;
+use solana_sdk::pubkey::Pubkey;
+use tollmesh_core::time::Timestamp;
+use url::Url;
+
+use super::{Client, Quote};
+use crate::network::builtin;
+use crate::presented::Signed;
+use crate::settler::{Unavailable, unfunded};
+use crate::solana::programs::{self, Mint};
+use crate::wallet::Key;
+use crate::{evm, icp, solana};
+
+/// A chain's clock can be well behind ours.
+const BACKDATE_SECONDS: u64 = 600;
+/// A Token-2022 transfer and a memo take about half of this.
+const COMPUTE_UNITS: u32 = 40_000;
+
+impl Quote {
+    fn extra<T>(&self, key: &str, parse: impl FnOnce(&str) -> Option<T>) -> Result<T, Unavailable> {
+        let value = self.extra.get(key).and_then(|value| parse(value.as_str()?));
+        value.ok_or_else(|| Unavailable(format!("the offer has no valid extra.{key}")))
+    }
+
+    /// Believing a false claim of this costs nothing: the payment then cannot be settled.
+    fn is_sandbox(&self) -> bool {
+        self.extra.get("sandbox").is_some_and(|value| value == true)
+    }
+}
+
+pub(super) fn checked<T>(value: Option<T>) -> T {
+    value.expect("addresses are checked as they are read")
+}
+
+impl Client {
+    pub(super) async fn sign(
+        &self,
+        quote: &Quote,
+        last_icp_nonce: Option<&mut u64>,
+    ) -> Result<Signed, Unavailable> {
+        match &self.wallet.key {
+            Key::Evm(secret) => self.sign_evm(quote, *secret).map(Signed::Evm),
+            Key::Solana(key) => self.sign_solana(quote, key).await.map(Signed::Solana),
+            Key::Icp(identity) => {
+                let mut nonce = Timestamp::now().millis();
+                if let Some(last) = last_icp_nonce {
+                    nonce = nonce.max(*last + 1);
+                    *last = nonce;
+                }
+                self.sign_icp(quote, identity, nonce).await.map(Signed::Icp)
+            }
+        }
+    }
+
+    pub(super) fn node_url(&self, network: &str) -> Result<Url, Unavailable> {
+        let public = || builtin(network)?.public_rpc.parse().ok();
+        self.rpc_url.clone().or_else(public).ok_or_else(|| Unavailable(format!("{network} needs an RPC URL")))
+    }
+
+    fn sign_evm(&self, quote: &Quote, secret: B256) -> Result<evm::Authorization, Unavailable> {
+        let text = |key| quote.extra(key, |text| Some(text.to_owned()));
+        let domain =
+            evm::Domain::new(&quote.token.network, &quote.token.address, &text("name")?, &text("version")?);
+        let now = Timestamp::now().seconds();
+        let authorization = evm::Authorization {
+            from: checked(evm::address(self.wallet.address())),
+            to: checked(evm::address(&quote.pay_to)),
+            value: U256::from(quote.amount.units()),
+            valid_after: U256::from(now.saturating_sub(BACKDATE_SECONDS)),
+            valid_before: U256::from(now + quote.seconds),
+            nonce: B256::from(rand::random::<[u8; 32]>()),
+            signature: Bytes::new(),
+        };
+        Ok(authorization.signed(secret, &checked(domain)))
+    }
+
+    async fn sign_solana(&self, quote: &Quote, key: &SigningKey) -> Result<solana::Transfer, Unavailable> {
+        let payer = Pubkey::new_from_array(key.verifying_key().to_bytes());
+        // As its own fee payer, the wallet would spend SOL that no limit counts.
+        let fee_payer =
+            quote.extra("feePayer", |text| solana::address(text).filter(|other| *other != payer))?;
+        let amount = u64::try_from(quote.amount.units())
+            .map_err(|_| Unavailable("the amount is too large".to_owned()))?;
+        let address = checked(solana::address(&quote.token.address));
+        let (program, blockhash) = if quote.is_sandbox() {
+            (programs::TOKEN, Hash::new_from_array(rand::random()))
+        } else {
+            let node = solana::Node::new(&self.node_url(&quote.token.network)?).map_err(Unavailable)?;
+            let (mint, blockhash) = tokio::try_join!(node.mint(address), node.blockhash())?;
+            (
+                mint.ok_or_else(|| Unavailable(format!("the node knows no mint {address}")))?.0.program,
+                blockhash,
+            )
+        };
+        let mint = Mint { address, program, decimals: quote.token.decimals };
+        let nonce = || hex::encode(rand::random::<[u8; 16]>());
+        let memo = quote
+            .extra("memo", |text| (text.len() <= 256).then(|| text.to_owned()))
+            .unwrap_or_else(|_| nonce());
+        let [limit, price] = programs::compute_budget(COMPUTE_UNITS, 1);
+        let transfer = mint.transfer(&payer, &checked(solana::address(&quote.pay_to)), amount);
+        Ok(solana::Transfer::new(&fee_payer, &[limit, price, transfer, programs::memo(&memo)], blockhash)
+            .signed(key))
+    }
+
+    async fn sign_icp(
+        &self,
+        quote: &Quote,
+        identity: &Arc<dyn Identity>,
+        nonce: u64,
+    ) -> Result<icp::Authorization, Unavailable> {
+        let expires = Timestamp::now() + Duration::from_secs(quote.seconds);
+        if !quote.is_sandbox() {
+            let spender = quote.extra("facilitatorPrincipal", icp::address)?;
+            let url = self.node_url(&quote.token.network)?;
+            let ledger =
+                icp::Ledger::new(&url, checked(icp::address(&quote.token.address)), identity.clone());
+            let ledger = ledger.map_err(Unavailable)?;
+            let payer = ledger.caller;
+            let (fee, balance, allowance) =
+                tokio::try_join!(ledger.fee(), ledger.balance(payer), ledger.allowance(payer, spender))?;
+            let needed = quote.amount.plus(fee);
+            if allowance.at(expires) < needed {
+                // An approval costs a fee even if the payment then fails.
+                if balance < needed.plus(fee) {
+                    return Err(Unavailable(unfunded(balance, needed.plus(fee))));
+                }
+                ledger.approve(spender, needed, expires).await?;
+            }
+        }
+        let pay_to = checked(icp::address(&quote.pay_to));
+        icp::Authorization::new(identity.as_ref(), pay_to, quote.amount, nonce, expires).map_err(Unavailable)
+    }
+}

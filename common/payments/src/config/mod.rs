@@ -1,0 +1,146 @@
+//! The `[payments]` table, as it is written.
+
+mod plan;
+#[cfg(test)]
+mod tests;
+
+use std::collections::BTreeMap;
+use std::fmt;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use serde::{Deserialize, Deserializer};
+use tollmesh_core::money::Usd;
+use tollmesh_core::payment::MoneyKind;
+use tollmesh_core::setting;
+use url::Url;
+
+pub(crate) use self::plan::{ChainPlan, FacilitatorPlan, Mode, RailPlan};
+use crate::network::Family;
+
+#[derive(Clone, Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct PaymentsConfig {
+    request_price: Option<Usd>,
+    #[serde(deserialize_with = "some_duration")]
+    settle_timeout: Option<Duration>,
+    facilitator_url: Option<Url>,
+    facilitator_headers: BTreeMap<String, String>,
+    facilitator_key_file: Option<PathBuf>,
+    facilitate_for: Vec<String>,
+    evm: Option<NetworkConfig>,
+    solana: Option<NetworkConfig>,
+    icp: Option<NetworkConfig>,
+}
+
+#[derive(Clone, Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+struct NetworkConfig {
+    network: Option<String>,
+    pay_to: Option<String>,
+    settle: Option<String>,
+    rpc_url: Option<Url>,
+    key_file: Option<PathBuf>,
+    payout_key_file: Option<PathBuf>,
+    facilitator_url: Option<Url>,
+    facilitator_headers: BTreeMap<String, String>,
+    facilitator_key_file: Option<PathBuf>,
+    request_price: Option<Usd>,
+    minimum_charge: Option<Usd>,
+    usd_per_token: Option<Usd>,
+    name: Option<String>,
+    test_network: Option<bool>,
+    asset: Option<String>,
+    decimals: Option<u8>,
+    token_name: Option<String>,
+    token_version: Option<String>,
+    confirmations: Option<u16>,
+    #[serde(deserialize_with = "some_duration")]
+    reprice_after: Option<Duration>,
+    max_fee_gwei: Option<u32>,
+    max_gas: Option<u32>,
+    wallet_factories: Option<Vec<String>>,
+    max_priority_fee_lamports: Option<u32>,
+}
+
+fn some_duration<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<Duration>, D::Error> {
+    setting::duration(deserializer).map(Some)
+}
+
+/// Headers and URLs can hold API keys.
+impl fmt::Debug for PaymentsConfig {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("PaymentsConfig").finish_non_exhaustive()
+    }
+}
+
+/// A setting that is wrong or missing. `message` reads on from the key's name.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct ConfigError {
+    /// Such as `payments.evm`.
+    pub table: String,
+    pub key: Option<String>,
+    pub message: String,
+}
+
+impl fmt::Display for ConfigError {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match &self.key {
+            Some(key) => write!(f, "{}.{key} {}", self.table, self.message),
+            None => write!(f, "{} {}", self.table, self.message),
+        }
+    }
+}
+
+impl std::error::Error for ConfigError {}
+
+impl PaymentsConfig {
+    /// Makes relative paths relative to `dir`, the config file's directory.
+    pub fn rebase_paths(&mut self, dir: &Path) {
+        let networks = [&mut self.evm, &mut self.solana, &mut self.icp].into_iter().flatten();
+        let paths = networks
+            .flat_map(|table| {
+                [&mut table.key_file, &mut table.payout_key_file, &mut table.facilitator_key_file]
+            })
+            .chain([&mut self.facilitator_key_file]);
+        for path in paths.flatten() {
+            *path = dir.join(&path);
+        }
+    }
+
+    /// Fills what the file left out with the values of `tollmesh dev`.
+    pub fn fill_for_dev(&mut self, facilitator: Option<Url>) {
+        self.facilitator_url = self.facilitator_url.take().or(facilitator);
+        let names_none = self.tables().next().is_none();
+        let tables = [&mut self.evm, &mut self.solana, &mut self.icp];
+        for (family, table) in Family::ALL.into_iter().zip(tables) {
+            if names_none {
+                *table = Some(NetworkConfig::default());
+            }
+            let Some(table) = table else { continue };
+            table.network.get_or_insert_with(|| family.test_network().id.to_owned());
+            let facilitated = self.facilitator_url.is_some() || table.facilitator_url.is_some();
+            table
+                .settle
+                .get_or_insert_with(|| if facilitated { "facilitator" } else { "sandbox" }.to_owned());
+            // Nobody holds the keys to these addresses, so real money must never default to them.
+            if table.is_play_money() {
+                table.pay_to.get_or_insert_with(|| dev_pay_to(family));
+            }
+        }
+    }
+
+    /// Finds all that is wrong without reading a file or asking a chain.
+    pub fn check(&self) -> Result<MoneyKind, ConfigError> {
+        self.plan().map(|plan| plan.kind)
+    }
+
+    fn tables(&self) -> impl Iterator<Item = (Family, &NetworkConfig)> {
+        let tables = Family::ALL.into_iter().zip([&self.evm, &self.solana, &self.icp]);
+        tables.filter_map(|(family, table)| Some((family, table.as_ref()?)))
+    }
+}
+
+fn dev_pay_to(family: Family) -> String {
+    crate::sandbox::constant_address(family, "pay_to")
+}

@@ -1,0 +1,128 @@
+//! Verifying and settling through an x402 facilitator.
+
+mod auth;
+mod endpoint;
+mod verdict;
+
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use parking_lot::Mutex;
+use tollmesh_core::payment::Settlement;
+
+pub(crate) use self::endpoint::Facilitator;
+use self::endpoint::{Kind, Route};
+use crate::challenge::offer;
+use crate::network::{Network, network_id};
+use crate::order::Order;
+use crate::settler::{Attempt, Listing, Offer, Settler, Unavailable, VerifyError, Witness, unknown};
+use crate::wire::{self, Extra};
+
+/// An offer, and the answer to `/supported` that it was made from.
+type Derived = (Arc<[Kind]>, Option<Arc<Offer>>);
+
+pub(crate) struct Facilitated {
+    facilitator: Arc<Facilitator>,
+    network: Arc<Network>,
+    witness: Option<Arc<dyn Witness>>,
+    derived: Mutex<Option<Derived>>,
+}
+
+impl Facilitated {
+    pub fn new(
+        facilitator: Arc<Facilitator>,
+        network: Arc<Network>,
+        witness: Option<Arc<dyn Witness>>,
+    ) -> Self {
+        let settler = Self { facilitator, network, witness, derived: Mutex::new(None) };
+        // Logs at start, not at the first request, that the network is not supported.
+        settler.listing();
+        settler
+    }
+
+    fn offer_among(&self, kinds: &[Kind]) -> Option<Arc<Offer>> {
+        let ours =
+            |kind: &&Kind| kind.scheme == wire::SCHEME && network_id(&kind.network) == self.network.id();
+        let newest = kinds.iter().filter(ours).max_by_key(|kind| kind.x402_version)?;
+        let mut extra = Extra::new();
+        if let Some(key) = self.network.family.agent_key() {
+            let agent = newest.extra.as_ref()?.get(key)?.as_str()?;
+            extra.insert(key.to_owned(), self.network.family.address(agent)?.into());
+        }
+        let speaks = |version| kinds.iter().filter(ours).any(|kind| kind.x402_version == version);
+        Some(Arc::new(Offer {
+            v1: speaks(1),
+            v2: speaks(2),
+            extra: offer(&self.network, extra).extra.clone(),
+        }))
+    }
+
+    fn unlisted(&self) -> Unavailable {
+        let needs = self.network.family.agent_key().map(|key| format!(" with a {key}")).unwrap_or_default();
+        Unavailable(format!("the facilitator's /supported does not list {}{needs}", self.network.id()))
+    }
+
+    async fn ask_to_settle(&self, order: &Order, attempt: Attempt) -> Settlement {
+        match self.facilitator.post(Route::Settle, order.facilitator_request()).await {
+            Ok((status, body)) => verdict::settlement(status, &body, attempt),
+            Err(failure) if failure.reached_nobody => attempt.unsent(failure.reason),
+            Err(failure) => unknown(failure.reason),
+        }
+    }
+}
+
+#[async_trait]
+impl Settler for Facilitated {
+    fn listing(&self) -> Listing {
+        let kinds = match self.facilitator.kinds() {
+            Ok(kinds) => kinds,
+            Err(why) => return Listing::Unknown(why),
+        };
+        let mut derived = self.derived.lock();
+        derived.take_if(|(source, _)| !Arc::ptr_eq(source, &kinds));
+        let (_, offer) = derived.get_or_insert_with(|| {
+            let offer = self.offer_among(&kinds);
+            if offer.is_none() {
+                tracing::warn!("{}, so that network is not offered", self.unlisted());
+            }
+            (kinds, offer)
+        });
+        offer.clone().map_or_else(|| Listing::Unlisted(self.unlisted()), Listing::Offered)
+    }
+
+    async fn ask_listing(&self) {
+        self.facilitator.learn().await;
+    }
+
+    async fn verify(&self, order: &Order) -> Result<(), VerifyError> {
+        let ask = || self.facilitator.post(Route::Verify, order.facilitator_request());
+        let answer = match ask().await {
+            // A pooled connection may have been closed under us, and verifying twice does no harm.
+            Err(failure) if !failure.reached_nobody => ask().await,
+            answer => answer,
+        };
+        let (status, body) = answer.map_err(|failure| failure.reason)?;
+        verdict::verification(status, &body)
+    }
+
+    async fn settle(&self, order: &Order, attempt: Attempt) -> Settlement {
+        let (Attempt::Later, Some(witness)) = (attempt, &self.witness) else {
+            return self.ask_to_settle(order, attempt).await;
+        };
+        if let Ok(Some(outcome)) = witness.look(order).await {
+            return outcome;
+        }
+        // The facilitator may never have been asked. Where a chain can tell who was paid, though,
+        // "used" is not taken for an answer.
+        match self.ask_to_settle(order, attempt).await {
+            Settlement::SaidUsed { reason } => match witness.look(order).await {
+                Ok(Some(outcome)) => outcome,
+                Ok(None) => {
+                    unknown(format!("the chain shows no transfer yet, though the facilitator says: {reason}"))
+                }
+                Err(error) => unknown(error),
+            },
+            outcome => outcome,
+        }
+    }
+}

@@ -1,0 +1,156 @@
+//! What a facilitator's answer proves. Its verdict is in the body, whatever the HTTP status.
+
+use http::StatusCode;
+use serde::Deserialize;
+use tollmesh_core::payment::Settlement;
+
+use crate::settler::{Attempt, Unavailable, VerifyError, refused, unknown};
+use crate::wire::clip;
+
+/// Words in a reason that tell of the facilitator's trouble, not of the payment.
+const NO_VERDICT: &[&str] = &[
+    "pending",
+    "timeout",
+    "timed_out",
+    "timed out",
+    "unexpected",
+    "unknown_error",
+    "internal",
+    "unavailable",
+];
+const USED: &[&str] =
+    &["already_used", "already used", "nonce_used", "duplicate", "already_settled", "already_processed"];
+/// Faults that are found before anything is sent, and so are believed even under a 5xx.
+const FOUND_BEFORE_SENDING: &[&str] =
+    &["insufficient", "signature", "mismatch", "valid_before", "valid_after", "simulation", "unsupported"];
+
+#[derive(Default, Deserialize)]
+#[serde(default, rename_all = "camelCase")]
+struct Answer {
+    #[serde(alias = "is_valid")]
+    is_valid: Option<bool>,
+    success: Option<bool>,
+    #[serde(alias = "invalid_reason")]
+    invalid_reason: Option<String>,
+    #[serde(alias = "error_reason")]
+    error_reason: Option<String>,
+    transaction: Option<String>,
+}
+
+/// Only the code is kept: a facilitator's longer message may quote the payment.
+fn reason(code: Option<String>) -> String {
+    let code = code.filter(|code| !code.is_empty());
+    code.map_or_else(|| "the facilitator gave no reason".to_owned(), |code| clip(&code, 160).to_owned())
+}
+
+fn says(reason: &str, words: &[&str]) -> bool {
+    let reason = reason.to_ascii_lowercase();
+    words.iter().any(|word| reason.contains(word))
+}
+
+pub(super) fn verification(status: StatusCode, body: &[u8]) -> Result<(), VerifyError> {
+    let answer: Answer = serde_json::from_slice(body).unwrap_or_default();
+    match answer.is_valid {
+        Some(true) => Ok(()),
+        Some(false) => match reason(answer.invalid_reason) {
+            reason if says(&reason, NO_VERDICT) => Err(VerifyError::Unavailable(format!(
+                "the facilitator could not check the payment: {reason}"
+            ))),
+            reason if says(&reason, &["valid_after"]) => {
+                Err(VerifyError::Refused(format!("{reason}: the payment is not yet valid")))
+            }
+            reason => Err(VerifyError::Refused(reason)),
+        },
+        None => Err(VerifyError::Unavailable(format!("the facilitator answered {status} with no verdict"))),
+    }
+}
+
+pub(super) fn settlement(status: StatusCode, body: &[u8], attempt: Attempt) -> Settlement {
+    let answer: Answer = serde_json::from_slice(body).unwrap_or_default();
+    let transaction = clip(answer.transaction.as_deref().unwrap_or_default(), 160).to_owned();
+    match answer.success {
+        Some(true) => return Settlement::Landed { transaction },
+        Some(false) => {}
+        None => {
+            let reason = Unavailable(format!("the facilitator answered {status} with no verdict"));
+            let turned_away = matches!(status.as_u16(), 401..=405 | 413 | 415 | 429);
+            return if turned_away { attempt.unsent(reason) } else { unknown(reason) };
+        }
+    }
+    let reason = reason(answer.error_reason);
+    let used = says(&reason, USED);
+    if attempt == Attempt::Later {
+        return if used { Settlement::SaidUsed { reason } } else { unknown(reason) };
+    }
+    // A transaction is known to have failed only if it is named; one that is named and has not
+    // failed may be on its way.
+    let may_have_been_sent = says(&reason, &["transaction_failed"]) == transaction.is_empty();
+    let reverted = says(&reason, &["invalid_transaction_state"]);
+    let broke_down = status.is_server_error() && !used && !says(&reason, FOUND_BEFORE_SENDING);
+    if says(&reason, NO_VERDICT) || may_have_been_sent && !reverted || broke_down {
+        unknown(reason)
+    } else {
+        refused(reason)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::json;
+
+    use super::*;
+
+    fn kind(status: u16, body: &str, attempt: Attempt) -> &'static str {
+        match settlement(StatusCode::from_u16(status).unwrap(), body.as_bytes(), attempt) {
+            Settlement::Landed { .. } => "landed",
+            Settlement::Refused { .. } => "refused",
+            Settlement::NotAttempted { .. } => "not attempted",
+            Settlement::SaidUsed { .. } => "said used",
+            Settlement::Unknown { .. } => "unknown",
+        }
+    }
+
+    #[test]
+    fn only_a_first_and_definite_refusal_is_believed() {
+        let no =
+            |reason, hash| json!({"success": false, "errorReason": reason, "transaction": hash}).to_string();
+        let cases = [
+            (200, r#"{"success":true,"transaction":"0x1"}"#.to_owned(), "landed", "landed"),
+            (200, no("insufficient_funds", ""), "refused", "unknown"),
+            (500, no("insufficient_funds", ""), "refused", "unknown"),
+            (400, r#"{"success":false,"error_reason":"invalid_signature"}"#.to_owned(), "refused", "unknown"),
+            (200, no("settlement_pending", "0x1"), "unknown", "unknown"),
+            (200, no("settlement_pending", ""), "unknown", "unknown"),
+            (200, no("unexpected_settle_error", ""), "unknown", "unknown"),
+            (200, no("invalid_exact_evm_transaction_failed", ""), "unknown", "unknown"),
+            (200, no("invalid_exact_evm_transaction_failed", "0x1"), "refused", "unknown"),
+            (200, no("invalid_transaction_state", "0x1"), "refused", "unknown"),
+            (200, no("something_new", "0x1"), "unknown", "unknown"),
+            (500, no("something_new", ""), "unknown", "unknown"),
+            (200, no("invalid_exact_evm_nonce_already_used", ""), "refused", "said used"),
+            (200, no("duplicate_settlement", ""), "refused", "said used"),
+            (200, no("invalid_exact_evm_payload_authorization_valid_before", ""), "refused", "unknown"),
+            (502, "<html>".to_owned(), "unknown", "unknown"),
+            (200, "{}".to_owned(), "unknown", "unknown"),
+            (401, String::new(), "not attempted", "unknown"),
+        ];
+        for (status, body, first, later) in cases {
+            assert_eq!(kind(status, &body, Attempt::First), first, "{status} {body}");
+            assert_eq!(kind(status, &body, Attempt::Later), later, "{status} {body}");
+        }
+    }
+
+    #[test]
+    fn a_facilitators_own_trouble_is_no_refusal() {
+        let verdict =
+            |status, body: &str| verification(StatusCode::from_u16(status).unwrap(), body.as_bytes());
+        let invalid = |reason| json!({"isValid": false, "invalidReason": reason}).to_string();
+        assert_eq!(verdict(200, r#"{"isValid":true}"#), Ok(()));
+        assert!(matches!(verdict(400, &invalid("insufficient_funds")), Err(VerifyError::Refused(_))));
+        assert!(matches!(
+            verdict(500, &invalid("unexpected_verify_error")),
+            Err(VerifyError::Unavailable(_))
+        ));
+        assert!(matches!(verdict(401, "no"), Err(VerifyError::Unavailable(_))));
+    }
+}

@@ -1,0 +1,37 @@
+//! The text of a key file, however an editor or a shell saved it.
+
+use std::fs::File;
+use std::io::Read as _;
+use std::path::Path;
+
+const FILE_BYTES_MAX: u64 = 64 * 1024;
+
+/// The error reads on from the file's name.
+pub(crate) fn read(path: &Path) -> Result<String, String> {
+    let mut bytes = Vec::new();
+    File::open(path)
+        .and_then(|file| file.take(FILE_BYTES_MAX + 1).read_to_end(&mut bytes))
+        .map_err(|error| format!("cannot be read: {error}"))?;
+    decode(&bytes)
+}
+
+pub(crate) fn decode(bytes: &[u8]) -> Result<String, String> {
+    if bytes.len() as u64 > FILE_BYTES_MAX {
+        return Err("is too large to be a key".to_owned());
+    }
+    let utf16 = |unit: fn([u8; 2]) -> u16| {
+        let (units, odd) = bytes.as_chunks::<2>();
+        String::from_utf16(&units.iter().copied().map(unit).collect::<Vec<_>>())
+            .ok()
+            .filter(|_| odd.is_empty())
+    };
+    let text = match bytes {
+        [0xff, 0xfe, ..] => utf16(u16::from_le_bytes),
+        [0xfe, 0xff, ..] => utf16(u16::from_be_bytes),
+        _ => String::from_utf8(bytes.to_vec()).ok(),
+    };
+    match text.ok_or("is not text")?.trim_start_matches('\u{feff}').trim() {
+        "" => Err("is empty".to_owned()),
+        text => Ok(text.to_owned()),
+    }
+}

@@ -1,0 +1,269 @@
+//! The three families of chains, the networks that are built in, and a network as it is configured.
+
+use std::fmt;
+use std::str::FromStr;
+
+use tollmesh_core::money::{Amount, Rate, Usd};
+use tollmesh_core::payment::Asset;
+
+use crate::{evm, icp, solana};
+
+/// Chains that share their addresses, keys and form of payment.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Family {
+    Evm,
+    Solana,
+    Icp,
+}
+
+impl Family {
+    pub(crate) const ALL: [Self; 3] = [Self::Evm, Self::Solana, Self::Icp];
+
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Evm => "evm",
+            Self::Solana => "solana",
+            Self::Icp => "icp",
+        }
+    }
+
+    /// `None` unless `network` is a well-formed id in its one spelling.
+    pub(crate) fn of_network(network: &str) -> Option<Self> {
+        match network.split_once(':')? {
+            ("eip155", _) => evm::chain_id(network).map(|_| Self::Evm),
+            ("solana", genesis) => {
+                (genesis.len() == 32 && bs58::decode(genesis).into_vec().is_ok()).then_some(Self::Solana)
+            }
+            ("icp", _) => icp::ledger_of(network).map(|_| Self::Icp),
+            _ => None,
+        }
+    }
+
+    /// The one spelling of an address of this family.
+    pub(crate) fn address(self, text: &str) -> Option<String> {
+        match self {
+            Self::Evm => evm::address(text).map(|address| address.to_checksum(None)),
+            Self::Solana => solana::address(text).map(|address| address.to_string()),
+            Self::Icp => icp::address(text).map(|address| address.to_text()),
+        }
+    }
+
+    /// Whether `text` spells `canonical`.
+    pub(crate) fn same_address(self, text: &str, canonical: &str) -> bool {
+        text == canonical || self.address(text).is_some_and(|address| address == canonical)
+    }
+
+    pub(crate) fn address_form(self) -> &'static str {
+        match self {
+            Self::Evm => "an EVM address: 0x and 40 hex digits",
+            Self::Solana => "a Solana address: 32 bytes in base58",
+            Self::Icp => "a principal, such as ryjl3-tyaaa-aaaaa-aaaba-cai",
+        }
+    }
+
+    /// The key of an offer's `extra` that names who will submit the payment.
+    pub(crate) fn agent_key(self) -> Option<&'static str> {
+        match self {
+            Self::Evm => None,
+            Self::Solana => Some("feePayer"),
+            Self::Icp => Some("facilitatorPrincipal"),
+        }
+    }
+
+    pub(crate) fn test_network(self) -> &'static Builtin {
+        BUILTIN
+            .iter()
+            .find(|known| known.family == self && !known.live)
+            .expect("each family has a test network")
+    }
+}
+
+impl fmt::Display for Family {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(self.name())
+    }
+}
+
+impl FromStr for Family {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        let named = |family: &Self| family.name().eq_ignore_ascii_case(text.trim());
+        Self::ALL.into_iter().find(named).ok_or("expected evm, solana or icp")
+    }
+}
+
+/// The one spelling of an EVM address, a Solana address or a principal.
+pub fn canonical_address(text: &str) -> Option<String> {
+    Family::ALL.into_iter().find_map(|family| family.address(text))
+}
+
+pub(crate) struct Builtin {
+    pub family: Family,
+    pub id: &'static str,
+    pub name: &'static str,
+    pub live: bool,
+    pub token: &'static str,
+    /// On EVM, the name in the token's EIP-712 domain.
+    pub token_name: &'static str,
+    pub decimals: u8,
+    /// Whether one token counts as one dollar.
+    pub pegged: bool,
+    /// What a wallet asks when it is given no other endpoint. A daemon never uses it.
+    pub public_rpc: &'static str,
+}
+
+const USDC: Builtin = Builtin {
+    family: Family::Evm,
+    id: "",
+    name: "",
+    live: true,
+    token: "",
+    token_name: "USDC",
+    decimals: 6,
+    pegged: true,
+    public_rpc: "",
+};
+
+pub(crate) const BUILTIN: &[Builtin] = &[
+    Builtin {
+        id: "eip155:84532",
+        name: "Base Sepolia",
+        live: false,
+        token: "0x036CbD53842c5426634e7929541eC2318f3dCF7e",
+        public_rpc: "https://sepolia.base.org",
+        ..USDC
+    },
+    Builtin {
+        id: "eip155:8453",
+        name: "Base",
+        token: "0x833589fCD6eDb6E08f4c7C32D4f71b54bdA02913",
+        token_name: "USD Coin",
+        public_rpc: "https://mainnet.base.org",
+        ..USDC
+    },
+    Builtin {
+        id: "eip155:1",
+        name: "Ethereum",
+        token: "0xA0b86991c6218b36c1d19D4a2e9Eb0cE3606eB48",
+        token_name: "USD Coin",
+        public_rpc: "https://ethereum-rpc.publicnode.com",
+        ..USDC
+    },
+    Builtin {
+        family: Family::Solana,
+        id: "solana:EtWTRABZaYq6iMfeYKouRu166VU2xqa1",
+        name: "Devnet",
+        live: false,
+        token: "4zMMC9srt5Ri5X14GAgXhaHii3GnPAEERYPJgZJDncDU",
+        public_rpc: "https://api.devnet.solana.com",
+        ..USDC
+    },
+    Builtin {
+        family: Family::Solana,
+        id: "solana:5eykt4UsFv8P8NJdTREpY1vzqKqZKvdp",
+        name: "Mainnet",
+        token: "EPjFWdd5AufqSSqeM2qN1xzybapC8G4wEGGkZwyTDt1v",
+        public_rpc: "https://api.mainnet-beta.solana.com",
+        ..USDC
+    },
+    Builtin {
+        family: Family::Icp,
+        id: "icp:1:xafvr-biaaa-aaaai-aql5q-cai",
+        name: "TESTICP",
+        live: false,
+        token: "xafvr-biaaa-aaaai-aql5q-cai",
+        token_name: "TESTICP",
+        decimals: 8,
+        pegged: true,
+        public_rpc: "https://icp-api.io",
+    },
+    Builtin {
+        family: Family::Icp,
+        id: "icp:1:ryjl3-tyaaa-aaaaa-aaaba-cai",
+        name: "ICP",
+        live: true,
+        token: "ryjl3-tyaaa-aaaaa-aaaba-cai",
+        token_name: "ICP",
+        decimals: 8,
+        pegged: false,
+        public_rpc: "https://icp-api.io",
+    },
+];
+
+pub(crate) fn builtin(network: &str) -> Option<&'static Builtin> {
+    BUILTIN.iter().find(|known| known.id == network)
+}
+
+/// Only names that v1 clients know: one unknown name makes them reject a whole challenge.
+const V1_NAMES: &[(&str, &str)] = &[
+    ("eip155:84532", "base-sepolia"),
+    ("eip155:8453", "base"),
+    ("eip155:43113", "avalanche-fuji"),
+    ("eip155:43114", "avalanche"),
+    ("eip155:80002", "polygon-amoy"),
+    ("eip155:137", "polygon"),
+    ("solana:EtWTRABZaYq6iMfeYKouRu166VU2xqa1", "solana-devnet"),
+    ("solana:5eykt4UsFv8P8NJdTREpY1vzqKqZKvdp", "solana"),
+];
+
+pub(crate) fn v1_name(network: &str) -> Option<&'static str> {
+    V1_NAMES.iter().find(|(id, _)| *id == network).map(|(_, name)| *name)
+}
+
+/// The CAIP-2 id for a v1 name; any other text as it is.
+pub(crate) fn network_id(name_or_id: &str) -> &str {
+    V1_NAMES.iter().find(|(_, name)| *name == name_or_id).map_or(name_or_id, |(id, _)| id)
+}
+
+/// A network on which a gateway is paid. Addresses are in their canonical spelling.
+#[derive(Clone, Debug)]
+pub(crate) struct Network {
+    pub family: Family,
+    pub name: String,
+    pub asset: Asset,
+    pub decimals: u8,
+    pub token_name: String,
+    pub token_version: String,
+    pub rate: Rate,
+    pub pay_to: String,
+    pub request_price: Usd,
+    pub minimum_charge: Usd,
+}
+
+impl Network {
+    pub fn id(&self) -> &str {
+        &self.asset.network
+    }
+
+    /// What is asked for something that costs `price`: never less than the minimum, or than one unit.
+    pub fn charge(&self, price: Usd) -> Option<(Amount, Usd)> {
+        let usd = price.max(self.minimum_charge);
+        Some((self.rate.amount(usd)?.max(Amount::new(1)), usd))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn built_in_networks_are_spelt_canonically() {
+        for known in BUILTIN {
+            assert_eq!(Family::of_network(known.id), Some(known.family), "{}", known.id);
+            assert_eq!(canonical_address(known.token).as_deref(), Some(known.token));
+        }
+    }
+
+    #[test]
+    fn an_address_has_one_spelling() {
+        for known in BUILTIN.iter().filter(|known| known.family != Family::Solana) {
+            for text in [known.token.to_lowercase(), format!(" {}\n", known.token.to_uppercase())] {
+                assert_eq!(canonical_address(&text).as_deref(), Some(known.token), "{text}");
+            }
+        }
+        for text in ["", "0x", "0x036CbD53842c5426634e7929541eC2318f3dCF7", "hello", "xafvr-biaaa"] {
+            assert_eq!(canonical_address(text), None, "{text}");
+        }
+    }
+}

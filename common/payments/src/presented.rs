@@ -1,0 +1,189 @@
+//! A payment as a caller presents it: decoded and named, but not yet believed.
+
+use std::borrow::Cow;
+use std::fmt;
+
+use serde::{Deserialize, Serialize};
+use tollmesh_core::money::Amount;
+use tollmesh_core::payment::PaymentId;
+use tollmesh_core::time::Timestamp;
+
+use crate::network::{Family, Network, network_id};
+use crate::wire::{self, Payload, Terms};
+use crate::{evm, icp, solana};
+
+/// Room for a signature that deploys a passkey wallet, several times over.
+const HEADER_BYTES_MAX: usize = 32 * 1024;
+
+/// Why a payment header is no payment at all.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("{0}")]
+pub struct DecodeError(pub String);
+
+/// What the payer signed. It serialises as a `payload` that holds only what we read, so that a
+/// facilitator cannot be made to settle anything but the payment that we named.
+#[derive(Clone, Serialize)]
+#[serde(untagged)]
+pub(crate) enum Signed {
+    Evm(evm::Authorization),
+    Solana(solana::Transfer),
+    Icp(icp::Authorization),
+}
+
+impl Signed {
+    pub fn parse(payload: &Payload<'_>) -> Result<Self, String> {
+        match (&payload.authorization, payload.transaction) {
+            (Some(fields), _) if fields.expires_at.is_some() => {
+                icp::Authorization::parse(fields, payload.signature).map(Self::Icp)
+            }
+            (Some(fields), _) => evm::Authorization::parse(fields, payload.signature).map(Self::Evm),
+            (None, Some(transaction)) => solana::Transfer::parse(transaction).map(Self::Solana),
+            (None, None) => Err("payload has neither an authorization nor a transaction".to_owned()),
+        }
+    }
+
+    pub fn family(&self) -> Family {
+        match self {
+            Self::Evm(_) => Family::Evm,
+            Self::Solana(_) => Family::Solana,
+            Self::Icp(_) => Family::Icp,
+        }
+    }
+
+    /// The network is left out, since it is only a label beside the signature: relabelling a
+    /// payment must not make it a new one.
+    pub fn id(&self) -> PaymentId {
+        match self {
+            Self::Evm(authorization) => authorization.id(),
+            Self::Solana(transfer) => transfer.id(),
+            Self::Icp(authorization) => authorization.id(),
+        }
+    }
+
+    /// Checks, whoever settles, that this pays exactly `amount` to `pay_to`. Returns the payer.
+    pub fn check(&self, network: &Network, pay_to: &str, amount: Amount) -> Result<String, String> {
+        match self {
+            Self::Evm(authorization) => authorization.check(pay_to, amount),
+            Self::Solana(transfer) => transfer.check(network, pay_to, amount),
+            Self::Icp(authorization) => authorization.check(pay_to, amount),
+        }
+    }
+
+    /// When it can no longer be settled. A Solana blockhash does not say.
+    pub fn expires(&self) -> Option<Timestamp> {
+        match self {
+            Self::Evm(authorization) => Some(authorization.expires()),
+            Self::Solana(_) => None,
+            Self::Icp(authorization) => Some(authorization.expires()),
+        }
+    }
+}
+
+pub(crate) fn check_amount(paid: impl fmt::Display, matches: bool, price: Amount) -> Result<(), String> {
+    if matches {
+        Ok(())
+    } else {
+        Err(format!("the payment's amount is {paid}, but the price is exactly {price}"))
+    }
+}
+
+#[derive(Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub(crate) struct Envelope<'a> {
+    x402_version: u8,
+    #[serde(borrow)]
+    accepted: Option<Terms<'a>>,
+    #[serde(borrow, default)]
+    scheme: Cow<'a, str>,
+    #[serde(borrow, default)]
+    network: Cow<'a, str>,
+    #[serde(borrow)]
+    payload: Payload<'a>,
+}
+
+#[derive(Clone)]
+pub struct Presented {
+    id: PaymentId,
+    version: u8,
+    scheme: String,
+    network: String,
+    asset: Option<String>,
+    pub(crate) signed: Signed,
+}
+
+impl Presented {
+    pub(crate) fn decode(header: &[u8]) -> Result<Self, DecodeError> {
+        let invalid = |reason: &str| DecodeError(format!("the payment header {reason}"));
+        if header.len() > HEADER_BYTES_MAX {
+            return Err(invalid(&format!("is longer than {HEADER_BYTES_MAX} bytes")));
+        }
+        let json = wire::from_base64(header).ok_or_else(|| invalid("is not base64"))?;
+        let envelope = serde_json::from_slice(&json).map_err(|error| {
+            invalid(&format!("is no x402 payment: {}", wire::clip(&error.to_string(), 160)))
+        })?;
+        Self::of(envelope).map_err(|reason| DecodeError(format!("the payment cannot be read: {reason}")))
+    }
+
+    pub(crate) fn of(envelope: Envelope<'_>) -> Result<Self, String> {
+        let Envelope { x402_version: version, accepted, scheme, network, payload } = envelope;
+        let terms = match (version, accepted) {
+            (1, _) => Terms { scheme, network, ..Terms::default() },
+            (2, Some(accepted)) => accepted,
+            (2, None) => return Err("accepted is missing".to_owned()),
+            (other, _) => return Err(format!("x402Version is {other}; expected 1 or 2")),
+        };
+        if terms.scheme.is_empty() || terms.network.is_empty() {
+            return Err("its scheme or its network is missing".to_owned());
+        }
+        let signed = Signed::parse(&payload)?;
+        Ok(Self {
+            id: signed.id(),
+            version,
+            network: network_id(&terms.network).to_owned(),
+            scheme: terms.scheme.into_owned(),
+            asset: terms.asset,
+            signed,
+        })
+    }
+
+    pub fn id(&self) -> PaymentId {
+        self.id
+    }
+
+    /// The x402 version, 1 or 2.
+    pub fn version(&self) -> u8 {
+        self.version
+    }
+
+    /// Whether the payer meant this network and token.
+    pub(crate) fn check_labels(&self, network: &Network) -> Result<(), String> {
+        if self.scheme != wire::SCHEME {
+            return Err(format!(
+                "the scheme {:?} is not accepted; use \"exact\"",
+                wire::clip(&self.scheme, 32)
+            ));
+        }
+        if self.network != network.id() || self.signed.family() != network.family {
+            return Err(self.not_offered());
+        }
+        let token = &network.asset.token;
+        match &self.asset {
+            // The published ICP server names its asset by the whole network id.
+            Some(asset) if !network.family.same_address(asset, token) && asset != network.id() => {
+                Err(format!("the payment is in another asset than {token}"))
+            }
+            _ => Ok(()),
+        }
+    }
+
+    pub(crate) fn not_offered(&self) -> String {
+        format!("the network {:?} is not accepted here", wire::clip(&self.network, 80))
+    }
+}
+
+/// A payment can move money, so it never reaches a log.
+impl fmt::Debug for Presented {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Presented").field("id", &self.id).finish_non_exhaustive()
+    }
+}

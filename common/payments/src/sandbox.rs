@@ -1,0 +1,180 @@
+//! A ledger of play money that checks signatures, time windows, balances and replays for real.
+
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use parking_lot::Mutex;
+use tollmesh_core::digest::{Digest, Hasher};
+use tollmesh_core::money::{Amount, Usd};
+use tollmesh_core::payment::Settlement;
+use tollmesh_core::time::Timestamp;
+
+use crate::book::{Book, KEEP_OPEN, KEEP_PAYOUT, Table, keep_outcome_until};
+use crate::challenge::offer;
+use crate::evm;
+use crate::network::{Family, Network};
+use crate::order::Order;
+use crate::presented::Signed;
+use crate::settler::{
+    ALREADY_USED, Attempt, Listing, Offer, Settler, Treasury, Unavailable, VerifyError, refused, unfunded,
+    unknown,
+};
+use crate::wire::Extra;
+
+const OPENING_BALANCE: Usd = Usd::dollars(10_000);
+
+/// An address that is the same on every start, and whose key nobody has.
+pub(crate) fn constant_address(family: Family, role: &str) -> String {
+    let Digest(bytes) = Hasher::new("sandbox address").part(role).finish();
+    match family {
+        Family::Evm => alloy::primitives::Address::from_slice(&bytes[..20]).to_checksum(None),
+        Family::Solana => bs58::encode(bytes).into_string(),
+        Family::Icp => candid::Principal::self_authenticating(bytes).to_text(),
+    }
+}
+
+pub(crate) struct Sandbox {
+    network: Arc<Network>,
+    book: Book,
+    offer: Arc<Offer>,
+    agent: String,
+    /// Only EVM signatures cover their token and chain.
+    domain: Option<evm::Domain>,
+    /// Held from reading balances to staging their new values.
+    moving: Mutex<()>,
+}
+
+impl Sandbox {
+    pub fn new(network: Arc<Network>, book: Book) -> Self {
+        let agent = constant_address(network.family, "settler");
+        let mut extra = Extra::new();
+        if let Some(key) = network.family.agent_key() {
+            extra.insert(key.to_owned(), agent.clone().into());
+            // Tells a client that there is no chain to ask for a blockhash or an approval.
+            extra.insert("sandbox".to_owned(), true.into());
+        }
+        Self {
+            offer: offer(&network, extra),
+            domain: evm::Domain::of(&network),
+            network,
+            book,
+            agent,
+            moving: Mutex::new(()),
+        }
+    }
+
+    fn account(&self, address: &str) -> Digest {
+        let asset = &self.network.asset;
+        Hasher::new("sandbox account").part(&asset.network).part(&asset.token).part(address).finish()
+    }
+
+    fn balance(&self, account: Digest) -> Result<Amount, Unavailable> {
+        let opening = || self.network.rate.amount(OPENING_BALANCE).unwrap_or_default();
+        Ok(self.book.read(Table::SandboxBalances, account)?.unwrap_or_else(opening))
+    }
+
+    fn balance_after(&self, account: Digest, amount: Amount) -> Result<Amount, VerifyError> {
+        let balance = self.balance(account)?;
+        balance.minus(amount).ok_or_else(|| VerifyError::Refused(unfunded(balance, amount)))
+    }
+
+    fn check_time(order: &Order) -> Result<(), String> {
+        let now = Timestamp::now();
+        match &order.signed {
+            Signed::Evm(authorization) => authorization.check_time(now.seconds(), now.seconds()),
+            Signed::Solana(_) => Ok(()),
+            Signed::Icp(authorization) => authorization.check_time(now),
+        }
+    }
+
+    fn transaction(&self, id: Digest) -> String {
+        let mut hasher = Hasher::new("sandbox transaction");
+        let Digest(hash) = hasher.part(id.0).finish();
+        match self.network.family {
+            Family::Evm => format!("0x{}", hex::encode(hash)),
+            Family::Solana => bs58::encode([hash, id.0].concat()).into_string(),
+            Family::Icp => {
+                hash[..6].iter().fold(0u64, |index, &byte| index << 8 | u64::from(byte)).to_string()
+            }
+        }
+    }
+
+    async fn transfer(
+        &self,
+        id: Digest,
+        (from, to): (&str, &str),
+        amount: Amount,
+        keep_until: Timestamp,
+        attempt: Attempt,
+    ) -> Settlement {
+        let transaction = self.transaction(id);
+        let (from, to) = (self.account(from), self.account(to));
+        let stage = || {
+            let _moving = self.moving.lock();
+            let left = self.balance_after(from, amount)?;
+            let received = if from == to { left } else { self.balance(to)? }.plus(amount);
+            // An account that is left alone for this long starts afresh.
+            let idle_until = Timestamp::now() + KEEP_OPEN;
+            Ok::<_, VerifyError>(self.book.write(vec![
+                Table::SandboxBalances.put(from, &left, idle_until),
+                Table::SandboxBalances.put(to, &received, idle_until),
+                Table::Landed.put(id, &transaction, keep_until),
+            ]))
+        };
+        match stage() {
+            Ok(commit) => commit.await.map_or_else(unknown, |()| Settlement::Landed { transaction }),
+            Err(error) => attempt.unsent(error),
+        }
+    }
+}
+
+#[async_trait]
+impl Settler for Sandbox {
+    fn listing(&self) -> Listing {
+        Listing::Offered(self.offer.clone())
+    }
+
+    async fn verify(&self, order: &Order) -> Result<(), VerifyError> {
+        match &order.signed {
+            Signed::Evm(authorization) => {
+                if !self.domain.as_ref().is_some_and(|domain| authorization.is_signed_by_payer(domain)) {
+                    return Err(VerifyError::Refused(evm::BAD_SIGNATURE.to_owned()));
+                }
+            }
+            Signed::Solana(transfer) => {
+                transfer.check_fee_payer(&self.agent).map_err(VerifyError::Refused)?;
+                transfer.check_source_is_the_payers().map_err(VerifyError::Refused)?;
+            }
+            Signed::Icp(_) => {}
+        }
+        Self::check_time(order).map_err(VerifyError::Refused)?;
+        if self.book.landed(order.id.0)?.is_some() {
+            return Err(VerifyError::Refused(ALREADY_USED.to_owned()));
+        }
+        self.balance_after(self.account(&order.payer), order.amount).map(drop)
+    }
+
+    async fn settle(&self, order: &Order, attempt: Attempt) -> Settlement {
+        let _turn = match self.book.begin(order.id.0, attempt) {
+            Ok(turn) => turn,
+            Err(outcome) => return outcome,
+        };
+        if let Err(reason) = Self::check_time(order) {
+            return refused(reason);
+        }
+        let parties = (&*order.payer, &*order.pay_to);
+        self.transfer(order.id.0, parties, order.amount, keep_outcome_until(order), attempt).await
+    }
+}
+
+#[async_trait]
+impl Treasury for Sandbox {
+    async fn pay_out(&self, id: Digest, to: &str, amount: Amount) -> Settlement {
+        let _turn = match self.book.begin(id, Attempt::Later) {
+            Ok(turn) => turn,
+            Err(outcome) => return outcome,
+        };
+        let parties = (&*self.network.pay_to, to);
+        self.transfer(id, parties, amount, Timestamp::now() + KEEP_PAYOUT, Attempt::Later).await
+    }
+}

@@ -1,0 +1,152 @@
+//! The questions that we ask a Solana node.
+
+use serde::Deserialize;
+use serde_json::{Value, json};
+use solana_sdk::hash::Hash;
+use solana_sdk::pubkey::Pubkey;
+use url::Url;
+
+use super::programs::{Mint, TOKEN, TOKEN_2022};
+use super::transfer::Transfer;
+use crate::rpc::Rpc;
+use crate::settler::Unavailable;
+use crate::wire::{from_base64, to_base64};
+
+/// A supermajority has voted on it. Solana has never rolled such a block back without a restart.
+const COMMITMENT: &str = "confirmed";
+const MINT_DECIMALS_AT: usize = 44;
+const TOKEN_AMOUNT_AT: usize = 64;
+
+#[derive(Deserialize)]
+pub(crate) struct InSlot<T> {
+    pub context: Context,
+    pub value: T,
+}
+
+#[derive(Deserialize)]
+pub(crate) struct Context {
+    pub slot: u64,
+}
+
+#[derive(Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub(super) struct Status {
+    pub err: Option<Value>,
+    confirmation_status: Option<String>,
+}
+
+impl Status {
+    pub fn is_confirmed(&self) -> bool {
+        matches!(self.confirmation_status.as_deref(), Some("confirmed" | "finalized"))
+    }
+}
+
+#[derive(Deserialize)]
+pub(super) struct Simulation {
+    pub err: Option<Value>,
+}
+
+#[derive(Deserialize)]
+pub(super) struct Mention {
+    pub signature: String,
+    pub slot: u64,
+}
+
+#[derive(Deserialize)]
+struct Account {
+    owner: String,
+    data: (String, String),
+}
+
+pub(crate) struct Node(Rpc);
+
+impl Node {
+    pub fn new(url: &Url) -> Result<Self, String> {
+        Rpc::new(url).map(Self)
+    }
+
+    pub async fn genesis_hash(&self) -> Result<String, Unavailable> {
+        Ok(self.0.call("getGenesisHash", json!([])).await?)
+    }
+
+    /// The data of an account that a token program owns, and that program.
+    async fn token_data(&self, address: &Pubkey) -> Result<Option<(Pubkey, Vec<u8>)>, Unavailable> {
+        let params = json!([address.to_string(), {"encoding": "base64", "commitment": COMMITMENT}]);
+        let account: InSlot<Option<Account>> = self.0.call("getAccountInfo", params).await?;
+        Ok(account.value.and_then(|Account { owner, data: (data, _) }| {
+            let program = owner.parse().ok().filter(|owner| [TOKEN, TOKEN_2022].contains(owner))?;
+            Some((program, from_base64(data.as_bytes())?))
+        }))
+    }
+
+    /// A mint, with all of its data.
+    pub async fn mint(&self, address: Pubkey) -> Result<Option<(Mint, Vec<u8>)>, Unavailable> {
+        let found = self.token_data(&address).await?;
+        Ok(found.and_then(|(program, data)| {
+            Some((Mint { address, program, decimals: *data.get(MINT_DECIMALS_AT)? }, data))
+        }))
+    }
+
+    /// `None` if there is no such token account.
+    pub async fn tokens(&self, account: &Pubkey) -> Result<Option<u64>, Unavailable> {
+        let found = self.token_data(account).await?;
+        Ok(found.and_then(|(_, data)| Some(u64::from_le_bytes(*data.get(TOKEN_AMOUNT_AT..)?.first_chunk()?))))
+    }
+
+    pub async fn lamports(&self, address: &Pubkey) -> Result<u64, Unavailable> {
+        let params = json!([address.to_string(), {"commitment": COMMITMENT}]);
+        Ok(self.0.call::<InSlot<u64>>("getBalance", params).await?.value)
+    }
+
+    pub async fn blockhash(&self) -> Result<Hash, Unavailable> {
+        #[derive(Deserialize)]
+        struct Latest {
+            blockhash: String,
+        }
+        let latest: InSlot<Latest> =
+            self.0.call("getLatestBlockhash", json!([{"commitment": COMMITMENT}])).await?;
+        latest
+            .value
+            .blockhash
+            .parse()
+            .map_err(|_| Unavailable("the chain's node gave a bad blockhash".to_owned()))
+    }
+
+    /// Whether a finalized block would still take this blockhash. It says no to a new one, too.
+    pub(super) async fn is_valid_when_final(&self, blockhash: &str) -> Result<InSlot<bool>, Unavailable> {
+        Ok(self.0.call("isBlockhashValid", json!([blockhash, {"commitment": "finalized"}])).await?)
+    }
+
+    /// Needs no signatures.
+    pub(super) async fn simulate(&self, transfer: &Transfer) -> Result<InSlot<Simulation>, Unavailable> {
+        // The newest state knows the newest blockhash that a payer can have seen.
+        let config = json!({"encoding": "base64", "sigVerify": false, "commitment": "processed"});
+        Ok(self.0.call("simulateTransaction", json!([to_base64(transfer.to_bytes()), config])).await?)
+    }
+
+    pub(super) async fn send(&self, transfer: &Transfer) -> Result<String, Unavailable> {
+        let config = json!({"encoding": "base64", "preflightCommitment": "processed"});
+        Ok(self.0.call("sendTransaction", json!([to_base64(transfer.to_bytes()), config])).await?)
+    }
+
+    /// `in_history` also searches past the last few minutes, which is slow.
+    pub(super) async fn status(
+        &self,
+        signature: &str,
+        in_history: bool,
+    ) -> Result<InSlot<[Option<Status>; 1]>, Unavailable> {
+        let params = json!([[signature], {"searchTransactionHistory": in_history}]);
+        Ok(self.0.call("getSignatureStatuses", params).await?)
+    }
+
+    /// A page of the transactions that name `address`, newest first, from a node that has reached `slot`.
+    pub(super) async fn mentions(
+        &self,
+        address: &Pubkey,
+        before: Option<&str>,
+        slot: u64,
+    ) -> Result<Vec<Mention>, Unavailable> {
+        let config = json!({"commitment": COMMITMENT, "before": before, "minContextSlot": slot});
+        Ok(self.0.call("getSignaturesForAddress", json!([address.to_string(), config])).await?)
+    }
+}
