@@ -3,7 +3,14 @@
 //! This crate is internal to Tollmesh's programs, and its interface may change.
 
 pub mod digest;
+pub mod guard;
+mod json;
+pub mod limits;
 pub mod money;
+pub mod node;
 pub mod payment;
+pub mod reply;
+pub mod request;
+pub mod run;
 pub mod setting;
 pub mod time;

@@ -1,0 +1,161 @@
+//! How long a reply is kept, whom it serves, and which of a key's replies stay.
+
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+use smallvec::{Array, SmallVec};
+
+use super::Outcome;
+use crate::run::RequestOrder;
+use crate::time::Timestamp;
+
+/// Long enough for late replicas, and short enough that a passing fault is not served for minutes.
+const FAILURE_PIN: Duration = Duration::from_secs(5);
+const UNKNOWN_PIN: Duration = Duration::from_secs(600);
+const IDEMPOTENT_PIN: Duration = Duration::from_secs(86_400);
+const SHELF_MAX: usize = 3;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Life {
+    pub recorded_at: Timestamp,
+    /// In milliseconds from `recorded_at`: for this long it serves every caller, whatever its TTL.
+    pinned: u32,
+    /// Likewise: for this long it serves callers who accept its age.
+    kept: u32,
+    success: bool,
+}
+
+fn millis(span: Duration) -> u32 {
+    span.as_millis().try_into().unwrap_or(u32::MAX)
+}
+
+impl Life {
+    pub fn of(outcome: &Outcome, order: &RequestOrder, now: Timestamp) -> Self {
+        let status = match outcome {
+            Outcome::Answered { answer, .. } => answer.status,
+            Outcome::TooLarge | Outcome::Unknown => 502,
+        };
+        let success = (200..300).contains(&status);
+        let (pinned, kept) = if status == 429 || (order.safe && !success) {
+            (FAILURE_PIN, 0)
+        } else if !order.safe && order.content.is_some() {
+            (IDEMPOTENT_PIN, 0)
+        } else if matches!(outcome, Outcome::Unknown) {
+            (UNKNOWN_PIN, order.ttl_millis)
+        } else {
+            (Duration::ZERO, order.ttl_millis)
+        };
+        Self { recorded_at: now, pinned: millis(pinned), kept, success }
+    }
+
+    /// A refresh never shortens an entry's life, so a success lives as long as any that it displaces.
+    #[must_use]
+    pub fn outliving(mut self, displaced: impl IntoIterator<Item = Self>) -> Self {
+        if self.success {
+            for old in displaced.into_iter().filter(|old| old.kept > 0) {
+                self.kept = self.kept.max(millis(old.after(old.kept).since(self.recorded_at)));
+            }
+        }
+        self
+    }
+
+    fn after(self, millis: u32) -> Timestamp {
+        self.recorded_at + Duration::from_millis(millis.into())
+    }
+
+    pub fn ends(self) -> Timestamp {
+        self.after(self.pinned.max(self.kept))
+    }
+
+    /// Judged at the caller's arrival, so a reply recorded while it waited serves it even at a TTL of 0.
+    pub fn serves(self, arrived: Timestamp, ttl: Duration) -> bool {
+        arrived < self.after(self.pinned.max(self.kept.min(millis(ttl))))
+    }
+}
+
+/// Adds a key's newest reply to its others, oldest first, and returns those that no longer serve it.
+///
+/// A success displaces them all. Until there is one, the first serves all who accept it.
+pub fn shelve<A: Array>(
+    shelf: &mut SmallVec<A>,
+    new: A::Item,
+    life: impl Fn(&A::Item) -> Life,
+) -> Vec<A::Item> {
+    let newest = life(&new);
+    let mut displaced = Vec::new();
+    for old in std::mem::take(shelf) {
+        if newest.success || life(&old).ends() <= newest.recorded_at {
+            displaced.push(old)
+        } else {
+            shelf.push(old)
+        }
+    }
+    if shelf.len() == SHELF_MAX {
+        displaced.push(shelf.remove(1));
+    }
+    shelf.push(new);
+    displaced
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::digest::Digest;
+    use crate::reply::Answer;
+    use crate::request::RequestKey;
+
+    fn at(seconds: u64) -> Timestamp {
+        Timestamp::from_millis(seconds * 1000)
+    }
+
+    fn life(status: Option<u16>, safe: bool, idempotent: bool, ttl: u32, now: u64) -> Life {
+        let outcome = status.map_or(Outcome::Unknown, |status| Outcome::Answered {
+            answer: Answer { status, reason: None, headers: Default::default(), body: Default::default() },
+            node: None,
+        });
+        let content = idempotent.then(|| Box::new(Digest([1; 32])));
+        let order = RequestOrder { key: RequestKey(Digest([0; 32])), content, ttl_millis: ttl * 1000, safe };
+        Life::of(&outcome, &order, at(now))
+    }
+
+    #[test]
+    fn each_outcome_is_kept_and_pinned_for_its_time() {
+        for (status, safe, idempotent, pinned, ends) in [
+            (Some(200), true, false, 0, 900),
+            (Some(200), true, true, 0, 900),
+            (Some(500), true, false, 5, 5),
+            (Some(500), false, false, 0, 900),
+            (Some(429), false, true, 5, 5),
+            (Some(500), false, true, 86_400, 86_400),
+            (None, false, false, 600, 900),
+            (None, false, true, 86_400, 86_400),
+        ] {
+            let life = life(status, safe, idempotent, 900, 10);
+            assert_eq!(life.ends(), at(10 + ends), "{status:?}");
+            assert!(
+                life.serves(at(9 + pinned), Duration::ZERO) && !life.serves(at(10 + pinned), Duration::ZERO)
+            );
+        }
+    }
+
+    #[test]
+    fn a_caller_gets_no_reply_older_than_it_accepts() {
+        let life = life(Some(200), true, false, 300, 0);
+        assert!(life.serves(at(59), Duration::from_secs(60)));
+        assert!(!life.serves(at(60), Duration::from_secs(60)));
+        assert!(!life.serves(at(300), Duration::from_secs(900)));
+    }
+
+    #[test]
+    fn only_a_success_displaces_the_first_reply_and_it_lives_as_long() {
+        let first = life(Some(200), false, false, 300, 0);
+        let mut shelf = SmallVec::<[Life; 1]>::from([first]);
+        for now in 1..10 {
+            shelve(&mut shelf, life(Some(500), false, false, 60, now), |life| *life);
+        }
+        assert_eq!((shelf.len(), shelf[0], shelf[2].recorded_at), (3, first, at(9)));
+        let refreshed = life(Some(200), false, false, 0, 20).outliving(shelf.iter().copied());
+        assert_eq!(shelve(&mut shelf, refreshed, |life| *life).len(), 3);
+        assert_eq!((shelf.len(), shelf[0].ends()), (1, at(300)));
+    }
+}

@@ -1,0 +1,129 @@
+//! A run's one reply: what came back, how it is written for callers, and how long it lives.
+
+mod envelope;
+mod life;
+
+use bytes::Bytes;
+use http::{HeaderMap, StatusCode};
+use serde::{Deserialize, Serialize};
+
+pub use self::envelope::Meta;
+pub use self::life::{Life, shelve};
+use crate::digest::Digest;
+use crate::node::NodeId;
+use crate::request::headers::is_hop_by_hop;
+use crate::run::RunId;
+
+/// An upstream's whole answer, decompressed.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Answer {
+    pub status: u16,
+    /// Only where it is not the status's usual one.
+    pub reason: Option<Box<str>>,
+    pub headers: Headers,
+    pub body: Bytes,
+}
+
+impl Answer {
+    pub fn status_text(&self) -> &str {
+        let usual = || StatusCode::from_u16(self.status).ok()?.canonical_reason();
+        self.reason.as_deref().or_else(usual).unwrap_or_default()
+    }
+}
+
+/// Lines of `name:value`, which take a fraction of a `HeaderMap`'s memory.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Headers(Bytes);
+
+impl Headers {
+    /// Leaves out what concerned only the upstream's connection.
+    pub fn of(map: &HeaderMap) -> Self {
+        let kept = || map.iter().filter(|(name, _)| !is_hop_by_hop(name.as_str()));
+        let mut lines =
+            Vec::with_capacity(kept().map(|(name, value)| name.as_str().len() + value.len() + 2).sum());
+        for (name, value) in kept() {
+            for part in [name.as_str().as_bytes(), b":", value.as_bytes(), b"\n"] {
+                lines.extend_from_slice(part);
+            }
+        }
+        Self(lines.into())
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = (&str, &[u8])> {
+        self.0.split(|&byte| byte == b'\n').filter_map(|line| {
+            let colon = line.iter().position(|&byte| byte == b':')?;
+            Some((str::from_utf8(&line[..colon]).ok()?, &line[colon + 1..]))
+        })
+    }
+
+    pub fn get(&self, name: &str) -> Option<&[u8]> {
+        self.0
+            .split(|&byte| byte == b'\n')
+            .find_map(|line| line.strip_prefix(name.as_bytes())?.strip_prefix(b":"))
+    }
+
+    pub fn remove(&mut self, unwanted: &str) {
+        if self.get(unwanted).is_some() {
+            let kept = self.iter().filter(|(name, _)| *name != unwanted);
+            let lines = kept.flat_map(|(name, value)| [name.as_bytes(), b":", value, b"\n"]);
+            self.0 = lines.collect::<Vec<_>>().concat().into();
+        }
+    }
+}
+
+/// How a run ended, in each of the ways that count as served.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Outcome {
+    Answered {
+        answer: Answer,
+        node: Option<NodeId>,
+    },
+    TooLarge,
+    /// A write was sent, and no whole answer came.
+    Unknown,
+}
+
+/// A reply as it is stored.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Recorded {
+    pub run: RunId,
+    pub life: Life,
+    /// What was executed, if it was under an idempotency key.
+    pub content: Option<Digest>,
+    pub outcome: Outcome,
+}
+
+/// A reply with its default form already written, so that serving it copies nothing.
+#[derive(Debug)]
+pub struct Reply {
+    pub recorded: Recorded,
+    envelope: Bytes,
+    shares_body: bool,
+}
+
+impl Reply {
+    pub fn new(mut recorded: Recorded) -> Self {
+        let Outcome::Answered { answer, .. } = &mut recorded.outcome else {
+            return Self { recorded, envelope: Bytes::new(), shares_body: true };
+        };
+        let (envelope, body_at) = envelope::plain(answer);
+        answer.body = match body_at {
+            Some(start) => envelope.slice(start..start + answer.body.len()),
+            // It may be a slice of a connection's buffer, which it would keep alive.
+            None => Bytes::copy_from_slice(&answer.body),
+        };
+        Self { recorded, envelope, shares_body: body_at.is_some() }
+    }
+
+    /// The same bytes for every caller. Empty unless the upstream answered.
+    pub fn plain(&self) -> &Bytes {
+        &self.envelope
+    }
+
+    /// Bytes of memory held.
+    pub fn size(&self) -> usize {
+        let Outcome::Answered { answer, .. } = &self.recorded.outcome else { return size_of::<Self>() };
+        let body = if self.shares_body { 0 } else { answer.body.len() };
+        size_of::<Self>() + self.envelope.len() + answer.headers.0.len() + body
+    }
+}

@@ -1,0 +1,125 @@
+//! The control headers, from HTTP or from the body's `headers`. HTTP wins.
+
+use std::borrow::Cow;
+use std::time::Duration;
+
+use http::{HeaderMap, HeaderName, HeaderValue};
+
+use super::{Form, RequestError, Steering, headers, invalid, quoted};
+use crate::money::parse_decimal;
+
+const TTL_DEFAULT: Duration = Duration::from_secs(300);
+const TTL_SECONDS_MAX: u128 = 86_400;
+
+const VERBOSE: usize = 0;
+const STREAM: usize = 1;
+const TTL: usize = 2;
+const X_IDEMPOTENCY_KEY: usize = 3;
+const IDEMPOTENCY_KEY: usize = 4;
+const SCOPE: usize = 5;
+const STEERING: usize = 6;
+const NAMES: [&str; 10] = [
+    "x-verbose",
+    "x-stream",
+    "x-cache-ttl",
+    "x-idempotency-key",
+    "idempotency-key",
+    "x-api-key",
+    Steering::HEADERS[0],
+    Steering::HEADERS[1],
+    Steering::HEADERS[2],
+    Steering::HEADERS[3],
+];
+
+type Values<'a> = [Option<Cow<'a, [u8]>>; NAMES.len()];
+
+pub(super) struct Controls<'a>(Values<'a>);
+
+impl<'a> Controls<'a> {
+    pub fn gather(http: &'a HeaderMap, in_body: &'a [(HeaderName, HeaderValue)]) -> Self {
+        let mut values = collect(http.iter());
+        let mut fallback = collect(in_body.iter().map(|(name, value)| (name, value)));
+        if values[IDEMPOTENCY_KEY].is_some() {
+            fallback[X_IDEMPOTENCY_KEY] = None;
+        }
+        for (value, fallback) in values.iter_mut().zip(fallback) {
+            *value = value.take().or(fallback);
+        }
+        Self(values)
+    }
+
+    fn bytes(&self, index: usize) -> Option<&[u8]> {
+        self.0[index].as_deref().filter(|value| !value.is_empty())
+    }
+
+    fn text(&self, index: usize) -> Result<Option<&str>, RequestError> {
+        let text = self.bytes(index).map(str::from_utf8).transpose();
+        text.map_err(|_| invalid(format!("{} is not UTF-8", NAMES[index])))
+    }
+
+    fn is_on(&self, index: usize) -> bool {
+        let is_off = |value: &[u8]| {
+            ["false", "0", "no", "off"].iter().any(|off| value.eq_ignore_ascii_case(off.as_bytes()))
+        };
+        self.0[index].as_deref().is_some_and(|value| !is_off(value))
+    }
+
+    pub fn form(&self) -> Form {
+        if self.is_on(STREAM) {
+            Form::Raw
+        } else if self.is_on(VERBOSE) {
+            Form::Verbose
+        } else {
+            Form::Plain
+        }
+    }
+
+    pub fn ttl(&self) -> Result<Duration, RequestError> {
+        let Some(text) = self.text(TTL)? else { return Ok(TTL_DEFAULT) };
+        // Read to 18 places, which takes any float's printed form, and kept to the millisecond.
+        match parse_decimal(text, 18).map(|scaled| scaled.div_ceil(10u128.pow(15))) {
+            Some(millis) if millis <= TTL_SECONDS_MAX * 1000 => Ok(Duration::from_millis(millis as u64)),
+            _ => Err(invalid(format!(
+                "x-cache-ttl is {}; expected seconds, from 0 to {TTL_SECONDS_MAX}",
+                quoted(text)
+            ))),
+        }
+    }
+
+    pub fn scope(&self) -> Option<&[u8]> {
+        self.bytes(SCOPE)
+    }
+
+    /// The key, and whether it came as `x-idempotency-key`.
+    pub fn idempotency_key(&self) -> Option<(&[u8], bool)> {
+        let ours = self.bytes(X_IDEMPOTENCY_KEY).map(|key| (key, true));
+        ours.or_else(|| self.bytes(IDEMPOTENCY_KEY).map(|key| (key, false)))
+    }
+
+    pub fn steering(&self) -> Result<Steering, RequestError> {
+        let text = |offset: usize| self.text(STEERING + offset);
+        Steering::parse([text(0)?, text(1)?, text(2)?, text(3)?])
+    }
+}
+
+/// Repeats are joined with commas, as HTTP defines.
+fn collect<'a>(headers: impl Iterator<Item = (&'a HeaderName, &'a HeaderValue)>) -> Values<'a> {
+    let mut values = Values::default();
+    for (name, value) in headers {
+        let Some(index) = NAMES.iter().position(|control| *control == name.as_str()) else { continue };
+        let value = value.as_bytes().trim_ascii();
+        match &mut values[index] {
+            Some(earlier) if **earlier == *value => {}
+            Some(earlier) => earlier.to_mut().extend(b",".iter().chain(value)),
+            empty => *empty = Some(value.into()),
+        }
+    }
+    values
+}
+
+impl super::ProxyRequest {
+    /// Whether an HTTP header can change how a body is read. No other does.
+    pub fn is_affected_by(name: &HeaderName) -> bool {
+        headers::is_control(name.as_str()) || NAMES[IDEMPOTENCY_KEY..=SCOPE].contains(&name.as_str())
+    }
+}

@@ -1,0 +1,112 @@
+//! Which requests are the same. What is forwarded is keyed.
+
+use std::borrow::Cow;
+use std::fmt;
+
+use http::header::{AUTHORIZATION, COOKIE};
+use http::{HeaderName, HeaderValue};
+use percent_encoding::percent_decode_str;
+use serde::{Deserialize, Serialize};
+use smallvec::SmallVec;
+use url::Host;
+
+use super::{Job, headers};
+use crate::digest::{Digest, Hasher};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct RequestKey(pub Digest);
+
+impl fmt::Display for RequestKey {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.0.fmt(f)
+    }
+}
+
+/// A request under an idempotency key, which stands in its [`RequestKey`] for its headers and body.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Idempotency {
+    /// The key that the request would have without one.
+    pub content: Digest,
+    /// Whether the first request's reply will do even if that request was different.
+    pub takes_first: bool,
+}
+
+impl super::Wanted {
+    pub fn content(&self) -> Option<Digest> {
+        self.idempotency.map(|idempotency| idempotency.content)
+    }
+
+    /// Whether this request misuses a key that was first used for `content`.
+    pub fn conflicts_with(&self, content: Option<Digest>) -> bool {
+        self.idempotency.is_some_and(|own| !own.takes_first && content != Some(own.content))
+    }
+}
+
+pub(super) fn is_credential(name: &HeaderName) -> bool {
+    name == AUTHORIZATION || name == COOKIE
+}
+
+/// `body` is the body in the form in which it is keyed.
+pub(super) fn of_content(job: &Job, scope: Option<&[u8]>, body: &[u8]) -> Digest {
+    let mut hasher = start("request", job, scope);
+    push_headers(&mut hasher, &job.outbound.headers, |name| !headers::is_tracing(name));
+    hasher.part(body).finish()
+}
+
+pub(super) fn under_idempotency_key(job: &Job, scope: Option<&[u8]>, key: &[u8]) -> Digest {
+    let mut hasher = start("idempotent request", job, scope);
+    push_headers(&mut hasher, &job.outbound.headers, |name| scope.is_none() && is_credential(name));
+    hasher.part(key).finish()
+}
+
+fn start(purpose: &str, job: &Job, scope: Option<&[u8]>) -> Hasher {
+    let Job { outbound, steering } = job;
+    let origin = &outbound.target.origin;
+    let mut hasher = Hasher::new(purpose);
+    hasher.part(outbound.method.as_str()).count(origin.tls.into()).count(origin.port.into());
+    match &origin.host {
+        Host::Domain(name) => hasher.count(0).part(name),
+        Host::Ipv4(address) => hasher.count(4).part(address.octets()),
+        Host::Ipv6(address) => hasher.count(6).part(address.octets()),
+    };
+    hasher.part(outbound.target.path.path());
+
+    // Sorted by what a name means: an upstream reads `a` and `%61` as one name, whose order matters.
+    let pairs = outbound.target.path.query().into_iter().flat_map(|query| query.split('&'));
+    let mut pairs: SmallVec<[(Cow<'_, [u8]>, &str); 8]> =
+        pairs.map(|pair| (decoded_name(pair), pair)).collect();
+    pairs.sort_by(|(left, _), (right, _)| left.cmp(right));
+    hasher.count(pairs.len());
+    for (_, pair) in pairs {
+        hasher.part(pair);
+    }
+
+    for list in [&steering.domains, &steering.excluded, &steering.regions] {
+        hasher.count(list.len());
+        for item in list {
+            hasher.part(item);
+        }
+    }
+    hasher.count(steering.trust.map_or(0, |trust| trust as usize + 1)).part(scope.unwrap_or_default());
+    hasher
+}
+
+fn decoded_name(pair: &str) -> Cow<'_, [u8]> {
+    let name = pair.split_once('=').map_or(pair, |(name, _)| name);
+    if name.contains('+') {
+        return percent_decode_str(&name.replace('+', " ")).collect();
+    }
+    percent_decode_str(name).into()
+}
+
+fn push_headers(
+    hasher: &mut Hasher,
+    headers: &[(HeaderName, HeaderValue)],
+    is_keyed: impl Fn(&HeaderName) -> bool,
+) {
+    let keyed = || headers.iter().filter(|(name, _)| is_keyed(name));
+    hasher.count(keyed().count());
+    for (name, value) in keyed() {
+        hasher.part(name).part(value);
+    }
+}

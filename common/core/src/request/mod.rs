@@ -1,0 +1,94 @@
+//! A caller's request: read once at the edge into what is forwarded, how it is steered, and its key.
+
+mod controls;
+pub mod headers;
+mod key;
+mod parse;
+mod steering;
+mod target;
+#[cfg(test)]
+mod tests;
+
+use std::time::Duration;
+
+use bytes::Bytes;
+use http::{HeaderName, HeaderValue, Method};
+
+pub use self::key::{Idempotency, RequestKey};
+pub use self::parse::Fields;
+pub use self::steering::{Steering, Trust};
+pub use self::target::{Origin, Schemes, Target};
+
+/// What is sent to an upstream.
+#[derive(Clone)]
+pub struct Outbound {
+    pub method: Method,
+    pub target: Target,
+    /// Sorted by name. Repeats keep their order.
+    pub headers: Vec<(HeaderName, HeaderValue)>,
+    pub body: Bytes,
+}
+
+impl Outbound {
+    /// A safe request may be sent again if its reply is lost. No other ever is.
+    pub fn is_safe(&self) -> bool {
+        matches!(self.method, Method::GET | Method::HEAD | Method::OPTIONS)
+    }
+}
+
+/// One unit of work for an executor.
+#[derive(Clone)]
+pub struct Job {
+    pub outbound: Outbound,
+    pub steering: Steering,
+}
+
+/// How a caller wants its reply written. All forms share one run.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Form {
+    Plain,
+    Verbose,
+    /// The upstream's own status, headers and bytes.
+    Raw,
+}
+
+/// All that decides which stored reply a caller may have.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Wanted {
+    pub key: RequestKey,
+    pub safe: bool,
+    pub idempotency: Option<Idempotency>,
+    /// The oldest reply that this caller accepts, and how long one that it pays for is kept.
+    pub ttl: Duration,
+    pub form: Form,
+}
+
+/// A `POST /proxy`.
+#[derive(Clone)]
+pub struct ProxyRequest {
+    pub job: Job,
+    pub wanted: Wanted,
+    pub has_identity: bool,
+}
+
+/// No message repeats a header's value or a URL's user info, which may be secrets.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum RequestError {
+    /// No body, or `{}`: how directories probe for a challenge.
+    #[error("target_url is required")]
+    Empty,
+    #[error("{0}")]
+    Invalid(String),
+    #[error("{0}")]
+    Forbidden(String),
+}
+
+fn invalid(message: impl Into<String>) -> RequestError {
+    RequestError::Invalid(message.into())
+}
+
+/// A caller's word, made short and plain enough to quote in an error.
+pub fn quoted(text: &str) -> String {
+    let shown: String = text.chars().take(60).collect();
+    format!("{shown:?}{}", if shown.len() < text.len() { "…" } else { "" })
+}

@@ -1,0 +1,236 @@
+//! A run: one paid execution, with one state. [`Run::step`] is the only way that a state changes.
+//!
+//! These types are the journal's format. Add variants at the end of an enum, and change nothing else.
+
+mod step;
+#[cfg(test)]
+mod tests;
+
+use std::fmt;
+use std::time::Duration;
+
+use bytes::Bytes;
+use serde::{Deserialize, Serialize};
+
+pub use self::step::{Effect, Event, Illegal};
+use crate::digest::Digest;
+use crate::money::Amount;
+use crate::payment::Payment;
+use crate::reply::Life;
+use crate::request::{RequestKey, Wanted};
+use crate::time::Timestamp;
+
+/// Runs are numbered in the order in which they begin. A balance has the number of the run that bought it.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct RunId(pub u64);
+
+impl fmt::Display for RunId {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.0.fmt(f)
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Run {
+    pub order: Order,
+    pub funds: Funds,
+    pub amount: Amount,
+    pub state: State,
+    /// The end of its payment's window.
+    pub deadline: Timestamp,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Order {
+    Request(RequestOrder),
+    Purchase(Box<Purchase>),
+}
+
+/// The request itself is never stored: whoever repeats it brings it again.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct RequestOrder {
+    pub key: RequestKey,
+    /// Present under an idempotency key.
+    pub content: Option<Box<Digest>>,
+    pub ttl_millis: u32,
+    pub safe: bool,
+}
+
+impl RequestOrder {
+    pub fn of(wanted: &Wanted) -> Self {
+        Self {
+            key: wanted.key,
+            content: wanted.content().map(Box::new),
+            ttl_millis: wanted.ttl.as_millis().try_into().unwrap_or(u32::MAX),
+            safe: wanted.safe,
+        }
+    }
+
+    pub fn content(&self) -> Option<Digest> {
+        self.content.as_deref().copied()
+    }
+}
+
+/// What has no request key: each payment for it is its own run.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Purchase {
+    pub goods: Goods,
+    /// What was asked for, in the selling route's own encoding.
+    pub terms: Bytes,
+    /// A digest of the `Idempotency-Key` of the call that first brought the payment.
+    pub claim: Option<Digest>,
+    /// The secret that was bought is derived from this and the server's key.
+    pub salt: [u8; 16],
+    pub secret_digest: Digest,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub enum Goods {
+    Balance,
+    Session,
+    Join,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Funds {
+    Payment(Box<Tender>),
+    Balance(RunId),
+}
+
+/// A payment that is bound to a run, and what is known of it.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Tender {
+    pub payment: Payment,
+    pub bound_at: Timestamp,
+    /// The payer's credit paid, so the payment is used up without being settled.
+    pub from_credit: bool,
+    /// Empty until it lands, and where a facilitator never said.
+    pub transaction: String,
+    /// Why the operator should look at it.
+    pub flag: Option<String>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum State {
+    /// The money may be moving.
+    Settling,
+    /// Still settling after its window. It holds no key, and its money is credited if it lands.
+    Overdue,
+    Paid {
+        connected: bool,
+    },
+    /// A write may have left. Nothing sends it again.
+    Sent,
+    Done(Life),
+    /// A balance or a place in the network was handed over.
+    Delivered,
+    /// A session's token was handed over, and is not yet spent.
+    Issued {
+        expires: Timestamp,
+    },
+    InSession {
+        used: Share,
+    },
+}
+
+/// A part of a whole, in millionths.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Share(u32);
+
+impl Share {
+    pub const ALL: Self = Self(1_000_000);
+
+    /// Rounded down, and at most all.
+    pub fn of(part: u64, whole: u64) -> Self {
+        Self(Amount::new(Self::ALL.0.into()).share(part, whole).units() as u32)
+    }
+
+    pub fn from(self, amount: Amount) -> Amount {
+        amount.share(self.0.into(), Self::ALL.0.into())
+    }
+}
+
+impl Run {
+    /// A run for a verified payment, which is then settled unless the payer's credit pays.
+    pub fn tendered(
+        order: Order,
+        mut payment: Payment,
+        from_credit: bool,
+        now: Timestamp,
+        window: Duration,
+    ) -> Self {
+        if from_credit {
+            payment.evidence = Bytes::new();
+        }
+        let amount = payment.amount;
+        let tender = Tender { payment, bound_at: now, from_credit, transaction: String::new(), flag: None };
+        let state = if from_credit { State::Paid { connected: false } } else { State::Settling };
+        Self { order, funds: Funds::Payment(Box::new(tender)), amount, state, deadline: now + window }
+    }
+
+    pub fn debited(order: Order, balance: RunId, amount: Amount, now: Timestamp, window: Duration) -> Self {
+        let state = State::Paid { connected: false };
+        Self { order, funds: Funds::Balance(balance), amount, state, deadline: now + window }
+    }
+
+    pub fn request(&self) -> Option<&RequestOrder> {
+        match &self.order {
+            Order::Request(order) => Some(order),
+            Order::Purchase(_) => None,
+        }
+    }
+
+    pub fn purchase(&self) -> Option<&Purchase> {
+        match &self.order {
+            Order::Request(_) => None,
+            Order::Purchase(purchase) => Some(purchase),
+        }
+    }
+
+    pub fn tender(&self) -> Option<&Tender> {
+        match &self.funds {
+            Funds::Payment(tender) => Some(tender),
+            Funds::Balance(_) => None,
+        }
+    }
+
+    pub fn life(&self) -> Option<Life> {
+        match self.state {
+            State::Done(life) => Some(life),
+            _ => None,
+        }
+    }
+
+    pub fn is_pending(&self) -> bool {
+        matches!(self.state, State::Settling | State::Overdue)
+    }
+
+    /// The money that is in this run: none before it lands, or once it has become a balance.
+    pub fn held(&self) -> Amount {
+        let is_balance = self.purchase().is_some_and(|purchase| purchase.goods == Goods::Balance);
+        if self.is_pending() || (is_balance && self.state == State::Delivered) {
+            Amount::ZERO
+        } else {
+            self.amount
+        }
+    }
+
+    /// When time alone next changes it.
+    pub fn due(&self) -> Option<Timestamp> {
+        match self.state {
+            State::Settling | State::Paid { .. } | State::Delivered => Some(self.deadline),
+            State::Issued { expires } => Some(expires),
+            State::Overdue | State::Sent | State::InSession { .. } => None,
+            State::Done(life) => {
+                // A write's reply lives in the journal. A read's run only stands for a free rerun.
+                let safe = self.request().is_some_and(|order| order.safe);
+                Some(match (safe, &self.funds) {
+                    (true, Funds::Payment(_)) => self.deadline,
+                    (true, Funds::Balance(_)) => life.ends().min(self.deadline),
+                    (false, Funds::Payment(_)) => life.ends().max(self.deadline),
+                    (false, Funds::Balance(_)) => life.ends(),
+                })
+            }
+        }
+    }
+}

@@ -1,0 +1,177 @@
+//! Every transition of every paid route, as one function of a run, an event and the time.
+
+use std::time::Duration;
+
+use bytes::Bytes;
+
+use super::{Funds, Goods, Order, Run, Share, State};
+use crate::digest::Digest;
+use crate::money::{Amount, Usd};
+use crate::payment::Settlement;
+use crate::reply::{Life, Outcome};
+use crate::time::Timestamp;
+
+/// Up to this much, a facilitator's "already used" is taken to mean that we were paid.
+const BENEFIT_OF_DOUBT: Usd = Usd::micros(10_000);
+const TOKEN_LIFE: Duration = Duration::from_secs(60);
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Event {
+    Settled(Settlement),
+    /// The upstream is connected, and `content` is about to be sent.
+    Connected {
+        content: Option<Digest>,
+    },
+    /// The node that was handed a write says that it reached nobody.
+    NeverConnected,
+    Replied {
+        life: Life,
+        content: Option<Digest>,
+    },
+    /// What was bought is being handed to its buyer.
+    Delivered,
+    /// A session's token is being spent.
+    Opened,
+    /// The session never began, so its token is good again until `expires`.
+    NeverOpened {
+        expires: Timestamp,
+    },
+    Used(Share),
+    /// `cut_short` if it ended through no fault or choice of its buyer's.
+    Closed {
+        used: Share,
+        cut_short: bool,
+    },
+    Restarted,
+    /// Time has passed.
+    Tick,
+}
+
+/// What a step does to money. The journal applies it in the same write as the new state.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[must_use]
+pub struct Effect {
+    /// The run's amount has arrived.
+    pub received: bool,
+    /// Goes back to where it came from: the payer's credit, or its balance.
+    pub refund: Amount,
+    /// The worth of the work just finished, of which its node gets a share.
+    pub earned: Amount,
+    /// The run's amount becomes a balance.
+    pub opens_balance: bool,
+    /// The run is over, and leaves the books.
+    pub ends: bool,
+    /// No money ever moved, so the payment is not used up.
+    pub releases: bool,
+}
+
+/// The event cannot happen in the run's state, which is left as it was.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("the run is not in a state that allows this")]
+pub struct Illegal;
+
+impl Run {
+    pub fn step(&mut self, event: Event, now: Timestamp, window: Duration) -> Result<Effect, Illegal> {
+        let safe = self.request().map(|order| order.safe);
+        let goods = self.purchase().map(|purchase| purchase.goods);
+        let is_due = self.due().is_some_and(|due| due <= now);
+        let nothing = Effect::default();
+        let ending = |refund| Effect { refund, ends: true, ..nothing };
+        let earning = |earned| Effect { earned, ..nothing };
+
+        let (state, effect) = match (self.state, event) {
+            (State::Settling | State::Overdue, Event::Settled(how)) => {
+                return Ok(self.settle(how, now, window));
+            }
+            (State::Settling, Event::Tick) if is_due => (State::Overdue, nothing),
+
+            (State::Paid { .. }, Event::Connected { content }) if safe.is_some() => {
+                self.executes(content);
+                (if safe == Some(true) { State::Paid { connected: true } } else { State::Sent }, nothing)
+            }
+            (State::Paid { connected }, Event::Tick) if is_due => {
+                (self.state, ending(if connected { Amount::ZERO } else { self.amount }))
+            }
+            (State::Paid { .. }, Event::Replied { life, content }) if safe == Some(true) => {
+                self.executes(content);
+                (State::Done(life), earning(self.amount))
+            }
+
+            (State::Sent, Event::NeverConnected) => (State::Paid { connected: false }, nothing),
+            (State::Sent, Event::Replied { life, .. }) => (State::Done(life), earning(self.amount)),
+            (State::Sent, Event::Restarted) => {
+                (State::Done(Life::of(&Outcome::Unknown, self.request().ok_or(Illegal)?, now)), nothing)
+            }
+
+            // A read whose reply was lost has run again. It was paid for once, and earns once.
+            (State::Done(_), Event::Replied { life, content }) if safe == Some(true) => {
+                self.executes(content);
+                (State::Done(life), nothing)
+            }
+            (State::Done(_) | State::Delivered, Event::Tick) if is_due => (self.state, ending(Amount::ZERO)),
+
+            (State::Paid { .. }, Event::Delivered) => match goods.ok_or(Illegal)? {
+                Goods::Balance => (State::Delivered, Effect { opens_balance: true, ..nothing }),
+                Goods::Join => (State::Delivered, nothing),
+                Goods::Session => (State::Issued { expires: now + TOKEN_LIFE }, nothing),
+            },
+            (State::Issued { .. }, Event::Opened) if !is_due => {
+                (State::InSession { used: Share::default() }, nothing)
+            }
+            (State::Issued { .. }, Event::Tick) if is_due => (self.state, ending(self.amount)),
+            (State::InSession { used }, Event::NeverOpened { expires }) if used == Share::default() => {
+                (State::Issued { expires }, nothing)
+            }
+            (State::InSession { used: before }, Event::Used(used)) if used >= before => {
+                (State::InSession { used }, earning(self.between(before, used)))
+            }
+            (State::InSession { used: before }, Event::Closed { used, cut_short }) => {
+                let kept = if cut_short { used.max(before) } else { Share::ALL };
+                let refund = self.between(kept, Share::ALL);
+                (self.state, Effect { earned: self.between(before, kept), ..ending(refund) })
+            }
+            (State::InSession { used }, Event::Restarted) => {
+                (self.state, ending(self.between(used, Share::ALL)))
+            }
+
+            _ => return Err(Illegal),
+        };
+        self.state = state;
+        Ok(effect)
+    }
+
+    fn settle(&mut self, settlement: Settlement, now: Timestamp, window: Duration) -> Effect {
+        let nothing = Effect::default();
+        let Funds::Payment(tender) = &mut self.funds else { unreachable!("only a payment settles") };
+        match settlement {
+            Settlement::Landed { transaction } => (tender.transaction, tender.flag) = (transaction, None),
+            Settlement::Refused { .. } | Settlement::NotAttempted { .. } => {
+                return Effect { ends: true, releases: true, ..nothing };
+            }
+            Settlement::Unknown { .. } => return nothing,
+            Settlement::SaidUsed { reason } => {
+                tender.flag = Some(reason);
+                if tender.payment.usd > BENEFIT_OF_DOUBT {
+                    return nothing;
+                }
+            }
+        }
+        tender.payment.evidence = Bytes::new();
+        let was_overdue = self.state == State::Overdue;
+        (self.state, self.deadline) = (State::Paid { connected: false }, now + window);
+        let refund = if was_overdue { self.amount } else { Amount::ZERO };
+        Effect { received: true, refund, ends: was_overdue, ..nothing }
+    }
+
+    /// Under `x-idempotency-key`, the request that runs need not be the one that paid.
+    fn executes(&mut self, content: Option<Digest>) {
+        if let (Order::Request(order), Some(content)) = (&mut self.order, content) {
+            order.content = Some(Box::new(content));
+        }
+    }
+
+    /// Parts that meet add up exactly, whatever the rounding.
+    fn between(&self, from: Share, to: Share) -> Amount {
+        to.from(self.amount).minus(from.from(self.amount)).unwrap_or_default()
+    }
+}
