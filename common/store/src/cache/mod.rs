@@ -1,0 +1,270 @@
+//! Replies by request key: moka in memory, over sled on disk, both bounded in bytes.
+//!
+//! Anything here may be lost. The journal knows what was paid for, and a lost read runs again for free.
+
+mod spill;
+
+use std::path::Path;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use moka::notification::RemovalCause;
+use moka::policy::EvictionPolicy;
+use serde::Deserialize;
+use smallvec::SmallVec;
+use tollmesh_core::digest::{Digest, Hasher};
+use tollmesh_core::reply::{Reply, shelve};
+use tollmesh_core::request::RequestKey;
+use tollmesh_core::run::RunId;
+use tollmesh_core::setting;
+use tollmesh_core::time::Timestamp;
+
+use self::spill::Spill;
+
+/// What moka and the allocator spend on an entry besides its replies.
+const ENTRY_OVERHEAD: usize = 600;
+
+/// The `[cache]` table.
+#[derive(Clone, Debug, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct CacheConfig {
+    #[serde(deserialize_with = "setting::size")]
+    pub memory_size: u64,
+    /// 0 keeps nothing on disk.
+    #[serde(deserialize_with = "setting::size")]
+    pub disk_size: u64,
+}
+
+impl Default for CacheConfig {
+    fn default() -> Self {
+        Self { memory_size: 256 << 20, disk_size: 1 << 30 }
+    }
+}
+
+/// The replies under one key, oldest first.
+#[derive(Clone, Default)]
+pub struct Shelf {
+    pub replies: SmallVec<[Arc<Reply>; 1]>,
+    /// Past the replies' lives while a payment can still ask for its own.
+    keep_until: Timestamp,
+    /// A copy of what the journal has, not worth a place on disk.
+    is_copy: bool,
+}
+
+impl Shelf {
+    fn size(&self) -> usize {
+        ENTRY_OVERHEAD + self.replies.iter().map(|reply| reply.size()).sum::<usize>()
+    }
+}
+
+struct UntilKept;
+
+impl moka::Expiry<Digest, Shelf> for UntilKept {
+    fn expire_after_create(&self, _: &Digest, shelf: &Shelf, _: Instant) -> Option<Duration> {
+        Some(shelf.keep_until.since(Timestamp::now()))
+    }
+
+    fn expire_after_update(
+        &self,
+        key: &Digest,
+        shelf: &Shelf,
+        at: Instant,
+        _: Option<Duration>,
+    ) -> Option<Duration> {
+        self.expire_after_create(key, shelf, at)
+    }
+}
+
+pub struct ReplyCache {
+    memory: moka::sync::Cache<Digest, Shelf, foldhash::fast::RandomState>,
+    disk: Option<Arc<Spill>>,
+}
+
+fn run_key(run: RunId) -> Digest {
+    Hasher::new("reply of run").part(run.0.to_be_bytes()).finish()
+}
+
+impl ReplyCache {
+    /// `owner` names the journal whose runs these replies belong to. Another's are discarded.
+    pub fn open(config: &CacheConfig, folder: &Path, owner: Digest) -> Self {
+        let disk = (config.disk_size > 0).then(|| Spill::open(folder, config.disk_size, owner)).flatten();
+        let evicted_to = disk.clone();
+        let memory = moka::sync::Cache::builder()
+            .max_capacity(config.memory_size)
+            .weigher(|_, shelf: &Shelf| shelf.size().try_into().unwrap_or(u32::MAX))
+            // The default policy may turn a new entry away, and this one was just paid for.
+            .eviction_policy(EvictionPolicy::lru())
+            .expire_after(UntilKept)
+            .eviction_listener(move |key: Arc<Digest>, shelf: Shelf, cause| {
+                if let (Some(disk), RemovalCause::Size, false) = (&evicted_to, cause, shelf.is_copy) {
+                    disk.offer(*key, shelf);
+                }
+            })
+            .build_with_hasher(Default::default());
+        Self { memory, disk }
+    }
+
+    /// Looks in memory only, and never waits.
+    pub fn peek(&self, key: &RequestKey) -> Option<Shelf> {
+        self.memory.get(&key.0)
+    }
+
+    pub async fn get(&self, key: &RequestKey) -> Option<Shelf> {
+        self.fetch(key.0).await
+    }
+
+    async fn fetch(&self, key: Digest) -> Option<Shelf> {
+        if let Some(shelf) = self.memory.get(&key) {
+            return Some(shelf);
+        }
+        let shelf = self.disk.as_ref()?.read(key).await?;
+        // A newer shelf may have come meanwhile.
+        Some(self.memory.entry(key).or_insert(shelf).into_value())
+    }
+
+    /// One run's reply, whatever its age and whether or not it still serves its key.
+    pub async fn of_run(&self, key: &RequestKey, run: RunId, safe: bool) -> Option<Arc<Reply>> {
+        let pick = |shelf: Shelf| shelf.replies.into_iter().find(|reply| reply.recorded.run == run);
+        if safe && let Some(reply) = self.get(key).await.and_then(pick) {
+            return Some(reply);
+        }
+        self.fetch(run_key(run)).await.and_then(pick)
+    }
+
+    /// Adds a read's reply to `shelf`, which the key had. A payment may ask for it until `owed_until`.
+    pub fn put(&self, key: &RequestKey, mut shelf: Shelf, reply: Arc<Reply>, owed_until: Option<Timestamp>) {
+        let (now, earlier_until) = (reply.recorded.life.recorded_at, shelf.keep_until);
+        shelf.keep_until = earlier_until.max(reply.recorded.life.ends()).max(owed_until.unwrap_or_default());
+        for old in shelve(&mut shelf.replies, reply, |reply| reply.recorded.life) {
+            if earlier_until > now {
+                self.put_for_run(old, earlier_until, false);
+            }
+        }
+        self.insert(key.0, shelf, now);
+    }
+
+    /// Keeps a write's reply at hand.
+    pub fn put_copy(&self, reply: Arc<Reply>) {
+        let until = reply.recorded.life.ends();
+        self.put_for_run(reply, until, true);
+    }
+
+    fn put_for_run(&self, reply: Arc<Reply>, keep_until: Timestamp, is_copy: bool) {
+        let (key, now) = (run_key(reply.recorded.run), reply.recorded.life.recorded_at);
+        self.insert(key, Shelf { replies: [reply].into(), keep_until, is_copy }, now);
+    }
+
+    fn insert(&self, key: Digest, shelf: Shelf, now: Timestamp) {
+        if shelf.keep_until <= now {
+            return;
+        }
+        if let Some(disk) = &self.disk {
+            disk.forget(&key);
+        }
+        // moka evicts after some number of writes, not of bytes.
+        let is_large = shelf.size() > 256 * 1024;
+        self.memory.insert(key, shelf);
+        if is_large {
+            self.memory.run_pending_tasks();
+        }
+    }
+
+    /// Entries in memory and on disk. One that was read back from disk counts in both.
+    pub fn entries(&self) -> u64 {
+        self.memory.run_pending_tasks();
+        self.memory.entry_count() + self.disk.as_ref().map_or(0, |disk| disk.entries())
+    }
+
+    /// Moves what is alive to disk. Blocks.
+    pub fn close(&self) {
+        if let Some(disk) = &self.disk {
+            disk.close(
+                self.memory.iter().filter(|(_, shelf)| !shelf.is_copy).map(|(key, shelf)| (*key, shelf)),
+            );
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use tollmesh_core::reply::{Answer, Life, Outcome, Recorded};
+    use tollmesh_core::run::RequestOrder;
+
+    use super::*;
+
+    fn key(n: u64) -> RequestKey {
+        RequestKey(Hasher::new("test").count(n as usize).finish())
+    }
+
+    fn reply(run: u64, size: usize) -> Arc<Reply> {
+        let answer =
+            Answer { status: 200, reason: None, headers: Default::default(), body: vec![b'a'; size].into() };
+        let outcome = Outcome::Answered { answer, node: None };
+        let order = RequestOrder { key: key(0), content: None, ttl_millis: 3_600_000, safe: true };
+        let life = Life::of(&outcome, &order, Timestamp::now());
+        Arc::new(Reply::new(Recorded { run: RunId(run), life, content: None, outcome }))
+    }
+
+    async fn found(cache: &ReplyCache, count: u64) -> Vec<u64> {
+        let mut runs = Vec::new();
+        for n in 0..count {
+            runs.extend(cache.get(&key(n)).await.map(|shelf| shelf.replies[0].recorded.run.0));
+        }
+        runs
+    }
+
+    #[tokio::test]
+    async fn evicted_replies_come_back_from_disk_and_outlive_a_clean_stop() {
+        let folder = tempfile::tempdir().unwrap();
+        let open = |owner| {
+            ReplyCache::open(
+                &CacheConfig { memory_size: 200_000, disk_size: 1 << 30 },
+                folder.path(),
+                Digest([owner; 32]),
+            )
+        };
+        let cache = open(1);
+        for n in 0..20 {
+            cache.put(&key(n), Shelf::default(), reply(n, 40_000), None);
+            cache.entries();
+        }
+        assert!(cache.memory.entry_count() < 3);
+        assert_eq!(found(&cache, 20).await, Vec::from_iter(0..20));
+        cache.close();
+        drop(cache);
+
+        let cache = open(1);
+        assert_eq!(found(&cache, 20).await, Vec::from_iter(0..20));
+        assert_eq!(cache.get(&key(0)).await.unwrap().replies[0].plain(), reply(0, 40_000).plain());
+        cache.close();
+        drop(cache);
+        assert_eq!(found(&open(2), 20).await, [0; 0]);
+    }
+
+    #[tokio::test]
+    async fn the_disk_keeps_to_its_size() {
+        let folder = tempfile::tempdir().unwrap();
+        let cache = ReplyCache::open(
+            &CacheConfig { memory_size: 1 << 30, disk_size: 500_000 },
+            folder.path(),
+            Digest([0; 32]),
+        );
+        (0..100).for_each(|n| cache.put(&key(n), Shelf::default(), reply(n, 40_000), None));
+        cache.close();
+        assert!((1..=12).contains(&cache.disk.unwrap().entries()));
+    }
+
+    #[tokio::test]
+    async fn a_displaced_reply_is_still_found_by_its_run() {
+        let cache = ReplyCache::open(
+            &CacheConfig { memory_size: 1 << 20, disk_size: 0 },
+            Path::new(""),
+            Digest([0; 32]),
+        );
+        for run in [1, 2] {
+            cache.put(&key(0), cache.peek(&key(0)).unwrap_or_default(), reply(run, 1), None);
+        }
+        assert_eq!(found(&cache, 1).await, [2]);
+        assert_eq!(cache.of_run(&key(0), RunId(1), true).await.unwrap().recorded.run, RunId(1));
+    }
+}

@@ -1,0 +1,284 @@
+//! The cache's disk tier. One thread writes to sled, behind a bounded queue that drops under pressure.
+//!
+//! sled has no size bound and is slow with many small values, so shelves are packed into numbered
+//! bundles, and the oldest bundle makes room. An index in memory says where each shelf is, so a miss
+//! never touches the disk.
+
+use std::collections::VecDeque;
+use std::path::Path;
+use std::sync::{Arc, mpsc};
+use std::thread::JoinHandle;
+use std::time::Duration;
+
+use foldhash::HashMap;
+use parking_lot::Mutex;
+use tollmesh_core::digest::Digest;
+use tollmesh_core::reply::{Recorded, Reply};
+use tollmesh_core::time::Timestamp;
+
+use super::Shelf;
+
+const FORMAT: u8 = 1;
+const QUEUE_BYTES_MAX: usize = 32 << 20;
+const BUNDLE_BYTES: usize = 256 * 1024;
+/// sled holds up to 16 neighbouring values in memory to read one, so a bundle is stored in pieces.
+const PIECE_BYTES: usize = 32 * 1024;
+/// Counted for each shelf however small, which bounds the index's memory at a tenth of the disk's size.
+const SHELF_BYTES_MIN: usize = 1024;
+const GATHER: Duration = Duration::from_millis(200);
+
+type Half = [u8; 16];
+/// A bundle's table of contents: each shelf's key, length and expiry, in order.
+type Contents = Vec<(Half, u32, Timestamp)>;
+
+#[derive(Clone, Copy)]
+struct Place {
+    bundle: u64,
+    offset: u32,
+    length: u32,
+}
+
+#[derive(Default)]
+struct Index {
+    places: HashMap<Half, Place>,
+    queued: HashMap<Half, Shelf>,
+    queued_bytes: usize,
+}
+
+pub(super) struct Spill {
+    database: sled::Db,
+    index: Arc<Mutex<Index>>,
+    wake: mpsc::SyncSender<bool>,
+    thread: Mutex<Option<JoinHandle<Writer>>>,
+}
+
+fn half(key: &Digest) -> Half {
+    *key.0.first_chunk().expect("a digest has 32 bytes")
+}
+
+fn contents_key(bundle: u64) -> Vec<u8> {
+    [&b"c"[..], &bundle.to_be_bytes()].concat()
+}
+
+fn piece_key(bundle: u64, piece: usize) -> Vec<u8> {
+    [&b"p"[..], &bundle.to_be_bytes(), &(piece as u32).to_be_bytes()].concat()
+}
+
+impl Spill {
+    /// What cannot be opened is discarded. If that fails too, the cache does without a disk.
+    pub fn open(folder: &Path, size: u64, owner: Digest) -> Option<Arc<Self>> {
+        let writer = Writer::open(folder, size, owner).or_else(|error| {
+            tracing::warn!("discarding the reply cache in {}: {error}", folder.display());
+            std::fs::remove_dir_all(folder)?;
+            Writer::open(folder, size, owner)
+        });
+        let mut writer =
+            writer.inspect_err(|error| tracing::error!("replies are cached in memory only: {error}")).ok()?;
+        let (database, index) = (writer.database.clone(), writer.index.clone());
+        let (wake, woken) = mpsc::sync_channel(1);
+        let thread = std::thread::Builder::new().name("reply-cache".into()).spawn(move || {
+            while matches!(woken.recv_timeout(GATHER), Ok(true) | Err(mpsc::RecvTimeoutError::Timeout)) {
+                writer.write_queued();
+            }
+            writer
+        });
+        Some(Arc::new(Self { database, index, wake, thread: Mutex::new(thread.ok()) }))
+    }
+
+    pub fn entries(&self) -> u64 {
+        let index = self.index.lock();
+        (index.places.len() + index.queued.len()) as u64
+    }
+
+    pub fn offer(&self, key: Digest, shelf: Shelf) {
+        let mut index = self.index.lock();
+        // What was read back from disk is still there.
+        if index.queued_bytes < QUEUE_BYTES_MAX && !index.places.contains_key(&half(&key)) {
+            index.queued_bytes += shelf.size();
+            index.queued.insert(half(&key), shelf);
+            if index.queued_bytes >= QUEUE_BYTES_MAX / 8 {
+                let _ = self.wake.try_send(true);
+            }
+        }
+    }
+
+    /// The key has a newer shelf in memory.
+    pub fn forget(&self, key: &Digest) {
+        let mut index = self.index.lock();
+        index.places.remove(&half(key));
+        index.queued.remove(&half(key));
+    }
+
+    pub async fn read(&self, key: Digest) -> Option<Shelf> {
+        let place = {
+            let index = self.index.lock();
+            if let Some(shelf) = index.queued.get(&half(&key)) {
+                return Some(shelf.clone());
+            }
+            *index.places.get(&half(&key))?
+        };
+        let database = self.database.clone();
+        let shelf = tokio::task::spawn_blocking(move || read_shelf(&database, place, key)).await.ok()?;
+        shelf.filter(|shelf| shelf.keep_until > Timestamp::now())
+    }
+
+    pub fn close(&self, shelves: impl Iterator<Item = (Digest, Shelf)>) {
+        let _ = self.wake.send(false);
+        let Some(Ok(mut writer)) = self.thread.lock().take().map(JoinHandle::join) else { return };
+        for (key, shelf) in shelves {
+            if self.index.lock().queued_bytes >= QUEUE_BYTES_MAX {
+                writer.write_queued();
+            }
+            self.offer(key, shelf);
+        }
+        writer.write_queued();
+        if let Err(error) = self.database.flush() {
+            tracing::warn!("the reply cache was not saved: {error}");
+        }
+    }
+}
+
+fn read_shelf(database: &sled::Db, place: Place, key: Digest) -> Option<Shelf> {
+    let (start, length) = (place.offset as usize, place.length as usize);
+    let mut bytes = Vec::with_capacity(length + PIECE_BYTES);
+    for piece in start / PIECE_BYTES..(start + length).div_ceil(PIECE_BYTES) {
+        bytes.extend_from_slice(&database.get(piece_key(place.bundle, piece)).ok()??);
+    }
+    let (stored_key, keep_until, replies): (Half, Timestamp, Vec<Recorded>) =
+        postcard::from_bytes(bytes.get(start % PIECE_BYTES..)?).ok()?;
+    let replies = replies.into_iter().map(|recorded| Arc::new(Reply::new(recorded))).collect();
+    (stored_key == half(&key)).then_some(Shelf { replies, keep_until, is_copy: false })
+}
+
+struct Bundle {
+    number: u64,
+    weight: u64,
+    expires: Timestamp,
+}
+
+struct Writer {
+    database: sled::Db,
+    index: Arc<Mutex<Index>>,
+    bundles: VecDeque<Bundle>,
+    next: u64,
+    weight: u64,
+    weight_max: u64,
+    has_warned: bool,
+}
+
+impl Writer {
+    fn open(folder: &Path, size: u64, owner: Digest) -> sled::Result<Self> {
+        let database = sled::Config::new().path(folder).cache_capacity(8 << 20).open()?;
+        let stamp = [&[FORMAT][..], &owner.0].concat();
+        if database.insert("owner", &stamp[..])?.is_some_and(|found| found != stamp) {
+            return Err(sled::Error::Unsupported("it belongs to another journal or version".into()));
+        }
+        // sled's files reach about twice the size of what they hold before it reuses their space.
+        let (weight_max, bundles) = (size / 2, VecDeque::new());
+        let mut writer = Self {
+            database,
+            index: Arc::default(),
+            bundles,
+            next: 0,
+            weight: 0,
+            weight_max,
+            has_warned: false,
+        };
+        for row in writer.database.scan_prefix("c") {
+            let (key, value) = row?;
+            let read =
+                key.last_chunk().copied().map(u64::from_be_bytes).zip(postcard::from_bytes(&value).ok());
+            let (number, contents) = read.ok_or_else(|| sled::Error::Unsupported("it is damaged".into()))?;
+            writer.note(number, &contents, |_, _| true);
+        }
+        Ok(writer)
+    }
+
+    /// Counts a bundle that is on disk, and indexes those of its shelves that are still `wanted`.
+    fn note(&mut self, number: u64, contents: &Contents, mut wanted: impl FnMut(&mut Index, usize) -> bool) {
+        let mut bundle = Bundle { number, weight: 0, expires: Timestamp::default() };
+        let (mut index, mut offset) = (self.index.lock(), 0);
+        for (position, &(key, length, expires)) in contents.iter().enumerate() {
+            if wanted(&mut index, position) {
+                index.places.insert(key, Place { bundle: number, offset, length });
+            }
+            offset += length;
+            bundle.weight += u64::from(length).max(SHELF_BYTES_MIN as u64);
+            bundle.expires = bundle.expires.max(expires);
+        }
+        (self.next, self.weight) = (number + 1, self.weight + bundle.weight);
+        self.bundles.push_back(bundle);
+    }
+
+    fn write_queued(&mut self) {
+        let (queued, bytes): (Vec<(Half, Shelf)>, usize) = {
+            let index = self.index.lock();
+            (index.queued.iter().map(|(key, shelf)| (*key, shelf.clone())).collect(), index.queued_bytes)
+        };
+        let mut rest = &queued[..];
+        let mut written = self.make_room();
+        while written.is_ok() && !rest.is_empty() {
+            written = self.write_bundle(&mut rest).and_then(|()| self.make_room());
+        }
+        let mut index = self.index.lock();
+        index.queued_bytes -= bytes;
+        if let Err(error) = written {
+            index.queued.clear();
+            if !std::mem::replace(&mut self.has_warned, true) {
+                tracing::warn!("replies cannot be cached on disk: {error}");
+            }
+        }
+    }
+
+    /// Writes the first shelves of `rest`, and leaves the others in it.
+    fn write_bundle(&mut self, rest: &mut &[(Half, Shelf)]) -> sled::Result<()> {
+        let shelves = *rest;
+        let (mut bytes, mut contents) = (Vec::with_capacity(BUNDLE_BYTES + PIECE_BYTES), Contents::new());
+        while let Some((key, shelf)) = rest.first().filter(|_| bytes.len() < BUNDLE_BYTES) {
+            let replies: smallvec::SmallVec<[&Recorded; 1]> =
+                shelf.replies.iter().map(|reply| &reply.recorded).collect();
+            let start = bytes.len();
+            postcard::to_io(&(key, shelf.keep_until, &replies[..]), &mut bytes)
+                .expect("a shelf can be written to memory");
+            contents.push((*key, (bytes.len() - start) as u32, shelf.keep_until));
+            *rest = &rest[1..];
+        }
+        // The contents go first: after a crash they lead to the pieces, so none is left behind for ever.
+        self.database.insert(contents_key(self.next), crate::encode(&contents))?;
+        for (piece, bytes) in bytes.chunks(PIECE_BYTES).enumerate() {
+            self.database.insert(piece_key(self.next, piece), bytes)?;
+        }
+        self.note(self.next, &contents, |index, position| {
+            let (key, written) = &shelves[position];
+            let newest = |shelf: &Shelf| shelf.replies.last().map(Arc::as_ptr);
+            index.queued.get(key).is_some_and(|queued| newest(queued) == newest(written))
+                && index.queued.remove(key).is_some()
+        });
+        Ok(())
+    }
+
+    fn make_room(&mut self) -> sled::Result<()> {
+        let (now, weight_max) = (Timestamp::now(), self.weight_max);
+        while let Some(oldest) =
+            self.bundles.pop_front_if(|oldest| self.weight > weight_max || oldest.expires <= now)
+        {
+            self.weight -= oldest.weight;
+            let stored = self.database.get(contents_key(oldest.number))?;
+            let contents: Contents =
+                stored.and_then(|stored| postcard::from_bytes(&stored).ok()).unwrap_or_default();
+            let mut index = self.index.lock();
+            for (key, ..) in &contents {
+                if index.places.get(key).is_some_and(|place| place.bundle == oldest.number) {
+                    index.places.remove(key);
+                }
+            }
+            drop(index);
+            let length: usize = contents.iter().map(|(_, length, _)| *length as usize).sum();
+            for piece in 0..length.div_ceil(PIECE_BYTES) {
+                self.database.remove(piece_key(oldest.number, piece))?;
+            }
+            self.database.remove(contents_key(oldest.number))?;
+        }
+        Ok(())
+    }
+}

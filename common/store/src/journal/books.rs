@@ -1,0 +1,238 @@
+//! The live runs, their indexes, and what a step does to them.
+
+use std::cmp::Reverse;
+use std::collections::hash_map::Entry as MapEntry;
+use std::collections::{BTreeMap, BTreeSet, BinaryHeap};
+use std::time::Duration;
+
+use foldhash::HashMap;
+use smallvec::SmallVec;
+use tollmesh_core::digest::Digest;
+use tollmesh_core::payment::PaymentId;
+use tollmesh_core::reply::shelve;
+use tollmesh_core::request::RequestKey;
+use tollmesh_core::run::{Event, Illegal, Run, RunId, State};
+use tollmesh_core::time::Timestamp;
+
+use super::history::Entry;
+use super::ledger::Ledger;
+use super::log::Log;
+use super::records::Staged;
+use super::runs::Earner;
+use super::table::{HISTORY, REPLIES, SPENT};
+use super::writer::Waiter;
+use crate::disk::Edit;
+use crate::{JournalError, encode};
+
+pub(super) struct Live {
+    pub run: Run,
+    /// Of its row in the replies table; 0 without one.
+    pub reply_bytes: u32,
+    /// A task is working on it, so time does not end it and nobody else takes it.
+    pub held: bool,
+    pub changed: bool,
+    queued_for: Option<Timestamp>,
+}
+
+impl Live {
+    pub fn new(run: Run, reply_bytes: u32) -> Box<Self> {
+        Box::new(Self { run, reply_bytes, held: false, changed: false, queued_for: None })
+    }
+}
+
+/// A key's runs: those whose replies still serve it, oldest first, and any open one.
+pub(super) type KeyRuns = SmallVec<[RunId; 2]>;
+
+#[derive(Default)]
+pub(super) struct Books {
+    pub runs: BTreeMap<RunId, Box<Live>>,
+    pub last_id: RunId,
+    pub ledger: Ledger,
+
+    /// By half of the key, which saves memory and still takes 2^64 tries to collide.
+    by_key: HashMap<[u8; 16], KeyRuns>,
+    pub by_payment: HashMap<PaymentId, RunId>,
+    pub by_secret: HashMap<Digest, RunId>,
+    pub purchases: BTreeSet<RunId>,
+    pub pending: BTreeSet<RunId>,
+    due: BinaryHeap<Reverse<(Timestamp, RunId)>>,
+    pub paid_keys: usize,
+    pub reply_bytes: u64,
+
+    pub changed_runs: Vec<RunId>,
+    pub staged: Staged,
+    pub log: Log,
+    pub waiters: Vec<Waiter>,
+    pub failure: Option<JournalError>,
+}
+
+fn half(key: &RequestKey) -> [u8; 16] {
+    *key.0.0.first_chunk().expect("a digest has 32 bytes")
+}
+
+fn is_paid_key(run: &Run) -> bool {
+    run.request().is_some() && matches!(run.state, State::Paid { .. } | State::Sent)
+}
+
+impl Books {
+    pub fn next_id(&mut self) -> RunId {
+        self.last_id.0 += 1;
+        self.last_id
+    }
+
+    pub fn runs_of(&self, key: &RequestKey) -> impl Iterator<Item = (RunId, &Live)> + Clone {
+        self.by_key.get(&half(key)).into_iter().flatten().map(|id| (*id, &*self.runs[id]))
+    }
+
+    /// Adds a run that is new, or was just read from the log.
+    pub fn insert(&mut self, id: RunId, live: Box<Live>) {
+        let run = &live.run;
+        if let Some(tender) = run.tender() {
+            self.by_payment.insert(tender.payment.id, id);
+        }
+        if let Some(purchase) = run.purchase() {
+            self.by_secret.insert(purchase.secret_digest, id);
+            self.purchases.insert(id);
+        }
+        if run.is_pending() {
+            self.pending.insert(id);
+        }
+        self.paid_keys += usize::from(is_paid_key(run));
+        self.reply_bytes += u64::from(live.reply_bytes);
+        self.ledger.note_run(run);
+        let key = run.request().map(|order| order.key).filter(|_| run.state != State::Overdue);
+        let is_done = run.life().is_some();
+        self.runs.insert(id, live);
+        match key {
+            Some(key) if is_done => self.shelve(&key, id),
+            Some(key) => self.by_key.entry(half(&key)).or_default().push(id),
+            None => {}
+        }
+        self.queue(id);
+    }
+
+    fn shelve(&mut self, key: &RequestKey, id: RunId) {
+        let runs = self.by_key.entry(half(key)).or_default();
+        if runs[..] == [id] {
+            return;
+        }
+        let life = |id: &RunId| self.runs[id].run.life();
+        let others = runs.iter().filter(|other| **other != id);
+        let (mut shelf, open): (KeyRuns, KeyRuns) = others.copied().partition(|other| life(other).is_some());
+        shelve(&mut shelf, id, |id| life(id).expect("a shelved run is done"));
+        shelf.extend(open);
+        *runs = shelf;
+    }
+
+    fn release_key(&mut self, key: &RequestKey, id: RunId) {
+        if let MapEntry::Occupied(mut runs) = self.by_key.entry(half(key)) {
+            runs.get_mut().retain(|other| *other != id);
+            if runs.get().is_empty() {
+                runs.remove();
+            }
+        }
+    }
+
+    /// Puts a run that nobody holds in line for [`Self::next_due`].
+    pub fn queue(&mut self, id: RunId) {
+        let Some(live) = self.runs.get_mut(&id).filter(|live| !live.held) else { return };
+        let due = if is_orphan(&live.run) { Some(Timestamp::default()) } else { live.run.due() };
+        if let Some(due) = due.filter(|due| live.queued_for != Some(*due)) {
+            live.queued_for = Some(due);
+            self.due.push(Reverse((due, id)));
+        }
+    }
+
+    /// A run that may be due, and the event that it is due for.
+    pub fn next_due(&mut self, now: Timestamp) -> Option<(RunId, Event)> {
+        while self.due.peek().is_some_and(|Reverse((due, _))| *due <= now) {
+            let Reverse((due, id)) = self.due.pop()?;
+            let Some(live) = self.runs.get_mut(&id).filter(|live| live.queued_for == Some(due)) else {
+                continue;
+            };
+            live.queued_for = None;
+            if !live.held {
+                return Some((id, if is_orphan(&live.run) { Event::Restarted } else { Event::Tick }));
+            }
+        }
+        None
+    }
+
+    pub fn mark_changed(&mut self, id: RunId) {
+        if self.runs.get_mut(&id).is_some_and(|live| !std::mem::replace(&mut live.changed, true)) {
+            self.changed_runs.push(id);
+        }
+    }
+
+    /// Steps a run, and moves its money to match. Returns its new state, unless it ended.
+    pub fn step(
+        &mut self,
+        id: RunId,
+        event: Event,
+        earner: Option<Earner>,
+        now: Timestamp,
+        window: Duration,
+    ) -> Result<Option<State>, Illegal> {
+        let live = self.runs.get_mut(&id).ok_or(Illegal)?;
+        let run = &mut live.run;
+        let (was_pending, was_paid_key) = (run.is_pending(), is_paid_key(run));
+        let effect = run.step(event, now, window)?;
+        self.ledger.apply(id, run, effect, earner);
+        self.paid_keys =
+            self.paid_keys + usize::from(is_paid_key(run) && !effect.ends) - usize::from(was_paid_key);
+        if was_pending && (effect.ends || !run.is_pending()) {
+            self.pending.remove(&id);
+        }
+        if !std::mem::replace(&mut live.changed, true) {
+            self.changed_runs.push(id);
+        }
+
+        let (state, key, held) = (run.state, run.request().map(|order| order.key), live.held);
+        match (key, state) {
+            (Some(key), _) if effect.ends || state == State::Overdue => self.release_key(&key, id),
+            (Some(key), State::Done(_)) => self.shelve(&key, id),
+            _ => {}
+        }
+        if effect.ends {
+            let Live { run, reply_bytes, .. } = *self.runs.remove(&id).ok_or(Illegal)?;
+            self.retire(
+                Entry { id, run, refund: effect.refund, is_over: true },
+                reply_bytes,
+                effect.releases,
+            );
+        } else if !held {
+            self.queue(id);
+        }
+        Ok((!effect.ends).then_some(state))
+    }
+
+    fn retire(&mut self, entry: Entry, reply_bytes: u32, is_released: bool) {
+        let row = entry.id.0.to_be_bytes();
+        if reply_bytes > 0 {
+            self.reply_bytes -= u64::from(reply_bytes);
+            self.stage([Edit::delete(REPLIES, row)]);
+        }
+        if let Some(purchase) = entry.run.purchase() {
+            self.by_secret.remove(&purchase.secret_digest);
+            self.purchases.remove(&entry.id);
+        }
+        if let Some(tender) = entry.run.tender() {
+            self.by_payment.remove(&tender.payment.id);
+            if !is_released {
+                self.stage([
+                    Edit::put(SPENT, tender.payment.id.0.0, row.to_vec()),
+                    Edit::put(HISTORY, row, encode(&entry)),
+                ]);
+            }
+        }
+    }
+
+    pub fn stage(&mut self, edits: impl IntoIterator<Item = Edit>) {
+        self.staged.extend(edits);
+    }
+}
+
+/// These states exist only while a task holds the run. Found without one, that task has died.
+fn is_orphan(run: &Run) -> bool {
+    matches!(run.state, State::Sent | State::InSession { .. })
+}

@@ -1,0 +1,119 @@
+//! All that must never be lost: runs, money and the records kept beside them.
+//!
+//! The live state is in memory behind one lock, so each operation is atomic and takes no I/O. One
+//! writer appends what changed to the disk in batches. An operation that must be durable before its
+//! caller acts returns a [`Commit`]. After a failed write every operation fails, until a restart.
+
+mod books;
+mod history;
+mod identity;
+mod ledger;
+mod log;
+mod money;
+mod records;
+mod requests;
+mod runs;
+#[cfg(test)]
+mod tests;
+mod writer;
+
+use std::path::Path;
+use std::sync::Arc;
+use std::thread::JoinHandle;
+
+use parking_lot::{Condvar, Mutex, MutexGuard};
+use tollmesh_core::limits::Limits;
+use tollmesh_core::payment::MoneyKind;
+use tollmesh_core::time::Timestamp;
+
+use self::books::Books;
+pub use self::history::Entry;
+use self::identity::Identity;
+pub use self::ledger::{Balance, Creditor, Earnings, Payout, Totals};
+pub use self::money::Audit;
+pub use self::records::Records;
+pub use self::requests::Found;
+pub use self::runs::{BeginError, Earner, Funding, Hold, StepError};
+pub use self::writer::{Batch, Commit};
+use crate::JournalError;
+use crate::disk::{Disk, FileDisk};
+
+/// The journal's own tables.
+mod table {
+    pub const META: &str = "journal.meta";
+    pub const LOG: &str = "journal.log";
+    /// Writes' replies, by run.
+    pub const REPLIES: &str = "journal.replies";
+    /// The run of every payment whose run is over.
+    pub const SPENT: &str = "journal.spent";
+    /// Those runs, as they ended.
+    pub const HISTORY: &str = "journal.history";
+    pub const PAYOUTS: &str = "journal.payouts";
+}
+
+#[derive(Clone)]
+pub struct Journal(Arc<Shared>);
+
+struct Shared {
+    books: Mutex<Books>,
+    work: Condvar,
+    disk: Arc<dyn Disk>,
+    limits: Limits,
+    identity: Identity,
+    writer: Mutex<Option<JoinHandle<()>>>,
+}
+
+impl Journal {
+    /// Opens or creates the journal at `path`, and starts its writer.
+    pub fn open(path: &Path, kind: MoneyKind, limits: &Limits) -> Result<Self, JournalError> {
+        let disk = Arc::new(FileDisk::open(path)?);
+        let journal = Self::load(disk.clone(), kind, limits, Timestamp::now())?;
+        disk.accept()?;
+        // Shows that the disk takes writes before anything is sold.
+        journal.write_batch()?;
+        journal.start_writer();
+        Ok(journal)
+    }
+
+    /// Reads `disk` and ends what a restart ends. Nothing is written until the caller writes a batch.
+    pub fn load(
+        disk: Arc<dyn Disk>,
+        kind: MoneyKind,
+        limits: &Limits,
+        now: Timestamp,
+    ) -> Result<Self, JournalError> {
+        let (identity, edits) = Identity::read_or_make(&*disk, kind)?;
+        let mut books = log::replay(&*disk)?;
+        books.stage(edits);
+        let (books, limits) = (Mutex::new(books), limits.clone());
+        let journal = Self(Arc::new(Shared {
+            books,
+            work: Condvar::new(),
+            disk,
+            limits,
+            identity,
+            writer: Mutex::default(),
+        }));
+        while journal.sweep(now)? {}
+        Ok(journal)
+    }
+
+    /// Random, and fixed for the journal's life. Secrets that are sold derive from it.
+    pub fn server_key(&self) -> &[u8; 32] {
+        &self.0.identity.server_key
+    }
+
+    pub fn records(&self) -> Records {
+        Records(self.clone())
+    }
+
+    /// Why nothing more can be charged, if that is so.
+    pub fn failure(&self) -> Option<JournalError> {
+        self.books().err()
+    }
+
+    fn books(&self) -> Result<MutexGuard<'_, Books>, JournalError> {
+        let books = self.0.books.lock();
+        books.failure.clone().map_or(Ok(books), Err)
+    }
+}
