@@ -73,8 +73,7 @@ fn start(purpose: &str, job: &Job, scope: Option<&[u8]>) -> Hasher {
 
     // Sorted by what a name means: an upstream reads `a` and `%61` as one name, whose order matters.
     let pairs = outbound.target.path.query().into_iter().flat_map(|query| query.split('&'));
-    let mut pairs: SmallVec<[(Cow<'_, [u8]>, &str); 8]> =
-        pairs.map(|pair| (decoded_name(pair), pair)).collect();
+    let mut pairs: SmallVec<[_; 8]> = pairs.map(|pair| (decoded_name(pair), pair)).collect();
     pairs.sort_by(|(left, _), (right, _)| left.cmp(right));
     hasher.count(pairs.len());
     for (_, pair) in pairs {

@@ -10,9 +10,8 @@ use std::sync::{Arc, mpsc};
 use std::thread::JoinHandle;
 use std::time::Duration;
 
-use foldhash::HashMap;
 use parking_lot::Mutex;
-use tollmesh_core::digest::Digest;
+use tollmesh_core::digest::{Digest, FastMap};
 use tollmesh_core::reply::{Recorded, Reply};
 use tollmesh_core::time::Timestamp;
 
@@ -40,8 +39,8 @@ struct Place {
 
 #[derive(Default)]
 struct Index {
-    places: HashMap<Half, Place>,
-    queued: HashMap<Half, Shelf>,
+    places: FastMap<Half, Place>,
+    queued: FastMap<Half, Shelf>,
     queued_bytes: usize,
 }
 

@@ -5,9 +5,8 @@ use std::collections::hash_map::Entry as MapEntry;
 use std::collections::{BTreeMap, BTreeSet, BinaryHeap};
 use std::time::Duration;
 
-use foldhash::HashMap;
 use smallvec::SmallVec;
-use tollmesh_core::digest::Digest;
+use tollmesh_core::digest::{Digest, FastMap};
 use tollmesh_core::payment::PaymentId;
 use tollmesh_core::reply::shelve;
 use tollmesh_core::request::RequestKey;
@@ -50,9 +49,9 @@ pub(super) struct Books {
     pub ledger: Ledger,
 
     /// By half of the key, which saves memory and still takes 2^64 tries to collide.
-    by_key: HashMap<[u8; 16], KeyRuns>,
-    pub by_payment: HashMap<PaymentId, RunId>,
-    pub by_secret: HashMap<Digest, RunId>,
+    by_key: FastMap<[u8; 16], KeyRuns>,
+    pub by_payment: FastMap<PaymentId, RunId>,
+    pub by_secret: FastMap<Digest, RunId>,
     pub purchases: BTreeSet<RunId>,
     pub pending: BTreeSet<RunId>,
     due: BinaryHeap<Reverse<(Timestamp, RunId)>>,

@@ -2,9 +2,8 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use foldhash::HashMap;
 use serde::{Deserialize, Serialize};
-use tollmesh_core::digest::Digest;
+use tollmesh_core::digest::{Digest, FastMap};
 use tollmesh_core::money::Amount;
 use tollmesh_core::node::NodeId;
 use tollmesh_core::payment::{Account, Asset};
@@ -70,7 +69,7 @@ pub(super) struct Ledger {
     pub totals: BTreeMap<Asset, Totals>,
     pub credits: BTreeMap<Account, Amount>,
     pub balances: BTreeMap<RunId, Balance>,
-    pub balance_keys: HashMap<Digest, RunId>,
+    pub balance_keys: FastMap<Digest, RunId>,
     pub earnings: BTreeMap<NodeId, Vec<Earnings>>,
     pub payouts: BTreeMap<RunId, Payout>,
     pub changed: BTreeSet<Slot>,
