@@ -21,7 +21,8 @@ const DAY: u64 = 86_400;
 pub(crate) const SWEEP_EVERY: Duration = Duration::from_secs(600);
 /// How long a transfer of unknown outcome is remembered, if nobody asks about it any more.
 pub(crate) const KEEP_OPEN: Duration = Duration::from_secs(30 * DAY);
-pub(crate) const KEEP_PAYOUT: Duration = Duration::from_secs(366 * DAY);
+/// For ever, as one small row on disk, so that no id is paid twice however late it is asked for.
+pub(crate) const KEEP_PAYOUT: Duration = Duration::MAX;
 
 #[derive(Clone, Copy)]
 pub(crate) enum Table {
@@ -32,11 +33,22 @@ pub(crate) enum Table {
     OpenEvm,
     OpenSolana,
     OpenIcp,
+    /// The key that signed each EVM payout.
+    EvmPayouts,
+    /// What other sellers asked us to settle.
+    Facilitated,
 }
 
 impl Table {
-    const ALL: [Self; 5] =
-        [Self::Landed, Self::SandboxBalances, Self::OpenEvm, Self::OpenSolana, Self::OpenIcp];
+    const ALL: [Self; 7] = [
+        Self::Landed,
+        Self::SandboxBalances,
+        Self::OpenEvm,
+        Self::OpenSolana,
+        Self::OpenIcp,
+        Self::EvmPayouts,
+        Self::Facilitated,
+    ];
 
     fn name(self) -> &'static str {
         match self {
@@ -45,16 +57,18 @@ impl Table {
             Self::OpenEvm => "payments.evm",
             Self::OpenSolana => "payments.solana",
             Self::OpenIcp => "payments.icp",
+            Self::EvmPayouts => "payments.evm_payouts",
+            Self::Facilitated => "payments.facilitated",
         }
     }
 
     pub fn put(self, key: Digest, value: &impl Serialize, keep_until: Timestamp) -> Edit {
         let stored = postcard::to_stdvec(&Stored::V1 { keep_until, value }).expect("records are plain data");
-        Edit::put(self.name(), key.0.to_vec(), stored)
+        Edit::put(self.name(), key.0, stored)
     }
 
     pub fn delete(self, key: Digest) -> Edit {
-        Edit::delete(self.name(), key.0.to_vec())
+        Edit::delete(self.name(), key.0)
     }
 
     fn decode<T: DeserializeOwned>(self, stored: &[u8]) -> Result<(Timestamp, T), Unavailable> {

@@ -45,6 +45,7 @@ pub struct Cashier {
     pub(crate) rails: Vec<Rail>,
     /// The other sellers whom we serve as a facilitator.
     pub(crate) payees: Vec<String>,
+    pub(crate) book: Book,
     kind: MoneyKind,
     settle_timeout: Duration,
     facilitator: Option<String>,
@@ -57,7 +58,8 @@ impl Cashier {
     /// Fails if the config, a key or a chain's answer is wrong, but not if a chain or facilitator is down.
     pub async fn open(config: &PaymentsConfig, records: Records) -> Result<Self, OpenError> {
         let plan = config.plan().map_err(OpenError::Config)?;
-        let mut workshop = Workshop::new(Book::new(records));
+        let book = Book::new(records);
+        let mut workshop = Workshop::new(book.clone());
         let mut rails = Vec::new();
         for rail in plan.rails {
             rails.push(workshop.build(rail).await?);
@@ -65,6 +67,7 @@ impl Cashier {
         Ok(Self {
             rails,
             payees: plan.payees,
+            book,
             kind: plan.kind,
             settle_timeout: plan.settle_timeout,
             facilitator: workshop.facilitator_name(),

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
+use std::time::Duration;
 
 use tokio::task::JoinSet;
 use tokio::time::{sleep, timeout};
@@ -9,12 +10,19 @@ use tollmesh_core::time::Timestamp;
 
 use crate::book::{Book, SWEEP_EVERY};
 use crate::cashier::VERIFY_TIMEOUT;
-use crate::config::{ConfigError, FacilitatorPlan, Mode, RailPlan};
+use crate::chain::{Chain, Fault, Keys};
+use crate::config::{ChainPlan, ConfigError, FacilitatorPlan, Mode, RailPlan};
+use crate::evm::EvmChain;
 use crate::facilitator::{Facilitated, Facilitator};
-use crate::network::Network;
+use crate::icp::IcpChain;
+use crate::network::{Family, Network};
 use crate::order::Order;
 use crate::sandbox::Sandbox;
-use crate::settler::{Listing, Offer, Settler, Treasury, Unavailable, VerifyError};
+use crate::settler::{Listing, Offer, Settler, Treasury, Unavailable, VerifyError, Witness};
+use crate::solana::SolanaChain;
+
+/// The longest that one chain delays the start.
+const CHECK_TIMEOUT: Duration = Duration::from_secs(10);
 
 #[derive(Debug, thiserror::Error)]
 pub enum OpenError {
@@ -57,6 +65,13 @@ impl Rail {
     }
 }
 
+/// A chain that we have an `rpc_url` for.
+struct Link {
+    chain: Arc<dyn Chain>,
+    witness: Option<Arc<dyn Witness>>,
+    pays_out: bool,
+}
+
 /// What rails share.
 pub(crate) struct Workshop {
     book: Book,
@@ -79,18 +94,55 @@ impl Workshop {
 
     async fn rail(&mut self, plan: RailPlan) -> Result<Rail, String> {
         let network = Arc::new(plan.network);
-        match plan.mode {
-            Mode::Sandbox => {
+        let link = match plan.chain {
+            Some(chain) => Some(self.link(&network, chain).await?),
+            None => None,
+        };
+        let treasury = link.as_ref().filter(|link| link.pays_out).map(|link| link.chain.clone() as _);
+        match (plan.mode, link) {
+            (Mode::Sandbox, _) => {
                 let sandbox = Arc::new(Sandbox::new(network.clone(), self.book.clone()));
                 Ok(Rail { network, settler: sandbox.clone(), treasury: Some(sandbox), is_own: true })
             }
-            Mode::Facilitator(facilitator) => {
+            (Mode::Facilitator(facilitator), link) => {
                 let facilitator = self.facilitator(*facilitator).await?;
-                let settler = Arc::new(Facilitated::new(facilitator, network.clone(), None));
-                Ok(Rail { network, settler, treasury: None, is_own: false })
+                let settler =
+                    Facilitated::new(facilitator, network.clone(), link.and_then(|link| link.witness));
+                Ok(Rail { network, settler: Arc::new(settler), treasury, is_own: false })
             }
-            Mode::Chain => Err("settle = \"chain\" is not supported by this version".to_owned()),
+            (Mode::Chain, link) => {
+                Ok(Rail { network, settler: link.ok_or("rpc_url is missing")?.chain, treasury, is_own: true })
+            }
         }
+    }
+
+    async fn link(&mut self, network: &Arc<Network>, plan: ChainPlan) -> Result<Link, String> {
+        let keys = Keys::load(&plan, network.family)?;
+        let book = self.book.clone();
+        let (chain, witness): (Arc<dyn Chain>, Option<Arc<dyn Witness>>) = match network.family {
+            Family::Evm => {
+                let chain = Arc::new(EvmChain::new(network.clone(), plan, &keys, book, &mut self.tasks)?);
+                (chain.clone(), Some(chain))
+            }
+            Family::Solana => {
+                let chain = Arc::new(SolanaChain::new(network.clone(), &plan, &keys, book)?);
+                (chain.clone(), Some(chain))
+            }
+            // A facilitator chooses its own memo, so its transfer cannot be told from another on the ledger.
+            Family::Icp => (Arc::new(IcpChain::new(network.clone(), &plan, &keys, book)?), None),
+        };
+        let silence = || Err(Fault::Down(Unavailable("no answer in time".to_owned())));
+        match timeout(CHECK_TIMEOUT, chain.check()).await.unwrap_or_else(|_| silence()) {
+            Ok(()) => {}
+            Err(Fault::Wrong(problems)) => return Err(problems),
+            Err(Fault::Down(why)) => {
+                tracing::warn!(
+                    network = network.id(),
+                    "the chain is down, and will be checked when it is back: {why}"
+                );
+            }
+        }
+        Ok(Link { chain, witness, pays_out: keys.payout.is_some() })
     }
 
     async fn facilitator(&mut self, plan: FacilitatorPlan) -> Result<Arc<Facilitator>, String> {

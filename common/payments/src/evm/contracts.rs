@@ -3,6 +3,8 @@
 use alloy::sol;
 
 sol! {
+    #![sol(all_derives)]
+
     struct TransferWithAuthorization {
         address from;
         address to;

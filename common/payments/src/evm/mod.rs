@@ -1,13 +1,20 @@
 //! EVM chains: EIP-3009 authorizations.
 
 mod authorization;
+mod call;
+mod checks;
 pub(crate) mod contracts;
 mod node;
+mod sender;
+mod settler;
+mod trace;
+mod transaction;
 
 use alloy::primitives::Address;
 
 pub(crate) use self::authorization::{Authorization, BAD_SIGNATURE, Domain};
 pub(crate) use self::node::Node;
+pub(crate) use self::settler::EvmChain;
 
 pub(crate) fn chain_id(network: &str) -> Option<u64> {
     let digits = network.strip_prefix("eip155:")?;

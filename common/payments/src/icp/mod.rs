@@ -2,11 +2,13 @@
 
 mod authorization;
 mod ledger;
+mod settler;
 
 use candid::Principal;
 
 pub(crate) use self::authorization::Authorization;
 pub(crate) use self::ledger::Ledger;
+pub(crate) use self::settler::IcpChain;
 
 pub(crate) fn address(text: &str) -> Option<Principal> {
     Principal::from_text(text.trim()).ok()

@@ -47,9 +47,11 @@ pub(super) struct Simulation {
 }
 
 #[derive(Deserialize)]
+#[serde(rename_all = "camelCase")]
 pub(super) struct Mention {
     pub signature: String,
-    pub slot: u64,
+    pub err: Option<Value>,
+    pub block_time: Option<u64>,
 }
 
 #[derive(Deserialize)]
@@ -115,6 +117,16 @@ impl Node {
     /// Whether a finalized block would still take this blockhash. It says no to a new one, too.
     pub(super) async fn is_valid_when_final(&self, blockhash: &str) -> Result<InSlot<bool>, Unavailable> {
         Ok(self.0.call("isBlockhashValid", json!([blockhash, {"commitment": "finalized"}])).await?)
+    }
+
+    /// In seconds.
+    pub(super) async fn block_time(&self, slot: u64) -> Result<Option<u64>, Unavailable> {
+        Ok(self.0.call("getBlockTime", json!([slot])).await?)
+    }
+
+    /// Where the node's history starts.
+    pub(super) async fn first_slot(&self) -> Result<u64, Unavailable> {
+        Ok(self.0.call("getFirstAvailableBlock", json!([])).await?)
     }
 
     /// Needs no signatures.

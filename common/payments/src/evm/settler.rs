@@ -1,0 +1,328 @@
+//! Verifies, settles and pays out on an EVM chain.
+//!
+//! A payout is an EIP-3009 authorization too, with its id as the nonce. So for both, the token
+//! itself rules out a second transfer, whatever is sent again.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use alloy::primitives::{Bytes, U64, U256};
+use async_trait::async_trait;
+use tokio::sync::OnceCell;
+use tokio::task::JoinSet;
+use tollmesh_core::digest::Digest;
+use tollmesh_core::money::Amount;
+use tollmesh_core::payment::Settlement;
+use tollmesh_core::time::Timestamp;
+
+use super::authorization::{Authorization, Domain};
+use super::call::{Call, redeeming};
+use super::contracts::Token;
+use super::node::Node;
+use super::sender::{Ending, Sender, Ticket};
+use super::trace::{Expected, Sighting, look};
+use super::transaction::{Job, Signer};
+use super::{address, checks};
+use crate::book::{Book, KEEP_PAYOUT, Table, keep_outcome_until};
+use crate::chain::{Chain, Fault, Keys, NO_KEY};
+use crate::config::ChainPlan;
+use crate::holds::Holds;
+use crate::network::Network;
+use crate::order::Order;
+use crate::presented::Signed;
+use crate::settler::{
+    ALREADY_USED, Attempt, EXPIRED, Listing, Offer, Settler, Treasury, Unavailable, VerifyError, Witness,
+    refused, unfunded, unknown,
+};
+use crate::wallet::{Key, Wallet};
+
+/// A payment that expires sooner would likely do so on its way, at our cost.
+const MINING_SECONDS: u64 = 6;
+/// What a balance's first change from zero adds, between a trial and the real thing.
+const SPARE_GAS: u64 = 30_000;
+const PAYOUT_LOOKBACK: Duration = Duration::from_secs(3600);
+
+pub(crate) struct EvmChain {
+    network: Arc<Network>,
+    domain: Domain,
+    plan: ChainPlan,
+    node: Arc<Node>,
+    book: Book,
+    offer: Arc<Offer>,
+    sender: Option<Sender>,
+    payout: Option<Signer>,
+    holds: Holds,
+    checked: OnceCell<()>,
+}
+
+/// An authorization on its way to the chain.
+struct Transfer<'a> {
+    id: Digest,
+    authorization: &'a Authorization,
+    /// When it was last known to be unused.
+    since: Timestamp,
+    keep_until: Timestamp,
+    is_payout: bool,
+}
+
+impl<'a> Transfer<'a> {
+    fn of(order: &'a Order) -> Result<Self, Unavailable> {
+        let Signed::Evm(authorization) = &order.signed else {
+            return Err(Unavailable("the payment is not an EVM one".to_owned()));
+        };
+        let keep_until = keep_outcome_until(order);
+        Ok(Self { id: order.id.0, authorization, since: order.verified_at, keep_until, is_payout: false })
+    }
+}
+
+impl EvmChain {
+    pub fn new(
+        network: Arc<Network>,
+        plan: ChainPlan,
+        keys: &Keys,
+        book: Book,
+        tasks: &mut JoinSet<()>,
+    ) -> Result<Self, String> {
+        let domain = Domain::of(&network).ok_or("the network is not an EVM one")?;
+        let node = Arc::new(Node::new(&plan.rpc_url)?);
+        let signer = |wallet: &Wallet| match wallet.key {
+            Key::Evm(secret) => {
+                Some(Signer { chain_id: domain.chain_id, address: address(wallet.address())?, secret })
+            }
+            _ => None,
+        };
+        let mut sender = None;
+        if let Some(signer) = keys.submitter().and_then(signer) {
+            let (started, task) =
+                Sender::start(signer, node.clone(), book.clone(), plan.clone()).map_err(|why| why.0)?;
+            tasks.spawn(task);
+            sender = Some(started);
+        }
+        let (offer, payout) = (keys.offer(&network), keys.payout.as_ref().and_then(signer));
+        Ok(Self {
+            network,
+            domain,
+            plan,
+            node,
+            book,
+            offer,
+            sender,
+            payout,
+            holds: Holds::default(),
+            checked: OnceCell::new(),
+        })
+    }
+
+    async fn sender(&self) -> Result<&Sender, Unavailable> {
+        self.check().await?;
+        self.sender.as_ref().ok_or_else(|| Unavailable(NO_KEY.to_owned()))
+    }
+
+    async fn balance(&self, authorization: &Authorization) -> Result<u128, Unavailable> {
+        let call = Token::balanceOfCall { owner: authorization.from };
+        Ok(self.node.read(self.domain.token, call, None).await?.saturating_to())
+    }
+
+    async fn is_used(&self, authorization: &Authorization) -> Result<bool, Unavailable> {
+        let call =
+            Token::authorizationStateCall { authorizer: authorization.from, nonce: authorization.nonce };
+        self.node.read(self.domain.token, call, None).await
+    }
+
+    /// Tries the transfer without sending it. Returns its call, and the gas to give it.
+    async fn rehearse(&self, authorization: &Authorization) -> Result<(Call, u64), VerifyError> {
+        let from = self.sender().await?.signer.address;
+        let call = redeeming(&self.node, &self.domain, &self.plan.wallet_factories, authorization).await?;
+        let (block, gas) =
+            tokio::join!(self.node.block(None), self.node.estimate_gas(from, call.to, &call.data));
+        let now: u64 = block?.timestamp.to();
+        let until = now.max(Timestamp::now().seconds()) + MINING_SECONDS;
+        authorization.check_time(now, until).map_err(VerifyError::Refused)?;
+        let max_gas = self.plan.max_gas;
+        let reason = match gas {
+            Ok(gas) if gas <= max_gas => return Ok((call, gas + gas / 4 + SPARE_GAS)),
+            Ok(gas) => format!("the payment needs {gas} gas, and the limit is {max_gas}"),
+            Err(VerifyError::Refused(failure)) => {
+                match tokio::try_join!(self.is_used(authorization), self.balance(authorization))? {
+                    (true, _) => ALREADY_USED.to_owned(),
+                    (_, balance) if U256::from(balance) < authorization.value => {
+                        unfunded(balance, authorization.value)
+                    }
+                    _ => format!("the token refuses the payment or its signature: {failure}"),
+                }
+            }
+            Err(unavailable) => return Err(unavailable),
+        };
+        Err(VerifyError::Refused(reason))
+    }
+
+    /// The outcome, if the confirmed chain has one. That chain must have reached block `reached`.
+    async fn outcome(
+        &self,
+        transfer: &Transfer<'_>,
+        reached: U64,
+    ) -> Result<Option<Settlement>, Unavailable> {
+        self.check().await?;
+        let head = self.node.confirmed_block(self.plan.confirmations).await?;
+        if head.number < reached {
+            return Err(Unavailable("the chain's node is behind".to_owned()));
+        }
+        Ok(match look(&self.node, self.domain.token, transfer.authorization, transfer.since, head).await? {
+            Sighting::Unused => None,
+            Sighting::Expired => Some(refused(EXPIRED)),
+            Sighting::Paid(hash) => Some(Settlement::Landed { transaction: hash.to_string() }),
+            Sighting::SpentElsewhere if transfer.is_payout => {
+                Some(unknown("this payout's id was used for another transfer"))
+            }
+            Sighting::SpentElsewhere => Some(refused("the payment's nonce was spent on something else")),
+            // Only we sign with the payout key, and only one transfer for each id.
+            Sighting::Untraced if transfer.is_payout => {
+                Some(Settlement::Landed { transaction: String::new() })
+            }
+            Sighting::Untraced => {
+                Some(unknown("the payment's nonce is used, but the node shows no transaction"))
+            }
+        })
+    }
+
+    async fn submit(&self, transfer: &Transfer<'_>) -> Result<Ticket, VerifyError> {
+        let Transfer { id, authorization, keep_until, .. } = *transfer;
+        let (payer, amount) = (authorization.from, authorization.value.saturating_to());
+        let hold = self.holds.take(payer.to_string(), amount, || self.balance(authorization)).await?;
+        let (call, gas) = self.rehearse(authorization).await?;
+        if transfer.is_payout {
+            let record = Table::EvmPayouts.put(id, &payer.into_array(), keep_until);
+            self.book.write(vec![record]).await.map_err(Unavailable::from)?;
+        }
+        let expected = Expected::of(self.domain.token, authorization);
+        let job = Job { id, to: call.to.into(), data: call.data.into(), gas, expected, keep_until };
+        Ok(self.sender().await?.submit(job, hold)?)
+    }
+
+    /// An error means that something may have been sent.
+    async fn transfer(
+        &self,
+        transfer: &Transfer<'_>,
+        mut attempt: Attempt,
+    ) -> Result<Settlement, Unavailable> {
+        loop {
+            // Taken first: a job that ends meanwhile must not look as if it had never begun.
+            let ticket = self.sender.as_ref().and_then(|sender| sender.ticket(transfer.id));
+            if attempt == Attempt::Later
+                && let Some(outcome) = self.outcome(transfer, U64::ZERO).await?
+            {
+                return Ok(outcome);
+            }
+            let ticket = match ticket {
+                Some(ticket) => ticket,
+                None => match self.submit(transfer).await {
+                    Ok(ticket) => ticket,
+                    Err(VerifyError::Refused(reason)) => {
+                        return self.after_failure(transfer, U64::ZERO, reason).await;
+                    }
+                    Err(unavailable) => return Ok(attempt.unsent(unavailable)),
+                },
+            };
+            match ticket
+                .ending()
+                .await
+                .ok_or_else(|| Unavailable("the gateway is shutting down".to_owned()))?
+            {
+                Ending::Paid(hash) => return Ok(Settlement::Landed { transaction: hash.to_string() }),
+                Ending::Failed(block) => {
+                    return self
+                        .after_failure(transfer, block, "the transfer failed on chain".to_owned())
+                        .await;
+                }
+                Ending::NotSent(why) => return Ok(attempt.unsent(why)),
+                Ending::Displaced => attempt = Attempt::Later,
+            }
+        }
+    }
+
+    /// Anyone can submit an authorization, so ours may have failed because the money has arrived.
+    async fn after_failure(
+        &self,
+        transfer: &Transfer<'_>,
+        block: U64,
+        reason: String,
+    ) -> Result<Settlement, Unavailable> {
+        let is_used = self.is_used(transfer.authorization).await?;
+        Ok(match self.outcome(transfer, block).await? {
+            Some(outcome) => outcome,
+            None if is_used => unknown("the payment's nonce is used, in a block that is not confirmed yet"),
+            None => refused(reason),
+        })
+    }
+}
+
+#[async_trait]
+impl Chain for EvmChain {
+    async fn check(&self) -> Result<(), Fault> {
+        let submitter = self.sender.as_ref().map(|sender| sender.signer.address);
+        let deploys = !self.plan.wallet_factories.is_empty();
+        let check = || checks::check(&self.node, &self.network, &self.domain, submitter, deploys);
+        self.checked.get_or_try_init(check).await.copied()
+    }
+}
+
+#[async_trait]
+impl Settler for EvmChain {
+    fn listing(&self) -> Listing {
+        Listing::Offered(self.offer.clone())
+    }
+
+    async fn verify(&self, order: &Order) -> Result<(), VerifyError> {
+        self.rehearse(Transfer::of(order)?.authorization).await.map(drop)
+    }
+
+    async fn settle(&self, order: &Order, attempt: Attempt) -> Settlement {
+        let _turn = match self.book.begin(order.id.0, attempt) {
+            Ok(turn) => turn,
+            Err(outcome) => return outcome,
+        };
+        async { self.transfer(&Transfer::of(order)?, attempt).await }.await.unwrap_or_else(unknown)
+    }
+}
+
+#[async_trait]
+impl Witness for EvmChain {
+    async fn look(&self, order: &Order) -> Result<Option<Settlement>, Unavailable> {
+        self.outcome(&Transfer::of(order)?, U64::ZERO).await
+    }
+}
+
+#[async_trait]
+impl Treasury for EvmChain {
+    async fn pay_out(&self, id: Digest, to: &str, amount: Amount) -> Settlement {
+        let _turn = match self.book.begin(id, Attempt::Later) {
+            Ok(turn) => turn,
+            Err(outcome) => return outcome,
+        };
+        let (Some(payout), Some(to)) = (self.payout, address(to)) else { return unknown(NO_KEY) };
+        let begun_by = || self.book.read::<[u8; 20]>(Table::EvmPayouts, id);
+        match begun_by() {
+            Ok(signer) if signer.is_none_or(|signer| payout.address == signer) => {}
+            Ok(_) => return unknown("this payout was begun with another payout_key_file"),
+            Err(why) => return unknown(why),
+        }
+        let unsigned = Authorization {
+            from: payout.address,
+            to,
+            value: U256::from(amount.units()),
+            valid_after: U256::ZERO,
+            valid_before: U256::MAX,
+            nonce: id.0.into(),
+            signature: Bytes::new(),
+        };
+        let authorization = &unsigned.signed(payout.secret, &self.domain);
+        let now = Timestamp::now();
+        let since = Timestamp::from_millis(now.millis().saturating_sub(PAYOUT_LOOKBACK.as_millis() as u64));
+        let transfer = Transfer { id, authorization, since, keep_until: now + KEEP_PAYOUT, is_payout: true };
+        match self.transfer(&transfer, Attempt::Later).await.unwrap_or_else(unknown) {
+            // Once it has been in a transaction, anyone can redeem the authorization, for ever.
+            Settlement::Refused { reason } if begun_by() != Ok(None) => unknown(reason),
+            outcome => outcome,
+        }
+    }
+}

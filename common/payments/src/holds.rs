@@ -1,0 +1,101 @@
+//! Keeps one balance from backing several payments at once, all but one of which would fail at our cost.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+
+use crate::settler::{Unavailable, VerifyError, unfunded};
+
+const RECHECK_EVERY: Duration = Duration::from_millis(250);
+
+/// Running totals for one payer, kept while any of its payments is here.
+#[derive(Default)]
+struct Totals {
+    admitted: u128,
+    released: u128,
+    holders: usize,
+}
+
+#[derive(Clone, Default)]
+pub(crate) struct Holds(Arc<Mutex<HashMap<String, Totals>>>);
+
+/// Part of a payer's balance, promised to a transfer until this is dropped.
+pub(crate) struct Hold {
+    holds: Holds,
+    account: String,
+    amount: u128,
+}
+
+impl Hold {
+    fn totals<T>(&self, use_totals: impl FnOnce(&mut Totals) -> T) -> T {
+        use_totals(self.holds.0.lock().get_mut(&self.account).expect("kept while it has holders"))
+    }
+}
+
+impl Drop for Hold {
+    fn drop(&mut self) {
+        let mut accounts = self.holds.0.lock();
+        let Some(totals) = accounts.get_mut(&self.account) else { return };
+        totals.released += self.amount;
+        totals.holders -= 1;
+        if totals.holders == 0 {
+            accounts.remove(&self.account);
+        }
+    }
+}
+
+impl Holds {
+    /// Waits until the balance covers `amount` as well as all transfers that are under way.
+    pub async fn take<F: Future<Output = Result<u128, Unavailable>>>(
+        &self,
+        account: String,
+        amount: u128,
+        read_balance: impl Fn() -> F,
+    ) -> Result<Hold, VerifyError> {
+        self.0.lock().entry(account.clone()).or_default().holders += 1;
+        let mut hold = Hold { holds: self.clone(), account, amount: 0 };
+        loop {
+            // Only what had ended before the question is sure to show in its answer.
+            let released = hold.totals(|totals| totals.released);
+            let balance = read_balance().await?;
+            if balance < amount {
+                return Err(VerifyError::Refused(unfunded(balance, amount)));
+            }
+            let admitted = hold.totals(|totals| {
+                let is_covered = balance - amount >= totals.admitted - released;
+                totals.admitted += if is_covered { amount } else { 0 };
+                is_covered
+            });
+            if admitted {
+                hold.amount = amount;
+                return Ok(hold);
+            }
+            tokio::time::sleep(RECHECK_EVERY).await;
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use futures_util::future::join_all;
+
+    use super::*;
+
+    #[tokio::test]
+    async fn a_balance_backs_exactly_as_many_payments_as_it_covers() {
+        let (holds, balance) = (Holds::default(), Mutex::new(30u128));
+        let pay = async |_| {
+            let _hold = holds.take("payer".to_owned(), 10, || async { Ok(*balance.lock()) }).await?;
+            tokio::task::yield_now().await;
+            let left = balance.lock().checked_sub(10).expect("an admitted payment is covered");
+            *balance.lock() = left;
+            tokio::task::yield_now().await;
+            Ok::<_, VerifyError>(())
+        };
+        let outcomes = join_all((0..8).map(pay)).await;
+        assert_eq!(outcomes.iter().filter(|outcome| outcome.is_ok()).count(), 3);
+        assert!(holds.0.lock().is_empty());
+    }
+}

@@ -1,0 +1,350 @@
+//! Verifies, settles and pays out on Solana. A transaction is journaled, and then sent again and
+//! again until it lands or its blockhash is too old for it ever to.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use async_trait::async_trait;
+use ed25519_dalek::SigningKey;
+use serde::{Deserialize, Serialize};
+use solana_sdk::pubkey::Pubkey;
+use tokio::sync::OnceCell;
+use tokio::time::{Instant, sleep};
+use tollmesh_core::digest::Digest;
+use tollmesh_core::money::Amount;
+use tollmesh_core::payment::Settlement;
+use tollmesh_core::time::Timestamp;
+
+use super::node::{Node, Status};
+use super::programs::{self, Mint};
+use super::transfer::Transfer;
+use super::witness::{self, BLOCKHASH_EXPIRED};
+use super::{address, checks};
+use crate::book::{Book, KEEP_OPEN, KEEP_PAYOUT, Table, keep_outcome_until};
+use crate::chain::{Chain, Fault, Keys, NO_KEY};
+use crate::config::ChainPlan;
+use crate::holds::{Hold, Holds};
+use crate::network::Network;
+use crate::order::Order;
+use crate::presented::Signed;
+use crate::settler::{
+    ALREADY_USED, Attempt, Listing, Offer, Settler, Treasury, Unavailable, VerifyError, Witness, refused,
+    unfunded, unknown,
+};
+use crate::wallet::{Key, Wallet};
+
+/// One slot.
+const POLL_EVERY: Duration = Duration::from_millis(400);
+const RESEND_EVERY: Duration = Duration::from_secs(2);
+/// About half an hour. Any node's history is taken to reach this far back.
+const HISTORY_SLOTS: u64 = 5000;
+/// Enough to make a Token-2022 account, transfer, and write a memo.
+const PAYOUT_UNITS: u32 = 150_000;
+const PAYOUT_MICROLAMPORTS_PER_UNIT: u64 = 10_000;
+
+/// A transaction that may have been sent.
+#[derive(Serialize, Deserialize)]
+struct Open {
+    transaction: Vec<u8>,
+    /// A slot in which its blockhash was valid.
+    slot: u64,
+}
+
+pub(crate) struct SolanaChain {
+    network: Arc<Network>,
+    node: Node,
+    book: Book,
+    offer: Arc<Offer>,
+    fee_payer: Option<Arc<SigningKey>>,
+    payout: Option<Arc<SigningKey>>,
+    max_priority_fee: u64,
+    holds: Holds,
+    mint: OnceCell<Mint>,
+}
+
+fn public(key: &SigningKey) -> Pubkey {
+    Pubkey::new_from_array(key.verifying_key().to_bytes())
+}
+
+fn transfer_of(order: &Order) -> Result<&Transfer, Unavailable> {
+    match &order.signed {
+        Signed::Solana(transfer) => Ok(transfer),
+        _ => Err(Unavailable("the payment is not a Solana one".to_owned())),
+    }
+}
+
+fn outcome_of(status: &Status, transfer: &Transfer) -> Settlement {
+    match &status.err {
+        _ if !status.is_confirmed() => unknown("the transaction is not confirmed yet"),
+        None => Settlement::Landed { transaction: transfer.signature() },
+        Some(error) => refused(format!("the transfer failed on chain: {error}")),
+    }
+}
+
+impl SolanaChain {
+    pub fn new(network: Arc<Network>, plan: &ChainPlan, keys: &Keys, book: Book) -> Result<Self, String> {
+        let key = |wallet: &Wallet| match &wallet.key {
+            Key::Solana(key) => Some(key.clone()),
+            _ => None,
+        };
+        Ok(Self {
+            node: Node::new(&plan.rpc_url)?,
+            book,
+            offer: keys.offer(&network),
+            network,
+            fee_payer: keys.submitter().and_then(key),
+            payout: keys.payout.as_ref().and_then(key),
+            max_priority_fee: plan.max_priority_fee_lamports,
+            holds: Holds::default(),
+            mint: OnceCell::new(),
+        })
+    }
+
+    async fn mint(&self) -> Result<Mint, Fault> {
+        let check = || checks::check(&self.node, &self.network, self.fee_payer.as_deref().map(public));
+        self.mint.get_or_try_init(check).await.copied()
+    }
+
+    fn fee_payer(&self) -> Result<&SigningKey, Unavailable> {
+        self.fee_payer.as_deref().ok_or_else(|| Unavailable(NO_KEY.to_owned()))
+    }
+
+    async fn balance(&self, account: &Pubkey) -> Result<u128, Unavailable> {
+        Ok(self.node.tokens(account).await?.unwrap_or(0).into())
+    }
+
+    async fn hold(&self, source: Pubkey, amount: u64) -> Result<Hold, VerifyError> {
+        self.holds.take(source.to_string(), amount.into(), || self.balance(&source)).await
+    }
+
+    /// Runs a transaction before we have signed it. Returns a slot in which it would succeed.
+    async fn rehearse(&self, transfer: &Transfer, source: Pubkey, amount: u64) -> Result<u64, VerifyError> {
+        let simulation = self.node.simulate(transfer).await?;
+        let Some(error) = simulation.value.err else { return Ok(simulation.context.slot) };
+        let lacks_rent =
+            error.pointer("/InsufficientFundsForRent/account_index").is_some_and(|index| index == 0);
+        Err(VerifyError::Refused(match error.as_str() {
+            Some("BlockhashNotFound") => BLOCKHASH_EXPIRED.to_owned(),
+            Some("AlreadyProcessed") => ALREADY_USED.to_owned(),
+            name if lacks_rent || matches!(name, Some("AccountNotFound" | "InsufficientFundsForFee")) => {
+                return Err(VerifyError::Unavailable(format!(
+                    "the fee payer {} has no SOL",
+                    transfer.fee_payer()
+                )));
+            }
+            _ => match self.balance(&source).await? {
+                balance if balance < u128::from(amount) => unfunded(balance, amount),
+                _ => format!("the transaction fails when it is simulated: {error}"),
+            },
+        }))
+    }
+
+    /// Checks what only a fee payer needs to. Returns the transfer's source and amount.
+    async fn inspect(&self, transfer: &Transfer) -> Result<(Pubkey, u64), VerifyError> {
+        transfer.check_fee_payer(&public(self.fee_payer()?).to_string()).map_err(VerifyError::Refused)?;
+        let effects = transfer.effects().map_err(VerifyError::Refused)?;
+        let (fee, limit) = (effects.priority_fee_lamports, self.max_priority_fee);
+        if fee > limit {
+            return Err(VerifyError::Refused(format!(
+                "the priority fee is {fee} lamports, and the limit is {limit}"
+            )));
+        }
+        if effects.mint.program != self.mint().await?.program {
+            return Err(VerifyError::Refused(
+                "the transfer calls the wrong token program for this mint".to_owned(),
+            ));
+        }
+        Ok((effects.source, effects.amount))
+    }
+
+    async fn record(
+        &self,
+        id: Digest,
+        signed: &Transfer,
+        slot: u64,
+        keep: Duration,
+    ) -> Result<Open, Unavailable> {
+        let open = Open { transaction: signed.to_bytes(), slot };
+        self.book.write(vec![Table::OpenSolana.put(id, &open, Timestamp::now() + keep)]).await?;
+        Ok(open)
+    }
+
+    /// Ends with `Landed` or `Refused`, or with `None` once the transaction has expired.
+    async fn land(
+        &self,
+        id: Digest,
+        open: &Open,
+        keep_until: Timestamp,
+    ) -> Result<Option<Settlement>, Unavailable> {
+        self.mint().await?;
+        let damaged = || Unavailable("the transaction's record is damaged".to_owned());
+        let transfer = Transfer::from_bytes(&open.transaction).ok_or_else(damaged)?;
+        let signature = transfer.signature();
+        let mut sent_at: Option<Instant> = None;
+        let outcome = loop {
+            let mut was_turned_down = false;
+            if sent_at.is_none_or(|at| at.elapsed() >= RESEND_EVERY) {
+                // An error proves nothing, as an earlier copy may have got through.
+                was_turned_down = self.node.send(&transfer).await.is_err() | sent_at.is_some();
+                sent_at = Some(Instant::now());
+            }
+            let [mut status] = self.node.status(&signature, false).await?.value;
+            if status.is_none() && was_turned_down {
+                match self.status_once_expired(&transfer, open.slot).await? {
+                    Some(None) => break None,
+                    found => status = found.flatten(),
+                }
+            }
+            match status {
+                Some(status) if status.is_confirmed() => break Some(outcome_of(&status, &transfer)),
+                _ => sleep(POLL_EVERY).await,
+            }
+        };
+        let mut edits = vec![Table::OpenSolana.delete(id)];
+        if let Some(Settlement::Landed { transaction }) = &outcome {
+            edits.push(Table::Landed.put(id, transaction, keep_until));
+        }
+        // Not waited for: if this write is lost, the next life learns the same from the chain.
+        drop(self.book.write(edits));
+        Ok(outcome)
+    }
+
+    /// `None` while the transaction can still land; after that, its last status.
+    async fn status_once_expired(
+        &self,
+        transfer: &Transfer,
+        slot: u64,
+    ) -> Result<Option<Option<Status>>, Unavailable> {
+        let validity = self.node.is_valid_when_final(&transfer.blockhash()).await?;
+        let finalized = validity.context.slot;
+        if validity.value || finalized < slot {
+            return Ok(None);
+        }
+        let answer = self.node.status(&transfer.signature(), true).await?;
+        let [status] = answer.value;
+        if status.is_none() && finalized - slot > HISTORY_SLOTS && self.node.first_slot().await? > slot {
+            return Err(Unavailable("the node's history does not reach back to this transaction".to_owned()));
+        }
+        Ok((answer.context.slot >= finalized).then_some(status))
+    }
+
+    /// An error means that something may have been sent.
+    async fn collect(&self, order: &Order, attempt: Attempt) -> Result<Settlement, Unavailable> {
+        let (id, transfer) = (order.id.0, transfer_of(order)?);
+        let land = async |open| {
+            let outcome = self.land(id, &open, keep_outcome_until(order)).await?;
+            Ok(outcome.unwrap_or_else(|| refused(BLOCKHASH_EXPIRED)))
+        };
+        if let Some(open) = self.book.read(Table::OpenSolana, id)? {
+            return land(open).await;
+        }
+        let key = self.fee_payer()?;
+        if attempt == Attempt::Later {
+            if transfer.fee_payer() != public(key) {
+                return Ok(self
+                    .look(order)
+                    .await?
+                    .unwrap_or_else(|| unknown("the payment names another fee payer")));
+            }
+            // Another gateway with this key would have made the same signature.
+            let signed = transfer.clone().signed(key);
+            if let [Some(status)] = &self.node.status(&signed.signature(), true).await?.value {
+                return Ok(outcome_of(status, &signed));
+            }
+        }
+        let prepare = async {
+            let (source, amount) = self.inspect(transfer).await?;
+            let hold = self.hold(source, amount).await?;
+            let slot = self.rehearse(transfer, source, amount).await?;
+            Ok::<_, VerifyError>((
+                hold,
+                self.record(id, &transfer.clone().signed(key), slot, KEEP_OPEN).await?,
+            ))
+        };
+        match prepare.await {
+            Ok((_hold, open)) => land(open).await,
+            Err(error) => Ok(attempt.unsent(error)),
+        }
+    }
+
+    async fn sign_payout(&self, id: Digest, to: &str, amount: Amount) -> Result<(Hold, Open), VerifyError> {
+        let (fee_payer, mint) = (self.fee_payer()?, self.mint().await?);
+        let owner = self.payout.as_deref().ok_or_else(|| Unavailable(NO_KEY.to_owned()))?;
+        let (Some(to), Ok(amount)) = (address(to), u64::try_from(amount.units())) else {
+            return Err(VerifyError::Refused("the recipient or the amount is out of range".to_owned()));
+        };
+        let source = mint.account_of(&public(owner));
+        let hold = self.hold(source, amount).await?;
+        let mut instructions = programs::compute_budget(PAYOUT_UNITS, PAYOUT_MICROLAMPORTS_PER_UNIT).to_vec();
+        instructions.push(mint.create_account(&public(fee_payer), &to));
+        instructions.push(mint.transfer(&public(owner), &to, amount));
+        // Without it, two equal payouts under one blockhash would be one transaction.
+        instructions.push(programs::memo(&id.to_string()));
+        let transfer = Transfer::new(&public(fee_payer), &instructions, self.node.blockhash().await?);
+        let slot = self.rehearse(&transfer, source, amount).await?;
+        Ok((hold, self.record(id, &transfer.signed(owner).signed(fee_payer), slot, KEEP_PAYOUT).await?))
+    }
+
+    async fn send_payout(&self, id: Digest, to: &str, amount: Amount) -> Result<Settlement, Unavailable> {
+        loop {
+            let (_hold, open) = match self.book.read(Table::OpenSolana, id)? {
+                Some(open) => (None, open),
+                None => match self.sign_payout(id, to, amount).await {
+                    Ok((hold, open)) => (Some(hold), open),
+                    Err(error) => return Ok(Attempt::Later.unsent(error)),
+                },
+            };
+            if let Some(outcome) = self.land(id, &open, Timestamp::now() + KEEP_PAYOUT).await? {
+                return Ok(outcome);
+            }
+        }
+    }
+}
+
+#[async_trait]
+impl Chain for SolanaChain {
+    async fn check(&self) -> Result<(), Fault> {
+        self.mint().await.map(drop)
+    }
+}
+
+#[async_trait]
+impl Settler for SolanaChain {
+    fn listing(&self) -> Listing {
+        Listing::Offered(self.offer.clone())
+    }
+
+    async fn verify(&self, order: &Order) -> Result<(), VerifyError> {
+        if self.book.landed(order.id.0)?.is_some() {
+            return Err(VerifyError::Refused(ALREADY_USED.to_owned()));
+        }
+        let transfer = transfer_of(order)?;
+        let (source, amount) = self.inspect(transfer).await?;
+        self.rehearse(transfer, source, amount).await.map(drop)
+    }
+
+    async fn settle(&self, order: &Order, attempt: Attempt) -> Settlement {
+        match self.book.begin(order.id.0, attempt) {
+            Ok(_turn) => self.collect(order, attempt).await.unwrap_or_else(unknown),
+            Err(outcome) => outcome,
+        }
+    }
+}
+
+#[async_trait]
+impl Witness for SolanaChain {
+    async fn look(&self, order: &Order) -> Result<Option<Settlement>, Unavailable> {
+        self.mint().await?;
+        witness::look(&self.node, transfer_of(order)?, order.verified_at).await
+    }
+}
+
+#[async_trait]
+impl Treasury for SolanaChain {
+    async fn pay_out(&self, id: Digest, to: &str, amount: Amount) -> Settlement {
+        match self.book.begin(id, Attempt::Later) {
+            Ok(_turn) => self.send_payout(id, to, amount).await.unwrap_or_else(unknown),
+            Err(outcome) => outcome,
+        }
+    }
+}
