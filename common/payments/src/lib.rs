@@ -20,6 +20,8 @@ mod rpc;
 mod sandbox;
 mod settler;
 mod solana;
+#[cfg(test)]
+mod tests;
 mod wallet;
 mod web;
 mod wire;
