@@ -57,6 +57,10 @@ impl Journal {
         Ok(ledger.balance_keys.get(&key).map(|id| (*id, ledger.balances[id].clone())))
     }
 
+    pub fn has_balance(&self, key: Digest) -> Result<bool, JournalError> {
+        Ok(self.books()?.ledger.balance_keys.contains_key(&key))
+    }
+
     pub fn balances(&self) -> Result<Vec<(RunId, Balance)>, JournalError> {
         let books = self.books()?;
         let open = books.ledger.balances.iter().filter(|(_, balance)| balance.key.is_some());

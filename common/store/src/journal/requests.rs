@@ -72,6 +72,10 @@ impl Journal {
         Ok(Some(Reply::new(Recorded { run: id, life, content, outcome })))
     }
 
+    pub fn reply_bytes(&self, id: RunId) -> u32 {
+        self.0.books.lock().runs.get(&id).map_or(0, |live| live.reply_bytes)
+    }
+
     /// Requests that are paid for and have no reply yet.
     pub fn paid_keys(&self) -> usize {
         self.0.books.lock().paid_keys

@@ -1,0 +1,134 @@
+//! What every gateway is configured with.
+
+mod file;
+
+use std::net::{Ipv4Addr, SocketAddr};
+use std::path::PathBuf;
+
+use ipnet::IpNet;
+use serde::{Deserialize, Deserializer, de};
+use tollmesh_core::limits::Limits;
+use tollmesh_core::payment::MoneyKind;
+use tollmesh_payments::PaymentsConfig;
+use tollmesh_store::cache::CacheConfig;
+use url::Url;
+
+pub use self::file::ConfigFile;
+
+#[derive(Clone, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Config {
+    #[serde(deserialize_with = "socket_address")]
+    pub listen: SocketAddr,
+    pub public_url: Option<Url>,
+    pub data_dir: PathBuf,
+    #[serde(deserialize_with = "ranges")]
+    pub trusted_proxies: Vec<IpNet>,
+    pub upstream: UpstreamConfig,
+    pub cache: CacheConfig,
+    pub limits: Limits,
+    pub payments: PaymentsConfig,
+}
+
+impl Default for Config {
+    fn default() -> Self {
+        Self {
+            listen: (Ipv4Addr::LOCALHOST, 8402).into(),
+            public_url: None,
+            data_dir: "data".into(),
+            trusted_proxies: Vec::new(),
+            upstream: UpstreamConfig::default(),
+            cache: CacheConfig::default(),
+            limits: Limits::default(),
+            payments: PaymentsConfig::default(),
+        }
+    }
+}
+
+#[derive(Clone, Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct UpstreamConfig {
+    pub allow_loopback: bool,
+    /// Trusted beside the system's certificates.
+    pub ca_file: Option<PathBuf>,
+    /// In place of the system's.
+    #[serde(deserialize_with = "name_servers")]
+    pub name_servers: Vec<SocketAddr>,
+}
+
+impl Config {
+    /// Reads all of `file` but for the `others`, which are a daemon's own tables. Paths in it are
+    /// relative to its folder.
+    pub fn read(file: &ConfigFile, others: &[&str]) -> anyhow::Result<Self> {
+        let mut config: Self = file.read(|table| !others.contains(&table))?;
+        let folder = file.folder();
+        config.data_dir = folder.join(&config.data_dir);
+        config.upstream.ca_file = config.upstream.ca_file.map(|path| folder.join(path));
+        config.payments.rebase_paths(folder);
+        Ok(config)
+    }
+
+    /// Checks what no one key shows, once flags and defaults have had their say.
+    pub fn check(&self, file: &ConfigFile) -> anyhow::Result<MoneyKind> {
+        if let Some((key, expected)) = self.limits.fault() {
+            return Err(file.error(&format!("limits.{key}"), &expected));
+        }
+        let is_base = |url: &Url| {
+            matches!(url.scheme(), "http" | "https")
+                && url.query().is_none()
+                && url.fragment().is_none()
+                && url.username().is_empty()
+        };
+        if self.public_url.as_ref().is_some_and(|url| !is_base(url)) {
+            return Err(file
+                .error("public_url", "expected an http or https URL such as \"https://proxy.example.com\""));
+        }
+        let kind = self.payments.check().map_err(|error| {
+            let path = error.key.map_or_else(|| error.table.clone(), |key| format!("{}.{key}", error.table));
+            file.error(&path, &error.message)
+        })?;
+        if kind == MoneyKind::Sandbox && !self.listen.ip().to_canonical().is_loopback() {
+            let expected = format!(
+                "the sandbox's play money is taken only on a loopback address, not on {}",
+                self.listen
+            );
+            return Err(file.error("listen", &expected));
+        }
+        Ok(kind)
+    }
+}
+
+/// For config files and flags alike.
+pub fn parse_socket_address(text: &str) -> Result<SocketAddr, String> {
+    let address = text.trim().to_ascii_lowercase().replace("localhost:", "127.0.0.1:");
+    address.parse().map_err(|_| {
+        format!("found {text:?}; expected an address and port such as \"127.0.0.1:8402\" or \"[::]:8402\"")
+    })
+}
+
+pub fn socket_address<'de, D: Deserializer<'de>>(deserializer: D) -> Result<SocketAddr, D::Error> {
+    parse_socket_address(&String::deserialize(deserializer)?).map_err(de::Error::custom)
+}
+
+fn list<'de, D: Deserializer<'de>, T>(
+    deserializer: D,
+    expected: &str,
+    parse: fn(&str) -> Option<T>,
+) -> Result<Vec<T>, D::Error> {
+    let one = |text: &String| {
+        parse(text.trim()).ok_or_else(|| de::Error::invalid_value(de::Unexpected::Str(text), &expected))
+    };
+    Vec::<String>::deserialize(deserializer)?.iter().map(one).collect()
+}
+
+fn ranges<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Vec<IpNet>, D::Error> {
+    list(deserializer, "an address or a range such as \"10.0.0.0/8\"", |text| {
+        text.parse().ok().or_else(|| text.parse::<std::net::IpAddr>().ok().map(IpNet::from))
+    })
+}
+
+fn name_servers<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Vec<SocketAddr>, D::Error> {
+    list(deserializer, "an address, with a port if it is not 53", |text| {
+        text.parse().ok().or_else(|| Some(SocketAddr::new(text.parse().ok()?, 53)))
+    })
+}

@@ -1,0 +1,99 @@
+//! Executing a run that is paid for, and recording what came of it.
+
+use std::time::Duration;
+
+use async_trait::async_trait;
+use tollmesh_core::reply::Outcome;
+use tollmesh_core::request::{ProxyRequest, Wanted};
+use tollmesh_core::run::Event;
+use tollmesh_core::time::Timestamp;
+use tollmesh_store::cache::Shelf;
+use tollmesh_store::journal::{Hold, StepError};
+
+use super::flights::Landing;
+use super::{Engine, FetchError, Fetched, Gate};
+use crate::budget::Room;
+use crate::failure::Failure;
+
+/// Every read's reply is kept this long, for callers who arrived in time and were slow to join.
+const STRAGGLERS: Duration = Duration::from_secs(2);
+
+struct RunGate<'a> {
+    engine: &'a Engine,
+    hold: &'a Hold,
+    wanted: &'a Wanted,
+    is_open: bool,
+}
+
+#[async_trait]
+impl Gate for RunGate<'_> {
+    async fn open(&mut self) -> Result<(), FetchError> {
+        if !self.is_open {
+            let (event, now) = (Event::Connected { content: self.wanted.content() }, self.engine.now());
+            if !self.wanted.safe {
+                self.hold.commit(event, None, Vec::new(), now).await.map_err(|_| FetchError::Stopped)?;
+            // A read that is run again is `Done` already, and has no connection to record.
+            } else if let Err(StepError::Journal(_)) = self.hold.step(event, None, now) {
+                return Err(FetchError::Stopped);
+            }
+            self.is_open = true;
+        }
+        Ok(())
+    }
+}
+
+impl Engine {
+    /// `shelf` is what the cache has under the key. A payment can ask for its reply until `owed_until`.
+    pub(super) async fn execute(
+        &self,
+        hold: Hold,
+        request: &ProxyRequest,
+        shelf: Shelf,
+        owed_until: Option<Timestamp>,
+        room: &mut Room,
+    ) -> Landing {
+        let wanted = &request.wanted;
+        let mut gate = RunGate { engine: self, hold: &hold, wanted, is_open: false };
+        let (outcome, earner) = match self.executor.execute(&request.job, &mut gate, room).await {
+            Ok(Fetched { mut answer, earner }) => {
+                // With no identity in the key, this reply is shared with strangers.
+                if !request.has_identity {
+                    answer.headers.remove("set-cookie");
+                }
+                (Outcome::Answered { answer, node: earner.map(|earner| earner.node) }, earner)
+            }
+            Err(FetchError::TooLarge) => (Outcome::TooLarge, None),
+            Err(error) if !wanted.safe && gate.is_open && !error.sent_nothing() => (Outcome::Unknown, None),
+            Err(error) => {
+                if !wanted.safe && gate.is_open {
+                    hold.commit(Event::NeverConnected, None, Vec::new(), self.now()).await?;
+                } else if wanted.safe && !error.sent_nothing() {
+                    let _ = gate.open().await;
+                }
+                return Err(self.failure_of(error));
+            }
+        };
+
+        let now = self.now();
+        let cached = shelf.replies.iter().map(|reply| reply.recorded.life);
+        let (reply, commit) = hold.reply(outcome, (wanted.safe, wanted.content()), cached, earner, now)?;
+        match commit {
+            Some(commit) => {
+                commit.await?;
+                self.cache.put_copy(reply.clone());
+            }
+            None => self.cache.put(&wanted.key, shelf, reply.clone(), owed_until.max(Some(now + STRAGGLERS))),
+        }
+        Ok(reply)
+    }
+
+    fn failure_of(&self, error: FetchError) -> Failure {
+        match error {
+            FetchError::Unreachable(why) => Failure::Unreachable(why),
+            FetchError::Broken(why) => Failure::UpstreamFailed(why),
+            FetchError::ConnectTimeout | FetchError::Timeout => Failure::UpstreamTimeout,
+            FetchError::TooLarge => Failure::ReplyTooLarge,
+            FetchError::Stopped => self.journal.failure().map_or(Failure::Internal, Failure::Journal),
+        }
+    }
+}

@@ -1,0 +1,201 @@
+//! Drives runs: takes money, has the work done once, and shares the result. It knows nothing of HTTP,
+//! chains or sockets, so the simulation runs this same code.
+
+mod collect;
+mod execute;
+mod flights;
+mod look;
+mod proxy;
+mod purchase;
+mod upkeep;
+
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use futures_util::future::BoxFuture;
+use serde::{Deserialize, Serialize};
+use tokio::sync::Semaphore;
+use tokio_util::sync::CancellationToken;
+use tokio_util::task::TaskTracker;
+use tollmesh_core::digest::Digest;
+use tollmesh_core::limits::Limits;
+use tollmesh_core::money::{Amount, Usd};
+use tollmesh_core::payment::{Asset, Payment, PaymentId, Settlement};
+use tollmesh_core::reply::Answer;
+use tollmesh_core::request::Job;
+use tollmesh_core::time::Timestamp;
+use tollmesh_payments::Price;
+use tollmesh_store::Journal;
+use tollmesh_store::cache::ReplyCache;
+use tollmesh_store::journal::Earner;
+
+pub use self::collect::Money;
+use self::flights::Flights;
+pub use self::proxy::Served;
+pub use self::purchase::{Bought, Wish, secret_digest};
+use crate::budget::Room;
+use crate::failure::Failure;
+
+/// Moves money.
+#[async_trait]
+pub trait Settler: Send + Sync {
+    async fn settle(&self, payment: &Payment) -> Settlement;
+
+    /// Asks what became of a payment that may or may not have been tried.
+    async fn resolve(&self, payment: &Payment) -> Settlement;
+
+    /// What a balance in `asset` is debited. `None` if that asset is no longer taken.
+    fn debit(&self, asset: &Asset, price: Price) -> Option<Amount>;
+}
+
+/// Does the work, here or on a node.
+#[async_trait]
+pub trait Executor: Send + Sync {
+    /// Refuses what can be known to fail, before any money moves.
+    async fn admit(&self, job: &Job) -> Result<(), Failure>;
+
+    /// Opens `gate` before the first byte of a write leaves, and sends a write at most once.
+    async fn execute(&self, job: &Job, gate: &mut dyn Gate, room: &mut Room) -> Result<Fetched, FetchError>;
+
+    fn overview(&self) -> Overview {
+        Overview::default()
+    }
+}
+
+/// Told that the upstream is connected. Opening it again does nothing.
+#[async_trait]
+pub trait Gate: Send {
+    async fn open(&mut self) -> Result<(), FetchError>;
+}
+
+/// For work that has no run of its own.
+pub struct NoGate;
+
+#[async_trait]
+impl Gate for NoGate {
+    async fn open(&mut self) -> Result<(), FetchError> {
+        Ok(())
+    }
+}
+
+pub struct Fetched {
+    pub answer: Answer,
+    /// `None` if it was served locally.
+    pub earner: Option<Earner>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, thiserror::Error)]
+pub enum FetchError {
+    /// Certainly, nothing was sent.
+    #[error("{0}")]
+    Unreachable(String),
+    /// Likewise.
+    #[error("no connection was made in time")]
+    ConnectTimeout,
+    /// Likewise: the gate would not open.
+    #[error("the request could not be recorded")]
+    Stopped,
+    #[error("{0}")]
+    Broken(String),
+    #[error("no whole reply came in time")]
+    Timeout,
+    #[error("the reply is larger than the limit")]
+    TooLarge,
+}
+
+impl FetchError {
+    pub fn sent_nothing(&self) -> bool {
+        matches!(self, Self::Unreachable(_) | Self::ConnectTimeout | Self::Stopped)
+    }
+}
+
+/// What `/health` and `/stats` say of the nodes behind an executor.
+#[derive(Default)]
+pub struct Overview {
+    pub active_nodes: usize,
+    /// `None` where no node can join.
+    pub join_price: Option<Usd>,
+    pub router_stats: serde_json::Map<String, serde_json::Value>,
+}
+
+/// What a caller brought to pay with. None of it is examined until a run needs paying for.
+pub enum Means<'a> {
+    Nothing,
+    Unusable(Failure),
+    Payment {
+        id: PaymentId,
+        verify: BoxFuture<'a, Result<Payment, Failure>>,
+    },
+    /// The digest of a balance's key.
+    Balance(Digest),
+}
+
+impl Means<'_> {
+    pub fn payment_id(&self) -> Option<PaymentId> {
+        match self {
+            Self::Payment { id, .. } => Some(*id),
+            _ => None,
+        }
+    }
+}
+
+#[derive(Clone, Copy)]
+pub enum Clock {
+    System,
+    /// Follows tokio's paused clock, from a known moment on it.
+    Simulated(tokio::time::Instant, Timestamp),
+}
+
+pub struct Engine {
+    pub journal: Journal,
+    pub cache: ReplyCache,
+    pub executor: Arc<dyn Executor>,
+    /// Paid work that outlives its caller. A clean stop waits for it.
+    pub tasks: TaskTracker,
+    /// Once cancelled, nothing new is charged.
+    pub stopping: CancellationToken,
+    settler: Arc<dyn Settler>,
+    limits: Limits,
+    clock: Clock,
+    flights: Flights,
+    large_reads: Semaphore,
+}
+
+impl Engine {
+    /// Also starts the task that ends runs in their time and asks after pending payments.
+    pub fn start(
+        journal: Journal,
+        cache: ReplyCache,
+        settler: Arc<dyn Settler>,
+        executor: Arc<dyn Executor>,
+        limits: &Limits,
+        clock: Clock,
+    ) -> Arc<Self> {
+        let engine = Arc::new(Self {
+            journal,
+            cache,
+            executor,
+            tasks: TaskTracker::new(),
+            stopping: CancellationToken::new(),
+            settler,
+            limits: limits.clone(),
+            clock,
+            flights: Flights::default(),
+            large_reads: Semaphore::new(2),
+        });
+        tokio::spawn(engine.clone().keep_up());
+        engine
+    }
+
+    pub fn now(&self) -> Timestamp {
+        match self.clock {
+            Clock::System => Timestamp::now(),
+            Clock::Simulated(instant, then) => then + instant.elapsed(),
+        }
+    }
+
+    /// Requests that are being paid for or executed now.
+    pub fn in_flight(&self) -> usize {
+        self.flights.len()
+    }
+}

@@ -1,0 +1,155 @@
+//! A paid request, from top to bottom.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use tollmesh_core::payment::PaymentId;
+use tollmesh_core::reply::Reply;
+use tollmesh_core::request::ProxyRequest;
+use tollmesh_core::run::{Order, RequestOrder, RunId, State};
+use tollmesh_core::time::Timestamp;
+use tollmesh_payments::Price;
+use tollmesh_store::journal::Hold;
+
+use super::flights::Lead;
+use super::look::Look;
+use super::{Engine, Means, Money};
+use crate::budget::Room;
+use crate::failure::Failure;
+
+/// Beyond two upstream time-outs, for how long a caller may go from one failed leader to the next.
+const PATIENCE: Duration = Duration::from_secs(120);
+/// For the moments in which a run is held and no flight shows it.
+const LOOK_AGAIN: Duration = Duration::from_millis(5);
+/// What a run takes of the in-flight budget before its reply begins: its task and connection.
+const RUN_BYTES: usize = 32 * 1024;
+
+pub struct Served {
+    pub reply: Arc<Reply>,
+    /// False for the one caller whose call executed it.
+    pub cached: bool,
+}
+
+struct Call {
+    request: ProxyRequest,
+    payment: Option<PaymentId>,
+    arrived: Timestamp,
+    room: Room,
+    /// Set once the caller's means have been examined.
+    money: Option<Result<Money, Failure>>,
+}
+
+impl Engine {
+    pub async fn proxy(
+        self: &Arc<Self>,
+        request: ProxyRequest,
+        means: Means<'_>,
+        arrived: Timestamp,
+        room: Room,
+    ) -> Result<Served, Failure> {
+        let mut call = Box::new(Call { request, payment: means.payment_id(), arrived, room, money: None });
+        let mut means = Some(means);
+        let key = call.request.wanted.key;
+        loop {
+            let look = self.look(&call.request.wanted, call.payment, arrived).await?;
+            let waiting = match (look, self.flights.join(&key)) {
+                (Look::Reply(reply), _) => return Ok(Served { reply, cached: true }),
+                (_, Some(waiting)) => Some(waiting),
+                (Look::Busy, None) => None,
+                (Look::Work { run, .. }, None) => {
+                    match (run, &call.money, &means) {
+                        (Some(_), ..) | (_, Some(Ok(_)), _) => {}
+                        (None, Some(Err(failure)), _) => return Err(failure.clone()),
+                        (None, None, None | Some(Means::Nothing)) => return Err(Failure::Unpaid(None)),
+                        // Before the key is taken, so that a bad payment never holds one.
+                        (None, None, Some(_)) => {
+                            let money =
+                                self.check_for(&call.request, means.take().unwrap_or(Means::Nothing)).await;
+                            // A refusal may only mean that a replica has just spent the same payment on this request.
+                            if call.money.insert(money).is_err() {
+                                continue;
+                            }
+                        }
+                    }
+                    match Lead::take(self, key) {
+                        Err(waiting) => Some(waiting),
+                        // In a task of its own: a caller that disconnects cancels nothing.
+                        Ok(lead) => {
+                            match self.tasks.spawn(lead.work(call)).await.map_err(|_| Failure::Internal)? {
+                                Ok(result) => return result,
+                                Err(unserved) => {
+                                    call = unserved;
+                                    None
+                                }
+                            }
+                        }
+                    }
+                }
+            };
+            match waiting {
+                None => Box::pin(tokio::time::sleep(LOOK_AGAIN)).await,
+                Some(waiting) => match waiting.await {
+                    Ok(Ok(reply)) if call.request.wanted.conflicts_with(reply.recorded.content) => {
+                        return Err(Failure::Conflict);
+                    }
+                    Ok(landing) => return landing.map(|reply| Served { reply, cached: true }),
+                    Err(_vacated) => {}
+                },
+            }
+            if self.now().since(arrived) > PATIENCE + self.limits.upstream_timeout * 2 {
+                return Err(Failure::Overloaded("this request's other callers kept it busy"));
+            }
+        }
+    }
+
+    async fn check_for(&self, request: &ProxyRequest, means: Means<'_>) -> Result<Money, Failure> {
+        let money = self.check(means).await?;
+        self.executor.admit(&request.job).await?;
+        Ok(money)
+    }
+
+    /// Takes a run that needs no paying for, if it still is one.
+    fn resume(&self, run: RunId, safe: bool) -> Result<Option<(Hold, Option<Timestamp>)>, Failure> {
+        let held = self.journal.hold(run)?;
+        let held =
+            held.filter(|(_, run)| matches!(run.state, State::Paid { .. }) || (safe && run.life().is_some()));
+        Ok(held.map(|(hold, run)| (hold, run.tender().map(|_| run.deadline))))
+    }
+}
+
+impl Lead {
+    /// Gives the call back if it has to look again.
+    async fn work(mut self, mut call: Box<Call>) -> Result<Result<Served, Failure>, Box<Call>> {
+        self.try_work(&mut call).await.transpose().ok_or(call)
+    }
+
+    async fn try_work(&mut self, call: &mut Call) -> Result<Option<Served>, Failure> {
+        let engine = &self.engine;
+        let wanted = &call.request.wanted;
+        // Only now that the key is ours can nothing change under this look.
+        let (run, shelf) = match engine.look(wanted, call.payment, call.arrived).await? {
+            Look::Reply(reply) => return Ok(Some(Served { reply, cached: true })),
+            Look::Busy => return Ok(None),
+            Look::Work { run, shelf } => (run, shelf),
+        };
+        call.room.take(RUN_BYTES)?;
+        let (hold, owed_until) = match run {
+            Some(run) => {
+                let Some(resumed) = engine.resume(run, wanted.safe)? else { return Ok(None) };
+                // What made it free may not be on the disk yet.
+                engine.journal.commit().await?;
+                resumed
+            }
+            None => {
+                let Some(Ok(money)) = call.money.take_if(|money| money.is_ok()) else { return Ok(None) };
+                let is_payment = matches!(money, Money::Payment(_));
+                let hold =
+                    engine.collect(Order::Request(RequestOrder::of(wanted)), money, Price::Request).await?;
+                (hold, is_payment.then(|| engine.now() + engine.limits.payment_window))
+            }
+        };
+        let landing = engine.execute(hold, &call.request, shelf, owed_until, &mut call.room).await;
+        self.landing = Some(landing.clone());
+        landing.map(|reply| Some(Served { reply, cached: false }))
+    }
+}

@@ -1,0 +1,155 @@
+//! A gateway's life: open its stores, serve, and stop without losing paid work.
+
+use std::fs::{DirBuilder, File};
+use std::net::SocketAddr;
+use std::os::unix::fs::DirBuilderExt;
+use std::path::Path;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use anyhow::Context;
+use axum::Router;
+use tokio::net::{TcpListener, TcpSocket};
+use tollmesh_core::digest::Hasher;
+use tollmesh_core::payment::MoneyKind;
+use tollmesh_payments::Cashier;
+use tollmesh_store::Journal;
+use tollmesh_store::cache::ReplyCache;
+
+use crate::budget::Budget;
+use crate::config::Config;
+use crate::engine::{Clock, Engine, Executor};
+use crate::http::Counters;
+use crate::till::Till;
+use crate::upstream::Upstream;
+use crate::{admin, http};
+
+/// A process that was just killed may hold the data folder for a moment more.
+const LOCK_PATIENCE: Duration = Duration::from_secs(3);
+/// Beyond the upstream time-out, how long a stop waits for paid work.
+const DRAIN_EXTRA: Duration = Duration::from_secs(10);
+const LAST_REPLIES: Duration = Duration::from_millis(100);
+
+/// All that an executor may need, opened before the gateway that will use the executor.
+pub struct Base {
+    pub config: Config,
+    pub journal: Journal,
+    pub till: Arc<Till>,
+    pub upstream: Arc<Upstream>,
+    pub budget: Arc<Budget>,
+    _lock: File,
+}
+
+impl Base {
+    /// `kind` is what [`Config::check`] returned. No port is opened yet.
+    pub async fn open(config: Config, kind: MoneyKind) -> anyhow::Result<Self> {
+        let upstream = Arc::new(Upstream::new(&config.upstream, &config.limits)?);
+        let lock = lock(&config.data_dir).await?;
+        let path = config.data_dir.join("journal.redb");
+        let journal =
+            Journal::open(&path, kind, &config.limits).with_context(|| path.display().to_string())?;
+        let till = Arc::new(Till::new(Arc::new(Cashier::open(&config.payments, journal.records()).await?)));
+        Ok(Self {
+            budget: Budget::new(config.limits.in_flight_size),
+            config,
+            journal,
+            till,
+            upstream,
+            _lock: lock,
+        })
+    }
+}
+
+async fn lock(folder: &Path) -> anyhow::Result<File> {
+    let context = || format!("data_dir {} cannot be used", folder.display());
+    DirBuilder::new().recursive(true).mode(0o700).create(folder).with_context(context)?;
+    let lock = File::create(folder.join("lock")).with_context(context)?;
+    let began = Instant::now();
+    while let Err(error) = lock.try_lock() {
+        anyhow::ensure!(
+            began.elapsed() < LOCK_PATIENCE,
+            "data_dir {} is in use by another process: {error}",
+            folder.display()
+        );
+        tokio::time::sleep(Duration::from_millis(20)).await;
+    }
+    Ok(lock)
+}
+
+pub fn listen(address: SocketAddr) -> anyhow::Result<TcpListener> {
+    let bind = || {
+        let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
+        socket.set_reuseaddr(true)?;
+        socket.bind(address)?;
+        socket.listen(4096)
+    };
+    bind().with_context(|| format!("cannot listen on {address}"))
+}
+
+pub struct Gateway {
+    pub base: Base,
+    pub engine: Arc<Engine>,
+    /// The one that was bound, whose port is never 0.
+    pub address: SocketAddr,
+    /// `public_url` without its last slash, or else the listening address.
+    pub url: String,
+    pub name: &'static str,
+    pub(crate) proxy_url: String,
+    pub(crate) counters: Counters,
+    pub(crate) started: Instant,
+}
+
+impl Gateway {
+    /// Binds the port. Nothing is answered until [`Self::serve`].
+    pub fn bind(
+        name: &'static str,
+        base: Base,
+        executor: Arc<dyn Executor>,
+    ) -> anyhow::Result<(Arc<Self>, TcpListener)> {
+        let Base { config, journal, till, .. } = &base;
+        let owner = Hasher::new("cache owner").part(journal.server_key()).finish();
+        let cache = ReplyCache::open(&config.cache, &config.data_dir.join("cache"), owner);
+        let listener = listen(config.listen)?;
+        let address = listener.local_addr()?;
+        let engine =
+            Engine::start(journal.clone(), cache, till.clone(), executor, &config.limits, Clock::System);
+        let public = config.public_url.as_ref().map(|url| url.as_str().trim_end_matches('/').to_owned());
+        let url = public.unwrap_or_else(|| format!("http://{address}"));
+        let (proxy_url, counters, started) = (format!("{url}/proxy"), Counters::default(), Instant::now());
+        Ok((Arc::new(Self { base, engine, address, url, name, proxy_url, counters, started }), listener))
+    }
+
+    /// Serves in the background, with a daemon's own public and admin routes beside the gateway's.
+    pub fn serve(
+        self: &Arc<Self>,
+        listener: TcpListener,
+        routes: Router,
+        admin_routes: Router,
+    ) -> anyhow::Result<()> {
+        admin::serve(self, admin_routes)?;
+        tokio::spawn(http::serve(self.clone(), listener, routes));
+        tracing::info!("{} is listening on http://{}", self.name, self.address);
+        Ok(())
+    }
+
+    /// Refuses new work, finishes what is paid for, and closes the stores.
+    pub async fn stop(&self) -> anyhow::Result<()> {
+        let engine = self.engine.clone();
+        engine.stopping.cancel();
+        engine.tasks.close();
+        let patience = self.base.config.limits.upstream_timeout + DRAIN_EXTRA;
+        if tokio::time::timeout(patience, engine.tasks.wait()).await.is_err() {
+            tracing::warn!(
+                "stopping with {} runs unfinished; the next start takes them up",
+                engine.tasks.len()
+            );
+        }
+        tokio::time::sleep(LAST_REPLIES).await;
+        let close = move || {
+            let closed = engine.journal.close();
+            engine.cache.close();
+            closed
+        };
+        Ok(tokio::task::spawn_blocking(close).await??)
+    }
+}

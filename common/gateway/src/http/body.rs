@@ -1,0 +1,96 @@
+//! Reading a request's body within its limits of size and time.
+
+use std::pin::pin;
+
+use bytes::Bytes;
+use futures_util::FutureExt;
+use http_body_util::BodyExt;
+use hyper::body::Body;
+
+use crate::budget::Room;
+use crate::failure::Failure;
+use crate::gateway::Gateway;
+
+/// A body's pieces, copied together only if there are several.
+#[derive(Default)]
+pub struct Gathered {
+    only: Bytes,
+    several: Vec<u8>,
+}
+
+impl Gathered {
+    pub fn size(&self) -> usize {
+        self.only.len() + self.several.len()
+    }
+
+    pub fn push(&mut self, piece: Bytes) {
+        if self.size() == 0 {
+            self.only = piece;
+        } else {
+            self.several.extend_from_slice(&std::mem::take(&mut self.only));
+            self.several.extend_from_slice(&piece);
+        }
+    }
+
+    pub fn into_bytes(self) -> Bytes {
+        if self.several.is_empty() { self.only } else { self.several.into() }
+    }
+}
+
+impl Gateway {
+    /// `limit` is in bytes. What is read counts against `room` as it arrives.
+    pub async fn read_body<B>(&self, mut body: B, limit: u64, room: &mut Room) -> Result<Bytes, Failure>
+    where
+        B: Body<Data = Bytes> + Unpin,
+    {
+        let mut whole = pin!(async {
+            let mut gathered = Gathered::default();
+            let mut refusal = (body.size_hint().lower() > limit).then_some(Failure::RequestTooLarge(limit));
+            // Closing on a caller that is still sending can cost it the answer, so a refused body is read
+            // and dropped, up to a point.
+            let mut to_drop = limit.saturating_mul(2).max(1 << 20);
+            while !body.is_end_stream() && (refusal.is_none() || body.size_hint().lower() < to_drop) {
+                let Some(frame) = body.frame().await else { break };
+                let frame = frame.map_err(|_| Failure::Invalid("the request's body was cut off".into()))?;
+                let Ok(piece) = frame.into_data() else { continue };
+                if refusal.is_none() && (gathered.size() + piece.len()) as u64 > limit {
+                    refusal = Some(Failure::RequestTooLarge(limit));
+                }
+                refusal = refusal.or_else(|| room.take(piece.len()).err());
+                match refusal {
+                    None => gathered.push(piece),
+                    Some(_) => to_drop = to_drop.saturating_sub(piece.len() as u64),
+                }
+            }
+            refusal.map_or_else(|| Ok(gathered.into_bytes()), Err)
+        });
+        // A small body comes with its head, and hyper hands it over on the next poll. That needs no timer.
+        if let Some(read) = FewPolls(whole.as_mut(), 2).await {
+            return read;
+        }
+        let timed = Box::pin(tokio::time::timeout(self.base.config.limits.header_timeout, whole));
+        timed.await.unwrap_or(Err(Failure::SlowRequest))
+    }
+}
+
+/// Polls a future a few times in a row, and gives `None` if that was not enough.
+struct FewPolls<F>(F, u8);
+
+impl<F: Future + Unpin> Future for FewPolls<F> {
+    type Output = Option<F::Output>;
+
+    fn poll(
+        mut self: std::pin::Pin<&mut Self>,
+        context: &mut std::task::Context<'_>,
+    ) -> std::task::Poll<Self::Output> {
+        self.1 -= 1;
+        let polled = self.0.poll_unpin(context).map(Some);
+        if polled.is_pending() && self.1 == 0 {
+            return None.into();
+        }
+        if polled.is_pending() {
+            context.waker().wake_by_ref();
+        }
+        polled
+    }
+}

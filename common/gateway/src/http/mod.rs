@@ -1,0 +1,54 @@
+//! The HTTP surface: connections, routes, and payments as headers.
+
+mod balance;
+mod body;
+mod cors;
+mod info;
+mod paying;
+mod peer;
+mod proxy;
+mod respond;
+mod server;
+
+use std::sync::Arc;
+
+use axum::Router;
+use axum::routing::get;
+
+pub use self::body::Gathered;
+pub use self::paying::Sale;
+pub use self::peer::Peer;
+pub(crate) use self::proxy::Counters;
+pub use self::respond::{dollars, json, secret_json};
+pub(crate) use self::server::serve;
+use crate::failure::Failure;
+use crate::gateway::Gateway;
+
+/// All but `POST /proxy`, which is answered ahead of the router.
+fn router(gateway: &Arc<Gateway>, more: Router) -> Router {
+    Router::new()
+        .route("/", get(info::identity))
+        .route("/health", get(info::health))
+        .route("/stats", get(info::stats))
+        .route("/config", get(info::config))
+        .route("/credit", get(info::credit))
+        .route("/balance", get(balance::show).post(balance::buy).delete(balance::close))
+        .route("/proxy", axum::routing::post(async || Failure::Internal))
+        .with_state(gateway.clone())
+        .merge(more)
+        .method_not_allowed_fallback(async || Failure::MethodNotAllowed)
+        .fallback(async || Failure::NotFound("there is no such route"))
+}
+
+/// A query parameter, whatever its name's letter case, trimmed. Two that differ are refused.
+pub fn parameter(query: Option<&str>, name: &str) -> Result<Option<String>, Failure> {
+    let pairs = url::form_urlencoded::parse(query.unwrap_or_default().as_bytes());
+    let mut values = pairs
+        .filter(|(found, _)| found.trim().eq_ignore_ascii_case(name))
+        .map(|(_, value)| value.trim().to_owned());
+    let first = values.next();
+    if values.any(|other| Some(&other) != first.as_ref()) {
+        return Err(Failure::Invalid(format!("{name} is given twice")));
+    }
+    Ok(first)
+}

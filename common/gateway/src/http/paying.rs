@@ -1,0 +1,132 @@
+//! Payments as HTTP: what a caller brought, the challenge, and the receipt.
+
+use std::borrow::Cow;
+
+use axum::response::{IntoResponse, Response};
+use bytes::Bytes;
+use http::header::{AUTHORIZATION, CACHE_CONTROL, HOST};
+use http::{HeaderMap, HeaderName, HeaderValue, StatusCode};
+use tollmesh_core::digest::Digest;
+use tollmesh_core::money::Amount;
+use tollmesh_core::payment::PaymentId;
+use tollmesh_core::request::headers::balance_key;
+use tollmesh_core::run::Run;
+use tollmesh_payments::{Charge, VerifyError};
+
+use super::respond::{NO_STORE, with_body};
+use crate::engine::{Means, secret_digest};
+use crate::failure::Failure;
+use crate::gateway::Gateway;
+
+const PAYMENT_SIGNATURE: HeaderName = HeaderName::from_static("payment-signature");
+const X_PAYMENT: HeaderName = HeaderName::from_static("x-payment");
+const PAYMENT_REQUIRED: HeaderName = HeaderName::from_static("payment-required");
+const PAYMENT_RESPONSE: HeaderName = HeaderName::from_static("payment-response");
+const X_PAYMENT_RESPONSE: HeaderName = HeaderName::from_static("x-payment-response");
+
+pub(super) fn payment_header(headers: &HeaderMap) -> Option<&HeaderValue> {
+    [PAYMENT_SIGNATURE, X_PAYMENT]
+        .into_iter()
+        .find_map(|name| headers.get(name).filter(|value| !value.is_empty()))
+}
+
+/// The digest of the balance key in `Authorization`, if there is one.
+pub(super) fn balance_in(headers: &HeaderMap) -> Option<Result<Digest, Failure>> {
+    let key = balance_key(headers.get(AUTHORIZATION)?.as_bytes())?;
+    let mut secret = [0; 32];
+    Some(
+        hex::decode_to_slice(&key[3..], &mut secret)
+            .map(|()| secret_digest(&secret))
+            .map_err(|_| Failure::UnknownKey),
+    )
+}
+
+/// One call to a paid route.
+pub struct Sale<'a> {
+    gateway: &'a Gateway,
+    charge: &'a Charge<'a>,
+    /// The payment that was brought, and its x402 version.
+    brought: Option<(PaymentId, u8)>,
+}
+
+impl<'a> Sale<'a> {
+    /// A payment comes before a balance key: a client that has both was challenged because the balance ran low.
+    pub fn open(gateway: &'a Gateway, charge: &'a Charge<'a>, headers: &HeaderMap) -> (Self, Means<'a>) {
+        let cashier = &gateway.base.till.cashier;
+        let mut sale = Self { gateway, charge, brought: None };
+        let means = match payment_header(headers).map(|header| cashier.decode(header.as_bytes())) {
+            None => balance_in(headers)
+                .map_or(Means::Nothing, |key| key.map_or_else(Means::Unusable, Means::Balance)),
+            Some(Err(error)) => Means::Unusable(Failure::InvalidPayment(error.to_string())),
+            Some(Ok(presented)) => {
+                let id = presented.id();
+                sale.brought = Some((id, presented.version()));
+                let verify = async move {
+                    cashier.verify(&presented, charge).await.map_err(|error| match error {
+                        VerifyError::Refused(why) => Failure::Unpaid(Some(why)),
+                        VerifyError::Unavailable(why) => Failure::PaymentsUnavailable(why),
+                    })
+                };
+                Means::Payment { id, verify: Box::pin(verify) }
+            }
+        };
+        (sale, means)
+    }
+
+    /// Turns `Unpaid` into a challenge, and adds a receipt if the payment paid for a run that `is_this_sale`.
+    pub async fn close(
+        self,
+        result: Result<Response, Failure>,
+        is_this_sale: impl FnOnce(&Run) -> bool,
+    ) -> Response {
+        let mut response = match result {
+            Ok(response) => response,
+            Err(Failure::Unpaid(refusal)) => return self.challenge(refusal.as_deref()).await.into_response(),
+            Err(failure @ (Failure::Conflict | Failure::AlreadyIssued)) => return failure.into_response(),
+            Err(failure) => failure.into_response(),
+        };
+        if let Some((payment, version)) = self.brought
+            && let Ok(Some((_, run, _))) = self.gateway.base.journal.run_of_payment(payment)
+            && let Some(tender) = run.tender().filter(|_| !run.is_pending() && is_this_sale(&run))
+        {
+            let amount = if tender.from_credit { Amount::ZERO } else { run.amount };
+            let receipt =
+                tollmesh_payments::receipt(&tender.payment.payer, &tender.transaction, amount, version);
+            response
+                .headers_mut()
+                .extend([(PAYMENT_RESPONSE, receipt.clone()), (X_PAYMENT_RESPONSE, receipt)]);
+        }
+        response
+    }
+
+    async fn challenge(&self, refusal: Option<&str>) -> Result<Response, Failure> {
+        let challenge = self.gateway.base.till.challenge(self.charge, refusal).await?;
+        let mut response = with_body(StatusCode::PAYMENT_REQUIRED, challenge.body);
+        response.headers_mut().insert(PAYMENT_REQUIRED, challenge.header);
+        response.headers_mut().insert(CACHE_CONTROL, NO_STORE);
+        Ok(response)
+    }
+
+    /// The `Idempotency-Key` that lets this call's payment ask for its secret again.
+    pub fn claim(headers: &HeaderMap) -> Option<Bytes> {
+        headers
+            .get("idempotency-key")
+            .filter(|key| !key.is_empty())
+            .map(|key| Bytes::copy_from_slice(key.as_bytes()))
+    }
+}
+
+impl Gateway {
+    /// Where callers reach this gateway. Only one that listens on every address, and has no
+    /// `public_url`, has to take a caller's word for it.
+    pub fn url_for(&self, headers: &HeaderMap) -> Cow<'_, str> {
+        if self.base.config.public_url.is_none()
+            && self.address.ip().is_unspecified()
+            && let Some(host) = headers.get(HOST).filter(|host| host.len() <= 260)
+            && let Ok(host) = http::uri::Authority::try_from(host.as_bytes())
+        {
+            return format!("http://{host}").into();
+        }
+        self.url.as_str().into()
+    }
+}

@@ -1,0 +1,50 @@
+//! Writing JSON responses.
+
+use axum::body::Body;
+use axum::response::{IntoResponse, Response};
+use http::header::{CACHE_CONTROL, CONTENT_TYPE, RETRY_AFTER, WWW_AUTHENTICATE};
+use http::{HeaderValue, StatusCode};
+use serde_json::Value;
+use tollmesh_core::money::Usd;
+
+use crate::failure::Failure;
+
+pub(super) const JSON: HeaderValue = HeaderValue::from_static("application/json");
+pub(super) const NO_STORE: HeaderValue = HeaderValue::from_static("no-store");
+
+pub(super) fn with_body(status: StatusCode, body: impl Into<Body>) -> Response {
+    let mut response = Response::new(body.into());
+    *response.status_mut() = status;
+    response.headers_mut().insert(CONTENT_TYPE, JSON);
+    response
+}
+
+pub fn json(value: &Value) -> Response {
+    with_body(StatusCode::OK, value.to_string())
+}
+
+/// For what no cache may keep.
+pub fn secret_json(value: &Value) -> Response {
+    ([(CACHE_CONTROL, NO_STORE)], json(value)).into_response()
+}
+
+/// As a JSON number, for display: `5` rather than `5.0`.
+pub fn dollars(usd: Usd) -> Value {
+    usd.to_string().parse().expect("a decimal is a JSON number")
+}
+
+impl IntoResponse for Failure {
+    fn into_response(self) -> Response {
+        let (status, code) = self.status_and_code();
+        let mut response = secret_json(&serde_json::json!({"error": self.to_string(), "code": code}));
+        *response.status_mut() = status;
+        let advice = match status {
+            StatusCode::SERVICE_UNAVAILABLE => Some((RETRY_AFTER, "2")),
+            StatusCode::TOO_MANY_REQUESTS => Some((RETRY_AFTER, "1")),
+            StatusCode::UNAUTHORIZED => Some((WWW_AUTHENTICATE, "Bearer")),
+            _ => None,
+        };
+        response.headers_mut().extend(advice.map(|(name, value)| (name, HeaderValue::from_static(value))));
+        response
+    }
+}

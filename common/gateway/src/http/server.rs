@@ -1,0 +1,90 @@
+//! Accepts connections, and passes each request through the checks that all routes share.
+
+use std::convert::Infallible;
+use std::net::IpAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use axum::Router;
+use axum::response::{IntoResponse, Response};
+use http::header::ORIGIN;
+use http::{Method, Request};
+use hyper::body::Incoming;
+use hyper::server::conn::http1;
+use hyper::service::service_fn;
+use hyper_util::rt::{TokioIo, TokioTimer};
+use tokio::net::{TcpListener, TcpStream};
+use tokio::sync::Semaphore;
+use tower_service::Service;
+
+use super::peer::{Peer, RateLimit};
+use super::{cors, proxy};
+use crate::failure::Failure;
+use crate::gateway::Gateway;
+
+/// Bounds a request's head; 431 past it.
+const BUFFER_BYTES_MAX: usize = 64 * 1024;
+const AFTER_ACCEPT_ERROR: Duration = Duration::from_millis(100);
+
+struct Server {
+    gateway: Arc<Gateway>,
+    router: Router,
+    rate: RateLimit,
+}
+
+pub(crate) async fn serve(gateway: Arc<Gateway>, listener: TcpListener, routes: Router) {
+    let limits = &gateway.base.config.limits;
+    let places = Arc::new(Semaphore::new(limits.connections.min(Semaphore::MAX_PERMITS)));
+    let (router, rate) = (super::router(&gateway, routes), RateLimit::new(limits.requests_per_second));
+    let server = Arc::new(Server { gateway: gateway.clone(), router, rate });
+    while let Some(accepted) = gateway.engine.stopping.run_until_cancelled(listener.accept()).await {
+        match accepted {
+            Ok((stream, from)) => {
+                let Ok(place) = places.clone().try_acquire_owned() else { continue };
+                let server = server.clone();
+                tokio::spawn(async move {
+                    server.converse(stream, from.ip().to_canonical()).await;
+                    drop(place);
+                });
+            }
+            Err(error) => {
+                tracing::warn!("a connection could not be accepted: {error}");
+                tokio::time::sleep(AFTER_ACCEPT_ERROR).await;
+            }
+        }
+    }
+}
+
+impl Server {
+    async fn converse(&self, stream: TcpStream, from: IpAddr) {
+        let _ = stream.set_nodelay(true);
+        let service =
+            service_fn(|request| async move { Ok::<_, Infallible>(self.answer(request, from).await) });
+        let mut builder = http1::Builder::new();
+        builder.timer(TokioTimer::new()).header_read_timeout(self.gateway.base.config.limits.header_timeout);
+        // Replicas must get the same headers, and a date would differ.
+        builder.auto_date_header(false).max_buf_size(BUFFER_BYTES_MAX);
+        let _ = builder.serve_connection(TokioIo::new(stream), service).with_upgrades().await;
+    }
+
+    async fn answer(&self, mut request: Request<Incoming>, from: IpAddr) -> Response {
+        let peer = Peer::of(from, request.headers(), &self.gateway.base.config.trusted_proxies);
+        let is_proxy = request.method() == Method::POST && request.uri().path() == "/proxy";
+        let needs_cors = !is_proxy || request.headers().contains_key(ORIGIN);
+        let mut response = if !self.rate.admits(peer) {
+            Failure::RateLimited.into_response()
+        } else if is_proxy {
+            proxy::answer(&self.gateway, request).await
+        } else if request.method() == Method::OPTIONS {
+            cors::preflight(request.headers())
+        } else {
+            request.extensions_mut().insert(peer);
+            let Ok(response) = Box::pin(self.router.clone().call(request)).await;
+            response
+        };
+        if needs_cors {
+            cors::allow(response.headers_mut());
+        }
+        response
+    }
+}

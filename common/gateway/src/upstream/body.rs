@@ -1,0 +1,115 @@
+//! Reading a reply whole, and undoing its compression, within the size limit.
+
+use async_compression::tokio::bufread::{
+    BrotliDecoder, DeflateDecoder, GzipDecoder, ZlibDecoder, ZstdDecoder,
+};
+use async_compression::zstd::DParameter;
+use bytes::Bytes;
+use http::Response;
+use http::header::{CONTENT_ENCODING, CONTENT_LENGTH};
+use http_body_util::BodyExt;
+use hyper::body::{Body, Incoming};
+use hyper::ext::ReasonPhrase;
+use tokio::io::{AsyncRead, AsyncReadExt};
+use tollmesh_core::reply::{Answer, Headers};
+
+use super::describe;
+use crate::budget::Room;
+use crate::engine::FetchError;
+use crate::http::Gathered;
+
+const CODINGS_MAX: usize = 3;
+/// 8 MiB, the most that HTTP lets a zstd frame ask of its reader.
+const ZSTD_WINDOW_LOG: u32 = 23;
+
+pub(super) async fn read(
+    response: Response<Incoming>,
+    limit: u64,
+    room: &mut Room,
+) -> Result<Answer, FetchError> {
+    let (mut head, mut incoming) = response.into_parts();
+    if incoming.size_hint().lower() > limit {
+        return Err(FetchError::TooLarge);
+    }
+    let mut gathered = Gathered::default();
+    while !incoming.is_end_stream()
+        && let Some(frame) = incoming.frame().await
+    {
+        let Ok(data) = frame.map_err(|error| FetchError::Broken(describe(&error)))?.into_data() else {
+            continue;
+        };
+        if (gathered.size() + data.len()) as u64 > limit {
+            return Err(FetchError::TooLarge);
+        }
+        room.grow(data.len()).await;
+        gathered.push(data);
+    }
+
+    let mut body = gathered.into_bytes();
+    if !body.is_empty() && head.headers.contains_key(CONTENT_ENCODING) {
+        let listed = head.headers.get_all(CONTENT_ENCODING).iter().map(|value| value.to_str().unwrap_or("?"));
+        let codings: Vec<String> =
+            listed.flat_map(|list| list.split(',')).map(|name| name.trim().to_lowercase()).collect();
+        if let Some(decoded) = Box::pin(decode(body.clone(), &codings, limit, room)).await? {
+            body = decoded;
+            head.headers.remove(CONTENT_ENCODING);
+            head.headers.remove(CONTENT_LENGTH);
+        }
+    }
+    let reason =
+        head.extensions.get::<ReasonPhrase>().map(|reason| String::from_utf8_lossy(reason.as_bytes()));
+    let reason = reason.filter(|reason| !reason.is_empty()).map(Box::from);
+    Ok(Answer { status: head.status.as_u16(), reason, headers: Headers::of(&head.headers), body })
+}
+
+/// `None` if a coding is unknown or its data is bad: the caller then gets the bytes as they came.
+async fn decode(
+    mut body: Bytes,
+    codings: &[String],
+    limit: u64,
+    room: &mut Room,
+) -> Result<Option<Bytes>, FetchError> {
+    if codings.len() > CODINGS_MAX {
+        return Ok(None);
+    }
+    for coding in codings.iter().rev().filter(|coding| !matches!(coding.as_str(), "" | "identity")) {
+        let Some(mut decoder) = decoder(coding, &body) else { return Ok(None) };
+        let (mut plain, mut piece) = (Vec::new(), vec![0; 64 * 1024]);
+        loop {
+            let Ok(count) = decoder.read(&mut piece).await else { return Ok(None) };
+            if count == 0 {
+                break;
+            }
+            if (plain.len() + count) as u64 > limit {
+                return Err(FetchError::TooLarge);
+            }
+            room.grow(count).await;
+            plain.extend_from_slice(&piece[..count]);
+            tokio::task::yield_now().await;
+        }
+        drop(decoder);
+        body = plain.into();
+    }
+    Ok(Some(body))
+}
+
+fn decoder<'a>(coding: &str, bytes: &'a [u8]) -> Option<Box<dyn AsyncRead + Send + Unpin + 'a>> {
+    // `deflate` means zlib, but some servers send the bare stream.
+    let is_zlib = matches!(*bytes, [first, second, ..] if first & 0x0F == 8 && u16::from_be_bytes([first, second]) % 31 == 0);
+    Some(match coding {
+        "gzip" | "x-gzip" => {
+            let mut decoder = GzipDecoder::new(bytes);
+            decoder.multiple_members(true);
+            Box::new(decoder)
+        }
+        "zstd" => {
+            let mut decoder = ZstdDecoder::with_params(bytes, &[DParameter::window_log_max(ZSTD_WINDOW_LOG)]);
+            decoder.multiple_members(true);
+            Box::new(decoder)
+        }
+        "deflate" if is_zlib => Box::new(ZlibDecoder::new(bytes)),
+        "deflate" => Box::new(DeflateDecoder::new(bytes)),
+        "br" => Box::new(BrotliDecoder::new(bytes)),
+        _ => return None,
+    })
+}

@@ -1,0 +1,173 @@
+//! From an origin to a connected stream. A connection goes only to an address that the guard passed.
+
+use std::io;
+use std::net::{IpAddr, SocketAddr};
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::Context;
+use futures_util::stream::{FuturesUnordered, StreamExt};
+use hickory_resolver::config::{LookupIpStrategy, NameServerConfig, ResolverConfig};
+use hickory_resolver::net::runtime::TokioRuntimeProvider;
+use hickory_resolver::{Resolver, TokioResolver};
+use rustls::pki_types::pem::PemObject;
+use rustls::pki_types::{CertificateDer, ServerName};
+use rustls::{ClientConfig, RootCertStore};
+use tokio::net::TcpStream;
+use tokio_rustls::TlsConnector;
+use tokio_rustls::client::TlsStream;
+use tokio_util::either::Either;
+use tollmesh_core::guard::Guard;
+use tollmesh_core::request::Origin;
+
+use crate::config::UpstreamConfig;
+use crate::failure::Failure;
+
+const LOOKUP_TIMEOUT: Duration = Duration::from_secs(10);
+/// How long one address has to answer before the next is tried beside it.
+const HEAD_START: Duration = Duration::from_millis(250);
+const ADDRESSES_MAX: usize = 8;
+
+pub type Stream = Either<TcpStream, Box<TlsStream<TcpStream>>>;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Alpn {
+    Http1,
+    Http1Or2,
+}
+
+pub struct Dialer {
+    pub guard: Guard,
+    resolver: TokioResolver,
+    http1: TlsConnector,
+    http1_or_2: TlsConnector,
+}
+
+impl Dialer {
+    pub(super) fn new(config: &UpstreamConfig) -> anyhow::Result<Self> {
+        let provider = Arc::new(rustls::crypto::aws_lc_rs::default_provider());
+        let tls = ClientConfig::builder_with_provider(provider).with_safe_default_protocol_versions()?;
+        let tls = tls.with_root_certificates(roots(config)?).with_no_client_auth();
+        let offering = |protocols: &[&[u8]]| {
+            let mut tls = tls.clone();
+            tls.alpn_protocols = protocols.iter().map(|protocol| protocol.to_vec()).collect();
+            TlsConnector::from(Arc::new(tls))
+        };
+        Ok(Self {
+            guard: Guard { allow_loopback: config.allow_loopback },
+            resolver: resolver(config)?,
+            http1: offering(&[b"http/1.1"]),
+            http1_or_2: offering(&[b"h2", b"http/1.1"]),
+        })
+    }
+
+    /// Whether `origin` has an address that may be reached.
+    pub async fn check(&self, origin: &Origin) -> Result<(), Failure> {
+        if origin.address().is_some_and(|address| self.guard.allows(address)) {
+            return Ok(());
+        }
+        Box::pin(self.addresses(origin)).await.map(drop)
+    }
+
+    async fn addresses(&self, origin: &Origin) -> Result<Vec<IpAddr>, Failure> {
+        let host = &origin.host;
+        let mut addresses = match origin.address() {
+            Some(address) => vec![address],
+            None => {
+                match tokio::time::timeout(LOOKUP_TIMEOUT, self.resolver.lookup_ip(host.to_string())).await {
+                    Ok(Ok(found)) => found.iter().collect(),
+                    Ok(Err(error)) if error.is_no_records_found() => {
+                        return Err(Failure::Unreachable(format!("{host} has no address")));
+                    }
+                    _ => return Err(Failure::Unreachable(format!("{host} could not be looked up"))),
+                }
+            }
+        };
+        addresses.retain(|address| self.guard.allows(*address));
+        if addresses.is_empty() {
+            return Err(Failure::Forbidden(format!("{host} has no public address")));
+        }
+        // The two families take turns, so that one which is broken here costs one head start.
+        let (v4, v6): (Vec<IpAddr>, Vec<IpAddr>) = addresses.iter().partition(|address| address.is_ipv4());
+        let turns = (0..ADDRESSES_MAX).flat_map(|turn| [v4.get(turn), v6.get(turn)]);
+        Ok(turns.flatten().copied().take(ADDRESSES_MAX).collect())
+    }
+
+    /// Fails only with `Forbidden` or `Unreachable`. The caller bounds the time.
+    pub async fn connect(&self, origin: &Origin, alpn: Alpn) -> Result<Stream, Failure> {
+        let unreachable = |error: io::Error| Failure::Unreachable(format!("{}: {error}", origin.authority()));
+        let tcp = race(self.addresses(origin).await?, origin.port).await.map_err(unreachable)?;
+        tcp.set_nodelay(true).map_err(unreachable)?;
+        if !origin.tls {
+            return Ok(Either::Left(tcp));
+        }
+        let name = match origin.address() {
+            Some(address) => ServerName::from(address),
+            None => ServerName::try_from(origin.host.to_string())
+                .map_err(io::Error::other)
+                .map_err(unreachable)?,
+        };
+        let connector = if alpn == Alpn::Http1 { &self.http1 } else { &self.http1_or_2 };
+        Ok(Either::Right(Box::new(connector.connect(name, tcp).await.map_err(unreachable)?)))
+    }
+}
+
+async fn race(addresses: Vec<IpAddr>, port: u16) -> io::Result<TcpStream> {
+    let mut waiting = addresses.into_iter().map(|address| TcpStream::connect(SocketAddr::new(address, port)));
+    let mut running = FuturesUnordered::new();
+    let mut last_error = io::Error::from(io::ErrorKind::AddrNotAvailable);
+    loop {
+        running.extend(waiting.next());
+        match tokio::time::timeout(HEAD_START, running.next()).await {
+            Ok(Some(Ok(stream))) => return Ok(stream),
+            Ok(Some(Err(error))) => last_error = error,
+            Ok(None) => return Err(last_error),
+            Err(_slow) => {}
+        }
+    }
+}
+
+fn roots(config: &UpstreamConfig) -> anyhow::Result<RootCertStore> {
+    let mut roots = RootCertStore::empty();
+    roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
+    if let Some(path) = &config.ca_file {
+        let context = || format!("upstream.ca_file {}", path.display());
+        let pem = std::fs::read_to_string(path).with_context(context)?;
+        let pem: String =
+            pem.trim_start_matches('\u{feff}').lines().flat_map(|line| [line.trim(), "\n"]).collect();
+        let certificates: Vec<_> =
+            CertificateDer::pem_slice_iter(pem.as_bytes()).collect::<Result<_, _>>().with_context(context)?;
+        let (added, _) = roots.add_parsable_certificates(certificates);
+        anyhow::ensure!(added > 0, "{} holds no PEM certificate", context());
+    }
+    if roots.is_empty() {
+        tracing::warn!("this system has no CA certificates, so no https upstream can be reached");
+    }
+    Ok(roots)
+}
+
+fn resolver(config: &UpstreamConfig) -> anyhow::Result<TokioResolver> {
+    let given = || {
+        let servers = config.name_servers.iter().map(|address| {
+            let mut server = NameServerConfig::udp_and_tcp(address.ip());
+            server.connections.iter_mut().for_each(|connection| connection.port = address.port());
+            server
+        });
+        Resolver::builder_with_config(
+            ResolverConfig::from_name_servers(servers.collect()),
+            TokioRuntimeProvider::default(),
+        )
+    };
+    let mut builder = if config.name_servers.is_empty() {
+        Resolver::builder_tokio().unwrap_or_else(|error| {
+            tracing::warn!(
+                "no name servers are known, so only addresses and local names can be reached: {error}"
+            );
+            given()
+        })
+    } else {
+        given()
+    };
+    builder.options_mut().ip_strategy = LookupIpStrategy::Ipv4AndIpv6;
+    builder.build().context("the name resolver cannot start")
+}

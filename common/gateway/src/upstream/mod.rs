@@ -1,0 +1,150 @@
+//! The client that executes requests: guarded, bounded in time and size, and never resending a write.
+
+mod body;
+mod dial;
+mod pool;
+
+use std::borrow::Cow;
+use std::error::Error;
+use std::sync::Arc;
+use std::time::Duration;
+
+use async_trait::async_trait;
+use http::{Method, StatusCode};
+use tokio::time::{Instant, timeout_at};
+use tollmesh_core::limits::Limits;
+use tollmesh_core::reply::Answer;
+use tollmesh_core::request::{Job, Outbound, headers};
+
+pub use self::dial::{Alpn, Dialer, Stream};
+use self::pool::{Pool, SendError};
+use crate::budget::Room;
+use crate::config::UpstreamConfig;
+use crate::engine::{Executor, FetchError, Fetched, Gate};
+use crate::failure::Failure;
+
+const REDIRECTS_MAX: usize = 5;
+
+pub struct Upstream {
+    pub dialer: Dialer,
+    pool: Arc<Pool>,
+    timeout: Duration,
+    reply_size: u64,
+}
+
+impl Upstream {
+    pub fn new(config: &UpstreamConfig, limits: &Limits) -> anyhow::Result<Self> {
+        let (timeout, reply_size) = (limits.upstream_timeout, limits.reply_size);
+        Ok(Self { dialer: Dialer::new(config)?, pool: Pool::start(), timeout, reply_size })
+    }
+
+    /// Follows redirects. One that cannot be followed is the answer.
+    pub async fn fetch(
+        &self,
+        outbound: &Outbound,
+        gate: &mut dyn Gate,
+        room: &mut Room,
+    ) -> Result<Answer, FetchError> {
+        let deadline = Instant::now() + self.timeout;
+        let mut answer = self.exchange(outbound, gate, room, deadline).await?;
+        let mut hop = Cow::Borrowed(outbound);
+        for _ in 0..REDIRECTS_MAX {
+            let Some(next) = self.redirected(&hop, &answer) else { break };
+            let followed = Box::pin(async {
+                if let Ok(Err(Failure::Forbidden(_))) =
+                    timeout_at(deadline, self.dialer.check(&next.target.origin)).await
+                {
+                    return None;
+                }
+                Some(self.exchange(&next, gate, room, deadline).await)
+            });
+            answer = match followed.await {
+                None => break,
+                Some(Ok(answer)) => answer,
+                // The write's own answer arrived whole, and says more than `outcome_unknown` would.
+                Some(Err(error)) if !outbound.is_safe() && (next.is_safe() || error.sent_nothing()) => break,
+                Some(Err(error)) if error.sent_nothing() => {
+                    return Err(FetchError::Broken(format!("after a redirect: {error}")));
+                }
+                Some(Err(error)) => return Err(error),
+            };
+            hop = Cow::Owned(next);
+        }
+        Ok(answer)
+    }
+
+    fn redirected(&self, from: &Outbound, answer: &Answer) -> Option<Outbound> {
+        let becomes_get = match StatusCode::from_u16(answer.status).ok()? {
+            StatusCode::MOVED_PERMANENTLY | StatusCode::FOUND => from.method == Method::POST,
+            StatusCode::SEE_OTHER => from.method != Method::HEAD,
+            StatusCode::TEMPORARY_REDIRECT | StatusCode::PERMANENT_REDIRECT => false,
+            _ => return None,
+        };
+        let location = str::from_utf8(answer.headers.get("location")?).ok()?;
+        let mut next = Outbound { target: from.target.follow(location, self.dialer.guard)?, ..from.clone() };
+        if next.target.origin != from.target.origin {
+            next.headers.retain(|(name, _)| headers::is_plain(name));
+        }
+        if becomes_get {
+            (next.method, next.body) = (Method::GET, Default::default());
+            next.headers.retain(|(name, _)| !name.as_str().starts_with("content-"));
+        }
+        Some(next)
+    }
+
+    async fn exchange(
+        &self,
+        outbound: &Outbound,
+        gate: &mut dyn Gate,
+        room: &mut Room,
+        deadline: Instant,
+    ) -> Result<Answer, FetchError> {
+        let (origin, safe) = (&outbound.target.origin, outbound.is_safe());
+        let mut pooled = self.pool.take(origin, safe);
+        loop {
+            let is_fresh = pooled.is_none();
+            let mut connection = match pooled.take() {
+                Some(connection) => connection,
+                None => {
+                    let connecting = Box::pin(timeout_at(deadline, self.pool.connect(&self.dialer, origin)));
+                    connecting.await.map_err(|_| FetchError::ConnectTimeout)??
+                }
+            };
+            // A pooled connection may be dead, so a read has connected only once it is answered.
+            if is_fresh || !safe {
+                gate.open().await?;
+            }
+            let whole = async {
+                let response = match connection.send(outbound).await {
+                    Ok(response) => response,
+                    Err(SendError::Unsent(_)) if !is_fresh => return Ok(None),
+                    Err(SendError::Failed(_)) if !is_fresh && safe => return Ok(None),
+                    Err(SendError::Unsent(why)) => return Err(FetchError::Unreachable(why)),
+                    Err(SendError::Failed(why)) => return Err(FetchError::Broken(why)),
+                };
+                body::read(response, self.reply_size, room).await.map(Some)
+            };
+            if let Some(answer) = timeout_at(deadline, whole).await.map_err(|_| FetchError::Timeout)?? {
+                self.pool.put(origin, connection);
+                return Ok(answer);
+            }
+        }
+    }
+}
+
+#[async_trait]
+impl Executor for Upstream {
+    async fn admit(&self, job: &Job) -> Result<(), Failure> {
+        self.dialer.check(&job.outbound.target.origin).await
+    }
+
+    async fn execute(&self, job: &Job, gate: &mut dyn Gate, room: &mut Room) -> Result<Fetched, FetchError> {
+        Ok(Fetched { answer: self.fetch(&job.outbound, gate, room).await?, earner: None })
+    }
+}
+
+/// An error and its causes, as one sentence.
+fn describe(error: &dyn Error) -> String {
+    let causes = std::iter::successors(error.source(), |cause| (*cause).source());
+    causes.fold(error.to_string(), |sentence, cause| format!("{sentence}: {cause}"))
+}

@@ -1,0 +1,186 @@
+//! Upstream connections, kept for reuse. Unlike a library's pool, this one never resends anything.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use bytes::Bytes;
+use http::header::{CONTENT_LENGTH, HOST, USER_AGENT};
+use http::{HeaderValue, Method, Request, Response, Uri};
+use http_body_util::Full;
+use hyper::body::Incoming;
+use hyper::client::conn::{http1, http2};
+use hyper_util::rt::{TokioExecutor, TokioIo};
+use parking_lot::Mutex;
+use tokio_util::either::Either;
+use tollmesh_core::digest::FastMap;
+use tollmesh_core::request::{Origin, Outbound};
+
+use super::describe;
+use super::dial::{Alpn, Dialer};
+use crate::engine::FetchError;
+use crate::failure::Failure;
+
+/// An upstream may have closed an idle connection without our knowing yet. A read can be sent again then.
+const IDLE_FOR_WRITES: Duration = Duration::from_secs(1);
+const IDLE_MAX: Duration = Duration::from_secs(30);
+const IDLE_CONNECTIONS_MAX: usize = 1024;
+const HEAD_BYTES_MAX: usize = 128 * 1024;
+const AGENT: HeaderValue = HeaderValue::from_static(concat!("tollmesh/", env!("CARGO_PKG_VERSION")));
+
+enum Sender {
+    Http1(http1::SendRequest<Full<Bytes>>),
+    Http2(http2::SendRequest<Full<Bytes>>),
+}
+
+pub(super) struct Connection {
+    sender: Sender,
+    authority: HeaderValue,
+    idle_since: Instant,
+}
+
+pub(super) enum SendError {
+    /// Not a byte was written.
+    Unsent(String),
+    Failed(String),
+}
+
+impl Connection {
+    pub async fn send(&mut self, outbound: &Outbound) -> Result<Response<Incoming>, SendError> {
+        let mut request = Request::new(Full::new(outbound.body.clone()));
+        *request.method_mut() = outbound.method.clone();
+        let headers = request.headers_mut();
+        if matches!(self.sender, Sender::Http1(_)) {
+            headers.insert(HOST, self.authority.clone());
+        }
+        for (name, value) in &outbound.headers {
+            headers.append(name, value.clone());
+        }
+        headers.entry(USER_AGENT).or_insert(AGENT);
+        if !outbound.body.is_empty() || matches!(outbound.method, Method::POST | Method::PUT | Method::PATCH)
+        {
+            headers.insert(CONTENT_LENGTH, outbound.body.len().into());
+        }
+
+        let path = outbound.target.path.clone();
+        let unsent = |error: &dyn std::error::Error| SendError::Unsent(describe(error));
+        let sent = match &mut self.sender {
+            Sender::Http1(sender) => {
+                *request.uri_mut() = path.into();
+                sender.ready().await.map_err(|error| unsent(&error))?;
+                sender.try_send_request(request).await
+            }
+            Sender::Http2(sender) => {
+                let uri =
+                    Uri::builder().scheme("https").authority(self.authority.as_bytes()).path_and_query(path);
+                *request.uri_mut() = uri.build().map_err(|error| unsent(&error))?;
+                sender.try_send_request(request).await
+            }
+        };
+        sent.map_err(|mut error| match error.take_message() {
+            Some(_) => unsent(&error.into_error()),
+            None => SendError::Failed(describe(&error.into_error())),
+        })
+    }
+
+    fn is_closed(&self) -> bool {
+        match &self.sender {
+            Sender::Http1(sender) => sender.is_closed(),
+            Sender::Http2(sender) => sender.is_closed(),
+        }
+    }
+}
+
+#[derive(Default)]
+struct Idle {
+    /// The most recently used last.
+    by_origin: FastMap<Origin, Vec<Connection>>,
+    count: usize,
+}
+
+#[derive(Default)]
+pub(super) struct Pool(Mutex<Idle>);
+
+impl Pool {
+    pub fn start() -> Arc<Self> {
+        let pool = Arc::new(Self::default());
+        let weak = Arc::downgrade(&pool);
+        tokio::spawn(async move {
+            while let Some(pool) = weak.upgrade() {
+                pool.close_old();
+                drop(pool);
+                tokio::time::sleep(IDLE_MAX / 6).await;
+            }
+        });
+        pool
+    }
+
+    fn close_old(&self) {
+        let mut idle = self.0.lock();
+        idle.by_origin.retain(|_, connections| {
+            connections
+                .retain(|connection| connection.idle_since.elapsed() < IDLE_MAX && !connection.is_closed());
+            !connections.is_empty()
+        });
+        idle.count = idle.by_origin.values().map(Vec::len).sum();
+    }
+
+    pub fn take(&self, origin: &Origin, safe: bool) -> Option<Connection> {
+        let Idle { by_origin, count } = &mut *self.0.lock();
+        let connections = by_origin.get_mut(origin)?;
+        while connections.pop_if(|last| last.is_closed()).is_some() {
+            *count -= 1;
+        }
+        let last = connections.last().filter(|last| safe || last.idle_since.elapsed() < IDLE_FOR_WRITES)?;
+        if let Sender::Http2(shared) = &last.sender {
+            return Some(Connection {
+                sender: Sender::Http2(shared.clone()),
+                authority: last.authority.clone(),
+                ..*last
+            });
+        }
+        *count -= 1;
+        connections.pop()
+    }
+
+    /// Takes back a connection whose reply was read to its end.
+    pub fn put(&self, origin: &Origin, mut connection: Connection) {
+        connection.idle_since = Instant::now();
+        let Idle { by_origin, count } = &mut *self.0.lock();
+        let is_http2 = |connection: &Connection| matches!(connection.sender, Sender::Http2(_));
+        match by_origin.get_mut(origin) {
+            Some(connections) if is_http2(&connection) && connections.last().is_some_and(is_http2) => {
+                connections.pop();
+                return connections.push(connection);
+            }
+            _ if *count >= IDLE_CONNECTIONS_MAX => return,
+            Some(connections) => connections.push(connection),
+            None => drop(by_origin.insert(origin.clone(), vec![connection])),
+        }
+        *count += 1;
+    }
+
+    pub async fn connect(&self, dialer: &Dialer, origin: &Origin) -> Result<Connection, FetchError> {
+        let stream = dialer.connect(origin, Alpn::Http1Or2).await.map_err(|failure| match failure {
+            Failure::Unreachable(why) => FetchError::Unreachable(why),
+            other => FetchError::Unreachable(other.to_string()),
+        })?;
+        let unreachable = |error: hyper::Error| FetchError::Unreachable(describe(&error));
+        let sender = if matches!(&stream, Either::Right(tls) if tls.get_ref().1.alpn_protocol() == Some(b"h2"))
+        {
+            let mut builder = http2::Builder::new(TokioExecutor::new());
+            builder.max_header_list_size(HEAD_BYTES_MAX as u32);
+            let (sender, driver) = builder.handshake(TokioIo::new(stream)).await.map_err(unreachable)?;
+            tokio::spawn(driver);
+            Sender::Http2(sender)
+        } else {
+            let mut builder = http1::Builder::new();
+            builder.max_buf_size(HEAD_BYTES_MAX);
+            let (sender, driver) = builder.handshake(TokioIo::new(stream)).await.map_err(unreachable)?;
+            tokio::spawn(driver);
+            Sender::Http1(sender)
+        };
+        let authority =
+            origin.authority().try_into().map_err(|error| FetchError::Unreachable(describe(&error)))?;
+        Ok(Connection { sender, authority, idle_since: Instant::now() })
+    }
+}
