@@ -1,1 +1,34 @@
-fn main() {}
+mod dev;
+mod fetch;
+mod wallet;
+
+use std::process::ExitCode;
+
+use clap::Parser;
+use tollmesh_gateway::daemon;
+
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
+/// Tollmesh: a proxy that is paid per request with x402, and runs each request once
+#[derive(Parser)]
+#[command(version)]
+enum Command {
+    /// Run a whole network on this machine, with play money
+    Dev(Box<dev::Args>),
+    /// Send a request through a gateway, and pay for it
+    Fetch(Box<fetch::Args>),
+    /// Make, import and show wallets
+    Wallet(wallet::Args),
+}
+
+fn main() -> ExitCode {
+    let command = Command::parse();
+    daemon::main(async {
+        match command {
+            Command::Dev(args) => dev::run(*args).await,
+            Command::Fetch(args) => fetch::run(*args).await,
+            Command::Wallet(args) => wallet::run(args).await,
+        }
+    })
+}

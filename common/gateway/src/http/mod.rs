@@ -35,6 +35,7 @@ fn router(gateway: &Arc<Gateway>, more: Router) -> Router {
         .route("/balance", get(balance::show).post(balance::buy).delete(balance::close))
         .route("/proxy", axum::routing::post(async || Failure::Internal))
         .with_state(gateway.clone())
+        .merge(gateway.base.till.cashier.facilitator_routes().unwrap_or_default())
         .merge(more)
         .method_not_allowed_fallback(async || Failure::MethodNotAllowed)
         .fallback(async || Failure::NotFound("there is no such route"))

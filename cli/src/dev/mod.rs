@@ -1,0 +1,80 @@
+//! `tollmesh dev`: the daemons' own code in one process, on loopback, with play money.
+
+mod tour;
+
+use std::net::SocketAddr;
+use std::path::{Path, PathBuf};
+use std::process::ExitCode;
+
+use anyhow::ensure;
+use serde_json::json;
+use tollmesh_gateway::config::{Config, ConfigFile, parse_socket_address};
+use tollmesh_gateway::daemon;
+use url::Url;
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// A loopback address [default: 127.0.0.1:8402, or a free port if that is taken]
+    #[arg(long, value_name = "ADDR", value_parser = parse_socket_address)]
+    listen: Option<SocketAddr>,
+    /// Keep all state here [default: a temporary folder, removed at the end]
+    #[arg(long, value_name = "DIR")]
+    data_dir: Option<PathBuf>,
+    /// How many nodes to run; 0 serves all locally
+    #[arg(long, value_name = "N", default_value_t = 0)]
+    nodes: usize,
+    /// Send payments to this x402 facilitator in place of the sandbox
+    #[arg(long, value_name = "URL")]
+    facilitator: Option<Url>,
+    /// A daemon's TOML config; what it sets wins
+    #[arg(long, value_name = "FILE")]
+    config: Option<PathBuf>,
+    /// Print one line of JSON once ready, and send no request
+    #[arg(long)]
+    json: bool,
+}
+
+pub async fn run(args: Args) -> anyhow::Result<ExitCode> {
+    ensure!(args.nodes == 0, "this version runs no nodes; use --nodes 0");
+    let file = args.config.as_deref().map(ConfigFile::open).transpose()?.unwrap_or_default();
+    let scratch = tempfile::Builder::new().prefix("tollmesh-dev-").tempdir()?;
+    let config = configure(&args, &file, scratch.path())?;
+    let kind = config.check(&file)?;
+    let scratch = (config.data_dir == scratch.path()).then_some(scratch);
+
+    let stop = daemon::stop_signal()?;
+    let gateway = tollmesh_coordinator::start(config, kind).await?;
+    let url = format!("http://{}", gateway.address);
+    if args.json {
+        println!("{}", json!({"url": url, "nodes": []}));
+    } else {
+        tour::show(&url, &gateway).await;
+    }
+    stop.await;
+    gateway.stop().await?;
+    drop(scratch);
+    Ok(ExitCode::SUCCESS)
+}
+
+fn configure(args: &Args, file: &ConfigFile, scratch: &Path) -> anyhow::Result<Config> {
+    let mut config = Config::read(file, &[])?;
+    match args.listen {
+        Some(address) => config.listen = address,
+        None if !file.sets("listen") && std::net::TcpListener::bind(config.listen).is_err() => config.listen.set_port(0),
+        None => {}
+    }
+    ensure!(config.listen.ip().to_canonical().is_loopback(), "dev listens on loopback only, not on {}", config.listen);
+    match &args.data_dir {
+        Some(folder) => config.data_dir = folder.clone(),
+        None if !file.sets("data_dir") => config.data_dir = scratch.to_owned(),
+        None => {}
+    }
+    if !file.sets("upstream.allow_loopback") {
+        config.upstream.allow_loopback = true;
+    }
+    if !file.sets("limits.requests_per_second") {
+        config.limits.requests_per_second = 0;
+    }
+    config.payments.fill_for_dev(args.facilitator.clone());
+    Ok(config)
+}
