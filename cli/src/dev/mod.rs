@@ -60,10 +60,16 @@ fn configure(args: &Args, file: &ConfigFile, scratch: &Path) -> anyhow::Result<C
     let mut config = Config::read(file, &[])?;
     match args.listen {
         Some(address) => config.listen = address,
-        None if !file.sets("listen") && std::net::TcpListener::bind(config.listen).is_err() => config.listen.set_port(0),
+        None if !file.sets("listen") && std::net::TcpListener::bind(config.listen).is_err() => {
+            config.listen.set_port(0)
+        }
         None => {}
     }
-    ensure!(config.listen.ip().to_canonical().is_loopback(), "dev listens on loopback only, not on {}", config.listen);
+    ensure!(
+        config.listen.ip().to_canonical().is_loopback(),
+        "dev listens on loopback only, not on {}",
+        config.listen
+    );
     match &args.data_dir {
         Some(folder) => config.data_dir = folder.clone(),
         None if !file.sets("data_dir") => config.data_dir = scratch.to_owned(),

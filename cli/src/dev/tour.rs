@@ -11,7 +11,9 @@ use tollmesh_payments::client::{Client, Error, Family, Request, Wallet};
 
 pub async fn show(url: &str, gateway: &Gateway) {
     if !gateway.base.till.cashier.is_sandbox() {
-        println!("\nTollmesh is running at {url}. Its payments are not play money, so it sends no request itself.");
+        println!(
+            "\nTollmesh is running at {url}. Its payments are not play money, so it sends no request itself."
+        );
     } else {
         println!("\nTollmesh is running at {url}, with play money.\n");
         if let Err(error) = one_request(url, gateway).await {
@@ -19,7 +21,9 @@ pub async fn show(url: &str, gateway: &Gateway) {
         }
     }
     println!("\nTo try it yourself, in another terminal:\n");
-    println!("  tollmesh wallet new\n  tollmesh fetch --gateway {url} https://example.com\n\nCtrl-C stops it.");
+    println!(
+        "  tollmesh wallet new\n  tollmesh fetch --gateway {url} https://example.com\n\nCtrl-C stops it."
+    );
 }
 
 async fn one_request(url: &str, gateway: &Gateway) -> anyhow::Result<()> {
@@ -32,7 +36,8 @@ async fn one_request(url: &str, gateway: &Gateway) -> anyhow::Result<()> {
     let request = Request::proxy(&url.parse()?, &job);
     let offered = |family| gateway.base.till.networks().iter().any(|network| network.family == family);
     let families = [("evm", Family::Evm), ("solana", Family::Solana), ("icp", Family::Icp)];
-    let (_, family) = families.into_iter().find(|(name, _)| offered(*name)).context("no network is offered")?;
+    let (_, family) =
+        families.into_iter().find(|(name, _)| offered(*name)).context("no network is offered")?;
     let client = |max_price| Client::new(Wallet::generate(family)).max_price(max_price);
     println!("  POST /proxy {job}\n");
 
