@@ -39,14 +39,15 @@ impl ConfigFile {
         self.keys().iter().any(|key| key.path == path)
     }
 
-    /// An error at a dotted key, or at the nearest table of it that the file has.
+    /// An error at a dotted key, or at the nearest table of it that the file has. `message` reads on
+    /// from the key: "is 0; expected more".
     pub fn error(&self, path: &str, message: &str) -> anyhow::Error {
         let keys = self.keys().into_iter();
         let above = keys.filter(|key| {
             path.strip_prefix(&key.path).is_some_and(|rest| rest.is_empty() || rest.starts_with('.'))
         });
         let nearest = above.max_by_key(|key| key.path.len());
-        anyhow!("{}{path}: {message}", self.place(nearest.map(|key| key.start)))
+        anyhow!("{}{path} {message}", self.place(nearest.map(|key| key.start)))
     }
 
     fn toml_error(&self, error: &toml::de::Error) -> anyhow::Error {

@@ -71,7 +71,7 @@ impl Config {
     /// Checks what no one key shows, once flags and defaults have had their say.
     pub fn check(&self, file: &ConfigFile) -> anyhow::Result<MoneyKind> {
         if let Some((key, expected)) = self.limits.fault() {
-            return Err(file.error(&format!("limits.{key}"), &expected));
+            return Err(file.error(&format!("limits.{key}"), &format!("is out of range; {expected}")));
         }
         let is_base = |url: &Url| {
             matches!(url.scheme(), "http" | "https")
@@ -80,8 +80,10 @@ impl Config {
                 && url.username().is_empty()
         };
         if self.public_url.as_ref().is_some_and(|url| !is_base(url)) {
-            return Err(file
-                .error("public_url", "expected an http or https URL such as \"https://proxy.example.com\""));
+            return Err(file.error(
+                "public_url",
+                "cannot be a base; expected an http or https URL such as \"https://proxy.example.com\"",
+            ));
         }
         let kind = self.payments.check().map_err(|error| {
             let path = error.key.map_or_else(|| error.table.clone(), |key| format!("{}.{key}", error.table));
@@ -89,7 +91,7 @@ impl Config {
         })?;
         if kind == MoneyKind::Sandbox && !self.listen.ip().to_canonical().is_loopback() {
             let expected = format!(
-                "the sandbox's play money is taken only on a loopback address, not on {}",
+                "is {}; expected a loopback address, since the sandbox takes play money",
                 self.listen
             );
             return Err(file.error("listen", &expected));
