@@ -10,5 +10,6 @@ pub mod engine;
 pub mod failure;
 pub mod gateway;
 pub mod http;
+pub mod session;
 pub mod till;
 pub mod upstream;

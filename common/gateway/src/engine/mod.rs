@@ -22,7 +22,7 @@ use tollmesh_core::limits::Limits;
 use tollmesh_core::money::{Amount, Usd};
 use tollmesh_core::payment::{Asset, Payment, PaymentId, Settlement};
 use tollmesh_core::reply::Answer;
-use tollmesh_core::request::Job;
+use tollmesh_core::request::{Job, Steering};
 use tollmesh_core::time::Timestamp;
 use tollmesh_payments::Price;
 use tollmesh_store::Journal;
@@ -35,6 +35,7 @@ pub use self::proxy::Served;
 pub use self::purchase::{Bought, Wish, secret_digest};
 use crate::budget::Room;
 use crate::failure::Failure;
+use crate::session::SessionNode;
 
 /// Moves money.
 #[async_trait]
@@ -56,6 +57,12 @@ pub trait Executor: Send + Sync {
 
     /// Opens `gate` before the first byte of a write leaves, and sends a write at most once.
     async fn execute(&self, job: &Job, gate: &mut dyn Gate, room: &mut Room) -> Result<Fetched, FetchError>;
+
+    /// Picks a node for a session; `None` serves it here. Where `steering` names neither a trust nor a
+    /// domain, the operator's default trust holds.
+    fn session_node(&self, _steering: &Steering) -> Result<Option<Arc<dyn SessionNode>>, Failure> {
+        Ok(None)
+    }
 
     fn overview(&self) -> Overview {
         Overview::default()

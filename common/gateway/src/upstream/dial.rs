@@ -13,6 +13,7 @@ use hickory_resolver::{Resolver, TokioResolver};
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, ServerName};
 use rustls::{ClientConfig, RootCertStore};
+use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::TcpStream;
 use tokio_rustls::TlsConnector;
 use tokio_rustls::client::TlsStream;
@@ -95,21 +96,38 @@ impl Dialer {
 
     /// Fails only with `Forbidden` or `Unreachable`. The caller bounds the time.
     pub async fn connect(&self, origin: &Origin, alpn: Alpn) -> Result<Stream, Failure> {
-        let unreachable = |error: io::Error| Failure::Unreachable(format!("{}: {error}", origin.authority()));
-        let tcp = race(self.addresses(origin).await?, origin.port).await.map_err(unreachable)?;
-        tcp.set_nodelay(true).map_err(unreachable)?;
+        let tcp = self.connect_tcp(origin).await?;
         if !origin.tls {
             return Ok(Either::Left(tcp));
         }
+        Ok(Either::Right(Box::new(self.secure(origin, alpn, tcp).await?)))
+    }
+
+    /// The first half of [`Self::connect`], whatever the origin's scheme.
+    pub async fn connect_tcp(&self, origin: &Origin) -> Result<TcpStream, Failure> {
+        let tcp = race(self.addresses(origin).await?, origin.port).await;
+        tcp.and_then(|tcp| tcp.set_nodelay(true).map(|()| tcp)).map_err(|error| unreachable(origin, error))
+    }
+
+    /// The second half: TLS over a connection to `origin`, whose certificate is checked.
+    pub(crate) async fn secure<S: AsyncRead + AsyncWrite + Unpin>(
+        &self,
+        origin: &Origin,
+        alpn: Alpn,
+        stream: S,
+    ) -> Result<TlsStream<S>, Failure> {
         let name = match origin.address() {
             Some(address) => ServerName::from(address),
             None => ServerName::try_from(origin.host.to_string())
-                .map_err(io::Error::other)
-                .map_err(unreachable)?,
+                .map_err(|error| unreachable(origin, io::Error::other(error)))?,
         };
         let connector = if alpn == Alpn::Http1 { &self.http1 } else { &self.http1_or_2 };
-        Ok(Either::Right(Box::new(connector.connect(name, tcp).await.map_err(unreachable)?)))
+        connector.connect(name, stream).await.map_err(|error| unreachable(origin, error))
     }
+}
+
+fn unreachable(origin: &Origin, error: io::Error) -> Failure {
+    Failure::Unreachable(format!("{}: {error}", origin.authority()))
 }
 
 async fn race(addresses: Vec<IpAddr>, port: u16) -> io::Result<TcpStream> {

@@ -1,0 +1,5 @@
+//! Metered WebSocket sessions.
+
+mod node;
+
+pub use self::node::{SessionNode, Tunnel};
