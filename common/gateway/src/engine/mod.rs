@@ -22,7 +22,7 @@ use tollmesh_core::limits::Limits;
 use tollmesh_core::money::{Amount, Usd};
 use tollmesh_core::payment::{Asset, Payment, PaymentId, Settlement};
 use tollmesh_core::reply::Answer;
-use tollmesh_core::request::{Job, Steering};
+use tollmesh_core::request::{Job, Origin, Steering};
 use tollmesh_core::time::Timestamp;
 use tollmesh_payments::Price;
 use tollmesh_store::Journal;
@@ -59,8 +59,12 @@ pub trait Executor: Send + Sync {
     async fn execute(&self, job: &Job, gate: &mut dyn Gate, room: &mut Room) -> Result<Fetched, FetchError>;
 
     /// Picks a node for a session; `None` serves it here. Where `steering` names neither a trust nor a
-    /// domain, the operator's default trust holds.
-    fn session_node(&self, _steering: &Steering) -> Result<Option<Arc<dyn SessionNode>>, Failure> {
+    /// domain, the operator's default trust holds. `origin` is where the node must be willing to go.
+    fn session_node(
+        &self,
+        _steering: &Steering,
+        _origin: Option<&Origin>,
+    ) -> Result<Option<Arc<dyn SessionNode>>, Failure> {
         Ok(None)
     }
 
