@@ -1,2 +1,23 @@
 //! End-to-end tests of the real programs. They are one binary, with a module per subject, because each
 //! binary takes long to link.
+
+mod bad_requests;
+mod challenges;
+mod config_files;
+mod crash_rounds;
+mod crashes;
+mod credit;
+mod dev;
+mod expiry;
+mod forwarding;
+mod idempotency;
+mod journal_faults;
+mod limits;
+mod redirects;
+mod replicas;
+mod replies;
+mod routes;
+mod sameness;
+mod settlement;
+mod stock_clients;
+mod upstream_faults;

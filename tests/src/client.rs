@@ -8,6 +8,7 @@ use bytes::Bytes;
 use futures_util::future::BoxFuture;
 use http::{HeaderMap, Method};
 use serde_json::{Value, json};
+use tokio::task::JoinHandle;
 
 use crate::{PATIENCE, Payer, Payment, eventually};
 
@@ -73,6 +74,12 @@ impl Client {
         self.get("/stats").await.assert_status(200).json()
     }
 
+    /// Waits until the gateway has been asked to proxy `count` requests in all.
+    pub async fn until_asked(&self, count: u64) {
+        let asked = async || self.stats().await["total_requests"].as_u64() >= Some(count);
+        eventually("the requests arrive", asked).await;
+    }
+
     /// A payer's credit, in millionths of a dollar like [`crate::PRICE`].
     pub async fn credit(&self, payer: &str) -> u64 {
         let reply = self.get(&format!("/credit?payer={payer}")).await;
@@ -122,6 +129,12 @@ impl Call {
 
     pub async fn send(&self) -> Reply {
         self.try_send().await.unwrap_or_else(|error| panic!("no answer from the gateway: {error:?}"))
+    }
+
+    /// Sends it in the background. Aborting the task hangs up.
+    pub fn spawn(&self) -> JoinHandle<reqwest::Result<Reply>> {
+        let call = self.clone();
+        tokio::spawn(async move { call.try_send().await })
     }
 
     /// Sends it unpaid, which must be challenged, and then with a new payer's payment.

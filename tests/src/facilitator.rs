@@ -61,6 +61,7 @@ struct Books {
     settle: Settle,
     outage: Option<Outage>,
     forgives_duplicates: bool,
+    unfunded: HashSet<String>,
     verifications: usize,
     settle_calls: usize,
     transactions: HashSet<String>,
@@ -122,6 +123,11 @@ impl Facilitator {
         self.books.lock().forgives_duplicates = true;
     }
 
+    /// This payer's payments verify, but its money is gone by the time that they are settled.
+    pub fn refuse_to_settle_for(&self, payer: &str) {
+        self.books.lock().unfunded.insert(payer.to_owned());
+    }
+
     /// How often `/verify` was called.
     pub fn verifications(&self) -> usize {
         self.books.lock().verifications
@@ -130,6 +136,17 @@ impl Facilitator {
     /// How often `/settle` was called, whatever came of it.
     pub fn settle_calls(&self) -> usize {
         self.books.lock().settle_calls
+    }
+
+    /// All that has moved from `payer`.
+    pub fn paid_by(&self, payer: &str) -> u64 {
+        let books = self.books.lock();
+        books
+            .transfers
+            .iter()
+            .filter(|transfer| transfer.payer == payer)
+            .map(|transfer| transfer.amount)
+            .sum()
     }
 
     pub fn transfers(&self) -> Vec<Transfer> {
@@ -203,6 +220,9 @@ async fn move_money(books: Shared, request: Value) -> Response {
     tokio::time::sleep(pause).await;
     {
         let mut books = books.lock();
+        if books.unfunded.contains(&transfer.payer) {
+            return refusal("insufficient_funds");
+        }
         if books.transactions.insert(transfer.transaction.clone()) {
             books.transfers.push(transfer.clone());
         } else if !books.forgives_duplicates {

@@ -1,21 +1,17 @@
 //! EIP-3009 payments, built from the EIPs' text and sharing no code with Tollmesh's own client.
 
-use std::time::{SystemTime, UNIX_EPOCH};
-
 use alloy::primitives::{Address, B256, U256, keccak256};
 use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
 use k256::ecdsa::{RecoveryId, Signature, SigningKey, VerifyingKey};
 use serde_json::{Value, json};
 
+use crate::unix_time;
+
 const DOMAIN_TYPE: &str =
     "EIP712Domain(string name,string version,uint256 chainId,address verifyingContract)";
 const TRANSFER_TYPE: &str = "TransferWithAuthorization(address from,address to,uint256 value,\
                              uint256 validAfter,uint256 validBefore,bytes32 nonce)";
-
-pub fn unix_time() -> u64 {
-    SystemTime::now().duration_since(UNIX_EPOCH).expect("a clock past 1970").as_secs()
-}
 
 /// An EVM key.
 #[derive(Clone)]

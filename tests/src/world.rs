@@ -4,6 +4,11 @@ use serde_json::{Value, json};
 
 use crate::{Call, Config, Daemon, Facilitator, Program, Transport, Upstream};
 
+/// How big to make a test: `usual`, unless the environment's `variable` asks for another size.
+pub fn size(variable: &str, usual: usize) -> usize {
+    std::env::var(variable).map_or(usual, |text| text.parse().expect("a test's size is a number"))
+}
+
 /// A `tollmesh-node` that is paid through a facilitator, and an upstream for it to call.
 pub struct World {
     pub gateway: Daemon,
@@ -45,6 +50,12 @@ impl World {
     pub fn request(&self, target: &str, mut fields: Value) -> Call {
         fields["target_url"] = json!(self.upstream.url(target));
         self.gateway.proxy(fields)
+    }
+
+    /// `kill -9`, then a start with other changes to [`Config::with_facilitator`].
+    pub async fn restart_with(&mut self, change: impl FnOnce(Config) -> Config) {
+        self.gateway.configure(change(Config::with_facilitator(&self.facilitator)));
+        self.gateway.crash_and_restart().await;
     }
 
     /// Asserts how many requests the upstream has logged, and how many transfers the facilitator has.

@@ -1,0 +1,117 @@
+//! A journal that is damaged, full, in use or of another kind stops the charging and is not overwritten.
+
+use std::fs;
+
+use serde_json::json;
+use tollmesh_tests::*;
+
+#[tokio::test]
+async fn a_damaged_journal_is_refused_by_name_and_left_as_it_is() {
+    let mut world = World::start().await;
+    let first = world.submit("/order", json!(1)).buy().await;
+    world.gateway.stop().await;
+    let file = world.gateway.journal_file();
+    let sound = fs::read(&file).unwrap();
+
+    let overwritten = |range: std::ops::Range<usize>| {
+        let mut bytes = sound.clone();
+        bytes[range].fill(0xa5);
+        bytes
+    };
+    for (damage, bytes) in [
+        ("no header", overwritten(0..512)),
+        ("only a header", overwritten(4096..sound.len())),
+        ("cut short", sound[..8192].to_vec()),
+        ("emptied", Vec::new()),
+        ("another kind of file", b"not a journal\n".to_vec()),
+    ] {
+        println!("{damage}");
+        fs::write(&file, &bytes).unwrap();
+        world.gateway.refusal().await.assert_failed_with(&["journal.redb"]);
+        assert!(fs::read(&file).unwrap() == bytes, "the journal was written to");
+    }
+
+    fs::write(&file, sound).unwrap();
+    world.gateway.start().await;
+    assert_eq!(world.submit("/order", json!(1)).await.body, first.body);
+}
+
+#[tokio::test]
+async fn a_full_disk_stops_the_charging_says_why_and_loses_nothing() {
+    let mut world = World::start().await;
+    let (write, read) = (world.submit("/order", json!(1)).buy().await, world.fetch("/a").buy().await);
+    let payment = world.gateway.payment().await;
+    world.gateway.limit_file_size(0);
+
+    for call in [world.submit("/order", json!(2)), world.fetch("/b"), world.fetch("/c")] {
+        call.paying(&payment).await.assert_error(503, "journal_unavailable");
+    }
+    assert_eq!((world.upstream.calls(), world.facilitator.settle_calls()), (2, 2));
+    assert_eq!(world.fetch("/a").await.body, read.body, "a reply in memory needs no disk");
+    eventually("the log gives the cause", async || world.gateway.log().contains("File too large")).await;
+
+    world.gateway.crash_and_restart().await;
+    assert_eq!(world.submit("/order", json!(1)).await.body, write.body);
+    world.submit("/order", json!(2)).paying(&payment).await.assert_status(200);
+    world.assert_calls_and_charges(3, 3);
+}
+
+#[tokio::test]
+async fn a_write_whose_reply_cannot_be_recorded_is_not_sent_again() {
+    let mut world = World::start().await;
+    world.upstream.hold();
+    let caller = world.submit("/order", json!(1)).paying(&world.gateway.payment().await).spawn();
+    world.upstream.until_called(1).await;
+    world.gateway.limit_file_size(0);
+    world.upstream.release();
+    // A reply that a restart would contradict must not be delivered.
+    assert!(matches!(caller.await.unwrap().unwrap().status, 502 | 503));
+    assert!(matches!(world.submit("/order", json!(1)).await.status, 502 | 503));
+
+    world.gateway.crash_and_restart().await;
+    world.submit("/order", json!(1)).await.assert_error(502, "outcome_unknown");
+    world.assert_calls_and_charges(1, 1);
+}
+
+#[tokio::test]
+async fn a_damaged_reply_cache_does_not_stop_the_daemon() {
+    let mut world = World::start().await;
+    world.fetch("/a").buy().await.assert_status(200);
+    world.gateway.stop().await;
+    let folders = fs::read_dir(world.gateway.data_dir()).unwrap().map(|entry| entry.unwrap().path());
+    let files = folders.filter_map(|folder| fs::read_dir(folder).ok()).flatten().map(|entry| entry.unwrap().path());
+    let files: Vec<_> = files.filter(|path| path.is_file()).collect();
+    assert!(!files.is_empty(), "the cache has no files");
+    for file in files {
+        fs::write(file, [0xa5; 5000]).unwrap();
+    }
+    world.gateway.start().await;
+    world.fetch("/b").buy().await.assert_status(200);
+}
+
+#[tokio::test]
+async fn a_second_daemon_cannot_use_the_same_data() {
+    let world = World::start().await;
+    let mut second = Daemon::new(Program::Node, Config::with_facilitator(&world.facilitator));
+    std::os::unix::fs::symlink(world.gateway.data_dir(), second.data_dir()).unwrap();
+    second.refusal().await.assert_failed_with(&["journal.redb"]);
+    world.fetch("/a").buy().await.assert_status(200);
+}
+
+#[tokio::test]
+async fn a_store_keeps_one_kind_of_money_for_life() {
+    let facilitator = Facilitator::start().await;
+    let test = Config::with_facilitator(&facilitator);
+    let live = test.clone().set("payments.evm.network", "eip155:8453");
+    let kinds = [("sandbox", Config::sandbox()), ("test", test), ("live", live)];
+    for (created_as, config) in &kinds {
+        let mut daemon = Daemon::run(Program::Node, config).await;
+        daemon.stop().await;
+        for (kind, other) in kinds.iter().filter(|(kind, _)| kind != created_as) {
+            daemon.configure(other);
+            daemon.refusal().await.assert_failed_with(&[created_as, kind]);
+        }
+        daemon.configure(config);
+        daemon.start().await;
+    }
+}

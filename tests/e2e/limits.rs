@@ -1,0 +1,197 @@
+//! Each limit holds at its edge, and a refusal at a limit costs the caller nothing.
+
+use futures_util::future::join_all;
+use futures_util::{StreamExt, stream};
+use serde_json::json;
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::net::TcpStream;
+use tokio::time::timeout;
+use tollmesh_tests::*;
+
+/// All that the gateway sends in answer to `request`, until it closes the connection.
+async fn exchange(gateway: &Daemon, request: &str) -> String {
+    let mut connection = TcpStream::connect(gateway.port().address()).await.unwrap();
+    connection.write_all(request.as_bytes()).await.unwrap();
+    let mut answer = Vec::new();
+    // A reset is a way of closing too.
+    let _ = timeout(PATIENCE, connection.read_to_end(&mut answer)).await.expect("the gateway should hang up");
+    String::from_utf8_lossy(&answer).into_owned()
+}
+
+#[tokio::test]
+async fn a_request_may_be_10_mib_and_no_more() {
+    let world = World::start().await;
+    let request = json!({"target_url": world.upstream.url("/a")}).to_string();
+    let padded = request.clone() + &" ".repeat((10 << 20) - request.len());
+    world.gateway.post("/proxy", padded.clone()).await.assert_status(402);
+    world.gateway.post("/proxy", padded + " ").await.assert_error(413, "request_too_large");
+}
+
+#[tokio::test]
+async fn a_request_with_no_stated_length_meets_the_size_limit_too() {
+    let world = World::with(|config| config.set("limits.request_size", "1KiB")).await;
+    let head = "POST /proxy HTTP/1.1\r\nhost: test\r\nconnection: close\r\ntransfer-encoding: chunked\r\n\r\n";
+    let answer = exchange(&world.gateway, &format!("{head}401\r\n{}\r\n0\r\n\r\n", " ".repeat(0x401))).await;
+    assert!(answer.starts_with("HTTP/1.1 413"), "{answer}");
+}
+
+#[tokio::test]
+async fn json_nested_too_deep_is_refused_in_a_request_and_harmless_in_a_reply() {
+    let world = World::start().await;
+    let nested = |depth: usize| "[".repeat(depth) + &"]".repeat(depth);
+    let request = |depth| {
+        let url = world.upstream.url("/a");
+        world.gateway.post("/proxy", format!(r#"{{"target_url":"{url}","body":{}}}"#, nested(depth)))
+    };
+    request(127).await.assert_status(402);
+    for depth in [129, 200_000] {
+        request(depth).await.assert_error(400, "invalid_request");
+    }
+    world.upstream.answer("/deep", 200, &[("content-type", "application/json")], nested(200_000));
+    assert!(world.fetch("/deep").buy().await.assert_status(200).text().contains(&nested(200_000)));
+}
+
+#[tokio::test]
+async fn a_reply_may_fill_its_limit_and_a_larger_one_is_not_fetched_again() {
+    let world = World::with(|config| config.set("limits.reply_size", "1KiB")).await;
+    assert_eq!(world.fetch("/bytes/1024").buy().await.data(), "x".repeat(1024));
+    for call in [world.fetch("/bytes/1025"), world.submit("/bytes/1025", json!(1))] {
+        let paid = call.paying(&world.gateway.payment().await);
+        paid.send().await.assert_error(502, "reply_too_large");
+        paid.await.assert_error(502, "reply_too_large");
+    }
+    world.assert_calls_and_charges(3, 3);
+}
+
+/// The first 429 that a flood of `call` meets.
+async fn flood(call: Call) -> Reply {
+    let mut refusal = None;
+    eventually("the rate limit is met", async || {
+        refusal = join_all((0..20).map(|_| call.send())).await.into_iter().find(|reply| reply.status == 429);
+        refusal.is_some()
+    })
+    .await;
+    refusal.unwrap()
+}
+
+#[tokio::test]
+async fn a_flood_gets_429_for_a_while_and_only_a_trusted_proxy_can_name_another_caller() {
+    let limited = |config: Config| config.set("limits.requests_per_second", 1);
+    let from = |world: &World, n: u8| world.fetch("/a").header("x-forwarded-for", &format!("203.0.113.{n}"));
+
+    let mut world = World::with(limited).await;
+    let refusal = flood(world.fetch("/a")).await;
+    refusal.assert_error(429, "rate_limited");
+    assert!(refusal.header("retry-after").is_some());
+    let disguised = join_all((0..100).map(|n| from(&world, n).into_future())).await;
+    assert!(disguised.iter().any(|reply| reply.status == 429));
+    eventually("the caller is let in again", async || world.fetch("/a").await.status == 402).await;
+
+    world.restart_with(|config| limited(config).set("trusted_proxies", ["127.0.0.0/8"])).await;
+    flood(from(&world, 200)).await;
+    let others = join_all((0..100).map(|n| from(&world, n).into_future())).await;
+    assert!(others.iter().all(|reply| reply.status == 402));
+}
+
+#[tokio::test]
+async fn thirteen_replicas_behind_one_address_do_not_meet_the_default_rate_limit() {
+    let world = World::with(|config| config.unset("limits.requests_per_second")).await;
+    let call = world.fetch("/a");
+    for _ in 0..20 {
+        assert!(join_all((0..13).map(|_| call.send())).await.iter().all(|reply| reply.status == 402));
+    }
+}
+
+#[tokio::test]
+async fn a_caller_that_never_finishes_its_headers_is_cut_off() {
+    let world = World::with(|config| config.set("limits.header_timeout", "1s")).await;
+    for start in ["", "POST /proxy HTTP/1.1\r\nhost:"] {
+        assert!(!exchange(&world.gateway, start).await.starts_with("HTTP/1.1 2"));
+    }
+}
+
+#[track_caller]
+fn assert_overloaded(reply: &Reply) {
+    reply.assert_error(503, "overloaded");
+    assert!(reply.header("retry-after").is_some(), "{reply:?}");
+}
+
+#[tokio::test]
+async fn past_the_budget_for_bytes_in_flight_a_request_is_refused_before_any_charge() {
+    let world = World::with(|config| {
+        let config = config.set("limits.request_size", "1MiB").set("limits.reply_size", "1MiB");
+        config.set("limits.in_flight_size", "4MiB")
+    })
+    .await;
+    world.upstream.hold();
+    let mut admitted = Vec::new();
+    let (refused, refusal) = loop {
+        assert!(admitted.len() < 6, "more bytes are in flight than the budget allows");
+        let call = world.submit(&format!("/{}", admitted.len()), json!("x".repeat(900_000)));
+        let call = call.paying(&world.gateway.payment().await);
+        let caller = call.spawn();
+        let decided = async || caller.is_finished() || world.upstream.calls() > admitted.len();
+        eventually("the request is admitted or refused", decided).await;
+        if caller.is_finished() {
+            break (call, caller.await.unwrap().unwrap());
+        }
+        admitted.push(caller);
+    };
+    assert_overloaded(&refusal);
+    let count = admitted.len();
+    world.assert_calls_and_charges(count, count);
+
+    world.upstream.release();
+    for caller in admitted {
+        caller.await.unwrap().unwrap().assert_status(200);
+    }
+    refused.persist().await.assert_status(200);
+    world.assert_calls_and_charges(count + 1, count + 1);
+}
+
+#[tokio::test]
+async fn when_the_journal_is_full_of_replies_writes_are_refused_before_any_charge_and_reads_go_on() {
+    let world = World::with(|config| {
+        config.set("limits.reply_size", "1MiB").set("limits.journal_replies_size", "2MiB")
+    })
+    .await;
+    let mut stored = 0;
+    let refusal = loop {
+        assert!(stored < 5, "the journal holds more than its budget allows");
+        let call = world.submit("/bytes/900000", json!(stored));
+        let reply = call.paying(&world.gateway.payment().await).await;
+        if reply.status != 200 {
+            break reply;
+        }
+        stored += 1;
+    };
+    assert_overloaded(&refusal);
+    world.assert_calls_and_charges(stored, stored);
+    world.submit("/bytes/900000", json!(0)).await.assert_status(200);
+    world.fetch("/a").buy().await.assert_status(200);
+}
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+async fn many_distinct_keys_evict_old_replies_and_no_request_fails() {
+    let keys = size("TOLLMESH_TEST_KEYS", 2000);
+    let world = World::with(|config| config.set("cache.memory_size", "256KiB").set("cache.disk_size", "1MiB")).await;
+    let challenge = world.gateway.challenge().await;
+    let fetch = |key| world.fetch(&format!("/bytes/2000?{key}")).ttl(86_400);
+    let payer = Payer::random();
+    stream::iter(0..keys)
+        .for_each_concurrent(32, async |key| {
+            fetch(key).paying(&payer.sign(&challenge)).await.assert_status(200);
+        })
+        .await;
+    world.assert_calls_and_charges(keys, keys);
+
+    let fits = ((256 + 1024) << 10) / 2000;
+    let within_budget = async || world.gateway.stats().await["cache_size"].as_u64().unwrap() <= fits;
+    eventually("the cache is within its budgets", within_budget).await;
+    // An evicted reply is challenged or, within its payment's window, fetched again.
+    let mut challenged = 0;
+    for key in 0..100 {
+        challenged += usize::from(fetch(key).await.status == 402);
+    }
+    assert!(challenged + world.upstream.calls() > keys, "none of the oldest replies was evicted");
+}
