@@ -21,3 +21,4 @@ mod sameness;
 mod settlement;
 mod stock_clients;
 mod upstream_faults;
+mod balances;
