@@ -16,7 +16,8 @@ async fn assert_refused(call: Call, payment: &Payment, status: u16, code: &str, 
 async fn a_bad_field_is_named_and_the_payment_stays_usable() {
     let world = World::start().await;
     let payment = world.gateway.payment().await;
-    let urls = [json!(5), json!(null), json!(""), json!("no scheme"), json!("/a"), json!("http://"), json!(["a"])];
+    let urls =
+        [json!(5), json!(null), json!(""), json!("no scheme"), json!("/a"), json!("http://"), json!(["a"])];
     let mut cases = urls.map(|url| (world.gateway.proxy(json!({"target_url": url})), "target_url")).to_vec();
     cases.push((world.gateway.proxy(json!({"method": "GET"})), "target_url"));
     for (fields, cause) in [
@@ -51,8 +52,19 @@ async fn a_body_that_is_not_one_json_object_is_refused() {
     let world = World::start().await;
     let (payment, url) = (world.gateway.payment().await, world.upstream.url("/a"));
     let whole = json!({"target_url": url}).to_string();
-    let texts = ["{", "null", "[]", "5", "target_url=a", &whole[..whole.len() - 1], &whole.repeat(2), &format!("[\"{url}\"]")];
-    for body in texts.map(|text| text.as_bytes().to_vec()).into_iter().chain([b"{\"target_url\":\"\xff\"}".to_vec()]) {
+    let texts = [
+        "{",
+        "null",
+        "[]",
+        "5",
+        "target_url=a",
+        &whole[..whole.len() - 1],
+        &whole.repeat(2),
+        &format!("[\"{url}\"]"),
+    ];
+    for body in
+        texts.map(|text| text.as_bytes().to_vec()).into_iter().chain([b"{\"target_url\":\"\xff\"}".to_vec()])
+    {
         assert_refused(world.gateway.post("/proxy", body), &payment, 400, "invalid_request", "").await;
     }
     world.assert_calls_and_charges(0, 0);
@@ -76,7 +88,15 @@ async fn only_http_and_https_are_proxied() {
 async fn by_default_loopback_is_forbidden_in_every_spelling() {
     let world = World::with(|config| config.unset("upstream.allow_loopback")).await;
     let payment = world.gateway.payment().await;
-    for host in ["127.0.0.1", "127.1", "2130706433", "0x7f.0.0.1", "0177.0.0.1", "[::ffff:127.0.0.1]", "user@127.0.0.1"] {
+    for host in [
+        "127.0.0.1",
+        "127.1",
+        "2130706433",
+        "0x7f.0.0.1",
+        "0177.0.0.1",
+        "[::ffff:127.0.0.1]",
+        "user@127.0.0.1",
+    ] {
         let call = world.gateway.fetch(&world.upstream.url("/a").replace("127.0.0.1", host));
         assert_refused(call, &payment, 403, "forbidden_target", "").await;
     }
@@ -92,7 +112,8 @@ async fn a_name_that_is_forbidden_or_does_not_exist_is_found_out_before_settleme
     })
     .await;
     let payment = world.gateway.payment().await;
-    let fetch = |name| world.gateway.fetch(&world.upstream.url("/a").replace("127.0.0.1", name)).paying(&payment);
+    let fetch =
+        |name| world.gateway.fetch(&world.upstream.url("/a").replace("127.0.0.1", name)).paying(&payment);
     fetch(NameServer::NAME).await.assert_error(403, "forbidden_target");
     fetch("missing.test").await.assert_error(502, "upstream_unreachable");
     assert_eq!((world.upstream.calls(), world.facilitator.settle_calls()), (0, 0));

@@ -1,5 +1,7 @@
 //! Prepaid balances.
 
+use std::process::Command;
+
 use futures_util::future::join_all;
 use http::Method;
 use serde_json::json;
@@ -49,7 +51,8 @@ async fn thirteen_callers_are_one_debit_and_the_key_is_not_forwarded_logged_or_s
 
 #[tokio::test]
 async fn after_a_crash_every_call_has_its_debit_and_a_debit_that_bought_nothing_comes_back() {
-    let (mut world, nowhere) = (World::with(|c| c.set("limits.payment_window", "10s")).await, Upstream::closed());
+    let (mut world, nowhere) =
+        (World::with(|c| c.set("limits.payment_window", "10s")).await, Upstream::closed());
     let payer = Payer::random();
     let bearer = buy_balance(&world, &payer, "1").await;
     let order = |url: String, n| world.gateway.submit(&url, json!(n)).header("authorization", &bearer);
@@ -106,8 +109,57 @@ async fn a_bad_amount_gets_400_before_any_challenge_and_an_unknown_key_401() {
     for usd in ["0.01", "1000"] {
         world.gateway.post(&format!("/balance?usd={usd}"), "").await.assert_status(402);
     }
-    for call in [world.fetch("/a"), world.gateway.get("/balance"), world.gateway.call(Method::DELETE, "/balance")] {
+    for call in
+        [world.fetch("/a"), world.gateway.get("/balance"), world.gateway.call(Method::DELETE, "/balance")]
+    {
         call.header("authorization", "Bearer tm_unknown").await.assert_status(401);
     }
     world.assert_calls_and_charges(0, 0);
+}
+
+#[tokio::test]
+async fn a_balance_that_nobody_entitled_comes_for_is_credited() {
+    let world = World::with(|config| config.set("limits.payment_window", "5s")).await;
+    let (purchase, payer) = (world.gateway.post("/balance?usd=0.01", ""), Payer::random());
+    let paid = purchase.paying(&payer.sign(&purchase.send().await.challenge()));
+    world.facilitator.on_settle(Settle::Fail);
+    paid.send().await.assert_error(503, "settlement_pending");
+    world.facilitator.on_settle(Settle::Land);
+
+    // The first call had no key, so this one could be from anyone who has read the chain.
+    assert!(matches!(paid.persist().await.status, 409 | 402));
+    eventually("the money is credited", async || world.gateway.credit(&payer.address()).await == 10 * PRICE)
+        .await;
+    world.assert_calls_and_charges(0, 1);
+}
+
+#[tokio::test]
+async fn one_payment_on_five_purchases_at_once_gives_one_key() {
+    let world = World::start().await;
+    world.facilitator.forgive_duplicates();
+    let purchase = world.gateway.post("/balance?usd=1", "");
+    let paid = purchase.paying(&Payer::random().sign(&purchase.send().await.challenge()));
+    let mut statuses: Vec<_> =
+        join_all((0..5).map(|_| paid.send())).await.iter().map(|reply| reply.status).collect();
+    statuses.sort();
+    assert_eq!((statuses, world.facilitator.settle_calls()), (vec![200, 409, 409, 409, 409], 1));
+}
+
+#[tokio::test]
+async fn the_operator_lists_balances_and_closes_one_whose_key_was_lost() {
+    let (world, payer) = (World::start().await, Payer::random());
+    let bearer = buy_balance(&world, &payer, "0.25").await;
+    let balances = async |arguments: &[&str]| {
+        let mut command = Command::new(binary("tollmesh-node"));
+        run(command.arg("balances").args(arguments).arg("--data-dir").arg(world.gateway.data_dir())).await
+    };
+    let listing = balances(&["list"]).await.stdout;
+    let row: Vec<_> = listing.lines().nth(1).expect(&listing).split_whitespace().collect();
+    assert_eq!(row[1..], [NETWORK, &payer.address(), "250000", "0.25"]);
+
+    assert!(balances(&["close", row[0]]).await.status.success());
+    balances(&["close", row[0]]).await.assert_failed_with(&["no open balance"]);
+    assert_eq!(balances(&["list"]).await.stdout.lines().count(), 1);
+    world.fetch("/a").header("authorization", &bearer).await.assert_status(401);
+    assert_eq!(world.gateway.credit(&payer.address()).await, 250 * PRICE);
 }

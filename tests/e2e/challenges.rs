@@ -21,7 +21,8 @@ async fn a_challenge_speaks_both_versions_and_is_the_same_for_every_caller() {
     for (offer, network, amount) in
         [(&v2["accepts"][0], NETWORK, "amount"), (&v1["accepts"][0], "base-sepolia", "maxAmountRequired")]
     {
-        let terms = ["scheme", "network", amount, "asset", "payTo"].map(|field| offer[field].as_str().unwrap());
+        let terms =
+            ["scheme", "network", amount, "asset", "payTo"].map(|field| offer[field].as_str().unwrap());
         assert_eq!(terms, ["exact", network, "1000", USDC, PAY_TO]);
         assert_eq!((&offer["extra"]["name"], &offer["extra"]["version"]), (&json!("USDC"), &json!("2")));
     }
@@ -45,10 +46,15 @@ async fn all_three_networks_are_offered_upfront_and_the_v1_body_leaves_icp_out()
     ]);
     assert_eq!(json!(terms), expected);
     assert!(offers.iter().all(|offer| offer["extra"]["paymentFlow"] == "upfront"));
-    assert!(offers[1]["extra"]["feePayer"].is_string() && offers[2]["extra"]["facilitatorPrincipal"].is_string());
+    assert!(
+        offers[1]["extra"]["feePayer"].is_string() && offers[2]["extra"]["facilitatorPrincipal"].is_string()
+    );
 
     let old = reply.json()["accepts"].as_array().unwrap().clone();
-    assert_eq!(old.iter().map(|offer| &offer["network"]).collect::<Vec<_>>(), ["base-sepolia", "solana-devnet"]);
+    assert_eq!(
+        old.iter().map(|offer| &offer["network"]).collect::<Vec<_>>(),
+        ["base-sepolia", "solana-devnet"]
+    );
 }
 
 #[tokio::test]
@@ -73,7 +79,7 @@ async fn either_version_pays_and_gets_both_receipts() {
             let facts = json!([receipt["success"], receipt["payer"], receipt["transaction"]]);
             assert_eq!(facts, json!([true, payment.payer(), transfer.transaction]));
         }
-        assert_eq!(reply.receipt().unwrap()["network"], NETWORK);
+        assert_eq!(reply.receipt().unwrap()["network"], [NETWORK, "base-sepolia"][place]);
     }
 }
 
@@ -101,8 +107,10 @@ async fn a_payment_that_cannot_be_decoded_gets_400() {
     let mut hollow = world.gateway.payment().await;
     hollow.0["payload"] = json!({"signature": 5});
     let whole = world.gateway.payment().await.encoded();
-    let encoded = ["not json", "null", "[]", "{}", r#"{"x402Version":3}"#].map(|text| BASE64_STANDARD.encode(text));
-    for value in encoded.into_iter().chain(["%%%".into(), whole[..whole.len() / 2].into(), hollow.encoded()]) {
+    let encoded =
+        ["not json", "null", "[]", "{}", r#"{"x402Version":3}"#].map(|text| BASE64_STANDARD.encode(text));
+    for value in encoded.into_iter().chain(["%%%".into(), whole[..whole.len() / 2].into(), hollow.encoded()])
+    {
         for header in ["payment-signature", "x-payment"] {
             world.fetch("/a").header(header, &value).await.assert_error(400, "invalid_payment");
         }
@@ -127,7 +135,8 @@ async fn forged_short_misdirected_and_untimely_payments_buy_nothing() {
         ];
         let mut payments = changes.map(|change| payer.sign_changed(&challenge, change)).to_vec();
         // A payer may also rewrite the offer, and sign consistently for what it wrote.
-        let offers = [("amount", "1"), ("payTo", &payer.address()), ("asset", PAY_TO), ("network", "eip155:1")];
+        let offers =
+            [("amount", "1"), ("payTo", &payer.address()), ("asset", PAY_TO), ("network", "eip155:1")];
         for (field, value) in offers {
             let mut rewritten = challenge.clone();
             rewritten["accepts"][0][field] = json!(value);

@@ -21,7 +21,7 @@ async fn a_wrong_setting_is_named_with_its_file_its_line_and_what_was_expected()
         ("limits", "requests_per_second = -1", ["-1", "expected"]),
         ("limits", r#"request_sise = "1MiB""#, ["request_sise", "request_size"]),
         ("upstream", r#"allow_loopback = "yes""#, ["yes", "boolean"]),
-        ("payments", r#"request_price = "cheap""#, ["cheap", "expected"]),
+        ("payments", r#"request_price = "cheap""#, ["request_price", "expected dollars"]),
         ("cache", r#"memory_size = "1MiB"#, ["", ""]),
     ] {
         let text = format!("{}\n[{section}]\n{line}\n", valid());
@@ -33,10 +33,12 @@ async fn a_wrong_setting_is_named_with_its_file_its_line_and_what_was_expected()
 
 #[tokio::test]
 async fn a_wrong_payment_setting_is_named_with_its_line() {
-    for (right, wrong, line) in
-        [(NETWORK, "eip155:base", "tollmesh.toml:2"), (PAY_TO, "0x1234", "tollmesh.toml:3"), ("sandbox", "trust", "tollmesh.toml:4")]
-    {
-        assert_refused(Program::Node, &valid().replace(right, wrong), &[line, wrong]).await;
+    for (right, wrong, words) in [
+        (NETWORK, "eip155:base", ["tollmesh.toml:2", "network"]),
+        (PAY_TO, "0x1234", ["tollmesh.toml:3", "pay_to"]),
+        ("sandbox", "trust", ["tollmesh.toml:4", "settle"]),
+    ] {
+        assert_refused(Program::Node, &valid().replace(right, wrong), &words).await;
     }
 }
 
@@ -74,7 +76,11 @@ async fn the_daemons_start_on_their_example_configs() {
         let text = std::fs::read_to_string(repository().join("config").join(file)).unwrap();
         // An example that named a public service would make this test call it.
         let settings = text.lines().map(|line| line.split('#').next().unwrap());
-        assert_eq!(settings.filter(|line| line.contains("://") && !line.contains("127.0.0.1")).count(), 0, "{file}");
+        assert_eq!(
+            settings.filter(|line| line.contains("://") && !line.contains("127.0.0.1")).count(),
+            0,
+            "{file}"
+        );
 
         let mut daemon = Daemon::run(program, text).await;
         assert_eq!(daemon.get("/health").await.json()["status"], "healthy");

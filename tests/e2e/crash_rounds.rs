@@ -23,7 +23,13 @@ struct Order {
 
 /// Sends orders until told to stop. Every third caller gives an order up at its first failure, which
 /// leaves money that bought nothing; the others repeat it with the same payment, as a good client does.
-async fn caller(number: usize, gateway: Client, base: String, challenge: Value, stop: Arc<AtomicBool>) -> Vec<Order> {
+async fn caller(
+    number: usize,
+    gateway: Client,
+    base: String,
+    challenge: Value,
+    stop: Arc<AtomicBool>,
+) -> Vec<Order> {
     let (gives_up, is_write) = (number.is_multiple_of(3), number % 4 != 1);
     let mut orders = Vec::new();
     while !stop.load(Ordering::SeqCst) {
@@ -58,7 +64,13 @@ fn is_served(reply: &Reply) -> bool {
 async fn load_and_crash(world: &mut World, rounds: usize) -> Vec<Order> {
     let (challenge, stop) = (world.gateway.challenge().await, Arc::new(AtomicBool::new(false)));
     let spawn = |number| {
-        tokio::spawn(caller(number, world.gateway.clone(), world.upstream.url(""), challenge.clone(), stop.clone()))
+        tokio::spawn(caller(
+            number,
+            world.gateway.clone(),
+            world.upstream.url(""),
+            challenge.clone(),
+            stop.clone(),
+        ))
     };
     let callers: Vec<_> = (0..CALLERS).map(spawn).collect();
     for _ in 0..rounds {
@@ -67,7 +79,8 @@ async fn load_and_crash(world: &mut World, rounds: usize) -> Vec<Order> {
         world.gateway.crash_and_restart().await;
     }
     stop.store(true, Ordering::SeqCst);
-    eventually("every caller has its answer", async || callers.iter().all(|caller| caller.is_finished())).await;
+    eventually("every caller has its answer", async || callers.iter().all(|caller| caller.is_finished()))
+        .await;
     let mut orders = Vec::new();
     for caller in callers {
         orders.extend(caller.await.unwrap());
@@ -78,7 +91,8 @@ async fn load_and_crash(world: &mut World, rounds: usize) -> Vec<Order> {
 #[tokio::test(flavor = "multi_thread", worker_threads = 2)]
 async fn rounds_of_kill_9_under_load_repeat_no_write_and_lose_no_money() {
     const WINDOW_SECONDS: u64 = 10;
-    let mut world = World::with(|config| config.set("limits.payment_window", format!("{WINDOW_SECONDS}s"))).await;
+    let mut world =
+        World::with(|config| config.set("limits.payment_window", format!("{WINDOW_SECONDS}s"))).await;
     world.facilitator.on_settle(Settle::LandSlowly(Duration::from_millis(10)));
     // So that only the gateway's own journal stands between a payment and a second use.
     world.facilitator.forgive_duplicates();
@@ -106,7 +120,10 @@ async fn rounds_of_kill_9_under_load_repeat_no_write_and_lose_no_money() {
         let served = if order.is_write {
             let kept = order.call.persist().await;
             assert!(calls <= 1, "{path} was sent {calls} times");
-            assert!(is_served(&kept) || (calls == 0 && !delivered), "{path} was forgotten, and would run again");
+            assert!(
+                is_served(&kept) || (calls == 0 && !delivered),
+                "{path} was forgotten, and would run again"
+            );
             assert!(kept.status != 200 || calls == 1, "{path} has a reply that no upstream gave");
             assert!(!delivered || order.answer.as_ref().unwrap().body == kept.body, "{path} has two answers");
             unknown += u64::from(kept.status == 502);
@@ -129,7 +146,10 @@ async fn rounds_of_kill_9_under_load_repeat_no_write_and_lose_no_money() {
     }
 
     let money_in: u64 = world.facilitator.transfers().iter().map(|transfer| transfer.amount).sum();
-    println!("{} orders: {money_in} in, {served_total} served, {credit_total} credited, {unknown} unknown", orders.len());
+    println!(
+        "{} orders: {money_in} in, {served_total} served, {credit_total} credited, {unknown} unknown",
+        orders.len()
+    );
     assert_eq!(money_in, served_total + credit_total);
     assert!(unknown > 0 && credit_total > 0, "the crashes never hit a write or a settlement in flight");
 }

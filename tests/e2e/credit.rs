@@ -9,7 +9,8 @@ fn short_window(config: Config) -> Config {
 }
 
 async fn until_credited(world: &World, payer: &Payer, amount: u64) {
-    eventually("the money is credited", async || world.gateway.credit(&payer.address()).await == amount).await;
+    eventually("the money is credited", async || world.gateway.credit(&payer.address()).await == amount)
+        .await;
 }
 
 /// A restarted gateway that owes `payer` the price of `requests` that never reached their upstream.
@@ -32,7 +33,10 @@ async fn credit_pays_for_the_next_request_and_nothing_is_settled() {
     let payment = payer.sign(&world.gateway.challenge().await);
     let receipt = world.fetch("/a").paying(&payment).await.assert_status(200).receipt().unwrap();
 
-    assert_eq!(json!([receipt["success"], receipt["transaction"], receipt["amount"]]), json!([true, "", "0"]));
+    assert_eq!(
+        json!([receipt["success"], receipt["transaction"], receipt["amount"]]),
+        json!([true, "", "0"])
+    );
     assert_eq!(world.facilitator.settle_calls(), 2);
     assert_eq!(world.gateway.credit(&payer.address()).await, PRICE);
     assert_eq!(world.gateway.credit(&payer.address().to_lowercase()).await, PRICE);

@@ -20,7 +20,9 @@ async fn it_shows_a_request_challenged_paid_and_then_free_each_time_it_starts() 
             assert!(!dev.has_ended());
             let shown = dev.stdout().to_lowercase();
             let after = |word| move |rest: &str| rest.split_once(word).map(|(_, rest)| rest.to_owned());
-            after("402")(&shown).and_then(|rest| after("paid")(&rest)).is_some_and(|rest| rest.contains("free"))
+            after("402")(&shown)
+                .and_then(|rest| after("paid")(&rest))
+                .is_some_and(|rest| rest.contains("free"))
         })
         .await;
         assert!(dev.stdout().contains(&port.url()), "{}", dev.stdout());
@@ -41,7 +43,9 @@ async fn with_json_it_prints_one_line_sends_nothing_and_says_that_money_is_play(
     let root = dev.get("/").await;
     assert!(root.text().contains("sandbox"), "{root:?}");
     let offers = dev.challenge().await["accepts"].take();
-    for (place, (family, chain)) in [("evm", "Base Sepolia"), ("solana", "Devnet"), ("icp", "TESTICP")].iter().enumerate() {
+    for (place, (family, chain)) in
+        [("evm", "Base Sepolia"), ("solana", "Devnet"), ("icp", "TESTICP")].iter().enumerate()
+    {
         let network = &root.json()["payment_networks"][family];
         assert_eq!((&network["chain"], &network["address"]), (&json!(chain), &offers[place]["payTo"]));
     }
@@ -98,7 +102,10 @@ async fn neither_it_nor_a_daemons_sandbox_listens_beyond_loopback() {
     let folder = tempfile::tempdir().unwrap();
     run(&mut dev_in(&folder, PUBLIC)).await.assert_failed_with(&["loopback"]);
 
-    std::fs::write(folder.path().join("node.toml"), Config::sandbox().set("listen", PUBLIC).to_string()).unwrap();
+    std::fs::write(folder.path().join("node.toml"), Config::sandbox().set("listen", PUBLIC).to_string())
+        .unwrap();
     let mut node = Command::new(binary("tollmesh-node"));
-    run(node.args(["run", "--config", "node.toml"]).current_dir(&folder)).await.assert_failed_with(&["sandbox"]);
+    run(node.args(["run", "--config", "node.toml"]).current_dir(&folder))
+        .await
+        .assert_failed_with(&["sandbox"]);
 }

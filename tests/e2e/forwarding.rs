@@ -8,8 +8,11 @@ use tollmesh_tests::*;
 
 #[tokio::test]
 async fn reads_and_writes_work_over_http1_tls_and_http2() {
-    let transports =
-        [(Transport::Plain, Version::HTTP_11), (Transport::Tls, Version::HTTP_11), (Transport::Http2, Version::HTTP_2)];
+    let transports = [
+        (Transport::Plain, Version::HTTP_11),
+        (Transport::Tls, Version::HTTP_11),
+        (Transport::Http2, Version::HTTP_2),
+    ];
     for (transport, version) in transports {
         let world = World::over(transport, |config| config).await;
         assert_eq!(world.fetch("/a?b=c").buy().await.data()["target"], "/a?b=c");
@@ -24,7 +27,8 @@ async fn reads_and_writes_work_over_http1_tls_and_http2() {
 #[tokio::test]
 async fn a_certificate_from_an_unknown_authority_or_for_another_name_gets_no_request() {
     let names = NameServer::start().await;
-    let world = World::over(Transport::Tls, |config| config.set("upstream.name_servers", names.addresses())).await;
+    let world =
+        World::over(Transport::Tls, |config| config.set("upstream.name_servers", names.addresses())).await;
     let stranger = Upstream::start_over(Transport::Tls).await;
     for url in [stranger.url("/a"), world.upstream.url("/a").replace("127.0.0.1", NameServer::NAME)] {
         world.gateway.submit(&url, json!(1)).buy().await.assert_error(502, "upstream_unreachable");
@@ -51,7 +55,10 @@ async fn a_body_goes_as_text_json_or_bytes_with_any_method() {
         (json!({"method": "PUT", "body": {"a": [true, null]}}), br#"{"a":[true,null]}"#),
         (json!({"method": "GET", "body": [1]}), b"[1]"),
         (json!({"method": "DELETE", "body": false}), b"false"),
-        (json!({"method": "PATCH", "body": BASE64_STANDARD.encode(&bytes), "body_encoding": "base64"}), &bytes),
+        (
+            json!({"method": "PATCH", "body": BASE64_STANDARD.encode(&bytes), "body_encoding": "base64"}),
+            &bytes,
+        ),
         (json!({"method": "POST"}), b""),
     ];
     for (fields, body) in cases {

@@ -38,8 +38,8 @@ async fn a_conflict_is_refused_while_the_first_request_is_still_running() {
 #[tokio::test]
 async fn identical_writes_under_different_keys_both_run() {
     let world = World::start().await;
-    for (header, key) in KEY_HEADERS.into_iter().flat_map(|header| [(header, "one"), (header, "two")]) {
-        world.submit("/order", json!(header)).header(header, key).buy().await.assert_status(200);
+    for (header, key) in KEY_HEADERS.into_iter().cycle().zip(["one", "two", "three", "four"]) {
+        world.submit("/order", json!(1)).header(header, key).buy().await.assert_status(200);
     }
     world.assert_calls_and_charges(4, 4);
 }
@@ -81,7 +81,8 @@ async fn a_key_holds_only_within_one_method_url_identity_and_choice_of_node() {
 #[tokio::test]
 async fn a_key_works_inside_the_body_where_the_http_header_wins_over_it() {
     let world = World::start().await;
-    let inside = |key: &str| world.request("/a", json!({"method": "POST", "headers": {"X-Idempotency-Key": key}}));
+    let inside =
+        |key: &str| world.request("/a", json!({"method": "POST", "headers": {"X-Idempotency-Key": key}}));
     let first = inside("k").buy().await;
     inside("other").await.assert_status(402);
     assert_eq!(inside("other").header("x-idempotency-key", "k").await.body, first.body);
@@ -91,7 +92,8 @@ async fn a_key_works_inside_the_body_where_the_http_header_wins_over_it() {
 #[tokio::test]
 async fn a_keyed_write_is_kept_whatever_the_ttl_and_the_upstreams_status() {
     let world = World::start().await;
-    let calls = ["/a", "/status/500"].map(|path| world.submit(path, json!(1)).header("idempotency-key", "k").ttl(0));
+    let calls =
+        ["/a", "/status/500"].map(|path| world.submit(path, json!(1)).header("idempotency-key", "k").ttl(0));
     let firsts = [calls[0].buy().await, calls[1].buy().await];
     outlast(5).await;
     for (call, first) in calls.iter().zip(firsts) {

@@ -79,7 +79,8 @@ async fn a_damaged_reply_cache_does_not_stop_the_daemon() {
     world.fetch("/a").buy().await.assert_status(200);
     world.gateway.stop().await;
     let folders = fs::read_dir(world.gateway.data_dir()).unwrap().map(|entry| entry.unwrap().path());
-    let files = folders.filter_map(|folder| fs::read_dir(folder).ok()).flatten().map(|entry| entry.unwrap().path());
+    let files =
+        folders.filter_map(|folder| fs::read_dir(folder).ok()).flatten().map(|entry| entry.unwrap().path());
     let files: Vec<_> = files.filter(|path| path.is_file()).collect();
     assert!(!files.is_empty(), "the cache has no files");
     for file in files {
@@ -94,7 +95,7 @@ async fn a_second_daemon_cannot_use_the_same_data() {
     let world = World::start().await;
     let mut second = Daemon::new(Program::Node, Config::with_facilitator(&world.facilitator));
     std::os::unix::fs::symlink(world.gateway.data_dir(), second.data_dir()).unwrap();
-    second.refusal().await.assert_failed_with(&["journal.redb"]);
+    second.refusal().await.assert_failed_with(&["data", "in use"]);
     world.fetch("/a").buy().await.assert_status(200);
 }
 

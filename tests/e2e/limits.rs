@@ -30,7 +30,8 @@ async fn a_request_may_be_10_mib_and_no_more() {
 #[tokio::test]
 async fn a_request_with_no_stated_length_meets_the_size_limit_too() {
     let world = World::with(|config| config.set("limits.request_size", "1KiB")).await;
-    let head = "POST /proxy HTTP/1.1\r\nhost: test\r\nconnection: close\r\ntransfer-encoding: chunked\r\n\r\n";
+    let head =
+        "POST /proxy HTTP/1.1\r\nhost: test\r\nconnection: close\r\ntransfer-encoding: chunked\r\n\r\n";
     let answer = exchange(&world.gateway, &format!("{head}401\r\n{}\r\n0\r\n\r\n", " ".repeat(0x401))).await;
     assert!(answer.starts_with("HTTP/1.1 413"), "{answer}");
 }
@@ -174,7 +175,8 @@ async fn when_the_journal_is_full_of_replies_writes_are_refused_before_any_charg
 #[tokio::test(flavor = "multi_thread", worker_threads = 2)]
 async fn many_distinct_keys_evict_old_replies_and_no_request_fails() {
     let keys = size("TOLLMESH_TEST_KEYS", 2000);
-    let world = World::with(|config| config.set("cache.memory_size", "256KiB").set("cache.disk_size", "1MiB")).await;
+    let world =
+        World::with(|config| config.set("cache.memory_size", "256KiB").set("cache.disk_size", "1MiB")).await;
     let challenge = world.gateway.challenge().await;
     let fetch = |key| world.fetch(&format!("/bytes/2000?{key}")).ttl(86_400);
     let payer = Payer::random();

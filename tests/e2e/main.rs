@@ -2,6 +2,7 @@
 //! binary takes long to link.
 
 mod bad_requests;
+mod balances;
 mod challenges;
 mod config_files;
 mod crash_rounds;
@@ -21,4 +22,3 @@ mod sameness;
 mod settlement;
 mod stock_clients;
 mod upstream_faults;
-mod balances;

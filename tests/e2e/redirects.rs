@@ -17,7 +17,8 @@ async fn five_redirects_are_followed_for_one_price_and_a_sixth_is_not() {
 #[tokio::test]
 async fn a_redirect_to_a_forbidden_or_senseless_place_is_returned_unfollowed() {
     let (world, other) = (World::start().await, Upstream::start().await);
-    for (location, calls) in [other.url("/file").replace("http:", "ftp:"), "http://[".into()].iter().zip(1..) {
+    for (location, calls) in [other.url("/file").replace("http:", "ftp:"), "http://[".into()].iter().zip(1..)
+    {
         world.upstream.answer(&format!("/{calls}"), 302, &[("location", location)], "");
         let reply = world.fetch(&format!("/{calls}")).verbose().buy().await.assert_status(200).json();
         assert_eq!((&reply["status"], &reply["headers"]["location"]), (&json!(302), &json!(location)));

@@ -10,7 +10,9 @@ use tollmesh_tests::*;
 #[tokio::test]
 async fn the_default_reply_is_status_text_and_data_under_an_outer_200() {
     let world = World::start().await;
-    for (status, text) in [(200, "OK"), (201, "Created"), (402, "Payment Required"), (503, "Service Unavailable")] {
+    for (status, text) in
+        [(200, "OK"), (201, "Created"), (402, "Payment Required"), (503, "Service Unavailable")]
+    {
         let path = format!("/{status}");
         world.upstream.answer(&path, status, &[("content-type", "application/json")], r#"{"btc":65000}"#);
         let reply = world.fetch(&path).buy().await;
@@ -30,7 +32,10 @@ async fn a_verbose_reply_adds_the_headers_and_true_metadata() {
     let hit = world.request("/a", json!({"headers": {"X-Verbose": "true"}})).await.json();
 
     for (reply, cached) in [(&miss, false), (&hit, true)] {
-        assert_eq!((&reply["status"], &reply["statusText"], &reply["data"]), (&json!(200), &json!("OK"), &json!([1])));
+        assert_eq!(
+            (&reply["status"], &reply["statusText"], &reply["data"]),
+            (&json!(200), &json!("OK"), &json!([1]))
+        );
         assert_eq!(reply["headers"]["etag"], "\"v1\"");
         let meta = &reply["meta"];
         assert_eq!((&meta["cached"], &meta["served_by"]), (&json!(cached), &json!("local")));
@@ -49,7 +54,8 @@ async fn a_verbose_reply_adds_the_headers_and_true_metadata() {
 async fn numbers_keep_their_digits_both_ways_on_a_miss_and_on_a_hit() {
     const EXACT: &str = r#"{"id":9007199254740993,"x":1.10}"#;
     let world = World::start().await;
-    let request = format!(r#"{{"target_url":"{}","method":"POST","body":{EXACT}}}"#, world.upstream.url("/echo"));
+    let request =
+        format!(r#"{{"target_url":"{}","method":"POST","body":{EXACT}}}"#, world.upstream.url("/echo"));
     let call = world.gateway.post("/proxy", request);
     for reply in [call.buy().await, call.send().await, call.verbose().await] {
         assert!(reply.text().contains(&format!(r#""data":{EXACT}"#)), "{reply:?}");
@@ -61,7 +67,8 @@ async fn numbers_keep_their_digits_both_ways_on_a_miss_and_on_a_hit() {
 async fn bytes_that_are_not_text_arrive_as_base64() {
     let world = World::start().await;
     let bytes: Vec<u8> = (0..=255).collect();
-    let types: [&[_]; 3] = [&[("content-type", "application/octet-stream")], &[("content-type", "application/json")], &[]];
+    let types: [&[_]; 3] =
+        [&[("content-type", "application/octet-stream")], &[("content-type", "application/json")], &[]];
     for (place, headers) in types.into_iter().enumerate() {
         world.upstream.answer(&format!("/{place}"), 200, headers, bytes.clone());
         let call = world.fetch(&format!("/{place}"));
@@ -84,7 +91,7 @@ async fn data_is_json_where_the_upstream_sent_json_and_else_text() {
         ("text/plain", b" [1, 2]\n", json!([1, 2])),
         ("text/html", b"{\"a\":1}", json!({"a": 1})),
         ("text/plain", b"42", json!("42")),
-        ("text/plain", "\"é\\\n\u{1}".as_bytes(), json!("\"é\\\n\u{1}")),
+        ("text/plain", "\"é\" \\ \n\u{1b}[0m".as_bytes(), json!("\"é\" \\ \n\u{1b}[0m")),
         ("text/plain; charset=ISO-8859-1", b"caf\xe9", json!("café")),
         ("text/plain; charset=\"shift_jis\"", b"\x93\xfa\x96\x7b", json!("日本")),
         ("text/plain; charset=utf-16le", b"h\0i\0", json!("hi")),
@@ -119,17 +126,27 @@ async fn compression_is_undone() {
         world.upstream.answer(&format!("/{coding}"), 200, &[("content-encoding", coding)], body);
         let reply = world.fetch(&format!("/{coding}")).verbose().buy().await;
         assert_eq!(reply.data(), json!({"squeezed": true}), "{coding}");
-        assert!(coding == "identity" || reply.json()["headers"].get("content-encoding").is_none(), "{reply:?}");
+        assert!(
+            coding == "identity" || reply.json()["headers"].get("content-encoding").is_none(),
+            "{reply:?}"
+        );
     }
 }
 
 #[tokio::test]
 async fn answers_with_no_body_are_null_whatever_their_headers_say_of_one() {
     let world = World::start().await;
-    world.upstream.answer("/head", 200, &[("content-encoding", "gzip"), ("content-length", "99999999999")], "");
+    world.upstream.answer(
+        "/head",
+        200,
+        &[("content-encoding", "gzip"), ("content-length", "99999999999")],
+        "",
+    );
     world.upstream.answer("/none", 204, &[("content-encoding", "gzip")], "");
     world.upstream.answer("/same", 304, &[("content-encoding", "br")], "");
-    for call in [world.request("/head", json!({"method": "HEAD"})), world.fetch("/none"), world.fetch("/same")] {
+    for call in
+        [world.request("/head", json!({"method": "HEAD"})), world.fetch("/none"), world.fetch("/same")]
+    {
         assert_eq!(call.buy().await.assert_status(200).json().get("data"), Some(&Value::Null));
     }
 }

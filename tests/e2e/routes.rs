@@ -12,7 +12,10 @@ async fn the_root_names_the_server_its_payee_and_its_facilitator() {
         assert_eq!(gateway.ready["url"], gateway.url());
         let root = gateway.get("/").await.assert_status(200).json();
         assert!(root["name"].as_str().unwrap().contains("Tollmesh"), "{root}");
-        assert_eq!((&root["version"], &root["status"]), (&json!(env!("CARGO_PKG_VERSION")), &json!("running")));
+        assert_eq!(
+            (&root["version"], &root["status"]),
+            (&json!(env!("CARGO_PKG_VERSION")), &json!("running"))
+        );
         assert_eq!(root["payment_networks"]["evm"]["chain"], "Base Sepolia");
         assert_eq!(root["payment_networks"]["evm"]["address"], PAY_TO);
         assert_eq!(root["facilitator"].as_str().unwrap().trim_end_matches('/'), facilitator.url());
@@ -33,7 +36,9 @@ async fn a_new_gateways_health_and_stats_have_every_field() {
 
     outlast(1).await;
     let stats = gateway.stats().await;
-    for counter in ["cache_size", "pending_requests", "paid_keys", "total_requests", "cache_hits", "cache_misses"] {
+    for counter in
+        ["cache_size", "pending_requests", "paid_keys", "total_requests", "cache_hits", "cache_misses"]
+    {
         assert_eq!(stats[counter], 0, "{counter}");
     }
     assert_eq!(stats["cache_hit_rate"], "0.00%");
@@ -48,7 +53,8 @@ async fn the_counters_follow_what_happened() {
     world.upstream.hold();
     let running = world.fetch("/a").paying(&payer.sign(&challenge)).spawn();
     world.upstream.until_called(1).await;
-    let counters = |stats: Value, names: &[&str]| names.iter().map(|name| stats[name].clone()).collect::<Value>();
+    let counters =
+        |stats: Value, names: &[&str]| names.iter().map(|name| stats[name].clone()).collect::<Value>();
     assert_eq!(counters(world.gateway.stats().await, &["pending_requests", "paid_keys"]), json!([1, 1]));
     world.upstream.release();
     running.await.unwrap().unwrap().assert_status(200);
@@ -57,7 +63,8 @@ async fn the_counters_follow_what_happened() {
     for _ in 0..4 {
         world.fetch("/a").await.assert_status(200);
     }
-    let names = ["cache_size", "pending_requests", "paid_keys", "total_requests", "cache_hits", "cache_misses"];
+    let names =
+        ["cache_size", "pending_requests", "paid_keys", "total_requests", "cache_hits", "cache_misses"];
     let stats = world.gateway.stats().await;
     assert_eq!(stats["cache_hit_rate"], "66.67%");
     assert_eq!(counters(stats, &names), json!([2, 0, 0, 6, 4, 2]));
@@ -120,7 +127,12 @@ async fn a_page_can_read_every_kind_of_answer_and_its_payment_headers() {
 async fn payments_and_callers_secrets_never_reach_the_log() {
     let (mut world, nowhere) = (World::start().await, Upstream::closed());
     let mut signatures = Vec::new();
-    let urls = [world.upstream.url("/a"), world.upstream.url("/hangup"), nowhere.url("/a"), world.upstream.url("/b")];
+    let urls = [
+        world.upstream.url("/a"),
+        world.upstream.url("/hangup"),
+        nowhere.url("/a"),
+        world.upstream.url("/b"),
+    ];
     for (url, settle) in urls.into_iter().zip([Settle::Land, Settle::Land, Settle::Land, Settle::Fail]) {
         world.facilitator.on_settle(settle);
         let payment = world.gateway.payment().await;
@@ -130,7 +142,10 @@ async fn payments_and_callers_secrets_never_reach_the_log() {
             "headers": {"authorization": "Bearer hush"},
             "body": "hush",
         });
-        assert_ne!(world.gateway.proxy(request).header("x-api-key", "hush").paying(&payment).await.status, 402);
+        assert_ne!(
+            world.gateway.proxy(request).header("x-api-key", "hush").paying(&payment).await.status,
+            402
+        );
         signatures.extend([payment.signature()[2..].to_owned(), payment.encoded()]);
     }
     let log = world.gateway.stop().await.stderr;

@@ -101,7 +101,8 @@ async fn forwarded_headers_scopes_and_node_choices_separate_requests() {
 #[tokio::test]
 async fn json_bodies_are_compared_without_key_order_or_spacing() {
     let world = World::start().await;
-    let bodies = [r#"{"a":1,"b":{"c":[1,2],"d":null}}"#, "{ \"b\": {\"d\": null, \"c\": [1, 2]},\r\n \"a\": 1 }"];
+    let bodies =
+        [r#"{"a":1,"b":{"c":[1,2],"d":null}}"#, "{ \"b\": {\"d\": null, \"c\": [1, 2]},\r\n \"a\": 1 }"];
     assert_same(&bodies.map(|body| with_raw_body(&world, body))).await;
 }
 

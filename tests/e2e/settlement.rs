@@ -16,7 +16,8 @@ async fn one_payment_buys_one_request_even_if_the_facilitator_forgives_duplicate
     let mut world = World::start().await;
     world.facilitator.forgive_duplicates();
     let payment = world.gateway.payment().await;
-    let replies = join_all((0..20).map(|n| world.fetch(&format!("/{n}")).paying(&payment).into_future())).await;
+    let replies =
+        join_all((0..20).map(|n| world.fetch(&format!("/{n}")).paying(&payment).into_future())).await;
     let count = |status| replies.iter().filter(|reply| reply.status == status).count();
     assert_eq!((count(200), count(402)), (1, 19), "{replies:?}");
 
@@ -133,7 +134,8 @@ async fn after_an_unknown_outcome_a_refusal_proves_nothing() {
 
     world.facilitator.on_settle(Settle::Refuse("insufficient_funds"));
     let asked = world.facilitator.settle_calls();
-    eventually("the gateway asks on after a refusal", async || world.facilitator.settle_calls() > asked + 1).await;
+    eventually("the gateway asks on after a refusal", async || world.facilitator.settle_calls() > asked + 1)
+        .await;
     assert_pending(&paid.await);
     world.assert_calls_and_charges(0, 0);
 }

@@ -3,6 +3,8 @@
 use std::time::Duration;
 
 use async_compression::tokio::write::GzipEncoder;
+use base64::Engine;
+use base64::prelude::BASE64_STANDARD;
 use serde_json::json;
 use tokio::io::AsyncWriteExt;
 use tollmesh_tests::*;
@@ -108,11 +110,14 @@ async fn a_small_reply_that_inflates_to_a_gibibyte_is_refused_in_bounded_memory(
 }
 
 #[tokio::test]
-async fn a_compressed_reply_that_stops_short_is_not_passed_off_as_whole() {
+async fn a_compressed_reply_that_stops_short_comes_as_it_is_and_not_half_decoded() {
     let world = World::start().await;
     let mut encoder = GzipEncoder::new(Vec::new());
     encoder.write_all(b"the first half").await.unwrap();
     encoder.flush().await.unwrap();
-    world.upstream.answer("/a", 200, &[("content-encoding", "gzip")], encoder.into_inner());
-    world.fetch("/a").buy().await.assert_error(502, "upstream_failed");
+    let half = encoder.into_inner();
+    world.upstream.answer("/a", 200, &[("content-encoding", "gzip")], half.clone());
+    let reply = world.fetch("/a").verbose().buy().await;
+    assert_eq!(reply.data(), BASE64_STANDARD.encode(half));
+    assert_eq!(reply.json()["headers"]["content-encoding"], "gzip");
 }
