@@ -13,7 +13,8 @@ async fn pay(mut client: Command, gateway: &Client, upstream: &Upstream, payer: 
     assert_eq!(outcome["body"]["data"], json!({"call": 1, "target": "/order"}));
     assert_eq!(outcome["receipt"]["success"], true, "{outcome}");
     assert_eq!(outcome["receipt"]["payer"], payer.address());
-    assert_eq!((upstream.calls(), upstream.last().body), (1, r#"{"item":7}"#.into()));
+    assert_eq!(upstream.calls(), 1);
+    assert_eq!(serde_json::from_slice::<Value>(&upstream.last().body).unwrap(), request["body"]);
     outcome
 }
 

@@ -1,9 +1,9 @@
 //! EIP-3009 payments, built from the EIPs' text and sharing no code with Tollmesh's own client.
 
-use alloy::primitives::{Address, B256, U256, keccak256};
+use alloy::consensus::crypto::secp256k1::{recover_signer, sign_message};
+use alloy::primitives::{Address, B256, Signature, U256, keccak256};
 use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
-use k256::ecdsa::{RecoveryId, Signature, SigningKey, VerifyingKey};
 use serde_json::{Value, json};
 
 use crate::unix_time;
@@ -15,21 +15,26 @@ const TRANSFER_TYPE: &str = "TransferWithAuthorization(address from,address to,u
 
 /// An EVM key.
 #[derive(Clone)]
-pub struct Payer(SigningKey);
+pub struct Payer {
+    key: B256,
+    address: Address,
+}
 
 impl Payer {
     pub fn random() -> Self {
-        Self(SigningKey::from_slice(&rand::random::<[u8; 32]>()).expect("a scalar in range"))
+        let key = B256::from(rand::random::<[u8; 32]>());
+        let signature = sign_message(key, B256::ZERO).expect("a key in range");
+        Self { key, address: recover_signer(&signature, B256::ZERO).expect("our own signature") }
     }
 
     /// In EIP-55's spelling.
     pub fn address(&self) -> String {
-        Address::from_public_key(self.0.verifying_key()).to_checksum(None)
+        self.address.to_checksum(None)
     }
 
     /// `0x` and 64 hex digits.
     pub fn private_key(&self) -> String {
-        format!("0x{}", hex::encode(self.0.to_bytes()))
+        self.key.to_string()
     }
 
     /// Pays the first EVM offer of an x402 v2 challenge.
@@ -54,8 +59,8 @@ impl Payer {
             authorization[field] = value.clone();
         }
         let digest = digest(offer, &authorization).expect("a well-formed offer and authorization");
-        let (signature, recovery) = self.0.sign_prehash_recoverable(digest.as_slice()).expect("signing");
-        let signature = format!("0x{}{:02x}", hex::encode(signature.to_bytes()), 27 + recovery.to_byte());
+        let signature = sign_message(self.key, digest).expect("a key in range");
+        let signature = format!("0x{}", hex::encode(signature.as_bytes()));
         Payment(json!({
             "x402Version": 2,
             "resource": challenge["resource"],
@@ -99,11 +104,7 @@ impl Payment {
 pub(crate) fn signer(offer: &Value, payload: &Value) -> Option<Address> {
     let digest = digest(offer, &payload["authorization"])?;
     let bytes = hex::decode(payload["signature"].as_str()?.strip_prefix("0x")?).ok()?;
-    let (v, rs) = bytes.split_last()?;
-    let recovery = RecoveryId::from_byte(v.checked_sub(27)?)?;
-    let key =
-        VerifyingKey::recover_from_prehash(digest.as_slice(), &Signature::from_slice(rs).ok()?, recovery);
-    Some(Address::from_public_key(&key.ok()?))
+    recover_signer(&Signature::from_raw(&bytes).ok()?, digest).ok()
 }
 
 /// EIP-712's hash of an authorization.
