@@ -6,7 +6,6 @@ use std::fs::File;
 use std::io::{self, Read as _, Write};
 use std::path::PathBuf;
 use std::process::ExitCode;
-use std::time::Duration;
 
 use anyhow::Context as _;
 use base64::Engine as _;
@@ -14,32 +13,11 @@ use base64::engine::general_purpose::STANDARD;
 use http::header::CONTENT_TYPE;
 use http::{HeaderMap, HeaderName, HeaderValue, Method};
 use serde_json::json;
-use tollmesh_payments::client::{Error, Request, Usd, Wallet};
+use tollmesh_payments::client::Request;
 use url::Url;
 
-use self::output::{Answer, note};
-use crate::wallet::{ChainArgs, KeyArgs};
-
-const EXIT_CODES: &str = "Exit codes:
-   0  a reply arrived
-   1  a key or a file cannot be used
-   2  the command line is wrong
-   3  the price is above --max-price or --budget; nothing was paid
-   4  the wallet cannot pay, or its payment was refused
-   5  a payment was sent, and its outcome is unknown
-   6  the gateway answered with an error
-   7  the gateway cannot be reached
-  22  with --fail, the reply's status is 400 or above";
-
-#[derive(Clone, Copy)]
-enum Exit {
-    Limit = 3,
-    Unpaid = 4,
-    Unresolved = 5,
-    Gateway = 6,
-    Unreachable = 7,
-    Status = 22,
-}
+use self::output::Answer;
+use crate::paying::{EXIT_CODES, Exit, PayArgs, note, with_scheme};
 
 type Header = (HeaderName, HeaderValue);
 
@@ -73,24 +51,11 @@ pub struct Args {
     /// Print no receipt
     #[arg(short, long)]
     silent: bool,
-    #[arg(long, env = "TOLLMESH_GATEWAY", default_value = "http://127.0.0.1:8402", value_name = "URL", value_parser = gateway)]
-    gateway: Url,
     /// A header for the gateway, such as x-api-key or Idempotency-Key
     #[arg(long = "gateway-header", value_name = "HEADER", value_parser = header)]
     gateway_headers: Vec<Header>,
-    /// The most to pay for one URL, in dollars
-    #[arg(long, env = "TOLLMESH_MAX_PRICE", default_value = "0.10", value_name = "USD")]
-    max_price: Usd,
-    /// The most to pay for all the URLs together
-    #[arg(long, value_name = "USD")]
-    budget: Option<Usd>,
-    /// How long to keep sending one payment again while its outcome is unknown
-    #[arg(long, default_value_t = 600, value_name = "SECONDS")]
-    patience: u32,
     #[command(flatten)]
-    key: KeyArgs,
-    #[command(flatten)]
-    chain: ChainArgs,
+    paying: PayArgs,
 }
 
 fn method(text: &str) -> Result<Method, &'static str> {
@@ -100,18 +65,6 @@ fn method(text: &str) -> Result<Method, &'static str> {
 fn header(text: &str) -> Result<Header, &'static str> {
     let parse = |(name, value): (&str, &str)| Some((name.trim().parse().ok()?, value.trim().parse().ok()?));
     text.split_once(':').and_then(parse).ok_or("expected \"Name: value\"")
-}
-
-fn gateway(text: &str) -> Result<Url, &'static str> {
-    let url = with_scheme(text).parse::<Url>().ok();
-    url.filter(|url| matches!(url.scheme(), "http" | "https")).ok_or("expected an http or https URL")
-}
-
-/// As in curl, a URL with no scheme is http.
-fn with_scheme(url: &str) -> String {
-    let url = url.trim();
-    let has_scheme = url.split_once("://").is_some_and(|(scheme, _)| !scheme.contains(['/', '?', '#']));
-    if has_scheme { url.to_owned() } else { format!("http://{url}") }
 }
 
 fn read_data(data: &str) -> anyhow::Result<Vec<u8>> {
@@ -183,20 +136,9 @@ impl Template {
     }
 }
 
-fn exit_for(error: &Error) -> Exit {
-    match error {
-        Error::TooExpensive { .. } | Error::OverBudget { .. } => Exit::Limit,
-        Error::CannotPay(_) | Error::Refused(_) => Exit::Unpaid,
-        Error::Unresolved(_) => Exit::Unresolved,
-        Error::Unreachable(_) => Exit::Unreachable,
-        _ => Exit::Gateway,
-    }
-}
-
 pub async fn run(args: Args) -> anyhow::Result<ExitCode> {
     let template = Template::of(&args)?;
-    let wallet = args.key.load()?;
-    let has_wallet = wallet.is_some();
+    let payer = args.paying.payer()?;
     // Opened first, so that nothing is bought that cannot be kept.
     let mut out: Box<dyn Write + Send> = match &args.output {
         Some(path) => {
@@ -204,45 +146,28 @@ pub async fn run(args: Args) -> anyhow::Result<ExitCode> {
         }
         None => Box::new(io::stdout()),
     };
-    // A sandbox gives any key play money, and a stored reply is free.
-    let client = args.chain.client(wallet.unwrap_or_else(|| Wallet::generate(args.key.family())));
-    let mut client = client.max_price(args.max_price).patience(Duration::from_secs(args.patience.into()));
-    if let Some(budget) = args.budget {
-        client = client.budget(budget);
-    }
 
     let mut failure = None;
     for url in &args.urls {
         let is_route = url.starts_with('/');
         let request = match is_route {
-            true => template.for_gateway(&args.gateway, url),
-            false => template.through_gateway(&args.gateway, url),
+            true => template.for_gateway(&payer.gateway, url),
+            false => template.through_gateway(&payer.gateway, url),
         };
         let request = args
             .gateway_headers
             .iter()
             .cloned()
             .fold(request, |request, (name, value)| request.header(name, value));
-        let reply = match client.send(&request).await {
+        let reply = match payer.client.send(&request).await {
             Ok(reply) => reply,
             Err(error) => {
-                note(&format!("error: {error}"));
-                match error {
-                    Error::Refused(_) if !has_wallet => {
-                        note("There is no key to pay with; `tollmesh wallet new` makes one.")
-                    }
-                    Error::Unreachable(_) => note(&format!(
-                        "The gateway is {}; see --gateway.",
-                        args.gateway.origin().ascii_serialization()
-                    )),
-                    _ => {}
-                }
-                failure = failure.or(Some(exit_for(&error)));
+                failure = failure.or(Some(payer.report(&error)));
                 continue;
             }
         };
         if !args.silent && (reply.receipt.is_some() || reply.status.is_success()) {
-            note(&output::receipt(reply.receipt.as_ref()));
+            payer.show_receipt(reply.receipt.as_ref());
         }
         match if is_route { Ok(Answer::of_gateway(&reply)) } else { Answer::of_upstream(&reply) } {
             Ok(answer) => {
@@ -259,5 +184,5 @@ pub async fn run(args: Args) -> anyhow::Result<ExitCode> {
             }
         }
     }
-    Ok(failure.map_or(ExitCode::SUCCESS, |exit| ExitCode::from(exit as u8)))
+    Ok(failure.map_or(ExitCode::SUCCESS, ExitCode::from))
 }

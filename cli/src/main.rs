@@ -1,5 +1,7 @@
+mod balance;
 mod dev;
 mod fetch;
+mod paying;
 mod wallet;
 
 use std::process::ExitCode;
@@ -20,6 +22,8 @@ enum Command {
     Fetch(Box<fetch::Args>),
     /// Make, import and show wallets
     Wallet(wallet::Args),
+    /// Buy, show and close a prepaid balance
+    Balance(Box<balance::Args>),
 }
 
 fn main() -> ExitCode {
@@ -29,6 +33,7 @@ fn main() -> ExitCode {
             Command::Dev(args) => dev::run(*args).await,
             Command::Fetch(args) => fetch::run(*args).await,
             Command::Wallet(args) => wallet::run(args).await,
+            Command::Balance(args) => balance::run(*args).await,
         }
     })
 }

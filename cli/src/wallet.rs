@@ -167,7 +167,7 @@ pub async fn run(args: Args) -> anyhow::Result<ExitCode> {
         }
         Command::Address(key) => key.require()?.address().to_owned(),
         Command::Balance { key, chain } => {
-            let balance = chain.client(key.require()?).balance().await?;
+            let balance = chain.client(key.require()?).holding().await?;
             format!("{balance} of {} on {}", balance.token, balance.network)
         }
     };

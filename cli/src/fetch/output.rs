@@ -8,24 +8,7 @@ use base64::engine::general_purpose::STANDARD;
 use serde::Deserialize;
 use serde_json::Value;
 use serde_json::value::RawValue;
-use tollmesh_payments::client::{Receipt, Reply};
-
-/// A line on standard error. A gateway's words in it cannot steer the terminal.
-pub fn note(line: &str) {
-    let _ = writeln!(io::stderr(), "{}", line.replace(char::is_control, " "));
-}
-
-pub fn receipt(receipt: Option<&Receipt>) -> String {
-    match receipt {
-        Some(Receipt { usd, network, payer, transaction: Some(transaction), .. }) => {
-            format!("paid ${usd} on {network} from {payer}: transaction {transaction}")
-        }
-        Some(Receipt { usd, network, payer, .. }) => {
-            format!("paid ${usd} on {network} from the credit of {payer}")
-        }
-        None => "free: nothing was paid".to_owned(),
-    }
-}
+use tollmesh_payments::client::Reply;
 
 pub struct Answer {
     pub status: u16,

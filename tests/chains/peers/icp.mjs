@@ -46,7 +46,13 @@ export async function startPeer(options) {
     commands,
     keyFiles: { settler: keyFile(info.facilitator), payers: info.payers.map(keyFile) },
     client: async (payer) => new ExactIcpClient(await signerOf(payer)),
-    seller: async () => new (await import("@canister-software/x402-icp/server")).ExactIcpScheme(),
+
+    /** The package is older than the payment flows that `@x402/core` now wants a scheme to declare. */
+    async seller() {
+      const { ExactIcpScheme } = await import("@canister-software/x402-icp/server");
+      const paymentFlows = { default: { supported: ["authorization"], default: "authorization" } };
+      return Object.assign(new ExactIcpScheme(), { defaultAssetTransferMethod: "default", paymentFlows });
+    },
 
     /** Makes no approval, and so stands on the one that is there. Payments are 1 ms apart. */
     async sign(payer, offer) {

@@ -1,66 +1,101 @@
-//! What a wallet holds.
+//! Prepaid balances: one payment buys a key, which then pays with no challenge and no settlement.
 
 use std::fmt;
+use std::str::FromStr;
 
-use tollmesh_core::money::{Amount, format_decimal};
+use http::header::AUTHORIZATION;
+use http::{HeaderValue, Method};
+use serde::Deserialize;
+use serde::de::DeserializeOwned;
+use tollmesh_core::money::Usd;
+use url::Url;
 
-use super::sign::checked;
-use super::{Client, Error};
-use crate::network::{Family, builtin};
-use crate::settler::Unavailable;
-use crate::wallet::Key;
-use crate::{evm, icp, solana};
+use super::{Client, Error, Receipt, Reply, Request};
 
-/// Displays as a number of whole tokens.
-#[derive(Clone, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub struct Balance {
-    pub network: String,
-    pub token: String,
-    pub amount: Amount,
-    pub decimals: u8,
+/// Whoever holds one can spend its balance, so only `Display` shows it.
+#[derive(Clone, PartialEq, Eq)]
+pub struct BalanceKey(String);
+
+impl BalanceKey {
+    pub(super) fn header(&self) -> HeaderValue {
+        let mut bearer =
+            HeaderValue::try_from(format!("Bearer {}", self.0)).expect("checked when it was read");
+        bearer.set_sensitive(true);
+        bearer
+    }
 }
 
-impl fmt::Display for Balance {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(&format_decimal(self.amount.units(), self.decimals.into()))
+impl FromStr for BalanceKey {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        let text = text.trim_start_matches('\u{feff}').trim();
+        let is_secret =
+            |rest: &str| !rest.is_empty() && rest.bytes().all(|byte| byte.is_ascii_alphanumeric());
+        match text.strip_prefix("tm_").is_some_and(is_secret) {
+            true => Ok(Self(text.to_owned())),
+            false => Err("a balance key is tm_ and then letters and digits"),
+        }
     }
+}
+
+impl fmt::Display for BalanceKey {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.0)
+    }
+}
+
+impl fmt::Debug for BalanceKey {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("BalanceKey").finish_non_exhaustive()
+    }
+}
+
+fn answer<T: DeserializeOwned>(reply: &Reply) -> Result<T, Error> {
+    let body = serde_json::from_slice(&reply.body).ok().filter(|_| reply.status.is_success());
+    body.ok_or_else(|| Error::Gateway {
+        status: reply.status,
+        message: reply
+            .error_field("error")
+            .unwrap_or_else(|| "that is not a Tollmesh gateway's answer".to_owned()),
+    })
 }
 
 impl Client {
-    /// Asks the chain: the client's `network`, or else its family's test network.
-    pub async fn balance(&self) -> Result<Balance, Error> {
-        let family = self.wallet.family();
-        let network = self.network.as_deref().unwrap_or(family.test_network().id);
-        let known = self.tokens.iter().find(|token| token.network == network);
-        let (token, decimals) = (known.map(|token| (token.address.as_str(), token.decimals)))
-            .or_else(|| builtin(network).map(|known| (known.token, known.decimals)))
-            .filter(|_| Family::of_network(network) == Some(family))
-            .ok_or_else(|| Error::CannotPay(format!("no {family} token is known on {network}")))?;
-        let amount = self.holding(network, token).await.map_err(|why| Error::CannotPay(why.0))?;
-        Ok(Balance { network: network.to_owned(), token: token.to_owned(), amount, decimals })
+    /// Pays from the wallet. Naming the amount lifts `max_price` up to it; the budget still holds.
+    pub async fn buy_balance(&self, gateway: &Url, usd: Usd) -> Result<(BalanceKey, Option<Receipt>), Error> {
+        #[derive(Deserialize)]
+        struct Bought {
+            key: String,
+        }
+        let request = Request::to_gateway(Method::POST, gateway, &format!("/balance?usd={usd}"));
+        let reply = self.purchase(&request, None, self.max_price.max(usd)).await?;
+        let key = answer::<Bought>(&reply)?.key.parse();
+        let key =
+            key.map_err(|why: &str| Error::Gateway { status: reply.status, message: why.to_owned() })?;
+        Ok((key, reply.receipt))
     }
 
-    async fn holding(&self, network: &str, token: &str) -> Result<Amount, Unavailable> {
-        let (url, owner) = (self.node_url(network)?, self.wallet.address());
-        match &self.wallet.key {
-            Key::Evm(_) => {
-                let call = evm::contracts::Token::balanceOfCall { owner: checked(evm::address(owner)) };
-                let node = evm::Node::new(&url).map_err(Unavailable)?;
-                Ok(Amount::new(node.read(checked(evm::address(token)), call, None).await?.saturating_to()))
-            }
-            Key::Solana(_) => {
-                let node = solana::Node::new(&url).map_err(Unavailable)?;
-                let mint = node.mint(checked(solana::address(token))).await?;
-                let (mint, _) = mint.ok_or_else(|| Unavailable(format!("the node knows no mint {token}")))?;
-                let tokens = node.tokens(&mint.account_of(&checked(solana::address(owner)))).await?;
-                Ok(Amount::new(tokens.unwrap_or(0).into()))
-            }
-            Key::Icp(identity) => {
-                let ledger = icp::Ledger::new(&url, checked(icp::address(token)), identity.clone())
-                    .map_err(Unavailable)?;
-                ledger.balance(ledger.caller).await
-            }
+    /// What is left behind a key.
+    pub async fn balance(&self, gateway: &Url, key: &BalanceKey) -> Result<Usd, Error> {
+        #[derive(Deserialize)]
+        struct Left {
+            balance_usd: Usd,
         }
+        Ok(answer::<Left>(&self.ask_about(Method::GET, gateway, key).await?)?.balance_usd)
+    }
+
+    /// Ends a key. Returns what was left, which is now its buyer's credit at that gateway.
+    pub async fn close_balance(&self, gateway: &Url, key: &BalanceKey) -> Result<Usd, Error> {
+        #[derive(Deserialize)]
+        struct Closed {
+            credited_usd: Usd,
+        }
+        Ok(answer::<Closed>(&self.ask_about(Method::DELETE, gateway, key).await?)?.credited_usd)
+    }
+
+    async fn ask_about(&self, method: Method, gateway: &Url, key: &BalanceKey) -> Result<Reply, Error> {
+        self.ask(&Request::to_gateway(method, gateway, "/balance"), Some(&(AUTHORIZATION, key.header())))
+            .await
     }
 }

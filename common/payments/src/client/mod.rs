@@ -13,6 +13,7 @@
 //! ```
 
 mod balance;
+mod holding;
 mod offer;
 mod request;
 mod sign;
@@ -20,14 +21,15 @@ mod sign;
 use std::collections::HashMap;
 use std::time::Duration;
 
-use http::header::RETRY_AFTER;
+use http::header::{AUTHORIZATION, RETRY_AFTER};
 use http::{HeaderName, HeaderValue, StatusCode};
 use parking_lot::Mutex;
 use tokio::time::{Instant, sleep};
 pub use tollmesh_core::money::{Amount, Usd};
-use url::Url;
+use url::{Origin, Url};
 
-pub use self::balance::Balance;
+pub use self::balance::BalanceKey;
+pub use self::holding::Holding;
 use self::offer::Quote;
 pub use self::offer::Token;
 pub use self::request::{Receipt, Reply, Request};
@@ -41,6 +43,9 @@ const REPLY_BYTES_MAX: usize = 256 << 20;
 const SILENCE_MAX: Duration = Duration::from_secs(120);
 const PAUSE_MIN: Duration = Duration::from_millis(100);
 const PAUSE_MAX: Duration = Duration::from_secs(10);
+
+/// A header that can move money: a payment, or a balance's key.
+type Credential = (HeaderName, HeaderValue);
 
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
@@ -57,11 +62,14 @@ pub enum Error {
     CannotPay(String),
     #[error("the payment was refused: {0}")]
     Refused(String),
-    /// A payment was sent, and may have been taken.
-    #[error("the payment was sent, but no answer came: {0}")]
+    /// A payment or a balance's key was sent, and money may have been taken.
+    #[error("no answer came, and money may have moved: {0}")]
     Unresolved(String),
     #[error("the reply is larger than {REPLY_BYTES_MAX} bytes")]
     ReplyTooLarge,
+    /// Only from the calls about balances; `send` returns such an answer as it is.
+    #[error("the gateway answered {status}: {message}")]
+    Gateway { status: StatusCode, message: String },
 }
 
 /// Share one between tasks, by reference or in an `Arc`, and they share its budget.
@@ -73,6 +81,7 @@ pub struct Client {
     network: Option<String>,
     rpc_url: Option<Url>,
     tokens: Vec<Token>,
+    balance: Option<(Origin, BalanceKey)>,
     spent: Mutex<Usd>,
     /// By whether the URL is loopback, and whether it is plain HTTP.
     pools: Mutex<HashMap<(bool, bool), reqwest::Client>>,
@@ -104,6 +113,7 @@ impl Client {
             network: None,
             rpc_url: None,
             tokens: Token::built_in(),
+            balance: None,
             spent: Mutex::default(),
             pools: Mutex::default(),
             icp_turn: tokio::sync::Mutex::default(),
@@ -148,6 +158,13 @@ impl Client {
         self
     }
 
+    /// Pays this gateway, and no other, from a prepaid balance, and from the wallet when that is too
+    /// low. A balance pays with no challenge, so `max_price` and `budget` do not limit it.
+    #[must_use]
+    pub fn balance_key(self, gateway: &Url, key: BalanceKey) -> Self {
+        Self { balance: Some((gateway.origin(), key)), ..self }
+    }
+
     /// The sum of all payments sent, or being signed.
     pub fn spent(&self) -> Usd {
         *self.spent.lock()
@@ -155,12 +172,23 @@ impl Client {
 
     /// Sends the request, and pays if it is challenged. Any final answer but a 402 is `Ok`.
     pub async fn send(&self, request: &Request) -> Result<Reply, Error> {
-        let challenge = self.ask_unpaid(request).await?;
+        let balance = self.balance.as_ref().filter(|(origin, _)| *origin == request.url.origin());
+        let bearer = balance.map(|(_, key)| (AUTHORIZATION, key.header()));
+        self.purchase(request, bearer.as_ref(), self.max_price).await
+    }
+
+    async fn purchase(
+        &self,
+        request: &Request,
+        bearer: Option<&Credential>,
+        max_price: Usd,
+    ) -> Result<Reply, Error> {
+        let challenge = self.ask_unpaid(request, bearer).await?;
         if challenge.status != StatusCode::PAYMENT_REQUIRED {
             return Ok(challenge);
         }
         let quote = Quote::choose(&challenge, self)?;
-        let reservation = self.reserve(quote.price)?;
+        let reservation = self.reserve(quote.price, max_price)?;
         let mut icp_turn = match self.wallet.family() {
             Family::Icp => Some(self.icp_turn.lock().await),
             Family::Evm | Family::Solana => None,
@@ -178,9 +206,9 @@ impl Client {
         Ok(reply)
     }
 
-    fn reserve(&self, price: Usd) -> Result<Reservation<'_>, Error> {
-        if price > self.max_price {
-            return Err(Error::TooExpensive { price, max_price: self.max_price });
+    fn reserve(&self, price: Usd, max_price: Usd) -> Result<Reservation<'_>, Error> {
+        if price > max_price {
+            return Err(Error::TooExpensive { price, max_price });
         }
         let mut spent = self.spent.lock();
         match self.budget.map(|budget| budget.minus(*spent).unwrap_or_default()) {
@@ -191,10 +219,11 @@ impl Client {
     }
 
     /// Waits out another caller's pending payment for the same request, since its reply will be free.
-    async fn ask_unpaid(&self, request: &Request) -> Result<Reply, Error> {
+    /// Nothing else is repeated: no payment ties a second call to the first, so a balance could pay twice.
+    async fn ask_unpaid(&self, request: &Request, bearer: Option<&Credential>) -> Result<Reply, Error> {
         let mut pauses = Pauses::within(self.patience);
         loop {
-            let reply = self.ask(request, None).await?;
+            let reply = self.ask(request, bearer).await?;
             let is_pending = reply.error_field("code").as_deref() == Some("settlement_pending");
             if !is_pending || !pauses.wait(Some(&reply)).await {
                 return Ok(reply);
@@ -202,14 +231,14 @@ impl Client {
         }
     }
 
-    async fn ask_paid(&self, request: &Request, payment: &(HeaderName, HeaderValue)) -> Result<Reply, Error> {
+    async fn ask_paid(&self, request: &Request, payment: &Credential) -> Result<Reply, Error> {
         let mut pauses = Pauses::within(self.patience);
         loop {
             let (reason, reply) = match self.ask(request, Some(payment)).await {
                 Ok(reply) if reply.asks_to_repeat() => {
                     (reply.error_field("error").unwrap_or_else(|| reply.status.to_string()), Some(reply))
                 }
-                Err(Error::Unreachable(reason)) => (reason, None),
+                Err(Error::Unreachable(reason) | Error::Unresolved(reason)) => (reason, None),
                 answer => return answer,
             };
             if !pauses.wait(reply.as_ref()).await {
@@ -218,12 +247,12 @@ impl Client {
         }
     }
 
-    async fn ask(
-        &self,
-        request: &Request,
-        payment: Option<&(HeaderName, HeaderValue)>,
-    ) -> Result<Reply, Error> {
-        let unreachable = |error| Error::Unreachable(web::cause(error));
+    async fn ask(&self, request: &Request, payment: Option<&Credential>) -> Result<Reply, Error> {
+        let unreachable =
+            |error: reqwest::Error| match payment.is_none() || error.is_connect() || error.is_builder() {
+                true => Error::Unreachable(web::cause(error)),
+                false => Error::Unresolved(web::cause(error)),
+            };
         let mut headers = request.headers.clone();
         headers.extend(payment.cloned());
         let http = self.pool(&request.url).map_err(unreachable)?;
