@@ -3,6 +3,7 @@
 
 mod bad_requests;
 mod balances;
+mod chains;
 mod challenges;
 mod config_files;
 mod crash_rounds;
@@ -10,10 +11,13 @@ mod crashes;
 mod credit;
 mod dev;
 mod expiry;
+mod fetch;
 mod forwarding;
 mod idempotency;
 mod journal_faults;
 mod limits;
+mod paying_client;
+mod payments_command;
 mod redirects;
 mod replicas;
 mod replies;
@@ -22,3 +26,4 @@ mod sameness;
 mod settlement;
 mod stock_clients;
 mod upstream_faults;
+mod wallet;

@@ -1,0 +1,178 @@
+//! A local chain with the published packages around it, and a gateway that is paid on it.
+
+use std::path::PathBuf;
+use std::time::{Duration, Instant};
+
+use serde_json::{Value, json};
+use tempfile::TempDir;
+use tollmesh_payments::client::Family;
+use tollmesh_tests::{
+    Call, Client, Config, Daemon, PATIENCE, PRICE, Payment, Process, Program, Upstream, node_script,
+};
+
+use super::relay::Relay;
+
+/// An index past the funded payers: a key with no money.
+pub const STRANGER: usize = 9;
+
+pub struct Chain {
+    process: Process,
+    pub family: Family,
+    pub info: Value,
+    /// What gateways are given as their `rpc_url`.
+    pub relay: Relay,
+    control: Client,
+    node: Client,
+    keys: TempDir,
+}
+
+impl Chain {
+    pub async fn start(family: Family) -> Self {
+        Self::with(family, json!({})).await
+    }
+
+    pub async fn with(family: Family, options: Value) -> Self {
+        let mut process =
+            Process::spawn(node_script("tests/chains/serve.mjs").arg(family.name()).arg(options.to_string()));
+        let info: Value =
+            serde_json::from_str(&process.first_line().await.expect("the chain starts")).unwrap();
+        let text = |pointer| info.pointer(pointer).and_then(Value::as_str).unwrap();
+        let keys = TempDir::new().unwrap();
+        for (name, pointer) in [
+            ("settler", "/key_files/settler"),
+            ("payer0", "/key_files/payers/0"),
+            ("payer1", "/key_files/payers/1"),
+        ] {
+            std::fs::write(keys.path().join(name), text(pointer)).unwrap();
+        }
+        let (control, node) = (Client::new(text("/control_url")), Client::new(text("/rpc_url")));
+        Self { process, family, relay: Relay::to(text("/rpc_url")).await, control, node, keys, info }
+    }
+
+    pub fn text(&self, pointer: &str) -> &str {
+        self.info.pointer(pointer).and_then(Value::as_str).expect(pointer)
+    }
+
+    /// `settler`, `payer0` or `payer1`.
+    pub fn key_file(&self, name: &str) -> PathBuf {
+        self.keys.path().join(name)
+    }
+
+    /// The default price of a request, in the token's smallest unit.
+    pub fn price(&self) -> u64 {
+        if self.family == Family::Icp { 100 * PRICE } else { PRICE }
+    }
+
+    /// The full name of a key in this chain's table.
+    pub fn key(&self, name: &str) -> String {
+        format!("payments.{}.{name}", self.family)
+    }
+
+    pub fn config(&self) -> Config {
+        Config::loopback()
+            .set(&self.key("network"), self.text("/network"))
+            .set(&self.key("pay_to"), self.text("/payee"))
+            .set(&self.key("settle"), "chain")
+            .set(&self.key("rpc_url"), &self.relay.url)
+            .set(&self.key("key_file"), self.key_file("settler"))
+    }
+
+    /// One of the commands in `tests/chains/serve.mjs` and `tests/chains/peers`.
+    pub async fn command(&self, name: &str, input: Value) -> Value {
+        self.control.post(&format!("/{name}"), input.to_string()).await.assert_status(200).json()
+    }
+
+    pub async fn rpc(&self, method: &str, params: Value) -> Value {
+        let request = json!({"jsonrpc": "2.0", "id": 1, "method": method, "params": params});
+        let mut answer = self.node.post("/", request.to_string()).await.json();
+        assert_eq!(answer["error"], Value::Null, "{method}");
+        answer["result"].take()
+    }
+
+    pub async fn balance(&self, address: &str) -> u64 {
+        self.command("balance", json!(address)).await.as_u64().unwrap()
+    }
+
+    pub async fn received(&self) -> u64 {
+        self.balance(self.text("/payee")).await
+    }
+
+    /// What the settler has left to pay fees with; on ICP, where it pays none, its tokens.
+    pub async fn gas(&self) -> Value {
+        let settler = self.text("/facilitator/address");
+        match self.family {
+            Family::Evm => self.rpc("eth_getBalance", json!([settler, "latest"])).await,
+            Family::Solana => self.rpc("getBalance", json!([settler])).await["value"].take(),
+            Family::Icp => self.balance(settler).await.into(),
+        }
+    }
+
+    /// Payments by the published client. `order` may set `payer`, `count` and `changes` to the offer.
+    pub async fn sign_all(&self, challenge: &Value, mut order: Value) -> Vec<Payment> {
+        order["challenge"] = challenge.clone();
+        self.command("sign", order).await.as_array().unwrap().iter().cloned().map(Payment).collect()
+    }
+
+    pub async fn sign(&self, challenge: &Value, order: Value) -> Payment {
+        self.sign_all(challenge, order).await.remove(0)
+    }
+}
+
+/// SIGKILL would leave anvil running.
+impl Drop for Chain {
+    fn drop(&mut self) {
+        if !self.process.has_ended() {
+            self.process.signal("TERM");
+        }
+        let start = Instant::now();
+        while !self.process.has_ended() && start.elapsed() < PATIENCE {
+            std::thread::sleep(Duration::from_millis(10));
+        }
+    }
+}
+
+/// A `tollmesh-node` that is paid on a chain, and an upstream for it to call.
+pub struct Shop {
+    pub gateway: Daemon,
+    pub upstream: Upstream,
+    pub chain: Chain,
+}
+
+impl Shop {
+    pub async fn start(family: Family) -> Self {
+        Self::on(Chain::start(family).await, |config| config).await
+    }
+
+    pub async fn on(chain: Chain, change: impl FnOnce(Config) -> Config) -> Self {
+        Self {
+            gateway: Daemon::run(Program::Node, change(chain.config())).await,
+            upstream: Upstream::start().await,
+            chain,
+        }
+    }
+
+    /// A write, which must reach the upstream at most once.
+    pub fn order(&self, number: usize) -> Call {
+        self.gateway.submit(&self.upstream.url("/orders"), json!({"order": number}))
+    }
+
+    pub async fn payment(&self) -> Payment {
+        self.chain.sign(&self.gateway.challenge().await, json!({})).await
+    }
+
+    /// Asserts a 402 whose reason has `words`.
+    pub async fn assert_refuses(&self, payment: &Payment, words: &str) {
+        let reason = self.order(usize::MAX).paying(payment).await.assert_error(402, "payment_required");
+        assert!(reason.contains(words), "no {words:?} in {reason:?}");
+    }
+
+    /// Asserts that the upstream was called, and the payee paid the default price, this many times.
+    pub async fn assert_sold(&self, times: usize) {
+        let expected = (times, times as u64 * self.chain.price());
+        assert_eq!(
+            (self.upstream.calls(), self.chain.received().await),
+            expected,
+            "(upstream calls, received)"
+        );
+    }
+}

@@ -1,0 +1,34 @@
+//! Payments on the three local chains of `tests/chains`, judged by the chains' own balances.
+
+/// Makes a test for each family from an `async fn(Family)`.
+macro_rules! on_each_chain {
+    ($($test:ident),+ $(,)?) => {$(
+        mod $test {
+            use tollmesh_payments::client::Family;
+
+            #[tokio::test]
+            async fn evm() {
+                super::$test(Family::Evm).await;
+            }
+
+            #[tokio::test]
+            async fn solana() {
+                super::$test(Family::Solana).await;
+            }
+
+            #[tokio::test]
+            async fn icp() {
+                super::$test(Family::Icp).await;
+            }
+        }
+    )+};
+}
+
+mod all;
+mod chain;
+mod evm;
+mod facilitators;
+mod icp;
+mod payouts;
+pub mod relay;
+mod solana;

@@ -1,0 +1,126 @@
+//! Payouts, through the library. A crash is a cashier dropped in mid-call, and another on the same records.
+
+use futures_util::future::join_all;
+use serde_json::json;
+use tollmesh_core::digest::Digest;
+use tollmesh_core::money::Amount;
+use tollmesh_core::payment::{Account, Settlement};
+use tollmesh_payments::client::{Family, Wallet};
+use tollmesh_payments::{Cashier, PaymentsConfig};
+use tollmesh_store::Records;
+use tollmesh_tests::{Config, eventually};
+
+use super::chain::Chain;
+use super::relay::Fault;
+
+const AMOUNT: u64 = 250_000;
+
+on_each_chain!(
+    each_payout_is_paid_once_through_any_crash,
+    a_payout_beyond_the_funds_is_refused_and_can_be_tried_again
+);
+
+pub async fn open_cashier(config: &Config, records: &Records) -> Cashier {
+    #[derive(serde::Deserialize)]
+    struct File {
+        payments: PaymentsConfig,
+    }
+    let file: File = toml::from_str(&config.to_string()).unwrap();
+    Cashier::open(&file.payments, records.clone()).await.unwrap()
+}
+
+struct Bank {
+    chain: Chain,
+    config: Config,
+    records: Records,
+    /// Someone who has never held the token, and on Solana has no account for it.
+    to: Account,
+}
+
+impl Bank {
+    async fn on(chain: Chain) -> (Self, Cashier) {
+        let (config, records) = (chain.config(), Records::in_memory());
+        let without_key = open_cashier(&config, &records).await;
+        let asset = without_key.networks().remove(0).asset;
+        assert!(!without_key.can_pay_out(&asset));
+
+        let config = config.set(&chain.key("payout_key_file"), chain.key_file("payer1"));
+        let cashier = open_cashier(&config, &records).await;
+        assert!(cashier.can_pay_out(&asset));
+        let to = Account { address: Wallet::generate(chain.family).address().to_owned(), asset };
+        (Self { chain, config, records, to }, cashier)
+    }
+
+    /// Asks until the outcome is known.
+    async fn pay(&self, cashier: &Cashier, id: u8, amount: u64) -> Settlement {
+        let mut outcome = None;
+        eventually("the payout's outcome is known", async || {
+            let answer = cashier.pay_out(Digest([id; 32]), &self.to, Amount::new(amount.into())).await;
+            !matches!(outcome.insert(answer), Settlement::Unknown { .. })
+        })
+        .await;
+        outcome.unwrap()
+    }
+
+    async fn assert_paid(&self, times: u64) {
+        assert_eq!(self.chain.balance(&self.to.address).await, times * AMOUNT);
+    }
+}
+
+async fn each_payout_is_paid_once_through_any_crash(family: Family) {
+    let (bank, mut cashier) = Bank::on(Chain::start(family).await).await;
+    let relay = &bank.chain.relay;
+    let mut landed = Vec::new();
+    for (id, fault) in [(0, Fault::HoldSends), (1, Fault::VanishAfterSend), (2, Fault::LoseOneAnswer)] {
+        relay.set(fault);
+        let sends = relay.sends();
+        tokio::select! {
+            _ = bank.pay(&cashier, id, AMOUNT) => {}
+            () = relay.until_sends(sends + 1) => {}
+        }
+        drop(cashier);
+        relay.set(Fault::None);
+        cashier = open_cashier(&bank.config, &bank.records).await;
+        let outcomes = join_all([(); 3].map(|()| bank.pay(&cashier, id, AMOUNT))).await;
+        assert!(matches!(outcomes[0], Settlement::Landed { .. }), "{fault:?}: {outcomes:?}");
+        assert!(outcomes.iter().all(|outcome| *outcome == outcomes[0]), "{outcomes:?}");
+        bank.assert_paid(u64::from(id) + 1).await;
+        landed.push(outcomes[0].clone());
+    }
+    assert_eq!(bank.pay(&cashier, 0, AMOUNT).await, landed[0]);
+    bank.assert_paid(3).await;
+}
+
+async fn a_payout_beyond_the_funds_is_refused_and_can_be_tried_again(family: Family) {
+    let (bank, cashier) = Bank::on(Chain::start(family).await).await;
+    let outcome = bank.pay(&cashier, 1, 1 << 60).await;
+    assert!(
+        matches!(&outcome, Settlement::Refused { reason } if reason.contains("insufficient funds")),
+        "{outcome:?}"
+    );
+    assert!(matches!(bank.pay(&cashier, 1, AMOUNT).await, Settlement::Landed { .. }));
+    bank.assert_paid(1).await;
+}
+
+#[tokio::test]
+async fn a_solana_payout_that_expired_unsent_is_signed_anew() {
+    let (bank, cashier) = Bank::on(Chain::with(Family::Solana, json!({"token2022": true})).await).await;
+    bank.chain.relay.set(Fault::DropSends);
+    let expire = async {
+        bank.chain.relay.until_sends(1).await;
+        bank.chain.rpc("test_expireBlockhash", json!([])).await;
+        bank.chain.relay.set(Fault::None);
+    };
+    let (outcome, ()) = tokio::join!(bank.pay(&cashier, 1, AMOUNT), expire);
+    assert!(matches!(outcome, Settlement::Landed { .. }), "{outcome:?}");
+    bank.assert_paid(1).await;
+}
+
+#[tokio::test]
+async fn an_evm_payout_is_not_paid_again_even_if_the_records_are_lost() {
+    let (bank, cashier) = Bank::on(Chain::start(Family::Evm).await).await;
+    let first = bank.pay(&cashier, 1, AMOUNT).await;
+    let forgetful = open_cashier(&bank.config, &Records::in_memory()).await;
+    assert_eq!(bank.pay(&forgetful, 1, AMOUNT).await, first);
+    bank.assert_paid(1).await;
+}
