@@ -81,6 +81,9 @@ fn configure(args: &Args, file: &ConfigFile, scratch: &Path) -> anyhow::Result<C
     if !file.sets("limits.requests_per_second") {
         config.limits.requests_per_second = 0;
     }
+    if !file.sets("sessions.requests_per_second") {
+        config.sessions.requests_per_second = 0;
+    }
     config.payments.fill_for_dev(args.facilitator.clone());
     Ok(config)
 }

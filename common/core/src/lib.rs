@@ -12,5 +12,6 @@ pub mod payment;
 pub mod reply;
 pub mod request;
 pub mod run;
+pub mod session;
 pub mod setting;
 pub mod time;

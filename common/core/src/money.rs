@@ -67,6 +67,10 @@ impl Usd {
         Self(millionths as u128 * (ONE_DOLLAR / 1_000_000))
     }
 
+    pub(crate) const fn attos(self) -> u128 {
+        self.0
+    }
+
     #[must_use]
     pub fn plus(self, more: Self) -> Self {
         Self(self.0.checked_add(more.0).expect("a sum of prices fits 128 bits"))

@@ -13,6 +13,8 @@ pub enum Failure {
     InvalidPayment(String),
     #[error("this balance key is not known")]
     UnknownKey,
+    #[error("this token is not known, was already used, or has expired")]
+    UnknownToken,
     /// Answered with a challenge. Holds why a payment that was brought did not do.
     #[error("{}", .0.as_deref().unwrap_or("payment is required"))]
     Unpaid(Option<String>),
@@ -65,6 +67,7 @@ impl Failure {
             Self::Invalid(_) => (StatusCode::BAD_REQUEST, "invalid_request"),
             Self::InvalidPayment(_) => (StatusCode::BAD_REQUEST, "invalid_payment"),
             Self::UnknownKey => (StatusCode::UNAUTHORIZED, "unknown_key"),
+            Self::UnknownToken => (StatusCode::UNAUTHORIZED, "unknown_token"),
             Self::Unpaid(_) => (StatusCode::PAYMENT_REQUIRED, "payment_required"),
             Self::Forbidden(_) => (StatusCode::FORBIDDEN, "forbidden_target"),
             Self::NotFound(_) => (StatusCode::NOT_FOUND, "not_found"),

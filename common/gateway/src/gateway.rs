@@ -20,6 +20,7 @@ use crate::budget::Budget;
 use crate::config::Config;
 use crate::engine::{Clock, Engine, Executor};
 use crate::http::Counters;
+use crate::session::Sessions;
 use crate::till::Till;
 use crate::upstream::Upstream;
 use crate::{admin, http};
@@ -96,6 +97,7 @@ pub struct Gateway {
     pub name: &'static str,
     pub(crate) proxy_url: String,
     pub(crate) counters: Counters,
+    pub(crate) sessions: Sessions,
     pub(crate) started: Instant,
 }
 
@@ -115,8 +117,12 @@ impl Gateway {
             Engine::start(journal.clone(), cache, till.clone(), executor, &config.limits, Clock::System);
         let public = config.public_url.as_ref().map(|url| url.as_str().trim_end_matches('/').to_owned());
         let url = public.unwrap_or_else(|| format!("http://{address}"));
+        let sessions = Sessions::new(&config.sessions);
         let (proxy_url, counters, started) = (format!("{url}/proxy"), Counters::default(), Instant::now());
-        Ok((Arc::new(Self { base, engine, address, url, name, proxy_url, counters, started }), listener))
+        Ok((
+            Arc::new(Self { base, engine, address, url, name, proxy_url, counters, sessions, started }),
+            listener,
+        ))
     }
 
     /// Serves in the background, with a daemon's own public and admin routes beside the gateway's.

@@ -15,7 +15,7 @@ use bytes::Bytes;
 use http::{HeaderName, HeaderValue, Method};
 
 pub use self::key::{Idempotency, RequestKey};
-pub use self::parse::Fields;
+pub use self::parse::{Fields, refuse_misspelling};
 pub use self::steering::{Steering, Trust};
 pub use self::target::{Origin, Schemes, Target};
 

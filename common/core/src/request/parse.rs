@@ -106,22 +106,13 @@ impl<'a> Fields<'a> {
     /// Unknown fields are ignored, but for near misses of `known` ones: ignoring `"mehtod":"POST"`
     /// would charge for a request that was not meant.
     pub fn refuse_misspellings(&self, known: &[&str]) -> Result<(), RequestError> {
-        for (name, _) in &self.0.0 {
-            let name = name.trim_ascii();
-            if name.len() > 32 || known.iter().any(|field| name.eq_ignore_ascii_case(field)) {
-                continue;
-            }
-            let lower = name.to_ascii_lowercase();
-            if let Some(meant) = known.iter().find(|field| strsim::osa_distance(&lower, field) == 1) {
-                return Err(invalid(format!("{} is not a field; did you mean {meant}?", quoted(name))));
-            }
-        }
-        Ok(())
+        self.0.0.iter().try_for_each(|(name, _)| refuse_misspelling(name, known, "field"))
     }
 
-    /// The request that these fields describe, with its URL in `url_field`, less any control headers.
-    pub fn outbound(&self, url_field: &str, guard: Guard) -> Result<Outbound, RequestError> {
-        self.parts(url_field, guard).map(|parts| parts.outbound)
+    /// The request that these fields describe, with its URL in `url_field`.
+    pub fn job(&self, url_field: &str, guard: Guard) -> Result<Job, RequestError> {
+        let Parts { outbound, controls, .. } = self.parts(url_field, guard)?;
+        Ok(Job { outbound, steering: Controls::gather(&HeaderMap::new(), &controls).steering()? })
     }
 
     fn parts(&self, url_field: &str, guard: Guard) -> Result<Parts<'a>, RequestError> {
@@ -159,6 +150,19 @@ impl<'a> Fields<'a> {
         let text = json::text(value).ok_or_else(|| invalid("body must be a string of valid Unicode"))?;
         Ok((if is_base64 { decode_base64(&text)?.into() } else { text.into_owned().into() }, None))
     }
+}
+
+/// Refuses a `name` that is one slip from a `known` one. `kind` says what those are.
+pub fn refuse_misspelling(name: &str, known: &[&str], kind: &str) -> Result<(), RequestError> {
+    let name = name.trim_ascii();
+    if name.len() > 32 || known.iter().any(|known| name.eq_ignore_ascii_case(known)) {
+        return Ok(());
+    }
+    let lower = name.to_ascii_lowercase();
+    let meant = known.iter().find(|known| strsim::osa_distance(&lower, known) == 1);
+    meant.map_or(Ok(()), |meant| {
+        Err(invalid(format!("{} is not a {kind}; did you mean {meant}?", quoted(name))))
+    })
 }
 
 fn method(text: &str) -> Result<Method, RequestError> {

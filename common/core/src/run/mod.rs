@@ -12,7 +12,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-pub use self::step::{Effect, Event, Illegal};
+pub use self::step::{Effect, Event, Illegal, TOKEN_LIFE};
 use crate::digest::Digest;
 use crate::money::Amount;
 use crate::payment::Payment;

@@ -13,7 +13,7 @@ use crate::time::Timestamp;
 
 /// Up to this much, a facilitator's "already used" is taken to mean that we were paid.
 const BENEFIT_OF_DOUBT: Usd = Usd::micros(10_000);
-const TOKEN_LIFE: Duration = Duration::from_secs(60);
+pub const TOKEN_LIFE: Duration = Duration::from_secs(60);
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Event {

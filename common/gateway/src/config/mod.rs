@@ -9,6 +9,7 @@ use ipnet::IpNet;
 use serde::{Deserialize, Deserializer, de};
 use tollmesh_core::limits::Limits;
 use tollmesh_core::payment::MoneyKind;
+use tollmesh_core::session::SessionsConfig;
 use tollmesh_payments::PaymentsConfig;
 use tollmesh_store::cache::CacheConfig;
 use url::Url;
@@ -28,6 +29,7 @@ pub struct Config {
     pub cache: CacheConfig,
     pub limits: Limits,
     pub payments: PaymentsConfig,
+    pub sessions: SessionsConfig,
 }
 
 impl Default for Config {
@@ -41,6 +43,7 @@ impl Default for Config {
             cache: CacheConfig::default(),
             limits: Limits::default(),
             payments: PaymentsConfig::default(),
+            sessions: SessionsConfig::default(),
         }
     }
 }
@@ -72,6 +75,9 @@ impl Config {
     pub fn check(&self, file: &ConfigFile) -> anyhow::Result<MoneyKind> {
         if let Some((key, expected)) = self.limits.fault() {
             return Err(file.error(&format!("limits.{key}"), &format!("is out of range; {expected}")));
+        }
+        if let Some((key, expected)) = self.sessions.fault() {
+            return Err(file.error(&format!("sessions.{key}"), &format!("is out of range; {expected}")));
         }
         let is_base = |url: &Url| {
             matches!(url.scheme(), "http" | "https")

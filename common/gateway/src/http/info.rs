@@ -45,7 +45,10 @@ pub(super) async fn health(State(gateway): State<Arc<Gateway>>) -> Response {
             "total_requests": counters.requests.load(Relaxed),
             "cache_hits": counters.hits.load(Relaxed),
         },
-        "websocket": {"active_sessions": 0, "pending_tokens": 0},
+        "websocket": {
+            "active_sessions": gateway.sessions.active(),
+            "pending_tokens": engine.journal.unspent_tokens(),
+        },
         "nodes": {
             "total_nodes": overview.active_nodes,
             "current_join_price": dollars(overview.join_price.unwrap_or(Usd::dollars(100))),

@@ -33,6 +33,8 @@ fn router(gateway: &Arc<Gateway>, more: Router) -> Router {
         .route("/config", get(info::config))
         .route("/credit", get(info::credit))
         .route("/balance", get(balance::show).post(balance::buy).delete(balance::close))
+        .route("/ws", get(crate::session::buy))
+        .route("/ws-connect", get(crate::session::connect))
         .route("/proxy", axum::routing::post(async || Failure::Internal))
         .with_state(gateway.clone())
         .merge(gateway.base.till.cashier.facilitator_routes().unwrap_or_default())

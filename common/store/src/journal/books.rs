@@ -56,6 +56,7 @@ pub(super) struct Books {
     pub pending: BTreeSet<RunId>,
     due: BinaryHeap<Reverse<(Timestamp, RunId)>>,
     pub paid_keys: usize,
+    pub unspent_tokens: usize,
     pub reply_bytes: u64,
 
     pub changed_runs: Vec<RunId>,
@@ -71,6 +72,10 @@ fn half(key: &RequestKey) -> [u8; 16] {
 
 fn is_paid_key(run: &Run) -> bool {
     run.request().is_some() && matches!(run.state, State::Paid { .. } | State::Sent)
+}
+
+fn is_token(run: &Run) -> bool {
+    matches!(run.state, State::Issued { .. })
 }
 
 impl Books {
@@ -97,6 +102,7 @@ impl Books {
             self.pending.insert(id);
         }
         self.paid_keys += usize::from(is_paid_key(run));
+        self.unspent_tokens += usize::from(is_token(run));
         self.reply_bytes += u64::from(live.reply_bytes);
         self.ledger.note_run(run);
         let key = run.request().map(|order| order.key).filter(|_| run.state != State::Overdue);
@@ -174,11 +180,13 @@ impl Books {
     ) -> Result<Option<State>, Illegal> {
         let live = self.runs.get_mut(&id).ok_or(Illegal)?;
         let run = &mut live.run;
-        let (was_pending, was_paid_key) = (run.is_pending(), is_paid_key(run));
+        let (was_pending, was_paid_key, was_token) = (run.is_pending(), is_paid_key(run), is_token(run));
         let effect = run.step(event, now, window)?;
         self.ledger.apply(id, run, effect, earner);
         self.paid_keys =
             self.paid_keys + usize::from(is_paid_key(run) && !effect.ends) - usize::from(was_paid_key);
+        self.unspent_tokens =
+            self.unspent_tokens + usize::from(is_token(run) && !effect.ends) - usize::from(was_token);
         if was_pending && (effect.ends || !run.is_pending()) {
             self.pending.remove(&id);
         }

@@ -134,6 +134,16 @@ impl Journal {
         Ok(books.by_secret.get(&secret).map(|id| (*id, books.runs[id].run.clone())))
     }
 
+    /// Session tokens that were handed over, and are neither spent nor credited.
+    pub fn unspent_tokens(&self) -> usize {
+        self.0.books.lock().unspent_tokens
+    }
+
+    /// What a run was paid in. The caller holds it, so a balance that paid is still on the books.
+    pub fn asset_of(&self, run: &Run) -> Result<Asset, JournalError> {
+        Ok(super::ledger::payer_of(&self.books()?.ledger.balances, run).asset.clone())
+    }
+
     pub fn purchases(&self, goods: Goods) -> Result<Vec<(RunId, Run)>, JournalError> {
         let books = self.books()?;
         let runs = books.purchases.iter().map(|id| (*id, &books.runs[id].run));

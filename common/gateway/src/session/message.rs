@@ -1,0 +1,172 @@
+//! One request message: read, run on the session's node if that may see it, and answered.
+
+use std::borrow::Cow;
+use std::sync::Arc;
+use std::time::Instant;
+
+use base64::prelude::{BASE64_STANDARD, Engine};
+use parking_lot::Mutex;
+use serde::Serialize;
+use serde_json::value::RawValue;
+use serde_json::{Value, json};
+use tollmesh_core::node::{NodeId, served_by};
+use tollmesh_core::reply::Answer;
+use tollmesh_core::request::{Fields, Job, RequestError, Steering, Trust};
+use tollmesh_store::journal::Earner;
+
+use super::SessionNode;
+use crate::budget::Room;
+use crate::engine::NoGate;
+use crate::failure::Failure;
+use crate::gateway::Gateway;
+
+const ID_BYTES_MAX: usize = 1024;
+/// Nodes that one request is tried on, if each dies under it.
+const ATTEMPTS_MAX: usize = 3;
+
+type Node = Option<Arc<dyn SessionNode>>;
+/// The caller's own JSON, given back untouched.
+type Id = Option<Box<RawValue>>;
+
+pub(super) struct Reply {
+    id: Id,
+    pub text: Vec<u8>,
+}
+
+impl Reply {
+    fn new(id: Id, fields: impl Serialize) -> Self {
+        #[derive(Serialize)]
+        struct Written<'a, T> {
+            id: &'a Id,
+            #[serde(flatten)]
+            fields: T,
+        }
+        let text = serde_json::to_vec(&Written { id: &id, fields }).expect("JSON can be written to memory");
+        Self { id, text }
+    }
+
+    fn error(id: Id, error: &str, message: &str) -> Self {
+        Self::new(id, json!({"error": error, "message": message}))
+    }
+
+    fn answer(id: Id, answer: &Answer, node: Option<NodeId>, began: Instant) -> Self {
+        #[derive(Serialize)]
+        struct Answered<'a> {
+            status: u16,
+            headers: Value,
+            body: Cow<'a, str>,
+            #[serde(skip_serializing_if = "Option::is_none")]
+            encoding: Option<&'a str>,
+            meta: Value,
+        }
+        let (body, encoding) = match answer.text() {
+            Some(text) => (text, None),
+            None => (BASE64_STANDARD.encode(&answer.body).into(), Some("base64")),
+        };
+        let meta = json!({"duration_ms": began.elapsed().as_millis() as u64, "served_by": served_by(node)});
+        Self::new(
+            id,
+            Answered { status: answer.status, headers: answer.headers.to_json(), body, encoding, meta },
+        )
+    }
+
+    /// An error in this reply's place.
+    pub fn dropped(self, why: &str) -> Self {
+        Self::error(self.id, "fetch_failed", why)
+    }
+}
+
+/// Where a session's requests run.
+pub(super) struct Placement {
+    pub gateway: Arc<Gateway>,
+    steering: Steering,
+    node: Mutex<Node>,
+}
+
+impl Placement {
+    pub fn new(gateway: Arc<Gateway>, steering: Steering) -> Result<Self, Failure> {
+        let node = Mutex::new(gateway.engine.executor.session_node(&steering, None)?);
+        Ok(Self { gateway, steering, node })
+    }
+
+    pub fn earner(&self) -> Option<Earner> {
+        self.node.lock().as_ref().filter(|node| node.is_alive()).map(|node| node.earner())
+    }
+
+    pub async fn answer(self: Arc<Self>, message: Vec<u8>) -> Reply {
+        let began = Instant::now();
+        let mut id = None;
+        let job = match self.read(&message, &mut id) {
+            Ok(job) => job,
+            Err(RequestError::Empty) => return Reply::error(id, "invalid_request", "url is required"),
+            Err(error) => return Reply::error(id, "invalid_request", &error.to_string()),
+        };
+        drop(message);
+        let mut room = self.gateway.base.budget.room();
+        match self.run(&job, &mut room).await {
+            Ok((answer, node)) => Reply::answer(id, &answer, node, began),
+            Err(why) => Reply::error(id, "fetch_failed", &why),
+        }
+    }
+
+    /// Sets `id` as early as it can, so that an error carries it too.
+    fn read(&self, message: &[u8], id: &mut Id) -> Result<Job, RequestError> {
+        let base = &self.gateway.base;
+        let fields = Fields::parse(message, base.config.limits.json_depth)?;
+        let given = fields.get("id")?;
+        if given.is_some_and(|id| id.get().len() > ID_BYTES_MAX) {
+            return Err(RequestError::Invalid(format!("id is longer than {ID_BYTES_MAX} bytes")));
+        }
+        *id = given.map(ToOwned::to_owned);
+        let limit = base.config.limits.request_size;
+        if message.len() as u64 > limit {
+            return Err(RequestError::Invalid(format!(
+                "the request is larger than the limit of {limit} bytes"
+            )));
+        }
+        fields.job("url", base.upstream.dialer.guard)
+    }
+
+    async fn run(&self, job: &Job, room: &mut Room) -> Result<(Answer, Option<NodeId>), String> {
+        let outbound = &job.outbound;
+        room.take(outbound.body.len()).map_err(|_| "too much is in flight; the request was not sent")?;
+        let mut attempts = 0;
+        loop {
+            attempts += 1;
+            let node = self.node_for(job).map_err(|failure| failure.to_string())?;
+            let fetched = match &node {
+                Some(node) => node.fetch(outbound, room).await,
+                None => self.gateway.base.upstream.fetch(outbound, &mut NoGate, room).await,
+            };
+            let error = match fetched {
+                Ok(answer) => return Ok((answer, node.map(|node| node.earner().node))),
+                Err(error) => error,
+            };
+            if !outbound.is_safe() && !error.sent_nothing() {
+                return Err(format!("the request may or may not have taken effect: {error}"));
+            }
+            if attempts == ATTEMPTS_MAX || node.is_none_or(|node| node.is_alive()) {
+                return Err(error.to_string());
+            }
+        }
+    }
+
+    /// The session's node, which is replaced if it has died, unless it may not see this request.
+    fn node_for(&self, job: &Job) -> Result<Node, Failure> {
+        let executor = &self.gateway.engine.executor;
+        let node = {
+            let mut node = self.node.lock();
+            if node.as_ref().is_some_and(|node| !node.is_alive()) {
+                *node = executor.session_node(&self.steering, None)?;
+            }
+            node.clone()
+        };
+        let trust = (self.steering.trust.or(job.steering.trust))
+            .unwrap_or_else(|| self.steering.trust_for(&job.outbound, Trust::Any));
+        if trust == Trust::Any || node.as_ref().is_none_or(|node| node.is_trusted()) {
+            return Ok(node);
+        }
+        let steering = Steering { trust: Some(trust), ..self.steering.clone() };
+        executor.session_node(&steering, Some(&job.outbound.target.origin))
+    }
+}

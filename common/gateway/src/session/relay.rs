@@ -1,0 +1,66 @@
+//! A session that passes frames between its client and one upstream WebSocket.
+
+use std::sync::Arc;
+use std::task::{Context, Poll, ready};
+
+use tollmesh_core::session::{Limit, Meter, SessionsConfig, Stop};
+
+use super::SessionNode;
+use super::handshake::Socket;
+use super::life::{Buffers, Ending};
+use super::peer::{Halt, Peer};
+
+pub(super) struct Relay {
+    pub upstream: Peer,
+    pub node: Option<Arc<dyn SessionNode>>,
+}
+
+impl Relay {
+    pub fn new(socket: Socket, node: Option<Arc<dyn SessionNode>>, config: &SessionsConfig) -> Self {
+        Self { upstream: Peer::new(socket, false, config), node }
+    }
+
+    pub fn poll(
+        &mut self,
+        cx: &mut Context<'_>,
+        client: &mut Peer,
+        meter: &mut Meter,
+        buffers: &mut Buffers,
+    ) -> Poll<Ending> {
+        let upstream = &mut self.upstream;
+        loop {
+            // A read each way in turn, so that a flood in one direction cannot starve the other.
+            let outward = match pump(cx, client, upstream, meter) {
+                Poll::Ready(Err(halt)) => return Poll::Ready(Ending::of_client(halt)),
+                outward => outward,
+            };
+            let inward = match pump(cx, upstream, client, meter) {
+                Poll::Ready(Err(Halt::Gone)) => return Poll::Ready(Ending::UpstreamGone),
+                Poll::Ready(Err(Halt::Stopped(Stop::OutOfData))) => {
+                    return Poll::Ready(Ending::Expired(Limit::Data));
+                }
+                Poll::Ready(Err(Halt::Stopped(Stop::Violation(code, reason)))) => {
+                    return Poll::Ready(Ending::UpstreamViolation(code, reason));
+                }
+                inward => inward,
+            };
+            if client.reader.is_closed() && upstream.reader.is_closed() {
+                return Poll::Ready(Ending::Closed);
+            }
+            if !buffers.fit(client.held() + upstream.held()) {
+                return Poll::Ready(Ending::NoRoom);
+            }
+            if outward.is_pending() && inward.is_pending() {
+                return Poll::Pending;
+            }
+        }
+    }
+}
+
+/// Reads no more from one side while the other has not taken all of the last read.
+fn pump(cx: &mut Context<'_>, from: &mut Peer, to: &mut Peer, meter: &mut Meter) -> Poll<Result<(), Halt>> {
+    ready!(to.poll_drain(cx));
+    let read = from.poll_read(cx, meter, |cx, frames| to.send(cx, frames));
+    to.is_finished |= from.reader.is_closed();
+    read
+}
