@@ -5,7 +5,7 @@ use std::time::Duration;
 use async_trait::async_trait;
 use tollmesh_core::reply::Outcome;
 use tollmesh_core::request::{ProxyRequest, Wanted};
-use tollmesh_core::run::Event;
+use tollmesh_core::run::{Event, RunId};
 use tollmesh_core::time::Timestamp;
 use tollmesh_store::cache::Shelf;
 use tollmesh_store::journal::{Hold, StepError};
@@ -39,6 +39,10 @@ impl Gate for RunGate<'_> {
             self.is_open = true;
         }
         Ok(())
+    }
+
+    fn run(&self) -> Option<RunId> {
+        Some(self.hold.id())
     }
 }
 

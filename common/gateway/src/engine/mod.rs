@@ -23,6 +23,7 @@ use tollmesh_core::money::{Amount, Usd};
 use tollmesh_core::payment::{Asset, Payment, PaymentId, Settlement};
 use tollmesh_core::reply::Answer;
 use tollmesh_core::request::{Job, Origin, Steering};
+use tollmesh_core::run::RunId;
 use tollmesh_core::time::Timestamp;
 use tollmesh_payments::Price;
 use tollmesh_store::Journal;
@@ -77,6 +78,11 @@ pub trait Executor: Send + Sync {
 #[async_trait]
 pub trait Gate: Send {
     async fn open(&mut self) -> Result<(), FetchError>;
+
+    /// The run that pays for this work.
+    fn run(&self) -> Option<RunId> {
+        None
+    }
 }
 
 /// For work that has no run of its own.

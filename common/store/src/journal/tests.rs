@@ -63,7 +63,10 @@ fn trade(journal: &Journal, rng: &mut StdRng, n: u32, now: Timestamp) -> Option<
             let _ = hold.step(landed(), None, now);
             hold.step(Event::Delivered, None, now).unwrap();
         }
-        1 => drop(journal.books().unwrap().ledger.close_balance(journal.balance(key).unwrap()?.0)),
+        1 => {
+            let (id, _) = journal.balance(key).unwrap()?;
+            journal.books().unwrap().ledger.close_balance(id);
+        }
         2 => {
             let creditor = if rng.random() { Creditor::Payer } else { Creditor::Node(NodeId([1; 6])) };
             journal.begin_payout(creditor, &account(0), Amount::ZERO).unwrap();
