@@ -227,7 +227,7 @@ impl Cashier {
             .collect()
     }
 
-    /// The first facilitator's URL, without user info or query.
+    /// The first facilitator's URL, without what could be a credential.
     pub fn facilitator(&self) -> Option<String> {
         self.facilitator.clone()
     }

@@ -90,7 +90,8 @@ impl Order {
         evidence.put_u8(FORMAT);
         evidence.put_u64(now.millis());
         serde_json::to_writer(&mut evidence, &request).expect("our wire types have string keys");
-        evidence.into()
+        // It lives as long as its run, so it gives back what it did not use.
+        evidence.into_boxed_slice().into()
     }
 
     pub fn of(payment: &Payment) -> Result<Self, String> {

@@ -156,6 +156,18 @@ async fn a_payment_ahead_of_the_chains_clock_is_usable_later_and_ours_is_backdat
 }
 
 #[tokio::test]
+async fn a_chain_that_mines_only_on_demand_is_paid_after_a_long_rest() {
+    let shop =
+        Shop::on(Chain::with(Family::Evm, json!({"secondsBehind": 3600})).await, |config| config).await;
+    let payer = shop.chain.funded_payer(PRICE).await;
+    shop.chain.stop_mining().await;
+    shop.chain.rpc("evm_setAutomine", json!([true])).await;
+    shop.chain.rpc("evm_setTime", json!([unix_time()])).await;
+    shop.order(1).paying(&payer.sign(&shop.gateway.challenge().await)).persist().await.assert_status(200);
+    shop.assert_sold(1).await;
+}
+
+#[tokio::test]
 async fn a_nonce_spent_on_someone_else_is_not_counted_as_paid() {
     let shop = impatient_shop(&[]).await;
     let (payer, challenge) = (shop.chain.funded_payer(2 * PRICE).await, shop.gateway.challenge().await);

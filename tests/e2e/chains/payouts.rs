@@ -8,7 +8,7 @@ use tollmesh_core::payment::{Account, Settlement};
 use tollmesh_payments::client::{Family, Wallet};
 use tollmesh_payments::{Cashier, PaymentsConfig};
 use tollmesh_store::Records;
-use tollmesh_tests::{Config, eventually};
+use tollmesh_tests::{Config, Port, eventually};
 
 use super::chain::Chain;
 use super::relay::Fault;
@@ -17,6 +17,7 @@ const AMOUNT: u64 = 250_000;
 
 on_each_chain!(
     each_payout_is_paid_once_through_any_crash,
+    beside_a_facilitator_the_payout_key_pays_its_own_fees,
     a_payout_beyond_the_funds_is_refused_and_can_be_tried_again
 );
 
@@ -99,6 +100,30 @@ async fn a_payout_beyond_the_funds_is_refused_and_can_be_tried_again(family: Fam
         "{outcome:?}"
     );
     assert!(matches!(bank.pay(&cashier, 1, AMOUNT).await, Settlement::Landed { .. }));
+    bank.assert_paid(1).await;
+}
+
+async fn beside_a_facilitator_the_payout_key_pays_its_own_fees(family: Family) {
+    let (bank, cashier) = Bank::on(Chain::start(family).await).await;
+    let chain = &bank.chain;
+    // Only the settler's key has gas, so it is given tokens and made the payout key.
+    let treasurer = Account { address: chain.text("/facilitator/address").to_owned(), ..bank.to.clone() };
+    eventually("the payout key has tokens", async || {
+        let funding = cashier.pay_out(Digest([9; 32]), &treasurer, Amount::new(u128::from(2 * AMOUNT))).await;
+        matches!(funding, Settlement::Landed { .. })
+    })
+    .await;
+    drop(cashier);
+
+    let facilitator = Port::reserve();
+    let config = chain
+        .config()
+        .unset(&chain.key("key_file"))
+        .set(&chain.key("settle"), "facilitator")
+        .set(&chain.key("facilitator_url"), facilitator.url())
+        .set(&chain.key("payout_key_file"), chain.key_file("settler"));
+    let outcome = bank.pay(&open_cashier(&config, &bank.records).await, 1, AMOUNT).await;
+    assert!(matches!(outcome, Settlement::Landed { .. }), "{outcome:?}");
     bank.assert_paid(1).await;
 }
 

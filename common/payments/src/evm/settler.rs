@@ -137,7 +137,10 @@ impl EvmChain {
             tokio::join!(self.node.block(None), self.node.estimate_gas(from, call.to, &call.data));
         let now: u64 = block?.timestamp.to();
         let until = now.max(Timestamp::now().seconds()) + MINING_SECONDS;
-        authorization.check_time(now, until).map_err(VerifyError::Refused)?;
+        // The latest block of an idle chain is old, and a trial that passed shows that the next is late enough.
+        authorization
+            .check_time(if gas.is_ok() { until } else { now }, until)
+            .map_err(VerifyError::Refused)?;
         let max_gas = self.plan.max_gas;
         let reason = match gas {
             Ok(gas) if gas <= max_gas => return Ok((call, gas + gas / 4 + SPARE_GAS)),

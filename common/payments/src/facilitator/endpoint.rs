@@ -59,6 +59,14 @@ pub(crate) struct Facilitator {
     offers_version: Arc<AtomicU64>,
 }
 
+/// Without user info, query, or any part of the path that is long enough to be an API key.
+fn public_name(url: &Url) -> String {
+    let segments = url.path().split('/').filter(|segment| !segment.is_empty());
+    segments.fold(url.origin().ascii_serialization(), |name, segment| {
+        format!("{name}/{}", if segment.len() < 20 { segment } else { "..." })
+    })
+}
+
 impl Facilitator {
     pub fn new(plan: &FacilitatorPlan, offers_version: Arc<AtomicU64>) -> Result<Self, String> {
         let key = plan.key_file.as_deref().map(ApiKey::load).transpose()?;
@@ -74,7 +82,7 @@ impl Facilitator {
         let path = plan.url.path().trim_end_matches('/');
         Ok(Self {
             http: http.build().map_err(web::cause)?,
-            name: format!("{}{path}", plan.url.origin().ascii_serialization()),
+            name: public_name(&plan.url),
             urls: ["supported", "verify", "settle"].map(|route| {
                 let mut url = plan.url.clone();
                 url.set_path(&format!("{path}/{route}"));
@@ -180,5 +188,15 @@ impl Facilitator {
         let mut response = request.send().await.map_err(failure)?;
         let body = web::read_body(&mut response, ANSWER_BYTES_MAX).await.map_err(failure)?;
         Ok((response.status(), body.unwrap_or_default()))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn a_facilitators_public_name_holds_no_credentials() {
+        let url =
+            "https://me:secret@example.com/v2/0123456789abcdef01234567/x402/?key=secret".parse().unwrap();
+        assert_eq!(super::public_name(&url), "https://example.com/v2/.../x402");
     }
 }

@@ -109,7 +109,9 @@ impl Settler for Facilitated {
         let (Attempt::Later, Some(witness)) = (attempt, &self.witness) else {
             return self.ask_to_settle(order, attempt).await;
         };
-        if let Ok(Some(outcome)) = witness.look(order).await {
+        if let Ok(Some(outcome @ (Settlement::Landed { .. } | Settlement::Refused { .. }))) =
+            witness.look(order).await
+        {
             return outcome;
         }
         // The facilitator may never have been asked. Where a chain can tell who was paid, though,
