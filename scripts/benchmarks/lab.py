@@ -82,6 +82,16 @@ class Server:
         fields = Path(f"/proc/{self.pid}/stat").read_text().rpartition(")")[2].split()
         return (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK")
 
+    def until_quiet(self) -> None:
+        """Waits until it has finished what the last load left, and uses at most a tenth of its core."""
+
+        def is_quiet() -> bool:
+            before = self.cpu_seconds()
+            time.sleep(0.3)
+            return self.cpu_seconds() - before < 0.035
+
+        wait_until(f"{self._command[3]} is quiet", is_quiet)
+
     def memory(self, field: str = "VmHWM") -> int:
         """The most bytes that it has had resident, or with `VmRSS` those that it has now."""
         status = Path(f"/proc/{self.pid}/status").read_text()

@@ -119,7 +119,9 @@ def in_turns(lab: Lab, ours: Load, peer: Load) -> list[tuple[Sample, Sample]]:
     """Gives each the core to itself, so that waits for the disk show. For requests a second."""
 
     def turn(load: Load, read_bodies: bool) -> Sample:
-        return Run(lab, load, lab.options.seconds, None, read_bodies).finish()
+        sample = Run(lab, load, lab.options.seconds, None, read_bodies).finish()
+        load.server.until_quiet()
+        return sample
 
     for load in (ours, peer):
         turn(load, read_bodies=True)

@@ -172,6 +172,48 @@ async fn when_the_journal_is_full_of_replies_writes_are_refused_before_any_charg
     world.fetch("/a").buy().await.assert_status(200);
 }
 
+#[tokio::test]
+async fn past_the_limit_on_live_runs_a_request_is_refused_before_any_charge_until_one_ends() {
+    let world =
+        World::with(|config| config.set("limits.live_runs", 1).set("limits.payment_window", "2s")).await;
+    let (first, second) = (world.gateway.payment().await, world.gateway.payment().await);
+    world.upstream.hold();
+    let running = world.fetch("/a").ttl(0).paying(&first).spawn();
+    world.upstream.until_called(1).await;
+    assert_overloaded(&world.fetch("/b").paying(&second).await);
+    world.assert_calls_and_charges(1, 1);
+
+    world.upstream.release();
+    running.await.unwrap().unwrap().assert_status(200);
+    world.fetch("/b").paying(&second).persist().await.assert_status(200);
+}
+
+#[tokio::test]
+async fn past_the_limit_on_pending_payments_no_more_are_sent_to_be_settled() {
+    let world = World::with(|config| config.set("limits.pending_payments", 1)).await;
+    world.facilitator.on_settle(Settle::Fail);
+    world.fetch("/a").buy().await.assert_error(503, "settlement_pending");
+    let second = world.fetch("/b").paying(&world.gateway.payment().await);
+    assert_overloaded(&second.send().await);
+
+    world.facilitator.on_settle(Settle::Land);
+    world.fetch("/a").persist().await.assert_status(200);
+    world.assert_calls_and_charges(1, 1);
+    second.await.assert_status(200);
+}
+
+#[tokio::test]
+async fn a_connection_past_the_limit_is_closed_and_a_freed_place_is_used_again() {
+    const REQUEST: &str = "GET /config HTTP/1.1\r\nhost: test\r\nconnection: close\r\n\r\n";
+    let config = Config::sandbox().set("limits.connections", 1).set("limits.header_timeout", "1h");
+    let gateway = Daemon::run(Program::Node, config).await;
+    let occupant = TcpStream::connect(gateway.port().address()).await.unwrap();
+    assert_eq!(exchange(&gateway, REQUEST).await, "");
+    drop(occupant);
+    eventually("the place is free", async || exchange(&gateway, REQUEST).await.starts_with("HTTP/1.1 200"))
+        .await;
+}
+
 #[tokio::test(flavor = "multi_thread", worker_threads = 2)]
 async fn many_distinct_keys_evict_old_replies_and_no_request_fails() {
     let keys = size("TOLLMESH_TEST_KEYS", 2000);

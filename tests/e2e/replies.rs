@@ -150,3 +150,16 @@ async fn answers_with_no_body_are_null_whatever_their_headers_say_of_one() {
         assert_eq!(call.buy().await.assert_status(200).json().get("data"), Some(&Value::Null));
     }
 }
+
+#[tokio::test]
+async fn x_stream_gives_the_same_run_as_the_upstreams_own_bytes_but_not_its_challenge() {
+    let world = World::start().await;
+    let headers = [("content-type", "image/png"), ("payment-required", "e30="), ("etag", "\"v1\"")];
+    world.upstream.answer("/a", 201, &headers, &b"\x89PNG\0\xff"[..]);
+    assert_eq!(world.fetch("/a").buy().await.json()["encoding"], "base64");
+
+    let raw = world.fetch("/a").header("x-stream", "true").await;
+    assert_eq!((raw.status, &raw.body[..]), (201, &b"\x89PNG\0\xff"[..]));
+    assert_eq!(headers.map(|(name, _)| raw.header(name)), [Some("image/png"), None, Some("\"v1\"")]);
+    world.assert_calls_and_charges(1, 1);
+}

@@ -40,6 +40,8 @@ pub fn python_script(path: &str) -> Command {
     let python = repository().join(".venv/bin/python");
     assert!(python.exists(), "Python's packages are missing: run scripts/setup");
     let mut command = Command::new(python);
+    // The packages are installed uncompiled, and compiling them on every run would take seconds.
+    command.env_remove("PYTHONDONTWRITEBYTECODE");
     command.arg(repository().join(path));
     command
 }
