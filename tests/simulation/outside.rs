@@ -1,0 +1,143 @@
+//! The chain and the upstream, as unreliable as the real ones are allowed to be.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use async_trait::async_trait;
+use tollmesh_core::money::{Amount, Usd};
+use tollmesh_core::payment::{Asset, Payment, Settlement};
+use tollmesh_core::reply::Answer;
+use tollmesh_core::request::Job;
+use tollmesh_gateway::budget::Room;
+use tollmesh_gateway::engine::{Executor, FetchError, Fetched, Gate, Settler};
+use tollmesh_gateway::failure::Failure;
+use tollmesh_payments::Price;
+
+use crate::world::{PRICE, Sabotage, Transfer, Visit, WINDOW, World};
+
+pub struct Outside(pub Arc<World>);
+
+impl Outside {
+    fn transfer(&self, payment: &Payment, after: Duration) {
+        let now = self.0.now();
+        let transfer = Transfer { amount: payment.amount.units(), sent_at: now, lands_at: now + after };
+        self.0.state().transfers.entry(payment.id).or_default().push(transfer);
+    }
+
+    fn traced(&self, what: &str, payment: &Payment, settlement: Settlement) -> Settlement {
+        self.0.log(format!("{what} payment {}: {settlement:?}", payment.evidence[0]));
+        settlement
+    }
+}
+
+#[async_trait]
+impl Settler for Outside {
+    async fn settle(&self, payment: &Payment) -> Settlement {
+        let (world, reason) = (&self.0, String::new());
+        world.pause_then("before settling").await;
+        let settlement = match world.below(10) {
+            0 => Settlement::Refused { reason },
+            1 => Settlement::NotAttempted { reason },
+            2 => Settlement::Unknown { reason },
+            // The answer is lost, and the money lands at any time up to well past the window.
+            3 | 4 => {
+                self.transfer(payment, WINDOW * world.below(150) as u32 / 100);
+                let is_sabotaged = world.sabotage == Some(Sabotage::TimeoutMeansRefused);
+                if is_sabotaged { Settlement::Refused { reason } } else { Settlement::Unknown { reason } }
+            }
+            _ => {
+                self.transfer(payment, Duration::ZERO);
+                Settlement::Landed { transaction: "tx".into() }
+            }
+        };
+        world.pause_then("after settling").await;
+        self.traced("settle", payment, settlement)
+    }
+
+    async fn resolve(&self, payment: &Payment) -> Settlement {
+        let (world, reason) = (&self.0, String::new());
+        world.pause_then("asking again").await;
+        let sent = world.state().transfers.get(&payment.id).map(|all| (all[0].sent_at, all[0].lands_at));
+        let settlement = match sent {
+            _ if world.one_in(6) => Settlement::Unknown { reason },
+            Some((_, lands_at)) if lands_at > world.now() => Settlement::Unknown { reason },
+            Some(_) if payment.usd <= Usd::micros(10_000) && world.one_in(3) => {
+                Settlement::SaidUsed { reason }
+            }
+            Some((sent_at, _)) => {
+                if world.now() > sent_at + WINDOW {
+                    world.saw("landed late");
+                }
+                Settlement::Landed { transaction: "tx".into() }
+            }
+            None if world.one_in(2) => Settlement::Refused { reason },
+            None => {
+                self.transfer(payment, Duration::ZERO);
+                Settlement::Landed { transaction: "tx".into() }
+            }
+        };
+        self.traced("resolve", payment, settlement)
+    }
+
+    fn debit(&self, _: &Asset, _: Price) -> Option<Amount> {
+        Some(Amount::new(PRICE))
+    }
+}
+
+#[async_trait]
+impl Executor for Outside {
+    async fn admit(&self, _: &Job) -> Result<(), Failure> {
+        tokio::time::sleep(self.0.delay() / 4).await;
+        self.0.activity.notify_one();
+        Ok(())
+    }
+
+    async fn execute(&self, job: &Job, gate: &mut dyn Gate, _: &mut Room) -> Result<Fetched, FetchError> {
+        let world = &self.0;
+        let (run, path, is_write) =
+            (gate.run().unwrap(), job.outbound.target.path.to_string(), !job.outbound.is_safe());
+        world.pause_then("before connecting").await;
+        if world.one_in(4) {
+            return Err(FetchError::Unreachable(String::new()));
+        }
+        let visit = {
+            let visit = Visit {
+                run,
+                path: path.clone(),
+                is_write,
+                was_sent: false,
+                is_near_crash: false,
+                at: world.now(),
+            };
+            let visits = &mut world.state().visits;
+            visits.push(visit);
+            visits.len() - 1
+        };
+        if world.sabotage != Some(Sabotage::SendBeforeRecording) {
+            gate.open().await?;
+        }
+        world.pause_then("before sending").await;
+        let now = world.now();
+        world.state().visits[visit].at = now;
+        // As when a node was handed a write, and could not connect.
+        if is_write && world.one_in(8) {
+            return Err(FetchError::ConnectTimeout);
+        }
+        world.state().visits[visit].was_sent = true;
+        world.log(format!("upstream got {path} from run {run}"));
+        world.pause_then("after sending").await;
+        gate.open().await?;
+        let status = match world.below(12) {
+            0 => return Err(FetchError::Broken(String::new())),
+            1 => return Err(FetchError::Timeout),
+            2 => return Err(FetchError::TooLarge),
+            3 => 500,
+            _ => 200,
+        };
+        let body = format!("{path} visit {visit}").into();
+        Ok(Fetched {
+            answer: Answer { status, reason: None, headers: Default::default(), body },
+            earner: None,
+        })
+    }
+}
