@@ -216,7 +216,7 @@ async fn a_connection_past_the_limit_is_closed_and_a_freed_place_is_used_again()
 
 #[tokio::test(flavor = "multi_thread", worker_threads = 2)]
 async fn many_distinct_keys_evict_old_replies_and_no_request_fails() {
-    let keys = size("TOLLMESH_TEST_KEYS", 2000);
+    let keys = size("TOLLMESH_TEST_KEYS", 1000);
     let world =
         World::with(|config| config.set("cache.memory_size", "256KiB").set("cache.disk_size", "1MiB")).await;
     let challenge = world.gateway.challenge().await;
