@@ -16,7 +16,13 @@ export async function startPeer(options) {
   const program = { programAddress: info.token_program };
   // A payer past the funded ones is a stranger with no money.
   const signerOf = (key) => (key ? kit.createKeyPairSignerFromBytes(secretBytes(key)) : kit.generateKeyPairSigner());
-  const client = async (payer) => new ExactSvmScheme(await signerOf(info.payers[payer]), { rpcUrl: info.rpc_url });
+  const clients = new Map();
+  async function client(payer) {
+    if (!clients.has(payer)) {
+      clients.set(payer, new ExactSvmScheme(await signerOf(info.payers[payer]), { rpcUrl: info.rpc_url }));
+    }
+    return clients.get(payer);
+  }
   const accountOf = async (owner) =>
     (await token.findAssociatedTokenPda({ mint: info.asset, owner, tokenProgram: info.token_program }))[0];
 

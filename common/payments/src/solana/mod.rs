@@ -4,6 +4,7 @@ mod checks;
 mod node;
 pub(crate) mod programs;
 mod settler;
+mod statuses;
 mod transfer;
 mod witness;
 

@@ -28,7 +28,7 @@ pub(crate) struct Context {
     pub slot: u64,
 }
 
-#[derive(Deserialize)]
+#[derive(Clone, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub(super) struct Status {
     pub err: Option<Value>,
@@ -141,14 +141,22 @@ impl Node {
         Ok(self.0.call("sendTransaction", json!([to_base64(transfer.to_bytes()), config])).await?)
     }
 
-    /// `in_history` also searches past the last few minutes, which is slow.
-    pub(super) async fn status(
+    /// One for each signature, from the last few minutes.
+    pub(super) async fn recent_statuses(
         &self,
-        signature: &str,
-        in_history: bool,
-    ) -> Result<InSlot<[Option<Status>; 1]>, Unavailable> {
-        let params = json!([[signature], {"searchTransactionHistory": in_history}]);
-        Ok(self.0.call("getSignatureStatuses", params).await?)
+        signatures: &[String],
+    ) -> Result<Vec<Option<Status>>, Unavailable> {
+        let answer: InSlot<Vec<_>> = self.0.call("getSignatureStatuses", json!([signatures])).await?;
+        let statuses = Some(answer.value).filter(|statuses| statuses.len() == signatures.len());
+        statuses.ok_or_else(|| Unavailable("the chain's node gave the wrong number of statuses".to_owned()))
+    }
+
+    /// Searches the node's whole history, which is slow.
+    pub(super) async fn status(&self, signature: &str) -> Result<InSlot<[Option<Status>; 1]>, Unavailable> {
+        Ok(self
+            .0
+            .call("getSignatureStatuses", json!([[signature], {"searchTransactionHistory": true}]))
+            .await?)
     }
 
     /// A page of the transactions that name `address`, newest first, from a node that has reached `slot`.

@@ -17,6 +17,7 @@ use tollmesh_core::time::Timestamp;
 
 use super::node::{Node, Status};
 use super::programs::{self, Mint};
+use super::statuses::Statuses;
 use super::transfer::Transfer;
 use super::witness::{self, BLOCKHASH_EXPIRED};
 use super::{address, checks};
@@ -59,6 +60,7 @@ pub(crate) struct SolanaChain {
     payout: Option<Arc<SigningKey>>,
     max_priority_fee: u64,
     holds: Holds,
+    statuses: Statuses,
     mint: OnceCell<Mint>,
 }
 
@@ -96,6 +98,7 @@ impl SolanaChain {
             payout: keys.payout.as_ref().and_then(key),
             max_priority_fee: plan.max_priority_fee_lamports,
             holds: Holds::default(),
+            statuses: Statuses::default(),
             mint: OnceCell::new(),
         })
     }
@@ -182,14 +185,14 @@ impl SolanaChain {
         let signature = transfer.signature();
         let mut sent_at: Option<Instant> = None;
         let outcome = loop {
-            let mut was_turned_down = false;
+            let mut may_have_expired = false;
             if sent_at.is_none_or(|at| at.elapsed() >= RESEND_EVERY) {
                 // An error proves nothing, as an earlier copy may have got through.
-                was_turned_down = self.node.send(&transfer).await.is_err() | sent_at.is_some();
+                may_have_expired = self.node.send(&transfer).await.is_err() | sent_at.is_some();
                 sent_at = Some(Instant::now());
             }
-            let [mut status] = self.node.status(&signature, false).await?.value;
-            if status.is_none() && was_turned_down {
+            let mut status = self.statuses.recent(&self.node, &signature).await?;
+            if status.is_none() && may_have_expired {
                 match self.status_once_expired(&transfer, open.slot).await? {
                     Some(None) => break None,
                     found => status = found.flatten(),
@@ -220,7 +223,7 @@ impl SolanaChain {
         if validity.value || finalized < slot {
             return Ok(None);
         }
-        let answer = self.node.status(&transfer.signature(), true).await?;
+        let answer = self.node.status(&transfer.signature()).await?;
         let [status] = answer.value;
         if status.is_none() && finalized - slot > HISTORY_SLOTS && self.node.first_slot().await? > slot {
             return Err(Unavailable("the node's history does not reach back to this transaction".to_owned()));
@@ -248,7 +251,7 @@ impl SolanaChain {
             }
             // Another gateway with this key would have made the same signature.
             let signed = transfer.clone().signed(key);
-            if let [Some(status)] = &self.node.status(&signed.signature(), true).await?.value {
+            if let [Some(status)] = &self.node.status(&signed.signature()).await?.value {
                 return Ok(outcome_of(status, &signed));
             }
         }
