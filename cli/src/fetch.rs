@@ -62,7 +62,7 @@ fn method(text: &str) -> Result<Method, &'static str> {
     text.trim().to_ascii_uppercase().parse().map_err(|_| "expected a method such as POST")
 }
 
-fn header(text: &str) -> Result<Header, &'static str> {
+pub fn header(text: &str) -> Result<Header, &'static str> {
     let parse = |(name, value): (&str, &str)| Some((name.trim().parse().ok()?, value.trim().parse().ok()?));
     text.split_once(':').and_then(parse).ok_or("expected \"Name: value\"")
 }

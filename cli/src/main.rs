@@ -3,6 +3,7 @@ mod dev;
 mod fetch;
 mod paying;
 mod wallet;
+mod ws;
 
 use std::process::ExitCode;
 
@@ -20,6 +21,8 @@ enum Command {
     Dev(Box<dev::Args>),
     /// Send a request through a gateway, and pay for it
     Fetch(Box<fetch::Args>),
+    /// Buy a WebSocket session, and pipe standard input and output through it
+    Ws(Box<ws::Args>),
     /// Make, import and show wallets
     Wallet(wallet::Args),
     /// Buy, show and close a prepaid balance
@@ -32,6 +35,7 @@ fn main() -> ExitCode {
         match command {
             Command::Dev(args) => dev::run(*args).await,
             Command::Fetch(args) => fetch::run(*args).await,
+            Command::Ws(args) => ws::run(*args).await,
             Command::Wallet(args) => wallet::run(args).await,
             Command::Balance(args) => balance::run(*args).await,
         }

@@ -27,6 +27,7 @@ pub enum Exit {
     Unresolved = 5,
     Gateway = 6,
     Unreachable = 7,
+    UsedUp = 8,
     /// As in `curl --fail`.
     Status = 22,
 }

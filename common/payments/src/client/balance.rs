@@ -51,7 +51,7 @@ impl fmt::Debug for BalanceKey {
     }
 }
 
-fn answer<T: DeserializeOwned>(reply: &Reply) -> Result<T, Error> {
+pub(super) fn answer<T: DeserializeOwned>(reply: &Reply) -> Result<T, Error> {
     let body = serde_json::from_slice(&reply.body).ok().filter(|_| reply.status.is_success());
     body.ok_or_else(|| Error::Gateway {
         status: reply.status,

@@ -16,6 +16,7 @@ mod balance;
 mod holding;
 mod offer;
 mod request;
+mod session;
 mod sign;
 
 use std::collections::HashMap;
@@ -33,6 +34,7 @@ pub use self::holding::Holding;
 use self::offer::Quote;
 pub use self::offer::Token;
 pub use self::request::{Receipt, Reply, Request};
+pub use self::session::{Closed, Message, Session, SessionRequest};
 pub use crate::network::Family;
 pub use crate::wallet::{KeyError, Wallet};
 use crate::web;
@@ -67,9 +69,11 @@ pub enum Error {
     Unresolved(String),
     #[error("the reply is larger than {REPLY_BYTES_MAX} bytes")]
     ReplyTooLarge,
-    /// Only from the calls about balances; `send` returns such an answer as it is.
+    /// Only from the calls about balances and sessions; `send` returns such an answer as it is.
     #[error("the gateway answered {status}: {message}")]
     Gateway { status: StatusCode, message: String },
+    #[error("the session was bought and could not be opened, so its price will be credited: {0}")]
+    NotOpened(String),
 }
 
 /// Share one between tasks, by reference or in an `Arc`, and they share its budget.
