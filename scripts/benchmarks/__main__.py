@@ -9,7 +9,7 @@ import sys
 from collections.abc import Callable
 from pathlib import Path
 
-from . import proxy, scale, selling
+from . import proxy, relays, scale, selling
 from .lab import LOAD_CORE, REPOSITORY, SERVER_CORE, CheckFailed, Lab, Options
 from .report import Figure, table
 
@@ -20,6 +20,8 @@ ROWS: dict[str, Callable[[Lab], list[Figure]]] = {
     "paid": selling.paid,
     "scale": scale.growth,
     "memory": scale.memory,
+    "relays": relays.speed,
+    "idle-relays": relays.idle,
 }
 
 

@@ -55,7 +55,7 @@ def compare(
     peer: str,
     rounds: Rounds,
     measure: Callable[[Sample], float],
-    target: float,
+    target: float | None,
     at_most: bool = False,
 ) -> Figure:
     """The median, and the range, of each round's own ratio."""
@@ -64,15 +64,15 @@ def compare(
     return Figure(
         work,
         result=f"{ratio:.2f}{TIMES} ({min(ratios):.2f} to {max(ratios):.2f})",
-        target=f"{'at most' if at_most else 'at least'} {target:g}{TIMES}",
-        met=ratio <= target if at_most else ratio >= target,
+        target="" if target is None else f"{'at most' if at_most else 'at least'} {target:g}{TIMES}",
+        met=target is None or (ratio <= target if at_most else ratio >= target),
         peer=peer,
         ours=describe([ours for ours, _ in rounds], measure),
         theirs=describe([theirs for _, theirs in rounds], measure),
     )
 
 
-def per_cpu_second(work: str, peer: str, rounds: Rounds, target: float) -> Figure:
+def per_cpu_second(work: str, peer: str, rounds: Rounds, target: float | None) -> Figure:
     return compare(f"{work}, per CPU second", peer, rounds, lambda sample: sample.per_cpu_second, target)
 
 
@@ -88,7 +88,7 @@ def table(figures: Sequence[Figure]) -> str:
     """In Markdown, aligned for a terminal."""
     rows = [["Work", "Peer", "Result", "Target", "Ours (p50 / p99)", "Peer's (p50 / p99)"]]
     for figure in figures:
-        target = f"{figure.target}: {'met' if figure.met else 'MISSED'}"
+        target = figure.target and f"{figure.target}: {'met' if figure.met else 'MISSED'}"
         rows.append([figure.work, figure.peer, figure.result, target, figure.ours, figure.theirs])
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     rows.insert(1, ["-" * width for width in widths])
