@@ -23,6 +23,7 @@ mod replicas;
 mod replies;
 mod routes;
 mod sameness;
+mod sessions;
 mod settlement;
 mod stock_clients;
 mod upstream_faults;

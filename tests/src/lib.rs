@@ -23,6 +23,7 @@ pub use name_server::NameServer;
 pub use payer::{Payer, Payment};
 pub use port::Port;
 pub use process::{Finished, Process, binary, node_script, python_script, repository, run};
+pub use upstream::tls::Identity;
 pub use upstream::{Body, Seen, Transport, Upstream, response};
 pub use wait::{PATIENCE, eventually, outlast, seconds_of, unix_time, within};
 pub use world::{World, size};

@@ -1,7 +1,7 @@
 //! A web server that logs every request and misbehaves on demand. [`routes`] lists what it answers.
 
 mod routes;
-mod tls;
+pub(crate) mod tls;
 
 use std::collections::HashMap;
 use std::io;

@@ -7,7 +7,7 @@ use rustls::pki_types::PrivatePkcs8KeyDer;
 use tempfile::NamedTempFile;
 use tokio_rustls::TlsAcceptor;
 
-pub(super) struct Identity {
+pub struct Identity {
     pub ca_file: NamedTempFile,
     pub acceptor: TlsAcceptor,
 }
