@@ -3,7 +3,7 @@
 use std::pin::pin;
 
 use bytes::Bytes;
-use futures_util::FutureExt;
+use futures_util::future::poll_immediate;
 use http_body_util::BodyExt;
 use hyper::body::Body;
 
@@ -64,33 +64,11 @@ impl Gateway {
             }
             refusal.map_or_else(|| Ok(gathered.into_bytes()), Err)
         });
-        // A small body comes with its head, and hyper hands it over on the next poll. That needs no timer.
-        if let Some(read) = FewPolls(whole.as_mut(), 2).await {
+        // A small body comes with its head, and needs no timer.
+        if let Some(read) = poll_immediate(whole.as_mut()).await {
             return read;
         }
         let timed = Box::pin(tokio::time::timeout(self.base.config.limits.header_timeout, whole));
         timed.await.unwrap_or(Err(Failure::SlowRequest))
-    }
-}
-
-/// Polls a future a few times in a row, and gives `None` if that was not enough.
-struct FewPolls<F>(F, u8);
-
-impl<F: Future + Unpin> Future for FewPolls<F> {
-    type Output = Option<F::Output>;
-
-    fn poll(
-        mut self: std::pin::Pin<&mut Self>,
-        context: &mut std::task::Context<'_>,
-    ) -> std::task::Poll<Self::Output> {
-        self.1 -= 1;
-        let polled = self.0.poll_unpin(context).map(Some);
-        if polled.is_pending() && self.1 == 0 {
-            return None.into();
-        }
-        if polled.is_pending() {
-            context.waker().wake_by_ref();
-        }
-        polled
     }
 }

@@ -9,6 +9,7 @@ mod peer;
 mod proxy;
 mod respond;
 mod server;
+mod watchdog;
 
 use std::sync::Arc;
 

@@ -7,17 +7,18 @@ use std::time::Duration;
 
 use axum::Router;
 use axum::response::{IntoResponse, Response};
-use http::header::ORIGIN;
+use http::header::{CONTENT_LENGTH, ORIGIN};
 use http::{Method, Request};
-use hyper::body::Incoming;
+use hyper::body::{Body, Incoming};
 use hyper::server::conn::http1;
 use hyper::service::service_fn;
-use hyper_util::rt::{TokioIo, TokioTimer};
+use hyper_util::rt::TokioIo;
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::Semaphore;
 use tower_service::Service;
 
 use super::peer::{Peer, RateLimit};
+use super::watchdog::Watchdog;
 use super::{cors, proxy};
 use crate::failure::Failure;
 use crate::gateway::Gateway;
@@ -58,13 +59,22 @@ pub(crate) async fn serve(gateway: Arc<Gateway>, listener: TcpListener, routes: 
 impl Server {
     async fn converse(&self, stream: TcpStream, from: IpAddr) {
         let _ = stream.set_nodelay(true);
-        let service =
-            service_fn(|request| async move { Ok::<_, Infallible>(self.answer(request, from).await) });
+        let watchdog = &Watchdog::new();
+        let service = service_fn(|request| async move {
+            watchdog.answering();
+            let response = self.answer(request, from).await;
+            let declared = || response.headers().get(CONTENT_LENGTH)?.to_str().ok()?.parse().ok();
+            watchdog.answered(response.body().size_hint().exact().or_else(declared).unwrap_or_default());
+            Ok::<_, Infallible>(response)
+        });
         let mut builder = http1::Builder::new();
-        builder.timer(TokioTimer::new()).header_read_timeout(self.gateway.base.config.limits.header_timeout);
         // Replicas must get the same headers, and a date would differ.
-        builder.auto_date_header(false).max_buf_size(BUFFER_BYTES_MAX);
-        let _ = builder.serve_connection(TokioIo::new(stream), service).with_upgrades().await;
+        builder.auto_date_header(false).header_read_timeout(None).max_buf_size(BUFFER_BYTES_MAX);
+        tokio::select! {
+            biased;
+            _ = builder.serve_connection(TokioIo::new(stream), service).with_upgrades() => {}
+            () = watchdog.bark(self.gateway.base.config.limits.header_timeout) => {}
+        }
     }
 
     async fn answer(&self, mut request: Request<Incoming>, from: IpAddr) -> Response {

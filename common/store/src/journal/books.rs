@@ -19,7 +19,7 @@ use super::log::Log;
 use super::records::Staged;
 use super::runs::Earner;
 use super::table::{HISTORY, REPLIES, SPENT};
-use super::writer::Waiter;
+use super::writer::Waiters;
 use crate::disk::Edit;
 use crate::{JournalError, encode};
 
@@ -62,7 +62,7 @@ pub(super) struct Books {
     pub changed_runs: Vec<RunId>,
     pub staged: Staged,
     pub log: Log,
-    pub waiters: Vec<Waiter>,
+    pub waiters: Waiters,
     pub failure: Option<JournalError>,
 }
 

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use std::task::{Context, Poll};
 use std::time::Duration;
 
+use tokio::runtime::Handle;
 use tokio::sync::oneshot;
 
 use super::Journal;
@@ -16,7 +17,33 @@ use crate::disk::Edit;
 /// The longest that a change which nobody waits for stays unwritten.
 const IDLE_WRITE: Duration = Duration::from_millis(25);
 
-pub(super) type Waiter = oneshot::Sender<Result<(), JournalError>>;
+/// Under load, the longest that a batch waits to fill. redb's commit costs about the same CPU for one
+/// change as for a hundred.
+const GATHER_MAX: Duration = Duration::from_millis(1);
+/// Fewer waiters than this in two batches is no load.
+const CROWD_MIN: usize = 8;
+
+/// Those who wait for the next batch.
+#[derive(Default)]
+pub(super) struct Waiters {
+    all: Vec<oneshot::Sender<Result<(), JournalError>>>,
+    /// The first one's runtime.
+    runtime: Option<Handle>,
+    /// How many the writer is waiting for, if for more than one.
+    awaited: usize,
+}
+
+impl Waiters {
+    fn tell(self, written: Result<(), JournalError>) {
+        let count = self.all.len();
+        let tell_all = move || self.all.into_iter().for_each(|waiter| drop(waiter.send(written.clone())));
+        // Each wake from another thread is a system call, so a crowd is woken from within its runtime.
+        match self.runtime.filter(|_| count > 2) {
+            Some(runtime) => drop(runtime.spawn(async { tell_all() })),
+            None => tell_all(),
+        }
+    }
+}
 
 /// Ends when all changes made before it are on the disk. Dropping it cancels nothing.
 #[must_use]
@@ -42,7 +69,7 @@ impl Future for Commit {
 #[must_use]
 pub struct Batch {
     edits: Vec<Edit>,
-    waiters: Vec<Waiter>,
+    waiters: Waiters,
 }
 
 impl Batch {
@@ -53,7 +80,7 @@ impl Batch {
     }
 
     pub fn is_empty(&self) -> bool {
-        self.edits.is_empty() && self.waiters.is_empty()
+        self.edits.is_empty() && self.waiters.all.is_empty()
     }
 }
 
@@ -65,8 +92,12 @@ impl Journal {
 
     pub(super) fn commit_of(&self, books: &mut Books) -> Commit {
         let (waiter, commit) = oneshot::channel();
-        books.waiters.push(waiter);
-        if books.waiters.len() == 1 {
+        let waiters = &mut books.waiters;
+        waiters.all.push(waiter);
+        if waiters.all.len() == 1 {
+            waiters.runtime = Handle::try_current().ok();
+        }
+        if waiters.all.len() == waiters.awaited.max(1) {
             self.0.work.notify_one();
         }
         Commit(commit)
@@ -92,13 +123,11 @@ impl Journal {
                     "{error}; nothing more is charged until that is mended and the daemon restarted"
                 );
                 books.failure = Some(error.clone());
-                waiters.append(&mut books.waiters);
+                waiters.all.append(&mut books.waiters.all);
             }
         }
         drop(books);
-        for waiter in waiters {
-            let _ = waiter.send(written.clone());
-        }
+        waiters.tell(written.clone());
         written
     }
 
@@ -109,8 +138,11 @@ impl Journal {
     pub(super) fn start_writer(&self) {
         let shared = Arc::downgrade(&self.0);
         let thread = std::thread::Builder::new().name("journal".into()).spawn(move || {
+            let mut last = 0;
             while let Some(journal) = shared.upgrade().map(Journal) {
-                if journal.wait_for_batch().is_none_or(|batch| journal.write(batch).is_err()) {
+                let Some(batch) = journal.wait_for_batch(last) else { break };
+                last = batch.waiters.all.len();
+                if journal.write(batch).is_err() {
                     break;
                 }
             }
@@ -118,9 +150,15 @@ impl Journal {
         *self.0.writer.lock() = Some(thread.expect("a thread can be started"));
     }
 
-    fn wait_for_batch(&self) -> Option<Batch> {
+    /// `last` callers waited for the batch before.
+    fn wait_for_batch(&self, last: usize) -> Option<Batch> {
         let mut books = self.books().ok()?;
-        if books.waiters.is_empty() {
+        // Those just woken will be back. Half of the crowd works while the other half waits for the disk.
+        let (waiting, crowd) = (books.waiters.all.len(), last + books.waiters.all.len());
+        if crowd >= CROWD_MIN && waiting < crowd / 2 {
+            books.waiters.awaited = crowd / 2;
+            self.0.work.wait_for(&mut books, GATHER_MAX);
+        } else if waiting == 0 {
             self.0.work.wait_for(&mut books, IDLE_WRITE);
         }
         books.failure.is_none().then(|| Batch::take(&mut books))
