@@ -1,5 +1,6 @@
 //! LiteSVM, with the SPL Token programs.
 
+use futures_util::future::join_all;
 use serde_json::json;
 use tollmesh_core::payment::Settlement;
 use tollmesh_payments::client::{Client, Family, Request, Wallet};
@@ -70,6 +71,17 @@ async fn nothing_that_costs_the_fee_payer_more_than_a_fee_is_co_signed() {
         .await;
     assert_eq!((shop.chain.relay.sends(), shop.chain.gas().await), (0, gas));
     shop.assert_sold(0).await;
+}
+
+#[tokio::test]
+async fn one_transaction_on_five_session_purchases_at_once_gives_one_token() {
+    let shop = Shop::start(Family::Solana).await;
+    let call = shop.gateway.get("/ws?model=time&minutes=1");
+    let call = call.paying(&shop.chain.sign(&call.send().await.challenge(), json!({})).await);
+    let keys = ["a", "b", "c", "d", "e"];
+    let replies = join_all(keys.map(async |key| call.header("idempotency-key", key).persist().await)).await;
+    let tokens = replies.iter().filter(|reply| reply.json()["token"].is_string()).count();
+    assert_eq!((tokens, shop.chain.received().await), (1, 1000), "{replies:?}");
 }
 
 #[tokio::test]
