@@ -1,18 +1,23 @@
 use std::process::ExitCode;
 
 use clap::Parser;
+use tollmesh_coordinator::{Coordinator, Settings, admin};
 use tollmesh_gateway::admin::{balances, payments};
 use tollmesh_gateway::daemon::{self, RunArgs};
 
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
-/// The Tollmesh coordinator: a gateway that is paid per request with x402
+/// The Tollmesh coordinator: a gateway that is paid per request with x402, and has nodes do the work
 #[derive(Parser)]
 #[command(version)]
 enum Command {
     /// Serve until SIGTERM or SIGINT
     Run(RunArgs),
+    /// List, trust and remove the running daemon's nodes
+    Nodes(admin::NodesArgs),
+    /// Show what the running daemon owes, or pay it now
+    Payouts(admin::PayoutsArgs),
     /// List, export and resolve the running daemon's payments
     Payments(payments::Args),
     /// List and close the running daemon's prepaid balances
@@ -24,6 +29,8 @@ fn main() -> ExitCode {
     daemon::main(async {
         match command {
             Command::Run(args) => run(args).await?,
+            Command::Nodes(args) => admin::nodes(args).await?,
+            Command::Payouts(args) => admin::payouts(args).await?,
             Command::Payments(args) => payments::run(args).await?,
             Command::Balances(args) => balances::run(args).await?,
         }
@@ -32,9 +39,11 @@ fn main() -> ExitCode {
 }
 
 async fn run(args: RunArgs) -> anyhow::Result<()> {
-    let (_, config, kind) = args.load(&[])?;
+    let (file, config, kind) = args.load(&Settings::TABLES)?;
+    let settings = Settings::read(&file)?;
     let stop = daemon::stop_signal()?;
-    let gateway = tollmesh_coordinator::start(config, kind).await?;
+    let coordinator = Coordinator::start(config, settings, kind).await?;
+    let gateway = &coordinator.gateway;
     if args.json {
         println!(r#"{{"url":"http://{}"}}"#, gateway.address);
     }

@@ -1,18 +1,117 @@
-//! The node.
+//! The node: a gateway of its own, a worker for a coordinator, or both.
 //!
 //! This crate is internal to Tollmesh's programs, and its interface may change.
 
+pub mod commands;
+mod membership;
+mod porch;
+mod remote;
+mod throttle;
+mod worker;
+
+use std::net::SocketAddr;
 use std::sync::Arc;
 
 use axum::Router;
+use tokio::net::TcpListener;
 use tollmesh_core::payment::MoneyKind;
+use tollmesh_gateway::budget::Budget;
 use tollmesh_gateway::config::Config;
-use tollmesh_gateway::gateway::{Base, Gateway};
+use tollmesh_gateway::engine::Executor;
+use tollmesh_gateway::gateway::{Base, Gateway, listen};
+use tollmesh_gateway::upstream::Upstream;
 
-pub async fn start(config: Config, kind: MoneyKind) -> anyhow::Result<Arc<Gateway>> {
-    let base = Base::open(config, kind).await?;
-    let executor = base.upstream.clone();
-    let (gateway, listener) = Gateway::bind("Tollmesh node", base, executor)?;
-    gateway.serve(listener, Router::new(), Router::new())?;
-    Ok(gateway)
+pub use self::membership::{Membership, read_or_make_key};
+pub use self::remote::Remote;
+use self::throttle::Throttled;
+pub use self::worker::Worker;
+
+const NAME: &str = "Tollmesh node";
+
+pub struct Node {
+    /// The one that was bound, whose port is never 0.
+    pub address: SocketAddr,
+    gateway: Option<Arc<Gateway>>,
+    worker: Option<Arc<Worker>>,
+}
+
+impl Node {
+    /// One that callers can pay directly. `kind` is what [`Config::check`] returned.
+    pub async fn selling(
+        config: Config,
+        kind: MoneyKind,
+        membership: Option<Membership>,
+    ) -> anyhow::Result<Self> {
+        let base = Base::open(config, kind).await?;
+        let (mut executor, mut routes): (Arc<dyn Executor>, _) = (base.upstream.clone(), Router::new());
+        let mut worker = None;
+        if let Some(membership) = &membership {
+            let started = start_worker(membership, &base.config, base.upstream.clone(), base.budget.clone())?;
+            if membership.bandwidth.is_some() {
+                let (upstream, throttle) = (base.upstream.clone(), started.throttle.clone());
+                executor =
+                    Arc::new(Throttled { upstream, throttle, reply_size: base.config.limits.reply_size });
+            }
+            (routes, worker) = (started.routes(), Some(started));
+        }
+        let (gateway, listener) = Gateway::bind(NAME, base, executor)?;
+        gateway.serve(listener, routes.clone(), Router::new())?;
+        if let Some(listener) = membership.and_then(|membership| listen_on_ipv6(&membership, gateway.address))
+        {
+            gateway.serve_also(listener, routes);
+        }
+        Ok(Self { address: gateway.address, gateway: Some(gateway), worker })
+    }
+
+    /// One that works only for its coordinator, and so keeps nothing on its disk.
+    pub fn working(config: &Config, membership: &Membership) -> anyhow::Result<Self> {
+        let upstream = Arc::new(Upstream::new(&config.upstream, &config.limits)?);
+        let listener = listen(config.listen)?;
+        let address = listener.local_addr()?;
+        let worker = start_worker(membership, config, upstream, Budget::new(config.limits.in_flight_size))?;
+        for listener in [Some(listener), listen_on_ipv6(membership, address)].into_iter().flatten() {
+            tokio::spawn(porch::serve(listener, worker.routes()));
+        }
+        tracing::info!("{NAME} is listening on http://{address}");
+        Ok(Self { address, gateway: None, worker: Some(worker) })
+    }
+
+    /// Ends once it has a link, or has failed to get one for the first time.
+    pub async fn dialled(&self) {
+        if let Some(worker) = &self.worker {
+            worker.dialled().await;
+        }
+    }
+
+    /// Finishes the work that it has taken.
+    pub async fn stop(&self) -> anyhow::Result<()> {
+        let working = async {
+            if let Some(worker) = &self.worker {
+                worker.stop().await;
+            }
+        };
+        let selling = async { if let Some(gateway) = &self.gateway { gateway.stop().await } else { Ok(()) } };
+        tokio::join!(working, selling).1
+    }
+}
+
+fn start_worker(
+    membership: &Membership,
+    config: &Config,
+    upstream: Arc<Upstream>,
+    budget: Arc<Budget>,
+) -> anyhow::Result<Arc<Worker>> {
+    let remote = Remote::new(&membership.coordinator, config.upstream.ca_file.as_deref())?;
+    Ok(Worker::start(membership.clone(), config, remote, upstream, budget))
+}
+
+/// A node that listens on IPv4 listens on its registered IPv6 address too, unless that would take it
+/// beyond loopback.
+fn listen_on_ipv6(membership: &Membership, address: SocketAddr) -> Option<TcpListener> {
+    let ipv6 = membership.ipv6.filter(|ipv6| address.is_ipv4() && !ipv6.is_unspecified())?;
+    if address.ip().is_loopback() && !ipv6.is_loopback() {
+        return None;
+    }
+    let listener = listen((ipv6, address.port()).into());
+    listener.inspect_err(|error| tracing::warn!("node.ipv6 will not answer: {error:#}")).ok()
 }

@@ -1,16 +1,21 @@
 //! `tollmesh dev`: the daemons' own code in one process, on loopback, with play money.
 
+mod nodes;
 mod tour;
 
-use std::net::SocketAddr;
+use std::net::{Ipv4Addr, SocketAddr};
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
 use anyhow::ensure;
 use serde_json::json;
+use tollmesh_coordinator::{Coordinator, Settings};
 use tollmesh_gateway::config::{Config, ConfigFile, parse_socket_address};
 use tollmesh_gateway::daemon;
 use url::Url;
+
+/// Each is a whole gateway, with a journal and a cache.
+const NODES_MAX: i64 = 64;
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -21,8 +26,8 @@ pub struct Args {
     #[arg(long, value_name = "DIR")]
     data_dir: Option<PathBuf>,
     /// How many nodes to run; 0 serves all locally
-    #[arg(long, value_name = "N", default_value_t = 0)]
-    nodes: usize,
+    #[arg(long, value_name = "N", default_value_t = 2, value_parser = clap::value_parser!(u16).range(..=NODES_MAX))]
+    nodes: u16,
     /// Send payments to this x402 facilitator in place of the sandbox
     #[arg(long, value_name = "URL")]
     facilitator: Option<Url>,
@@ -35,29 +40,52 @@ pub struct Args {
 }
 
 pub async fn run(args: Args) -> anyhow::Result<ExitCode> {
-    ensure!(args.nodes == 0, "this version runs no nodes; use --nodes 0");
     let file = args.config.as_deref().map(ConfigFile::open).transpose()?.unwrap_or_default();
     let scratch = tempfile::Builder::new().prefix("tollmesh-dev-").tempdir()?;
     let config = configure(&args, &file, scratch.path())?;
     let kind = config.check(&file)?;
+    let settings = settings(&file)?;
     let scratch = (config.data_dir == scratch.path()).then_some(scratch);
 
     let stop = daemon::stop_signal()?;
-    let gateway = tollmesh_coordinator::start(config, kind).await?;
+    let coordinator = Coordinator::start(config, settings, kind).await?;
+    let starting =
+        (1..=args.nodes).map(|number| tokio::spawn(nodes::start(coordinator.clone(), kind, number)));
+    let (mut nodes, mut entries) = (Vec::new(), Vec::new());
+    for started in starting.collect::<Vec<_>>() {
+        let (node, entry) = started.await??;
+        nodes.push(node);
+        entries.push(entry);
+    }
+    let gateway = &coordinator.gateway;
     let url = format!("http://{}", gateway.address);
     if args.json {
-        println!("{}", json!({"url": url, "nodes": []}));
+        println!("{}", json!({"url": url, "nodes": entries, "dns": coordinator.dns_address()}));
     } else {
-        tour::show(&url, &gateway).await;
+        tour::show(&url, gateway).await;
     }
     stop.await;
+    // First, since its paid work may be on the nodes.
     gateway.stop().await?;
+    let stopping = nodes.into_iter().map(|node| tokio::spawn(async move { node.stop().await }));
+    for stopped in stopping.collect::<Vec<_>>() {
+        stopped.await??;
+    }
     drop(scratch);
     Ok(ExitCode::SUCCESS)
 }
 
+fn settings(file: &ConfigFile) -> anyhow::Result<Settings> {
+    let mut settings = Settings::read(file)?;
+    if settings.dns.update.is_none() {
+        let address = *settings.dns.listen.get_or_insert((Ipv4Addr::LOCALHOST, 0).into());
+        ensure!(address.ip().to_canonical().is_loopback(), "dev listens on loopback only, not on {address}");
+    }
+    Ok(settings)
+}
+
 fn configure(args: &Args, file: &ConfigFile, scratch: &Path) -> anyhow::Result<Config> {
-    let mut config = Config::read(file, &[])?;
+    let mut config = Config::read(file, &Settings::TABLES)?;
     match args.listen {
         Some(address) => config.listen = address,
         None if !file.sets("listen") && std::net::TcpListener::bind(config.listen).is_err() => {

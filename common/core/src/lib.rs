@@ -4,8 +4,10 @@
 
 pub mod digest;
 pub mod guard;
+pub mod hosts;
 mod json;
 pub mod limits;
+pub mod link;
 pub mod money;
 pub mod node;
 pub mod payment;

@@ -30,12 +30,18 @@ pub struct RunArgs {
 impl RunArgs {
     /// `own_tables` are left for the daemon to read from the file.
     pub fn load(&self, own_tables: &[&str]) -> anyhow::Result<(ConfigFile, Config, MoneyKind)> {
+        let (file, config) = self.read(own_tables)?;
+        let kind = config.check(&file)?;
+        Ok((file, config, kind))
+    }
+
+    /// The same, with nothing checked yet.
+    pub fn read(&self, own_tables: &[&str]) -> anyhow::Result<(ConfigFile, Config)> {
         let file = ConfigFile::open(&self.config)?;
         let mut config = Config::read(&file, own_tables)?;
         config.listen = self.listen.unwrap_or(config.listen);
         config.data_dir = self.data_dir.clone().unwrap_or(config.data_dir);
-        let kind = config.check(&file)?;
-        Ok((file, config, kind))
+        Ok((file, config))
     }
 }
 

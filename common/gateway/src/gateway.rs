@@ -138,6 +138,11 @@ impl Gateway {
         Ok(())
     }
 
+    /// Serves on one more address.
+    pub fn serve_also(self: &Arc<Self>, listener: TcpListener, routes: Router) {
+        tokio::spawn(http::serve(self.clone(), listener, routes));
+    }
+
     /// Refuses new work, finishes what is paid for, and closes the stores.
     pub async fn stop(&self) -> anyhow::Result<()> {
         let engine = self.engine.clone();

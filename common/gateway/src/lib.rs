@@ -10,6 +10,7 @@ pub mod engine;
 pub mod failure;
 pub mod gateway;
 pub mod http;
+pub mod link;
 pub mod session;
 pub mod till;
 pub mod upstream;

@@ -7,6 +7,7 @@ use std::path::PathBuf;
 
 use ipnet::IpNet;
 use serde::{Deserialize, Deserializer, de};
+use tollmesh_core::hosts::Hosts;
 use tollmesh_core::limits::Limits;
 use tollmesh_core::payment::MoneyKind;
 use tollmesh_core::session::SessionsConfig;
@@ -52,6 +53,8 @@ impl Default for Config {
 #[serde(default, deny_unknown_fields)]
 pub struct UpstreamConfig {
     pub allow_loopback: bool,
+    #[serde(deserialize_with = "Hosts::setting")]
+    pub allowed_hosts: Hosts,
     /// Trusted beside the system's certificates.
     pub ca_file: Option<PathBuf>,
     /// In place of the system's.
@@ -71,8 +74,8 @@ impl Config {
         Ok(config)
     }
 
-    /// Checks what no one key shows, once flags and defaults have had their say.
-    pub fn check(&self, file: &ConfigFile) -> anyhow::Result<MoneyKind> {
+    /// The part of [`Self::check`] that holds for a daemon that sells nothing.
+    pub fn check_serving(&self, file: &ConfigFile) -> anyhow::Result<()> {
         if let Some((key, expected)) = self.limits.fault() {
             return Err(file.error(&format!("limits.{key}"), &format!("is out of range; {expected}")));
         }
@@ -91,6 +94,12 @@ impl Config {
                 "cannot be a base; expected an http or https URL such as \"https://proxy.example.com\"",
             ));
         }
+        Ok(())
+    }
+
+    /// Checks what no one key shows, once flags and defaults have had their say.
+    pub fn check(&self, file: &ConfigFile) -> anyhow::Result<MoneyKind> {
+        self.check_serving(file)?;
         let kind = self.payments.check().map_err(|error| {
             let path = error.key.map_or_else(|| error.table.clone(), |key| format!("{}.{key}", error.table));
             file.error(&path, &error.message)

@@ -72,6 +72,11 @@ pub trait Executor: Send + Sync {
     fn overview(&self) -> Overview {
         Overview::default()
     }
+
+    /// Counters for each node, for `/stats`.
+    fn router_stats(&self) -> serde_json::Map<String, serde_json::Value> {
+        serde_json::Map::new()
+    }
 }
 
 /// Told that the upstream is connected. Opening it again does nothing.
@@ -126,13 +131,12 @@ impl FetchError {
     }
 }
 
-/// What `/health` and `/stats` say of the nodes behind an executor.
+/// What `/health` says of the nodes behind an executor.
 #[derive(Default)]
 pub struct Overview {
     pub active_nodes: usize,
     /// `None` where no node can join.
     pub join_price: Option<Usd>,
-    pub router_stats: serde_json::Map<String, serde_json::Value>,
 }
 
 /// What a caller brought to pay with. None of it is examined until a run needs paying for.

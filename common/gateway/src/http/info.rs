@@ -69,7 +69,7 @@ pub(super) async fn stats(State(gateway): State<Arc<Gateway>>) -> Response {
         "cache_misses": misses,
         "cache_hit_rate": format!("{:.2}%", 100.0 * hits as f64 / (hits + misses).max(1) as f64),
         "uptime": gateway.started.elapsed().as_secs_f64(),
-        "router_stats": engine.executor.overview().router_stats,
+        "router_stats": engine.executor.router_stats(),
     }))
 }
 

@@ -19,6 +19,7 @@ use tokio_rustls::TlsConnector;
 use tokio_rustls::client::TlsStream;
 use tokio_util::either::Either;
 use tollmesh_core::guard::Guard;
+use tollmesh_core::hosts::Hosts;
 use tollmesh_core::request::Origin;
 
 use crate::config::UpstreamConfig;
@@ -39,6 +40,7 @@ pub enum Alpn {
 
 pub struct Dialer {
     pub guard: Guard,
+    hosts: Hosts,
     resolver: TokioResolver,
     http1: TlsConnector,
     http1_or_2: TlsConnector,
@@ -56,6 +58,7 @@ impl Dialer {
         };
         Ok(Self {
             guard: Guard { allow_loopback: config.allow_loopback },
+            hosts: config.allowed_hosts.clone(),
             resolver: resolver(config)?,
             http1: offering(&[b"http/1.1"]),
             http1_or_2: offering(&[b"h2", b"http/1.1"]),
@@ -64,7 +67,9 @@ impl Dialer {
 
     /// Whether `origin` has an address that may be reached.
     pub async fn check(&self, origin: &Origin) -> Result<(), Failure> {
-        if origin.address().is_some_and(|address| self.guard.allows(address)) {
+        if origin.address().is_some_and(|address| self.guard.allows(address))
+            && self.hosts.allows(&origin.host)
+        {
             return Ok(());
         }
         Box::pin(self.addresses(origin)).await.map(drop)
@@ -72,6 +77,11 @@ impl Dialer {
 
     async fn addresses(&self, origin: &Origin) -> Result<Vec<IpAddr>, Failure> {
         let host = &origin.host;
+        if !self.hosts.allows(host) {
+            return Err(Failure::Forbidden(format!(
+                "{host} is not among the hosts that the operator allows"
+            )));
+        }
         let mut addresses = match origin.address() {
             Some(address) => vec![address],
             None => {

@@ -1,0 +1,66 @@
+//! Reading the small JSON bodies of the node routes.
+
+use serde_json::{Map, Number, Value};
+use tollmesh_gateway::failure::Failure;
+
+pub const BODY_BYTES_MAX: u64 = 64 * 1024;
+
+/// An object's fields, by their trimmed and lower-cased names. `null` and `""` count as absent.
+pub struct Fields(Map<String, Value>);
+
+pub fn invalid(name: &str, message: &str) -> Failure {
+    Failure::Invalid(format!("{name} {message}"))
+}
+
+impl Fields {
+    /// No body reads as `{}`.
+    pub fn parse(body: &[u8]) -> Result<Self, Failure> {
+        let body = body.strip_prefix("\u{feff}".as_bytes()).unwrap_or(body).trim_ascii();
+        let written: Map<String, Value> = serde_json::from_slice(if body.is_empty() { b"{}" } else { body })
+            .map_err(|error| invalid("the body", &format!("is not a JSON object: {error}")))?;
+        let mut fields = Map::new();
+        for (name, value) in written {
+            let name = name.trim().to_ascii_lowercase();
+            if fields.insert(name.clone(), value).is_some() {
+                return Err(invalid(&format!("{name:.60}"), "is given twice"));
+            }
+        }
+        Ok(Self(fields))
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    fn get(&self, name: &str) -> Option<&Value> {
+        self.0
+            .get(name)
+            .filter(|value| !value.is_null() && value.as_str().is_none_or(|text| !text.trim().is_empty()))
+    }
+
+    pub fn text(&self, name: &str, characters_max: usize) -> Result<Option<&str>, Failure> {
+        let Some(value) = self.get(name) else { return Ok(None) };
+        let text = value.as_str().ok_or_else(|| invalid(name, "must be a string"))?.trim();
+        if text.chars().count() > characters_max {
+            return Err(invalid(name, &format!("is longer than {characters_max} characters")));
+        }
+        Ok(Some(text))
+    }
+
+    /// A number may come in quotes.
+    pub fn number(&self, name: &str) -> Result<Option<Number>, Failure> {
+        let Some(value) = self.get(name) else { return Ok(None) };
+        let number = value.as_number().cloned().or_else(|| value.as_str()?.trim().parse().ok());
+        let number = number.filter(|number| number.as_f64().is_some_and(|number| number >= 0.0));
+        number.map(Some).ok_or_else(|| invalid(name, "must be a number, 0 or more"))
+    }
+
+    pub fn require(&self, names: &[&str]) -> Result<(), Failure> {
+        let missing: Vec<&str> = names.iter().copied().filter(|name| self.get(name).is_none()).collect();
+        match missing.len() {
+            0 => Ok(()),
+            1 => Err(invalid(missing[0], "is required")),
+            _ => Err(invalid(&missing.join(", "), "are required")),
+        }
+    }
+}

@@ -1,0 +1,82 @@
+//! The body of `POST /node/join`.
+
+use std::net::{Ipv4Addr, Ipv6Addr};
+
+use tollmesh_core::guard::Guard;
+use tollmesh_core::link::{Algorithm, PublicKey};
+use tollmesh_core::request::{RequestError, Schemes, Target};
+use tollmesh_gateway::failure::Failure;
+use tollmesh_gateway::link::rewards;
+
+use crate::fields::{Fields, invalid};
+use crate::record::Form;
+
+const REQUIRED: [&str; 8] =
+    ["pubkey_pem", "alg", "ipv6", "port", "test_endpoint", "contact", "evm_address", "solana_address"];
+const TEXT_MAX: usize = 256;
+const LONG_TEXT_MAX: usize = 2048;
+const REGION_MAX: usize = 64;
+
+impl Form {
+    pub fn read(fields: &Fields) -> Result<Self, Failure> {
+        fields.require(&REQUIRED)?;
+        let text = |name, most| fields.text(name, most).map(Option::unwrap_or_default);
+
+        let algorithm: Algorithm = text("alg", TEXT_MAX)?
+            .parse()
+            .map_err(|_| invalid("alg", "must be \"secp256k1\" or \"ed25519\""))?;
+        let ipv6 =
+            text("ipv6", TEXT_MAX)?.trim_start_matches('[').trim_end_matches(']').parse::<Ipv6Addr>().ok();
+        let ipv6 = ipv6.filter(|address| address.to_ipv4_mapped().is_none());
+        let ipv6 =
+            ipv6.ok_or_else(|| invalid("ipv6", "must be an IPv6 address, with colons; \"::\" means none"))?;
+        let ipv4 = fields.text("ipv4", TEXT_MAX)?.map(str::parse::<Ipv4Addr>).transpose();
+        let ipv4 = ipv4.map_err(|_| invalid("ipv4", "must be an IPv4 address"))?;
+        let port = fields.number("port").ok().flatten().and_then(|port| u16::try_from(port.as_u64()?).ok());
+        let port = port
+            .filter(|port| *port != 0)
+            .ok_or_else(|| invalid("port", "must be a number from 1 to 65535"))?;
+        let icp = fields.text("icp_address", TEXT_MAX)?;
+        let rewards = rewards(text("evm_address", TEXT_MAX)?, text("solana_address", TEXT_MAX)?, icp)
+            .map_err(|(name, message)| invalid(name, message))?;
+
+        let key = PublicKey::from_pem(text("pubkey_pem", LONG_TEXT_MAX)?).ok_or_else(|| {
+            invalid(
+                "pubkey_pem",
+                "must be an Ed25519 or secp256k1 public key, as `openssl pkey -pubout` writes it",
+            )
+        })?;
+        if key.algorithm() != algorithm {
+            return Err(invalid(
+                "alg",
+                &format!("is {algorithm}, but the key in pubkey_pem is {}", key.algorithm()),
+            ));
+        }
+        // Callers name regions in a header, as a comma list.
+        let region = fields.text("region", REGION_MAX)?;
+        let is_listable = |byte: u8| byte == b' ' || (byte.is_ascii_graphic() && byte != b',');
+        if region.is_some_and(|region| !region.bytes().all(is_listable)) {
+            return Err(invalid("region", "must be one name in ASCII, such as \"eu-west\""));
+        }
+
+        let form = Self {
+            key,
+            ipv6,
+            ipv4,
+            port,
+            test_endpoint: text("test_endpoint", LONG_TEXT_MAX)?.to_owned(),
+            contact: text("contact", TEXT_MAX)?.to_owned(),
+            region: region.map(str::to_owned),
+            rewards,
+        };
+        // Whether it may be called matters only if it has to be.
+        match form.endpoint(Guard::default()) {
+            Err(error @ RequestError::Invalid(_)) => Err(error.into()),
+            _ => Ok(form),
+        }
+    }
+
+    pub fn endpoint(&self, guard: Guard) -> Result<Target, RequestError> {
+        Target::parse("test_endpoint", &self.test_endpoint, Schemes::Http, guard).map(|(target, _)| target)
+    }
+}

@@ -1,0 +1,119 @@
+//! From a place to a member, or to nothing, whether or not its caller and its process are still there.
+
+use std::collections::BTreeMap;
+
+use anyhow::bail;
+use tollmesh_core::guard::Guard;
+use tollmesh_core::node::NodeId;
+use tollmesh_core::run::{Event, Goods, Run, RunId, State};
+use tollmesh_core::time::Timestamp;
+use tollmesh_gateway::failure::Failure;
+use tollmesh_store::JournalError;
+use tollmesh_store::journal::Hold;
+
+use super::is_join;
+use crate::Coordinator;
+use crate::fields::Fields;
+use crate::record::{Form, Record};
+use crate::refusal::Refusal;
+use crate::roster::Place;
+
+pub(super) fn record_of(run: &Run) -> Option<Result<Record, JournalError>> {
+    run.purchase().filter(|_| is_join(run)).map(|purchase| Record::read(&purchase.terms))
+}
+
+impl Coordinator {
+    /// Runs that may still end in a member. An overdue one cannot: its money is credited if it lands.
+    fn open_joins(&self) -> Result<BTreeMap<NodeId, (RunId, Run, Record)>, JournalError> {
+        let mut open = BTreeMap::new();
+        for (id, run) in self.gateway.base.journal.purchases(Goods::Join)? {
+            if matches!(run.state, State::Settling | State::Paid { .. })
+                && let Some(record) = record_of(&run).transpose()?
+            {
+                open.insert(record.id(), (id, run, record));
+            }
+        }
+        Ok(open)
+    }
+
+    /// Before the first call is answered, so that it is quoted the right price.
+    pub(crate) fn restore_places(&self) -> Result<(), JournalError> {
+        for (_, run, record) in self.open_joins()?.into_values() {
+            let payment = run.tender().map(|tender| tender.payment.id);
+            self.fleet.roster.write().take_place(Place { record, payment, is_attended: false });
+        }
+        Ok(())
+    }
+
+    /// Frees a failed join's place at once, unless its money may still land.
+    pub(super) fn abandon_place(&self, id: NodeId) {
+        let is_open = self.open_joins().map_or(true, |open| open.contains_key(&id));
+        let mut roster = self.fleet.roster.write();
+        if is_open { roster.abandon_place(id) } else { roster.free_place(id) }
+    }
+
+    pub(crate) async fn tend_places(&self) -> Result<(), Failure> {
+        let unattended: Vec<NodeId> = {
+            let roster = self.fleet.roster.read();
+            roster.places().iter().filter(|(_, place)| !place.is_attended).map(|(id, _)| *id).collect()
+        };
+        if unattended.is_empty() {
+            return Ok(());
+        }
+        let mut open = self.open_joins()?;
+        for node in unattended {
+            match open.remove(&node) {
+                None => self.fleet.roster.write().free_place(node),
+                Some((_, Run { state: State::Settling, .. }, _)) => {}
+                Some((run, _, record)) => {
+                    if let Some((hold, _)) = self.gateway.base.journal.hold(run)? {
+                        self.register(hold, record).await?;
+                    }
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// The run ends and the record is stored in one write.
+    pub(super) async fn register(&self, hold: Hold, mut record: Record) -> Result<(), Failure> {
+        let (id, now) = (record.id(), Timestamp::now());
+        record.heartbeat.at = now;
+        // Or the call with which it once left could be played again.
+        record.last_signed_at =
+            self.fleet.roster.read().record(id).map(|old| old.last_signed_at).unwrap_or_default();
+        hold.commit(Event::Delivered, None, vec![record.edit()], now).await?;
+        tracing::info!("node {id} has joined, for ${}", record.price_usd);
+        self.admit(record);
+        Ok(())
+    }
+
+    fn admit(&self, record: Record) {
+        let mut roster = self.fleet.roster.write();
+        let (id, link) = (record.id(), roster.link_of(&record.form.key).cloned());
+        roster.put(record, true);
+        roster.free_place(id);
+        if let Some(link) = link {
+            link.welcome();
+        }
+    }
+
+    /// For `tollmesh dev`: benchmarks a loopback node, and registers it unpaid. `form` is a join's body.
+    /// A member keeps its history, and takes its new address.
+    pub async fn enroll(&self, form: &[u8]) -> anyhow::Result<()> {
+        let form = Form::read(&Fields::parse(form)?)?;
+        let findings = match self.benchmark(&form, Guard { allow_loopback: true }).await {
+            Ok(findings) => findings,
+            Err(Refusal::Benchmark { reason, .. }) => bail!("a node failed its benchmark: {reason}"),
+            Err(other) => bail!("a node could not be benchmarked: {other:?}"),
+        };
+        let (id, now) = (form.key.node_id(), Timestamp::now());
+        let mut record = Record::new(form, findings, 0, now);
+        if let Some(old) = self.fleet.roster.read().record(id) {
+            (record.created_at, record.trusted) = (old.created_at, old.trusted && !old.departed);
+        }
+        self.fleet.records.write(vec![record.edit()]).await?;
+        self.admit(record);
+        self.names.publish(id).await
+    }
+}

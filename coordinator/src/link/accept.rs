@@ -1,0 +1,96 @@
+//! `GET /node/link`: the coordinator's key or, with `Upgrade`, a link.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+
+use axum::Extension;
+use axum::extract::{Request, State};
+use axum::response::{IntoResponse, Response};
+use http::StatusCode;
+use http::header::{CONNECTION, UPGRADE};
+use hyper::upgrade::{OnUpgrade, Upgraded};
+use hyper_util::rt::TokioIo;
+use serde_json::json;
+use tokio::time::timeout;
+use tollmesh_core::link::PROTOCOL;
+use tollmesh_gateway::failure::Failure;
+use tollmesh_gateway::http::{Peer, secret_json};
+use tollmesh_gateway::link::{Accepted, HANDSHAKE_TIMEOUT, TUNNELS_MAX, path, watch};
+
+use super::Link;
+use crate::Coordinator;
+
+/// Past it a node gets 503, and dials again.
+pub const HANDSHAKES_MAX: usize = 1024;
+
+pub async fn route(
+    State(coordinator): State<Arc<Coordinator>>,
+    Extension(Peer(address)): Extension<Peer>,
+    mut request: Request,
+) -> Result<Response, Failure> {
+    let Some(wanted) =
+        request.headers().get(UPGRADE).filter(|wanted| wanted.as_bytes().starts_with(b"tollmesh"))
+    else {
+        let key = coordinator.key().to_string();
+        return Ok(secret_json(
+            &json!({"protocol": PROTOCOL, "coordinator_key": key, "your_address": address}),
+        ));
+    };
+    if wanted != PROTOCOL {
+        return Err(Failure::Invalid(format!("this coordinator's links speak {PROTOCOL}")));
+    }
+    let turn = coordinator.handshakes.clone().try_acquire_owned();
+    let turn = turn.map_err(|_| Failure::Overloaded("too many nodes are linking at once"))?;
+    let upgrade = hyper::upgrade::on(&mut request);
+    tokio::spawn(async move {
+        // Boxed, so that what a handshake needs is not held for the life of the link.
+        let accepted = Box::pin(timeout(HANDSHAKE_TIMEOUT, coordinator.handshake(upgrade))).await;
+        drop(turn);
+        match accepted.unwrap_or_else(|late| Err(late.into())) {
+            Ok(accepted) => coordinator.keep_link(accepted).await,
+            Err(error) => tracing::debug!("a link from {address} was not made: {error:#}"),
+        }
+    });
+    Ok((StatusCode::SWITCHING_PROTOCOLS, [(CONNECTION, "upgrade"), (UPGRADE, PROTOCOL)]).into_response())
+}
+
+impl Coordinator {
+    async fn handshake(&self, upgrade: OnUpgrade) -> anyhow::Result<Box<Accepted<TokioIo<Upgraded>>>> {
+        self.acceptor.accept(TokioIo::new(upgrade.await?)).await.map(Box::new)
+    }
+
+    async fn keep_link(&self, mut accepted: Box<Accepted<TokioIo<Upgraded>>>) {
+        let Accepted { key, terms, sender, connection } = &mut *accepted;
+        terms.max_tunnels = terms.max_tunnels.min(TUNNELS_MAX);
+        let link = Arc::new(Link::new(key.clone(), terms.clone(), sender.clone()));
+        let pings = connection.ping_pong().expect("it is taken once");
+        if !self.fleet.roster.write().attach(link.clone()) {
+            return;
+        }
+        let is_member = || self.fleet.roster.read().members().contains_key(&link.id);
+        if is_member() {
+            tracing::info!("node {} is linked", link.id);
+            link.welcome();
+        }
+        // A link that has used up its stream ids stays connected, and can open no more.
+        let is_spent = || !link.is_open() && link.jobs.load(Relaxed) == 0;
+        tokio::select! {
+            _ = connection => {}
+            () = watch(pings, is_spent) => {}
+            () = link.closing.cancelled() => {}
+        }
+        drop(accepted);
+        self.fleet.roster.write().detach(&link);
+        if is_member() {
+            tracing::info!("node {} has lost its link", link.id);
+        }
+    }
+}
+
+impl Link {
+    /// Tells the node that it is registered, so that it sends a heartbeat now.
+    pub fn welcome(self: &Arc<Self>) {
+        let link = self.clone();
+        tokio::spawn(async move { timeout(HANDSHAKE_TIMEOUT, link.ask(path::WELCOME, Vec::new())).await });
+    }
+}

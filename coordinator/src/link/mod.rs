@@ -1,0 +1,140 @@
+//! The coordinator's end of one node's link. Nothing that the node sends is believed before it is
+//! checked, and nothing is waited for without a deadline.
+
+pub mod accept;
+mod tunnel;
+
+use std::sync::atomic::{AtomicU32, AtomicU64, Ordering::Relaxed};
+use std::task::{Context, Poll, Waker};
+use std::time::Duration;
+
+use bytes::Bytes;
+use h2::SendStream;
+use h2::client::{ResponseFuture, SendRequest};
+use http::uri::{Authority, PathAndQuery, Scheme};
+use http::{Method, Request, Uri};
+use parking_lot::Mutex;
+use tokio::time::timeout;
+use tokio_util::sync::CancellationToken;
+use tollmesh_core::link::{Assignment, HEAD_BYTES_MAX, PublicKey, Report, Terms};
+use tollmesh_core::node::NodeId;
+use tollmesh_core::request::Outbound;
+use tollmesh_core::time::Timestamp;
+use tollmesh_gateway::budget::Room;
+use tollmesh_gateway::link::{NOTE_BYTES_MAX, StreamError, path, receive, send_message};
+
+/// Beyond a job's own time-out, for its way to the node and back.
+const TRANSIT: Duration = Duration::from_secs(5);
+/// A node that has failed this many jobs in a row is passed over for a while after each. One that fails
+/// at once would otherwise always look the least loaded.
+const STRIKES: u32 = 3;
+const REST: Duration = Duration::from_secs(5);
+
+pub struct Link {
+    pub id: NodeId,
+    pub key: PublicKey,
+    pub terms: Terms,
+    pub jobs: AtomicU32,
+    pub sessions: AtomicU32,
+    tunnels: AtomicU32,
+    strikes: AtomicU32,
+    rests_until: AtomicU64,
+    sender: Mutex<SendRequest<Bytes>>,
+    job_uri: Uri,
+    closing: CancellationToken,
+}
+
+/// Why a job has no report.
+pub enum Loss {
+    /// Certainly, it never left the coordinator.
+    Unsent,
+    /// Words that read on from "the node failed:".
+    Failed(String),
+}
+
+impl Link {
+    fn new(key: PublicKey, terms: Terms, sender: SendRequest<Bytes>) -> Self {
+        Self {
+            id: key.node_id(),
+            key,
+            terms,
+            jobs: AtomicU32::new(0),
+            sessions: AtomicU32::new(0),
+            tunnels: AtomicU32::new(0),
+            strikes: AtomicU32::new(0),
+            rests_until: AtomicU64::new(0),
+            sender: Mutex::new(sender),
+            job_uri: uri(PathAndQuery::from_static(path::JOB)),
+            closing: CancellationToken::new(),
+        }
+    }
+
+    pub fn close(&self) {
+        self.closing.cancel();
+    }
+
+    /// False for good once it is lost, or its node has begun to stop.
+    pub fn is_open(&self) -> bool {
+        !matches!(self.sender.lock().poll_ready(&mut Context::from_waker(Waker::noop())), Poll::Ready(Err(_)))
+    }
+
+    pub fn load(&self) -> u32 {
+        self.jobs.load(Relaxed) + self.sessions.load(Relaxed)
+    }
+
+    pub fn has_room_for_job(&self) -> bool {
+        self.jobs.load(Relaxed) < self.terms.max_jobs
+    }
+
+    pub fn has_room_for_tunnel(&self) -> bool {
+        self.tunnels.load(Relaxed) < self.terms.max_tunnels
+    }
+
+    pub fn forgive(&self) {
+        self.strikes.store(0, Relaxed);
+    }
+
+    pub fn strike(&self) {
+        self.strikes.fetch_add(1, Relaxed);
+        self.rests_until.store((Timestamp::now() + REST).millis(), Relaxed);
+    }
+
+    pub fn is_resting(&self) -> bool {
+        self.strikes.load(Relaxed) >= STRIKES && Timestamp::now().millis() < self.rests_until.load(Relaxed)
+    }
+
+    fn open(&self, uri: Uri) -> Option<(ResponseFuture, SendStream<Bytes>)> {
+        let mut request = Request::new(());
+        (*request.method_mut(), *request.uri_mut()) = (Method::POST, uri);
+        // A handle of its own, since one handle may have only one stream waiting to open.
+        let mut sender = self.sender.lock().clone();
+        sender.send_request(request, false).ok()
+    }
+
+    pub async fn run(&self, job: &Assignment, outbound: &Outbound, room: &mut Room) -> Result<Report, Loss> {
+        let (response, mut stream) = self.open(self.job_uri.clone()).ok_or(Loss::Unsent)?;
+        let exchange = async {
+            // A node that declines early may cut the sending short, and its report still counts.
+            let _ = send_message(&mut stream, job.head(outbound), outbound.body.clone()).await;
+            receive(response.await?.into_body(), job.reply_size + HEAD_BYTES_MAX as u64, Some(room)).await
+        };
+        let message = match timeout(job.timeout + TRANSIT, exchange).await {
+            Ok(message) => message.map_err(|error| Loss::Failed(error.to_string()))?,
+            Err(_) => return Err(Loss::Failed("its report did not arrive in time".into())),
+        };
+        Report::read(&message, job).map_err(|nonsense| Loss::Failed(nonsense.to_string()))
+    }
+
+    /// A short message and its short answer. The caller bounds the time.
+    pub async fn ask(&self, path: &'static str, message: Vec<u8>) -> Result<Bytes, StreamError> {
+        let (response, mut stream) =
+            self.open(uri(PathAndQuery::from_static(path))).ok_or(StreamError::Lost)?;
+        send_message(&mut stream, message, Bytes::new()).await?;
+        receive(response.await?.into_body(), NOTE_BYTES_MAX as u64, None).await
+    }
+}
+
+fn uri(path: PathAndQuery) -> Uri {
+    let parts = Uri::builder().scheme(Scheme::HTTPS).authority(Authority::from_static("node"));
+    parts.path_and_query(path).build().expect("every part is valid")
+}

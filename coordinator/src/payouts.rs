@@ -1,0 +1,128 @@
+//! Paying nodes their earnings, and payers their credits.
+//!
+//! A payout is set aside in the journal, under a reference, before anything is sent. The cashier sends
+//! a reference at most once, so whatever a crash interrupts is simply asked for again.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::{StreamExt, stream};
+use tollmesh_core::money::{Amount, Usd};
+use tollmesh_core::node::NodeId;
+use tollmesh_core::payment::{Account, Asset, Settlement};
+use tollmesh_core::run::RunId;
+use tollmesh_core::time::Timestamp;
+use tollmesh_store::journal::{Creditor, Payout};
+use tollmesh_store::{Edit, JournalError};
+
+use crate::Coordinator;
+
+/// Holds when the last batch began, so that restarts do not put off the next.
+const TABLE: &str = "nodes.payouts";
+const LAST_BATCH: &[u8] = b"last batch";
+const CREDIT_MINIMUM: Usd = Usd::micros(100_000);
+const AT_ONCE: usize = 8;
+const TICK: Duration = Duration::from_secs(1);
+/// A payout with no known outcome is asked after at once, and then at twice the pause, up to this.
+const ASK_MAX: Duration = Duration::from_secs(30);
+
+pub type Attempts = Vec<(Payout, Settlement)>;
+
+impl Coordinator {
+    /// Runs until the journal closes or fails.
+    pub(crate) async fn keep_paying(self: Arc<Self>) -> Result<(), JournalError> {
+        let (records, mut pause) = (&self.fleet.records, TICK);
+        loop {
+            let stored = records.read(TABLE, LAST_BATCH)?.and_then(|bytes| bytes[..].try_into().ok());
+            let (last, now) =
+                (stored.map(|bytes| Timestamp::from_millis(u64::from_be_bytes(bytes))), Timestamp::now());
+            let is_due =
+                last.is_none_or(|last| last > now || now.since(last) >= self.fleet.settings.payouts.interval);
+            if is_due {
+                self.begin_batch(self.fleet.settings.payouts.minimum)?;
+                records
+                    .write(vec![Edit::put(TABLE, LAST_BATCH, now.millis().to_be_bytes().to_vec())])
+                    .await?;
+            }
+            let attempts = self.send_payouts(None).await?;
+            let is_waiting =
+                attempts.iter().any(|(_, outcome)| matches!(outcome, Settlement::Unknown { .. }));
+            pause = if is_waiting { (pause * 2).min(ASK_MAX) } else { TICK };
+            tokio::time::sleep(pause).await;
+        }
+    }
+
+    pub(crate) fn reward_address(&self, id: NodeId, asset: &Asset) -> Option<String> {
+        let rewards = self.fleet.roster.read().record(id)?.form.rewards.clone();
+        match asset.network.split(':').next()? {
+            "eip155" => Some(rewards.evm),
+            "solana" => Some(rewards.solana),
+            _ => rewards.icp,
+        }
+    }
+
+    /// Sets aside what is owed: to a node if it is at least `minimum`, or if it has left.
+    fn begin_batch(&self, minimum: Usd) -> Result<(), JournalError> {
+        let (journal, till) = (&self.gateway.base.journal, &self.gateway.base.till);
+        let networks = till.networks();
+        let network_of = |asset: &Asset| {
+            networks.iter().find(|network| network.asset == *asset && till.cashier.can_pay_out(asset))
+        };
+        for (id, earnings) in journal.earnings()? {
+            let is_member = self.fleet.roster.read().members().contains_key(&id);
+            for network in earnings.iter().filter_map(|earnings| network_of(&earnings.asset)) {
+                let least = if is_member { network.rate.amount(minimum) } else { Some(Amount::ZERO) };
+                if let Some((address, least)) = self.reward_address(id, &network.asset).zip(least) {
+                    let to = Account { address, asset: network.asset.clone() };
+                    journal.begin_payout(Creditor::Node(id), &to, least)?;
+                }
+            }
+        }
+        for account in journal.credits()?.into_keys() {
+            if let Some(least) =
+                network_of(&account.asset).and_then(|network| network.rate.amount(CREDIT_MINIMUM))
+            {
+                journal.begin_payout(Creditor::Payer, &account, least)?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Tries each unfinished payout once, after beginning a batch if there is a `minimum` for one.
+    pub(crate) async fn send_payouts(&self, minimum: Option<Usd>) -> Result<Attempts, JournalError> {
+        // One sender at a time: a refusal gives the money back, and must not race a second attempt.
+        let _turn = self.paying.lock().await;
+        minimum.map(|minimum| self.begin_batch(minimum)).transpose()?;
+        let journal = &self.gateway.base.journal;
+        let payouts = journal.payouts()?;
+        if payouts.is_empty() {
+            return Ok(Vec::new());
+        }
+        journal.commit().await?;
+        let sending =
+            stream::iter(payouts).map(|(id, payout)| self.send_payout(id, payout)).buffered(AT_ONCE);
+        sending.collect::<Vec<_>>().await.into_iter().collect()
+    }
+
+    async fn send_payout(&self, id: RunId, payout: Payout) -> Result<(Payout, Settlement), JournalError> {
+        let (base, Payout { to, amount, .. }) = (&self.gateway.base, &payout);
+        let outcome = base.till.cashier.pay_out(payout.reference, to, *amount).await;
+        let what = format!("a payout of {amount} units to {} on {}", to.address, to.asset.network);
+        match &outcome {
+            Settlement::Landed { transaction } => {
+                base.journal.finish_payout(id, Some(transaction))?.await?;
+                tracing::info!("{what} landed in {transaction}");
+            }
+            Settlement::Refused { reason } => {
+                base.journal.finish_payout(id, None)?.await?;
+                tracing::warn!("{what} was refused, and waits for the next batch: {reason}");
+            }
+            Settlement::Unknown { reason }
+            | Settlement::NotAttempted { reason }
+            | Settlement::SaidUsed { reason } => {
+                tracing::warn!("{what} has no known outcome yet: {reason}");
+            }
+        }
+        Ok((payout, outcome))
+    }
+}

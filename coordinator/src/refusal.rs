@@ -1,0 +1,80 @@
+//! The ways in which only the node routes fail.
+
+use axum::response::{IntoResponse, Response};
+use http::StatusCode;
+use serde_json::json;
+use tollmesh_core::node::NodeId;
+use tollmesh_gateway::failure::Failure;
+use tollmesh_gateway::http::secret_json;
+use tollmesh_store::JournalError;
+
+use crate::join::PASS_MARK;
+use crate::record::Findings;
+use crate::roster::Clash;
+
+#[derive(Debug)]
+pub enum Refusal {
+    Gateway(Failure),
+    Registered { what: &'static str, by: NodeId },
+    Benchmark { findings: Findings, reason: String },
+    Dns,
+    NotThisNode(&'static str),
+}
+
+impl From<Failure> for Refusal {
+    fn from(failure: Failure) -> Self {
+        Self::Gateway(failure)
+    }
+}
+
+impl From<JournalError> for Refusal {
+    fn from(error: JournalError) -> Self {
+        Self::Gateway(error.into())
+    }
+}
+
+impl From<Clash> for Refusal {
+    fn from(clash: Clash) -> Self {
+        match clash {
+            Clash::Address(by) => Self::Registered { what: "IPv6", by },
+            Clash::Key(by) => Self::Registered { what: "Key", by },
+            Clash::Joining => Failure::SettlementPending.into(),
+        }
+    }
+}
+
+impl IntoResponse for Refusal {
+    fn into_response(self) -> Response {
+        let (status, body) = match self {
+            Self::Gateway(failure) => return failure.into_response(),
+            Self::Registered { what, by } => (
+                StatusCode::CONFLICT,
+                json!({
+                    "error": format!("{what} already registered"),
+                    "code": "already_registered",
+                    "existing_node_id": by.to_string(),
+                }),
+            ),
+            Self::Benchmark { findings, reason } => (
+                StatusCode::BAD_REQUEST,
+                json!({
+                    "error": "Node performance below minimum requirements",
+                    "code": "benchmark_failed",
+                    "score": findings.score,
+                    "required_score": PASS_MARK,
+                    "details": {
+                        "fetch": {"avg_latency_ms": findings.fetch_millis},
+                        "cpu": {"hashes_per_second": findings.hashes_per_second},
+                        "reason": reason,
+                    },
+                }),
+            ),
+            Self::Dns => (
+                StatusCode::INTERNAL_SERVER_ERROR,
+                json!({"error": "DNS provisioning failed, and nothing was charged", "code": "dns_failed"}),
+            ),
+            Self::NotThisNode(why) => (StatusCode::FORBIDDEN, json!({"error": why, "code": "not_this_node"})),
+        };
+        (status, secret_json(&body)).into_response()
+    }
+}

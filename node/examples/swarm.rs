@@ -1,0 +1,54 @@
+//! Many real nodes in one process, for `scripts/bench`. Each has its own key and link, passes the
+//! benchmark, and pays its join with play money.
+//!
+//! Usage: `swarm COORDINATOR_URL COUNT LISTEN_ADDRESS`. It listens only once all have joined.
+
+use std::process::ExitCode;
+use std::sync::Arc;
+
+use anyhow::{Context, bail, ensure};
+use http::Method;
+use tollmesh_core::link::{Algorithm, PublicKey, SecretKey};
+use tollmesh_gateway::budget::Budget;
+use tollmesh_gateway::config::Config;
+use tollmesh_gateway::upstream::Upstream;
+use tollmesh_gateway::{daemon, gateway, link};
+use tollmesh_node::{Membership, Remote, Worker};
+use tollmesh_payments::client::{Client, Family, Request, Usd, Wallet};
+use url::Url;
+
+fn main() -> ExitCode {
+    daemon::main(async {
+        let [_, url, count, address] = &std::env::args().collect::<Vec<_>>()[..] else {
+            bail!("usage: swarm COORDINATOR_URL COUNT LISTEN_ADDRESS")
+        };
+        let (url, mut config): (Url, _) = (url.parse()?, Config::default());
+        config.upstream.allow_loopback = true;
+        let upstream = Arc::new(Upstream::new(&config.upstream, &config.limits)?);
+        let (remote, budget) = (Remote::new(&url, None)?, Budget::new(config.limits.in_flight_size));
+
+        let asker = Client::new(Wallet::generate(Family::Evm));
+        let about = asker.send(&Request::to_gateway(Method::GET, &url, "/node/link")).await?;
+        let about: serde_json::Value = serde_json::from_slice(&about.body)?;
+        let pinned =
+            about["coordinator_key"].as_str().and_then(PublicKey::from_hex).context("no coordinator")?;
+
+        for _ in 0..count.parse::<usize>()? {
+            let (evm, solana) = (Wallet::generate(Family::Evm), Wallet::generate(Family::Solana));
+            let rewards =
+                link::rewards(evm.address(), solana.address(), None).ok().context("bad addresses")?;
+            let key = SecretKey::from_seed(Algorithm::Ed25519, rand::random());
+            let membership = Membership::new(url.clone(), pinned.clone(), key, rewards, "swarm");
+            let form = membership.form(([0, 0, 0, 0], 1).into()).to_string();
+            Worker::start(membership, &config, remote.clone(), upstream.clone(), budget.clone())
+                .dialled()
+                .await;
+            let join = Request::to_gateway(Method::POST, &url, "/node/join").body(form);
+            let reply = Client::new(evm).max_price(Usd::dollars(1000)).send(&join).await?;
+            ensure!(reply.status.is_success(), "a join failed: {}", String::from_utf8_lossy(&reply.body));
+        }
+        let _ready = gateway::listen(address.parse()?)?;
+        daemon::stop_signal()?.await;
+        Ok(ExitCode::SUCCESS)
+    })
+}

@@ -1,0 +1,149 @@
+//! `tollmesh-node join`: shows the price, asks, and pays.
+
+use std::net::SocketAddr;
+use std::path::PathBuf;
+
+use anyhow::{anyhow, bail, ensure};
+use http::header::CONTENT_TYPE;
+use http::{HeaderValue, Method, StatusCode};
+use serde_json::Value;
+use tollmesh_gateway::admin::plain;
+use tollmesh_gateway::config::parse_socket_address;
+use tollmesh_payments::client::{Client, Error, Reply, Request, Token, Usd, Wallet};
+use url::Url;
+
+use super::{Which, confirm};
+use crate::{Membership, Node};
+
+#[derive(clap::Args)]
+pub struct Args {
+    #[command(flatten)]
+    which: Which,
+    /// An EVM or Solana key that pays, such as `tollmesh wallet new` makes
+    #[arg(long, env = "TOLLMESH_KEY_FILE", value_name = "FILE")]
+    wallet: PathBuf,
+    /// Pay without asking, up to --max-price
+    #[arg(long, short)]
+    yes: bool,
+    /// The most to pay, in dollars
+    #[arg(long, value_name = "USD", default_value = "1000")]
+    max_price: Usd,
+    /// Pay only on this network, such as eip155:8453
+    #[arg(long, env = "TOLLMESH_NETWORK")]
+    network: Option<String>,
+    /// The chain's node [default: the network's public one]
+    #[arg(long, env = "TOLLMESH_RPC_URL", hide_env_values = true, value_name = "URL")]
+    rpc_url: Option<Url>,
+    /// A token that is not built in, and what it is worth
+    #[arg(long, value_name = "NETWORK,ADDRESS,DECIMALS,USD")]
+    token: Vec<Token>,
+    /// Where the node listens, if that is not what its config says
+    #[arg(long, value_name = "ADDR", value_parser = parse_socket_address)]
+    listen: Option<SocketAddr>,
+    /// Print the coordinator's answer as JSON
+    #[arg(long)]
+    json: bool,
+}
+
+pub async fn run(args: Args) -> anyhow::Result<()> {
+    let (mut config, membership, _) = args.which.load()?;
+    config.listen = args.listen.unwrap_or(config.listen);
+    let wallet = Wallet::load(&args.wallet)?;
+    // The benchmark needs the node, so one that is not running runs here for as long as that takes.
+    let lock = membership.key_file.as_deref().map(Membership::try_lock).transpose()?.flatten();
+    let node = lock.as_ref().map(|_| Node::working(&config, &membership)).transpose()?;
+    if let Some(node) = &node {
+        node.dialled().await;
+    }
+    let form = membership.form(node.as_ref().map_or(config.listen, |node| node.address));
+    let request = Request::to_gateway(Method::POST, &membership.coordinator, "/node/join")
+        .header(CONTENT_TYPE, HeaderValue::from_static("application/json"))
+        .body(form.to_string());
+    let reply = args.pay(&wallet, &request).await;
+    if let Some(node) = &node {
+        node.stop().await?;
+    }
+
+    let reply = reply?;
+    let answer: Value = serde_json::from_slice(&reply.body).unwrap_or_default();
+    let text = |value: &Value| plain(&value.as_str().map_or_else(|| value.to_string(), str::to_owned));
+    let id = membership.key.public().node_id().to_string();
+    match reply.status {
+        StatusCode::OK | StatusCode::CONFLICT
+            if args.json
+                && [&answer["node_id"], &answer["existing_node_id"]].iter().any(|found| **found == id) =>
+        {
+            println!("{answer}");
+        }
+        StatusCode::OK => {
+            let [domain, price, score] =
+                ["domain", "price_paid", "benchmark_score"].map(|name| text(&answer[name]));
+            println!("Joined as {domain} for ${price}, with a benchmark score of {score}.");
+            let steps = answer["next_steps"].as_array().into_iter().flatten().map(text);
+            steps.filter(|step| step.contains("no DNS record")).for_each(|step| println!("{step}."));
+            if node.is_some() {
+                println!("Next: tollmesh-node run --config {}", args.which.config.display());
+            }
+        }
+        StatusCode::CONFLICT if answer["existing_node_id"] == id => println!("Node {id} has already joined."),
+        StatusCode::FORBIDDEN => bail!(
+            "the node has no link to its coordinator (its log says why), and {}",
+            text(&answer["error"])
+        ),
+        _ if answer["code"] == "benchmark_failed" => bail!(
+            "the benchmark scored {} and needs {}, so nothing was paid: {}",
+            answer["score"].as_u64().unwrap_or(0),
+            text(&answer["required_score"]),
+            text(&answer["details"]["reason"]),
+        ),
+        status => bail!("the coordinator answered {status}: {}", text(&answer["error"])),
+    }
+    Ok(())
+}
+
+impl Args {
+    fn client(&self, wallet: &Wallet, max_price: Usd) -> Client {
+        let mut client = Client::new(wallet.clone()).max_price(max_price);
+        if let Some(network) = &self.network {
+            client = client.network(network);
+        }
+        if let Some(url) = &self.rpc_url {
+            client = client.rpc_url(url.clone());
+        }
+        self.token.iter().cloned().fold(client, Client::token)
+    }
+
+    /// Signs only for a price that was agreed to, and once for each: a refusal stands unless the
+    /// price has moved since.
+    async fn pay(&self, wallet: &Wallet, request: &Request) -> anyhow::Result<Reply> {
+        let (mut agreed, mut refused) = (Usd::ZERO, None);
+        loop {
+            match self.client(wallet, agreed).send(request).await {
+                Ok(reply) => return Ok(reply),
+                Err(Error::Refused(why)) => (refused, agreed) = (Some((agreed, why)), Usd::ZERO),
+                Err(Error::TooExpensive { price, .. }) => {
+                    if let Some((_, why)) = refused.take().filter(|(paid, _)| *paid == price) {
+                        return Err(Error::Refused(why).into());
+                    }
+                    ensure!(
+                        price <= self.max_price,
+                        "the join price is ${price}, above --max-price; nothing was paid"
+                    );
+                    let offer = format!("The join price is ${price}, to be paid from {}.", wallet.address());
+                    if self.yes {
+                        eprintln!("{offer}")
+                    } else {
+                        confirm(&format!("{offer} Pay it?")).await?
+                    }
+                    agreed = price;
+                }
+                Err(error @ Error::Unresolved(_)) => {
+                    return Err(anyhow!(
+                        "{error}; `tollmesh-node status` shows whether the join went through"
+                    ));
+                }
+                Err(error) => return Err(error.into()),
+            }
+        }
+    }
+}

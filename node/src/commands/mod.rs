@@ -1,0 +1,90 @@
+//! A node operator's commands.
+
+pub mod init;
+pub mod join;
+pub mod status;
+
+use std::io::Write;
+use std::path::PathBuf;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, ensure};
+use tokio::time::{sleep, timeout};
+use tollmesh_gateway::config::{Config, ConfigFile};
+use tollmesh_gateway::daemon::{self, RunArgs};
+
+use crate::{Membership, Node, Remote};
+
+/// A process that was just killed may hold the key for a moment more.
+const LOCK_PATIENCE: Duration = Duration::from_secs(3);
+/// A coordinator that is slow to answer does not hold up a start for longer.
+const LINK_PATIENCE: Duration = Duration::from_secs(3);
+
+pub async fn run(args: RunArgs) -> anyhow::Result<()> {
+    let (file, config) = args.read(&[Membership::TABLE])?;
+    let membership = Membership::read(&file)?;
+    let (began, mut lock) = (Instant::now(), None);
+    while let Some(path) =
+        membership.as_ref().and_then(|own| own.key_file.as_ref()).filter(|_| lock.is_none())
+    {
+        lock = Membership::try_lock(path)?;
+        if lock.is_none() {
+            ensure!(
+                began.elapsed() < LOCK_PATIENCE,
+                "another process is running the node of {}",
+                path.display()
+            );
+            sleep(Duration::from_millis(20)).await;
+        }
+    }
+
+    let stop = daemon::stop_signal()?;
+    let node = match membership {
+        Some(membership) if !file.sets("payments") => {
+            config.check_serving(&file)?;
+            Node::working(&config, &membership)?
+        }
+        membership => {
+            let kind = config.check(&file)?;
+            Node::selling(config, kind, membership).await?
+        }
+    };
+    let _ = timeout(LINK_PATIENCE, node.dialled()).await;
+    if args.json {
+        println!(r#"{{"url":"http://{}"}}"#, node.address);
+    }
+    stop.await;
+    node.stop().await
+}
+
+/// Which node a command is for.
+#[derive(clap::Args)]
+struct Which {
+    /// The node's config file
+    #[arg(long, value_name = "FILE", default_value = "node.toml")]
+    config: PathBuf,
+}
+
+impl Which {
+    fn load(&self) -> anyhow::Result<(Config, Membership, Remote)> {
+        let file = ConfigFile::open(&self.config)?;
+        let config = Config::read(&file, &[Membership::TABLE])?;
+        config.check_serving(&file)?;
+        let membership = Membership::read(&file)?.with_context(|| {
+            format!("{} has no [node] table; `tollmesh-node init` writes one", self.config.display())
+        })?;
+        let remote = Remote::new(&membership.coordinator, config.upstream.ca_file.as_deref())?;
+        Ok((config, membership, remote))
+    }
+}
+
+/// Fails unless the answer is yes.
+async fn confirm(question: &str) -> anyhow::Result<()> {
+    eprint!("{question} [y/N] ");
+    std::io::stderr().flush()?;
+    // Not on the runtime's thread, which has a link to keep alive meanwhile.
+    let line = tokio::task::spawn_blocking(|| std::io::stdin().lines().next().transpose()).await??;
+    let is_yes = line.is_some_and(|line| matches!(line.trim().to_lowercase().as_str(), "y" | "yes"));
+    ensure!(is_yes, "not confirmed, so nothing was done; --yes confirms in advance");
+    Ok(())
+}

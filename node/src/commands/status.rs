@@ -1,0 +1,83 @@
+//! `tollmesh-node status` and `leave`.
+
+use anyhow::Context;
+use serde_json::{Value, json};
+use tollmesh_gateway::admin::{plain, print_table};
+
+use super::{Which, confirm};
+
+#[derive(clap::Args)]
+pub struct Args {
+    #[command(flatten)]
+    which: Which,
+    /// Print the coordinator's answer as JSON
+    #[arg(long)]
+    json: bool,
+}
+
+#[derive(clap::Args)]
+pub struct LeaveArgs {
+    #[command(flatten)]
+    which: Which,
+    /// Leave without asking
+    #[arg(long, short)]
+    yes: bool,
+}
+
+fn text(value: &Value) -> String {
+    match value {
+        Value::Null => "-".into(),
+        Value::String(text) => plain(text),
+        Value::Bool(is_so) => if *is_so { "yes" } else { "no" }.into(),
+        other => other.to_string(),
+    }
+}
+
+pub async fn show(args: Args) -> anyhow::Result<()> {
+    let (_, membership, remote) = args.which.load()?;
+    let id = membership.key.public().node_id();
+    let status = remote.get_json(&format!("/node/status/{id}")).await?;
+    let status =
+        status.with_context(|| format!("node {id} is not registered; `tollmesh-node join` does that"))?;
+    if args.json {
+        println!("{status}");
+        return Ok(());
+    }
+    let lines = [
+        ("domain", "/domain"),
+        ("status", "/status"),
+        ("linked", "/linked"),
+        ("trusted", "/trusted"),
+        ("region", "/region"),
+        ("score", "/capabilities/benchmark_score"),
+        ("last seen", "/heartbeat/last_seen"),
+        ("jobs a second", "/heartbeat/rps"),
+        ("p95 ms", "/heartbeat/p95_ms"),
+    ];
+    for (label, pointer) in lines {
+        println!("{label:15}{}", text(status.pointer(pointer).unwrap_or(&Value::Null)));
+    }
+    let head = ["network", "earned_usd", "paid_usd"];
+    let earnings = status["earnings"].as_array().into_iter().flatten();
+    let rows: Vec<_> = earnings.map(|row| head.map(|name| text(&row[name]))).collect();
+    println!();
+    if rows.is_empty() {
+        println!("No earnings yet.");
+        return Ok(());
+    }
+    Ok(print_table(head, &rows)?)
+}
+
+pub async fn leave(args: LeaveArgs) -> anyhow::Result<()> {
+    let (_, membership, remote) = args.which.load()?;
+    let id = membership.key.public().node_id();
+    if !args.yes {
+        confirm(&format!("Joining again costs the full price. Should node {id} leave?")).await?;
+    }
+    remote
+        .signed(&membership, "leave", &json!({}))
+        .await?
+        .with_context(|| format!("node {id} is not registered"))?;
+    println!("Node {id} has left. What it has earned goes out with the coordinator's next payouts.");
+    Ok(())
+}

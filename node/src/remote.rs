@@ -1,0 +1,111 @@
+//! A node's calls to its coordinator's HTTP routes.
+
+use std::path::Path;
+use std::time::Duration;
+
+use anyhow::{Context, bail};
+use http::header::{CONNECTION, CONTENT_TYPE, UPGRADE};
+use http::{Method, StatusCode};
+use reqwest::{Certificate, RequestBuilder, Response, Upgraded};
+use serde_json::Value;
+use tollmesh_core::link::{Call, PROTOCOL, SIGNATURE_HEADER};
+use tollmesh_core::time::Timestamp;
+use tollmesh_gateway::admin::plain;
+use url::Url;
+
+use crate::Membership;
+
+const TIMEOUT: Duration = Duration::from_secs(20);
+/// Short, so that a coordinator whose machine comes back is found soon.
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
+const ANSWER_BYTES_MAX: usize = 1 << 20;
+
+#[derive(Clone)]
+pub struct Remote {
+    http: reqwest::Client,
+    /// Without its last slash.
+    url: String,
+}
+
+impl Remote {
+    /// `ca_file` is trusted beside the system's certificates.
+    pub fn new(url: &Url, ca_file: Option<&Path>) -> anyhow::Result<Self> {
+        let builder = reqwest::Client::builder().no_proxy().http1_only().connect_timeout(CONNECT_TIMEOUT);
+        // Calls are minutes apart, and a kept connection would hold one of the coordinator's.
+        let builder = builder.pool_max_idle_per_host(0).redirect(reqwest::redirect::Policy::none());
+        let builder = match ca_file {
+            _ if url.scheme() == "http" => builder.tls_certs_only([]),
+            Some(path) => builder.tls_certs_merge(Certificate::from_pem_bundle(&std::fs::read(path)?)?),
+            None => builder,
+        };
+        Ok(Self { http: builder.build()?, url: url.as_str().trim_end_matches('/').to_owned() })
+    }
+
+    fn request(&self, method: Method, path: &str) -> RequestBuilder {
+        self.http.request(method, format!("{}{path}", self.url))
+    }
+
+    async fn send(&self, request: RequestBuilder) -> anyhow::Result<Response> {
+        let sent = request.send().await.map_err(reqwest::Error::without_url);
+        sent.with_context(|| format!("the coordinator at {} did not answer", self.url))
+    }
+
+    /// The caller bounds the time.
+    pub(crate) async fn upgrade(&self) -> anyhow::Result<Upgraded> {
+        let request =
+            self.request(Method::GET, "/node/link").header(CONNECTION, "upgrade").header(UPGRADE, PROTOCOL);
+        let response = self.send(request).await?;
+        if response.status() != StatusCode::SWITCHING_PROTOCOLS {
+            accepted(response).await?.context("it has no route /node/link, so it is not a coordinator")?;
+            bail!("the link was not upgraded; a proxy in front of the coordinator must pass Upgrade on");
+        }
+        Ok(response.upgrade().await?)
+    }
+
+    /// `None` for a 404.
+    pub(crate) async fn get(&self, path: &str) -> anyhow::Result<Option<Vec<u8>>> {
+        accepted(self.send(self.request(Method::GET, path).timeout(TIMEOUT)).await?).await
+    }
+
+    pub(crate) async fn get_json(&self, path: &str) -> anyhow::Result<Option<Value>> {
+        parsed(self.get(path).await?)
+    }
+
+    /// `None` if the node is not registered.
+    pub(crate) async fn signed(
+        &self,
+        node: &Membership,
+        action: &str,
+        body: &Value,
+    ) -> anyhow::Result<Option<Value>> {
+        let body = body.to_string();
+        let call = Call { coordinator: &node.coordinator_key, action, body: body.as_bytes() };
+        let request = self.request(Method::POST, &format!("/node/{action}/{}", node.key.public().node_id()));
+        let request = request.header(SIGNATURE_HEADER, call.sign(&node.key, Timestamp::now()));
+        let request = request.header(CONTENT_TYPE, "application/json").timeout(TIMEOUT).body(body);
+        parsed(accepted(self.send(request).await?).await?)
+    }
+}
+
+async fn accepted(mut response: Response) -> anyhow::Result<Option<Vec<u8>>> {
+    let mut body = Vec::new();
+    while let Some(piece) = response.chunk().await? {
+        body.extend_from_slice(&piece);
+        anyhow::ensure!(body.len() <= ANSWER_BYTES_MAX, "the coordinator's answer is too long");
+    }
+    match response.status() {
+        StatusCode::OK => Ok(Some(body)),
+        StatusCode::NOT_FOUND => Ok(None),
+        status => {
+            let error: Value = serde_json::from_slice(&body).unwrap_or_default();
+            bail!(
+                "the coordinator answered {status}: {:.300}",
+                plain(error["error"].as_str().unwrap_or("no reason"))
+            )
+        }
+    }
+}
+
+fn parsed(body: Option<Vec<u8>>) -> anyhow::Result<Option<Value>> {
+    body.map(|body| serde_json::from_slice(&body)).transpose().context("the coordinator's answer is not JSON")
+}
