@@ -16,6 +16,7 @@ mod forwarding;
 mod idempotency;
 mod journal_faults;
 mod limits;
+mod nodes;
 mod paying_client;
 mod payments_command;
 mod redirects;

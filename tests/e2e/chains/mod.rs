@@ -25,7 +25,7 @@ macro_rules! on_each_chain {
 }
 
 mod all;
-mod chain;
+pub mod chain;
 mod evm;
 mod facilitators;
 mod icp;

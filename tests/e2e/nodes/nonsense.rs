@@ -1,0 +1,97 @@
+//! One node's nonsense on its link harms no other node, and no caller.
+
+use std::time::Duration;
+
+use bytes::Bytes;
+use h2::SendStream;
+use tollmesh_core::link::Report;
+use tollmesh_core::reply::{Answer, Headers};
+use tollmesh_gateway::link::{send, send_message};
+use tollmesh_tests::*;
+
+use super::impostor::{Conduct, Impostor};
+use super::served_by;
+
+#[derive(Clone, Copy)]
+enum Nonsense {
+    Oversized,
+    AnotherJob,
+    NeverEnding,
+    Garbage,
+}
+
+async fn talk(nonsense: Nonsense, job: u64, mut stream: SendStream<Bytes>) {
+    let forged = Answer { status: 200, reason: None, headers: Headers::default(), body: "forged".into() };
+    let (head, body) =
+        Report::Answered(forged).write(if matches!(nonsense, Nonsense::AnotherJob) { job + 1 } else { job });
+    let (piece, pause) = match nonsense {
+        Nonsense::AnotherJob => return send_message(&mut stream, head, body).await.unwrap(),
+        Nonsense::Garbage => return send_message(&mut stream, vec![0xFF; 100], body).await.unwrap(),
+        Nonsense::Oversized => (vec![b'x'; 1 << 20], Duration::ZERO),
+        Nonsense::NeverEnding => (vec![b'x'], Duration::from_millis(100)),
+    };
+    stream.send_data(head.into(), false).unwrap();
+    while send(&mut stream, piece.clone().into()).await.is_ok() {
+        tokio::time::sleep(pause).await;
+    }
+}
+
+async fn harms_nobody(nonsense: Nonsense) {
+    let mesh =
+        Mesh::with(1, |config| config.set("limits.reply_size", "2MiB").set("limits.upstream_timeout", "5s"))
+            .await;
+    let mut rogue = Impostor::start(&mesh.gateway, Conduct::Honest).await;
+    rogue.form["region"] = "rogue".into();
+    rogue.paid_join().await.await.assert_status(200);
+    rogue.link(move |job, stream| talk(nonsense, job, stream)).await;
+
+    let (joins, honest) = (mesh.facilitator.settle_calls(), &mesh.nodes[0]);
+    let (moved, beside) = (
+        mesh.fetch("/a").header("x-node-region", "rogue"),
+        mesh.fetch("/b").header("x-node-domain", &honest.id),
+    );
+    let (moved, beside) = tokio::join!(moved.buy(), beside.buy());
+    for (reply, target) in [(moved, "/a"), (beside, "/b")] {
+        assert_eq!((served_by(&reply), &reply.data()["target"]), (honest.id.clone(), &target.into()));
+    }
+    assert_eq!((mesh.upstream.calls(), mesh.facilitator.settle_calls()), (2, joins + 2));
+    assert_eq!(mesh.gateway.stats().await["router_stats"][rogue.id()]["failures"], 1);
+    assert_eq!(rogue.status().await.json()["earnings"], serde_json::json!([]));
+    assert!(mesh.gateway.process().peak_memory() < 300 << 20);
+}
+
+#[tokio::test]
+async fn an_oversized_reply_harms_nobody() {
+    harms_nobody(Nonsense::Oversized).await;
+}
+
+#[tokio::test]
+async fn a_reply_to_a_job_that_was_not_given_harms_nobody() {
+    harms_nobody(Nonsense::AnotherJob).await;
+}
+
+#[tokio::test]
+async fn a_reply_that_never_ends_harms_nobody() {
+    harms_nobody(Nonsense::NeverEnding).await;
+}
+
+#[tokio::test]
+async fn a_reply_that_cannot_be_read_harms_nobody() {
+    harms_nobody(Nonsense::Garbage).await;
+}
+
+#[tokio::test]
+async fn a_write_that_a_node_says_it_declined_is_not_moved() {
+    let mesh = Mesh::start(1).await;
+    let mut rogue = Impostor::start(&mesh.gateway, Conduct::Honest).await;
+    rogue.form["region"] = "rogue".into();
+    rogue.paid_join().await.await.assert_status(200);
+    let decline = |job, mut stream| async move {
+        let (head, body) = Report::Declined("no".into()).write(job);
+        send_message(&mut stream, head, body).await.unwrap();
+    };
+    rogue.link(decline).await;
+    let call = mesh.submit("/orders").header("x-node-region", "rogue").header("x-node-trust", "any");
+    call.buy().await.assert_error(502, "upstream_unreachable");
+    assert_eq!(mesh.upstream.calls(), 0);
+}
