@@ -9,7 +9,7 @@ import sys
 from collections.abc import Callable
 from pathlib import Path
 
-from . import proxy, relays, scale, selling
+from . import nodes, proxy, relays, scale, selling
 from .lab import LOAD_CORE, REPOSITORY, SERVER_CORE, CheckFailed, Lab, Options
 from .report import Figure, table
 
@@ -20,6 +20,8 @@ ROWS: dict[str, Callable[[Lab], list[Figure]]] = {
     "paid": selling.paid,
     "scale": scale.growth,
     "memory": scale.memory,
+    "via-node": nodes.through_a_node,
+    "nodes": nodes.many,
     "relays": relays.speed,
     "idle-relays": relays.idle,
 }
@@ -59,7 +61,9 @@ def parse_arguments() -> argparse.Namespace:
 
 
 def build_release() -> Path:
-    subprocess.run(["cargo", "build", "--release", "--locked"], cwd=REPOSITORY, check=True)
+    subprocess.run(
+        ["cargo", "build", "--release", "--locked", "--bins", "--examples"], cwd=REPOSITORY, check=True
+    )
     return REPOSITORY / os.environ.get("CARGO_TARGET_DIR", "target") / "release"
 
 

@@ -51,12 +51,14 @@ def call(server: Server, route: str, body: str = "", headers: Mapping[str, str] 
         return Answer(response.status, response.headers, response.read().decode())
 
 
-def start_node(lab: Lab, settings: Mapping[str, object] | None = None) -> Server:
+def start_node(
+    lab: Lab, settings: Mapping[str, object] | None = None, program: str = "tollmesh-node"
+) -> Server:
     port = free_port()
     lines = [f"{key} = {json.dumps(value)}\n" for key, value in {**SETTINGS, **(settings or {})}.items()]
     config = lab.write(f"node-{port}.toml", "".join(lines))
     places = ["--listen", f"127.0.0.1:{port}", "--data-dir", str(lab.folder / f"data-{port}")]
-    return lab.serve([lab.options.bin_dir / "tollmesh-node", "run", "--config", config, *places], port)
+    return lab.serve([lab.options.bin_dir / program, "run", "--config", config, *places], port)
 
 
 def fetch_body(upstream: Upstream, path: str) -> str:
@@ -76,10 +78,14 @@ class Prepaid:
     """A gateway with an upstream of its own, and a balance there."""
 
     def __init__(
-        self, lab: Lab, settings: Mapping[str, object] | None = None, reply_size: int = 1024
+        self,
+        lab: Lab,
+        settings: Mapping[str, object] | None = None,
+        reply_size: int = 1024,
+        program: str = "tollmesh-node",
     ) -> None:
         self.upstream = Upstream(lab, reply_size)
-        self.server = start_node(lab, settings)
+        self.server = start_node(lab, settings, program)
         route = f"POST /balance?usd={BALANCE_USD}"
         payment = next(payments(call(self.server, route).challenge()))
         key = call(self.server, route, headers={"payment-signature": payment}).json()["key"]

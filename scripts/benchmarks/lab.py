@@ -53,6 +53,8 @@ class Server:
         self.port = port
         self.url = f"http://127.0.0.1:{port}"
         self._command = ["taskset", "--cpu-list", str(core), *command]
+        self.partners: list[Server] = []
+        """Other programs whose CPU time counts as its own."""
         self._log = log
         self._process: subprocess.Popen[bytes] | None = None
 
@@ -80,7 +82,8 @@ class Server:
     def cpu_seconds(self) -> float:
         """User and system time, of all its threads."""
         fields = Path(f"/proc/{self.pid}/stat").read_text().rpartition(")")[2].split()
-        return (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK")
+        own = (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK")
+        return own + sum(partner.cpu_seconds() for partner in self.partners)
 
     def until_quiet(self) -> None:
         """Waits until it has finished what the last load left, and uses at most a tenth of its core."""
