@@ -13,7 +13,8 @@ import { buy } from "./tools.js";
 
 const CASES = 301;
 
-const echo = new WebSocketServer({ host: "127.0.0.1", port: 0 });
+// By default `ws` refuses as many fragments as group 9 sends.
+const echo = new WebSocketServer({ host: "127.0.0.1", port: 0, maxFragments: 0 });
 echo.on("connection", (socket) => {
   socket.on("message", (data, binary) => socket.send(data, { binary }));
   // The suite breaks the protocol on purpose, and `ws` has closed with the right code by now.

@@ -5,7 +5,7 @@ import { once } from "node:events";
 import { readFileSync } from "node:fs";
 import { setTimeout as sleep } from "node:timers/promises";
 
-import { MB, buy, connect, expires, get, relay, serve, until, world } from "./tools.js";
+import { MB, bearer, buy, connect, expires, get, relay, serve, until, world } from "./tools.js";
 
 export async function a_relay_passes_messages_pings_and_close_codes_unchanged() {
   for (const order of [["client", "upstream"], ["upstream", "client"]]) {
@@ -70,7 +70,7 @@ export async function time_can_run_out_in_the_middle_of_a_frame() {
 }
 
 export async function an_upstream_that_drops_or_breaks_the_protocol_gives_1011_and_a_refund() {
-  const balance = async () => (await get("/balance", { authorization: `Bearer ${world.key}` })).body.balance_usd;
+  const balance = async () => (await get("/balance", bearer)).body.balance_usd;
   const before = await balance();
   for (const bytes of ["", "82 7e 1000 0102", "01 01 61", "8b 00"]) {
     const { client, upstream } = await relay({ model: "data" });
@@ -128,7 +128,7 @@ export async function an_upstream_that_reads_nothing_holds_back_its_client() {
   upstream.pause();
   let taken = 0;
   const sending = (async () => {
-    for (; taken < 100; taken++) await new Promise((done) => client.send(Buffer.alloc(MB, taken), { mask: true }, done));
+    for (; taken < 100; taken++) await new Promise((done) => client.send(Buffer.alloc(MB, taken), done));
   })();
   await sleep(3000);
   assert.ok(taken < 50, `${taken} messages were taken`);
@@ -143,8 +143,9 @@ export async function a_silent_peer_is_pinged_and_dropped_if_it_does_not_answer(
   const live = await relay({ megabytes: 1 / MB });
   let [pings, pongs] = [0, 0];
   for (const end of Object.values(live)) end.on("ping", () => pings++).on("pong", () => pongs++);
-  const [deadClient, deadUpstream] = [await relay({}, { autoPong: false }), await relay({}, {}, { autoPong: false })];
-  const deadRequester = await connect(await buy(), { autoPong: false });
+  const deaf = { autoPong: false };
+  const [deadClient, deadUpstream] = [await relay({}, deaf), await relay({}, {}, deaf)];
+  const deadRequester = await connect(await buy(), deaf);
   const ends = [deadClient.upstream, deadUpstream.client, deadRequester];
   assert.deepEqual(await Promise.all(ends.map(async (end) => (await end.closed)[0])), [1001, 1011, 1001]);
 
@@ -156,7 +157,7 @@ export async function a_silent_peer_is_pinged_and_dropped_if_it_does_not_answer(
 export async function each_limit_refuses_what_is_past_it_and_no_more() {
   const [spare, first, second] = [await buy(), await relay(), await relay()];
   assert.equal(await connect(spare), 503);
-  assert.equal((await get("/ws", { authorization: `Bearer ${world.key}` })).body.code, "overloaded");
+  assert.equal((await get("/ws", bearer)).body.code, "overloaded");
 
   first.client.send(Buffer.alloc(MB), { fin: false });
   first.client.ping();

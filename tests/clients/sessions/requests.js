@@ -56,7 +56,8 @@ export async function more_requests_than_may_run_at_once_are_all_answered() {
   for (const id of ids) client.send(JSON.stringify({ id, url: at("/slow/20") }));
   const replies = [];
   while (replies.length < ids.length) replies.push(await client.json());
-  assert.deepEqual(new Set(replies.filter((reply) => reply.status === 200).map((reply) => reply.id)), new Set(ids));
+  const served = replies.filter((reply) => reply.status === 200);
+  assert.deepEqual(new Set(served.map((reply) => reply.id)), new Set(ids));
 }
 
 export async function a_one_megabyte_session_gets_none_of_a_fifty_megabyte_reply() {
@@ -82,8 +83,8 @@ export async function a_bad_message_gets_invalid_request_and_the_session_lives()
 
 export async function bad_parameters_get_400_before_any_challenge() {
   const minutes = ["-5", "0", "abc", "NaN", "1e9", ""].map((value) => `minutes=${value}`);
-  const others = ["model=free", "megabytes=10241", "minute=9", "minutes=1&minutes=2", "target=", "target=a/b"];
-  for (const query of [...minutes, ...others, "target=ws://127.0.0.1/?a=1&b=2"]) {
+  const others = ["model=free", "megabytes=10241", "minute=9", "minutes=1&minutes=2", "target="];
+  for (const query of [...minutes, ...others, "target=a/b", "target=ws://127.0.0.1/?a=1&b=2"]) {
     const { status, body } = await get(`/ws?${query}`);
     assert.deepEqual([status, body.code], [400, "invalid_request"], query);
   }
@@ -130,7 +131,8 @@ export async function a_protocol_violation_closes_that_one_session_with_its_code
 export async function what_looks_secret_is_kept_from_an_untrusted_node() {
   const servers = async (client, more = {}) => {
     const replies = [];
-    for (const fields of [{}, { method: "POST" }, { headers: { authorization: "s" } }, { url: at("/a?key=s") }]) {
+    const secrets = [{ method: "POST" }, { headers: { authorization: "s" } }, { url: at("/a?key=s") }];
+    for (const fields of [{}, ...secrets]) {
       replies.push(await client.ask({ url: at("/a"), ...more, ...fields }));
     }
     return replies.map((reply) => reply.meta.served_by);

@@ -8,6 +8,7 @@ import { WebSocket, WebSocketServer } from "ws";
 export const MB = 1 << 20;
 /** `url` and `key` buy sessions, `servedBy` must serve them, and `upstream` answers HTTP. */
 export const world = JSON.parse(process.argv[3]);
+export const bearer = { authorization: `Bearer ${world.key}` };
 
 export async function get(path, headers) {
   const response = await fetch(world.url + path, { headers });
@@ -16,7 +17,7 @@ export async function get(path, headers) {
 
 export async function buy(parameters = {}) {
   const query = new URLSearchParams(parameters);
-  const { status, body } = await get(`/ws?${query}`, { authorization: `Bearer ${world.key}` });
+  const { status, body } = await get(`/ws?${query}`, bearer);
   assert.equal(status, 200, JSON.stringify(body));
   return body.connect_url;
 }

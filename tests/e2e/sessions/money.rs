@@ -79,8 +79,7 @@ async fn a_stop_or_a_crash_credits_the_part_that_was_not_used() {
 
     let mut socket = Socket::connect(&buy(&world.gateway, &crashed, &query).await).await.unwrap();
     socket.use_up(MEGABYTE / 2).await;
-    // Use is written down before a silent client is pinged, and a purchase then waits for the disk.
-    assert!(futures_util::StreamExt::next(&mut socket.stream).await.unwrap().unwrap().is_ping());
+    // The checkpoint reaches the disk no later than a purchase that follows it.
     buy(&world.gateway, &Payer::random(), "").await;
     world.gateway.crash_and_restart().await;
     eventually("half is credited", async || world.gateway.credit(&crashed.address()).await == 60).await;

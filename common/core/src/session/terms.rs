@@ -113,9 +113,8 @@ impl Terms {
         let [time_price, data_price] = self.parts(rates).map(|price| Amount::new(price.attos()));
         let time = time_price.share(elapsed.as_millis() as u64, self.duration().as_millis() as u64);
         let used = time.plus(data_price.share(bytes, self.bytes())).units();
-        let price = time_price.plus(data_price).units();
-        let excess_bits = 64u32.saturating_sub(price.leading_zeros());
-        Share::of((used >> excess_bits) as u64, (price >> excess_bits) as u64)
+        let millionths = (used * 1_000_000).checked_div(time_price.plus(data_price).units());
+        Share::of(millionths.unwrap_or(0) as u64, 1_000_000)
     }
 }
 

@@ -12,94 +12,29 @@ use tokio::time::{Instant, sleep, sleep_until};
 use tollmesh_core::money::Usd;
 use tollmesh_core::node::served_by;
 use tollmesh_core::run::{Event, Share};
-use tollmesh_core::session::frame::{Opcode, code};
-use tollmesh_core::session::{Limit, MEGABYTE, Meter, Stop, Terms};
+use tollmesh_core::session::frame::Opcode;
+use tollmesh_core::session::{Limit, MEGABYTE, Meter, Terms};
 use tollmesh_store::journal::{Earner, Hold};
 
+use super::buffers::Buffers;
+use super::ending::Ending;
 use super::handshake::Socket;
-use super::peer::{Halt, Peer, READ_BYTES};
+use super::peer::Peer;
 use super::relay::Relay;
 use super::requests::Requests;
-use crate::budget::{Budget, Room};
 use crate::gateway::Gateway;
 
-/// How often use is written down. A crash credits all since the last time.
-const BEAT: Duration = Duration::from_secs(10);
+/// Use is written down after each such part of the time or the data. A crash credits all since then.
+const CHECKPOINTS: u32 = 20;
+const BEAT_MIN: Duration = Duration::from_millis(250);
+const BEAT_MAX: Duration = Duration::from_secs(10);
 /// How long a peer has to answer a close frame, and then to read what is left for it.
 const PARTING: Duration = Duration::from_secs(30);
 const PARTING_AT_STOP: Duration = Duration::from_secs(2);
-/// What a session holds without asking, so that small messages pass however full the budget is.
-const ALLOWANCE: usize = 2 * READ_BYTES;
 
 pub(super) enum Mode {
     Requests(Box<Requests>),
     Relay(Relay),
-}
-
-#[derive(Clone, Copy, Debug)]
-pub(super) enum Ending {
-    /// By a close frame, from either side.
-    Closed,
-    Expired(Limit),
-    ClientGone,
-    ClientViolation(u16, &'static str),
-    /// Or the node in between.
-    UpstreamGone,
-    UpstreamViolation(u16, &'static str),
-    NoRoom,
-    Stopping,
-}
-
-impl Ending {
-    pub fn of_client(halt: Halt) -> Self {
-        match halt {
-            Halt::Gone => Self::ClientGone,
-            Halt::Stopped(Stop::OutOfData) => Self::Expired(Limit::Data),
-            Halt::Stopped(Stop::Violation(code, reason)) => Self::ClientViolation(code, reason),
-        }
-    }
-
-    /// Whether the rest is credited.
-    fn cuts_short(self) -> bool {
-        matches!(self, Self::UpstreamGone | Self::UpstreamViolation(..) | Self::NoRoom | Self::Stopping)
-    }
-
-    /// The close codes and reasons for the client and for an upstream.
-    fn last_words(self) -> [(u16, &'static str); 2] {
-        let away = (code::GOING_AWAY, "");
-        match self {
-            Self::Closed => [(code::NORMAL, ""); 2],
-            Self::Expired(limit) => [(code::NORMAL, limit.reason()), away],
-            Self::ClientGone => [(code::GOING_AWAY, "no answer to a ping"), away],
-            Self::ClientViolation(code, reason) => [(code, reason), away],
-            Self::UpstreamGone => [(code::FAILED, "the upstream or its node was lost"), away],
-            Self::UpstreamViolation(code, reason) => [(code::FAILED, reason), (code, reason)],
-            Self::NoRoom => [(code::TRY_LATER, "the gateway has no room for this message"), away],
-            Self::Stopping => [(code::GOING_AWAY, "the gateway is stopping"), away],
-        }
-    }
-}
-
-/// A session's part of the memory that all sessions share.
-pub(super) struct Buffers {
-    budget: Arc<Budget>,
-    taken: Option<(Room, usize)>,
-}
-
-impl Buffers {
-    /// Whether the session may hold `bytes` in all.
-    pub fn fit(&mut self, bytes: usize) -> bool {
-        let needed = bytes.saturating_sub(ALLOWANCE);
-        if needed == 0 {
-            self.taken = None;
-            return true;
-        }
-        let (room, taken) = self.taken.get_or_insert_with(|| (self.budget.room(), 0));
-        if needed > *taken && room.take(needed - *taken).is_ok() {
-            *taken = needed;
-        }
-        needed <= *taken
-    }
 }
 
 pub(super) struct Session {
@@ -109,6 +44,8 @@ pub(super) struct Session {
     meter: Meter,
     began: Instant,
     recorded: Share,
+    /// In bytes used.
+    next_checkpoint: u64,
     /// Since one side of a relay sent a close frame.
     closing: Duration,
     client: Peer,
@@ -134,10 +71,11 @@ impl Session {
             meter: Meter::new(terms.bytes()),
             began: Instant::now(),
             recorded: Share::default(),
+            next_checkpoint: terms.bytes().div_ceil(CHECKPOINTS.into()),
             closing: Duration::ZERO,
             client: Peer::new(client, true, &gateway.base.config.sessions),
             mode,
-            buffers: Buffers { budget: gateway.sessions.buffers.clone(), taken: None },
+            buffers: Buffers::new(gateway.sessions.buffers.clone()),
             _place: place,
             gateway,
         });
@@ -154,7 +92,8 @@ impl Session {
 
     async fn serve(&mut self) -> Ending {
         let deadline = self.began + self.terms.duration();
-        let beat = BEAT.min(self.gateway.base.config.sessions.ping_interval);
+        let beat = (self.terms.duration() / CHECKPOINTS).clamp(BEAT_MIN, BEAT_MAX);
+        let beat = beat.min(self.gateway.base.config.sessions.ping_interval);
         let mut timer = pin!(sleep_until(deadline.min(self.began + beat)));
         // A token of its own, since looking at one takes its lock.
         let stopping = self.gateway.engine.stopping.child_token();
@@ -172,7 +111,11 @@ impl Session {
                 }
                 timer.as_mut().reset(deadline.min(now + beat));
             }
-            self.poll_traffic(cx)
+            let polled = self.poll_traffic(cx);
+            if self.meter.used() >= self.next_checkpoint {
+                self.checkpoint();
+            }
+            polled
         })
         .await
     }
@@ -185,15 +128,18 @@ impl Session {
         }
     }
 
-    /// Writes down what is used, and looks for dead peers.
-    fn beat(&mut self, span: Duration) -> Option<Ending> {
-        let used = self.used();
+    fn checkpoint(&mut self) {
+        let (used, now) = (self.used(), self.gateway.engine.now());
         // With the journal failed the session goes on: it is paid for, and a restart credits the rest.
-        if used > self.recorded
-            && self.hold.step(Event::Used(used), self.earner(), self.gateway.engine.now()).is_ok()
-        {
+        if used > self.recorded && self.hold.step(Event::Used(used), self.earner(), now).is_ok() {
             self.recorded = used;
         }
+        self.next_checkpoint = self.meter.used() + self.terms.bytes().div_ceil(CHECKPOINTS.into());
+    }
+
+    /// Writes down what is used, and looks for dead peers.
+    fn beat(&mut self, span: Duration) -> Option<Ending> {
+        self.checkpoint();
         if self.is_closing() {
             self.closing += span;
             return (self.closing > PARTING).then_some(Ending::Closed);

@@ -1,7 +1,9 @@
 //! Metered WebSocket sessions: `/ws` sells a token, and `/ws-connect` spends it.
 
+mod buffers;
 mod buy;
 mod connect;
+mod ending;
 mod handshake;
 mod life;
 mod message;

@@ -3,11 +3,12 @@
 use std::sync::Arc;
 use std::task::{Context, Poll, ready};
 
-use tollmesh_core::session::{Limit, Meter, SessionsConfig, Stop};
+use tollmesh_core::session::{Meter, SessionsConfig};
 
 use super::SessionNode;
+use super::buffers::Buffers;
+use super::ending::Ending;
 use super::handshake::Socket;
-use super::life::{Buffers, Ending};
 use super::peer::{Halt, Peer};
 
 pub(super) struct Relay {
@@ -35,13 +36,7 @@ impl Relay {
                 outward => outward,
             };
             let inward = match pump(cx, upstream, client, meter) {
-                Poll::Ready(Err(Halt::Gone)) => return Poll::Ready(Ending::UpstreamGone),
-                Poll::Ready(Err(Halt::Stopped(Stop::OutOfData))) => {
-                    return Poll::Ready(Ending::Expired(Limit::Data));
-                }
-                Poll::Ready(Err(Halt::Stopped(Stop::Violation(code, reason)))) => {
-                    return Poll::Ready(Ending::UpstreamViolation(code, reason));
-                }
+                Poll::Ready(Err(halt)) => return Poll::Ready(Ending::of_upstream(halt)),
                 inward => inward,
             };
             if client.reader.is_closed() && upstream.reader.is_closed() {

@@ -12,7 +12,8 @@ use tokio::time::{Instant, Sleep, sleep};
 use tollmesh_core::session::frame::{self, Opcode};
 use tollmesh_core::session::{Meter, Stop};
 
-use super::life::{Buffers, Ending};
+use super::buffers::Buffers;
+use super::ending::Ending;
 use super::message::{Placement, Reply};
 use super::peer::{Halt, Peer};
 
