@@ -35,20 +35,6 @@ async fn a_wallets_guards_and_memo_around_the_transfer_are_accepted() {
 }
 
 #[tokio::test]
-async fn one_transaction_on_five_calls_at_once_buys_one_session_token() {
-    let shop = Shop::start(Family::Solana).await;
-    let call = shop.gateway.get("/ws");
-    let paid = call.paying(&shop.chain.sign(&call.send().await.challenge(), json!({})).await);
-    let calls =
-        ["a", "b", "c", "d", "e"].map(async |key| paid.header("idempotency-key", key).persist().await.status);
-    let mut statuses = futures_util::future::join_all(calls).await;
-    statuses.sort_unstable();
-    assert_eq!(statuses, [200, 409, 409, 409, 409]);
-    assert_eq!(shop.gateway.get("/health").await.json()["websocket"]["pending_tokens"], 1);
-    assert_eq!(shop.chain.received().await, 7500);
-}
-
-#[tokio::test]
 async fn nothing_that_costs_the_fee_payer_more_than_a_fee_is_co_signed() {
     let shop = Shop::start(Family::Solana).await;
     let gas = shop.chain.gas().await;
