@@ -2,6 +2,7 @@
 
 mod clients;
 mod money;
+mod nodes;
 mod stock;
 
 use futures_util::{SinkExt, StreamExt};
