@@ -24,6 +24,7 @@ ROWS: dict[str, Callable[[Lab], list[Figure]]] = {
     "nodes": nodes.many,
     "relays": relays.speed,
     "idle-relays": relays.idle,
+    "node-relays": relays.through_a_node,
 }
 
 

@@ -68,16 +68,13 @@ class Connection:
 
 @dataclass
 class Relay:
-    """The processes whose work counts, and how to connect through them."""
+    """A server, whose partners count too, and how to connect through it."""
 
-    servers: Sequence[Server]
+    server: Server
     connect: Callable[[], Connection]
 
-    def cpu_seconds(self) -> float:
-        return sum(server.cpu_seconds() for server in self.servers)
-
     def memory(self) -> int:
-        return sum(server.memory("VmRSS") for server in self.servers)
+        return sum(server.memory("VmRSS") for server in [self.server, *self.server.partners])
 
 
 def one_round(
@@ -88,7 +85,7 @@ def one_round(
     busy = {
         c.socket.fileno(): (c, mine) for (_, group), mine in zip(loads, waits, strict=True) for c in group
     }
-    before = [relay.cpu_seconds() for relay, _ in loads]
+    before = [relay.server.cpu_seconds() for relay, _ in loads]
     began = time.perf_counter()
     with select.epoll() as poller:
         for number, (connection, _) in busy.items():
@@ -112,6 +109,6 @@ def one_round(
     for (relay, _), mine, cpu_before in zip(loads, waits, before, strict=True):
         cuts = quantiles(mine, n=100)
         samples.append(
-            Sample(len(mine), took, relay.cpu_seconds() - cpu_before, cuts[49] * 1e3, cuts[98] * 1e3)
+            Sample(len(mine), took, relay.server.cpu_seconds() - cpu_before, cuts[49] * 1e3, cuts[98] * 1e3)
         )
     return samples

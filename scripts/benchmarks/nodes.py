@@ -38,9 +38,8 @@ def check_that_nodes_served(gateway: Prepaid) -> None:
     check(sum(earned) == calls, f"the nodes earned for {sum(earned)} of {calls} calls")
 
 
-def through_a_node(lab: Lab) -> list[Figure]:
-    """prepaid misses through a node, counting both daemons, beside a coordinator with no node"""
-    routing, alone, port = coordinator(lab), coordinator(lab), free_port()
+def add_a_node(lab: Lab, routing: Prepaid) -> None:
+    port = free_port()
     program, config = lab.options.bin_dir / "tollmesh-node", lab.folder / "worker.toml"
     init = f"init --coordinator {routing.server.url} --listen 127.0.0.1:{port} --allow-loopback"
     init += f" --contact bench --evm-address {PAY_TO} --solana-address {SOLANA_ADDRESS}"
@@ -51,6 +50,11 @@ def through_a_node(lab: Lab) -> list[Figure]:
     routing.server.partners.append(lab.serve([program, "run", "--config", config], port))
     wait_until("the node is linked", lambda: linked(routing) == 1)
 
+
+def through_a_node(lab: Lab) -> list[Figure]:
+    """prepaid misses through a node, counting both daemons, beside a coordinator with no node"""
+    routing, alone = coordinator(lab), coordinator(lab)
+    add_a_node(lab, routing)
     rounds = together(lab, routing.misses(), alone.misses())
     check_that_nodes_served(routing)
     return [per_cpu_second("prepaid misses through a node", "our local misses", rounds, 0.5)]

@@ -6,11 +6,14 @@ from pathlib import Path
 from .echoes import Connection, Message, Relay, one_round
 from .gateway import Prepaid, call
 from .lab import LOAD_CORE, Lab, Server, free_port
+from .nodes import add_a_node, listed
 from .peers import CONNECTIONS, haproxy
 from .report import TIMES, Figure, per_cpu_second
 
 SIZES = {"128 B": 128, "64 KiB": 65_536}
 IDLE_RELAYS = 5000
+NODE_RELAYS = 4000
+"""The most that one node takes."""
 # The load answers no pings.
 SETTINGS = {"sessions.ping_interval": "1h"}
 
@@ -21,25 +24,26 @@ def echo_server(lab: Lab) -> Server:
 
 
 def plain(server: Server) -> Relay:
-    return Relay([server], lambda: Connection(server.port, "/", None))
+    return Relay(server, lambda: Connection(server.port, "/", None))
 
 
-def metered(
-    servers: list[Server], headers: dict[str, str], echo: Server, served_by: str, megabytes: int
-) -> Relay:
-    """`servers` begins with the gateway, where `headers` pay."""
-
+def metered(gateway: Prepaid, echo: Server, served_by: str, megabytes: int) -> Relay:
     def connect() -> Connection:
         route = f"GET /ws?minutes=60&megabytes={megabytes}&target=ws://127.0.0.1:{echo.port}"
-        token = call(servers[0], route, headers=headers).json()["token"]
-        return Connection(servers[0].port, f"/ws-connect?token={token}", served_by)
+        token = call(gateway.server, route, headers=gateway.headers).json()["token"]
+        return Connection(gateway.server.port, f"/ws-connect?token={token}", served_by)
 
-    return Relay(servers, connect)
+    return Relay(gateway.server, connect)
 
 
 def local(lab: Lab, echo: Server, megabytes: int) -> Relay:
-    gateway = Prepaid(lab, SETTINGS)
-    return metered([gateway.server], gateway.headers, echo, "local", megabytes)
+    return metered(Prepaid(lab, SETTINGS), echo, "local", megabytes)
+
+
+def routed(lab: Lab, echo: Server, megabytes: int) -> Relay:
+    gateway = Prepaid(lab, SETTINGS, program="tollmesh-coordinator")
+    add_a_node(lab, gateway)
+    return metered(gateway, echo, listed(gateway)[0]["node_id"], megabytes)
 
 
 def nginx(lab: Lab, echo: Server) -> Relay:
@@ -111,3 +115,11 @@ def idle(lab: Lab) -> list[Figure]:
     work, result = f"memory with {count:,} idle local relays", f"{ours / theirs:.2f}{TIMES}"
     sizes = f"{ours:.1f} MiB", f"{theirs:.1f} MiB"
     return [Figure(work, result, f"at most 1{TIMES}", ours <= theirs, "HAProxy", *sizes)]
+
+
+def through_a_node(lab: Lab) -> list[Figure]:
+    """the same two, for relays through a node, counting both daemons"""
+    echo, count = echo_server(lab), NODE_RELAYS // lab.options.shrink
+    figures = race(lab, "through a node's relay", routed(lab, echo, 10_240), nginx(lab, echo), None)
+    memory = f"{idle_mebibytes(lab, routed(lab, echo, 1), count):.1f} MiB"
+    return [*figures, Figure(f"memory with {count:,} idle relays through a node", memory, "", True)]
