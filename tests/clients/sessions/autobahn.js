@@ -36,6 +36,7 @@ const headEnd = (bytes) => (bytes.includes("\r\n\r\n") ? bytes.indexOf("\r\n\r\n
 // `session_start` is longer than 125 bytes, so its length is in its header's third and fourth.
 const greetingEnd = (bytes, at = headEnd(bytes)) => at + 4 + 256 * bytes[at + 2] + bytes[at + 3];
 
+const servedBy = new Set();
 const options = { allowHalfOpen: true, noDelay: true };
 const shim = createServer(options, async (suite) => {
   const url = new URL(await buy({ target: `ws://127.0.0.1:${echo.address().port}`, megabytes: 100 }));
@@ -44,6 +45,7 @@ const shim = createServer(options, async (suite) => {
   gateway.on("error", () => suite.destroy());
   gateway.write(`${await takeStart(suite, headEnd)}`.replace("GET / ", `GET ${url.pathname}${url.search} `));
   const answer = await takeStart(gateway, greetingEnd);
+  servedBy.add(JSON.parse(answer.subarray(headEnd(answer) + 4, greetingEnd(answer))).served_by);
   suite.write(answer.subarray(0, headEnd(answer)));
   suite.pipe(gateway).pipe(suite);
 });
@@ -63,7 +65,7 @@ const counts = {};
 for (const [, { behavior }] of results) counts[behavior] = (counts[behavior] ?? 0) + 1;
 const isFine = (verdict) => ["OK", "NON-STRICT", "INFORMATIONAL"].includes(verdict);
 const failed = results.filter(([, result]) => !isFine(result.behavior) || !isFine(result.behaviorClose));
-console.log(`${results.length} cases:`, counts);
+console.log(`${results.length} cases, served by ${[...servedBy]}:`, counts);
 if (failed.length > 0 || results.length !== CASES) {
   console.error(`Expected ${CASES} cases and no failure. The report is in ${outdir}.`, failed);
   process.exit(1);

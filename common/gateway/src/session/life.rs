@@ -37,20 +37,25 @@ pub(super) enum Mode {
     Relay(Relay),
 }
 
+/// What both modes work on: the client's side of a session.
+pub(super) struct Near {
+    pub client: Peer,
+    pub meter: Meter,
+    pub buffers: Buffers,
+}
+
 pub(super) struct Session {
     gateway: Arc<Gateway>,
     hold: Hold,
     terms: Terms,
-    meter: Meter,
     began: Instant,
     recorded: Share,
     /// In bytes used.
     next_checkpoint: u64,
     /// Since one side of a relay sent a close frame.
     closing: Duration,
-    client: Peer,
+    near: Near,
     mode: Mode,
-    buffers: Buffers,
     _place: OwnedSemaphorePermit,
 }
 
@@ -68,19 +73,21 @@ impl Session {
         let mut session = Box::new(Self {
             hold,
             terms,
-            meter: Meter::new(terms.bytes()),
             began: Instant::now(),
             recorded: Share::default(),
             next_checkpoint: terms.bytes().div_ceil(CHECKPOINTS.into()),
             closing: Duration::ZERO,
-            client: Peer::new(client, true, &gateway.base.config.sessions),
+            near: Near {
+                client: Peer::new(client, true, &gateway.base.config.sessions),
+                meter: Meter::new(terms.bytes()),
+                buffers: Buffers::new(gateway.sessions.buffers.clone()),
+            },
             mode,
-            buffers: Buffers::new(gateway.sessions.buffers.clone()),
             _place: place,
             gateway,
         });
         let greeting = session.greeting(cost);
-        session.client.say(Opcode::Text, greeting.as_bytes());
+        session.near.client.say(Opcode::Text, greeting.as_bytes());
         session
     }
 
@@ -112,7 +119,7 @@ impl Session {
                 timer.as_mut().reset(deadline.min(now + beat));
             }
             let polled = self.poll_traffic(cx);
-            if self.meter.used() >= self.next_checkpoint {
+            if self.near.meter.used() >= self.next_checkpoint {
                 self.checkpoint();
             }
             polled
@@ -121,10 +128,9 @@ impl Session {
     }
 
     fn poll_traffic(&mut self, cx: &mut Context<'_>) -> Poll<Ending> {
-        let Self { client, meter, buffers, .. } = self;
         match &mut self.mode {
-            Mode::Requests(requests) => requests.poll(cx, client, meter, buffers),
-            Mode::Relay(relay) => relay.poll(cx, client, meter, buffers),
+            Mode::Requests(requests) => requests.poll(cx, &mut self.near),
+            Mode::Relay(relay) => relay.poll(cx, &mut self.near),
         }
     }
 
@@ -134,7 +140,7 @@ impl Session {
         if used > self.recorded && self.hold.step(Event::Used(used), self.earner(), now).is_ok() {
             self.recorded = used;
         }
-        self.next_checkpoint = self.meter.used() + self.terms.bytes().div_ceil(CHECKPOINTS.into());
+        self.next_checkpoint = self.near.meter.used() + self.terms.bytes().div_ceil(CHECKPOINTS.into());
     }
 
     /// Writes down what is used, and looks for dead peers.
@@ -144,7 +150,7 @@ impl Session {
             self.closing += span;
             return (self.closing > PARTING).then_some(Ending::Closed);
         }
-        let (client, interval) = (&mut self.client, self.gateway.base.config.sessions.ping_interval);
+        let (client, interval) = (&mut self.near.client, self.gateway.base.config.sessions.ping_interval);
         match &mut self.mode {
             Mode::Requests(requests) => {
                 (!client.beat(span, requests.is_reading(), interval)).then_some(Ending::ClientGone)
@@ -160,13 +166,13 @@ impl Session {
     }
 
     fn is_closing(&self) -> bool {
-        self.client.reader.is_closed()
+        self.near.client.reader.is_closed()
             || matches!(&self.mode, Mode::Relay(relay) if relay.upstream.reader.is_closed())
     }
 
     fn used(&self) -> Share {
         let rates = self.gateway.base.config.sessions.rates(self.terms.model);
-        self.terms.share_used(rates, self.began.elapsed(), self.meter.used())
+        self.terms.share_used(rates, self.began.elapsed(), self.near.meter.used())
     }
 
     fn earner(&self) -> Option<Earner> {
@@ -188,13 +194,13 @@ impl Session {
         {
             tracing::warn!(run = %self.hold.id(), "a session's end was not recorded: {error}");
         }
-        tracing::debug!(run = %self.hold.id(), bytes = self.meter.used(), "a session ended: {ending:?}");
+        tracing::debug!(run = %self.hold.id(), bytes = self.near.meter.used(), "a session ended: {ending:?}");
 
         if let Ending::Expired(limit) = ending {
             let notice = self.expiry(limit);
-            self.client.say(Opcode::Text, notice.as_bytes());
+            self.near.client.say(Opcode::Text, notice.as_bytes());
         }
-        let Self { client, mode, gateway, .. } = &mut *self;
+        let Self { near: Near { client, .. }, mode, gateway, .. } = &mut *self;
         let upstream = match mode {
             Mode::Requests(_) => None,
             Mode::Relay(relay) => Some(&mut relay.upstream),
@@ -230,7 +236,7 @@ impl Session {
 
     fn expiry(&self, limit: Limit) -> String {
         let minutes = self.began.elapsed().min(self.terms.duration()).as_millis() as f64 / 60_000.0;
-        let megabytes = self.meter.used() as f64 / MEGABYTE as f64;
+        let megabytes = self.near.meter.used() as f64 / MEGABYTE as f64;
         let usage = format!(r#"{{"durationMinutes":{minutes},"dataMB":{megabytes}}}"#);
         format!(r#"{{"type":"session_expired","reason":"{}","finalUsage":{usage}}}"#, limit.reason())
     }

@@ -6,9 +6,9 @@ use std::task::{Context, Poll, ready};
 use tollmesh_core::session::{Meter, SessionsConfig};
 
 use super::SessionNode;
-use super::buffers::Buffers;
 use super::ending::Ending;
 use super::handshake::Socket;
+use super::life::Near;
 use super::peer::{Halt, Peer};
 
 pub(super) struct Relay {
@@ -21,34 +21,29 @@ impl Relay {
         Self { upstream: Peer::new(socket, false, config), node }
     }
 
-    pub fn poll(
-        &mut self,
-        cx: &mut Context<'_>,
-        client: &mut Peer,
-        meter: &mut Meter,
-        buffers: &mut Buffers,
-    ) -> Poll<Ending> {
-        let upstream = &mut self.upstream;
-        loop {
-            // A read each way in turn, so that a flood in one direction cannot starve the other.
-            let outward = match pump(cx, client, upstream, meter) {
-                Poll::Ready(Err(halt)) => return Poll::Ready(Ending::of_client(halt)),
-                outward => outward,
-            };
-            let inward = match pump(cx, upstream, client, meter) {
-                Poll::Ready(Err(halt)) => return Poll::Ready(Ending::of_upstream(halt)),
-                inward => inward,
-            };
+    pub fn poll(&mut self, cx: &mut Context<'_>, near: &mut Near) -> Poll<Ending> {
+        let (Near { client, meter, buffers }, upstream) = (near, &mut self.upstream);
+        let (mut outward, mut inward) = (true, true);
+        // A read each way in turn, so that a flood in one direction cannot starve the other.
+        while outward || inward {
+            outward = outward
+                && match pump(cx, client, upstream, meter) {
+                    Poll::Ready(Err(halt)) => return Poll::Ready(Ending::of_client(halt)),
+                    pumped => pumped.is_ready(),
+                };
+            inward = inward
+                && match pump(cx, upstream, client, meter) {
+                    Poll::Ready(Err(halt)) => return Poll::Ready(Ending::of_upstream(halt)),
+                    pumped => pumped.is_ready(),
+                };
             if client.reader.is_closed() && upstream.reader.is_closed() {
                 return Poll::Ready(Ending::Closed);
             }
             if !buffers.fit(client.held() + upstream.held()) {
                 return Poll::Ready(Ending::NoRoom);
             }
-            if outward.is_pending() && inward.is_pending() {
-                return Poll::Pending;
-            }
         }
+        Poll::Pending
     }
 }
 

@@ -12,8 +12,8 @@ use tokio::time::{Instant, Sleep, sleep};
 use tollmesh_core::session::frame::{self, Opcode};
 use tollmesh_core::session::{Meter, Stop};
 
-use super::buffers::Buffers;
 use super::ending::Ending;
+use super::life::Near;
 use super::message::{Placement, Reply};
 use super::peer::{Halt, Peer};
 
@@ -54,15 +54,9 @@ impl Requests {
         self.running.detach_all();
     }
 
-    pub fn poll(
-        &mut self,
-        cx: &mut Context<'_>,
-        client: &mut Peer,
-        meter: &mut Meter,
-        buffers: &mut Buffers,
-    ) -> Poll<Ending> {
+    pub fn poll(&mut self, cx: &mut Context<'_>, near: &mut Near) -> Poll<Ending> {
         loop {
-            match self.step(cx, client, meter, buffers) {
+            match self.step(cx, near) {
                 ControlFlow::Break(ending) => return Poll::Ready(ending),
                 ControlFlow::Continue(true) => {}
                 ControlFlow::Continue(false) => return Poll::Pending,
@@ -70,15 +64,10 @@ impl Requests {
         }
     }
 
-    fn step(
-        &mut self,
-        cx: &mut Context<'_>,
-        client: &mut Peer,
-        meter: &mut Meter,
-        buffers: &mut Buffers,
-    ) -> Step {
+    fn step(&mut self, cx: &mut Context<'_>, near: &mut Near) -> Step {
         // Replies are taken even from a client that is not reading, to free their room in the proxy's budget.
-        let replied = self.reply(cx, client, meter, buffers)?;
+        let replied = self.reply(cx, near)?;
+        let Near { client, meter, buffers } = near;
         let advanced = match client.poll_drain(cx) {
             Poll::Pending => false,
             Poll::Ready(()) if self.waiting.is_empty() => self.read(cx, client, meter)?,
@@ -91,18 +80,12 @@ impl Requests {
         ControlFlow::Continue(replied || advanced)
     }
 
-    fn reply(
-        &mut self,
-        cx: &mut Context<'_>,
-        client: &mut Peer,
-        meter: &mut Meter,
-        buffers: &mut Buffers,
-    ) -> Step {
+    fn reply(&mut self, cx: &mut Context<'_>, near: &mut Near) -> Step {
         let Poll::Ready(Some(joined)) = self.running.poll_join_next(cx) else {
             return ControlFlow::Continue(false);
         };
         let Ok(mut reply) = joined else { return ControlFlow::Continue(true) };
-        let size = reply.text.len();
+        let (Near { client, meter, buffers }, size) = (near, reply.text.len());
         if meter.afford(size as u64).is_ok() && !buffers.fit(client.held() + self.waiting_bytes + size) {
             reply = reply.dropped("the request ran, and the gateway has no room for its reply");
         }
