@@ -63,6 +63,8 @@ async fn only_its_owners_signature_spends_a_credit() {
     let challenge = world.gateway.challenge().await;
     let forged = thief.sign_changed(&challenge, json!({"from": payer.address()}));
     world.fetch("/a").paying(&forged).await.assert_status(402);
+    world.facilitator.verify_anything();
+    world.fetch("/a").paying(&forged).await.assert_status(402);
     world.fetch("/a").paying(&thief.sign(&challenge)).await.assert_status(200);
     world.assert_calls_and_charges(1, 2);
     assert_eq!(world.gateway.credit(&payer.address()).await, PRICE);

@@ -32,6 +32,10 @@ impl Outside {
 
 #[async_trait]
 impl Settler for Outside {
+    fn proves_payer(&self, _: &Payment) -> bool {
+        true
+    }
+
     async fn settle(&self, payment: &Payment) -> Settlement {
         let (world, reason) = (&self.0, String::new());
         world.pause_then("before settling").await;

@@ -61,6 +61,7 @@ struct Books {
     settle: Settle,
     outage: Option<Outage>,
     forgives_duplicates: bool,
+    verifies_anything: bool,
     unfunded: HashSet<String>,
     verifications: usize,
     settle_calls: usize,
@@ -123,6 +124,11 @@ impl Facilitator {
         self.books.lock().forgives_duplicates = true;
     }
 
+    /// From now on a bad payment is noticed only when it is settled.
+    pub fn verify_anything(&self) {
+        self.books.lock().verifies_anything = true;
+    }
+
     /// This payer's payments verify, but its money is gone by the time that they are settled.
     pub fn refuse_to_settle_for(&self, payer: &str) {
         self.books.lock().unfunded.insert(payer.to_owned());
@@ -182,6 +188,7 @@ async fn verify(State(books): State<Shared>, Json(request): Json<Value>) -> Resp
             json!({"isValid": false, "invalidReason": NONCE_USED, "payer": transfer.payer})
         }
         Ok(transfer) => json!({"isValid": true, "payer": transfer.payer}),
+        Err(_) if books.verifies_anything => json!({"isValid": true}),
         Err(reason) => json!({"isValid": false, "invalidReason": reason}),
     };
     Json(verdict).into_response()

@@ -65,6 +65,10 @@ impl Settler for Till {
         self.cashier.resolve(payment).await
     }
 
+    fn proves_payer(&self, payment: &Payment) -> bool {
+        self.cashier.proves_payer(payment)
+    }
+
     // A debit costs no settlement, so no minimum charge applies.
     fn debit(&self, asset: &Asset, price: Price) -> Option<Amount> {
         let networks = self.networks();

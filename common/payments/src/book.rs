@@ -8,12 +8,12 @@ use parking_lot::Mutex;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use tollmesh_core::digest::Digest;
-use tollmesh_core::payment::Settlement;
+use tollmesh_core::payment::{PaymentId, Settlement};
 use tollmesh_core::time::Timestamp;
 use tollmesh_store::{Commit, Edit, Records};
 
 use crate::order::Order;
-use crate::settler::{ALREADY_USED, Attempt, Unavailable, refused, unknown};
+use crate::settler::{ALREADY_USED, Attempt, Unavailable, VerifyError, refused, unknown};
 
 const DAY: u64 = 86_400;
 /// Also the wait before the first sweep, by which time whoever crashed while waiting for an
@@ -28,6 +28,8 @@ pub(crate) const KEEP_PAYOUT: Duration = Duration::MAX;
 pub(crate) enum Table {
     /// The transaction that carried each transfer.
     Landed,
+    /// By payment, the one transfer that has its nonce, where no token keeps track of nonces.
+    Nonces,
     SandboxBalances,
     /// What was signed and may have been sent, by transfer.
     OpenEvm,
@@ -40,8 +42,9 @@ pub(crate) enum Table {
 }
 
 impl Table {
-    const ALL: [Self; 7] = [
+    const ALL: [Self; 8] = [
         Self::Landed,
+        Self::Nonces,
         Self::SandboxBalances,
         Self::OpenEvm,
         Self::OpenSolana,
@@ -53,6 +56,7 @@ impl Table {
     fn name(self) -> &'static str {
         match self {
             Self::Landed => "payments.landed",
+            Self::Nonces => "payments.nonces",
             Self::SandboxBalances => "payments.sandbox",
             Self::OpenEvm => "payments.evm",
             Self::OpenSolana => "payments.solana",
@@ -118,12 +122,48 @@ impl Book {
 
     /// Gives the turn to work on a transfer, or else the answer.
     pub fn begin(&self, id: Digest, attempt: Attempt) -> Result<Turn<'_>, Settlement> {
+        let turn = self.turn(id)?;
+        self.unless_landed(id, attempt).map(|()| turn)
+    }
+
+    /// The same for a payment's transfer. Transfers that share a nonce take turns, but share no outcome.
+    pub fn begin_payment(
+        &self,
+        payment: PaymentId,
+        transfer: Digest,
+        attempt: Attempt,
+    ) -> Result<Turn<'_>, Settlement> {
+        let turn = self.turn(payment.0)?;
+        self.unless_landed(transfer, attempt)?;
+        self.check_nonce(payment, transfer).map_err(|error| attempt.unsent(error))?;
+        Ok(turn)
+    }
+
+    /// Refuses a transfer that has landed, or whose nonce another one has.
+    pub fn check_unused(&self, payment: PaymentId, transfer: Digest) -> Result<(), VerifyError> {
+        match self.landed(transfer)? {
+            Some(_) => Err(VerifyError::Refused(ALREADY_USED.to_owned())),
+            None => self.check_nonce(payment, transfer),
+        }
+    }
+
+    fn check_nonce(&self, payment: PaymentId, transfer: Digest) -> Result<(), VerifyError> {
+        match self.read::<Digest>(Table::Nonces, payment.0)? {
+            Some(owner) if owner != transfer => Err(VerifyError::Refused(ALREADY_USED.to_owned())),
+            _ => Ok(()),
+        }
+    }
+
+    fn turn(&self, id: Digest) -> Result<Turn<'_>, Settlement> {
         if !self.busy.lock().insert(id) {
             return Err(unknown("the transfer is being settled"));
         }
-        let turn = Turn { book: self, id };
+        Ok(Turn { book: self, id })
+    }
+
+    fn unless_landed(&self, id: Digest, attempt: Attempt) -> Result<(), Settlement> {
         match (self.landed(id), attempt) {
-            (Ok(None), _) => Ok(turn),
+            (Ok(None), _) => Ok(()),
             (Ok(Some(_)), Attempt::First) => Err(refused(ALREADY_USED)),
             (Ok(Some(transaction)), Attempt::Later) => Err(Settlement::Landed { transaction }),
             (Err(error), _) => Err(attempt.unsent(error)),

@@ -17,6 +17,7 @@ use tollmesh_store::Records;
 use crate::book::Book;
 use crate::challenge::{Challenge, Charge, requirements};
 use crate::config::PaymentsConfig;
+use crate::evm;
 use crate::order::Order;
 use crate::presented::{DecodeError, Presented, Signed};
 use crate::rail::{OpenError, Rail, Workshop};
@@ -154,6 +155,22 @@ impl Cashier {
         rail.verify(&order).await?;
         let payer = Account { address: order.payer, asset: network.asset.clone() };
         Ok(Payment { id: order.id, payer, amount, usd, evidence: order.evidence })
+    }
+
+    /// Whether we saw for ourselves that a verified payment is its payer's. A facilitator's word is
+    /// not enough to spend a credit, since no settlement follows that would show a forgery up.
+    pub fn proves_payer(&self, payment: &Payment) -> bool {
+        let Some(rail) = self.rail(&payment.payer.asset) else { return false };
+        rail.is_own
+            || Order::of(payment).is_ok_and(|order| match &order.signed {
+                Signed::Evm(authorization) => {
+                    authorization.expires() > order.verified_at
+                        && evm::Domain::of(&rail.network)
+                            .is_some_and(|domain| authorization.is_signed_by_payer(&domain))
+                }
+                // `Signed::check` refuses these without their payer's signature.
+                Signed::Solana(_) | Signed::Icp(_) => true,
+            })
     }
 
     /// The first attempt to move a verified payment's money. Takes at most `settle_timeout`.

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::Mutex;
+use tokio::sync::OwnedSemaphorePermit;
 
 use crate::settler::{Unavailable, VerifyError, unfunded};
 
@@ -26,9 +27,16 @@ pub(crate) struct Hold {
     holds: Holds,
     account: String,
     amount: u128,
+    permit: Option<OwnedSemaphorePermit>,
 }
 
 impl Hold {
+    /// Keeps `permit` for as long as the transfer is under way.
+    pub fn with(mut self, permit: Option<OwnedSemaphorePermit>) -> Self {
+        self.permit = permit;
+        self
+    }
+
     fn totals<T>(&self, use_totals: impl FnOnce(&mut Totals) -> T) -> T {
         use_totals(self.holds.0.lock().get_mut(&self.account).expect("kept while it has holders"))
     }
@@ -55,7 +63,7 @@ impl Holds {
         read_balance: impl Fn() -> F,
     ) -> Result<Hold, VerifyError> {
         self.0.lock().entry(account.clone()).or_default().holders += 1;
-        let mut hold = Hold { holds: self.clone(), account, amount: 0 };
+        let mut hold = Hold { holds: self.clone(), account, amount: 0, permit: None };
         loop {
             // Only what had ended before the question is sure to show in its answer.
             let released = hold.totals(|totals| totals.released);

@@ -8,6 +8,7 @@ pub mod client;
 mod config;
 mod evm;
 mod facilitator;
+mod failures;
 mod holds;
 mod icp;
 mod key_text;

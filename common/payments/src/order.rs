@@ -2,8 +2,9 @@
 
 use bytes::{Buf as _, BufMut as _, Bytes};
 use serde::{Deserialize, Serialize};
+use tollmesh_core::digest::{Digest, Hasher};
 use tollmesh_core::money::Amount;
-use tollmesh_core::payment::{Payment, PaymentId};
+use tollmesh_core::payment::{Asset, Payment, PaymentId};
 use tollmesh_core::time::Timestamp;
 
 use crate::presented::{Envelope, Presented, Signed};
@@ -117,6 +118,14 @@ impl Order {
             verified_at,
             evidence: payment.evidence.clone(),
         })
+    }
+
+    /// What an outcome is filed under. A payer can sign several transfers with one nonce, and so
+    /// with one `id`; that one of them landed says nothing for the others.
+    pub fn transfer_id(&self, asset: &Asset) -> Digest {
+        let mut hasher = Hasher::new("transfer");
+        hasher.part(self.id.0.0).part(&asset.network).part(&asset.token);
+        hasher.part(&self.pay_to).part(self.amount.units().to_be_bytes()).finish()
     }
 
     pub fn facilitator_request(&self) -> Bytes {

@@ -35,7 +35,7 @@ type Answer = (StatusCode, Json<Value>);
 /// A payment that a seller asked us to settle.
 #[derive(Serialize, Deserialize)]
 struct Asked {
-    /// Of the payee and the amount.
+    /// Its transfer id, which covers the payee, the amount and the asset.
     terms: Digest,
     verified_at: Timestamp,
     was_reported_paid: bool,
@@ -117,7 +117,7 @@ impl Cashier {
             Ok(turn) => turn,
             Err(outcome) => return Ok(outcome),
         };
-        let terms = Hasher::new("terms").part(&order.pay_to).part(order.amount.to_string()).finish();
+        let terms = order.transfer_id(&rail.network.asset);
         let record = |order: &Order, was_reported_paid, keep_until| {
             let asked = Asked { terms, verified_at: order.verified_at, was_reported_paid };
             self.book.write(vec![Table::Facilitated.put(key, &asked, keep_until)])

@@ -6,7 +6,7 @@ use async_trait::async_trait;
 use parking_lot::Mutex;
 use tollmesh_core::digest::{Digest, Hasher};
 use tollmesh_core::money::{Amount, Usd};
-use tollmesh_core::payment::Settlement;
+use tollmesh_core::payment::{PaymentId, Settlement};
 use tollmesh_core::time::Timestamp;
 
 use crate::book::{Book, KEEP_OPEN, KEEP_PAYOUT, Table, keep_outcome_until};
@@ -16,8 +16,7 @@ use crate::network::{Family, Network};
 use crate::order::Order;
 use crate::presented::Signed;
 use crate::settler::{
-    ALREADY_USED, Attempt, Listing, Offer, Settler, Treasury, Unavailable, VerifyError, refused, unfunded,
-    unknown,
+    Attempt, Listing, Offer, Settler, Treasury, Unavailable, VerifyError, refused, unfunded, unknown,
 };
 use crate::wire::Extra;
 
@@ -101,7 +100,7 @@ impl Sandbox {
 
     async fn transfer(
         &self,
-        id: Digest,
+        (id, payment): (Digest, Option<PaymentId>),
         (from, to): (&str, &str),
         amount: Amount,
         keep_until: Timestamp,
@@ -115,11 +114,13 @@ impl Sandbox {
             let received = if from == to { left } else { self.balance(to)? }.plus(amount);
             // An account that is left alone for this long starts afresh.
             let idle_until = Timestamp::now() + KEEP_OPEN;
-            Ok::<_, VerifyError>(self.book.write(vec![
+            let mut edits = vec![
                 Table::SandboxBalances.put(from, &left, idle_until),
                 Table::SandboxBalances.put(to, &received, idle_until),
                 Table::Landed.put(id, &transaction, keep_until),
-            ]))
+            ];
+            edits.extend(payment.map(|payment| Table::Nonces.put(payment.0, &id, keep_until)));
+            Ok::<_, VerifyError>(self.book.write(edits))
         };
         match stage() {
             Ok(commit) => commit.await.map_or_else(unknown, |()| Settlement::Landed { transaction }),
@@ -148,14 +149,13 @@ impl Settler for Sandbox {
             Signed::Icp(_) => {}
         }
         Self::check_time(order).map_err(VerifyError::Refused)?;
-        if self.book.landed(order.id.0)?.is_some() {
-            return Err(VerifyError::Refused(ALREADY_USED.to_owned()));
-        }
+        self.book.check_unused(order.id, order.transfer_id(&self.network.asset))?;
         self.balance_after(self.account(&order.payer), order.amount).map(drop)
     }
 
     async fn settle(&self, order: &Order, attempt: Attempt) -> Settlement {
-        let _turn = match self.book.begin(order.id.0, attempt) {
+        let id = order.transfer_id(&self.network.asset);
+        let _turn = match self.book.begin_payment(order.id, id, attempt) {
             Ok(turn) => turn,
             Err(outcome) => return outcome,
         };
@@ -163,7 +163,7 @@ impl Settler for Sandbox {
             return refused(reason);
         }
         let parties = (&*order.payer, &*order.pay_to);
-        self.transfer(order.id.0, parties, order.amount, keep_outcome_until(order), attempt).await
+        self.transfer((id, Some(order.id)), parties, order.amount, keep_outcome_until(order), attempt).await
     }
 }
 
@@ -175,6 +175,6 @@ impl Treasury for Sandbox {
             Err(outcome) => return outcome,
         };
         let parties = (&*self.network.pay_to, to);
-        self.transfer(id, parties, amount, Timestamp::now() + KEEP_PAYOUT, Attempt::Later).await
+        self.transfer((id, None), parties, amount, Timestamp::now() + KEEP_PAYOUT, Attempt::Later).await
     }
 }

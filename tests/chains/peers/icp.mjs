@@ -54,10 +54,10 @@ export async function startPeer(options) {
       return Object.assign(new ExactIcpScheme(), { defaultAssetTransferMethod: "default", paymentFlows });
     },
 
-    /** Makes no approval, and so stands on the one that is there. Payments are 1 ms apart. */
+    /** Makes no approval, and so stands on the one that is there. Payments are 1 ms apart, unless given a `nonce`. */
     async sign(payer, offer) {
       const expiresAt = ++nonce + offer.maxTimeoutSeconds * 1000;
-      const authorization = { to: offer.payTo, value: offer.amount, expiresAt, nonce };
+      const authorization = { to: offer.payTo, value: offer.amount, expiresAt, nonce: offer.nonce ?? nonce };
       return { signature: await (await signerOf(payer)).signAuthorization(authorization), authorization };
     },
   };

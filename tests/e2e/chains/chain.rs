@@ -93,6 +93,18 @@ impl Chain {
         self.command("balance", json!(address)).await.as_u64().unwrap()
     }
 
+    /// Lets a newcomer be paid: on Solana that takes a token account.
+    pub async fn open_account(&self, address: &str) {
+        if self.family == Family::Solana {
+            self.set_solana_tokens(address, 0).await;
+        }
+    }
+
+    pub async fn set_solana_tokens(&self, owner: &str, amount: u64) {
+        let account = self.command("accountOf", json!(owner)).await;
+        self.rpc("test_setTokens", json!([account, owner, amount])).await;
+    }
+
     pub async fn received(&self) -> u64 {
         self.balance(self.text("/payee")).await
     }

@@ -170,7 +170,7 @@ async fn a_chain_that_mines_only_on_demand_is_paid_after_a_long_rest() {
 #[tokio::test]
 async fn a_nonce_spent_on_someone_else_is_not_counted_as_paid() {
     let shop = impatient_shop(&[]).await;
-    let (payer, challenge) = (shop.chain.funded_payer(2 * PRICE).await, shop.gateway.challenge().await);
+    let (payer, challenge) = (shop.chain.funded_payer(PRICE).await, shop.gateway.challenge().await);
     let payment = payer.sign(&challenge);
     shop.chain.relay.set(Fault::DropSends);
     shop.order(1).paying(&payment).await.assert_error(503, "settlement_pending");
@@ -181,6 +181,11 @@ async fn a_nonce_spent_on_someone_else_is_not_counted_as_paid() {
     shop.chain.relay.set(Fault::None);
     shop.order(1).paying(&payment).persist().await.assert_status(402);
     assert_eq!(shop.gateway.credit(&payer.address()).await, 0);
+    eventually("the payer who wasted our gas is refused for that", async || {
+        let reply = shop.order(1).paying(&payer.sign(&challenge)).await;
+        reply.assert_error(402, "payment_required").contains("for an hour")
+    })
+    .await;
     shop.assert_sold(0).await;
 
     shop.order(2).paying(&shop.payment().await).persist().await.assert_status(200);

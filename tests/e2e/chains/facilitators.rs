@@ -5,7 +5,8 @@ use std::process::Command;
 use serde_json::{Value, json};
 use tollmesh_payments::client::{Family, Wallet};
 use tollmesh_tests::{
-    Client, Config, Daemon, Facilitator, PRICE, Payer, Program, Upstream, node_script, run,
+    Client, Config, Daemon, Facilitator, PRICE, Payer, Program, Settle, Upstream, eventually, node_script,
+    run,
 };
 
 use super::chain::{Chain, Shop};
@@ -78,6 +79,32 @@ async fn a_used_nonce_is_no_proof_of_payment_where_there_is_a_chain_to_ask() {
     shop.assert_sold(0).await;
 }
 
+#[tokio::test]
+async fn a_first_refusal_is_checked_against_the_chain() {
+    let facilitator = Facilitator::start().await;
+    let shop = Shop::on(Chain::start(Family::Evm).await, |config| {
+        let config = config.set("payments.evm.settle", "facilitator").unset("payments.evm.key_file");
+        config.set("payments.facilitator_url", facilitator.url())
+    })
+    .await;
+    facilitator.on_settle(Settle::Refuse("insufficient_funds"));
+    shop.assert_refuses(&shop.payment().await, "insufficient_funds").await;
+
+    facilitator.on_settle(Settle::Hold);
+    let payment = shop.payment().await;
+    let call = shop.order(1).paying(&payment);
+    let overtake = async {
+        eventually("it is being settled", async || facilitator.settle_calls() >= 2).await;
+        shop.chain.command("redeem", payment.0.clone()).await;
+        facilitator.on_settle(Settle::Refuse("invalid_exact_evm_nonce_already_used"));
+    };
+    tokio::join!(call.persist(), overtake).0.assert_status(200);
+
+    // Our node may be behind the facilitator's.
+    shop.order(2).paying(&shop.payment().await).await.assert_error(503, "settlement_pending");
+    shop.assert_sold(1).await;
+}
+
 /// A gateway that settles for the chain's payee, and is itself paid elsewhere.
 async fn facilitating_shop(family: Family) -> Shop {
     let chain = Chain::start(family).await;
@@ -134,10 +161,7 @@ async fn our_routes_serve_only_listed_payees_and_report_each_payment_once() {
     chain.relay.set(Fault::None);
     gateway.start().await;
     let settle = gateway.post("/settle", listed);
-    tollmesh_tests::eventually("the payment is reported", async || {
-        settle.send().await.json()["success"] == true
-    })
-    .await;
+    eventually("the payment is reported", async || settle.send().await.json()["success"] == true).await;
     assert_eq!(settle.send().await.json()["errorReason"], "invalid_exact_evm_nonce_already_used");
     assert_eq!(chain.received().await, PRICE);
 }

@@ -29,6 +29,7 @@ pub mod chain;
 mod evm;
 mod facilitators;
 mod icp;
+mod nonces;
 mod payouts;
 pub mod relay;
 mod solana;

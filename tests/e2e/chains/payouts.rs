@@ -34,7 +34,7 @@ struct Bank {
     chain: Chain,
     config: Config,
     records: Records,
-    /// Someone who has never held the token, and on Solana has no account for it.
+    /// Someone who has never held the token.
     to: Account,
 }
 
@@ -49,6 +49,7 @@ impl Bank {
         let cashier = open_cashier(&config, &records).await;
         assert!(cashier.can_pay_out(&asset));
         let to = Account { address: Wallet::generate(chain.family).address().to_owned(), asset };
+        chain.open_account(&to.address).await;
         (Self { chain, config, records, to }, cashier)
     }
 
@@ -108,6 +109,7 @@ async fn beside_a_facilitator_the_payout_key_pays_its_own_fees(family: Family) {
     let chain = &bank.chain;
     // Only the settler's key has gas, so it is given tokens and made the payout key.
     let treasurer = Account { address: chain.text("/facilitator/address").to_owned(), ..bank.to.clone() };
+    chain.open_account(&treasurer.address).await;
     eventually("the payout key has tokens", async || {
         let funding = cashier.pay_out(Digest([9; 32]), &treasurer, Amount::new(u128::from(2 * AMOUNT))).await;
         matches!(funding, Settlement::Landed { .. })
@@ -147,5 +149,20 @@ async fn an_evm_payout_is_not_paid_again_even_if_the_records_are_lost() {
     let first = bank.pay(&cashier, 1, AMOUNT).await;
     let forgetful = open_cashier(&bank.config, &Records::in_memory()).await;
     assert_eq!(bank.pay(&forgetful, 1, AMOUNT).await, first);
+    bank.assert_paid(1).await;
+}
+
+#[tokio::test]
+async fn a_solana_payout_pays_no_rent_and_waits_for_its_recipients_token_account() {
+    let (mut bank, cashier) = Bank::on(Chain::start(Family::Solana).await).await;
+    bank.to.address = Wallet::generate(Family::Solana).address().to_owned();
+    let outcome = bank.pay(&cashier, 1, AMOUNT).await;
+    assert!(
+        matches!(&outcome, Settlement::Refused { reason } if reason.contains("token account")),
+        "{outcome:?}"
+    );
+    assert_eq!(bank.chain.relay.sends(), 0);
+    bank.chain.open_account(&bank.to.address).await;
+    assert!(matches!(bank.pay(&cashier, 1, AMOUNT).await, Settlement::Landed { .. }));
     bank.assert_paid(1).await;
 }

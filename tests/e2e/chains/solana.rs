@@ -98,6 +98,26 @@ async fn a_transaction_is_resent_until_its_blockhash_expires_and_then_refused() 
 }
 
 #[tokio::test]
+async fn a_payer_whose_transaction_failed_on_chain_is_refused_and_others_are_not() {
+    let shop = Shop::start(Family::Solana).await;
+    let set_tokens = |amount| shop.chain.set_solana_tokens(shop.chain.text("/payers/0/address"), amount);
+    let call = shop.order(1).paying(&shop.payment().await);
+    shop.chain.relay.set(Fault::DropSends);
+    let empty = async {
+        shop.chain.relay.until_sends(1).await;
+        set_tokens(0).await;
+        shop.chain.rpc("test_skipPreflight", json!([])).await;
+        shop.chain.relay.set(Fault::None);
+    };
+    tokio::join!(call.persist(), empty).0.assert_status(402);
+    set_tokens(1_000_000).await;
+    shop.assert_refuses(&shop.payment().await, "for an hour").await;
+    let other = shop.chain.sign(&shop.gateway.challenge().await, json!({"payer": 1})).await;
+    shop.order(2).paying(&other).persist().await.assert_status(200);
+    shop.assert_sold(1).await;
+}
+
+#[tokio::test]
 async fn a_blockhash_that_expires_between_verifying_and_settling_is_a_refusal_with_its_reason() {
     let chain = Chain::start(Family::Solana).await;
     let cashier = open_cashier(&chain.config(), &Records::in_memory()).await;

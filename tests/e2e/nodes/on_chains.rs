@@ -126,6 +126,7 @@ async fn a_killed_batch_pays_exactly_what_is_owed(family: Family) {
             Family::Solana => node.solana_address.clone(),
             Family::Icp => give_icp_address(node, &coordinator).await,
         };
+        chain.open_account(&address).await;
         owed.push((address, *earned));
     }
     // What is left of the balance becomes its buyer's credit, which the batch returns too.

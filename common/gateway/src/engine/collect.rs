@@ -40,7 +40,9 @@ impl Engine {
                 (self.journal.begin(order, Funding::Balance { key, price }, self.now())?, None)
             }
             Money::Payment(payment) => {
-                (self.journal.begin(order, Funding::Payment((*payment).clone()), self.now())?, Some(payment))
+                let proves_payer = &|payment: &_| self.settler.proves_payer(payment);
+                let funding = Funding::Payment { payment: (*payment).clone(), proves_payer };
+                (self.journal.begin(order, funding, self.now())?, Some(payment))
             }
         };
         bound.await?;

@@ -46,6 +46,9 @@ pub trait Settler: Send + Sync {
     /// Asks what became of a payment that may or may not have been tried.
     async fn resolve(&self, payment: &Payment) -> Settlement;
 
+    /// Whether a verified payment is surely its payer's, so that it may spend that payer's credit.
+    fn proves_payer(&self, payment: &Payment) -> bool;
+
     /// What a balance in `asset` is debited. `None` if that asset is no longer taken.
     fn debit(&self, asset: &Asset, price: Price) -> Option<Amount>;
 }

@@ -361,9 +361,9 @@ impl NetworkConfig {
             confirmations: table.positive("confirmations", self.confirmations.unwrap_or(1))?.into(),
             reprice_after: self.reprice_after.unwrap_or(Duration::from_secs(15)),
             max_fee_wei: u128::from(max_fee_gwei) * 1_000_000_000,
-            max_gas: table.positive("max_gas", self.max_gas.unwrap_or(1_000_000))?.into(),
+            max_gas: table.positive("max_gas", self.max_gas.unwrap_or(500_000))?.into(),
             wallet_factories,
-            max_priority_fee_lamports: self.max_priority_fee_lamports.unwrap_or(100_000).into(),
+            max_priority_fee_lamports: self.max_priority_fee_lamports.unwrap_or(10_000).into(),
         }))
     }
 }

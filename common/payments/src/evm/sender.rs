@@ -18,6 +18,7 @@ use super::node::{Node, Receipt};
 use super::transaction::{Bid, Job, Signer, Transaction};
 use crate::book::{Book, KEEP_OPEN, Table};
 use crate::config::ChainPlan;
+use crate::failures::Failures;
 use crate::holds::Hold;
 use crate::rpc::RpcError;
 use crate::settler::Unavailable;
@@ -64,6 +65,7 @@ impl Sender {
         node: Arc<Node>,
         book: Book,
         plan: ChainPlan,
+        failures: Failures,
     ) -> Result<(Self, impl Future<Output = ()> + Send), Unavailable> {
         let mut left: Vec<Transaction> = book.all(Table::OpenEvm)?;
         left.retain(|transaction| {
@@ -74,7 +76,8 @@ impl Sender {
         let open =
             left.into_iter().map(|transaction| (transaction.nonce, Open::new(transaction, None))).collect();
         let (queue, jobs) = mpsc::unbounded_channel();
-        let driver = Driver { signer, node, book, plan, endings: endings.clone(), open, last_used: None };
+        let driver =
+            Driver { signer, node, book, plan, failures, endings: endings.clone(), open, last_used: None };
         Ok((Self { signer, queue, endings }, driver.run(jobs)))
     }
 
@@ -113,6 +116,7 @@ struct Driver {
     node: Arc<Node>,
     book: Book,
     plan: ChainPlan,
+    failures: Failures,
     endings: Endings,
     /// By nonce.
     open: BTreeMap<u64, Open>,
@@ -251,7 +255,10 @@ impl Driver {
                 edits.push(Table::Landed.put(id, &receipt.transaction_hash.to_string(), keep_until));
                 Ending::Paid(receipt.transaction_hash)
             }
-            Some(receipt) => Ending::Failed(receipt.block_number),
+            Some(receipt) => {
+                self.failures.record(expected.payer().to_string(), Timestamp::now());
+                Ending::Failed(receipt.block_number)
+            }
             None if open.missed_at.get_or_insert_with(Instant::now).elapsed() < NODE_LAG => return,
             None => Ending::Displaced,
         };

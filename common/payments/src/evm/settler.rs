@@ -12,7 +12,7 @@ use tokio::sync::OnceCell;
 use tokio::task::JoinSet;
 use tollmesh_core::digest::Digest;
 use tollmesh_core::money::Amount;
-use tollmesh_core::payment::Settlement;
+use tollmesh_core::payment::{Asset, Settlement};
 use tollmesh_core::time::Timestamp;
 
 use super::authorization::{Authorization, Domain};
@@ -26,6 +26,7 @@ use super::{address, checks};
 use crate::book::{Book, KEEP_PAYOUT, Table, keep_outcome_until};
 use crate::chain::{Chain, Fault, Keys, NO_KEY};
 use crate::config::ChainPlan;
+use crate::failures::Failures;
 use crate::holds::Holds;
 use crate::network::Network;
 use crate::order::Order;
@@ -52,6 +53,7 @@ pub(crate) struct EvmChain {
     sender: Option<Sender>,
     payout: Option<Signer>,
     holds: Holds,
+    failures: Failures,
     checked: OnceCell<()>,
 }
 
@@ -66,12 +68,12 @@ struct Transfer<'a> {
 }
 
 impl<'a> Transfer<'a> {
-    fn of(order: &'a Order) -> Result<Self, Unavailable> {
+    fn of(order: &'a Order, asset: &Asset) -> Result<Self, Unavailable> {
         let Signed::Evm(authorization) = &order.signed else {
             return Err(Unavailable("the payment is not an EVM one".to_owned()));
         };
-        let keep_until = keep_outcome_until(order);
-        Ok(Self { id: order.id.0, authorization, since: order.verified_at, keep_until, is_payout: false })
+        let (id, keep_until) = (order.transfer_id(asset), keep_outcome_until(order));
+        Ok(Self { id, authorization, since: order.verified_at, keep_until, is_payout: false })
     }
 }
 
@@ -91,10 +93,11 @@ impl EvmChain {
             }
             _ => None,
         };
-        let mut sender = None;
+        let (mut sender, failures) = (None, Failures::default());
         if let Some(signer) = keys.submitter().and_then(signer) {
             let (started, task) =
-                Sender::start(signer, node.clone(), book.clone(), plan.clone()).map_err(|why| why.0)?;
+                Sender::start(signer, node.clone(), book.clone(), plan.clone(), failures.clone())
+                    .map_err(|why| why.0)?;
             tasks.spawn(task);
             sender = Some(started);
         }
@@ -109,6 +112,7 @@ impl EvmChain {
             sender,
             payout,
             holds: Holds::default(),
+            failures,
             checked: OnceCell::new(),
         })
     }
@@ -127,6 +131,11 @@ impl EvmChain {
         let call =
             Token::authorizationStateCall { authorizer: authorization.from, nonce: authorization.nonce };
         self.node.read(self.domain.token, call, None).await
+    }
+
+    /// The token asks any payer that has code, even one that has a key too (EIP-7702).
+    async fn is_plain(&self, authorization: &Authorization) -> Result<bool, Unavailable> {
+        Ok(authorization.is_signed_by_payer(&self.domain) && !self.node.has_code(authorization.from).await?)
     }
 
     /// Tries the transfer without sending it. Returns its call, and the gas to give it.
@@ -173,7 +182,11 @@ impl EvmChain {
         Ok(match look(&self.node, self.domain.token, transfer.authorization, transfer.since, head).await? {
             Sighting::Unused => None,
             Sighting::Expired => Some(refused(EXPIRED)),
-            Sighting::Paid(hash) => Some(Settlement::Landed { transaction: hash.to_string() }),
+            Sighting::Paid(hash) => {
+                // If a transaction of ours failed, someone else was merely quicker to submit it.
+                self.failures.pardon(&transfer.authorization.from.to_string());
+                Some(Settlement::Landed { transaction: hash.to_string() })
+            }
             Sighting::SpentElsewhere if transfer.is_payout => {
                 Some(unknown("this payout's id was used for another transfer"))
             }
@@ -191,7 +204,11 @@ impl EvmChain {
     async fn submit(&self, transfer: &Transfer<'_>) -> Result<Ticket, VerifyError> {
         let Transfer { id, authorization, keep_until, .. } = *transfer;
         let (payer, amount) = (authorization.from, authorization.value.saturating_to());
-        let hold = self.holds.take(payer.to_string(), amount, || self.balance(authorization)).await?;
+        let mut hold = self.holds.take(payer.to_string(), amount, || self.balance(authorization)).await?;
+        if !transfer.is_payout {
+            let is_plain = self.is_plain(authorization).await?;
+            hold = hold.with(self.failures.admit(&payer.to_string(), is_plain, Timestamp::now).await?);
+        }
         let (call, gas) = self.rehearse(authorization).await?;
         if transfer.is_payout {
             let record = Table::EvmPayouts.put(id, &payer.into_array(), keep_until);
@@ -276,22 +293,26 @@ impl Settler for EvmChain {
     }
 
     async fn verify(&self, order: &Order) -> Result<(), VerifyError> {
-        self.rehearse(Transfer::of(order)?.authorization).await.map(drop)
+        self.failures.check_payer(&order.payer, Timestamp::now())?;
+        self.rehearse(Transfer::of(order, &self.network.asset)?.authorization).await.map(drop)
     }
 
     async fn settle(&self, order: &Order, attempt: Attempt) -> Settlement {
-        let _turn = match self.book.begin(order.id.0, attempt) {
-            Ok(turn) => turn,
-            Err(outcome) => return outcome,
+        let transfer = match Transfer::of(order, &self.network.asset) {
+            Ok(transfer) => transfer,
+            Err(why) => return unknown(why),
         };
-        async { self.transfer(&Transfer::of(order)?, attempt).await }.await.unwrap_or_else(unknown)
+        match self.book.begin_payment(order.id, transfer.id, attempt) {
+            Ok(_turn) => self.transfer(&transfer, attempt).await.unwrap_or_else(unknown),
+            Err(outcome) => outcome,
+        }
     }
 }
 
 #[async_trait]
 impl Witness for EvmChain {
     async fn look(&self, order: &Order) -> Result<Option<Settlement>, Unavailable> {
-        self.outcome(&Transfer::of(order)?, U64::ZERO).await
+        self.outcome(&Transfer::of(order, &self.network.asset)?, U64::ZERO).await
     }
 }
 

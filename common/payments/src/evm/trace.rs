@@ -40,6 +40,10 @@ impl Expected {
         }
     }
 
+    pub fn payer(&self) -> Address {
+        self.from.into()
+    }
+
     /// The token logs the nonce and then at once the transfer that used it. Both must match, as one
     /// transaction can carry many authorizations.
     pub fn is_in(&self, receipt: &Receipt) -> bool {

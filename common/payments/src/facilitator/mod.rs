@@ -64,7 +64,16 @@ impl Facilitated {
 
     async fn ask_to_settle(&self, order: &Order, attempt: Attempt) -> Settlement {
         match self.facilitator.post(Route::Settle, order.facilitator_request()).await {
-            Ok((status, body)) => verdict::settlement(status, &body, attempt),
+            Ok((status, body)) => match (verdict::settlement(status, &body, attempt), &self.witness) {
+                // Others can submit a payment too, so it may have failed because the money has arrived.
+                (Settlement::Refused { reason }, Some(witness)) => match witness.look(order).await {
+                    Ok(Some(Settlement::Refused { .. })) => Settlement::Refused { reason },
+                    Ok(Some(outcome)) => outcome,
+                    _ if verdict::tells_of_a_transaction(&body) => unknown(reason),
+                    _ => Settlement::Refused { reason },
+                },
+                (outcome, _) => outcome,
+            },
             Err(failure) if failure.reached_nobody => attempt.unsent(failure.reason),
             Err(failure) => unknown(failure.reason),
         }

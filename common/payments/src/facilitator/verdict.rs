@@ -94,6 +94,12 @@ pub(super) fn settlement(status: StatusCode, body: &[u8], attempt: Attempt) -> S
     }
 }
 
+/// Whether a refusal tells of a transaction, which may have paid us whoever sent it.
+pub(super) fn tells_of_a_transaction(body: &[u8]) -> bool {
+    let answer: Answer = serde_json::from_slice(body).unwrap_or_default();
+    answer.transaction.is_some_and(|name| !name.is_empty()) || says(&reason(answer.error_reason), USED)
+}
+
 #[cfg(test)]
 mod tests {
     use serde_json::json;

@@ -15,8 +15,9 @@ use serde::{Deserialize, Serialize};
 use tokio::sync::OnceCell;
 use tollmesh_core::digest::Digest;
 use tollmesh_core::money::Amount;
-use tollmesh_core::payment::Settlement;
+use tollmesh_core::payment::{PaymentId, Settlement};
 use tollmesh_core::time::Timestamp;
+use tollmesh_store::Edit;
 
 use super::address;
 use super::authorization::{Authorization, LIFE_MAX};
@@ -51,6 +52,8 @@ struct Open {
 
 struct Transfer<'a> {
     id: Digest,
+    /// `None` for a payout.
+    payment: Option<PaymentId>,
     ledger: &'a Ledger,
     /// `None` for the caller's own money.
     from: Option<Principal>,
@@ -59,6 +62,14 @@ struct Transfer<'a> {
     created_at: Timestamp,
     keep_open: Duration,
     keep_until: Timestamp,
+}
+
+impl Transfer<'_> {
+    /// The ledger knows no nonces, so we keep a payment's for one transfer. `None` frees it.
+    fn keep_nonce(&self, until: Option<Timestamp>) -> Option<Edit> {
+        let PaymentId(key) = self.payment?;
+        Some(until.map_or_else(|| Table::Nonces.delete(key), |until| Table::Nonces.put(key, &self.id, until)))
+    }
 }
 
 pub(crate) struct IcpChain {
@@ -133,7 +144,10 @@ impl IcpChain {
         let method = if transfer.from.is_some() { "icrc2_transfer_from" } else { "icrc1_transfer" };
         let envelope = transfer.ledger.sign(method, arguments)?;
         let open = Open { caller, created_at, envelope: Some(envelope.clone()), in_doubt };
-        self.book.write(vec![Table::OpenIcp.put(transfer.id, &open, now + transfer.keep_open)]).await?;
+        let until = now + transfer.keep_open;
+        let mut edits = vec![Table::OpenIcp.put(transfer.id, &open, until)];
+        edits.extend(transfer.keep_nonce(Some(until)));
+        self.book.write(edits).await?;
         Ok((open, envelope))
     }
 
@@ -173,19 +187,18 @@ impl IcpChain {
             Outcome::Rejected(why) => Err(format!("the ledger rejected the call: {why}")),
         };
         let id = transfer.id;
-        let edits = match &outcome {
+        let (mut edits, nonce_until) = match &outcome {
             Ok(Settlement::Landed { transaction }) => {
-                vec![Table::OpenIcp.delete(id), Table::Landed.put(id, transaction, transfer.keep_until)]
+                let until = transfer.keep_until;
+                (vec![Table::OpenIcp.delete(id), Table::Landed.put(id, transaction, until)], Some(until))
             }
             Err(_) if open.in_doubt => {
-                vec![Table::OpenIcp.put(
-                    id,
-                    &Open { envelope: None, ..open },
-                    Timestamp::now() + transfer.keep_open,
-                )]
+                let until = Timestamp::now() + transfer.keep_open;
+                (vec![Table::OpenIcp.put(id, &Open { envelope: None, ..open }, until)], Some(until))
             }
-            _ => vec![Table::OpenIcp.delete(id)],
+            _ => (vec![Table::OpenIcp.delete(id)], None),
         };
+        edits.extend(transfer.keep_nonce(nonce_until));
         // Waited for, since a ledger forgets a transfer after a day.
         self.book.write(edits).await?;
         Ok(outcome.unwrap_or_else(|why| attempt.unsent(Unavailable(why))))
@@ -196,7 +209,8 @@ impl IcpChain {
         if order.agent.as_deref().and_then(address) != Some(self.ledger.caller) {
             return Ok(attempt.unsent(Unavailable("the payment was offered with another spender".to_owned())));
         }
-        let earlier = self.book.read(Table::OpenIcp, order.id.0)?;
+        let id = order.transfer_id(&self.network.asset);
+        let earlier = self.book.read(Table::OpenIcp, id)?;
         if earlier.is_none() {
             if now.since(order.verified_at) > KEEP_OPEN {
                 return Err(Unavailable("the payment is older than our records".to_owned()));
@@ -208,7 +222,8 @@ impl IcpChain {
         // Derived from the payment alone, so that it is a duplicate whoever settles it again.
         let created_at = authorization.expires().millis().saturating_sub(LIFE_MAX.as_millis() as u64);
         let transfer = Transfer {
-            id: order.id.0,
+            id,
+            payment: Some(order.id),
             ledger: &self.ledger,
             from: Some(authorization.payer()),
             to: principal(&order.pay_to)?,
@@ -224,6 +239,7 @@ impl IcpChain {
         let now = Timestamp::now();
         let transfer = Transfer {
             id,
+            payment: None,
             ledger: self.payout.as_ref().ok_or_else(|| Unavailable(NO_KEY.to_owned()))?,
             from: None,
             to: principal(to)?,
@@ -260,9 +276,7 @@ impl Settler for IcpChain {
     async fn verify(&self, order: &Order) -> Result<(), VerifyError> {
         let (authorization, now) = (authorization_of(order)?, Timestamp::now());
         authorization.check_time(now).map_err(VerifyError::Refused)?;
-        if self.book.landed(order.id.0)?.is_some() {
-            return Err(VerifyError::Refused(ALREADY_USED.to_owned()));
-        }
+        self.book.check_unused(order.id, order.transfer_id(&self.network.asset))?;
         self.check().await?;
         let (ledger, payer) = (&self.ledger, authorization.payer());
         let (fee, balance, allowance) =
@@ -282,7 +296,7 @@ impl Settler for IcpChain {
     }
 
     async fn settle(&self, order: &Order, attempt: Attempt) -> Settlement {
-        match self.book.begin(order.id.0, attempt) {
+        match self.book.begin_payment(order.id, order.transfer_id(&self.network.asset), attempt) {
             Ok(_turn) => self.collect(order, attempt).await.unwrap_or_else(unknown),
             Err(outcome) => outcome,
         }

@@ -11,12 +11,10 @@ pub(crate) const MEMO: Pubkey = Pubkey::from_str_const("MemoSq4gqABAXKb96qnH8Tys
 /// Wallets add its assertions to guard their users.
 pub(crate) const LIGHTHOUSE: Pubkey = Pubkey::from_str_const("L2TExMFKdjpN9kozasaurPirfHy9P8sbXoAN1qA3S95");
 const ASSOCIATED_TOKEN: Pubkey = Pubkey::from_str_const("ATokenGPvbdGVxr1b2hvZbsiqW5xWH25efTNsLJA8knL");
-const SYSTEM: Pubkey = Pubkey::new_from_array([0; 32]);
 
 pub(super) const SET_UNIT_LIMIT: u8 = 2;
 pub(super) const SET_UNIT_PRICE: u8 = 3;
 pub(super) const TRANSFER_CHECKED: u8 = 12;
-const CREATE_IDEMPOTENT: u8 = 1;
 
 #[derive(Clone, Copy)]
 pub(crate) struct Mint {
@@ -42,20 +40,6 @@ impl Mint {
                 AccountMeta::new_readonly(*from, true),
             ],
             data: [&[TRANSFER_CHECKED][..], &amount.to_le_bytes(), &[self.decimals]].concat(),
-        }
-    }
-
-    /// Does nothing if the account exists.
-    pub fn create_account(&self, funder: &Pubkey, owner: &Pubkey) -> Instruction {
-        let read = |address| AccountMeta::new_readonly(address, false);
-        let written = [AccountMeta::new(*funder, true), AccountMeta::new(self.account_of(owner), false)];
-        Instruction {
-            program_id: ASSOCIATED_TOKEN,
-            accounts: written
-                .into_iter()
-                .chain([*owner, self.address, SYSTEM, self.program].map(read))
-                .collect(),
-            data: vec![CREATE_IDEMPOTENT],
         }
     }
 }

@@ -24,6 +24,7 @@ use super::{address, checks};
 use crate::book::{Book, KEEP_OPEN, KEEP_PAYOUT, Table, keep_outcome_until};
 use crate::chain::{Chain, Fault, Keys, NO_KEY};
 use crate::config::ChainPlan;
+use crate::failures::Failures;
 use crate::holds::{Hold, Holds};
 use crate::network::Network;
 use crate::order::Order;
@@ -39,7 +40,7 @@ const POLL_EVERY: Duration = Duration::from_millis(400);
 const RESEND_EVERY: Duration = Duration::from_secs(2);
 /// About half an hour. Any node's history is taken to reach this far back.
 const HISTORY_SLOTS: u64 = 5000;
-/// Enough to make a Token-2022 account, transfer, and write a memo.
+/// Enough for a Token-2022 transfer and a memo.
 const PAYOUT_UNITS: u32 = 150_000;
 const PAYOUT_MICROLAMPORTS_PER_UNIT: u64 = 10_000;
 
@@ -60,6 +61,7 @@ pub(crate) struct SolanaChain {
     payout: Option<Arc<SigningKey>>,
     max_priority_fee: u64,
     holds: Holds,
+    failures: Failures,
     statuses: Statuses,
     mint: OnceCell<Mint>,
 }
@@ -98,6 +100,7 @@ impl SolanaChain {
             payout: keys.payout.as_ref().and_then(key),
             max_priority_fee: plan.max_priority_fee_lamports,
             holds: Holds::default(),
+            failures: Failures::default(),
             statuses: Statuses::default(),
             mint: OnceCell::new(),
         })
@@ -233,9 +236,13 @@ impl SolanaChain {
 
     /// An error means that something may have been sent.
     async fn collect(&self, order: &Order, attempt: Attempt) -> Result<Settlement, Unavailable> {
+        // The id covers the whole message, so no other transfer shares it.
         let (id, transfer) = (order.id.0, transfer_of(order)?);
         let land = async |open| {
             let outcome = self.land(id, &open, keep_outcome_until(order)).await?;
+            if matches!(outcome, Some(Settlement::Refused { .. })) {
+                self.failures.record(order.payer.clone(), Timestamp::now());
+            }
             Ok(outcome.unwrap_or_else(|| refused(BLOCKHASH_EXPIRED)))
         };
         if let Some(open) = self.book.read(Table::OpenSolana, id)? {
@@ -258,6 +265,8 @@ impl SolanaChain {
         let prepare = async {
             let (source, amount) = self.inspect(transfer).await?;
             let hold = self.hold(source, amount).await?;
+            let hold =
+                hold.with(self.failures.admit(&order.payer, transfer.is_plain(), Timestamp::now).await?);
             let slot = self.rehearse(transfer, source, amount).await?;
             Ok::<_, VerifyError>((
                 hold,
@@ -276,10 +285,16 @@ impl SolanaChain {
         let (Some(to), Ok(amount)) = (address(to), u64::try_from(amount.units())) else {
             return Err(VerifyError::Refused("the recipient or the amount is out of range".to_owned()));
         };
+        // Making it would cost us its rent, which the recipient can take by closing it, time after time.
+        let destination = mint.account_of(&to);
+        if self.node.tokens(&destination).await?.is_none() {
+            return Err(VerifyError::Refused(format!(
+                "the recipient's token account {destination} does not exist"
+            )));
+        }
         let source = mint.account_of(&public(owner));
         let hold = self.hold(source, amount).await?;
         let mut instructions = programs::compute_budget(PAYOUT_UNITS, PAYOUT_MICROLAMPORTS_PER_UNIT).to_vec();
-        instructions.push(mint.create_account(&public(fee_payer), &to));
         instructions.push(mint.transfer(&public(owner), &to, amount));
         // Without it, two equal payouts under one blockhash would be one transaction.
         instructions.push(programs::memo(&id.to_string()));
@@ -321,6 +336,7 @@ impl Settler for SolanaChain {
         if self.book.landed(order.id.0)?.is_some() {
             return Err(VerifyError::Refused(ALREADY_USED.to_owned()));
         }
+        self.failures.check_payer(&order.payer, Timestamp::now())?;
         let transfer = transfer_of(order)?;
         let (source, amount) = self.inspect(transfer).await?;
         self.rehearse(transfer, source, amount).await.map(drop)

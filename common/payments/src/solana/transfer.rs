@@ -149,6 +149,12 @@ impl Transfer {
         }
     }
 
+    /// Whether it spends from the payer's own token account, with no guard that could fail it.
+    pub fn is_plain(&self) -> bool {
+        let keys = self.transaction.message.static_account_keys();
+        !keys.contains(&programs::LIGHTHOUSE) && self.check_source_is_the_payers().is_ok()
+    }
+
     /// Refuses all but one transfer, a compute budget, memos and Lighthouse guards, in any order.
     pub fn effects(&self) -> Result<Effects, String> {
         let message = &self.transaction.message;

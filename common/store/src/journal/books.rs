@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use smallvec::SmallVec;
 use tollmesh_core::digest::{Digest, FastMap};
-use tollmesh_core::payment::PaymentId;
+use tollmesh_core::payment::{Account, PaymentId};
 use tollmesh_core::reply::shelve;
 use tollmesh_core::request::RequestKey;
 use tollmesh_core::run::{Event, Illegal, Run, RunId, State};
@@ -42,6 +42,29 @@ impl Live {
 /// A key's runs: those whose replies still serve it, oldest first, and any open one.
 pub(super) type KeyRuns = SmallVec<[RunId; 2]>;
 
+/// Counts the pending runs whose window is over.
+#[derive(Default)]
+pub(super) struct Overdue {
+    pub total: usize,
+    by_payer: BTreeMap<Account, usize>,
+}
+
+impl Overdue {
+    pub fn of(&self, payer: &Account) -> usize {
+        self.by_payer.get(payer).copied().unwrap_or(0)
+    }
+
+    fn note(&mut self, run: &Run, was_overdue: bool, is_overdue: bool) {
+        let Some(tender) = run.tender().filter(|_| was_overdue != is_overdue) else { return };
+        let (payer, change) = (&tender.payment.payer, |count| if is_overdue { count + 1 } else { count - 1 });
+        self.total = change(self.total);
+        match change(self.of(payer)) {
+            0 => self.by_payer.remove(payer),
+            count => self.by_payer.insert(payer.clone(), count),
+        };
+    }
+}
+
 #[derive(Default)]
 pub(super) struct Books {
     pub runs: BTreeMap<RunId, Box<Live>>,
@@ -54,6 +77,7 @@ pub(super) struct Books {
     pub by_secret: FastMap<Digest, RunId>,
     pub purchases: BTreeSet<RunId>,
     pub pending: BTreeSet<RunId>,
+    pub overdue: Overdue,
     due: BinaryHeap<Reverse<(Timestamp, RunId)>>,
     pub paid_keys: usize,
     pub unspent_tokens: usize,
@@ -101,6 +125,7 @@ impl Books {
         if run.is_pending() {
             self.pending.insert(id);
         }
+        self.overdue.note(run, false, run.state == State::Overdue);
         self.paid_keys += usize::from(is_paid_key(run));
         self.unspent_tokens += usize::from(is_token(run));
         self.reply_bytes += u64::from(live.reply_bytes);
@@ -181,7 +206,9 @@ impl Books {
         let live = self.runs.get_mut(&id).ok_or(Illegal)?;
         let run = &mut live.run;
         let (was_pending, was_paid_key, was_token) = (run.is_pending(), is_paid_key(run), is_token(run));
+        let was_overdue = run.state == State::Overdue;
         let effect = run.step(event, now, window)?;
+        self.overdue.note(run, was_overdue, run.state == State::Overdue && !effect.ends);
         self.ledger.apply(id, run, effect, earner);
         self.paid_keys =
             self.paid_keys + usize::from(is_paid_key(run) && !effect.ends) - usize::from(was_paid_key);

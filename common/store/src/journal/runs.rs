@@ -15,10 +15,13 @@ use crate::disk::Edit;
 
 /// Bounds how long a sweep keeps the lock.
 const SWEEP_STEPS: usize = 1000;
+/// Overdue payments may never resolve, so they count against their payer and not against everyone.
+const OVERDUE_PER_PAYER: usize = 100;
 
 pub enum Funding<'a> {
-    /// Verified. The payer's credit pays instead, if there is enough of it.
-    Payment(Payment),
+    /// Verified. The payer's credit pays instead, if there is enough of it and `proves_payer`
+    /// agrees. That may be costly, so it is asked only then.
+    Payment { payment: Payment, proves_payer: &'a dyn Fn(&Payment) -> bool },
     /// `price` says what the order costs in the balance's asset, if it is still accepted.
     Balance { key: Digest, price: &'a dyn Fn(&Asset) -> Option<Amount> },
 }
@@ -65,13 +68,16 @@ impl Journal {
         self.check_room(&books, &order)?;
         let window = self.0.limits.payment_window;
         let run = match funding {
-            Funding::Payment(payment) => {
+            Funding::Payment { payment, proves_payer } => {
                 if self.is_used_in(&books, payment.id)? {
                     return Err(BeginError::PaymentUsed);
                 }
-                let from_credit = books.ledger.take_credit(&payment.payer, payment.amount);
-                if !from_credit && books.pending.len() >= self.0.limits.pending_payments {
-                    return Err(BeginError::Full("too many payments are waiting to settle"));
+                let from_credit =
+                    books.ledger.credits.get(&payment.payer).is_some_and(|credit| *credit >= payment.amount)
+                        && proves_payer(&payment)
+                        && books.ledger.take_credit(&payment.payer, payment.amount);
+                if !from_credit {
+                    self.check_room_to_settle(&books, &payment)?;
                 }
                 Run::tendered(order, payment, from_credit, now, window)
             }
@@ -103,6 +109,16 @@ impl Journal {
         }
         if books.runs_of(&order.key).any(|(_, live)| live.run.life().is_none()) {
             return Err(BeginError::Full("this request is already running"));
+        }
+        Ok(())
+    }
+
+    fn check_room_to_settle(&self, books: &Books, payment: &Payment) -> Result<(), BeginError> {
+        if books.pending.len() - books.overdue.total >= self.0.limits.pending_payments {
+            return Err(BeginError::Full("too many payments are waiting to settle"));
+        }
+        if books.overdue.of(&payment.payer) >= OVERDUE_PER_PAYER {
+            return Err(BeginError::Full("too many of this payer's payments have no known outcome"));
         }
         Ok(())
     }

@@ -18,7 +18,8 @@ fn account(n: u8) -> Account {
 
 fn payment(n: u32, amount: u128) -> Funding<'static> {
     let (id, payer) = (PaymentId::of(&[&n.to_be_bytes()]), account(n as u8 % 3));
-    Funding::Payment(Payment { id, payer, amount: Amount::new(amount), usd: Usd::ZERO, evidence: "e".into() })
+    let payment = Payment { id, payer, amount: Amount::new(amount), usd: Usd::ZERO, evidence: "e".into() };
+    Funding::Payment { payment, proves_payer: &|_| true }
 }
 
 fn request(n: u8, safe: bool) -> Order {
@@ -134,6 +135,34 @@ fn a_payment_stays_used_after_its_run_ends_unless_it_was_refused() {
     assert_eq!(again(&journal), Some(BeginError::PaymentUsed));
     journal.write_batch().unwrap();
     assert_eq!(again(&load(&disk, later)), Some(BeginError::PaymentUsed));
+}
+
+#[test]
+fn overdue_payments_stop_only_their_own_payer_and_only_until_they_resolve() {
+    let (disk, mut now) = (Arc::new(MemoryDisk::default()), Timestamp::default());
+    let limits = Limits { pending_payments: 2, ..Limits::default() };
+    let open = |now| Journal::load(disk.clone(), MoneyKind::Test, &limits, now).unwrap();
+    let begin = |journal: &Journal, n: u8, payer: u32, now| {
+        journal
+            .begin(request(n, true), payment(u32::from(n) << 8 | payer, 10), now)
+            .map(|(hold, ..)| hold.id())
+    };
+    let (journal, mut overdue) = (open(now), Vec::new());
+    for n in 0..100 {
+        overdue.push(begin(&journal, n, 0, now).unwrap());
+        now = now + Duration::from_secs(601);
+        journal.sweep(now).unwrap();
+    }
+    journal.write_batch().unwrap();
+    for journal in [journal, open(now)] {
+        assert!(matches!(begin(&journal, 100, 0, now), Err(BeginError::Full(why)) if why.contains("payer")));
+        begin(&journal, 101, 1, now).unwrap();
+        drop(journal.resolve(overdue[0], Settlement::Refused { reason: String::new() }, now).unwrap());
+        begin(&journal, 100, 0, now).unwrap();
+        assert!(
+            matches!(begin(&journal, 102, 1, now), Err(BeginError::Full(why)) if why.contains("waiting"))
+        );
+    }
 }
 
 #[test]

@@ -1,0 +1,89 @@
+//! Two payments that share a nonce: one that lands never speaks for the other.
+
+use base64::Engine as _;
+use base64::prelude::BASE64_STANDARD;
+use serde_json::{Value, json};
+use tollmesh_core::money::Usd;
+use tollmesh_core::payment::{Payment, Settlement};
+use tollmesh_payments::client::Family;
+use tollmesh_payments::{Cashier, Charge, Price};
+use tollmesh_store::Records;
+use tollmesh_tests::{Config, Payer, eventually};
+
+use super::chain::Chain;
+use super::payouts::open_cashier;
+use super::relay::Fault;
+
+const CHEAP: u64 = 1000;
+const DEAR: u64 = 5000;
+
+/// A cheap payment and a dear one, both verified before either is settled.
+async fn twins(cashier: &Cashier, sign: impl AsyncFn(&Value) -> tollmesh_tests::Payment) -> [Payment; 2] {
+    let verified = async |micros| {
+        let price = Price::Usd(Usd::micros(micros));
+        let charge = Charge { price, resource: "http://127.0.0.1/", description: "", without_icp: false };
+        let header = cashier.challenge(&charge, None).await.unwrap().header;
+        let challenge = serde_json::from_slice(&BASE64_STANDARD.decode(header).unwrap()).unwrap();
+        let presented = cashier.decode(sign(&challenge).await.encoded().as_bytes()).unwrap();
+        cashier.verify(&presented, &charge).await.unwrap()
+    };
+    let twins = [verified(CHEAP).await, verified(DEAR).await];
+    assert_eq!(twins[0].id, twins[1].id);
+    twins
+}
+
+async fn evm_twins(cashier: &Cashier, payer: &Payer) -> [Payment; 2] {
+    let changes = json!({"nonce": format!("0x{}", "07".repeat(32))});
+    twins(cashier, async |challenge| payer.sign_changed(challenge, changes.clone())).await
+}
+
+async fn outcome(cashier: &Cashier, payment: &Payment) -> Settlement {
+    let mut outcome = None;
+    eventually("the outcome is known", async || {
+        !matches!(outcome.insert(cashier.resolve(payment).await), Settlement::Unknown { .. })
+    })
+    .await;
+    outcome.unwrap()
+}
+
+async fn assert_only_the_first_lands(cashier: &Cashier, [first, second]: &[Payment; 2]) {
+    let landed = outcome(cashier, first).await;
+    assert!(matches!(landed, Settlement::Landed { .. }), "{landed:?}");
+    let lost = outcome(cashier, second).await;
+    assert!(matches!(lost, Settlement::Refused { .. }), "{lost:?}");
+    assert_eq!(outcome(cashier, first).await, landed);
+}
+
+#[tokio::test]
+async fn in_the_sandbox_only_one_lands() {
+    let cashier = open_cashier(&Config::sandbox(), &Records::in_memory()).await;
+    assert_only_the_first_lands(&cashier, &evm_twins(&cashier, &Payer::random()).await).await;
+}
+
+#[tokio::test]
+async fn on_evm_only_one_lands() {
+    let chain = Chain::start(Family::Evm).await;
+    let cashier = open_cashier(&chain.config(), &Records::in_memory()).await;
+    let payer = chain.funded_payer(CHEAP + DEAR).await;
+    assert_only_the_first_lands(&cashier, &evm_twins(&cashier, &payer).await).await;
+    assert_eq!(chain.received().await, CHEAP);
+}
+
+#[tokio::test]
+async fn on_icp_only_one_lands_even_while_its_outcome_is_unknown() {
+    let chain = Chain::start(Family::Icp).await;
+    chain.command("approve", json!({"payer": 0, "amount": 10_000_000})).await;
+    let cashier = open_cashier(&chain.config(), &Records::in_memory()).await;
+    let sign = async |challenge: &Value| chain.sign(challenge, json!({"changes": {"nonce": 7}})).await;
+    let twins = twins(&cashier, sign).await;
+    chain.relay.set(Fault::HoldSends);
+    let sends = chain.relay.sends();
+    tokio::select! {
+        early = cashier.settle(&twins[0]) => panic!("{early:?}"),
+        () = chain.relay.until_sends(sends + 1) => {}
+    }
+    chain.relay.set(Fault::None);
+    assert!(matches!(outcome(&cashier, &twins[1]).await, Settlement::Refused { .. }));
+    assert_only_the_first_lands(&cashier, &twins).await;
+    assert_eq!(chain.received().await, chain.price());
+}
