@@ -6,8 +6,8 @@ use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
 use anyhow::{Context as _, bail};
-use tollmesh_payments::client::{Client, Family, Token, Wallet};
-use url::Url;
+pub use tollmesh_gateway::chain_args::ChainArgs;
+use tollmesh_payments::client::{Family, Wallet};
 
 /// More than any key, so that a wrong pipe is refused and not read for ever.
 const INPUT_BYTES_MAX: u64 = 1 << 20;
@@ -49,32 +49,6 @@ pub struct KeyArgs {
     /// [default: ~/.config/tollmesh/CHAIN.key]
     #[arg(long, env = "TOLLMESH_KEY_FILE", value_name = "FILE")]
     key_file: Option<PathBuf>,
-}
-
-#[derive(clap::Args)]
-pub struct ChainArgs {
-    /// Use only this network, such as eip155:8453
-    #[arg(long, env = "TOLLMESH_NETWORK")]
-    network: Option<String>,
-    /// The chain's node [default: the network's public one]
-    #[arg(long, env = "TOLLMESH_RPC_URL", hide_env_values = true, value_name = "URL")]
-    rpc_url: Option<Url>,
-    /// A token that is not built in, and what it is worth
-    #[arg(long, value_name = "NETWORK,ADDRESS,DECIMALS,USD")]
-    token: Vec<Token>,
-}
-
-impl ChainArgs {
-    pub fn client(self, wallet: Wallet) -> Client {
-        let mut client = self.token.into_iter().fold(Client::new(wallet), Client::token);
-        if let Some(network) = self.network {
-            client = client.network(&network);
-        }
-        if let Some(url) = self.rpc_url {
-            client = client.rpc_url(url);
-        }
-        client
-    }
 }
 
 impl KeyArgs {

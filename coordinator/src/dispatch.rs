@@ -4,6 +4,7 @@
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
+use std::time::{Duration, Instant};
 
 use async_trait::async_trait;
 use serde_json::{Map, Value, json};
@@ -60,7 +61,7 @@ enum Blame {
 /// What every job of one coordinator has in common.
 #[derive(Clone, Copy)]
 pub struct Bounds {
-    timeout: std::time::Duration,
+    timeout: Duration,
     reply_size: u64,
     share: Share,
 }
@@ -80,6 +81,9 @@ impl Bounds {
         let Seat { link, standing, .. } = &*lease.0;
         let job = Assignment { id, timeout: self.timeout, reply_size: self.reply_size };
         let unreachable = |why: &str| FetchError::Unreachable(format!("node {} {why}", link.id));
+        let began = Instant::now();
+        // A node whose own time-out is the shorter one has not given the upstream its due.
+        let impatience = || if began.elapsed() < self.timeout { Blame::Unsure } else { Blame::Upstream };
         let (error, blame) = match link.run(&job, outbound, room).await {
             Ok(Report::Answered(answer)) => {
                 link.forgive();
@@ -92,8 +96,8 @@ impl Bounds {
                 (FetchError::TooLarge, Blame::Unsure)
             }
             Ok(Report::TooLarge) => (FetchError::TooLarge, Blame::Upstream),
-            Ok(Report::ConnectTimeout) => (FetchError::ConnectTimeout, Blame::Upstream),
-            Ok(Report::Timeout) => (FetchError::Timeout, Blame::Upstream),
+            Ok(Report::ConnectTimeout) => (FetchError::ConnectTimeout, impatience()),
+            Ok(Report::Timeout) => (FetchError::Timeout, impatience()),
             Ok(Report::Broken(why)) => (FetchError::Broken(why), Blame::Upstream),
             Err(Loss::Unsent) => (unreachable("has lost its link"), Blame::Node),
             Err(Loss::Failed(why)) => {

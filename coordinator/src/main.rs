@@ -2,7 +2,7 @@ use std::process::ExitCode;
 
 use clap::Parser;
 use tollmesh_coordinator::{Coordinator, Settings, admin};
-use tollmesh_gateway::admin::{balances, payments};
+use tollmesh_gateway::admin::MoneyCommand;
 use tollmesh_gateway::daemon::{self, RunArgs};
 
 #[global_allocator]
@@ -18,10 +18,8 @@ enum Command {
     Nodes(admin::NodesArgs),
     /// Show what the running daemon owes, or pay it now
     Payouts(admin::PayoutsArgs),
-    /// List, export and resolve the running daemon's payments
-    Payments(payments::Args),
-    /// List and close the running daemon's prepaid balances
-    Balances(balances::Args),
+    #[command(flatten)]
+    Money(MoneyCommand),
 }
 
 fn main() -> ExitCode {
@@ -31,8 +29,7 @@ fn main() -> ExitCode {
             Command::Run(args) => run(args).await?,
             Command::Nodes(args) => admin::nodes(args).await?,
             Command::Payouts(args) => admin::payouts(args).await?,
-            Command::Payments(args) => payments::run(args).await?,
-            Command::Balances(args) => balances::run(args).await?,
+            Command::Money(command) => command.run().await?,
         }
         Ok(ExitCode::SUCCESS)
     })

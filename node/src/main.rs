@@ -1,7 +1,7 @@
 use std::process::ExitCode;
 
 use clap::Parser;
-use tollmesh_gateway::admin::{balances, payments};
+use tollmesh_gateway::admin::MoneyCommand;
 use tollmesh_gateway::daemon::{self, RunArgs};
 use tollmesh_node::commands::{self, init, join, status};
 
@@ -22,10 +22,8 @@ enum Command {
     Status(status::Args),
     /// End this node's registration. The join price is not returned
     Leave(status::LeaveArgs),
-    /// List, export and resolve the running daemon's payments
-    Payments(payments::Args),
-    /// List and close the running daemon's prepaid balances
-    Balances(balances::Args),
+    #[command(flatten)]
+    Money(MoneyCommand),
 }
 
 fn main() -> ExitCode {
@@ -37,8 +35,7 @@ fn main() -> ExitCode {
             Command::Run(args) => commands::run(args).await?,
             Command::Status(args) => status::show(args).await?,
             Command::Leave(args) => status::leave(args).await?,
-            Command::Payments(args) => payments::run(args).await?,
-            Command::Balances(args) => balances::run(args).await?,
+            Command::Money(command) => command.run().await?,
         }
         Ok(ExitCode::SUCCESS)
     })

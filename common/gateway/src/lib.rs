@@ -4,6 +4,7 @@
 
 pub mod admin;
 pub mod budget;
+pub mod chain_args;
 pub mod config;
 pub mod daemon;
 pub mod engine;

@@ -8,9 +8,9 @@ use http::header::CONTENT_TYPE;
 use http::{HeaderValue, Method, StatusCode};
 use serde_json::Value;
 use tollmesh_gateway::admin::plain;
+use tollmesh_gateway::chain_args::ChainArgs;
 use tollmesh_gateway::config::parse_socket_address;
-use tollmesh_payments::client::{Client, Error, Reply, Request, Token, Usd, Wallet};
-use url::Url;
+use tollmesh_payments::client::{Error, Reply, Request, Usd, Wallet};
 
 use super::{Which, confirm};
 use crate::{Membership, Node};
@@ -28,15 +28,8 @@ pub struct Args {
     /// The most to pay, in dollars
     #[arg(long, value_name = "USD", default_value = "1000")]
     max_price: Usd,
-    /// Pay only on this network, such as eip155:8453
-    #[arg(long, env = "TOLLMESH_NETWORK")]
-    network: Option<String>,
-    /// The chain's node [default: the network's public one]
-    #[arg(long, env = "TOLLMESH_RPC_URL", hide_env_values = true, value_name = "URL")]
-    rpc_url: Option<Url>,
-    /// A token that is not built in, and what it is worth
-    #[arg(long, value_name = "NETWORK,ADDRESS,DECIMALS,USD")]
-    token: Vec<Token>,
+    #[command(flatten)]
+    chain: ChainArgs,
     /// Where the node listens, if that is not what its config says
     #[arg(long, value_name = "ADDR", value_parser = parse_socket_address)]
     listen: Option<SocketAddr>,
@@ -102,23 +95,12 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
 }
 
 impl Args {
-    fn client(&self, wallet: &Wallet, max_price: Usd) -> Client {
-        let mut client = Client::new(wallet.clone()).max_price(max_price);
-        if let Some(network) = &self.network {
-            client = client.network(network);
-        }
-        if let Some(url) = &self.rpc_url {
-            client = client.rpc_url(url.clone());
-        }
-        self.token.iter().cloned().fold(client, Client::token)
-    }
-
     /// Signs only for a price that was agreed to, and once for each: a refusal stands unless the
     /// price has moved since.
     async fn pay(&self, wallet: &Wallet, request: &Request) -> anyhow::Result<Reply> {
         let (mut agreed, mut refused) = (Usd::ZERO, None);
         loop {
-            match self.client(wallet, agreed).send(request).await {
+            match self.chain.clone().client(wallet.clone()).max_price(agreed).send(request).await {
                 Ok(reply) => return Ok(reply),
                 Err(Error::Refused(why)) => (refused, agreed) = (Some((agreed, why)), Usd::ZERO),
                 Err(Error::TooExpensive { price, .. }) => {

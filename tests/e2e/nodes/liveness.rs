@@ -77,8 +77,9 @@ async fn a_node_that_is_told_to_stop_finishes_its_post_and_takes_no_more() {
     let sending = tokio::spawn(call.into_future());
     mesh.upstream.until_called(1).await;
     let release = async {
+        let closed = Upstream::closed();
         // Its host does not answer, so a node that still takes jobs fails it at once.
-        let probe = mesh.gateway.fetch(&Upstream::closed().url("/")).header("x-node-domain", &node.domain);
+        let probe = mesh.gateway.fetch(&closed.url("/")).header("x-node-domain", &node.domain);
         let mut round = 0;
         eventually("the node takes no more", async || {
             round += 1;

@@ -170,3 +170,16 @@ async fn a_node_past_its_bandwidth_or_its_own_guard_leaves_reads_to_others() {
     assert_eq!(mesh.gateway.stats().await["router_stats"][&mesh.nodes[0].id]["failures"], 2);
     assert_eq!(mesh.upstream.calls(), 3);
 }
+
+#[tokio::test]
+async fn a_nodes_lower_limits_cost_a_reader_nothing() {
+    let mesh = Mesh::start(0).await;
+    let limits = "[limits]\nreply_size = 1000\nupstream_timeout = \"1s\"\n[node]";
+    let mut node = Node::init(&mesh.gateway, &[]).await;
+    node.edit("[node]", limits);
+    node.start_and_join().await;
+    for target in ["/bytes/2000", "/slow/1500"] {
+        assert_eq!(served_by(&mesh.fetch(target).buy().await), "local");
+    }
+    assert_eq!(mesh.gateway.stats().await["router_stats"][&node.id]["failures"], 2);
+}

@@ -59,6 +59,24 @@ pub(crate) fn serve(gateway: &Arc<Gateway>, more: Router) -> anyhow::Result<()> 
     Ok(())
 }
 
+/// The admin commands that both daemons have.
+#[derive(clap::Subcommand)]
+pub enum MoneyCommand {
+    /// List, export and resolve the running daemon's payments
+    Payments(payments::Args),
+    /// List and close the running daemon's prepaid balances
+    Balances(balances::Args),
+}
+
+impl MoneyCommand {
+    pub async fn run(self) -> anyhow::Result<()> {
+        match self {
+            Self::Payments(args) => payments::run(args).await,
+            Self::Balances(args) => balances::run(args).await,
+        }
+    }
+}
+
 /// Which running daemon a command is for.
 #[derive(clap::Args)]
 pub struct Daemon {
