@@ -163,3 +163,11 @@ async fn the_operator_lists_balances_and_closes_one_whose_key_was_lost() {
     world.fetch("/a").header("authorization", &bearer).await.assert_status(401);
     assert_eq!(world.gateway.credit(&payer.address()).await, 250 * PRICE);
 }
+
+#[tokio::test]
+async fn a_balance_cannot_buy_another() {
+    let world = World::start().await;
+    let bearer = buy_balance(&world, &Payer::random(), "1").await;
+    world.gateway.post("/balance?usd=0.01", "").header("authorization", &bearer).await.assert_status(402);
+    assert_eq!(left(&world, &bearer).await, 1000 * PRICE);
+}

@@ -35,12 +35,17 @@ pub struct Room {
 }
 
 impl Room {
-    /// For work that is not paid for yet, which is refused rather than kept waiting.
+    /// For work that is not paid for yet, which is refused rather than kept waiting. It never gets the
+    /// last quarter, so that strangers' stalled uploads cannot make a paid reply miss its deadline.
     pub fn take(&mut self, bytes: usize) -> Result<(), Failure> {
+        self.take_within(self.budget.limit - self.budget.limit / 4, bytes)
+    }
+
+    fn take_within(&mut self, limit: u64, bytes: usize) -> Result<(), Failure> {
         let bytes = bytes as u64;
         let before = self.budget.used.fetch_add(bytes, Relaxed);
         let is_alone = before == self.bytes;
-        if before + bytes > self.budget.limit && !is_alone && self.overdraft.is_none() {
+        if before + bytes > limit && !is_alone && self.overdraft.is_none() {
             self.budget.used.fetch_sub(bytes, Relaxed);
             return Err(Failure::Overloaded("too much is in flight"));
         }
@@ -50,7 +55,7 @@ impl Room {
 
     /// For work that is paid for, which waits its turn.
     pub async fn grow(&mut self, bytes: usize) {
-        while self.take(bytes).is_err() {
+        while self.take_within(self.budget.limit, bytes).is_err() {
             let permit =
                 Box::pin(tokio::time::timeout(LOOK_AGAIN, self.budget.overdraft.clone().acquire_owned()));
             self.overdraft = permit.await.ok().and_then(Result::ok);
@@ -61,5 +66,23 @@ impl Room {
 impl Drop for Room {
     fn drop(&mut self) {
         self.budget.used.fetch_sub(self.bytes, Relaxed);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use futures_util::FutureExt;
+
+    use super::*;
+
+    #[tokio::test]
+    async fn unpaid_work_leaves_room_for_paid_replies_and_one_of_those_may_go_over() {
+        let budget = Budget::new(100);
+        let [mut upload, mut first, mut second] = [(); 3].map(|()| budget.room());
+        assert!(upload.take(75).is_ok() && first.take(1).is_err());
+        first.grow(1000).await;
+        assert!(second.grow(25).now_or_never().is_none());
+        drop(first);
+        assert!(second.grow(25).now_or_never().is_some() && second.overdraft.is_none());
     }
 }

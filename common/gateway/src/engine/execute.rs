@@ -84,7 +84,7 @@ impl Engine {
         match commit {
             Some(commit) => {
                 commit.await?;
-                self.cache.put_copy(reply.clone());
+                self.cache.put_copy(reply.clone(), owed_until);
             }
             None => self.cache.put(&wanted.key, shelf, reply.clone(), owed_until.max(Some(now + STRAGGLERS))),
         }

@@ -115,8 +115,11 @@ impl Engine {
         if reply.is_some() || wanted.safe {
             return Ok(reply);
         }
-        let keep =
-            |reply: Option<Reply>| reply.map(Arc::new).inspect(|reply| self.cache.put_copy(reply.clone()));
+        let keep = |reply: Option<Reply>| {
+            reply.map(Arc::new).inspect(|reply| {
+                self.cache.put_copy(reply.clone(), Some(self.now() + self.limits.payment_window))
+            })
+        };
         if self.journal.reply_bytes(run) <= SMALL_REPLY_BYTES {
             return Ok(keep(self.journal.reply(run)?));
         }

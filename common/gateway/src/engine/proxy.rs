@@ -1,5 +1,6 @@
 //! A paid request, from top to bottom.
 
+use std::ops::ControlFlow;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -50,6 +51,20 @@ impl Engine {
         let mut call = Box::new(Call { request, payment: means.payment_id(), arrived, room, money: None });
         let mut means = Some(means);
         let key = call.request.wanted.key;
+        // A prepaid read that gets this far is nearly always new, and a leader looks again anyway.
+        if call.request.wanted.safe
+            && let Some(balance) = means.take_if(|means| matches!(means, Means::Balance(_)))
+        {
+            let money = self.check_for(&call.request, balance).await;
+            if call.money.insert(money).is_ok()
+                && let Ok(lead) = Lead::take(self, key)
+            {
+                call = match self.lead(lead, call).await? {
+                    ControlFlow::Break(served) => return Ok(served),
+                    ControlFlow::Continue(call) => call,
+                };
+            }
+        }
         loop {
             let look = self.look(&call.request.wanted, call.payment, arrived).await?;
             let waiting = match (look, self.flights.join(&key)) {
@@ -73,15 +88,12 @@ impl Engine {
                     }
                     match Lead::take(self, key) {
                         Err(waiting) => Some(waiting),
-                        // In a task of its own: a caller that disconnects cancels nothing.
                         Ok(lead) => {
-                            match self.tasks.spawn(lead.work(call)).await.map_err(|_| Failure::Internal)? {
-                                Ok(result) => return result,
-                                Err(unserved) => {
-                                    call = unserved;
-                                    None
-                                }
-                            }
+                            call = match self.lead(lead, call).await? {
+                                ControlFlow::Break(served) => return Ok(served),
+                                ControlFlow::Continue(call) => call,
+                            };
+                            None
                         }
                     }
                 }
@@ -102,6 +114,19 @@ impl Engine {
         }
     }
 
+    /// In a task of its own: a caller that disconnects cancels nothing. Gives the call back if it has
+    /// to look again.
+    async fn lead(
+        &self,
+        mut lead: Lead,
+        mut call: Box<Call>,
+    ) -> Result<ControlFlow<Served, Box<Call>>, Failure> {
+        let work = async move {
+            Ok(lead.work(&mut call).await?.map_or(ControlFlow::Continue(call), ControlFlow::Break))
+        };
+        self.tasks.spawn(work).await.map_err(|_| Failure::Internal)?
+    }
+
     async fn check_for(&self, request: &ProxyRequest, means: Means<'_>) -> Result<Money, Failure> {
         let money = self.check(means).await?;
         self.executor.admit(&request.job).await?;
@@ -118,12 +143,7 @@ impl Engine {
 }
 
 impl Lead {
-    /// Gives the call back if it has to look again.
-    async fn work(mut self, mut call: Box<Call>) -> Result<Result<Served, Failure>, Box<Call>> {
-        self.try_work(&mut call).await.transpose().ok_or(call)
-    }
-
-    async fn try_work(&mut self, call: &mut Call) -> Result<Option<Served>, Failure> {
+    async fn work(&mut self, call: &mut Call) -> Result<Option<Served>, Failure> {
         let engine = &self.engine;
         let wanted = &call.request.wanted;
         // Only now that the key is ours can nothing change under this look.

@@ -13,7 +13,7 @@ use tollmesh_store::journal::Balance;
 
 use super::paying::{Sale, balance_in};
 use super::respond::{dollars, secret_json};
-use crate::engine::{Wish, secret_digest};
+use crate::engine::{Means, Wish, secret_digest};
 use crate::failure::Failure;
 use crate::gateway::Gateway;
 
@@ -33,6 +33,8 @@ pub(super) async fn buy(
     let description = "A prepaid balance, held by the gateway's operator";
     let charge = Charge { price: Price::Usd(usd), resource: &resource, description, without_icp: false };
     let (sale, means) = Sale::open(&gateway, &charge, &headers);
+    // One balance buying another would let a cent open any number of them.
+    let means = if matches!(means, Means::Balance(_)) { Means::Nothing } else { means };
     let wish = Wish {
         goods: Goods::Balance,
         terms: usd.to_string().into(),

@@ -59,6 +59,16 @@ pub(crate) async fn serve(gateway: Arc<Gateway>, listener: TcpListener, routes: 
 impl Server {
     async fn converse(&self, stream: TcpStream, from: IpAddr) {
         let _ = stream.set_nodelay(true);
+        // hyper's buffers are most of a connection's memory, and a silent one needs none.
+        if tokio::time::timeout(self.gateway.base.config.limits.header_timeout, stream.readable())
+            .await
+            .is_ok()
+        {
+            Box::pin(self.serve_http(stream, from)).await;
+        }
+    }
+
+    async fn serve_http(&self, stream: TcpStream, from: IpAddr) {
         let watchdog = &Watchdog::new();
         let service = service_fn(|request| async move {
             watchdog.answering();

@@ -143,9 +143,9 @@ impl ReplyCache {
         self.insert(key.0, shelf, now);
     }
 
-    /// Keeps a write's reply at hand.
-    pub fn put_copy(&self, reply: Arc<Reply>) {
-        let until = reply.recorded.life.ends();
+    /// Keeps a write's reply at hand, so that its callers share one copy.
+    pub fn put_copy(&self, reply: Arc<Reply>, owed_until: Option<Timestamp>) {
+        let until = reply.recorded.life.ends().max(owed_until.unwrap_or_default());
         self.put_for_run(reply, until, true);
     }
 

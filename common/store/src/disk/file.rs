@@ -7,19 +7,23 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::path::Path;
 
 use bytes::Bytes;
+use parking_lot::Mutex;
 use redb::{Database, ReadOnlyTable, ReadableDatabase, ReadableTable, TableDefinition, TableError};
 
 use super::probation::Probation;
-use super::{Disk, Edit, Rows};
-use crate::JournalError;
+use super::tail::Tail;
+use super::{Disk, Edit, LOG, Rows};
+use crate::{JournalError, decode, encode};
 
 const CACHE_BYTES: usize = 16 << 20;
+const EPOCH: (&str, &[u8]) = ("journal.tail", b"epoch");
 
 type Raw = &'static [u8];
 
 pub struct FileDisk {
     database: Database,
     file: Probation,
+    tail: Mutex<Tail>,
 }
 
 fn io(error: impl Display) -> JournalError {
@@ -47,28 +51,65 @@ impl FileDisk {
         let file = Probation::new(file);
         let mut builder = Database::builder();
         builder.set_cache_size(CACHE_BYTES).set_check_integrity_on_open(true);
-        match catch_unwind(AssertUnwindSafe(|| builder.create_with_backend(file.clone()))) {
-            Ok(Ok(database)) => Ok(Self { database, file }),
-            Ok(Err(error)) => Err(JournalError::Damaged(error.to_string())),
-            Err(_) => Err(JournalError::Damaged("its pages make no sense".into())),
-        }
+        let database = catch_unwind(AssertUnwindSafe(|| builder.create_with_backend(file.clone())))
+            .map_err(|_| JournalError::Damaged("its pages make no sense".into()))?
+            .map_err(|error| JournalError::Damaged(error.to_string()))?;
+        let epoch = get(&database, EPOCH.0, EPOCH.1)?.map_or(Ok(0), |epoch| decode("its epoch", &epoch))?;
+        let mut tail = Tail::open(&path.with_extension("tail"), epoch)?;
+        // Even from an empty tail, so that no part of a torn record can join the records written next.
+        empty_tail(&database, &mut tail, &[])?;
+        Ok(Self { database, file, tail: Mutex::new(tail) })
     }
 
     pub fn accept(&self) -> Result<(), JournalError> {
         self.file.end().map_err(io)
     }
+}
 
-    fn table(&self, name: &str) -> Result<Option<ReadOnlyTable<Raw, Raw>>, JournalError> {
-        match self.database.begin_read().map_err(failure)?.open_table(TableDefinition::new(name)) {
-            Ok(table) => Ok(Some(table)),
-            Err(TableError::TableDoesNotExist(_)) => Ok(None),
-            Err(error) => Err(failure(error)),
+fn table(database: &Database, name: &str) -> Result<Option<ReadOnlyTable<Raw, Raw>>, JournalError> {
+    match database.begin_read().map_err(failure)?.open_table(TableDefinition::new(name)) {
+        Ok(table) => Ok(Some(table)),
+        Err(TableError::TableDoesNotExist(_)) => Ok(None),
+        Err(error) => Err(failure(error)),
+    }
+}
+
+fn get(database: &Database, name: &str, key: &[u8]) -> Result<Option<Bytes>, JournalError> {
+    let Some(table) = table(database, name)? else { return Ok(None) };
+    Ok(table.get(key).map_err(failure)?.map(|value| Bytes::copy_from_slice(value.value())))
+}
+
+fn commit(database: &Database, edits: &[Edit]) -> Result<(), JournalError> {
+    let transaction = database.begin_write().map_err(failure)?;
+    for edits in edits.chunk_by(|one, next| one.table == next.table) {
+        let definition = TableDefinition::<Raw, Raw>::new(&edits[0].table);
+        let mut table = transaction.open_table(definition).map_err(failure)?;
+        for Edit { key, value, .. } in edits {
+            match value {
+                Some(value) => table.insert(&key[..], &value[..]).map_err(failure)?,
+                None => table.remove(&key[..]).map_err(failure)?,
+            };
         }
     }
+    transaction.commit().map_err(failure)
+}
+
+/// Commits what the tail holds, and then `more`.
+fn empty_tail(database: &Database, tail: &mut Tail, more: &[Edit]) -> Result<(), JournalError> {
+    tail.edits.extend_from_slice(more);
+    tail.edits.push(Edit::put(EPOCH.0, EPOCH.1, encode(&(tail.epoch + 1))));
+    commit(database, &tail.edits)?;
+    tail.start_next_epoch();
+    Ok(())
 }
 
 /// Built under another name, so that a crash leaves either a whole journal or none.
 fn create(path: &Path) -> Result<(), JournalError> {
+    let tail = path.with_extension("tail");
+    if Tail::is_used(&tail) {
+        return Err(JournalError::Damaged(format!("it is missing, but {} is not", tail.display())));
+    }
+    Tail::create(&tail).map_err(io)?;
     let draft = path.with_extension("new");
     File::options().write(true).create(true).truncate(true).mode(0o600).open(&draft).map_err(io)?;
     Database::create(&draft).map_err(failure)?.close().map_err(failure)?;
@@ -79,12 +120,11 @@ fn create(path: &Path) -> Result<(), JournalError> {
 
 impl Disk for FileDisk {
     fn get(&self, table: &str, key: &[u8]) -> Result<Option<Bytes>, JournalError> {
-        let Some(table) = self.table(table)? else { return Ok(None) };
-        Ok(table.get(key).map_err(failure)?.map(|value| Bytes::copy_from_slice(value.value())))
+        get(&self.database, table, key)
     }
 
-    fn page(&self, table: &str, from: &[u8], limit: usize) -> Result<Rows, JournalError> {
-        let Some(table) = self.table(table)? else { return Ok(Vec::new()) };
+    fn page(&self, name: &str, from: &[u8], limit: usize) -> Result<Rows, JournalError> {
+        let Some(table) = table(&self.database, name)? else { return Ok(Vec::new()) };
         let rows = table.range(from..).map_err(failure)?.take(limit);
         rows.map(|row| row.map(|(key, value)| (key.value().to_vec(), Bytes::copy_from_slice(value.value()))))
             .collect::<Result<_, _>>()
@@ -92,17 +132,13 @@ impl Disk for FileDisk {
     }
 
     fn write(&self, edits: &[Edit]) -> Result<(), JournalError> {
-        let transaction = self.database.begin_write().map_err(failure)?;
-        for edits in edits.chunk_by(|one, next| one.table == next.table) {
-            let definition = TableDefinition::<Raw, Raw>::new(&edits[0].table);
-            let mut table = transaction.open_table(definition).map_err(failure)?;
-            for Edit { key, value, .. } in edits {
-                match value {
-                    Some(value) => table.insert(&key[..], &value[..]).map_err(failure)?,
-                    None => table.remove(&key[..]).map_err(failure)?,
-                };
-            }
+        let mut tail = self.tail.lock();
+        if edits.iter().all(|edit| edit.table == LOG) && tail.append(edits).map_err(io)? {
+            Ok(())
+        } else if tail.edits.is_empty() {
+            commit(&self.database, edits)
+        } else {
+            empty_tail(&self.database, &mut tail, edits)
         }
-        transaction.commit().map_err(failure)
     }
 }

@@ -2,14 +2,19 @@
 
 mod file;
 mod probation;
+mod tail;
 
 use std::collections::BTreeMap;
 
 use bytes::Bytes;
 use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
 
 pub use self::file::FileDisk;
 use crate::JournalError;
+
+/// The one table that is read only when a disk is opened, which lets a disk write it more cheaply.
+pub(crate) const LOG: &str = "journal.log";
 
 pub type Rows = Vec<(Vec<u8>, Bytes)>;
 
@@ -38,7 +43,7 @@ pub(crate) fn walk(
     }
 }
 
-#[derive(Clone)]
+#[derive(Clone, Serialize, Deserialize)]
 pub struct Edit {
     pub(crate) table: String,
     pub(crate) key: Vec<u8>,

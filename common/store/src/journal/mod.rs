@@ -40,8 +40,9 @@ use crate::disk::{Disk, FileDisk};
 
 /// The journal's own tables.
 mod table {
+    pub(crate) use crate::disk::LOG;
+
     pub const META: &str = "journal.meta";
-    pub const LOG: &str = "journal.log";
     /// Writes' replies, by run.
     pub const REPLIES: &str = "journal.replies";
     /// The run of every payment whose run is over.
