@@ -6,6 +6,7 @@ mod balances;
 mod chains;
 mod challenges;
 mod config_files;
+mod connections;
 mod crash_rounds;
 mod crashes;
 mod credit;

@@ -10,6 +10,7 @@ mod proxy;
 mod respond;
 mod server;
 mod watchdog;
+mod wire;
 
 use std::sync::Arc;
 
@@ -22,6 +23,7 @@ pub use self::peer::Peer;
 pub(crate) use self::proxy::Counters;
 pub use self::respond::{dollars, json, secret_json};
 pub(crate) use self::server::serve;
+pub(crate) use self::wire::Wire;
 use crate::failure::Failure;
 use crate::gateway::Gateway;
 

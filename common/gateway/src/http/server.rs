@@ -15,11 +15,12 @@ use hyper::service::service_fn;
 use hyper_util::rt::TokioIo;
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::Semaphore;
+use tokio::time::{Instant, timeout_at};
 use tower_service::Service;
 
 use super::peer::{Peer, RateLimit};
-use super::watchdog::Watchdog;
-use super::{cors, proxy};
+use super::watchdog::Bark;
+use super::{Wire, cors, proxy};
 use crate::failure::Failure;
 use crate::gateway::Gateway;
 
@@ -59,31 +60,39 @@ pub(crate) async fn serve(gateway: Arc<Gateway>, listener: TcpListener, routes: 
 impl Server {
     async fn converse(&self, stream: TcpStream, from: IpAddr) {
         let _ = stream.set_nodelay(true);
-        // hyper's buffers are most of a connection's memory, and a silent one needs none.
-        if tokio::time::timeout(self.gateway.base.config.limits.header_timeout, stream.readable())
-            .await
-            .is_ok()
+        let mut wire = Wire { stream, unread: Vec::new(), watchdog: Arc::default() };
+        let mut deadline = Instant::now() + self.gateway.base.config.limits.header_timeout;
+        // hyper's buffers are nearly all of a connection's memory, so it is put away while nothing is said.
+        while timeout_at(deadline, wire.stream.readable()).await.is_ok()
+            && let Some(idle) = Box::pin(self.serve_until_idle(wire, from, &mut deadline)).await
         {
-            Box::pin(self.serve_http(stream, from)).await;
+            wire = idle;
         }
     }
 
-    async fn serve_http(&self, stream: TcpStream, from: IpAddr) {
-        let watchdog = &Watchdog::new();
+    /// `None` once the connection is closed or upgraded.
+    async fn serve_until_idle(&self, wire: Wire, from: IpAddr, deadline: &mut Instant) -> Option<Wire> {
+        let watchdog = &*wire.watchdog.clone();
         let service = service_fn(|request| async move {
             watchdog.answering();
             let response = self.answer(request, from).await;
             let declared = || response.headers().get(CONTENT_LENGTH)?.to_str().ok()?.parse().ok();
-            watchdog.answered(response.body().size_hint().exact().or_else(declared).unwrap_or_default());
+            watchdog.answered(response.body().size_hint().exact().or_else(declared));
             Ok::<_, Infallible>(response)
         });
         let mut builder = http1::Builder::new();
         // Replicas must get the same headers, and a date would differ.
         builder.auto_date_header(false).header_read_timeout(None).max_buf_size(BUFFER_BYTES_MAX);
+        let mut connection = builder.serve_connection(TokioIo::new(wire), service).with_upgrades();
         tokio::select! {
             biased;
-            _ = builder.serve_connection(TokioIo::new(stream), service).with_upgrades() => {}
-            () = watchdog.bark(self.gateway.base.config.limits.header_timeout) => {}
+            _ = &mut connection => None,
+            bark = watchdog.bark(self.gateway.base.config.limits.header_timeout, deadline) => {
+                let parts = connection.into_parts().filter(|_| matches!(bark, Bark::Idle))?;
+                let mut wire = parts.io.into_inner();
+                wire.unread = [&parts.read_buf[..], &wire.unread].concat();
+                Some(wire)
+            }
         }
     }
 

@@ -9,7 +9,7 @@ use http::header::{AUTHORIZATION, SEC_WEBSOCKET_PROTOCOL};
 use http::request::Parts;
 use http::{HeaderValue, Method};
 use hyper::upgrade::OnUpgrade;
-use tokio::net::TcpStream;
+
 use tollmesh_core::request::{Outbound, Schemes, Steering, Target, Trust};
 use tollmesh_core::run::{Event, Run, State as RunState};
 use tollmesh_core::time::Timestamp;
@@ -24,6 +24,7 @@ use super::ticket::Ticket;
 use crate::engine::secret_digest;
 use crate::failure::Failure;
 use crate::gateway::Gateway;
+use crate::http::Wire;
 use crate::http::parameter;
 use crate::upstream::Alpn;
 
@@ -67,7 +68,7 @@ pub(crate) async fn connect(
             let _ = hold.step(Event::NeverOpened { expires }, None, gateway.engine.now());
             return;
         };
-        let client = Socket::of::<TcpStream>(upgraded);
+        let client = Socket::of(upgraded, |wire: Wire| Box::new(wire.stream));
         // A task of its own, so that an idle session holds no memory for what came before it.
         gateway
             .engine

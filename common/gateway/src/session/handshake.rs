@@ -32,9 +32,9 @@ pub(super) struct Socket {
 
 impl Socket {
     /// Takes the stream back from hyper if it is an `S`, so that none of hyper's buffers stay alive.
-    pub fn of<S: Tunnel + 'static>(upgraded: Upgraded) -> Self {
+    pub fn of<S: Tunnel + 'static>(upgraded: Upgraded, bare: fn(S) -> Box<dyn Tunnel>) -> Self {
         match upgraded.downcast::<TokioIo<S>>() {
-            Ok(parts) => Self { wire: Box::new(parts.io.into_inner()), early: parts.read_buf.to_vec() },
+            Ok(parts) => Self { wire: bare(parts.io.into_inner()), early: parts.read_buf.to_vec() },
             Err(other) => Self { wire: Box::new(TokioIo::new(other)), early: Vec::new() },
         }
     }
@@ -84,7 +84,7 @@ pub(super) async fn open(
         let response = sender.send_request(request).await.map_err(failed)?;
         let protocol = check(&response, &key, client)?;
         let upgraded = hyper::upgrade::on(response).await.map_err(failed)?;
-        Ok((Socket::of::<Box<dyn Tunnel>>(upgraded), protocol))
+        Ok((Socket::of(upgraded, |tunnel: Box<dyn Tunnel>| tunnel), protocol))
     };
     let drive = async {
         // However it ends, the exchange is told.
