@@ -54,7 +54,10 @@ impl FileDisk {
         let database = catch_unwind(AssertUnwindSafe(|| builder.create_with_backend(file.clone())))
             .map_err(|_| JournalError::Damaged("its pages make no sense".into()))?
             .map_err(|error| JournalError::Damaged(error.to_string()))?;
-        let epoch = get(&database, EPOCH.0, EPOCH.1)?.map_or(Ok(0), |epoch| decode("its epoch", &epoch))?;
+        // Random, so that no caller can put bytes in a row that pass for a record.
+        let first = rand::random::<u64>() >> 1;
+        let epoch =
+            get(&database, EPOCH.0, EPOCH.1)?.map_or(Ok(first), |epoch| decode("its epoch", &epoch))?;
         let mut tail = Tail::open(&path.with_extension("tail"), epoch)?;
         // Even from an empty tail, so that no part of a torn record can join the records written next.
         empty_tail(&database, &mut tail, &[])?;
@@ -113,9 +116,10 @@ fn create(path: &Path) -> Result<(), JournalError> {
     let draft = path.with_extension("new");
     File::options().write(true).create(true).truncate(true).mode(0o600).open(&draft).map_err(io)?;
     Database::create(&draft).map_err(failure)?.close().map_err(failure)?;
-    fs::rename(&draft, path).map_err(io)?;
     let folder = path.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."));
-    File::open(folder).and_then(|folder| folder.sync_all()).map_err(io)
+    let folder = File::open(folder).map_err(io)?;
+    // First so that the tail's name is durable before the journal's.
+    folder.sync_all().and_then(|()| fs::rename(&draft, path)).and_then(|()| folder.sync_all()).map_err(io)
 }
 
 impl Disk for FileDisk {
@@ -140,5 +144,10 @@ impl Disk for FileDisk {
         } else {
             empty_tail(&self.database, &mut tail, edits)
         }
+    }
+
+    // Damage to the tail's last record looks like a torn write, so a journal at rest keeps nothing there.
+    fn finish(&self) -> Result<(), JournalError> {
+        empty_tail(&self.database, &mut self.tail.lock(), &[])
     }
 }

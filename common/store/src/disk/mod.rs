@@ -26,6 +26,11 @@ pub trait Disk: Send + Sync {
 
     /// All of `edits` or none, and on the disk when it returns.
     fn write(&self, edits: &[Edit]) -> Result<(), JournalError>;
+
+    /// Called after the last write of a clean stop.
+    fn finish(&self) -> Result<(), JournalError> {
+        Ok(())
+    }
 }
 
 /// Visits a table in key order, holding one page of it at a time.

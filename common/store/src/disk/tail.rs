@@ -71,7 +71,7 @@ impl Tail {
         }
         // A crash can tear only the last record.
         let mut later = (tail.end..SIZE).step_by(BLOCK).filter_map(|at| record_at(&bytes, at));
-        if later.any(|(found, _)| found >= epoch) {
+        if later.any(|(found, _)| found == epoch || found == epoch + 1) {
             return Err(damaged(&"it has batches that follow a lost one"));
         }
         Ok(tail)
@@ -164,6 +164,8 @@ mod tests {
         };
         assert_eq!(with_flipped(5 * BLOCK), Ok(2));
         assert!(matches!(with_flipped(3 * BLOCK), Err(JournalError::Damaged(_))));
+        disk.finish().unwrap();
+        assert_eq!(with_flipped(5 * BLOCK), Ok(3));
         for lost in ["journal.tail", "journal.redb"] {
             let (copy, _) = snapshot(folder.path());
             std::fs::remove_file(copy.path().join(lost)).unwrap();

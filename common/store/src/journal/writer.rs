@@ -177,6 +177,7 @@ impl Journal {
         }
         let last = Batch::take(&mut books);
         drop(books);
-        self.write(last)
+        self.write(last)?;
+        self.0.disk.finish()
     }
 }
