@@ -28,9 +28,12 @@ export async function a_relay_passes_messages_pings_and_close_codes_unchanged() 
 
 export async function the_upstream_picks_the_subprotocol() {
   const handleProtocols = (offered) => ([...offered].join() === "a,b" ? "b" : false);
-  const options = [{ protocols: ["a", "b"] }, { handleProtocols, perMessageDeflate: true }];
-  const { client, upstream } = await relay({}, ...options);
-  assert.deepEqual([client.protocol, upstream.protocol, upstream.extensions], ["b", "b", ""]);
+  // A subprotocol may be a token, so it passes an untrusted node only if the client allows that.
+  for (const steering of [{ servedBy: "local" }, { headers: { "x-node-trust": "any" } }]) {
+    const options = [{ protocols: ["a", "b"], ...steering }, { handleProtocols, perMessageDeflate: true }];
+    const { client, upstream } = await relay({}, ...options);
+    assert.deepEqual([client.protocol, upstream.protocol, upstream.extensions], ["b", "b", ""]);
+  }
 }
 
 export async function a_targets_credentials_go_to_it_alone_and_its_first_words_arrive() {

@@ -141,6 +141,8 @@ export async function what_looks_secret_is_kept_from_an_untrusted_node() {
   const client = await connect(await buy());
   assert.deepEqual(await servers(client), [node, "local", "local", "local"]);
   assert.equal((await servers(client, { headers: { "x-node-trust": "trusted" } }))[0], "local");
-  assert.deepEqual(await servers(await connect(`${await buy()}&x-node-trust=any`)), [node, node, node, node]);
+  const trusting = await connect(`${await buy()}&x-node-trust=any`);
+  assert.deepEqual(await servers(trusting), [node, node, node, node]);
+  assert.equal((await servers(trusting, { headers: { "x-node-trust": "trusted" } }))[0], "local");
   await connect(await buy(), { headers: { "x-node-trust": "trusted" }, servedBy: "local" });
 }

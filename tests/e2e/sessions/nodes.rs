@@ -2,7 +2,7 @@
 
 use serde_json::json;
 use tokio_tungstenite::tungstenite::Message;
-use tollmesh_tests::{Identity, Mesh, Payer};
+use tollmesh_tests::{Identity, Mesh, Node, Payer};
 
 use super::{Socket, buy, echo};
 
@@ -65,4 +65,34 @@ async fn when_its_node_dies_a_relay_closes_with_1011_and_the_unused_part_is_cred
     mesh.nodes[0].daemon.kill();
     assert_eq!(socket.close_code().await, 1011);
     assert_eq!((mesh.gateway.credit(&payer.address()).await, mesh.earned(&mesh.nodes[0]).await), (900, 240));
+}
+
+#[tokio::test]
+async fn a_node_earns_only_for_what_was_used_when_the_end_could_be_its_own_doing() {
+    let mesh = Mesh::start(1).await;
+    let mut socket = open(&mesh, &Payer::random(), "model=data&megabytes=1").await;
+    assert_eq!(socket.fetch(&mesh.upstream.url("/bytes/2000000")).await["reason"], "data_limit_reached");
+    assert_eq!(mesh.earned(&mesh.nodes[0]).await, 0);
+}
+
+#[tokio::test]
+async fn a_message_passes_over_a_node_that_it_excludes() {
+    let mesh = Mesh::start(1).await;
+    let mut socket = open(&mesh, &Payer::random(), "").await;
+    let headers = json!({"x-node-exclude": mesh.nodes[0].domain});
+    socket.send(json!({"url": mesh.upstream.url("/a"), "headers": headers}).to_string()).await;
+    assert_eq!(socket.json().await["meta"]["served_by"], "local");
+}
+
+#[tokio::test]
+async fn a_message_that_its_node_declines_runs_locally_within_the_coordinators_own_hosts() {
+    let mesh = Mesh::with(0, |config| config.set("upstream.allowed_hosts", ["127.0.0.1"])).await;
+    let mut node = Node::init(&mesh.gateway, &[]).await;
+    node.set("upstream", r#"allowed_hosts = ["localhost"]"#);
+    node.start_and_join().await;
+    let (mut socket, url) = (open(&mesh, &Payer::random(), "").await, mesh.upstream.url("/a"));
+    assert_eq!(socket.start["served_by"], node.id);
+    assert_eq!(socket.fetch(&url).await["meta"]["served_by"], "local");
+    assert_eq!(socket.fetch(&url.replace("127.0.0.1", "localhost")).await["error"], "fetch_failed");
+    assert_eq!(mesh.upstream.calls(), 1);
 }

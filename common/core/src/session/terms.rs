@@ -114,7 +114,9 @@ impl Terms {
         let time = time_price.share(elapsed.as_millis() as u64, self.duration().as_millis() as u64);
         let used = time.plus(data_price.share(bytes, self.bytes())).units();
         let millionths = (used * 1_000_000).checked_div(time_price.plus(data_price).units());
-        Share::of(millionths.unwrap_or(0) as u64, 1_000_000)
+        let share = Share::of(millionths.unwrap_or(0) as u64, 1_000_000);
+        // Or a day's fair use could be moved in a minute, and the other minutes credited.
+        if self.model == Model::Time { share.max(Share::of(bytes, self.bytes())) } else { share }
     }
 }
 
@@ -196,7 +198,8 @@ mod tests {
         let [hybrid, time, data] = ["hybrid", "time", "data"].map(|model| terms(model, "2", "30"));
         assert_eq!(used(hybrid, rates(hybrid), 120, 0), Share::of(1, 4));
         assert_eq!(used(hybrid, rates(hybrid), 999, 30), Share::ALL);
-        assert_eq!(used(time, rates(time), 60, 20), Share::of(1, 2));
+        assert_eq!(used(time, rates(time), 60, 5), Share::of(1, 2));
+        assert_eq!(used(time, rates(time), 60, 15), Share::of(3, 4));
         assert_eq!(used(data, rates(data), 9999, 3), Share::of(1, 10));
         let dearest = Rates { minute: Usd::dollars(1_000_000_000), megabyte: Usd::ZERO };
         assert_eq!(used(time, dearest, 30, 0), Share::of(1, 4));

@@ -118,7 +118,12 @@ async fn open_relay(
     let (target, user_info) = Target::parse("target", target, Schemes::WebSocket, dialer.guard)?;
     let headers = Vec::from_iter(user_info.map(|value| (AUTHORIZATION, value)));
     let outbound = Outbound { method: Method::GET, target, headers, body: Default::default() };
-    if steering.trust_for(&outbound, Trust::Any) == Trust::Trusted {
+    // A subprotocol is where a browser puts a bearer token, and without TLS a node would read it.
+    let shows_protocols =
+        !outbound.target.origin.tls && handshake::offered(&request.headers).next().is_some();
+    if steering.trust_for(&outbound, if shows_protocols { Trust::Trusted } else { Trust::Any })
+        == Trust::Trusted
+    {
         steering.trust = Some(Trust::Trusted);
     }
     let origin = &outbound.target.origin;

@@ -188,10 +188,13 @@ impl Session {
         if let Mode::Requests(requests) = &mut self.mode {
             requests.abandon();
         }
+        // A node could forge these endings, so it earns nothing from what they leave unused.
+        let could_be_forged = matches!(ending, Ending::Expired(Limit::Data))
+            || matches!(&self.mode, Mode::Relay(relay) if relay.upstream_closed_first);
+        self.checkpoint();
+        let earner = self.earner().filter(|_| !could_be_forged);
         let closed = Event::Closed { used: self.used(), cut_short: ending.cuts_short() };
-        if let Err(error) =
-            self.hold.commit(closed, self.earner(), Vec::new(), self.gateway.engine.now()).await
-        {
+        if let Err(error) = self.hold.commit(closed, earner, Vec::new(), self.gateway.engine.now()).await {
             tracing::warn!(run = %self.hold.id(), "a session's end was not recorded: {error}");
         }
         tracing::debug!(run = %self.hold.id(), bytes = self.near.meter.used(), "a session ended: {ending:?}");

@@ -130,10 +130,18 @@ impl Placement {
     async fn run(&self, job: &Job, room: &mut Room) -> Result<(Answer, Option<NodeId>), String> {
         let outbound = &job.outbound;
         room.take(outbound.body.len()).map_err(|_| "too much is in flight; the request was not sent")?;
-        let mut attempts = 0;
+        let dialer = &self.gateway.base.upstream.dialer;
+        // A node applies only its own guard and list of hosts.
+        dialer.check(&outbound.target.origin).await.map_err(|failure| failure.to_string())?;
+        let is_bound = !(self.steering.domains.is_empty() && job.steering.domains.is_empty());
+        let (mut attempts, mut was_declined) = (0, false);
         loop {
             attempts += 1;
-            let node = self.node_for(job).map_err(|failure| failure.to_string())?;
+            let node = if was_declined {
+                None
+            } else {
+                self.node_for(job).map_err(|failure| failure.to_string())?
+            };
             let fetched = match &node {
                 Some(node) => node.fetch(outbound, room).await,
                 None => self.gateway.base.upstream.fetch(outbound, &mut NoGate, room).await,
@@ -145,13 +153,16 @@ impl Placement {
             if !outbound.is_safe() && !error.sent_nothing() {
                 return Err(format!("the request may or may not have taken effect: {error}"));
             }
-            if attempts == ATTEMPTS_MAX || node.is_none_or(|node| node.is_alive()) {
+            let is_alive = node.as_ref().map(|node| node.is_alive());
+            // A node that is full, or does not serve this host, is passed over for this request.
+            was_declined = is_alive == Some(true) && error.sent_nothing() && !is_bound;
+            if !was_declined && (is_alive != Some(false) || attempts == ATTEMPTS_MAX) {
                 return Err(error.to_string());
             }
         }
     }
 
-    /// The session's node, which is replaced if it has died, unless it may not see this request.
+    /// The session's node, which is replaced if it has died, unless this request may not go there.
     fn node_for(&self, job: &Job) -> Result<Node, Failure> {
         let executor = &self.gateway.engine.executor;
         let node = {
@@ -161,12 +172,22 @@ impl Placement {
             }
             node.clone()
         };
-        let trust = (self.steering.trust.or(job.steering.trust))
-            .unwrap_or_else(|| self.steering.trust_for(&job.outbound, Trust::Any));
-        if trust == Trust::Any || node.as_ref().is_none_or(|node| node.is_trusted()) {
+        let (ours, its) = (&self.steering, &job.steering);
+        let mut steering = Steering {
+            domains: if ours.domains.is_empty() { &its.domains } else { &ours.domains }.clone(),
+            excluded: [&ours.excluded[..], &its.excluded].concat(),
+            regions: ours.regions.clone(),
+            trust: if its.trust == Some(Trust::Trusted) { its.trust } else { ours.trust.or(its.trust) },
+        };
+        steering.excluded.sort_unstable();
+        let needs_trust = steering.trust_for(&job.outbound, Trust::Any) == Trust::Trusted;
+        let is_steered = steering.domains != ours.domains || !its.excluded.is_empty();
+        if !is_steered && (!needs_trust || node.as_ref().is_none_or(|node| node.is_trusted())) {
             return Ok(node);
         }
-        let steering = Steering { trust: Some(trust), ..self.steering.clone() };
+        if needs_trust {
+            steering.trust = Some(Trust::Trusted);
+        }
         executor.session_node(&steering, Some(&job.outbound.target.origin))
     }
 }

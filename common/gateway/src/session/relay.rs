@@ -14,11 +14,12 @@ use super::peer::{Halt, Peer};
 pub(super) struct Relay {
     pub upstream: Peer,
     pub node: Option<Arc<dyn SessionNode>>,
+    pub upstream_closed_first: bool,
 }
 
 impl Relay {
     pub fn new(socket: Socket, node: Option<Arc<dyn SessionNode>>, config: &SessionsConfig) -> Self {
-        Self { upstream: Peer::new(socket, false, config), node }
+        Self { upstream: Peer::new(socket, false, config), node, upstream_closed_first: false }
     }
 
     pub fn poll(&mut self, cx: &mut Context<'_>, near: &mut Near) -> Poll<Ending> {
@@ -36,6 +37,7 @@ impl Relay {
                     Poll::Ready(Err(halt)) => return Poll::Ready(Ending::of_upstream(halt)),
                     pumped => pumped.is_ready(),
                 };
+            self.upstream_closed_first |= upstream.reader.is_closed() && !client.reader.is_closed();
             if client.reader.is_closed() && upstream.reader.is_closed() {
                 return Poll::Ready(Ending::Closed);
             }
