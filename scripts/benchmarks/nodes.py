@@ -40,7 +40,8 @@ def check_that_nodes_served(gateway: Prepaid) -> None:
 
 def add_a_node(lab: Lab, routing: Prepaid) -> None:
     port = free_port()
-    program, config = lab.options.bin_dir / "tollmesh-node", lab.folder / "worker.toml"
+    program, config = lab.options.bin_dir / "tollmesh-node", lab.folder / str(port) / "worker.toml"
+    config.parent.mkdir()
     init = f"init --coordinator {routing.server.url} --listen 127.0.0.1:{port} --allow-loopback"
     init += f" --contact bench --evm-address {PAY_TO} --solana-address {SOLANA_ADDRESS}"
     wallet = lab.write("wallet.key", secrets.token_hex(32))
