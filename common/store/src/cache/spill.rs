@@ -5,8 +5,8 @@
 //! never touches the disk.
 
 use std::collections::VecDeque;
-use std::path::Path;
-use std::sync::{Arc, mpsc};
+use std::path::{Path, PathBuf};
+use std::sync::{Arc, OnceLock, mpsc};
 use std::thread::JoinHandle;
 use std::time::Duration;
 
@@ -45,10 +45,10 @@ struct Index {
 }
 
 pub(super) struct Spill {
-    database: sled::Db,
+    database: Arc<OnceLock<sled::Db>>,
     index: Arc<Mutex<Index>>,
     wake: mpsc::SyncSender<bool>,
-    thread: Mutex<Option<JoinHandle<Writer>>>,
+    thread: Mutex<Option<JoinHandle<LazyWriter>>>,
 }
 
 fn half(key: &Digest) -> Half {
@@ -66,14 +66,13 @@ fn piece_key(bundle: u64, piece: usize) -> Vec<u8> {
 impl Spill {
     /// What cannot be opened is discarded. If that fails too, the cache does without a disk.
     pub fn open(folder: &Path, size: u64, owner: Digest) -> Option<Arc<Self>> {
-        let writer = Writer::open(folder, size, owner).or_else(|error| {
-            tracing::warn!("discarding the reply cache in {}: {error}", folder.display());
-            std::fs::remove_dir_all(folder)?;
-            Writer::open(folder, size, owner)
-        });
+        let (database, index) = <(Arc<OnceLock<sled::Db>>, Arc<Mutex<Index>>)>::default();
+        let (folder, shared) = (folder.to_owned(), (database.clone(), index.clone()));
         let mut writer =
-            writer.inspect_err(|error| tracing::error!("replies are cached in memory only: {error}")).ok()?;
-        let (database, index) = (writer.database.clone(), writer.index.clone());
+            LazyWriter { folder, size, owner, database: shared.0, index: shared.1, writer: None };
+        if writer.folder.exists() {
+            writer.open()?;
+        }
         let (wake, woken) = mpsc::sync_channel(1);
         let thread = std::thread::Builder::new().name("reply-cache".into()).spawn(move || {
             while matches!(woken.recv_timeout(GATHER), Ok(true) | Err(mpsc::RecvTimeoutError::Timeout)) {
@@ -116,7 +115,7 @@ impl Spill {
             }
             *index.places.get(&half(&key))?
         };
-        let database = self.database.clone();
+        let database = self.database.get()?.clone();
         let shelf = tokio::task::spawn_blocking(move || read_shelf(&database, place, key)).await.ok()?;
         shelf.filter(|shelf| shelf.keep_until > Timestamp::now())
     }
@@ -131,7 +130,7 @@ impl Spill {
             self.offer(key, shelf);
         }
         writer.write_queued();
-        if let Err(error) = self.database.flush() {
+        if let Some(Err(error)) = self.database.get().map(|database| database.flush()) {
             tracing::warn!("the reply cache was not saved: {error}");
         }
     }
@@ -155,6 +154,46 @@ struct Bundle {
     expires: Timestamp,
 }
 
+/// An empty sled takes 21 MiB of memory, so none is made until there is something to put in it.
+struct LazyWriter {
+    folder: PathBuf,
+    size: u64,
+    owner: Digest,
+    database: Arc<OnceLock<sled::Db>>,
+    index: Arc<Mutex<Index>>,
+    /// `Some(None)` once opening has failed.
+    writer: Option<Option<Writer>>,
+}
+
+impl LazyWriter {
+    fn open(&mut self) -> Option<&mut Writer> {
+        let Self { folder, size, owner, database, index, writer } = self;
+        let open = || Writer::open(folder, *size, *owner, index.clone());
+        let first_time = || {
+            let opened = open().or_else(|error| {
+                tracing::warn!("discarding the reply cache in {}: {error}", folder.display());
+                index.lock().places.clear();
+                std::fs::remove_dir_all(&folder)?;
+                open()
+            });
+            let opened =
+                opened.inspect_err(|error| tracing::error!("replies are cached in memory only: {error}"));
+            opened.ok().inspect(|writer| drop(database.set(writer.database.clone())))
+        };
+        writer.get_or_insert_with(first_time).as_mut()
+    }
+
+    fn write_queued(&mut self) {
+        if self.writer.is_none() && self.index.lock().queued.is_empty() {
+            return;
+        }
+        match self.open() {
+            Some(writer) => writer.write_queued(),
+            None => *self.index.lock() = Index::default(),
+        }
+    }
+}
+
 struct Writer {
     database: sled::Db,
     index: Arc<Mutex<Index>>,
@@ -166,7 +205,7 @@ struct Writer {
 }
 
 impl Writer {
-    fn open(folder: &Path, size: u64, owner: Digest) -> sled::Result<Self> {
+    fn open(folder: &Path, size: u64, owner: Digest, index: Arc<Mutex<Index>>) -> sled::Result<Self> {
         let database = sled::Config::new().path(folder).cache_capacity(8 << 20).open()?;
         let stamp = [&[FORMAT][..], &owner.0].concat();
         if database.insert("owner", &stamp[..])?.is_some_and(|found| found != stamp) {
@@ -174,15 +213,7 @@ impl Writer {
         }
         // sled's files reach about twice the size of what they hold before it reuses their space.
         let (weight_max, bundles) = (size / 2, VecDeque::new());
-        let mut writer = Self {
-            database,
-            index: Arc::default(),
-            bundles,
-            next: 0,
-            weight: 0,
-            weight_max,
-            has_warned: false,
-        };
+        let mut writer = Self { database, index, bundles, next: 0, weight: 0, weight_max, has_warned: false };
         for row in writer.database.scan_prefix("c") {
             let (key, value) = row?;
             let read =
