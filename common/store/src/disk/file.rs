@@ -15,7 +15,8 @@ use super::tail::Tail;
 use super::{Disk, Edit, LOG, Rows};
 use crate::{JournalError, decode, encode};
 
-const CACHE_BYTES: usize = 16 << 20;
+/// Small, since the live books are in memory already and the system caches the file.
+const CACHE_BYTES: usize = 2 << 20;
 const EPOCH: (&str, &[u8]) = ("journal.tail", b"epoch");
 
 type Raw = &'static [u8];
