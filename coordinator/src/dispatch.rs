@@ -81,7 +81,7 @@ impl Bounds {
         let Seat { link, standing, .. } = &*lease.0;
         let job = Assignment { id, timeout: self.timeout, reply_size: self.reply_size };
         let unreachable = |why: &str| FetchError::Unreachable(format!("node {} {why}", link.id));
-        let began = Instant::now();
+        let (began, room_before) = (Instant::now(), room.size());
         // A node whose own time-out is the shorter one has not given the upstream its due.
         let impatience = || if began.elapsed() < self.timeout { Blame::Unsure } else { Blame::Upstream };
         let (error, blame) = match link.run(&job, outbound, room).await {
@@ -105,8 +105,12 @@ impl Bounds {
                 (FetchError::Broken(format!("node {} failed: {why}", link.id)), Blame::Node)
             }
         };
-        if blame == Blame::Node {
-            link.strike();
+        room.shrink_to(room_before);
+        match blame {
+            Blame::Node => link.strike(),
+            // It is not tried elsewhere, since the upstream may well have seen it.
+            Blame::Upstream => link.doubt(&outbound.target.origin),
+            Blame::Unsure => {}
         }
         standing.failed.fetch_add(1, Relaxed);
         Err(Setback { error, blame })
@@ -168,7 +172,7 @@ impl Fleet {
                     return Err(error);
                 }
                 if blame == Blame::Unsure {
-                    suspect = error.sent_nothing().then_some(seat);
+                    suspect = Some(seat);
                     break;
                 }
                 last = Some(error);

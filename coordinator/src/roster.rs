@@ -8,7 +8,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use indexmap::IndexSet;
-use tollmesh_core::digest::FastMap;
+use tollmesh_core::digest::{Digest, FastMap};
 use tollmesh_core::link::PublicKey;
 use tollmesh_core::node::NodeId;
 use tollmesh_core::payment::PaymentId;
@@ -31,6 +31,8 @@ pub struct Member {
 pub struct Place {
     pub record: Record,
     pub payment: Option<PaymentId>,
+    /// The digest of the key of the balance that is to pay.
+    pub balance: Option<Digest>,
     /// Whether the call that took it is still working on it.
     pub is_attended: bool,
 }
@@ -220,7 +222,7 @@ mod tests {
         let (mut roster, record) = (Roster::default(), sample());
         let id = record.id();
         let view = |roster: &Roster| (roster.price(), roster.active(), roster.addresses(id).len());
-        roster.take_place(Place { record: record.clone(), payment: None, is_attended: true });
+        roster.take_place(Place { record: record.clone(), payment: None, balance: None, is_attended: true });
         assert_eq!((view(&roster), roster.clash(&record.form)), ((150, 0, 1), Some(Clash::Joining)));
         roster.put(record.clone(), true);
         assert_eq!(view(&roster), (150, 1, 1));

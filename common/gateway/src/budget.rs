@@ -53,6 +53,16 @@ impl Room {
         Ok(())
     }
 
+    pub fn size(&self) -> u64 {
+        self.bytes
+    }
+
+    /// Gives back what was taken since it had this size.
+    pub fn shrink_to(&mut self, size: u64) {
+        self.budget.used.fetch_sub(self.bytes.saturating_sub(size), Relaxed);
+        (self.bytes, self.overdraft) = (self.bytes.min(size), None);
+    }
+
     /// For work that is paid for, which waits its turn.
     pub async fn grow(&mut self, bytes: usize) {
         while self.take_within(self.budget.limit, bytes).is_err() {

@@ -153,16 +153,29 @@ impl Coordinator {
         }
         self.check_room(roster.size())?;
         let price = roster.price();
-        let payment = match money {
+        let (payment, balance) = match money {
             Money::Payment(_) if price != offered => {
                 let why = format!("the price has become ${price}; the payment of ${offered} was not taken");
                 return Err(Failure::Unpaid(Some(why)).into());
             }
-            Money::Payment(payment) => Some(payment.id),
-            Money::Balance(_) => None,
+            Money::Payment(payment) => (Some(payment.id), None),
+            // A place raises the price for others, so a balance gets none that it cannot pay for.
+            Money::Balance(key) => {
+                let base = &self.gateway.base;
+                let left = base
+                    .journal
+                    .balance(*key)?
+                    .and_then(|(_, own)| base.till.usd(&own.buyer.asset, own.left));
+                let promised = roster.places().values().filter(|place| place.balance == Some(*key));
+                let needed = promised.fold(price, |sum, place| sum + place.record.price_usd);
+                if left.unwrap_or_default() < Usd::dollars(needed) {
+                    return Err(Failure::from(BeginError::BalanceTooLow).into());
+                }
+                (None, Some(*key))
+            }
         };
         let record = Record::new(form, findings, price, Timestamp::now());
-        roster.take_place(Place { record: record.clone(), payment, is_attended: true });
+        roster.take_place(Place { record: record.clone(), payment, balance, is_attended: true });
         Ok(record)
     }
 

@@ -40,7 +40,12 @@ impl Coordinator {
     pub(crate) fn restore_places(&self) -> Result<(), JournalError> {
         for (_, run, record) in self.open_joins()?.into_values() {
             let payment = run.tender().map(|tender| tender.payment.id);
-            self.fleet.roster.write().take_place(Place { record, payment, is_attended: false });
+            self.fleet.roster.write().take_place(Place {
+                record,
+                payment,
+                balance: None,
+                is_attended: false,
+            });
         }
         Ok(())
     }

@@ -4,6 +4,8 @@
 pub mod accept;
 mod tunnel;
 
+use std::hash::{DefaultHasher, Hash, Hasher};
+use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, AtomicU64, Ordering::Relaxed};
 use std::task::{Context, Poll, Waker};
 use std::time::Duration;
@@ -18,9 +20,9 @@ use tokio::time::timeout;
 use tokio_util::sync::CancellationToken;
 use tollmesh_core::link::{Assignment, HEAD_BYTES_MAX, PublicKey, Report, Terms};
 use tollmesh_core::node::NodeId;
-use tollmesh_core::request::Outbound;
+use tollmesh_core::request::{Origin, Outbound};
 use tollmesh_core::time::Timestamp;
-use tollmesh_gateway::budget::Room;
+use tollmesh_gateway::budget::{Budget, Room};
 use tollmesh_gateway::link::{NOTE_BYTES_MAX, StreamError, path, receive, send_message};
 
 /// Beyond a job's own time-out, for its way to the node and back.
@@ -38,7 +40,11 @@ pub struct Link {
     pub sessions: AtomicU32,
     tunnels: AtomicU32,
     strikes: AtomicU32,
+    /// A hash of the last origin whose failure was held against the node.
+    last_blamed: AtomicU64,
     rests_until: AtomicU64,
+    /// Its unfinished reports. Past this they wait, so one node cannot take the whole gateway's budget.
+    budget: Arc<Budget>,
     sender: Mutex<SendRequest<Bytes>>,
     job_uri: Uri,
     closing: CancellationToken,
@@ -53,7 +59,7 @@ pub enum Loss {
 }
 
 impl Link {
-    fn new(key: PublicKey, terms: Terms, sender: SendRequest<Bytes>) -> Self {
+    fn new(key: PublicKey, terms: Terms, sender: SendRequest<Bytes>, in_flight_size: u64) -> Self {
         Self {
             id: key.node_id(),
             key,
@@ -62,6 +68,8 @@ impl Link {
             sessions: AtomicU32::new(0),
             tunnels: AtomicU32::new(0),
             strikes: AtomicU32::new(0),
+            last_blamed: AtomicU64::new(0),
+            budget: Budget::new(in_flight_size / 4),
             rests_until: AtomicU64::new(0),
             sender: Mutex::new(sender),
             job_uri: uri(PathAndQuery::from_static(path::JOB)),
@@ -99,6 +107,15 @@ impl Link {
         self.rests_until.store((Timestamp::now() + REST).millis(), Relaxed);
     }
 
+    /// For a failure that the node lays on an upstream. One origin that keeps failing counts once.
+    pub fn doubt(&self, origin: &Origin) {
+        let mut hasher = DefaultHasher::new();
+        origin.hash(&mut hasher);
+        if self.last_blamed.swap(hasher.finish(), Relaxed) != hasher.finish() {
+            self.strike();
+        }
+    }
+
     pub fn is_resting(&self) -> bool {
         self.strikes.load(Relaxed) >= STRIKES && Timestamp::now().millis() < self.rests_until.load(Relaxed)
     }
@@ -116,7 +133,12 @@ impl Link {
         let exchange = async {
             // A node that declines early may cut the sending short, and its report still counts.
             let _ = send_message(&mut stream, job.head(outbound), outbound.body.clone()).await;
-            receive(response.await?.into_body(), job.reply_size + HEAD_BYTES_MAX as u64, Some(room)).await
+            receive(
+                response.await?.into_body(),
+                job.reply_size + HEAD_BYTES_MAX as u64,
+                &mut [&mut self.budget.room(), room],
+            )
+            .await
         };
         let message = match timeout(job.timeout + TRANSIT, exchange).await {
             Ok(message) => message.map_err(|error| Loss::Failed(error.to_string()))?,
@@ -130,7 +152,7 @@ impl Link {
         let (response, mut stream) =
             self.open(uri(PathAndQuery::from_static(path))).ok_or(StreamError::Lost)?;
         send_message(&mut stream, message, Bytes::new()).await?;
-        receive(response.await?.into_body(), NOTE_BYTES_MAX as u64, None).await
+        receive(response.await?.into_body(), NOTE_BYTES_MAX as u64, &mut []).await
     }
 }
 

@@ -37,7 +37,7 @@ impl Worker {
     ) -> Result<(), StreamError> {
         let mut room = self.budget.room();
         let message =
-            receive(stream, self.terms.request_size + HEAD_BYTES_MAX as u64, Some(&mut room)).await?;
+            receive(stream, self.terms.request_size + HEAD_BYTES_MAX as u64, &mut [&mut room]).await?;
         let (job, outbound) =
             Assignment::read(&message, self.upstream.dialer.guard).map_err(|_| StreamError::Lost)?;
         let report = match outbound {

@@ -30,7 +30,7 @@ impl Worker {
         stream: RecvStream,
         responder: Responder,
     ) -> Result<(), StreamError> {
-        let message = receive(stream, NOTE_BYTES_MAX as u64, None).await?;
+        let message = receive(stream, NOTE_BYTES_MAX as u64, &mut []).await?;
         respond(responder, StatusCode::OK, self.solution(&message).await, Bytes::new()).await
     }
 

@@ -149,3 +149,14 @@ async fn a_wrong_tsig_key_fails_a_join_and_the_log_says_why() {
     eventually("the reason is logged", async || mesh.gateway.log().contains("refused an update")).await;
     assert_eq!(mesh.facilitator.settle_calls(), 0);
 }
+
+#[tokio::test]
+async fn a_balance_that_is_too_low_gets_no_place_and_so_never_reaches_dns() {
+    let mut knot = Knot::start().await;
+    knot.process = None;
+    let mesh = Mesh::with(0, |config| knot.config(config)).await;
+    let key = mesh.gateway.post("/balance?usd=99", "").buy().await.json()["key"].take();
+    let node = Impostor::start(&mesh.gateway, Conduct::Honest).await;
+    let refused = node.join().header("authorization", &format!("Bearer {}", key.as_str().unwrap())).await;
+    assert!(refused.assert_error(402, "payment_required").contains("too low"));
+}

@@ -95,3 +95,51 @@ async fn a_write_that_a_node_says_it_declined_is_not_moved() {
     call.buy().await.assert_error(502, "upstream_unreachable");
     assert_eq!(mesh.upstream.calls(), 0);
 }
+
+#[tokio::test]
+async fn a_node_that_blames_every_upstream_is_passed_over() {
+    let mesh = Mesh::start(0).await;
+    let mut rogue = Impostor::start(&mesh.gateway, Conduct::Honest).await;
+    rogue.paid_join().await.await.assert_status(200);
+    let blame = |job, mut stream| async move {
+        let (head, body) = Report::Broken("it was the upstream".into()).write(job);
+        send_message(&mut stream, head, body).await.unwrap();
+    };
+    rogue.link(blame).await;
+    let (upstreams, mut round) = ([Upstream::start().await, Upstream::start().await], 0);
+    eventually("a read is served without it", async || {
+        round += 1;
+        mesh.gateway.fetch(&upstreams[round % 2].url(&format!("/{round}"))).buy().await.status == 200
+    })
+    .await;
+    assert!(round > 3);
+}
+
+#[tokio::test]
+async fn one_nodes_unfinished_replies_leave_room_for_other_callers() {
+    let limits = |config: Config| {
+        config
+            .set("limits.reply_size", "2MiB")
+            .set("limits.in_flight_size", "8MiB")
+            .set("limits.upstream_timeout", "5m")
+    };
+    let mesh = Mesh::with(0, limits).await;
+    let mut rogue = Impostor::start(&mesh.gateway, Conduct::Honest).await;
+    rogue.paid_join().await.await.assert_status(200);
+    let hoard = |_, mut stream: SendStream<Bytes>| async move {
+        stream.send_data(vec![0; 2 << 20].into(), false).unwrap();
+        std::future::pending::<()>().await;
+    };
+    rogue.link(hoard).await;
+    for number in 0..12 {
+        let call = mesh.fetch(&format!("/{number}")).paying(&mesh.gateway.payment().await);
+        tokio::spawn(async move { call.try_send().await });
+    }
+    eventually("it has all the jobs", async || {
+        mesh.gateway.stats().await["router_stats"][rogue.id()]["in_flight"] == 12
+    })
+    .await;
+    for number in 0..20 {
+        assert_eq!(served_by(&mesh.submit(&format!("/orders/{number}")).buy().await), "local");
+    }
+}

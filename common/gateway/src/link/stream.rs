@@ -53,11 +53,11 @@ pub async fn send(stream: &mut SendStream<Bytes>, mut bytes: Bytes) -> Result<()
     Ok(())
 }
 
-/// Reads a stream to its end. What is read counts against `room`, if there is one.
+/// Reads a stream to its end. What is read counts against each of `rooms`, in their order.
 pub async fn receive(
     mut stream: RecvStream,
     limit: u64,
-    mut room: Option<&mut Room>,
+    rooms: &mut [&mut Room],
 ) -> Result<Bytes, StreamError> {
     let mut gathered = Gathered::default();
     while let Some(piece) = stream.data().await {
@@ -65,7 +65,7 @@ pub async fn receive(
         if (gathered.size() + piece.len()) as u64 > limit {
             return Err(StreamError::TooLong);
         }
-        if let Some(room) = &mut room {
+        for room in &mut *rooms {
             room.grow(piece.len()).await;
         }
         stream.flow_control().release_capacity(piece.len())?;
