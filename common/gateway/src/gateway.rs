@@ -1,18 +1,18 @@
 //! A gateway's life: open its stores, serve, and stop without losing paid work.
 
-use std::fs::{DirBuilder, File};
+use std::fs::File;
 use std::net::SocketAddr;
-use std::os::unix::fs::DirBuilderExt;
-use std::path::Path;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anyhow::Context;
 use axum::Router;
-use tokio::net::{TcpListener, TcpSocket};
+use tokio::net::TcpListener;
 use tollmesh_core::digest::Hasher;
 use tollmesh_core::payment::MoneyKind;
 use tollmesh_payments::Cashier;
+pub use tollmesh_program::address::listen;
+use tollmesh_program::lock_folder;
 use tollmesh_store::Journal;
 use tollmesh_store::cache::ReplyCache;
 
@@ -25,8 +25,6 @@ use crate::till::Till;
 use crate::upstream::Upstream;
 use crate::{admin, http};
 
-/// A process that was just killed may hold the data folder for a moment more.
-const LOCK_PATIENCE: Duration = Duration::from_secs(3);
 /// Beyond the upstream time-out, how long a stop waits for paid work.
 const DRAIN_EXTRA: Duration = Duration::from_secs(10);
 const LAST_REPLIES: Duration = Duration::from_millis(100);
@@ -45,7 +43,7 @@ impl Base {
     /// `kind` is what [`Config::check`] returned. No port is opened yet.
     pub async fn open(config: Config, kind: MoneyKind) -> anyhow::Result<Self> {
         let upstream = Arc::new(Upstream::new(&config.upstream, &config.limits)?);
-        let lock = lock(&config.data_dir).await?;
+        let lock = lock_folder(&config.data_dir).await?;
         let path = config.data_dir.join("journal.redb");
         let journal =
             Journal::open(&path, kind, &config.limits).with_context(|| path.display().to_string())?;
@@ -59,32 +57,6 @@ impl Base {
             _lock: lock,
         })
     }
-}
-
-async fn lock(folder: &Path) -> anyhow::Result<File> {
-    let context = || format!("data_dir {} cannot be used", folder.display());
-    DirBuilder::new().recursive(true).mode(0o700).create(folder).with_context(context)?;
-    let lock = File::create(folder.join("lock")).with_context(context)?;
-    let began = Instant::now();
-    while let Err(error) = lock.try_lock() {
-        anyhow::ensure!(
-            began.elapsed() < LOCK_PATIENCE,
-            "data_dir {} is in use by another process: {error}",
-            folder.display()
-        );
-        tokio::time::sleep(Duration::from_millis(20)).await;
-    }
-    Ok(lock)
-}
-
-pub fn listen(address: SocketAddr) -> anyhow::Result<TcpListener> {
-    let bind = || {
-        let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
-        socket.set_reuseaddr(true)?;
-        socket.bind(address)?;
-        socket.listen(4096)
-    };
-    bind().with_context(|| format!("cannot listen on {address}"))
 }
 
 pub struct Gateway {

@@ -1,53 +1,18 @@
-//! The admin socket: how an operator's commands reach a running daemon.
-//!
-//! It is HTTP over a Unix socket in the data folder, open only to the daemon's own user. Its routes
-//! are private to one version of Tollmesh.
+//! A gateway's routes on the admin socket, and the commands that use them.
 
 pub mod balances;
 pub mod payments;
-mod table;
 
-use std::fs::{self, File, Permissions};
-use std::os::fd::AsRawFd;
-use std::os::unix::fs::PermissionsExt;
-use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use anyhow::Context;
 use axum::Router;
 use axum::routing::post;
-use http::header::CONTENT_TYPE;
-use http_body_util::BodyExt;
-use hyper_util::rt::TokioIo;
-use serde::Serialize;
-use serde::de::DeserializeOwned;
-use tokio::net::{UnixListener, UnixStream};
+pub use tollmesh_program::admin::Daemon;
+pub use tollmesh_program::{plain, print_table};
 
-pub use self::table::{plain, print_table};
-use crate::config::{Config, ConfigFile};
 use crate::gateway::Gateway;
 
-const SOCKET: &str = "admin.sock";
-/// A socket's path has room for about 108 bytes.
-const SOCKET_PATH_MAX: usize = 100;
-
-/// The socket's path, which may lead through the returned handle on its folder.
-fn socket_in(folder: &Path) -> std::io::Result<(PathBuf, File)> {
-    let (path, handle) = (folder.join(SOCKET), File::open(folder)?);
-    let short = PathBuf::from(format!("/proc/self/fd/{}/{SOCKET}", handle.as_raw_fd()));
-    Ok((if path.as_os_str().len() > SOCKET_PATH_MAX { short } else { path }, handle))
-}
-
 pub(crate) fn serve(gateway: &Arc<Gateway>, more: Router) -> anyhow::Result<()> {
-    let folder = &gateway.base.config.data_dir;
-    let bind = || {
-        let (path, _handle) = socket_in(folder)?;
-        // The data folder is locked, so a socket found here is a dead process's.
-        let _ = fs::remove_file(&path);
-        let listener = UnixListener::bind(&path)?;
-        fs::set_permissions(&path, Permissions::from_mode(0o600)).map(|()| listener)
-    };
-    let listener = bind().with_context(|| format!("cannot make the admin socket in {}", folder.display()))?;
     let router = Router::new()
         .route("/payments/list", post(payments::list))
         .route("/payments/resolve", post(payments::resolve))
@@ -55,8 +20,7 @@ pub(crate) fn serve(gateway: &Arc<Gateway>, more: Router) -> anyhow::Result<()> 
         .route("/balances/close", post(balances::close))
         .with_state(gateway.clone())
         .merge(more);
-    tokio::spawn(axum::serve(listener, router).into_future());
-    Ok(())
+    tollmesh_program::admin::serve(&gateway.base.config.data_dir, router)
 }
 
 /// The admin commands that both daemons have.
@@ -74,54 +38,5 @@ impl MoneyCommand {
             Self::Payments(args) => payments::run(args).await,
             Self::Balances(args) => balances::run(args).await,
         }
-    }
-}
-
-/// Which running daemon a command is for.
-#[derive(clap::Args)]
-pub struct Daemon {
-    /// The daemon's config file
-    #[arg(long, value_name = "FILE", global = true)]
-    pub config: Option<PathBuf>,
-    /// The daemon's data folder, if it is not the config's
-    #[arg(long, value_name = "DIR", global = true)]
-    pub data_dir: Option<PathBuf>,
-}
-
-impl Daemon {
-    fn folder(&self) -> anyhow::Result<PathBuf> {
-        if let Some(folder) = &self.data_dir {
-            return Ok(folder.clone());
-        }
-        let file = self.config.as_deref().map(ConfigFile::open).transpose()?.unwrap_or_default();
-        Ok(file.folder().join(file.read::<Config>(|key| key == "data_dir")?.data_dir))
-    }
-
-    /// Posts JSON to an admin route, and reads the JSON that it answers.
-    pub async fn ask<T: DeserializeOwned>(
-        &self,
-        route: &str,
-        question: &impl Serialize,
-    ) -> anyhow::Result<T> {
-        let folder = self.folder()?;
-        let absent = || {
-            format!(
-                "no daemon is running on the data folder {} (see --config and --data-dir)",
-                folder.display()
-            )
-        };
-        let (path, _handle) = socket_in(&folder).with_context(absent)?;
-        let stream = UnixStream::connect(path).await.with_context(absent)?;
-        let (mut sender, driver) = hyper::client::conn::http1::handshake(TokioIo::new(stream)).await?;
-        tokio::spawn(driver);
-        let request = http::Request::post(route).header(CONTENT_TYPE, "application/json");
-        let (head, body) =
-            sender.send_request(request.body(serde_json::to_string(question)?)?).await?.into_parts();
-        let body = body.collect().await?.to_bytes();
-        if !head.status.is_success() {
-            let error: serde_json::Value = serde_json::from_slice(&body).unwrap_or_default();
-            anyhow::bail!("{}", error["error"].as_str().unwrap_or("the daemon does not know this command"));
-        }
-        Ok(serde_json::from_slice(&body)?)
     }
 }

@@ -1,21 +1,20 @@
 //! What every gateway is configured with.
 
-mod file;
-
 use std::net::{Ipv4Addr, SocketAddr};
 use std::path::PathBuf;
 
 use ipnet::IpNet;
-use serde::{Deserialize, Deserializer, de};
+use serde::Deserialize;
 use tollmesh_core::hosts::Hosts;
 use tollmesh_core::limits::Limits;
 use tollmesh_core::payment::MoneyKind;
 use tollmesh_core::session::SessionsConfig;
 use tollmesh_payments::PaymentsConfig;
+pub use tollmesh_program::ConfigFile;
+use tollmesh_program::address::{name_servers, ranges};
+pub use tollmesh_program::address::{parse_socket_address, socket_address};
 use tollmesh_store::cache::CacheConfig;
 use url::Url;
-
-pub use self::file::ConfigFile;
 
 #[derive(Clone, Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -38,7 +37,7 @@ impl Default for Config {
         Self {
             listen: (Ipv4Addr::LOCALHOST, 8402).into(),
             public_url: None,
-            data_dir: "data".into(),
+            data_dir: tollmesh_program::DATA_DIR.into(),
             trusted_proxies: Vec::new(),
             upstream: UpstreamConfig::default(),
             cache: CacheConfig::default(),
@@ -113,39 +112,4 @@ impl Config {
         }
         Ok(kind)
     }
-}
-
-/// For config files and flags alike.
-pub fn parse_socket_address(text: &str) -> Result<SocketAddr, String> {
-    let address = text.trim().to_ascii_lowercase().replace("localhost:", "127.0.0.1:");
-    address.parse().map_err(|_| {
-        format!("found {text:?}; expected an address and port such as \"127.0.0.1:8402\" or \"[::]:8402\"")
-    })
-}
-
-pub fn socket_address<'de, D: Deserializer<'de>>(deserializer: D) -> Result<SocketAddr, D::Error> {
-    parse_socket_address(&String::deserialize(deserializer)?).map_err(de::Error::custom)
-}
-
-fn list<'de, D: Deserializer<'de>, T>(
-    deserializer: D,
-    expected: &str,
-    parse: fn(&str) -> Option<T>,
-) -> Result<Vec<T>, D::Error> {
-    let one = |text: &String| {
-        parse(text.trim()).ok_or_else(|| de::Error::invalid_value(de::Unexpected::Str(text), &expected))
-    };
-    Vec::<String>::deserialize(deserializer)?.iter().map(one).collect()
-}
-
-fn ranges<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Vec<IpNet>, D::Error> {
-    list(deserializer, "an address or a range such as \"10.0.0.0/8\"", |text| {
-        text.parse().ok().or_else(|| text.parse::<std::net::IpAddr>().ok().map(IpNet::from))
-    })
-}
-
-fn name_servers<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Vec<SocketAddr>, D::Error> {
-    list(deserializer, "an address, with a port if it is not 53", |text| {
-        text.parse().ok().or_else(|| Some(SocketAddr::new(text.parse().ok()?, 53)))
-    })
 }

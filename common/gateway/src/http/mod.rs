@@ -2,7 +2,6 @@
 
 mod balance;
 mod body;
-mod cors;
 mod info;
 mod paying;
 mod peer;

@@ -16,11 +16,12 @@ use hyper_util::rt::TokioIo;
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::Semaphore;
 use tokio::time::{Instant, timeout_at};
+use tollmesh_program::cors;
 use tower_service::Service;
 
 use super::peer::{Peer, RateLimit};
 use super::watchdog::Bark;
-use super::{Wire, cors, proxy};
+use super::{Wire, proxy};
 use crate::failure::Failure;
 use crate::gateway::Gateway;
 

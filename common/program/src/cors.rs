@@ -1,4 +1,4 @@
-//! Any page may call a gateway: what authorises a call is in the call, never in a cookie.
+//! Any page may call our servers: what authorises a call is in the call, never in a cookie.
 
 use axum::response::{IntoResponse, Response};
 use http::header::{
@@ -7,15 +7,15 @@ use http::header::{
 };
 use http::{HeaderMap, HeaderValue, StatusCode};
 
-pub(super) fn allow(headers: &mut HeaderMap) {
+pub fn allow(headers: &mut HeaderMap) {
     let exposed = "PAYMENT-REQUIRED, PAYMENT-RESPONSE, X-PAYMENT-RESPONSE, Retry-After, *";
     headers.insert(ACCESS_CONTROL_ALLOW_ORIGIN, HeaderValue::from_static("*"));
     headers.insert(ACCESS_CONTROL_EXPOSE_HEADERS, HeaderValue::from_static(exposed));
 }
 
-pub(super) fn preflight(request: &HeaderMap) -> Response {
+pub fn preflight(request: &HeaderMap) -> Response {
     let fixed = [
-        (ACCESS_CONTROL_ALLOW_METHODS, "GET, POST, DELETE, OPTIONS"),
+        (ACCESS_CONTROL_ALLOW_METHODS, "GET, POST, PUT, PATCH, DELETE, OPTIONS"),
         (ACCESS_CONTROL_MAX_AGE, "86400"),
         (VARY, "Access-Control-Request-Headers"),
     ];

@@ -1,0 +1,19 @@
+//! What Tollmesh's programs have in common: a config file, a life, an admin socket and callers.
+//!
+//! This crate is internal to Tollmesh's programs, and its interface may change.
+
+pub mod address;
+pub mod admin;
+pub mod cors;
+mod file;
+mod life;
+mod peer;
+mod table;
+
+pub use self::file::ConfigFile;
+pub use self::life::{lock_folder, main, stop_signal};
+pub use self::peer::Peer;
+pub use self::table::{plain, print_table};
+
+/// Every daemon's default `data_dir`.
+pub const DATA_DIR: &str = "data";

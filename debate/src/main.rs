@@ -1,0 +1,64 @@
+use std::net::SocketAddr;
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use clap::Parser;
+use tollmesh_debate::accounts::command;
+use tollmesh_debate::{Config, Server};
+use tollmesh_program::ConfigFile;
+use tollmesh_program::address::parse_socket_address;
+
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
+/// The Tollmesh debate server: several models argue a question, in any of four dialects
+#[derive(Parser)]
+#[command(version)]
+enum Command {
+    /// Serve until SIGTERM or SIGINT
+    Run(RunArgs),
+    /// Create and change the running server's accounts, and issue their session tokens
+    Account(command::Args),
+}
+
+#[derive(clap::Args)]
+struct RunArgs {
+    /// The TOML config file
+    #[arg(long, value_name = "FILE")]
+    config: PathBuf,
+    /// Listen here, whatever the config says
+    #[arg(long, value_name = "ADDR", value_parser = parse_socket_address)]
+    listen: Option<SocketAddr>,
+    /// Keep accounts and debates here, whatever the config says
+    #[arg(long, value_name = "DIR")]
+    data_dir: Option<PathBuf>,
+    /// Print one line of JSON once ready
+    #[arg(long)]
+    json: bool,
+}
+
+fn main() -> ExitCode {
+    let command = Command::parse();
+    tollmesh_program::main(async {
+        match command {
+            Command::Run(args) => run(args).await?,
+            Command::Account(args) => command::run(args).await?,
+        }
+        Ok(ExitCode::SUCCESS)
+    })
+}
+
+async fn run(args: RunArgs) -> anyhow::Result<()> {
+    let file = ConfigFile::open(&args.config)?;
+    let mut config: Config = file.read(|_| true)?;
+    config.prepare(&file, "")?;
+    config.listen = args.listen.unwrap_or(config.listen);
+    config.data_dir = args.data_dir.unwrap_or(config.data_dir);
+    let stop = tollmesh_program::stop_signal()?;
+    let server = Server::start(config).await?;
+    if args.json {
+        println!(r#"{{"url":"http://{}"}}"#, server.address);
+    }
+    stop.await;
+    server.stop().await
+}

@@ -1,0 +1,116 @@
+//! The store in a file, kept by redb, which syncs each commit.
+
+use std::fs::{self, File};
+use std::os::unix::fs::OpenOptionsExt;
+use std::panic::catch_unwind;
+use std::path::Path;
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use bytes::Bytes;
+use parking_lot::RwLock;
+use redb::{Database, ReadableDatabase, ReadableTable, TableDefinition};
+
+use super::{Backend, Edits, Rows, Span, StoreError};
+
+const TABLE: TableDefinition<&str, &[u8]> = TableDefinition::new("rows");
+/// Small, since the system caches the file.
+const CACHE_BYTES: usize = 16 << 20;
+/// A longer read leaves the threads that serve requests.
+const INLINE_ROWS_MAX: usize = 256;
+
+/// `None` once it is closed.
+#[derive(Clone)]
+pub struct FileBackend(Arc<RwLock<Option<Database>>>);
+
+fn failure(error: impl Into<redb::Error>) -> StoreError {
+    match error.into() {
+        redb::Error::Corrupted(why) => StoreError::Damaged(why),
+        other => StoreError::Io(other.to_string()),
+    }
+}
+
+/// Built under another name, so that a crash leaves either a whole store or none.
+fn create(path: &Path) -> Result<(), redb::Error> {
+    let draft = path.with_extension("new");
+    File::options().write(true).create(true).truncate(true).mode(0o600).open(&draft)?;
+    let database = Database::create(&draft)?;
+    write(&database, &Edits::new())?;
+    database.close()?;
+    fs::rename(&draft, path)?;
+    let folder = path.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."));
+    Ok(File::open(folder)?.sync_all()?)
+}
+
+fn write(database: &Database, edits: &Edits) -> Result<(), redb::Error> {
+    let transaction = database.begin_write()?;
+    let mut table = transaction.open_table(TABLE)?;
+    for (key, value) in edits {
+        match value {
+            Some(value) => table.insert(key.as_str(), &value[..])?,
+            None => table.remove(key.as_str())?,
+        };
+    }
+    drop(table);
+    Ok(transaction.commit()?)
+}
+
+fn range(database: &Database, span: &Span, limit: usize) -> Result<Rows, redb::Error> {
+    let table = database.begin_read()?.open_table(TABLE)?;
+    let mut rows = table.range(span.start.as_str()..span.end.as_str())?;
+    let rows = std::iter::from_fn(|| if span.is_backwards { rows.next_back() } else { rows.next() });
+    let owned = rows
+        .take(limit)
+        .map(|row| row.map(|(key, value)| (key.value().to_owned(), Bytes::copy_from_slice(value.value()))));
+    Ok(owned.collect::<Result<_, _>>()?)
+}
+
+impl FileBackend {
+    pub fn open(path: &Path) -> Result<Self, StoreError> {
+        if !path.try_exists().map_err(failure)? {
+            create(path).map_err(failure)?;
+        }
+        let database = catch_unwind(|| Database::builder().set_cache_size(CACHE_BYTES).open(path))
+            .map_err(|_| StoreError::Damaged("its pages make no sense".into()))?;
+        Ok(Self(Arc::new(RwLock::new(Some(database.map_err(failure)?)))))
+    }
+
+    fn with<T>(&self, work: impl FnOnce(&Database) -> Result<T, redb::Error>) -> Result<T, StoreError> {
+        work(self.0.read().as_ref().ok_or_else(|| StoreError::Io("it is closed".into()))?).map_err(failure)
+    }
+
+    async fn aside<T: Send + 'static>(
+        &self,
+        work: impl FnOnce(&Database) -> Result<T, redb::Error> + Send + 'static,
+    ) -> Result<T, StoreError> {
+        let backend = self.clone();
+        let done = tokio::task::spawn_blocking(move || backend.with(work)).await;
+        done.unwrap_or_else(|error| Err(StoreError::Io(error.to_string())))
+    }
+}
+
+#[async_trait]
+impl Backend for FileBackend {
+    async fn get(&self, key: &str) -> Result<Option<Bytes>, StoreError> {
+        self.with(|database| {
+            let table = database.begin_read()?.open_table(TABLE)?;
+            Ok(table.get(key)?.map(|value| Bytes::copy_from_slice(value.value())))
+        })
+    }
+
+    async fn range(&self, span: &Span, limit: usize) -> Result<Rows, StoreError> {
+        if limit <= INLINE_ROWS_MAX {
+            return self.with(|database| range(database, span, limit));
+        }
+        let span = span.clone();
+        self.aside(move |database| range(database, &span, limit)).await
+    }
+
+    async fn write(&self, edits: Arc<Edits>) -> Result<(), StoreError> {
+        self.aside(move |database| write(database, &edits)).await
+    }
+
+    async fn close(&self) -> Result<(), StoreError> {
+        self.0.write().take().map_or(Ok(()), |database| database.close().map_err(failure))
+    }
+}
