@@ -76,15 +76,22 @@ impl Bounds {
         lease: Lease,
         id: u64,
         outbound: &Outbound,
+        gate: &mut dyn Gate,
         room: &mut Room,
     ) -> Result<Answer, Setback> {
         let Seat { link, standing, .. } = &*lease.0;
-        let job = Assignment { id, timeout: self.timeout, reply_size: self.reply_size };
+        let job =
+            Assignment { id, timeout: self.timeout, reply_size: self.reply_size, streams: gate.streams() };
         let unreachable = |why: &str| FetchError::Unreachable(format!("node {} {why}", link.id));
         let (began, room_before) = (Instant::now(), room.size());
         // A node whose own time-out is the shorter one has not given the upstream its due.
         let impatience = || if began.elapsed() < self.timeout { Blame::Unsure } else { Blame::Upstream };
-        let (error, blame) = match link.run(&job, outbound, room).await {
+        let report = if job.streams {
+            Box::pin(link.run_streamed(&job, outbound, gate, room)).await
+        } else {
+            link.run(&job, outbound, room).await
+        };
+        let (error, blame) = match report {
             Ok(Report::Answered(answer)) => {
                 link.forgive();
                 standing.completed.fetch_add(1, Relaxed);
@@ -141,7 +148,7 @@ impl Fleet {
         least_loaded(named.clone().filter(is_preferred)).or_else(|| least_loaded(named)).cloned()
     }
 
-    fn choose_for(&self, Job { outbound, steering }: &Job, tried: &[NodeId]) -> Option<Arc<Seat>> {
+    fn choose_for(&self, Job { outbound, steering, .. }: &Job, tried: &[NodeId]) -> Option<Arc<Seat>> {
         let trust = steering.trust_for(outbound, self.settings.nodes.default_trust);
         self.choose(steering, trust, |Seat { link, .. }| {
             link.has_room_for_job() && link.terms.allow(outbound) && !tried.contains(&link.id)
@@ -164,7 +171,7 @@ impl Fleet {
                 if !outbound.is_safe() {
                     gate.open().await?;
                 }
-                let Setback { error, blame } = match bounds.run(lease, id, outbound, room).await {
+                let Setback { error, blame } = match bounds.run(lease, id, outbound, gate, room).await {
                     Ok(answer) => return Ok(Fetched { answer, earner: Some(bounds.earner(node)) }),
                     Err(setback) => setback,
                 };

@@ -7,7 +7,7 @@ use async_trait::async_trait;
 use tollmesh_core::reply::Answer;
 use tollmesh_core::request::{Origin, Outbound, Trust};
 use tollmesh_gateway::budget::Room;
-use tollmesh_gateway::engine::FetchError;
+use tollmesh_gateway::engine::{FetchError, NoGate};
 use tollmesh_gateway::failure::Failure;
 use tollmesh_gateway::session::{SessionNode, Tunnel};
 use tollmesh_store::journal::Earner;
@@ -55,7 +55,10 @@ impl SessionNode for Seated {
             return Err(refused("does not take this host, or so large a request"));
         }
         let lease = Lease::take(self.seat.clone()).ok_or_else(|| refused("has no room for another job"))?;
-        self.bounds.run(lease, rand::random(), outbound, room).await.map_err(|setback| setback.error)
+        self.bounds
+            .run(lease, rand::random(), outbound, &mut NoGate, room)
+            .await
+            .map_err(|setback| setback.error)
     }
 
     async fn tunnel(&self, origin: &Origin) -> Result<Box<dyn Tunnel>, Failure> {

@@ -13,7 +13,7 @@ use tollmesh_core::request::ProxyRequest;
 use tollmesh_core::run::Goods;
 use tollmesh_core::time::Timestamp;
 use tollmesh_gateway::budget::Budget;
-use tollmesh_gateway::engine::{Engine, Means, Wish, secret_digest};
+use tollmesh_gateway::engine::{Engine, Given, Means, Wish, secret_digest};
 use tollmesh_gateway::failure::Failure;
 
 use crate::world::{PRICE, WINDOW, World};
@@ -177,12 +177,14 @@ impl Callers {
                 return Ok(engine.journal.close_balance(id).await.map(drop)?);
             }
         };
+        let body = REQUESTS[request].as_bytes();
         let request =
-            ProxyRequest::parse(&Default::default(), REQUESTS[request].as_bytes(), 128, Guard::default())?;
+            ProxyRequest::parse(&Default::default(), body, 128, Guard::default(), &Default::default())?;
         let path = request.job.outbound.target.path.to_string();
         let served = engine.proxy(request, means, engine.now(), Budget::new(1 << 30).room()).await?;
 
-        let (reply, mut state) = (&served.reply, self.world.state());
+        let Given::Whole(reply) = &served.given else { unreachable!("no caller asks for a stream") };
+        let mut state = self.world.state();
         if !reply.plain().is_empty() && !String::from_utf8_lossy(reply.plain()).contains(&path) {
             state.faults.push(format!("{plan:?} was given another request's reply"));
         }

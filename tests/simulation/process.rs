@@ -64,6 +64,7 @@ async fn live(world: &Arc<World>, callers: &Arc<Callers>, disk: Arc<dyn Disk>) -
         journal.clone(),
         cache,
         outside.clone(),
+        outside.clone(),
         outside,
         &limits,
         Clock::Simulated(epoch, now),

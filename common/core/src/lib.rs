@@ -16,4 +16,5 @@ pub mod request;
 pub mod run;
 pub mod session;
 pub mod setting;
+pub mod targets;
 pub mod time;

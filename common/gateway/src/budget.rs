@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
+use crate::engine::FetchError;
 use crate::failure::Failure;
 
 const LOOK_AGAIN: Duration = Duration::from_millis(20);
@@ -23,7 +24,7 @@ impl Budget {
     }
 
     pub fn room(self: &Arc<Self>) -> Room {
-        Room { budget: self.clone(), bytes: 0, overdraft: None }
+        Room { budget: self.clone(), bytes: 0, overdraft: None, is_unpaid: false }
     }
 }
 
@@ -32,6 +33,7 @@ pub struct Room {
     budget: Arc<Budget>,
     bytes: u64,
     overdraft: Option<OwnedSemaphorePermit>,
+    is_unpaid: bool,
 }
 
 impl Room {
@@ -61,6 +63,21 @@ impl Room {
     pub fn shrink_to(&mut self, size: u64) {
         self.budget.used.fetch_sub(self.bytes.saturating_sub(size), Relaxed);
         (self.bytes, self.overdraft) = (self.bytes.min(size), None);
+    }
+
+    /// For work that never will be paid for.
+    pub fn unpaid(mut self) -> Self {
+        self.is_unpaid = true;
+        self
+    }
+
+    /// For a reply's bytes, whether or not it was paid for.
+    pub async fn fit(&mut self, bytes: usize) -> Result<(), FetchError> {
+        if self.is_unpaid {
+            return self.take(bytes).map_err(|_| FetchError::Broken("too much is in flight".into()));
+        }
+        self.grow(bytes).await;
+        Ok(())
     }
 
     /// For work that is paid for, which waits its turn.

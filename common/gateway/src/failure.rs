@@ -48,6 +48,12 @@ pub enum Failure {
     UpstreamTimeout,
     #[error("the payment's outcome is not known yet; repeat the request, and do not pay again")]
     SettlementPending,
+    #[error(
+        "the target has not answered yet, and the gateway keeps asking; repeat the request, and do not pay again"
+    )]
+    AnswerPending,
+    #[error("{0}")]
+    TargetUnavailable(String),
     #[error("payments cannot be taken now, and nothing was charged: {0}")]
     PaymentsUnavailable(String),
     #[error("{0}")]
@@ -84,6 +90,8 @@ impl Failure {
             Self::OutcomeUnknown => (StatusCode::BAD_GATEWAY, "outcome_unknown"),
             // Never 402: the money may have moved, and a 402 asks for a second payment.
             Self::SettlementPending => (StatusCode::SERVICE_UNAVAILABLE, "settlement_pending"),
+            Self::AnswerPending => (StatusCode::SERVICE_UNAVAILABLE, "answer_pending"),
+            Self::TargetUnavailable(_) => (StatusCode::SERVICE_UNAVAILABLE, "target_unavailable"),
             Self::PaymentsUnavailable(_) => (StatusCode::SERVICE_UNAVAILABLE, "payments_unavailable"),
             Self::NodeUnavailable(_) => (StatusCode::SERVICE_UNAVAILABLE, "node_unavailable"),
             Self::Overloaded(_) => (StatusCode::SERVICE_UNAVAILABLE, "overloaded"),
@@ -99,6 +107,9 @@ impl From<RequestError> for Failure {
             RequestError::Empty => Self::Invalid(error.to_string()),
             RequestError::Invalid(message) => Self::Invalid(message),
             RequestError::Forbidden(message) => Self::Forbidden(message),
+            RequestError::Unlisted => Self::NotFound("no target lists this method and route"),
+            RequestError::Closed(why) => Self::TargetUnavailable(why),
+            RequestError::TooLarge(limit) => Self::RequestTooLarge(limit),
         }
     }
 }

@@ -5,11 +5,12 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use anyhow::Context;
+use anyhow::{Context, anyhow};
 use axum::Router;
 use tokio::net::TcpListener;
 use tollmesh_core::digest::Hasher;
 use tollmesh_core::payment::MoneyKind;
+use tollmesh_core::targets::Catalog;
 use tollmesh_payments::Cashier;
 pub use tollmesh_program::address::listen;
 use tollmesh_program::lock_folder;
@@ -21,6 +22,7 @@ use crate::config::Config;
 use crate::engine::{Clock, Engine, Executor};
 use crate::http::Counters;
 use crate::session::Sessions;
+use crate::targets::{self, Seller};
 use crate::till::Till;
 use crate::upstream::Upstream;
 use crate::{admin, http};
@@ -36,6 +38,7 @@ pub struct Base {
     pub till: Arc<Till>,
     pub upstream: Arc<Upstream>,
     pub budget: Arc<Budget>,
+    pub catalog: Arc<Catalog>,
     _lock: File,
 }
 
@@ -43,6 +46,8 @@ impl Base {
     /// `kind` is what [`Config::check`] returned. No port is opened yet.
     pub async fn open(config: Config, kind: MoneyKind) -> anyhow::Result<Self> {
         let upstream = Arc::new(Upstream::new(&config.upstream, &config.limits)?);
+        let catalog = targets::catalog(&config.targets, &config.limits);
+        let catalog = Arc::new(catalog.map_err(|(key, words)| anyhow!("{key} {words}"))?);
         let lock = lock_folder(&config.data_dir).await?;
         let path = config.data_dir.join("journal.redb");
         let journal =
@@ -54,6 +59,7 @@ impl Base {
             journal,
             till,
             upstream,
+            catalog,
             _lock: lock,
         })
     }
@@ -85,8 +91,19 @@ impl Gateway {
         let cache = ReplyCache::open(&config.cache, &config.data_dir.join("cache"), owner);
         let listener = listen(config.listen)?;
         let address = listener.local_addr()?;
-        let engine =
-            Engine::start(journal.clone(), cache, till.clone(), executor, &config.limits, Clock::System);
+        let seller = Arc::new(Seller::new(&base.upstream, journal.server_key()));
+        let engine = Engine::start(
+            journal.clone(),
+            cache,
+            till.clone(),
+            executor,
+            seller,
+            &config.limits,
+            Clock::System,
+        );
+        if !base.catalog.0.is_empty() {
+            tokio::spawn(engine.clone().keep_resending(base.catalog.clone(), base.budget.clone()));
+        }
         let public = config.public_url.as_ref().map(|url| url.as_str().trim_end_matches('/').to_owned());
         let url = public.unwrap_or_else(|| format!("http://{address}"));
         let sessions = Sessions::new(&config.sessions);

@@ -13,5 +13,6 @@ pub mod gateway;
 pub mod http;
 pub mod link;
 pub mod session;
+pub mod targets;
 pub mod till;
 pub mod upstream;

@@ -15,7 +15,7 @@ pub fn allow(headers: &mut HeaderMap) {
 
 pub fn preflight(request: &HeaderMap) -> Response {
     let fixed = [
-        (ACCESS_CONTROL_ALLOW_METHODS, "GET, POST, PUT, PATCH, DELETE, OPTIONS"),
+        (ACCESS_CONTROL_ALLOW_METHODS, "GET, HEAD, POST, PUT, PATCH, DELETE, OPTIONS"),
         (ACCESS_CONTROL_MAX_AGE, "86400"),
         (VARY, "Access-Control-Request-Headers"),
     ];

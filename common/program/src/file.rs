@@ -88,6 +88,17 @@ fn collect_keys(table: &DeTable<'_>, prefix: &str, keys: &mut Vec<Key>) {
         if let Some(inner) = value.get_ref().as_table() {
             collect_keys(inner, &format!("{path}."), keys);
         }
+        // The tables of an array are numbered from 1.
+        for (item, number) in value.get_ref().as_array().into_iter().flatten().zip(1..) {
+            if let Some(inner) = item.get_ref().as_table() {
+                collect_keys(inner, &format!("{path}.{number}."), keys);
+                keys.push(Key {
+                    path: format!("{path}.{number}"),
+                    start: item.span().start,
+                    end: item.span().end,
+                });
+            }
+        }
         let (name, value) = (name.span(), value.span());
         keys.push(Key { path, start: name.start.min(value.start), end: name.end.max(value.end) });
     }

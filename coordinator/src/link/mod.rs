@@ -2,6 +2,7 @@
 //! checked, and nothing is waited for without a deadline.
 
 pub mod accept;
+mod streamed;
 mod tunnel;
 
 use std::hash::{DefaultHasher, Hash, Hasher};
@@ -31,6 +32,7 @@ const TRANSIT: Duration = Duration::from_secs(5);
 /// at once would otherwise always look the least loaded.
 const STRIKES: u32 = 3;
 const REST: Duration = Duration::from_secs(5);
+const LATE: &str = "its report did not arrive in time";
 
 pub struct Link {
     pub id: NodeId,
@@ -142,7 +144,7 @@ impl Link {
         };
         let message = match timeout(job.timeout + TRANSIT, exchange).await {
             Ok(message) => message.map_err(|error| Loss::Failed(error.to_string()))?,
-            Err(_) => return Err(Loss::Failed("its report did not arrive in time".into())),
+            Err(_) => return Err(Loss::Failed(LATE.into())),
         };
         Report::read(&message, job).map_err(|nonsense| Loss::Failed(nonsense.to_string()))
     }

@@ -3,31 +3,20 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use async_trait::async_trait;
 use h2::RecvStream;
 use http::StatusCode;
 use tokio::time::{sleep, timeout};
 use tollmesh_core::link::{Assignment, HEAD_BYTES_MAX, Report};
 use tollmesh_core::request::Outbound;
 use tollmesh_gateway::budget::Room;
-use tollmesh_gateway::engine::{FetchError, Gate};
+use tollmesh_gateway::engine::FetchError;
 use tollmesh_gateway::link::{StreamError, receive};
 
+use super::streamed::Witness;
 use super::{Responder, Worker, respond};
 
 /// A read that would wait longer for bandwidth is declined, and goes to another node.
 const READ_DELAY_MAX: Duration = Duration::from_secs(1);
-
-/// Notes whether anything can have been sent.
-struct Witness(bool);
-
-#[async_trait]
-impl Gate for Witness {
-    async fn open(&mut self) -> Result<(), FetchError> {
-        self.0 = true;
-        Ok(())
-    }
-}
 
 impl Worker {
     pub(super) async fn job(
@@ -41,14 +30,23 @@ impl Worker {
         let (job, outbound) =
             Assignment::read(&message, self.upstream.dialer.guard).map_err(|_| StreamError::Lost)?;
         let report = match outbound {
-            Ok(outbound) => self.run(&job, &outbound, &mut room).await,
+            Ok(outbound) if job.streams => {
+                return Box::pin(self.stream(&job, &outbound, responder, &mut room)).await;
+            }
+            Ok(outbound) => self.run(&job, &outbound, &mut Witness::default(), &mut room).await,
             Err(why) => Report::Declined(why),
         };
         let (head, body) = report.write(job.id);
         respond(responder, StatusCode::OK, head, body).await
     }
 
-    async fn run(&self, job: &Assignment, outbound: &Outbound, room: &mut Room) -> Report {
+    pub(super) async fn run(
+        &self,
+        job: &Assignment,
+        outbound: &Outbound,
+        witness: &mut Witness,
+        room: &mut Room,
+    ) -> Report {
         // Given up before the report leaves, since the next job may follow that at once.
         let Ok(_slot) = self.jobs.try_acquire() else { return Report::Declined("it is at max_jobs".into()) };
         let began = Instant::now();
@@ -64,12 +62,12 @@ impl Worker {
             Box::pin(sleep(delay)).await;
         }
 
-        let (mut witness, left) = (Witness(false), job.timeout - delay);
+        let left = job.timeout - delay;
         let result = if left >= self.upstream_timeout {
-            self.upstream.fetch(outbound, &mut witness, room).await
+            self.upstream.fetch(outbound, witness, room).await
         } else {
-            let fetching = Box::pin(timeout(left, self.upstream.fetch(outbound, &mut witness, room))).await;
-            let is_sent = witness.0 || outbound.is_safe();
+            let fetching = Box::pin(timeout(left, self.upstream.fetch(outbound, witness, room))).await;
+            let is_sent = witness.is_open || outbound.is_safe();
             fetching.unwrap_or(Err(if is_sent { FetchError::Timeout } else { FetchError::ConnectTimeout }))
         };
         self.throttle.spend_on(outbound, result.as_ref(), self.terms.reply_size);

@@ -2,6 +2,7 @@
 
 mod heartbeat;
 mod job;
+mod streamed;
 mod tally;
 mod trial;
 mod tunnel;

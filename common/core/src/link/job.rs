@@ -4,7 +4,7 @@
 use std::time::Duration;
 
 use bytes::Bytes;
-use http::{HeaderName, HeaderValue, Method};
+use http::{HeaderName, HeaderValue, Method, StatusCode};
 use serde::{Deserialize, Serialize};
 
 use super::{Nonsense, encode};
@@ -15,6 +15,9 @@ use crate::request::{Outbound, Schemes, Target};
 
 /// Above the largest head that a node accepts of an upstream.
 pub const HEAD_BYTES_MAX: usize = 256 * 1024;
+/// The status of a report whose body is sent as it comes. Four bytes before its head give that head's size,
+/// and a reset says that the body broke off.
+pub const STREAMED: StatusCode = StatusCode::PARTIAL_CONTENT;
 const HEADERS_MAX: usize = 4096;
 const REASON_BYTES_MAX: usize = 1000;
 
@@ -23,6 +26,8 @@ pub struct Assignment {
     pub id: u64,
     pub timeout: Duration,
     pub reply_size: u64,
+    /// Whether the report may be [`STREAMED`].
+    pub streams: bool,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -30,6 +35,7 @@ struct Head<'a> {
     id: u64,
     timeout_millis: u64,
     reply_size: u64,
+    streams: bool,
     method: &'a str,
     url: &'a str,
     #[serde(borrow)]
@@ -43,6 +49,7 @@ impl Assignment {
             id: self.id,
             timeout_millis: self.timeout.as_millis().try_into().unwrap_or(u64::MAX),
             reply_size: self.reply_size,
+            streams: self.streams,
             method: outbound.method.as_str(),
             url: &outbound.target.to_string(),
             headers: outbound.headers.iter().map(|(name, value)| (name.as_str(), value.as_bytes())).collect(),
@@ -62,7 +69,7 @@ impl Assignment {
             .map(|(target, _)| Outbound { method, target, headers, body: message.slice_ref(body) })
             .map_err(|error| error.to_string());
         let timeout = Duration::from_millis(head.timeout_millis);
-        Ok((Self { id: head.id, timeout, reply_size: head.reply_size }, outbound))
+        Ok((Self { id: head.id, timeout, reply_size: head.reply_size, streams: head.streams }, outbound))
     }
 }
 

@@ -11,7 +11,7 @@ mod trial;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-pub use self::job::{Assignment, HEAD_BYTES_MAX, Report};
+pub use self::job::{Assignment, HEAD_BYTES_MAX, Report, STREAMED};
 pub use self::key::{Algorithm, PublicKey, SecretKey};
 pub use self::trial::{Rewards, Solution, Task, Trial, hash_chain, payload_digest};
 use crate::digest::{Digest, Hasher};

@@ -9,7 +9,8 @@ use crate::guard::Guard;
 use crate::reply::{Answer, Headers};
 use crate::request::{Outbound, Schemes, Target};
 
-const JOB: Assignment = Assignment { id: 7, timeout: Duration::from_secs(30), reply_size: 100 };
+const JOB: Assignment =
+    Assignment { id: 7, timeout: Duration::from_secs(30), reply_size: 100, streams: false };
 
 fn keys() -> [SecretKey; 2] {
     [Algorithm::Ed25519, Algorithm::Secp256k1].map(|algorithm| SecretKey::from_seed(algorithm, [0xFF; 32]))

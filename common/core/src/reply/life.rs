@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 use smallvec::{Array, SmallVec};
 
 use super::Outcome;
-use crate::run::RequestOrder;
+use crate::run::{RequestOrder, Service};
 use crate::time::Timestamp;
 
 /// Long enough for late replicas, and short enough that a passing fault is not served for minutes.
@@ -23,6 +23,8 @@ pub struct Life {
     /// Likewise: for this long it serves callers who accept its age.
     kept: u32,
     success: bool,
+    /// A target failed, so the run's money has gone back.
+    pub credited: bool,
 }
 
 fn millis(span: Duration) -> u32 {
@@ -36,7 +38,15 @@ impl Life {
             Outcome::TooLarge | Outcome::Unknown => 502,
         };
         let success = (200..300).contains(&status);
-        let (pinned, kept) = if status == 429 || (order.safe && !success) {
+        let is_whole = matches!(outcome, Outcome::Answered { .. });
+        let credited = match order.service {
+            Service::Proxy => false,
+            Service::Target => status >= 400,
+            Service::Resent => (400..500).contains(&status),
+        };
+        let (pinned, kept) = if credited && !order.safe && order.content.is_none() {
+            (if is_whole { FAILURE_PIN } else { UNKNOWN_PIN }, 0)
+        } else if (status == 429 && !credited) || (order.safe && !success) {
             (FAILURE_PIN, 0)
         } else if !order.safe && order.content.is_some() {
             (IDEMPOTENT_PIN, 0)
@@ -45,7 +55,7 @@ impl Life {
         } else {
             (Duration::ZERO, order.ttl_millis)
         };
-        Self { recorded_at: now, pinned: millis(pinned), kept, success }
+        Self { recorded_at: now, pinned: millis(pinned), kept, success, credited }
     }
 
     /// A refresh never shortens an entry's life, so a success lives as long as any that it displaces.
@@ -109,12 +119,24 @@ mod tests {
     }
 
     fn life(status: Option<u16>, safe: bool, idempotent: bool, ttl: u32, now: u64) -> Life {
+        life_in(Service::Proxy, status, safe, idempotent, ttl, now)
+    }
+
+    fn life_in(
+        service: Service,
+        status: Option<u16>,
+        safe: bool,
+        idempotent: bool,
+        ttl: u32,
+        now: u64,
+    ) -> Life {
         let outcome = status.map_or(Outcome::Unknown, |status| Outcome::Answered {
             answer: Answer { status, reason: None, headers: Default::default(), body: Default::default() },
             node: None,
         });
         let content = idempotent.then(|| Box::new(Digest([1; 32])));
-        let order = RequestOrder { key: RequestKey(Digest([0; 32])), content, ttl_millis: ttl * 1000, safe };
+        let order =
+            RequestOrder { key: RequestKey(Digest([0; 32])), content, ttl_millis: ttl * 1000, safe, service };
         Life::of(&outcome, &order, at(now))
     }
 
@@ -135,6 +157,25 @@ mod tests {
             assert!(
                 life.serves(at(9 + pinned), Duration::ZERO) && !life.serves(at(10 + pinned), Duration::ZERO)
             );
+        }
+    }
+
+    #[test]
+    fn a_targets_failure_is_credited_and_kept_for_its_time() {
+        for (service, status, safe, keyed, credited, ends) in [
+            (Service::Target, Some(200), false, false, false, 900),
+            (Service::Target, Some(399), false, false, false, 900),
+            (Service::Target, Some(400), false, false, true, 5),
+            (Service::Target, Some(503), true, true, true, 5),
+            (Service::Target, None, true, false, true, 5),
+            (Service::Target, None, false, false, true, 600),
+            (Service::Target, Some(429), false, true, true, 86_400),
+            (Service::Target, None, false, true, true, 86_400),
+            (Service::Resent, Some(404), false, false, true, 5),
+            (Service::Resent, Some(200), false, false, false, 900),
+        ] {
+            let life = life_in(service, status, safe, keyed, 900, 0);
+            assert_eq!((life.credited, life.ends()), (credited, at(ends)), "{service:?} {status:?}");
         }
     }
 

@@ -8,6 +8,7 @@ use http::{HeaderMap, StatusCode};
 use serde::{Deserialize, Serialize};
 
 pub use self::envelope::Meta;
+pub(crate) use self::envelope::is_json_type;
 pub use self::life::{Life, shelve};
 use crate::digest::Digest;
 use crate::node::NodeId;
@@ -64,14 +65,18 @@ impl Headers {
 
     pub fn remove(&mut self, unwanted: &str) {
         if self.get(unwanted).is_some() {
-            let kept = self.iter().filter(|(name, _)| *name != unwanted);
-            let lines = kept.flat_map(|(name, value)| [name.as_bytes(), b":", value, b"\n"]);
-            self.0 = lines.collect::<Vec<_>>().concat().into();
+            self.retain(|name, _| name != unwanted);
         }
+    }
+
+    pub fn retain(&mut self, is_wanted: impl Fn(&str, &[u8]) -> bool) {
+        let kept = self.iter().filter(|(name, value)| is_wanted(name, value));
+        let lines = kept.flat_map(|(name, value)| [name.as_bytes(), b":", value, b"\n"]);
+        self.0 = lines.collect::<Vec<_>>().concat().into();
     }
 }
 
-/// How a run ended, in each of the ways that count as served.
+/// How a run ended. Each way counts as served, unless its [`Life`] is credited.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Outcome {
     Answered {
@@ -79,7 +84,7 @@ pub enum Outcome {
         node: Option<NodeId>,
     },
     TooLarge,
-    /// A write was sent, and no whole answer came.
+    /// A write, or any request to a target, was sent, and no whole answer came.
     Unknown,
 }
 

@@ -8,7 +8,6 @@ use http::{HeaderMap, HeaderName, HeaderValue};
 use super::{Form, RequestError, Steering, headers, invalid, quoted};
 use crate::money::parse_decimal;
 
-const TTL_DEFAULT: Duration = Duration::from_secs(300);
 const TTL_SECONDS_MAX: u128 = 86_400;
 
 const VERBOSE: usize = 0;
@@ -66,7 +65,7 @@ impl<'a> Controls<'a> {
 
     pub fn form(&self) -> Form {
         if self.is_on(STREAM) {
-            Form::Raw
+            Form::Stream
         } else if self.is_on(VERBOSE) {
             Form::Verbose
         } else {
@@ -74,11 +73,13 @@ impl<'a> Controls<'a> {
         }
     }
 
-    pub fn ttl(&self) -> Result<Duration, RequestError> {
-        let Some(text) = self.text(TTL)? else { return Ok(TTL_DEFAULT) };
+    pub fn ttl(&self) -> Result<Option<Duration>, RequestError> {
+        let Some(text) = self.text(TTL)? else { return Ok(None) };
         // Read to 18 places, which takes any float's printed form, and kept to the millisecond.
         match parse_decimal(text, 18).map(|scaled| scaled.div_ceil(10u128.pow(15))) {
-            Some(millis) if millis <= TTL_SECONDS_MAX * 1000 => Ok(Duration::from_millis(millis as u64)),
+            Some(millis) if millis <= TTL_SECONDS_MAX * 1000 => {
+                Ok(Some(Duration::from_millis(millis as u64)))
+            }
             _ => Err(invalid(format!(
                 "x-cache-ttl is {}; expected seconds, from 0 to {TTL_SECONDS_MAX}",
                 quoted(text)

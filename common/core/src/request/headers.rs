@@ -39,7 +39,19 @@ pub(super) fn is_control(name: &str) -> bool {
 pub(super) fn is_dropped(name: &str) -> bool {
     is_hop_by_hop(name)
         || is_the_gateways(name)
+        || name.starts_with("x-tollmesh-")
         || matches!(name, "x-direct" | "host" | "content-length" | "expect")
+}
+
+/// Whether a target may list it. A caller's word must not choose the method, the route or the host.
+pub fn is_forwardable(name: &str) -> bool {
+    // CGI and its heirs read an underscore as a dash.
+    let name = &name.replace('_', "-")[..];
+    let reroutes = ["x-http-method", "x-method", "x-original-", "x-rewrite-", "x-forwarded-", "forwarded"];
+    !(is_dropped(name)
+        || is_control(name)
+        || name == "x-api-key"
+        || reroutes.iter().any(|start| name.starts_with(start)))
 }
 
 /// It differs between callers of one request, so it is forwarded and not keyed.

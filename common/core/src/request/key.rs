@@ -60,7 +60,7 @@ pub(super) fn under_idempotency_key(job: &Job, scope: Option<&[u8]>, key: &[u8])
 }
 
 fn start(purpose: &str, job: &Job, scope: Option<&[u8]>) -> Hasher {
-    let Job { outbound, steering } = job;
+    let Job { outbound, steering, .. } = job;
     let origin = &outbound.target.origin;
     let mut hasher = Hasher::new(purpose);
     hasher.part(outbound.method.as_str()).count(origin.tls.into()).count(origin.port.into());

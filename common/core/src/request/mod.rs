@@ -1,7 +1,9 @@
 //! A caller's request: read once at the edge into what is forwarded, how it is steered, and its key.
 
+mod booked;
 mod controls;
 pub mod headers;
+mod kept;
 mod key;
 mod parse;
 mod steering;
@@ -14,10 +16,16 @@ use std::time::Duration;
 use bytes::Bytes;
 use http::{HeaderName, HeaderValue, Method};
 
+pub use self::booked::TargetCall;
 pub use self::key::{Idempotency, RequestKey};
 pub use self::parse::{Fields, refuse_misspelling};
 pub use self::steering::{Steering, Trust};
 pub use self::target::{Origin, Schemes, Target};
+use crate::run::Service;
+use crate::targets::Booking;
+
+/// How long a reply is kept where nobody says.
+pub const TTL_DEFAULT: Duration = Duration::from_secs(300);
 
 /// What is sent to an upstream.
 #[derive(Clone)]
@@ -41,6 +49,8 @@ impl Outbound {
 pub struct Job {
     pub outbound: Outbound,
     pub steering: Steering,
+    /// Present for a target's route.
+    pub booking: Option<Box<Booking>>,
 }
 
 /// How a caller wants its reply written. All forms share one run.
@@ -48,7 +58,9 @@ pub struct Job {
 pub enum Form {
     Plain,
     Verbose,
-    /// The upstream's own status, headers and bytes.
+    /// The upstream's own status, headers and bytes, as they come.
+    Stream,
+    /// The same, once they have all come.
     Raw,
 }
 
@@ -57,13 +69,14 @@ pub enum Form {
 pub struct Wanted {
     pub key: RequestKey,
     pub safe: bool,
+    pub service: Service,
     pub idempotency: Option<Idempotency>,
     /// The oldest reply that this caller accepts, and how long one that it pays for is kept.
     pub ttl: Duration,
     pub form: Form,
 }
 
-/// A `POST /proxy`.
+/// A `POST /proxy`, or a call to a target.
 #[derive(Clone)]
 pub struct ProxyRequest {
     pub job: Job,
@@ -81,6 +94,12 @@ pub enum RequestError {
     Invalid(String),
     #[error("{0}")]
     Forbidden(String),
+    #[error("no target lists this method and route")]
+    Unlisted,
+    #[error("{0}")]
+    Closed(String),
+    #[error("the body is larger than the limit of {0} bytes")]
+    TooLarge(u64),
 }
 
 fn invalid(message: impl Into<String>) -> RequestError {

@@ -10,11 +10,16 @@ use http::header::{AUTHORIZATION, CONNECTION, CONTENT_TYPE};
 use http::{HeaderMap, HeaderName, HeaderValue, Method};
 use serde_json::value::RawValue;
 
+use super::booked::Asked;
 use super::controls::Controls;
 use super::key::{self, Idempotency, RequestKey};
-use super::{Job, Outbound, ProxyRequest, RequestError, Schemes, Target, Wanted, headers, invalid, quoted};
+use super::{
+    Job, Outbound, ProxyRequest, RequestError, Schemes, TTL_DEFAULT, Target, Wanted, headers, invalid, quoted,
+};
 use crate::guard::Guard;
 use crate::json::{self, Members};
+use crate::run::Service;
+use crate::targets::Catalog;
 
 /// Upstreams refuse far less.
 const HEADER_BYTES_MAX: usize = 64 * 1024;
@@ -28,16 +33,31 @@ impl ProxyRequest {
         body: &[u8],
         json_depth: usize,
         guard: Guard,
+        catalog: &Catalog,
     ) -> Result<Self, RequestError> {
         let fields = Fields::parse(body, json_depth)?;
-        let Parts { outbound, controls, json_body } = fields.parts("target_url", guard)?;
+        let Parts { outbound, controls, json_body } = fields.parts("target_url", guard, catalog)?;
         let controls = Controls::gather(http, &controls);
-        let job = Job { outbound, steering: controls.steering()? };
+        if catalog.has_origin(&outbound.target.origin) {
+            let booking = catalog.by_url(&outbound)?;
+            let Outbound { target, headers, body, .. } = outbound;
+            let asked = Asked { query: target.path.query(), headers, body };
+            return Self::booked(booking, asked, &controls, json_depth);
+        }
+        let job = Job { outbound, steering: controls.steering()?, booking: None };
+        Self::keyed(job, &controls, json_body.map(json::canonical))
+    }
 
+    /// `canonical` stands for a JSON body.
+    #[inline]
+    pub(super) fn keyed(
+        job: Job,
+        controls: &Controls<'_>,
+        canonical: Option<Vec<u8>>,
+    ) -> Result<Self, RequestError> {
         let scope = controls.scope();
         let has_identity =
             scope.is_some() || job.outbound.headers.iter().any(|(name, _)| key::is_credential(name));
-        let canonical = json_body.map(json::canonical);
         let content = key::of_content(&job, scope, canonical.as_deref().unwrap_or(&job.outbound.body));
         let (key, idempotency) = match controls.idempotency_key() {
             None => (content, None),
@@ -49,8 +69,9 @@ impl ProxyRequest {
         let wanted = Wanted {
             key: RequestKey(key),
             safe: job.outbound.is_safe(),
+            service: Service::Proxy,
             idempotency,
-            ttl: controls.ttl()?,
+            ttl: controls.ttl()?.unwrap_or(TTL_DEFAULT),
             form: controls.form(),
         };
         Ok(Self { job, wanted, has_identity })
@@ -109,16 +130,22 @@ impl<'a> Fields<'a> {
         self.0.0.iter().try_for_each(|(name, _)| refuse_misspelling(name, known, "field"))
     }
 
-    /// The request that these fields describe, with its URL in `url_field`.
+    /// The request that these fields describe, with its URL in `url_field`. It is never a target's.
     pub fn job(&self, url_field: &str, guard: Guard) -> Result<Job, RequestError> {
-        let Parts { outbound, controls, .. } = self.parts(url_field, guard)?;
-        Ok(Job { outbound, steering: Controls::gather(&HeaderMap::new(), &controls).steering()? })
+        let Parts { outbound, controls, .. } = self.parts(url_field, guard, &Catalog::default())?;
+        Ok(Job {
+            outbound,
+            steering: Controls::gather(&HeaderMap::new(), &controls).steering()?,
+            booking: None,
+        })
     }
 
-    fn parts(&self, url_field: &str, guard: Guard) -> Result<Parts<'a>, RequestError> {
+    fn parts(&self, url_field: &str, guard: Guard, catalog: &Catalog) -> Result<Parts<'a>, RequestError> {
         self.refuse_misspellings(&[url_field, "method", "headers", "body", "body_encoding"])?;
         let url = self.text(url_field)?.ok_or_else(|| invalid(format!("{url_field} is required")))?;
-        let (target, user_info) = Target::parse(url_field, &url, Schemes::Http, guard)?;
+        let (target, user_info) = Target::parse_exempting(url_field, &url, Schemes::Http, guard, |origin| {
+            catalog.has_origin(origin)
+        })?;
         let method = self.text("method")?.map_or(Ok(Method::GET), |text| method(&text))?;
         let (controls, mut headers) =
             self.get("headers")?.map(split_headers).transpose()?.unwrap_or_default();

@@ -12,7 +12,7 @@ use url::{Host, Url};
 use super::{RequestError, invalid, quoted};
 use crate::guard::Guard;
 
-const URL_BYTES_MAX: usize = 16 * 1024;
+pub(super) const URL_BYTES_MAX: usize = 16 * 1024;
 /// Only what cannot stand in a request line is encoded.
 const QUERY_ESCAPES: &AsciiSet = &CONTROLS.add(b' ').add(b'"').add(b'<').add(b'>');
 const PATH_ESCAPES: &AsciiSet = &QUERY_ESCAPES.add(b'`');
@@ -78,6 +78,17 @@ impl Target {
         schemes: Schemes,
         guard: Guard,
     ) -> Result<(Self, Option<HeaderValue>), RequestError> {
+        Self::parse_exempting(field, text, schemes, guard, |_| false)
+    }
+
+    /// The same, where the guard does not apply to an origin that `is_exempt`.
+    pub fn parse_exempting(
+        field: &str,
+        text: &str,
+        schemes: Schemes,
+        guard: Guard,
+        is_exempt: impl FnOnce(&Origin) -> bool,
+    ) -> Result<(Self, Option<HeaderValue>), RequestError> {
         let text = text.trim();
         if text.len() > URL_BYTES_MAX {
             return Err(invalid(format!("{field} is longer than {URL_BYTES_MAX} bytes")));
@@ -94,7 +105,7 @@ impl Target {
                 any_origin(tls, authority).map_err(|why| invalid(format!("{field} is not a URL: {why}")))?
             }
         };
-        if origin.address().is_some_and(|address| !guard.allows(address)) {
+        if origin.address().is_some_and(|address| !guard.allows(address)) && !is_exempt(&origin) {
             return Err(RequestError::Forbidden(format!("{field}: {} is not a public address", origin.host)));
         }
         let path = escape(path).ok_or_else(|| invalid(format!("{field} has a path that cannot be sent")))?;
@@ -168,7 +179,7 @@ fn any_origin(tls: bool, authority: &str) -> Result<(Origin, Option<HeaderValue>
     Ok((origin, user_info))
 }
 
-fn escape(written: &str) -> Option<PathAndQuery> {
+pub(super) fn escape(written: &str) -> Option<PathAndQuery> {
     let (path, query) = written.split_at(written.find('?').unwrap_or(written.len()));
     let mut escaped = String::with_capacity(written.len() + usize::from(path.is_empty()));
     if path.is_empty() {

@@ -12,7 +12,7 @@ type Http<'a> = &'a [(&'static str, &'static str)];
 fn read(http: Http, body: &[u8]) -> Result<ProxyRequest, RequestError> {
     let http: HeaderMap =
         http.iter().map(|(name, value)| (name.parse().unwrap(), value.parse().unwrap())).collect();
-    ProxyRequest::parse(&http, body, 128, Guard::default())
+    ProxyRequest::parse(&http, body, 128, Guard::default(), &Default::default())
 }
 
 fn try_request(http: Http, mut body: Value) -> Result<ProxyRequest, RequestError> {

@@ -54,6 +54,19 @@ pub struct RequestOrder {
     pub content: Option<Box<Digest>>,
     pub ttl_millis: u32,
     pub safe: bool,
+    pub service: Service,
+}
+
+/// What a request's buyer is promised.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Service {
+    /// That it is sent.
+    Proxy,
+    /// A whole answer under 400, or its money back.
+    Target,
+    /// That it is sent again and again, until a whole answer under 500 comes. It is never `Sent`: it stays
+    /// `Paid`, for as long as that takes once it has connected.
+    Resent,
 }
 
 impl RequestOrder {
@@ -63,6 +76,7 @@ impl RequestOrder {
             content: wanted.content().map(Box::new),
             ttl_millis: wanted.ttl.as_millis().try_into().unwrap_or(u32::MAX),
             safe: wanted.safe,
+            service: wanted.service,
         }
     }
 
@@ -205,10 +219,21 @@ impl Run {
         matches!(self.state, State::Settling | State::Overdue)
     }
 
-    /// The money that is in this run: none before it lands, or once it has become a balance.
+    /// Whether its money has gone back although it still has a reply to give.
+    pub fn is_credited(&self) -> bool {
+        self.life().is_some_and(|life| life.credited)
+    }
+
+    /// An idempotent route's request may have taken effect, and has no answer yet.
+    pub fn is_unanswered(&self) -> bool {
+        self.state == State::Paid { connected: true }
+            && self.request().is_some_and(|order| order.service == Service::Resent)
+    }
+
+    /// The money that is in this run: none before it lands, or once it is credited or has become a balance.
     pub fn held(&self) -> Amount {
         let is_balance = self.purchase().is_some_and(|purchase| purchase.goods == Goods::Balance);
-        if self.is_pending() || (is_balance && self.state == State::Delivered) {
+        if self.is_pending() || self.is_credited() || (is_balance && self.state == State::Delivered) {
             Amount::ZERO
         } else {
             self.amount
@@ -218,6 +243,7 @@ impl Run {
     /// When time alone next changes it.
     pub fn due(&self) -> Option<Timestamp> {
         match self.state {
+            _ if self.is_unanswered() => None,
             State::Settling | State::Paid { .. } | State::Delivered => Some(self.deadline),
             State::Issued { expires } => Some(expires),
             State::Overdue | State::Sent | State::InSession { .. } => None,

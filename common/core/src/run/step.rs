@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 
-use super::{Funds, Goods, Order, Run, Share, State};
+use super::{Funds, Goods, Order, Run, Service, Share, State};
 use crate::digest::Digest;
 use crate::money::{Amount, Usd};
 use crate::payment::Settlement;
@@ -73,6 +73,7 @@ pub struct Illegal;
 impl Run {
     pub fn step(&mut self, event: Event, now: Timestamp, window: Duration) -> Result<Effect, Illegal> {
         let safe = self.request().map(|order| order.safe);
+        let service = self.request().map(|order| order.service);
         let goods = self.purchase().map(|purchase| purchase.goods);
         let is_due = self.due().is_some_and(|due| due <= now);
         let nothing = Effect::default();
@@ -87,26 +88,36 @@ impl Run {
 
             (State::Paid { .. }, Event::Connected { content }) if safe.is_some() => {
                 self.executes(content);
-                (if safe == Some(true) { State::Paid { connected: true } } else { State::Sent }, nothing)
+                let may_repeat = safe == Some(true) || service == Some(Service::Resent);
+                (if may_repeat { State::Paid { connected: true } } else { State::Sent }, nothing)
             }
             (State::Paid { connected }, Event::Tick) if is_due => {
-                (self.state, ending(if connected { Amount::ZERO } else { self.amount }))
+                let is_served = connected && service == Some(Service::Proxy);
+                (self.state, ending(if is_served { Amount::ZERO } else { self.amount }))
             }
             (State::Paid { .. }, Event::Replied { life, content }) if safe == Some(true) => {
                 self.executes(content);
-                (State::Done(life), earning(self.amount))
+                self.done(life)
+            }
+            (State::Paid { .. }, Event::Replied { life, .. }) if self.is_unanswered() => {
+                // However long the answer took, its payer has a whole window in which to come for it.
+                self.deadline = now + window;
+                self.done(life)
             }
 
             (State::Sent, Event::NeverConnected) => (State::Paid { connected: false }, nothing),
-            (State::Sent, Event::Replied { life, .. }) => (State::Done(life), earning(self.amount)),
+            (State::Sent, Event::Replied { life, .. }) => self.done(life),
             (State::Sent, Event::Restarted) => {
-                (State::Done(Life::of(&Outcome::Unknown, self.request().ok_or(Illegal)?, now)), nothing)
+                let (state, effect) =
+                    self.done(Life::of(&Outcome::Unknown, self.request().ok_or(Illegal)?, now));
+                (state, Effect { earned: Amount::ZERO, ..effect })
             }
 
             // A read whose reply was lost has run again. It was paid for once, and earns once.
-            (State::Done(_), Event::Replied { life, content }) if safe == Some(true) => {
+            (State::Done(lost), Event::Replied { life, content }) if safe == Some(true) && !lost.credited => {
                 self.executes(content);
-                (State::Done(life), nothing)
+                let (state, effect) = self.done(life);
+                (state, Effect { earned: Amount::ZERO, ..effect })
             }
             (State::Done(_) | State::Delivered, Event::Tick) if is_due => (self.state, ending(Amount::ZERO)),
 
@@ -138,6 +149,16 @@ impl Run {
         };
         self.state = state;
         Ok(effect)
+    }
+
+    /// No node works for a target, so none earns from one.
+    fn done(&self, life: Life) -> (State, Effect) {
+        let all_if = |condition| if condition { self.amount } else { Amount::ZERO };
+        let is_proxied = self.request().is_some_and(|order| order.service == Service::Proxy);
+        (
+            State::Done(life),
+            Effect { refund: all_if(life.credited), earned: all_if(is_proxied), ..Effect::default() },
+        )
     }
 
     fn settle(&mut self, settlement: Settlement, now: Timestamp, window: Duration) -> Effect {

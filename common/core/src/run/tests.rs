@@ -3,7 +3,7 @@ use rand::{Rng, SeedableRng, rngs::StdRng};
 use super::*;
 use crate::money::Usd;
 use crate::payment::{Account, Asset, PaymentId, Settlement};
-use crate::reply::Outcome;
+use crate::reply::{Answer, Outcome};
 
 const WINDOW: Duration = Duration::from_secs(600);
 const PRICE: Amount = Amount::new(1001);
@@ -13,7 +13,23 @@ fn at(seconds: u64) -> Timestamp {
 }
 
 fn request(safe: bool) -> RequestOrder {
-    RequestOrder { key: RequestKey(Digest([0; 32])), content: None, ttl_millis: 300_000, safe }
+    RequestOrder {
+        key: RequestKey(Digest([0; 32])),
+        content: None,
+        ttl_millis: 300_000,
+        safe,
+        service: Service::Proxy,
+    }
+}
+
+fn sold(service: Service, safe: bool) -> Order {
+    Order::Request(RequestOrder { service, ..request(safe) })
+}
+
+fn replied(run: &Run, status: u16, now: Timestamp) -> Event {
+    let answer = Answer { status, reason: None, headers: Default::default(), body: Bytes::new() };
+    let order = run.request().cloned().unwrap_or(request(true));
+    Event::Replied { life: Life::of(&Outcome::Answered { answer, node: None }, &order, now), content: None }
 }
 
 fn purchase(goods: Goods) -> Order {
@@ -82,7 +98,26 @@ fn a_restart_ends_a_sent_write_as_unknown_and_credits_the_rest_of_a_session() {
     assert_eq!(effect.refund, Amount::new(751));
 }
 
-fn any_event(rng: &mut StdRng, now: Timestamp) -> Event {
+#[test]
+fn a_target_that_a_crash_cut_short_is_credited_unless_it_is_idempotent() {
+    let connected = || [(1, landed()), (2, Event::Connected { content: None })].into_iter();
+    for (safe, last) in [(false, (3, Event::Restarted)), (true, (601, Event::Tick))] {
+        let mut run = settling(sold(Service::Target, safe), 1000);
+        assert_eq!(last_effect(&mut run, connected().chain([last])).refund, PRICE);
+    }
+
+    let mut run = settling(sold(Service::Resent, false), 1000);
+    let _ = last_effect(&mut run, connected());
+    for event in [Event::Restarted, Event::Tick, Event::NeverConnected] {
+        assert_eq!(run.step(event, at(1_000_000), WINDOW), Err(Illegal));
+    }
+    for (status, refund) in [(200, Amount::ZERO), (404, PRICE)] {
+        let answer = replied(&run, status, at(1_000_000));
+        assert_eq!(last_effect(&mut run.clone(), [(1_000_000, answer)]).refund, refund);
+    }
+}
+
+fn any_event(rng: &mut StdRng, run: &Run, now: Timestamp) -> Event {
     let reason = String::new();
     let used = Share::of(rng.random_range(0..12), 10);
     match rng.random_range(0..15) {
@@ -92,7 +127,7 @@ fn any_event(rng: &mut StdRng, now: Timestamp) -> Event {
         4 => Event::Settled(Settlement::Unknown { reason }),
         5 => Event::Connected { content: None },
         6 => Event::NeverConnected,
-        7 => Event::Replied { life: Life::of(&Outcome::TooLarge, &request(true), now), content: None },
+        7 => replied(run, [200, 404, 502][rng.random_range(0..3)], now),
         8 => Event::Delivered,
         9 => Event::Opened,
         10 => Event::NeverOpened { expires: now },
@@ -107,15 +142,17 @@ fn any_event(rng: &mut StdRng, now: Timestamp) -> Event {
 fn no_order_of_events_makes_money_or_sends_a_write_twice() {
     for seed in 0..20_000 {
         let mut rng = StdRng::seed_from_u64(seed);
-        let order = match seed % 5 {
-            0 | 1 => Order::Request(request(seed % 5 == 0)),
+        let order = match seed % 8 {
+            0 | 1 => Order::Request(request(seed % 8 == 0)),
+            5 | 6 => sold(Service::Target, seed % 8 == 5),
+            7 => sold(Service::Resent, false),
             other => purchase([Goods::Balance, Goods::Session, Goods::Join][other as usize - 2]),
         };
         let mut run = settling(order, if rng.random() { 1000 } else { 1_000_000 });
         let (mut now, mut received, mut given, mut sent) = (0, Amount::ZERO, Amount::ZERO, 0);
         for _ in 0..80 {
             now += if rng.random_ratio(1, 20) { 400 } else { 1 };
-            let (before, event) = (run.clone(), any_event(&mut rng, at(now)));
+            let (before, event) = (run.clone(), any_event(&mut rng, &run, at(now)));
             let Ok(effect) = run.step(event.clone(), at(now), WINDOW) else {
                 assert_eq!(run, before, "seed {seed}");
                 continue;

@@ -98,11 +98,13 @@ impl Row {
             .map(|_| records.read(REVIEWS, &entry.id.0.to_be_bytes()))
             .transpose()?
             .flatten();
+        let credited = if entry.run.is_credited() { entry.run.amount } else { entry.refund };
         let status = match review.as_deref() {
             _ if entry.run.is_pending() => "pending",
             Some([0]) => "unpaid",
+            _ if entry.run.is_unanswered() => "unanswered",
             _ if tender.from_credit => "from_credit",
-            _ if entry.refund != Amount::ZERO => "credited",
+            _ if credited != Amount::ZERO => "credited",
             _ => "settled",
         };
         let payer = &tender.payment.payer;
@@ -115,7 +117,7 @@ impl Row {
             payer: payer.address.clone(),
             amount: entry.run.amount.to_string(),
             usd: tender.payment.usd.to_string(),
-            credited: entry.refund.to_string(),
+            credited: credited.to_string(),
             transaction: tender.transaction.clone(),
             flag: tender
                 .flag

@@ -16,6 +16,8 @@ pub use tollmesh_program::address::{parse_socket_address, socket_address};
 use tollmesh_store::cache::CacheConfig;
 use url::Url;
 
+use crate::targets::{self, TargetsConfig};
+
 #[derive(Clone, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct Config {
@@ -30,6 +32,7 @@ pub struct Config {
     pub limits: Limits,
     pub payments: PaymentsConfig,
     pub sessions: SessionsConfig,
+    pub targets: TargetsConfig,
 }
 
 impl Default for Config {
@@ -44,6 +47,7 @@ impl Default for Config {
             limits: Limits::default(),
             payments: PaymentsConfig::default(),
             sessions: SessionsConfig::default(),
+            targets: TargetsConfig::default(),
         }
     }
 }
@@ -70,6 +74,9 @@ impl Config {
         config.data_dir = folder.join(&config.data_dir);
         config.upstream.ca_file = config.upstream.ca_file.map(|path| folder.join(path));
         config.payments.rebase_paths(folder);
+        for path in config.targets.values_mut().filter_map(|target| target.credential_file.as_mut()) {
+            *path = folder.join(&path);
+        }
         Ok(config)
     }
 
@@ -99,6 +106,7 @@ impl Config {
     /// Checks what no one key shows, once flags and defaults have had their say.
     pub fn check(&self, file: &ConfigFile) -> anyhow::Result<MoneyKind> {
         self.check_serving(file)?;
+        targets::catalog(&self.targets, &self.limits).map_err(|(key, words)| file.error(&key, &words))?;
         let kind = self.payments.check().map_err(|error| {
             let path = error.key.map_or_else(|| error.table.clone(), |key| format!("{}.{key}", error.table));
             file.error(&path, &error.message)

@@ -4,14 +4,14 @@ use std::time::Duration;
 
 use async_trait::async_trait;
 use tollmesh_core::reply::Outcome;
-use tollmesh_core::request::{ProxyRequest, Wanted};
-use tollmesh_core::run::{Event, RunId};
+use tollmesh_core::request::{Form, ProxyRequest};
+use tollmesh_core::run::{Event, RunId, Service};
 use tollmesh_core::time::Timestamp;
 use tollmesh_store::cache::Shelf;
 use tollmesh_store::journal::{Hold, StepError};
 
 use super::flights::Landing;
-use super::{Engine, FetchError, Fetched, Gate};
+use super::{Engine, Feed, FetchError, Gate, Head, resend};
 use crate::budget::Room;
 use crate::failure::Failure;
 
@@ -21,7 +21,7 @@ const STRAGGLERS: Duration = Duration::from_secs(2);
 struct RunGate<'a> {
     engine: &'a Engine,
     hold: &'a Hold,
-    wanted: &'a Wanted,
+    request: &'a ProxyRequest,
     is_open: bool,
 }
 
@@ -29,9 +29,13 @@ struct RunGate<'a> {
 impl Gate for RunGate<'_> {
     async fn open(&mut self) -> Result<(), FetchError> {
         if !self.is_open {
-            let (event, now) = (Event::Connected { content: self.wanted.content() }, self.engine.now());
-            if !self.wanted.safe {
-                self.hold.commit(event, None, Vec::new(), now).await.map_err(|_| FetchError::Stopped)?;
+            let wanted = &self.request.wanted;
+            let (event, now) = (Event::Connected { content: wanted.content() }, self.engine.now());
+            if !wanted.safe {
+                let is_resent = wanted.service == Service::Resent;
+                let edits =
+                    if is_resent { resend::keeping(self.hold.id(), self.request) } else { Vec::new() };
+                self.hold.commit(event, None, edits, now).await.map_err(|_| FetchError::Stopped)?;
             // A read that is run again is `Done` already, and has no connection to record.
             } else if let Err(StepError::Journal(_)) = self.hold.step(event, None, now) {
                 return Err(FetchError::Stopped);
@@ -43,6 +47,18 @@ impl Gate for RunGate<'_> {
 
     fn run(&self) -> Option<RunId> {
         Some(self.hold.id())
+    }
+
+    fn streams(&self) -> bool {
+        match self.request.wanted.service {
+            Service::Proxy => self.request.wanted.form == Form::Stream,
+            Service::Target => true,
+            Service::Resent => false,
+        }
+    }
+
+    fn feed(&mut self, head: Head) -> Option<Feed> {
+        self.engine.flights.go_live(self.request, head)
     }
 }
 
@@ -57,16 +73,22 @@ impl Engine {
         room: &mut Room,
     ) -> Landing {
         let wanted = &request.wanted;
-        let mut gate = RunGate { engine: self, hold: &hold, wanted, is_open: false };
-        let (outcome, earner) = match self.executor.execute(&request.job, &mut gate, room).await {
-            Ok(Fetched { mut answer, earner }) => {
-                // With no identity in the key, this reply is shared with strangers.
-                if !request.has_identity {
-                    answer.headers.remove("set-cookie");
-                }
-                (Outcome::Answered { answer, node: earner.map(|earner| earner.node) }, earner)
+        let mut gate = RunGate { engine: self, hold: &hold, request, is_open: false };
+        let fetched = match wanted.service {
+            Service::Proxy => self.executor.execute(&request.job, &mut gate, room).await,
+            Service::Target => self.targets.execute(&request.job, &mut gate, room).await,
+            Service::Resent => {
+                Box::pin(self.resend(request, &mut gate, room)).await.ok_or(Failure::AnswerPending)?
+            }
+        };
+        let is_target = wanted.service != Service::Proxy;
+        let (outcome, earner) = match fetched {
+            Ok(fetched) => {
+                let earner = fetched.earner;
+                (fetched.into_outcome(request), earner)
             }
             Err(FetchError::TooLarge) => (Outcome::TooLarge, None),
+            Err(error) if wanted.safe && is_target && !error.sent_nothing() => (Outcome::Unknown, None),
             Err(error) if !wanted.safe && gate.is_open && !error.sent_nothing() => (Outcome::Unknown, None),
             Err(error) => {
                 if !wanted.safe && gate.is_open {
@@ -86,12 +108,18 @@ impl Engine {
                 commit.await?;
                 self.cache.put_copy(reply.clone(), owed_until);
             }
-            None => self.cache.put(&wanted.key, shelf, reply.clone(), owed_until.max(Some(now + STRAGGLERS))),
+            None => {
+                // A target's read that has no reply on the disk is credited, so nobody sees its end before.
+                if is_target {
+                    self.journal.commit().await?;
+                }
+                self.cache.put(&wanted.key, shelf, reply.clone(), owed_until.max(Some(now + STRAGGLERS)));
+            }
         }
         Ok(reply)
     }
 
-    fn failure_of(&self, error: FetchError) -> Failure {
+    pub(super) fn failure_of(&self, error: FetchError) -> Failure {
         match error {
             FetchError::Unreachable(why) => Failure::Unreachable(why),
             FetchError::Broken(why) => Failure::UpstreamFailed(why),

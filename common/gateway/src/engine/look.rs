@@ -103,7 +103,8 @@ impl Engine {
         } else if run.is_pending() {
             Err(Failure::SettlementPending)
         } else if run.life().is_some() {
-            Ok(self.reply_of(wanted, id).await?.map_or(work(wanted.safe.then_some(id)), Look::Reply))
+            let rerun = (wanted.safe && !run.is_credited()).then_some(id);
+            Ok(self.reply_of(wanted, id).await?.map_or(work(rerun), Look::Reply))
         } else {
             Ok(work(None))
         }

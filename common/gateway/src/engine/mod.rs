@@ -3,10 +3,13 @@
 
 mod collect;
 mod execute;
+mod feed;
 mod flights;
+mod free;
 mod look;
 mod proxy;
 mod purchase;
+mod resend;
 mod upkeep;
 
 use std::sync::Arc;
@@ -21,8 +24,8 @@ use tollmesh_core::digest::Digest;
 use tollmesh_core::limits::Limits;
 use tollmesh_core::money::{Amount, Usd};
 use tollmesh_core::payment::{Asset, Payment, PaymentId, Settlement};
-use tollmesh_core::reply::Answer;
-use tollmesh_core::request::{Job, Origin, Steering};
+use tollmesh_core::reply::{Answer, Outcome};
+use tollmesh_core::request::{Job, Origin, ProxyRequest, Steering};
 use tollmesh_core::run::RunId;
 use tollmesh_core::time::Timestamp;
 use tollmesh_payments::Price;
@@ -31,7 +34,9 @@ use tollmesh_store::cache::ReplyCache;
 use tollmesh_store::journal::Earner;
 
 pub use self::collect::Money;
+pub use self::feed::{Broken, Feed, Follower, Head};
 use self::flights::Flights;
+pub use self::flights::Given;
 pub use self::proxy::Served;
 pub use self::purchase::{Bought, Wish, secret_digest};
 use crate::budget::Room;
@@ -91,6 +96,17 @@ pub trait Gate: Send {
     fn run(&self) -> Option<RunId> {
         None
     }
+
+    /// Whether the reply is wanted as it comes.
+    fn streams(&self) -> bool {
+        false
+    }
+
+    /// Shows callers the head of a reply whose body is then appended to the feed. It cannot be taken back,
+    /// so no other reply may follow it.
+    fn feed(&mut self, _head: Head) -> Option<Feed> {
+        None
+    }
 }
 
 /// For work that has no run of its own.
@@ -107,6 +123,13 @@ pub struct Fetched {
     pub answer: Answer,
     /// `None` if it was served locally.
     pub earner: Option<Earner>,
+}
+
+impl Fetched {
+    fn into_outcome(mut self, request: &ProxyRequest) -> Outcome {
+        request.redact(&mut self.answer.headers);
+        Outcome::Answered { answer: self.answer, node: self.earner.map(|earner| earner.node) }
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, thiserror::Error)]
@@ -178,6 +201,8 @@ pub struct Engine {
     pub tasks: TaskTracker,
     /// Once cancelled, nothing new is charged.
     pub stopping: CancellationToken,
+    /// Does the work that has a booking.
+    targets: Arc<dyn Executor>,
     settler: Arc<dyn Settler>,
     limits: Limits,
     clock: Clock,
@@ -192,6 +217,7 @@ impl Engine {
         cache: ReplyCache,
         settler: Arc<dyn Settler>,
         executor: Arc<dyn Executor>,
+        targets: Arc<dyn Executor>,
         limits: &Limits,
         clock: Clock,
     ) -> Arc<Self> {
@@ -201,6 +227,7 @@ impl Engine {
             executor,
             tasks: TaskTracker::new(),
             stopping: CancellationToken::new(),
+            targets,
             settler,
             limits: limits.clone(),
             clock,

@@ -5,14 +5,13 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use tollmesh_core::payment::PaymentId;
-use tollmesh_core::reply::Reply;
-use tollmesh_core::request::ProxyRequest;
+use tollmesh_core::request::{Form, ProxyRequest, Wanted};
 use tollmesh_core::run::{Order, RequestOrder, RunId, State};
 use tollmesh_core::time::Timestamp;
 use tollmesh_payments::Price;
 use tollmesh_store::journal::Hold;
 
-use super::flights::Lead;
+use super::flights::{Given, Lead};
 use super::look::Look;
 use super::{Engine, Means, Money};
 use crate::budget::Room;
@@ -23,12 +22,22 @@ const PATIENCE: Duration = Duration::from_secs(120);
 /// For the moments in which a run is held and no flight shows it.
 const LOOK_AGAIN: Duration = Duration::from_millis(5);
 /// What a run takes of the in-flight budget before its reply begins: its task and connection.
-const RUN_BYTES: usize = 32 * 1024;
+pub(super) const RUN_BYTES: usize = 32 * 1024;
 
 pub struct Served {
-    pub reply: Arc<Reply>,
+    pub given: Given,
     /// False for the one caller whose call executed it.
     pub cached: bool,
+}
+
+impl Served {
+    /// For a caller that waited for another's run.
+    pub(super) fn shared(given: Given, wanted: &Wanted) -> Result<Self, Failure> {
+        if wanted.conflicts_with(given.content()) {
+            return Err(Failure::Conflict);
+        }
+        Ok(Self { given, cached: true })
+    }
 }
 
 struct Call {
@@ -50,14 +59,13 @@ impl Engine {
     ) -> Result<Served, Failure> {
         let mut call = Box::new(Call { request, payment: means.payment_id(), arrived, room, money: None });
         let mut means = Some(means);
-        let key = call.request.wanted.key;
         // A prepaid read that gets this far is nearly always new, and a leader looks again anyway.
         if call.request.wanted.safe
             && let Some(balance) = means.take_if(|means| matches!(means, Means::Balance(_)))
         {
             let money = self.check_for(&call.request, balance).await;
             if call.money.insert(money).is_ok()
-                && let Ok(lead) = Lead::take(self, key)
+                && let Ok(lead) = Lead::take(self, &call.request.wanted)
             {
                 call = match self.lead(lead, call).await? {
                     ControlFlow::Break(served) => return Ok(served),
@@ -67,8 +75,8 @@ impl Engine {
         }
         loop {
             let look = self.look(&call.request.wanted, call.payment, arrived).await?;
-            let waiting = match (look, self.flights.join(&key)) {
-                (Look::Reply(reply), _) => return Ok(Served { reply, cached: true }),
+            let waiting = match (look, self.flights.join(&call.request.wanted)) {
+                (Look::Reply(reply), _) => return Ok(Served { given: Given::Whole(reply), cached: true }),
                 (_, Some(waiting)) => Some(waiting),
                 (Look::Busy, None) => None,
                 (Look::Work { run, .. }, None) => {
@@ -86,7 +94,7 @@ impl Engine {
                             }
                         }
                     }
-                    match Lead::take(self, key) {
+                    match Lead::take(self, &call.request.wanted) {
                         Err(waiting) => Some(waiting),
                         Ok(lead) => {
                             call = match self.lead(lead, call).await? {
@@ -101,10 +109,7 @@ impl Engine {
             match waiting {
                 None => Box::pin(tokio::time::sleep(LOOK_AGAIN)).await,
                 Some(waiting) => match waiting.await {
-                    Ok(Ok(reply)) if call.request.wanted.conflicts_with(reply.recorded.content) => {
-                        return Err(Failure::Conflict);
-                    }
-                    Ok(landing) => return landing.map(|reply| Served { reply, cached: true }),
+                    Ok(given) => return Served::shared(given?, &call.request.wanted),
                     Err(_vacated) => {}
                 },
             }
@@ -121,23 +126,34 @@ impl Engine {
         mut lead: Lead,
         mut call: Box<Call>,
     ) -> Result<ControlFlow<Served, Box<Call>>, Failure> {
+        let wanted = &call.request.wanted;
+        let following = if wanted.form == Form::Stream { self.flights.join(wanted) } else { None };
         let work = async move {
             Ok(lead.work(&mut call).await?.map_or(ControlFlow::Continue(call), ControlFlow::Break))
         };
-        self.tasks.spawn(work).await.map_err(|_| Failure::Internal)?
+        let task = self.tasks.spawn(work);
+        if let Some(following) = following
+            && let Ok(Ok(given @ Given::Live(_))) = following.await
+        {
+            return Ok(ControlFlow::Break(Served { given, cached: false }));
+        }
+        task.await.map_err(|_| Failure::Internal)?
     }
 
     async fn check_for(&self, request: &ProxyRequest, means: Means<'_>) -> Result<Money, Failure> {
         let money = self.check(means).await?;
-        self.executor.admit(&request.job).await?;
+        let executor = if request.job.booking.is_some() { &self.targets } else { &self.executor };
+        executor.admit(&request.job).await?;
         Ok(money)
     }
 
     /// Takes a run that needs no paying for, if it still is one.
     fn resume(&self, run: RunId, safe: bool) -> Result<Option<(Hold, Option<Timestamp>)>, Failure> {
         let held = self.journal.hold(run)?;
-        let held =
-            held.filter(|(_, run)| matches!(run.state, State::Paid { .. }) || (safe && run.life().is_some()));
+        let held = held.filter(|(_, run)| match run.state {
+            State::Done(life) => safe && !life.credited,
+            state => matches!(state, State::Paid { .. }),
+        });
         Ok(held.map(|(hold, run)| (hold, run.tender().map(|_| run.deadline))))
     }
 }
@@ -148,7 +164,7 @@ impl Lead {
         let wanted = &call.request.wanted;
         // Only now that the key is ours can nothing change under this look.
         let (run, shelf) = match engine.look(wanted, call.payment, call.arrived).await? {
-            Look::Reply(reply) => return Ok(Some(Served { reply, cached: true })),
+            Look::Reply(reply) => return Ok(Some(Served { given: Given::Whole(reply), cached: true })),
             Look::Busy => return Ok(None),
             Look::Work { run, shelf } => (run, shelf),
         };
@@ -162,14 +178,19 @@ impl Lead {
             }
             None => {
                 let Some(Ok(money)) = call.money.take_if(|money| money.is_ok()) else { return Ok(None) };
+                let price = call
+                    .request
+                    .job
+                    .booking
+                    .as_ref()
+                    .map_or(Price::Request, |booking| Price::Usd(booking.price));
                 let is_payment = matches!(money, Money::Payment(_));
-                let hold =
-                    engine.collect(Order::Request(RequestOrder::of(wanted)), money, Price::Request).await?;
+                let hold = engine.collect(Order::Request(RequestOrder::of(wanted)), money, price).await?;
                 (hold, is_payment.then(|| engine.now() + engine.limits.payment_window))
             }
         };
         let landing = engine.execute(hold, &call.request, shelf, owed_until, &mut call.room).await;
         self.landing = Some(landing.clone());
-        landing.map(|reply| Some(Served { reply, cached: false }))
+        landing.map(|reply| Some(Served { given: Given::Whole(reply), cached: false }))
     }
 }

@@ -6,6 +6,7 @@ mod info;
 mod paying;
 mod peer;
 mod proxy;
+mod raw;
 mod respond;
 mod server;
 mod watchdog;
@@ -26,7 +27,7 @@ pub(crate) use self::wire::Wire;
 use crate::failure::Failure;
 use crate::gateway::Gateway;
 
-/// All but `POST /proxy`, which is answered ahead of the router.
+/// All but `POST /proxy` and `/t/…`, which are answered ahead of the router.
 fn router(gateway: &Arc<Gateway>, more: Router) -> Router {
     Router::new()
         .route("/", get(info::identity))

@@ -1,4 +1,4 @@
-//! `POST /proxy`.
+//! `POST /proxy`, and `/t/<name>/…`.
 
 use std::borrow::Cow;
 use std::convert::Infallible;
@@ -8,22 +8,25 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use axum::body::Body;
 use axum::response::{IntoResponse, Response};
 use bytes::Bytes;
-use http::header::{CACHE_CONTROL, CONTENT_LENGTH, CONTENT_SECURITY_POLICY};
-use http::{HeaderMap, HeaderName, HeaderValue, Request, StatusCode};
+use http::header::{CACHE_CONTROL, CONTENT_LENGTH};
+use http::request::Parts;
+use http::{HeaderValue, Request, StatusCode, Version};
 use hyper::body::Incoming;
-use tollmesh_core::reply::{Answer, Meta, Outcome};
-use tollmesh_core::request::headers::is_the_gateways;
-use tollmesh_core::request::{Form, ProxyRequest, RequestError, Wanted};
+use tollmesh_core::reply::{Meta, Outcome};
+use tollmesh_core::request::{Form, ProxyRequest, RequestError, TargetCall, Wanted};
+use tollmesh_core::targets::{Booking, Route};
 use tollmesh_core::time::Timestamp;
 use tollmesh_payments::{Charge, Price};
 
 use super::paying::{Sale, payment_header};
+use super::raw;
 use super::respond::with_body;
 use crate::budget::Room;
-use crate::engine::{Means, Served};
+use crate::engine::{Given, Means, Served};
 use crate::failure::Failure;
-use crate::gateway::Gateway;
+use crate::gateway::{Base, Gateway};
 
+pub(super) const TARGETS: &str = "/t/";
 /// A larger body is parsed on another thread, so that it stalls no other caller.
 const SMALL_BODY_BYTES: usize = 256 * 1024;
 const PRIVATE: HeaderValue = HeaderValue::from_static("private");
@@ -47,10 +50,10 @@ pub(super) async fn answer(gateway: &Arc<Gateway>, request: Request<Incoming>) -
     };
     let arrived = gateway.engine.now();
     let parsed = if body.len() <= SMALL_BODY_BYTES {
-        parse(gateway, &head.headers, &body)
+        parse(gateway, &head, &body)
     } else {
-        let (gateway, headers) = (gateway.clone(), head.headers.clone());
-        let parsing = tokio::task::spawn_blocking(move || parse(&gateway, &headers, &body));
+        let (gateway, head) = (gateway.clone(), head.clone());
+        let parsing = tokio::task::spawn_blocking(move || parse(&gateway, &head, &body));
         let Ok(parsed) = parsing.await else { return Failure::Internal.into_response() };
         parsed
     };
@@ -58,33 +61,57 @@ pub(super) async fn answer(gateway: &Arc<Gateway>, request: Request<Incoming>) -
         && payment_header(&head.headers).is_none()
         && let Some(reply) = gateway.engine.peek(wanted, arrived)
     {
-        return render(gateway, &Served { reply, cached: true }, wanted, arrived).into_response();
+        return render(gateway, Served { given: Given::Whole(reply), cached: true }, wanted, arrived)
+            .into_response();
     }
-    Box::pin(sell(gateway, &head.headers, parsed, arrived, room)).await
+    Box::pin(sell(gateway, &head, parsed, arrived, room)).await
 }
 
-fn parse(gateway: &Gateway, headers: &HeaderMap, body: &Bytes) -> Result<ProxyRequest, RequestError> {
-    ProxyRequest::parse(
-        headers,
-        body,
-        gateway.base.config.limits.json_depth,
-        gateway.base.upstream.dialer.guard,
-    )
+fn parse(gateway: &Gateway, head: &Parts, body: &Bytes) -> Result<ProxyRequest, RequestError> {
+    let Base { config, catalog, upstream, .. } = &gateway.base;
+    let (headers, depth) = (&head.headers, config.limits.json_depth);
+    let mut request = match head.uri.path().strip_prefix(TARGETS) {
+        None => ProxyRequest::parse(headers, body, depth, upstream.dialer.guard, catalog),
+        Some(rest) => {
+            let (name, path) =
+                rest.split_once('/').map_or((rest, ""), |(name, _)| (name, &rest[name.len()..]));
+            let (method, query, body) = (head.method.clone(), head.uri.query(), body.clone());
+            ProxyRequest::for_target(catalog, TargetCall { name, method, path, query, headers, body }, depth)
+        }
+    };
+    // HTTP/1.0 has no chunks, so a broken stream would look like a whole one.
+    if head.version == Version::HTTP_10
+        && let Ok(ProxyRequest { wanted: Wanted { form: form @ Form::Stream, .. }, .. }) = &mut request
+    {
+        *form = Form::Raw;
+    }
+    request
 }
 
 async fn sell(
     gateway: &Gateway,
-    headers: &HeaderMap,
+    head: &Parts,
     parsed: Result<ProxyRequest, RequestError>,
     arrived: Timestamp,
     room: Room,
 ) -> Response {
+    let headers = &head.headers;
+    let booking = parsed.as_ref().ok().and_then(|request| request.job.booking.as_deref());
     let resource = match gateway.url_for(headers) {
-        Cow::Borrowed(_) => Cow::from(&gateway.proxy_url),
-        Cow::Owned(url) => Cow::from(url + "/proxy"),
+        Cow::Borrowed(_) if booking.is_none() => Cow::from(&gateway.proxy_url),
+        url if booking.is_none() => Cow::from(url.into_owned() + "/proxy"),
+        // A payment repeats its resource, and a query may hold a caller's secret.
+        url => Cow::from(format!("{url}{}", head.uri.path())),
     };
-    let description = "One HTTP request, executed once for all who send it";
-    let charge = Charge { price: Price::Request, resource: &resource, description, without_icp: false };
+    let (price, description) = match booking {
+        None => (Price::Request, Cow::from("One HTTP request, executed once for all who send it")),
+        Some(booking) => {
+            let Route { method, pattern, .. } = booking.route();
+            (Price::Usd(booking.price), format!("{method} {pattern} of {}", booking.listing.name).into())
+        }
+    };
+    let is_free = booking.is_some_and(Booking::is_free);
+    let charge = Charge { price, resource: &resource, description: &description, without_icp: false };
     let (sale, means) = Sale::open(gateway, &charge, headers);
     let key = parsed.as_ref().ok().map(|request| request.wanted.key);
     let result = match parsed {
@@ -92,8 +119,12 @@ async fn sell(
         Err(error) => Err(error.into()),
         Ok(request) => {
             let wanted = request.wanted.clone();
-            let served = gateway.engine.proxy(request, means, arrived, room).await;
-            served.and_then(|served| render(gateway, &served, &wanted, arrived))
+            let served = if is_free {
+                Box::pin(gateway.engine.give(request, room)).await
+            } else {
+                gateway.engine.proxy(request, means, arrived, room).await
+            };
+            served.and_then(|served| render(gateway, served, &wanted, arrived))
         }
     };
     sale.close(result, |run| run.request().is_some_and(|order| Some(order.key) == key)).await
@@ -101,22 +132,31 @@ async fn sell(
 
 fn render(
     gateway: &Gateway,
-    served: &Served,
+    Served { given, cached }: Served,
     wanted: &Wanted,
     arrived: Timestamp,
 ) -> Result<Response, Failure> {
-    let Served { reply, cached } = served;
-    let counter = if *cached { &gateway.counters.hits } else { &gateway.counters.misses };
+    let counter = if cached { &gateway.counters.hits } else { &gateway.counters.misses };
     counter.fetch_add(1, Relaxed);
+    let reply = match given {
+        Given::Whole(reply) => reply,
+        Given::Live(follower) => return Ok(raw::live(follower)),
+    };
     let mut response = match (&reply.recorded.outcome, wanted.form) {
         (Outcome::TooLarge, _) => return Err(Failure::ReplyTooLarge),
+        (Outcome::Unknown, _) if wanted.safe => {
+            return Err(Failure::UpstreamFailed(
+                "it broke off or took too long, and its price is credited".into(),
+            ));
+        }
         (Outcome::Unknown, _) => return Err(Failure::OutcomeUnknown),
         (Outcome::Answered { .. }, Form::Plain) => with_body(StatusCode::OK, reply.plain().clone()),
-        (Outcome::Answered { answer, .. }, Form::Raw) => raw(answer),
+        (Outcome::Answered { answer, .. }, Form::Stream | Form::Raw) => {
+            return Ok(raw::whole(answer, wanted.form));
+        }
         (Outcome::Answered { .. }, Form::Verbose) => {
             let now = gateway.engine.now();
-            let parts =
-                reply.verbose(&Meta { cached: *cached, key: wanted.key, took: now.since(arrived), now });
+            let parts = reply.verbose(&Meta { cached, key: wanted.key, took: now.since(arrived), now });
             let length = parts[0].len() + parts[1].len();
             let body = Body::from_stream(futures_util::stream::iter(parts.map(Ok::<_, Infallible>)));
             let mut response = with_body(StatusCode::OK, body);
@@ -126,24 +166,4 @@ fn render(
     };
     response.headers_mut().insert(CACHE_CONTROL, PRIVATE);
     Ok(response)
-}
-
-/// The upstream's own status, headers and bytes, less what a client would take for the gateway's word.
-fn raw(answer: &Answer) -> Response {
-    let mut response = Response::new(Body::from(answer.body.clone()));
-    *response.status_mut() = StatusCode::from_u16(answer.status)
-        .ok()
-        .filter(|status| !status.is_informational())
-        .unwrap_or(StatusCode::BAD_GATEWAY);
-    let binds_our_origin = |name| matches!(name, "alt-svc" | "strict-transport-security" | "clear-site-data");
-    for (name, value) in answer.headers.iter() {
-        if !(is_the_gateways(name) || binds_our_origin(name) || name == "content-length")
-            && let (Ok(name), Ok(value)) = (HeaderName::try_from(name), HeaderValue::try_from(value))
-        {
-            response.headers_mut().append(name, value);
-        }
-    }
-    // An upstream's page must not run as ours.
-    response.headers_mut().insert(CONTENT_SECURITY_POLICY, HeaderValue::from_static("sandbox"));
-    response
 }

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use axum::Router;
 use axum::response::{IntoResponse, Response};
-use http::header::{CONTENT_LENGTH, ORIGIN};
+use http::header::ORIGIN;
 use http::{Method, Request};
 use hyper::body::{Body, Incoming};
 use hyper::server::conn::http1;
@@ -20,7 +20,7 @@ use tollmesh_program::cors;
 use tower_service::Service;
 
 use super::peer::{Peer, RateLimit};
-use super::watchdog::Bark;
+use super::watchdog::{Bark, Watched};
 use super::{Wire, proxy};
 use crate::failure::Failure;
 use crate::gateway::Gateway;
@@ -73,12 +73,14 @@ impl Server {
 
     /// `None` once the connection is closed or upgraded.
     async fn serve_until_idle(&self, wire: Wire, from: IpAddr, deadline: &mut Instant) -> Option<Wire> {
-        let watchdog = &*wire.watchdog.clone();
+        let watchdog = &wire.watchdog.clone();
         let service = service_fn(|request| async move {
             watchdog.answering();
             let response = self.answer(request, from).await;
-            let declared = || response.headers().get(CONTENT_LENGTH)?.to_str().ok()?.parse().ok();
-            watchdog.answered(response.body().size_hint().exact().or_else(declared));
+            let Some(size) = response.body().size_hint().exact() else {
+                return Ok(response.map(|body| Watched::wrap(body, watchdog.clone())));
+            };
+            watchdog.answered(size);
             Ok::<_, Infallible>(response)
         });
         let mut builder = http1::Builder::new();
@@ -107,6 +109,8 @@ impl Server {
             proxy::answer(&self.gateway, request).await
         } else if request.method() == Method::OPTIONS {
             cors::preflight(request.headers())
+        } else if request.uri().path().starts_with(proxy::TARGETS) {
+            Box::pin(proxy::answer(&self.gateway, request)).await
         } else {
             request.extensions_mut().insert(peer);
             let Ok(response) = Box::pin(self.router.clone().call(request)).await;

@@ -3,9 +3,15 @@
 //! One timer serves a connection. hyper's own would be set and cancelled for every request, and does
 //! not watch writes.
 
+use std::pin::Pin;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
+use axum::body::{Body, HttpBody};
+use bytes::Bytes;
+use hyper::body::Frame;
 use tokio::time::{Instant, sleep};
 
 /// A caller gets the time to read a reply at this rate, beyond the header time-out.
@@ -20,6 +26,10 @@ const ANSWERED: u64 = 2;
 pub(super) struct Watchdog {
     /// One of the marks above; `ANSWERED` has the size of the reply added to it.
     activity: AtomicU64,
+    /// Bytes so far of a reply that is still being made.
+    streamed: AtomicU64,
+    /// Milliseconds for which the caller has not kept up with it.
+    lag: AtomicU64,
     /// The socket would not take all that hyper had for it.
     pub is_write_blocked: AtomicBool,
 }
@@ -35,9 +45,8 @@ impl Watchdog {
         self.activity.store(ANSWERING, Relaxed);
     }
 
-    /// Without a size the reply is still being made, so the connection is never taken for idle.
-    pub fn answered(&self, reply_bytes: Option<u64>) {
-        self.activity.store(reply_bytes.map_or(ANSWERING, |bytes| bytes.saturating_add(ANSWERED)), Relaxed);
+    pub fn answered(&self, reply_bytes: u64) {
+        self.activity.store(reply_bytes.saturating_add(ANSWERED), Relaxed);
     }
 
     /// Each reply moves `deadline` on.
@@ -45,16 +54,60 @@ impl Watchdog {
         loop {
             sleep(LOOK_EVERY).await;
             match self.activity.load(Relaxed) {
+                ANSWERING if self.streamed.load(Relaxed) > 0 && self.is_write_blocked.load(Relaxed) => {
+                    let lag = self.lag.fetch_add(LOOK_EVERY.as_millis() as u64, Relaxed);
+                    if Duration::from_millis(lag) > timeout + reading(self.streamed.load(Relaxed)) {
+                        return Bark::TooSlow;
+                    }
+                }
                 ANSWERING => {}
                 QUIET if Instant::now() >= *deadline => return Bark::TooSlow,
                 QUIET if self.is_write_blocked.load(Relaxed) => {}
                 QUIET => return Bark::Idle,
                 answered => {
-                    let reading = Duration::from_millis((answered - ANSWERED) / SLOWEST_BYTES_PER_MILLI);
-                    *deadline = Instant::now() + timeout + reading;
+                    *deadline = Instant::now() + timeout + reading(answered - ANSWERED);
                     self.activity.store(QUIET, Relaxed);
                 }
             }
         }
+    }
+}
+
+fn reading(bytes: u64) -> Duration {
+    Duration::from_millis(bytes / SLOWEST_BYTES_PER_MILLI)
+}
+
+/// A body that is still being made. Its connection is not idle until it has ended.
+pub(super) struct Watched {
+    body: Body,
+    watchdog: Arc<Watchdog>,
+}
+
+impl Watched {
+    pub fn wrap(body: Body, watchdog: Arc<Watchdog>) -> Body {
+        Body::new(Self { body, watchdog })
+    }
+}
+
+impl HttpBody for Watched {
+    type Data = Bytes;
+    type Error = axum::Error;
+
+    fn poll_frame(
+        mut self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+    ) -> Poll<Option<Result<Frame<Bytes>, axum::Error>>> {
+        let frame = ready!(Pin::new(&mut self.body).poll_frame(context));
+        if let Some(Ok(frame)) = &frame {
+            self.watchdog.streamed.fetch_add(frame.data_ref().map_or(0, Bytes::len) as u64, Relaxed);
+        }
+        Poll::Ready(frame)
+    }
+}
+
+impl Drop for Watched {
+    fn drop(&mut self) {
+        self.watchdog.lag.store(0, Relaxed);
+        self.watchdog.answered(self.watchdog.streamed.swap(0, Relaxed));
     }
 }

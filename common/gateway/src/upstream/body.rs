@@ -1,4 +1,4 @@
-//! Reading a reply whole, and undoing its compression, within the size limit.
+//! Reading a reply, and undoing its compression, within the size limit.
 
 use async_compression::tokio::bufread::{
     BrotliDecoder, DeflateDecoder, GzipDecoder, ZlibDecoder, ZstdDecoder,
@@ -15,37 +15,48 @@ use tollmesh_core::reply::{Answer, Headers};
 
 use super::describe;
 use crate::budget::Room;
-use crate::engine::FetchError;
+use crate::engine::{FetchError, Gate, Head};
 use crate::http::Gathered;
 
 const CODINGS_MAX: usize = 3;
 /// 8 MiB, the most that HTTP lets a zstd frame ask of its reader.
 const ZSTD_WINDOW_LOG: u32 = 23;
 
+/// With a `gate`, a successful reply that needs no decoding is fed to callers as it comes.
 pub(super) async fn read(
     response: Response<Incoming>,
     limit: u64,
+    gate: Option<&mut (dyn Gate + '_)>,
     room: &mut Room,
 ) -> Result<Answer, FetchError> {
     let (mut head, mut incoming) = response.into_parts();
     if incoming.size_hint().lower() > limit {
         return Err(FetchError::TooLarge);
     }
-    let mut gathered = Gathered::default();
+    let is_plain = || head.headers.get_all(CONTENT_ENCODING).iter().all(|coding| coding == "identity");
+    let feed = gate.filter(|_| !incoming.is_end_stream() && is_plain()).and_then(|gate| {
+        head.headers.remove(CONTENT_ENCODING);
+        gate.feed(Head::of_stream(head.status, Headers::of(&head.headers), incoming.size_hint().exact())?)
+    });
+    let (mut gathered, mut size) = (Gathered::default(), 0);
     while !incoming.is_end_stream()
         && let Some(frame) = incoming.frame().await
     {
         let Ok(data) = frame.map_err(|error| FetchError::Broken(describe(&error)))?.into_data() else {
             continue;
         };
-        if (gathered.size() + data.len()) as u64 > limit {
+        size += data.len() as u64;
+        if size > limit {
             return Err(FetchError::TooLarge);
         }
-        room.grow(data.len()).await;
-        gathered.push(data);
+        room.fit(data.len()).await?;
+        match &feed {
+            Some(feed) => feed.append(&data),
+            None => gathered.push(data),
+        }
     }
 
-    let mut body = gathered.into_bytes();
+    let mut body = feed.map_or_else(|| gathered.into_bytes(), |feed| feed.seal());
     if !body.is_empty() && head.headers.contains_key(CONTENT_ENCODING) {
         let listed = head.headers.get_all(CONTENT_ENCODING).iter().map(|value| value.to_str().unwrap_or("?"));
         let codings: Vec<String> =
@@ -83,7 +94,7 @@ async fn decode(
             if (plain.len() + count) as u64 > limit {
                 return Err(FetchError::TooLarge);
             }
-            room.grow(count).await;
+            room.fit(count).await?;
             plain.extend_from_slice(&piece[..count]);
             tokio::task::yield_now().await;
         }

@@ -38,8 +38,11 @@ pub enum Alpn {
     Http1Or2,
 }
 
+#[derive(Clone)]
 pub struct Dialer {
     pub guard: Guard,
+    /// It dials only what the operator has named, which may be anywhere.
+    is_exempt: bool,
     hosts: Hosts,
     resolver: TokioResolver,
     http1: TlsConnector,
@@ -58,11 +61,16 @@ impl Dialer {
         };
         Ok(Self {
             guard: Guard { allow_loopback: config.allow_loopback },
+            is_exempt: false,
             hosts: config.allowed_hosts.clone(),
             resolver: resolver(config)?,
             http1: offering(&[b"http/1.1"]),
             http1_or_2: offering(&[b"h2", b"http/1.1"]),
         })
+    }
+
+    pub(super) fn unguarded(&self) -> Self {
+        Self { is_exempt: true, hosts: Hosts::default(), ..self.clone() }
     }
 
     /// Whether `origin` has an address that may be reached.
@@ -94,7 +102,7 @@ impl Dialer {
                 }
             }
         };
-        addresses.retain(|address| self.guard.allows(*address));
+        addresses.retain(|address| self.is_exempt || self.guard.allows(*address));
         if addresses.is_empty() {
             return Err(Failure::Forbidden(format!("{host} has no public address")));
         }

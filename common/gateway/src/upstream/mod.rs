@@ -20,7 +20,7 @@ pub use self::dial::{Alpn, Dialer, Stream};
 use self::pool::{Pool, SendError};
 use crate::budget::Room;
 use crate::config::UpstreamConfig;
-use crate::engine::{Executor, FetchError, Fetched, Gate};
+use crate::engine::{Executor, Feed, FetchError, Fetched, Gate, Head};
 use crate::failure::Failure;
 
 const REDIRECTS_MAX: usize = 5;
@@ -38,6 +38,10 @@ impl Upstream {
         Ok(Self { dialer: Dialer::new(config)?, pool: Pool::start(), timeout, reply_size })
     }
 
+    pub(crate) fn unguarded(&self) -> Self {
+        Self { dialer: self.dialer.unguarded(), pool: Pool::start(), ..*self }
+    }
+
     /// Follows redirects. One that cannot be followed is the answer.
     pub async fn fetch(
         &self,
@@ -46,7 +50,7 @@ impl Upstream {
         room: &mut Room,
     ) -> Result<Answer, FetchError> {
         let deadline = Instant::now() + self.timeout;
-        let mut answer = self.exchange(outbound, gate, room, deadline).await?;
+        let mut answer = self.exchange(outbound, outbound.is_safe(), gate, room, deadline).await?;
         let mut hop = Cow::Borrowed(outbound);
         for _ in 0..REDIRECTS_MAX {
             let Some(next) = self.redirected(&hop, &answer) else { break };
@@ -56,7 +60,8 @@ impl Upstream {
                 {
                     return None;
                 }
-                Some(self.exchange(&next, gate, room, deadline).await)
+                let mut hop_gate = Hop { gate: &mut *gate, streams: outbound.is_safe() || !next.is_safe() };
+                Some(self.exchange(&next, next.is_safe(), &mut hop_gate, room, deadline).await)
             });
             answer = match followed.await {
                 None => break,
@@ -92,14 +97,16 @@ impl Upstream {
         Some(next)
     }
 
-    async fn exchange(
+    /// Follows no redirect. Only a `safe` request is sent again, if a pooled connection proves dead.
+    pub(crate) async fn exchange(
         &self,
         outbound: &Outbound,
+        safe: bool,
         gate: &mut dyn Gate,
         room: &mut Room,
         deadline: Instant,
     ) -> Result<Answer, FetchError> {
-        let (origin, safe) = (&outbound.target.origin, outbound.is_safe());
+        let origin = &outbound.target.origin;
         let mut pooled = self.pool.take(origin, safe);
         loop {
             let is_fresh = pooled.is_none();
@@ -122,13 +129,36 @@ impl Upstream {
                     Err(SendError::Unsent(why)) => return Err(FetchError::Unreachable(why)),
                     Err(SendError::Failed(why)) => return Err(FetchError::Broken(why)),
                 };
-                body::read(response, self.reply_size, room).await.map(Some)
+                let streams = gate.streams() && outbound.method != Method::HEAD;
+                body::read(response, self.reply_size, streams.then_some(&mut *gate), room).await.map(Some)
             };
             if let Some(answer) = timeout_at(deadline, whole).await.map_err(|_| FetchError::Timeout)?? {
                 self.pool.put(origin, connection);
                 return Ok(answer);
             }
         }
+    }
+}
+
+/// The gate for a redirect. If the read that follows a write breaks, the write's own answer stands, so
+/// that read's head cannot be shown early.
+struct Hop<'a> {
+    gate: &'a mut dyn Gate,
+    streams: bool,
+}
+
+#[async_trait]
+impl Gate for Hop<'_> {
+    async fn open(&mut self) -> Result<(), FetchError> {
+        self.gate.open().await
+    }
+
+    fn streams(&self) -> bool {
+        self.streams && self.gate.streams()
+    }
+
+    fn feed(&mut self, head: Head) -> Option<Feed> {
+        self.gate.feed(head)
     }
 }
 

@@ -262,7 +262,9 @@ impl Client {
         let http = self.pool(&request.url).map_err(unreachable)?;
         let call = http.request(request.method.clone(), request.url.clone()).headers(headers);
         let mut response = call.body(request.body.clone()).send().await.map_err(unreachable)?;
-        let body = web::read_body(&mut response, REPLY_BYTES_MAX).await.map_err(unreachable)?;
+        let watcher = request.watcher.as_ref().filter(|_| response.status().is_success());
+        let follow = |so_far: &[u8]| watcher.iter().for_each(|watcher| watcher.lock().follow(so_far));
+        let body = web::watch_body(&mut response, REPLY_BYTES_MAX, follow).await.map_err(unreachable)?;
         Ok(Reply {
             status: response.status(),
             headers: std::mem::take(response.headers_mut()),

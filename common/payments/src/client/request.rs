@@ -1,8 +1,11 @@
 //! What the paying client sends and gets.
 
+use std::sync::Arc;
+
 use bytes::Bytes;
 use http::header::CONTENT_TYPE;
 use http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode};
+use parking_lot::Mutex;
 use tollmesh_core::money::{Amount, Usd};
 use url::Url;
 
@@ -16,6 +19,25 @@ pub struct Request {
     pub(super) url: Url,
     pub(super) headers: HeaderMap,
     pub(super) body: Bytes,
+    pub(super) watcher: Option<Arc<Mutex<Watcher>>>,
+}
+
+pub(super) struct Watcher {
+    /// Bytes that it has been given.
+    shown: usize,
+    show: Show,
+}
+
+type Show = Box<dyn FnMut(&[u8]) + Send>;
+
+impl Watcher {
+    /// A call that is repeated gets its stream from the first byte again.
+    pub(super) fn follow(&mut self, body: &[u8]) {
+        if body.len() > self.shown {
+            (self.show)(&body[self.shown..]);
+            self.shown = body.len();
+        }
+    }
 }
 
 impl Request {
@@ -29,7 +51,7 @@ impl Request {
             let key = HeaderValue::try_from(hex::encode(rand::random::<[u8; 32]>()));
             headers.insert("idempotency-key", key.expect("hex is a valid header value"));
         }
-        Self { method, url, headers, body: Bytes::new() }
+        Self { method, url, headers, body: Bytes::new(), watcher: None }
     }
 
     /// A request for `route`, such as `/balance?usd=5`, under a gateway's base URL.
@@ -58,6 +80,12 @@ impl Request {
     #[must_use]
     pub fn body(self, body: impl Into<Bytes>) -> Self {
         Self { body: body.into(), ..self }
+    }
+
+    /// Hands a successful reply's body to `show` as it arrives, each byte once. Use it for one `send`.
+    #[must_use]
+    pub fn watch(self, show: impl FnMut(&[u8]) + Send + 'static) -> Self {
+        Self { watcher: Some(Arc::new(Mutex::new(Watcher { shown: 0, show: Box::new(show) }))), ..self }
     }
 }
 

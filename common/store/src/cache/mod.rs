@@ -188,7 +188,7 @@ impl ReplyCache {
 #[cfg(test)]
 mod tests {
     use tollmesh_core::reply::{Answer, Life, Outcome, Recorded};
-    use tollmesh_core::run::RequestOrder;
+    use tollmesh_core::run::{RequestOrder, Service};
 
     use super::*;
 
@@ -200,7 +200,13 @@ mod tests {
         let answer =
             Answer { status: 200, reason: None, headers: Default::default(), body: vec![b'a'; size].into() };
         let outcome = Outcome::Answered { answer, node: None };
-        let order = RequestOrder { key: key(0), content: None, ttl_millis: 3_600_000, safe: true };
+        let order = RequestOrder {
+            key: key(0),
+            content: None,
+            ttl_millis: 3_600_000,
+            safe: true,
+            service: Service::Proxy,
+        };
         let life = Life::of(&outcome, &order, Timestamp::now());
         Arc::new(Reply::new(Recorded { run: RunId(run), life, content: None, outcome }))
     }

@@ -34,7 +34,9 @@ impl Journal {
         for (id, live) in books.runs_of(&wanted.key) {
             let run = &live.run;
             let life = run.life();
-            if life.is_some_and(|life| life.ends() <= arrived || (wanted.safe && run.deadline <= arrived)) {
+            // A read's run stands only for a free rerun, which money that has gone back does not buy.
+            let is_spent = |life: Life| wanted.safe && (run.deadline <= arrived || life.credited);
+            if life.is_some_and(|life| life.ends() <= arrived || is_spent(life)) {
                 continue;
             }
             if wanted.conflicts_with(run.request().and_then(RequestOrder::content)) {

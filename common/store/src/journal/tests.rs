@@ -28,6 +28,7 @@ fn request(n: u8, safe: bool) -> Order {
         content: None,
         ttl_millis: 900_000,
         safe,
+        service: tollmesh_core::run::Service::Proxy,
     })
 }
 

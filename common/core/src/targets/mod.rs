@@ -1,0 +1,145 @@
+//! Targets: upstreams that the operator sells, route by route, with a credential that callers never see.
+
+mod path;
+mod price;
+#[cfg(test)]
+mod tests;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use http::{HeaderName, HeaderValue, Method};
+use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
+
+pub use self::path::Pattern;
+pub(crate) use self::path::normalise;
+pub use self::price::Pricing;
+pub(crate) use self::price::names;
+use crate::digest::Digest;
+use crate::money::Usd;
+use crate::request::{Origin, Outbound, RequestError};
+
+/// All the targets of one gateway.
+#[derive(Default)]
+pub struct Catalog(pub Vec<Arc<Listing>>);
+
+/// One target.
+pub struct Listing {
+    pub name: String,
+    pub origin: Origin,
+    /// The base URL's path, which has no parameter.
+    pub base: Pattern,
+    pub credential: Option<Credential>,
+    pub forwarded: Vec<HeaderName>,
+    pub routes: Vec<Route>,
+}
+
+pub struct Credential {
+    pub secret: String,
+    pub place: Place,
+}
+
+pub enum Place {
+    Header(HeaderName, HeaderValue),
+    /// A query parameter's name.
+    Query(String),
+}
+
+pub struct Route {
+    pub method: Method,
+    pub pattern: Pattern,
+    pub pricing: Pricing,
+    pub ttl: Duration,
+    pub timeout: Duration,
+    pub safe: bool,
+    pub idempotent: bool,
+    /// Why it cannot be served, if that is known in advance.
+    pub closed: Option<String>,
+}
+
+/// The route that a request is for, and its price.
+#[derive(Clone)]
+pub struct Booking {
+    pub listing: Arc<Listing>,
+    route: usize,
+    pub price: Usd,
+    /// Below the base URL, normalised, and without the query.
+    pub path: String,
+}
+
+impl Catalog {
+    pub fn has_origin(&self, origin: &Origin) -> bool {
+        self.0.iter().any(|listing| listing.origin == *origin)
+    }
+
+    /// For `/t/<name><path>`.
+    pub(crate) fn by_name(&self, name: &str, method: &Method, path: &str) -> Result<Booking, RequestError> {
+        let find = || book(self.0.iter().find(|listing| listing.name == name)?, method, &normalise(path)?);
+        find().ok_or(RequestError::Unlisted)
+    }
+
+    /// For a whole URL. Of targets on one origin, the first that lists the route takes it.
+    pub(crate) fn by_url(&self, outbound: &Outbound) -> Result<Booking, RequestError> {
+        let segments = normalise(outbound.target.path.path()).ok_or(RequestError::Unlisted)?;
+        let mut on_origin = self.0.iter().filter(|listing| listing.origin == outbound.target.origin);
+        let below = |listing: &Arc<Listing>| book(listing, &outbound.method, listing.base.strip(&segments)?);
+        on_origin.find_map(below).ok_or(RequestError::Unlisted)
+    }
+}
+
+/// Its price is still to be set.
+fn book(listing: &Arc<Listing>, method: &Method, segments: &[String]) -> Option<Booking> {
+    // Many upstreams ignore letter case, so `/a/DEAR` must not be sold as `/a/:id` beside `/a/dear`.
+    let routes = listing.routes.iter().enumerate();
+    let alike = routes.filter(|(_, route)| route.method == method && route.pattern.resembles(segments));
+    let (route, best) = alike.min_by(|(_, one), (_, other)| one.pattern.precedence(&other.pattern))?;
+    Some(Booking { listing: listing.clone(), route, price: Usd::ZERO, path: best.pattern.fill(segments)? })
+}
+
+impl Booking {
+    pub fn route(&self) -> &Route {
+        &self.listing.routes[self.route]
+    }
+
+    pub fn is_free(&self) -> bool {
+        self.price == Usd::ZERO
+    }
+
+    /// `outbound` as its upstream gets it. Nothing else adds the credential, so no key, node or log has it.
+    pub fn authorise(&self, outbound: &Outbound, run: Digest) -> Outbound {
+        let mut outbound = outbound.clone();
+        let ours =
+            [("x-tollmesh-paid-usd", self.price.to_string()), ("x-tollmesh-run", hex::encode(&run.0[..16]))];
+        outbound.headers.extend(ours.map(|(name, value)| {
+            (HeaderName::from_static(name), value.try_into().expect("digits fit a header"))
+        }));
+        match &self.listing.credential {
+            None => {}
+            Some(Credential { place: Place::Header(name, value), .. }) => {
+                outbound.headers.push((name.clone(), value.clone()));
+            }
+            Some(Credential { place: Place::Query(name), secret }) => {
+                let path = &outbound.target.path;
+                let joint = if path.query().is_some() { '&' } else { '?' };
+                let path = format!("{path}{joint}{name}={}", encoded(secret));
+                outbound.target.path = path.try_into().expect("a URL and a credential are both bounded");
+            }
+        }
+        outbound
+    }
+
+    /// Whether a reply's header would hand over the operator's session, or its credential.
+    pub fn gives_away(&self, name: &str, value: &[u8]) -> bool {
+        let has_secret = |Credential { secret, .. }: &Credential| {
+            let decoded = percent_encoding::percent_decode(value).decode_utf8_lossy();
+            decoded.contains(secret) || String::from_utf8_lossy(value).contains(secret)
+        };
+        name == "set-cookie" || self.listing.credential.as_ref().is_some_and(has_secret)
+    }
+}
+
+fn encoded(text: &str) -> impl std::fmt::Display {
+    const RESERVED: &percent_encoding::AsciiSet =
+        &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
+    utf8_percent_encode(text, RESERVED)
+}

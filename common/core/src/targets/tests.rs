@@ -1,0 +1,134 @@
+use bytes::Bytes;
+use http::HeaderMap;
+use rand::seq::IndexedRandom;
+use rand::{Rng, SeedableRng, rngs::StdRng};
+use serde_json::json;
+
+use super::*;
+use crate::guard::Guard;
+use crate::request::{ProxyRequest, Schemes, Target, TargetCall};
+
+const CENT: Usd = Usd::micros(10_000);
+
+fn catalog() -> Catalog {
+    let route = |path, pricing| Route {
+        method: Method::GET,
+        pattern: Pattern::parse(path).unwrap(),
+        pricing,
+        ttl: Duration::from_secs(60),
+        timeout: Duration::from_secs(60),
+        safe: true,
+        idempotent: false,
+        closed: None,
+    };
+    let (target, _) =
+        Target::parse("url", "https://api.example.com", Schemes::Http, Guard::default()).unwrap();
+    Catalog(vec![Arc::new(Listing {
+        name: "shop".into(),
+        origin: target.origin,
+        base: Pattern::parse_base("/v1/").unwrap(),
+        credential: Some(Credential { secret: "s&cret".into(), place: Place::Query("key".into()) }),
+        forwarded: Vec::new(),
+        routes: vec![
+            route("/items/:id", Pricing::Fixed(CENT)),
+            route("/items/dear", Pricing::Fixed(Usd::dollars(1))),
+            route("/pay", Pricing::Parameter { name: "usd".into(), min: CENT, max: Usd::dollars(5) }),
+        ],
+    })])
+}
+
+fn by_name(url: &str) -> Result<ProxyRequest, RequestError> {
+    let (path, query) = url.split_once('?').map_or((url, None), |(path, query)| (path, Some(query)));
+    let headers = &HeaderMap::new();
+    let call = TargetCall { name: "shop", method: Method::GET, path, query, headers, body: Bytes::new() };
+    ProxyRequest::for_target(&catalog(), call, 128)
+}
+
+fn by_url(url: &str) -> Result<ProxyRequest, RequestError> {
+    let body = json!({"target_url": format!("https://API.example.com:443/v1{url}")}).to_string();
+    ProxyRequest::parse(&HeaderMap::new(), body.as_bytes(), 128, Guard::default(), &catalog())
+}
+
+fn sent(request: ProxyRequest) -> (String, Usd) {
+    let booking = request.job.booking.expect("a booking");
+    (booking.authorise(&request.job.outbound, Digest([0; 32])).target.path.to_string(), booking.price)
+}
+
+#[test]
+fn both_ways_in_give_one_key_one_price_and_the_credential() {
+    for (url, path, price) in [
+        ("/items/7?a=1", "/v1/items/7?a=1&key=s%26cret", CENT),
+        ("/x/../items/%64ear", "/v1/items/dear?key=s%26cret", Usd::dollars(1)),
+        ("/pay?usd=2.5", "/v1/pay?usd=2.5&key=s%26cret", Usd::micros(2_500_000)),
+    ] {
+        let (named, whole) = (by_name(url).unwrap(), by_url(url).unwrap());
+        assert_eq!(named.wanted.key, whole.wanted.key, "{url}");
+        assert_eq!([sent(named), sent(whole)], [(path.to_owned(), price), (path.to_owned(), price)]);
+    }
+}
+
+#[test]
+fn a_query_cannot_name_a_second_price_another_method_or_the_credential() {
+    for query in [
+        "",
+        "usd=0",
+        "usd=6",
+        "usd=1&usd=5",
+        "usd=1&USD[]=5",
+        "usd=1;usd=5",
+        "usd=1&key=x",
+        "usd=1&_method=PUT",
+    ] {
+        assert!(matches!(by_name(&format!("/pay?{query}")), Err(RequestError::Invalid(_))), "{query}");
+    }
+}
+
+#[test]
+fn whatever_the_path_only_a_listed_route_is_sent_and_at_its_own_price() {
+    let pieces = [
+        "items",
+        "items",
+        "items",
+        "dear",
+        "DEAR",
+        "admin",
+        "7",
+        ".",
+        "..",
+        "%2e%2e",
+        "%252e%252e",
+        "..;",
+        "%2f",
+        "%5c",
+        "\\",
+        "%00",
+        "%0d%0a",
+        "%3f",
+        "%23",
+        ";",
+        " ",
+        "%20",
+        "é",
+        "%c0%af",
+        "/",
+        "",
+    ];
+    let (mut rng, mut sold) = (StdRng::seed_from_u64(5), 0);
+    for _ in 0..5_000 {
+        let mut path = String::from("/items");
+        for _ in 0..rng.random_range(1..5) {
+            path.extend([if rng.random_bool(0.6) { "/" } else { "" }, pieces.choose(&mut rng).unwrap()]);
+        }
+        for request in [by_name(&path), by_url(&path)].into_iter().flatten() {
+            let (sent, price) = sent(request);
+            let id = sent.strip_prefix("/v1/items/").and_then(|rest| rest.strip_suffix("?key=s%26cret"));
+            let id = percent_encoding::percent_decode_str(id.expect(&sent)).decode_utf8().unwrap();
+            assert!(!id.contains(['/', '\\', '%', ';', '?', '#', '\0', '\r']), "{path} became {sent}");
+            let trimmed = id.trim_matches([' ', '.']);
+            assert!(!trimmed.is_empty(), "{path} became {sent}");
+            assert_eq!(price > CENT, id.trim_end_matches([' ', '.']).eq_ignore_ascii_case("dear"), "{path}");
+            sold += 1;
+        }
+    }
+    assert!(sold > 500, "only {sold} paths were sold");
+}

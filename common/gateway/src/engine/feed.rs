@@ -1,0 +1,177 @@
+//! A reply that is shared while it is still arriving.
+//!
+//! A run's owner makes a [`Feed`] from the head, appends the body, and ends it. Each [`Follower`] reads
+//! from the first byte at its own pace. There is one copy of the body, and no follower holds the owner up.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use http::StatusCode;
+use tokio::sync::watch;
+use tollmesh_core::digest::Digest;
+use tollmesh_core::reply::Headers;
+
+/// The most that a follower copies out at once.
+const PIECE_BYTES_MAX: usize = 32 * 1024;
+/// An abort drops whatever is still unwritten or unread, and a stream's last words often say why it broke.
+const BEFORE_ABORT: Duration = Duration::from_millis(100);
+
+pub struct Head {
+    pub status: u16,
+    pub headers: Headers,
+    /// Of the body, where the upstream stated it.
+    pub length: Option<u64>,
+}
+
+impl Head {
+    /// `None` for a reply that is given only whole: a failure, which may have to be credited first, or a
+    /// head with no body, which nobody may see before it is recorded.
+    pub fn of_stream(status: StatusCode, headers: Headers, length: Option<u64>) -> Option<Self> {
+        let has_body = length != Some(0) && status != StatusCode::NO_CONTENT;
+        (status.is_success() && has_body).then_some(Self { status: status.as_u16(), headers, length })
+    }
+}
+
+#[derive(Default)]
+struct Progress {
+    growing: Vec<u8>,
+    /// Takes over from `growing` once the body has all arrived.
+    sealed: Bytes,
+    end: Option<Result<(), Broken>>,
+}
+
+#[derive(Clone, Copy, Debug, thiserror::Error)]
+#[error("the stream broke off")]
+pub struct Broken;
+
+#[derive(Clone)]
+pub struct Feed {
+    head: Arc<Head>,
+    /// What is being executed, if it is under an idempotency key.
+    content: Option<Digest>,
+    progress: watch::Sender<Progress>,
+}
+
+impl Feed {
+    pub fn new(head: Head, content: Option<Digest>) -> Self {
+        Self { head: Arc::new(head), content, progress: watch::Sender::default() }
+    }
+
+    pub fn append(&self, piece: &[u8]) {
+        self.progress.send_modify(|progress| progress.growing.extend_from_slice(piece));
+    }
+
+    /// The whole body, after the last append. Followers still wait for [`Self::end`].
+    pub fn seal(&self) -> Bytes {
+        self.progress.send_modify(|progress| progress.sealed = std::mem::take(&mut progress.growing).into());
+        self.progress.borrow().sealed.clone()
+    }
+
+    /// With `Ok` only once the reply is recorded.
+    pub fn end(&self, end: Result<(), Broken>) {
+        self.progress.send_modify(|progress| progress.end = Some(end));
+    }
+
+    pub fn follow(&self) -> Follower {
+        Follower {
+            head: self.head.clone(),
+            content: self.content,
+            progress: self.progress.subscribe(),
+            offset: 0,
+        }
+    }
+
+    pub fn is_followed(&self) -> bool {
+        self.progress.receiver_count() > 0
+    }
+}
+
+#[derive(Clone)]
+pub struct Follower {
+    pub head: Arc<Head>,
+    pub(super) content: Option<Digest>,
+    progress: watch::Receiver<Progress>,
+    offset: usize,
+}
+
+impl Progress {
+    /// A caller that has as many bytes as the head stated takes the reply for whole, so the last of them
+    /// waits for the end.
+    fn readable(&self, length: Option<u64>) -> &[u8] {
+        let body = if self.sealed.is_empty() { &self.growing[..] } else { &self.sealed };
+        let would_be_whole = length == Some(body.len() as u64) && !matches!(self.end, Some(Ok(())));
+        &body[..body.len().saturating_sub(would_be_whole.into())]
+    }
+}
+
+impl Follower {
+    /// The next bytes, or `None` after the last of a whole reply. All that came before a break is given first.
+    pub async fn next(&mut self) -> Result<Option<Bytes>, Broken> {
+        let next = self.read().await;
+        if next.is_err() {
+            tokio::time::sleep(BEFORE_ABORT).await;
+        }
+        next
+    }
+
+    async fn read(&mut self) -> Result<Option<Bytes>, Broken> {
+        let (offset, length) = (self.offset, self.head.length);
+        let has_news =
+            |progress: &Progress| progress.readable(length).len() > offset || progress.end.is_some();
+        let progress = self.progress.wait_for(has_news).await.map_err(|_| Broken)?;
+        let unread = &progress.readable(length)[offset..];
+        if unread.is_empty() {
+            return progress.end.unwrap_or(Err(Broken)).map(|()| None);
+        }
+        let piece = Bytes::copy_from_slice(&unread[..unread.len().min(PIECE_BYTES_MAX)]);
+        self.offset += piece.len();
+        Ok(Some(piece))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use futures_util::FutureExt;
+
+    use super::*;
+
+    fn feed(length: Option<u64>) -> Feed {
+        Feed::new(Head { status: 200, headers: Headers::default(), length }, None)
+    }
+
+    /// What can be read now, and how it ended if it has.
+    fn drain(mut follower: Follower) -> (Vec<u8>, Option<bool>) {
+        let mut bytes = Vec::new();
+        loop {
+            match follower.read().now_or_never() {
+                Some(Ok(Some(piece))) => bytes.extend(piece),
+                end => return (bytes, end.map(|end| end.is_ok())),
+            }
+        }
+    }
+
+    #[test]
+    fn a_reply_looks_whole_only_once_it_has_ended_well() {
+        for (length, early) in [(Some(4), "abc"), (None, "abcd")] {
+            let feed = feed(length);
+            feed.append(b"ab");
+            feed.append(b"cd");
+            assert_eq!(feed.seal(), "abcd");
+            assert_eq!(drain(feed.follow()), (early.into(), None));
+            feed.end(Err(Broken));
+            assert_eq!(drain(feed.follow()), (early.into(), Some(false)));
+            feed.end(Ok(()));
+            assert_eq!(drain(feed.follow()), ("abcd".into(), Some(true)));
+        }
+    }
+
+    #[test]
+    fn an_owner_that_vanishes_breaks_the_stream() {
+        let feed = feed(None);
+        feed.append(&[7; 100_000]);
+        let follower = feed.follow();
+        drop(feed);
+        assert_eq!(drain(follower), (vec![7; 100_000], Some(false)));
+    }
+}

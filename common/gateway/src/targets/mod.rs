@@ -1,0 +1,53 @@
+//! Targets: their config, and the executor that calls them.
+//!
+//! A target is always called by the gateway that sells it, so its credential reaches no node.
+
+mod config;
+mod credential;
+mod route;
+
+use async_trait::async_trait;
+use tollmesh_core::digest::{Digest, Hasher};
+use tollmesh_core::request::Job;
+
+pub use self::config::{TargetConfig, TargetsConfig, catalog};
+pub use self::route::RouteConfig;
+use crate::budget::Room;
+use crate::engine::{Executor, FetchError, Fetched, Gate};
+use crate::failure::Failure;
+use crate::upstream::Upstream;
+
+pub(crate) struct Seller {
+    /// Has no guard, and connections of its own, which no other request can borrow.
+    upstream: Upstream,
+    /// Run numbers are unique in one journal, and an upstream may serve several gateways.
+    run_salt: Digest,
+}
+
+impl Seller {
+    pub fn new(upstream: &Upstream, server_key: &[u8; 32]) -> Self {
+        Self { upstream: upstream.unguarded(), run_salt: Hasher::new("run ids").part(server_key).finish() }
+    }
+}
+
+#[async_trait]
+impl Executor for Seller {
+    async fn admit(&self, job: &Job) -> Result<(), Failure> {
+        if !job.steering.domains.is_empty() {
+            return Err(Failure::NodeUnavailable("a target runs on no node; leave out x-node-domain".into()));
+        }
+        self.upstream.admit(job).await
+    }
+
+    async fn execute(&self, job: &Job, gate: &mut dyn Gate, room: &mut Room) -> Result<Fetched, FetchError> {
+        let booking = job.booking.as_ref().ok_or(FetchError::Stopped)?;
+        let run = match gate.run() {
+            Some(run) => Hasher::new("run id").part(self.run_salt.0).part(run.0.to_be_bytes()).finish(),
+            None => Digest(rand::random()),
+        };
+        let (outbound, route) = (booking.authorise(&job.outbound, run), booking.route());
+        let deadline = tokio::time::Instant::now() + route.timeout;
+        let answer = self.upstream.exchange(&outbound, route.safe, gate, room, deadline).await?;
+        Ok(Fetched { answer, earner: None })
+    }
+}

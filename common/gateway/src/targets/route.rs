@@ -1,0 +1,123 @@
+//! `[[targets.<name>.routes]]`, and its checks.
+
+use std::time::Duration;
+
+use http::Method;
+use serde::{Deserialize, Deserializer, de};
+use tollmesh_core::limits::Limits;
+use tollmesh_core::money::Usd;
+use tollmesh_core::request::{TTL_DEFAULT, quoted};
+use tollmesh_core::setting;
+use tollmesh_core::targets::{Pattern, Pricing, Route};
+
+use super::config::{Fault, fault};
+use super::credential::is_parameter_name;
+
+const METHODS: [Method; 6] =
+    [Method::GET, Method::HEAD, Method::POST, Method::PUT, Method::PATCH, Method::DELETE];
+const STREAM_TIMEOUT: Duration = Duration::from_secs(600);
+const TTL_MAX: Duration = Duration::from_secs(86_400);
+
+#[derive(Clone, Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct RouteConfig {
+    pub method: String,
+    pub path: String,
+    /// Zero makes it free.
+    pub price: Option<Usd>,
+    /// In place of `price`: the query parameter in which a caller names it, and its bounds.
+    pub price_parameter: Option<String>,
+    pub price_min: Option<Usd>,
+    pub price_max: Option<Usd>,
+    #[serde(deserialize_with = "ttl")]
+    pub ttl: Option<Duration>,
+    #[serde(deserialize_with = "timeout")]
+    pub timeout: Option<Duration>,
+    /// By its method, unless it is set.
+    #[serde(rename = "unsafe")]
+    pub is_unsafe: Option<bool>,
+    pub idempotent: bool,
+    /// For a program that knows its upstream cannot serve it: callers get 503 with these words, and no
+    /// challenge.
+    #[serde(skip)]
+    pub closed: Option<String>,
+}
+
+fn timeout<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<Duration>, D::Error> {
+    setting::duration(deserializer).map(Some)
+}
+
+fn ttl<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<Duration>, D::Error> {
+    let value = toml::Value::deserialize(deserializer)?;
+    let is_zero = |text: &str| matches!(text.trim(), "0" | "0s" | "0S");
+    if value.as_integer() == Some(0) || value.as_str().is_some_and(is_zero) {
+        return Ok(Some(Duration::ZERO));
+    }
+    let ttl = setting::duration(value).ok().filter(|ttl| *ttl <= TTL_MAX);
+    ttl.map(Some)
+        .ok_or_else(|| de::Error::custom("expected 0, or a duration such as \"300s\" of at most a day"))
+}
+
+impl RouteConfig {
+    pub fn new(method: &str, path: &str, price: Usd) -> Self {
+        Self { method: method.into(), path: path.into(), price: Some(price), ..Self::default() }
+    }
+
+    /// One whose caller names the price, in the query parameter `name`.
+    pub fn priced_by(method: &str, path: &str, name: &str, min: Usd, max: Usd) -> Self {
+        let (price_parameter, price_min, price_max) = (Some(name.into()), Some(min), Some(max));
+        Self { price: None, price_parameter, price_min, price_max, ..Self::new(method, path, min) }
+    }
+
+    pub(super) fn route(&self, limits: &Limits) -> Result<Route, Fault> {
+        let method =
+            METHODS.into_iter().find(|method| self.method.trim().eq_ignore_ascii_case(method.as_str()));
+        let method = method.ok_or_else(|| {
+            fault(
+                "method",
+                format!("is {}; expected GET, HEAD, POST, PUT, PATCH or DELETE", quoted(&self.method)),
+            )
+        })?;
+        let pattern = Pattern::parse(self.path.trim()).map_err(|words| fault("path", words))?;
+        let pricing = self.pricing()?;
+        let is_free = matches!(pricing, Pricing::Fixed(Usd::ZERO));
+        if is_free && self.ttl.is_some_and(|ttl| !ttl.is_zero()) {
+            return Err(fault("ttl", "must be 0 on a free route, whose replies are not kept"));
+        }
+        if self.idempotent && (is_free || self.is_unsafe == Some(false)) {
+            return Err(fault("idempotent", "is only for a route that is unsafe and has a price"));
+        }
+        // An idempotent route is not streamed, since a broken answer to it is replaced by the next.
+        let usual_timeout = if self.idempotent { limits.upstream_timeout } else { STREAM_TIMEOUT };
+        Ok(Route {
+            safe: !self.is_unsafe.unwrap_or(self.idempotent || !method.is_safe()),
+            method,
+            pattern,
+            pricing,
+            ttl: self.ttl.unwrap_or(if is_free { Duration::ZERO } else { TTL_DEFAULT }),
+            timeout: self.timeout.unwrap_or(usual_timeout),
+            idempotent: self.idempotent,
+            closed: self.closed.clone(),
+        })
+    }
+
+    fn pricing(&self) -> Result<Pricing, Fault> {
+        match (self.price, self.price_parameter.as_deref().map(str::trim), self.price_min, self.price_max) {
+            (Some(price), None, None, None) => Ok(Pricing::Fixed(price)),
+            (Some(_), ..) => {
+                Err(fault("price", "cannot be set with price_parameter, price_min or price_max"))
+            }
+            (None, None, ..) => {
+                Err(fault("price", "is missing; expected dollars, 0 for free, or price_parameter"))
+            }
+            (None, Some(name), ..) if !is_parameter_name(name) => {
+                Err(fault("price_parameter", "must be a name such as \"usd\""))
+            }
+            (None, Some(_), None | Some(Usd::ZERO), _) => Err(fault("price_min", "must be set, and above 0")),
+            (None, Some(name), Some(min), Some(max)) if min <= max => {
+                Ok(Pricing::Parameter { name: name.into(), min, max })
+            }
+            (None, Some(_), ..) => Err(fault("price_max", "must be set, and at least price_min")),
+        }
+    }
+}
