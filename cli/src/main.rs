@@ -1,4 +1,5 @@
 mod balance;
+mod debate;
 mod dev;
 mod fetch;
 mod paying;
@@ -23,6 +24,8 @@ enum Command {
     Fetch(Box<fetch::Args>),
     /// Buy a WebSocket session, and pipe standard input and output through it
     Ws(Box<ws::Args>),
+    /// Buy a debate among several models, and watch it happen
+    Debate(Box<debate::Args>),
     /// Make, import and show wallets
     Wallet(wallet::Args),
     /// Buy, show and close a prepaid balance
@@ -36,6 +39,7 @@ fn main() -> ExitCode {
             Command::Dev(args) => dev::run(*args).await,
             Command::Fetch(args) => fetch::run(*args).await,
             Command::Ws(args) => ws::run(*args).await,
+            Command::Debate(args) => debate::run(*args).await,
             Command::Wallet(args) => wallet::run(args).await,
             Command::Balance(args) => balance::run(*args).await,
         }

@@ -2,13 +2,21 @@
 //!
 //! This crate is internal to Tollmesh's programs, and its interface may change.
 
-pub mod accounts;
-pub mod config;
-pub mod dollars;
+mod accounts;
+mod card;
+mod config;
+mod dialects;
+mod dollars;
+mod door;
+mod engine;
+mod fields;
 mod listener;
-pub mod record;
+mod providers;
+mod record;
 mod server;
-pub mod store;
+mod store;
+mod text;
 
+pub use self::accounts::command;
 pub use self::config::Config;
-pub use self::server::{App, Server};
+pub use self::server::Server;

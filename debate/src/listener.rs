@@ -16,7 +16,7 @@ use tokio::sync::Semaphore;
 use tollmesh_program::{Peer, cors};
 use tower_service::Service;
 
-use crate::App;
+use crate::server::App;
 
 /// Past this, a new connection is closed at once.
 const CONNECTIONS_MAX: usize = 20_000;

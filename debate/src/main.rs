@@ -3,8 +3,7 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 
 use clap::Parser;
-use tollmesh_debate::accounts::command;
-use tollmesh_debate::{Config, Server};
+use tollmesh_debate::{Config, Server, command};
 use tollmesh_program::ConfigFile;
 use tollmesh_program::address::parse_socket_address;
 

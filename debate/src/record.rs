@@ -79,7 +79,7 @@ pub struct Transcript {
     pub accuracy_scores: Vec<Value>,
     /// As in DebateTalk's `final` event: by model, `prompt_tokens` and `completion_tokens`.
     pub token_usage: serde_json::Map<String, Value>,
-    /// The dialect's own fields of a saved result: for Consensable, those of its `result` event.
+    /// The dialect's own fields of a saved result.
     pub result: serde_json::Map<String, Value>,
 }
 

@@ -9,7 +9,7 @@ import sys
 from collections.abc import Callable
 from pathlib import Path
 
-from . import nodes, proxy, relays, scale, selling
+from . import debates, nodes, proxy, relays, scale, selling
 from .lab import LOAD_CORE, REPOSITORY, SERVER_CORE, CheckFailed, Lab, Options
 from .report import Figure, table
 
@@ -25,6 +25,8 @@ ROWS: dict[str, Callable[[Lab], list[Figure]]] = {
     "relays": relays.speed,
     "idle-relays": relays.idle,
     "node-relays": relays.through_a_node,
+    "debates": debates.panels,
+    "history": debates.history,
 }
 
 
@@ -48,7 +50,7 @@ def parse_arguments() -> argparse.Namespace:
     )
     parser.add_argument("--seconds", type=positive, default=4, help="the length of a round (default: 4)")
     parser.add_argument(
-        "--shrink", type=positive, default=1, metavar="N", help="divide the sizes of scale and memory by N"
+        "--shrink", type=positive, default=1, metavar="N", help="divide the sizes of the large rows by N"
     )
     arguments = parser.parse_args()
     for name in arguments.rows:

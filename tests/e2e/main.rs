@@ -1,6 +1,7 @@
 //! End-to-end tests of the real programs. They are one binary, with a module per subject, because each
 //! binary takes long to link.
 
+mod accounts;
 mod bad_requests;
 mod balances;
 mod chains;
@@ -10,6 +11,7 @@ mod connections;
 mod crash_rounds;
 mod crashes;
 mod credit;
+mod debates;
 mod dev;
 mod expiry;
 mod fetch;
@@ -28,5 +30,6 @@ mod sameness;
 mod sessions;
 mod settlement;
 mod stock_clients;
+mod targets;
 mod upstream_faults;
 mod wallet;

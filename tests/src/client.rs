@@ -107,6 +107,10 @@ impl Call {
         call
     }
 
+    pub fn method(self, method: Method) -> Self {
+        Self { method, ..self }
+    }
+
     pub fn verbose(&self) -> Self {
         self.header("x-verbose", "true")
     }
@@ -120,9 +124,20 @@ impl Call {
         self.header(payment.header_name(), &payment.encoded())
     }
 
-    pub async fn try_send(&self) -> reqwest::Result<Reply> {
+    async fn start(&self) -> reqwest::Result<reqwest::Response> {
         let request = self.http.request(self.method.clone(), &self.url);
-        let response = request.headers(self.headers.clone()).body(self.body.clone()).send().await?;
+        request.headers(self.headers.clone()).body(self.body.clone()).send().await
+    }
+
+    /// Sends it, and returns at the head of what must be a 200.
+    pub async fn open(&self) -> Open {
+        let response = self.start().await.unwrap_or_else(|error| panic!("no answer: {error:?}"));
+        assert_eq!(response.status(), 200, "{:?}", response.text().await);
+        Open(response)
+    }
+
+    pub async fn try_send(&self) -> reqwest::Result<Reply> {
+        let response = self.start().await?;
         let (status, headers) = (response.status().as_u16(), response.headers().clone());
         Ok(Reply { status, headers, body: response.bytes().await? })
     }
@@ -158,6 +173,27 @@ impl IntoFuture for Call {
 
     fn into_future(self) -> Self::IntoFuture {
         Box::pin(async move { self.send().await })
+    }
+}
+
+/// An answer whose body is still coming. Dropping it hangs up.
+pub struct Open(reqwest::Response);
+
+impl Open {
+    pub async fn piece(&mut self) -> String {
+        let piece = self.0.chunk().await.expect("the stream broke").expect("the stream ended");
+        String::from_utf8_lossy(&piece).into_owned()
+    }
+
+    /// What is left, and whether it ended as a whole body does.
+    pub async fn rest(mut self) -> (String, bool) {
+        let mut bytes = Vec::new();
+        loop {
+            match self.0.chunk().await {
+                Ok(Some(piece)) => bytes.extend(piece),
+                end => return (String::from_utf8_lossy(&bytes).into_owned(), end.is_ok()),
+            }
+        }
     }
 }
 

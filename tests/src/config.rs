@@ -46,6 +46,19 @@ impl Config {
         self
     }
 
+    /// Sets a table, or an array of them.
+    #[must_use]
+    pub fn set_tables(mut self, key: &str, value: impl Serialize) -> Self {
+        self.0.insert(key.to_owned(), toml::Value::try_from(value).expect("no null").to_string());
+        self
+    }
+
+    /// The same keys, inside `table`.
+    #[must_use]
+    pub fn under(self, table: &str) -> Self {
+        Self(self.0.into_iter().map(|(key, value)| (format!("{table}.{key}"), value)).collect())
+    }
+
     #[must_use]
     pub fn unset(mut self, key: &str) -> Self {
         self.0.remove(key);

@@ -14,6 +14,7 @@ use crate::{Client, Finished, Port, Process, binary};
 pub enum Program {
     Node,
     Coordinator,
+    Debate,
     /// `tollmesh dev`
     Dev,
 }
@@ -23,6 +24,7 @@ impl Program {
         match self {
             Self::Node => ("tollmesh-node", "run"),
             Self::Coordinator => ("tollmesh-coordinator", "run"),
+            Self::Debate => ("tollmesh-debate", "run"),
             Self::Dev => ("tollmesh", "dev"),
         }
     }

@@ -1,5 +1,6 @@
 //! `tollmesh dev`: the daemons' own code in one process, on loopback, with play money.
 
+mod debate;
 mod nodes;
 mod tour;
 
@@ -13,6 +14,8 @@ use tollmesh_coordinator::{Coordinator, Settings};
 use tollmesh_gateway::config::{Config, ConfigFile, parse_socket_address};
 use tollmesh_gateway::daemon;
 use url::Url;
+
+pub use self::debate::TARGET as DEBATE_TARGET;
 
 /// Each is a whole gateway, with a journal and a cache.
 const NODES_MAX: i64 = 64;
@@ -34,6 +37,8 @@ pub struct Args {
     /// A daemon's TOML config; what it sets wins
     #[arg(long, value_name = "FILE")]
     config: Option<PathBuf>,
+    #[command(flatten)]
+    models: debate::Models,
     /// Print one line of JSON once ready, and send no request
     #[arg(long)]
     json: bool,
@@ -42,12 +47,13 @@ pub struct Args {
 pub async fn run(args: Args) -> anyhow::Result<ExitCode> {
     let file = args.config.as_deref().map(ConfigFile::open).transpose()?.unwrap_or_default();
     let scratch = tempfile::Builder::new().prefix("tollmesh-dev-").tempdir()?;
-    let config = configure(&args, &file, scratch.path())?;
+    let mut config = configure(&args, &file, scratch.path())?;
     let kind = config.check(&file)?;
     let settings = settings(&file)?;
     let scratch = (config.data_dir == scratch.path()).then_some(scratch);
 
     let stop = daemon::stop_signal()?;
+    let debates = debate::start(&args.models, &file, &mut config).await?;
     let coordinator = Coordinator::start(config, settings, kind).await?;
     let starting =
         (1..=args.nodes).map(|number| tokio::spawn(nodes::start(coordinator.clone(), kind, number)));
@@ -59,14 +65,20 @@ pub async fn run(args: Args) -> anyhow::Result<ExitCode> {
     }
     let gateway = &coordinator.gateway;
     let url = format!("http://{}", gateway.address);
+    let token = debates.open_for_dev(format!("{}/t/{}", gateway.url, debate::TARGET).parse()?).await?;
     if args.json {
-        println!("{}", json!({"url": url, "nodes": entries, "dns": coordinator.dns_address()}));
+        let debate = json!({"url": format!("http://{}", debates.address), "token": token});
+        println!(
+            "{}",
+            json!({"url": url, "nodes": entries, "dns": coordinator.dns_address(), "debate": debate})
+        );
     } else {
-        tour::show(&url, gateway).await;
+        tour::show(&url, gateway, debates.has_models()).await;
     }
     stop.await;
-    // First, since its paid work may be on the nodes.
-    gateway.stop().await?;
+    // Before the nodes, which may have its paid work. A debate that is cut short is credited.
+    let stopped = tokio::join!(gateway.stop(), debates.stop());
+    stopped.0.and(stopped.1)?;
     let stopping = nodes.into_iter().map(|node| tokio::spawn(async move { node.stop().await }));
     for stopped in stopping.collect::<Vec<_>>() {
         stopped.await??;
@@ -85,7 +97,7 @@ fn settings(file: &ConfigFile) -> anyhow::Result<Settings> {
 }
 
 fn configure(args: &Args, file: &ConfigFile, scratch: &Path) -> anyhow::Result<Config> {
-    let mut config = Config::read(file, &Settings::TABLES)?;
+    let mut config = Config::read(file, &[&Settings::TABLES[..], &debate::KEYS].concat())?;
     match args.listen {
         Some(address) => config.listen = address,
         None if !file.sets("listen") && std::net::TcpListener::bind(config.listen).is_err() => {

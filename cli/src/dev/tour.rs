@@ -9,7 +9,7 @@ use tollmesh_core::time::Timestamp;
 use tollmesh_gateway::gateway::Gateway;
 use tollmesh_payments::client::{Client, Error, Family, Request, Wallet};
 
-pub async fn show(url: &str, gateway: &Gateway) {
+pub async fn show(url: &str, gateway: &Gateway, has_models: bool) {
     if !gateway.base.till.cashier.is_sandbox() {
         println!(
             "\nTollmesh is running at {url}. Its payments are not play money, so it sends no request itself."
@@ -21,9 +21,13 @@ pub async fn show(url: &str, gateway: &Gateway) {
         }
     }
     println!("\nTo try it yourself, in another terminal:\n");
-    println!(
-        "  tollmesh wallet new\n  tollmesh fetch --gateway {url} https://example.com\n\nCtrl-C stops it."
-    );
+    // Under `cargo run`, the program is not on the PATH.
+    let program = std::env::args().next().unwrap_or_else(|| "tollmesh".into());
+    println!("  {program} wallet new\n  {program} fetch --gateway {url} https://example.com");
+    if has_models {
+        println!("  {program} debate --gateway {url} \"Are tabs better than spaces?\"");
+    }
+    println!("\nCtrl-C stops it.");
 }
 
 async fn one_request(url: &str, gateway: &Gateway) -> anyhow::Result<()> {

@@ -17,7 +17,7 @@ const OURS: &str = "tollmesh-debate";
 pub(super) const EMAIL_CHARS_MAX: usize = 254;
 
 #[derive(Clone, Serialize, Deserialize)]
-pub(super) struct Account {
+pub struct Account {
     pub id: String,
     pub email: Option<String>,
     pub display_name: Option<String>,
@@ -32,8 +32,8 @@ pub(super) struct Account {
     pub updated_at: Timestamp,
 }
 
-/// With `auto_mode`, the rest is only remembered. Its models may since have left the config.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+/// A saved one has `auto_mode` off. Its models may since have left the config.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct ModelConfig {
     pub auto_mode: bool,
     pub num_debaters: usize,

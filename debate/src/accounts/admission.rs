@@ -56,7 +56,7 @@ impl Application {
         }
     }
 
-    fn check(&self, plan: &Plan) -> Result<(), Refusal> {
+    pub fn check(&self, plan: &Plan) -> Result<(), Refusal> {
         if !self.has_own_key {
             plan.check_model(self.premium_model.as_deref())?;
         }
@@ -78,7 +78,7 @@ impl Plan {
         }
     }
 
-    pub(super) fn check_panel(&self, debaters: usize, rounds: u32) -> Result<(), Refusal> {
+    pub fn check_panel(&self, debaters: usize, rounds: u32) -> Result<(), Refusal> {
         for (what, limit, wanted) in
             [("debaters", self.debaters, debaters as u64), ("rounds", self.rounds, rounds.into())]
         {
@@ -231,7 +231,11 @@ impl Accounts {
         self.debate_if(id, |record| record.owner == owner && owner != Owner::Anonymous).await
     }
 
-    pub(super) async fn debate_if(
+    pub async fn public_debate(&self, id: &str) -> Result<(Record, Transcript), Refusal> {
+        self.debate_if(id, |record| !record.is_private).await
+    }
+
+    async fn debate_if(
         &self,
         id: &str,
         is_visible: impl FnOnce(&Record) -> bool,

@@ -1,10 +1,8 @@
 //! From a request's headers to who is calling.
 
-use std::convert::Infallible;
 use std::net::Ipv4Addr;
 use std::sync::Arc;
 
-use axum::extract::FromRequestParts;
 use http::header::AUTHORIZATION;
 use http::request::Parts;
 use tollmesh_core::money::Usd;
@@ -26,10 +24,8 @@ pub struct Credentials {
     pub(super) run: Option<String>,
 }
 
-impl<S: Sync> FromRequestParts<S> for Credentials {
-    type Rejection = Infallible;
-
-    async fn from_request_parts(parts: &mut Parts, _: &S) -> Result<Self, Infallible> {
+impl Credentials {
+    pub fn of(parts: &Parts) -> Self {
         let text =
             |name: &str| parts.headers.get(name).map(|value| value.to_str().unwrap_or_default().trim());
         let token = text(AUTHORIZATION.as_str()).filter(|value| !value.is_empty()).map(|value| {
@@ -37,16 +33,14 @@ impl<S: Sync> FromRequestParts<S> for Credentials {
             let is_known = ["bearer", "apikey"].iter().any(|known| scheme.eq_ignore_ascii_case(known));
             if is_known { token.trim().to_owned() } else { String::new() }
         });
-        Ok(Self {
+        Self {
             token,
             peer: parts.extensions.get().copied().unwrap_or(Peer(Ipv4Addr::LOCALHOST.into())),
             paid: text("x-tollmesh-paid-usd").and_then(|paid| paid.parse().ok()),
             run: text("x-tollmesh-run").filter(|run| !run.is_empty()).map(str::to_owned),
-        })
+        }
     }
-}
 
-impl Credentials {
     /// For Dissensus's `apiKey`, since `EventSource` sends no headers. One of this server's keys becomes
     /// the credential. Any other is the caller's model provider's, and is handed back.
     pub fn absorb(&mut self, api_key: Option<String>) -> Option<String> {
@@ -107,9 +101,18 @@ impl Caller {
         if let Who::Member(account, _) = &self.who { account.model_config.as_ref() } else { None }
     }
 
-    /// For a route that needs a credential, in a dialect that has some that do not.
-    pub fn required(self) -> Result<Self, Refusal> {
-        if self.is_anonymous() { Err(MISSING) } else { Ok(self) }
+    /// The account, on a route that manages it. That takes a session, or in Consensable one of its keys.
+    pub fn account(&self, dialect: Dialect) -> Result<&Account, Refusal> {
+        let is_consensable = dialect == Dialect::Consensable;
+        match &self.who {
+            Who::Anonymous(_) => Err(MISSING),
+            Who::Member(account, None) => Ok(account),
+            Who::Member(account, Some(key)) if is_consensable && key.kind == KeyKind::Consensable => {
+                Ok(account)
+            }
+            _ if is_consensable => Err(Refusal::Forbidden("This route takes a cnsk_ key or a session token")),
+            _ => Err(Refusal::Forbidden("This route takes a session token, not an API key")),
+        }
     }
 
     pub(super) fn counted_as(&self) -> Option<String> {
@@ -126,16 +129,27 @@ pub(super) const MISSING: Refusal =
 pub(super) const UNKNOWN: Refusal = Refusal::Unauthorized("The API key or session token is not valid");
 
 impl Accounts {
-    /// Any of an account's credentials runs debates in any dialect. A request with none is anonymous in
-    /// Dissensus and DebateTalk, and refused in the other two. A wrong one is always refused.
-    pub async fn identify(&self, credentials: &Credentials, dialect: Dialect) -> Result<Caller, Refusal> {
+    /// The caller as its address alone.
+    pub fn stranger(&self, credentials: &Credentials) -> Caller {
+        Caller { who: Who::Anonymous(credentials.peer), plan: self.plans.get(ANONYMOUS) }
+    }
+
+    /// Whether `token` is the service key. Fingerprints are compared, so that the time taken says nothing.
+    fn is_service_key(&self, token: &str) -> bool {
+        self.config.service_key.as_ref().is_some_and(|key| fingerprint(key) == fingerprint(token))
+    }
+
+    /// Any of an account's credentials runs debates in any dialect. A wrong one is refused even where a
+    /// caller `may_be_anonymous`.
+    pub async fn identify(
+        &self,
+        credentials: &Credentials,
+        may_be_anonymous: bool,
+    ) -> Result<Caller, Refusal> {
         let Some(token) = &credentials.token else {
-            let caller = Caller { who: Who::Anonymous(credentials.peer), plan: self.plans.get(ANONYMOUS) };
-            let is_open = matches!(dialect, Dialect::Dissensus | Dialect::DebateTalk);
-            return if is_open { Ok(caller) } else { Err(MISSING) };
+            return if may_be_anonymous { Ok(self.stranger(credentials)) } else { Err(MISSING) };
         };
-        // Fingerprints are compared, so that the time taken says nothing of the key.
-        if self.config.service_key.as_ref().is_some_and(|key| fingerprint(key) == fingerprint(token)) {
+        if self.is_service_key(token) {
             return Ok(Caller { who: Who::Service(credentials.paid), plan: Arc::new(NO_LIMITS) });
         }
         let (account, key) = match KeyKind::of(token) {

@@ -1,18 +1,11 @@
 //! Who is calling, what they may run, and what it costs them.
 //!
-//! A route that runs a debate reads like this. Each step fails with a [`Refusal`], which
-//! [`Refusal::respond`] renders in a dialect's own shape.
+//! A debate goes through these steps. Each fails with a [`Refusal`], which has a shape in every dialect.
 //!
-//! 1. It takes [`Credentials`] as an extractor, and [`Accounts::identify`] makes them a [`Caller`].
-//! 2. [`Accounts::meter`] counts the request, on Dissensus's and AI Council's routes.
-//! 3. It validates the request. [`Caller::plan`] and [`Caller::model_config`] give its defaults.
-//! 4. [`Accounts::admit`] checks an [`Application`] against the plan, reserves its cost, and stores it.
-//! 5. The debate runs under [`Ticket::cost_cap`], until it ends or [`Ticket::cancelled`] does.
-//! 6. [`Ticket::finish`] charges or releases, saves the transcript and queues the webhooks, all at once.
-//!
-//! [`Accounts::debate`] reads a stored debate for its owner. This module serves Consensable's
-//! `/api/keys`, `/api/webhooks`, `/api/results` and `/api/public/results`, DebateTalk's `/v1/user`, and
-//! `/v1/checkout`.
+//! 1. [`Accounts::identify`] makes a request's [`Credentials`] a [`Caller`].
+//! 2. [`Accounts::admit`] checks an [`Application`] against the plan, reserves its cost, and stores it.
+//! 3. The debate runs until it ends, or [`Ticket::cancelled`] does.
+//! 4. [`Ticket::finish`] charges or releases, saves the transcript and queues the webhooks, all at once.
 
 mod account;
 mod admission;
@@ -25,11 +18,14 @@ mod history;
 mod issuer;
 mod jwt;
 mod keys;
+mod memos;
 mod plans;
 mod rates;
 mod refill;
 mod refusal;
 mod routes;
+#[cfg(test)]
+mod tests;
 mod ticket;
 mod upkeep;
 mod web;
@@ -51,8 +47,9 @@ pub use self::account::ModelConfig;
 pub use self::admission::Application;
 pub use self::caller::{Caller, Credentials};
 pub use self::config::AccountsConfig;
+pub use self::history::calendar::parse as parse_time;
 use self::issuer::Issuer;
-pub use self::plans::{Limit, Plan, Plans, Tier};
+pub use self::plans::{Limit, Plan, Plans};
 use self::rates::Rates;
 pub use self::rates::{Meter, RateHeaders};
 pub use self::refusal::Refusal;
@@ -125,8 +122,7 @@ impl Accounts {
         Ok(accounts)
     }
 
-    /// For `dev`, which learns the gateway's port late: where the gateway sells this server, such as
-    /// `http://127.0.0.1:8402/t/debate`. The config's `target_url` wins.
+    /// The config's `target_url` wins.
     pub fn sold_at(&self, target_url: Url) {
         let _ = self.target_url.set(target_url);
     }
@@ -137,9 +133,9 @@ impl Accounts {
         Ok(self.session_token(&account, Duration::from_secs(365 * 86_400)))
     }
 
-    /// Whether callers with no credential may spend the operator's model keys.
-    pub fn allows_anonymous(&self) -> bool {
-        self.config.allow_anonymous
+    /// Whether the operator's model keys may be spent on this caller.
+    pub fn serves(&self, caller: &Caller) -> bool {
+        self.config.allow_anonymous || !caller.is_anonymous()
     }
 
     pub(crate) async fn drain(&self) {
@@ -171,6 +167,6 @@ fn random_hex<const BYTES: usize>() -> String {
 }
 
 /// Stands for a secret, or for a caller's text in a key.
-fn fingerprint(text: &str) -> String {
+pub fn fingerprint(text: &str) -> String {
     tollmesh_core::digest::Hasher::new("debate").part(text).finish().to_string()
 }

@@ -27,6 +27,8 @@ pub enum Meter {
     DissensusCard,
     /// Its metrics, and its routes with no limit of their own.
     DissensusRead,
+    /// DebateTalk's `/v1/models/recommend`, which calls a model and charges nothing.
+    Recommend,
     Management,
 }
 
@@ -116,6 +118,7 @@ impl Accounts {
                 self.rates.count(Some(meter), who.clone(), (caller.plan().per_second, SECOND), now)?;
                 caller.plan().per_minute.0
             }
+            Meter::Recommend => caller.plan().per_minute.0,
             Meter::DissensusValidate => Some(dissensus.validate),
             Meter::DissensusStream => Some(dissensus.stream),
             Meter::DissensusCard => Some(dissensus.card),

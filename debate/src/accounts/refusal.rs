@@ -16,6 +16,13 @@ use crate::store::StoreError;
 pub enum Refusal {
     #[error("{field} {problem}")]
     Invalid { field: String, problem: String },
+    /// Bad input, in a whole sentence.
+    #[error("{0}")]
+    Malformed(String),
+    #[error("The body is larger than {0} bytes")]
+    TooLarge(usize),
+    #[error("This route does not take this method")]
+    WrongMethod,
     #[error("{0}")]
     Unauthorized(&'static str),
     /// The credential is good, but not for this.
@@ -70,7 +77,9 @@ impl Refusal {
 
     pub fn status(&self) -> StatusCode {
         match self {
-            Self::Invalid { .. } => StatusCode::BAD_REQUEST,
+            Self::Invalid { .. } | Self::Malformed(_) => StatusCode::BAD_REQUEST,
+            Self::TooLarge(_) => StatusCode::PAYLOAD_TOO_LARGE,
+            Self::WrongMethod => StatusCode::METHOD_NOT_ALLOWED,
             Self::Unauthorized(_) => StatusCode::UNAUTHORIZED,
             Self::InsufficientCredits { .. } => StatusCode::PAYMENT_REQUIRED,
             Self::Forbidden(_) | Self::Plan(_) => StatusCode::FORBIDDEN,
@@ -84,7 +93,9 @@ impl Refusal {
     /// AI Council's code for it, or for any other dialect DebateTalk's.
     pub fn code(&self, dialect: Dialect) -> &'static str {
         let (debatetalk, council) = match self {
-            Self::Invalid { .. } => ("validation_error", "INVALID_REQUEST"),
+            Self::Invalid { .. } | Self::Malformed(_) | Self::TooLarge(_) | Self::WrongMethod => {
+                ("validation_error", "INVALID_REQUEST")
+            }
             Self::Unauthorized(_) => ("unauthorized", "UNAUTHORIZED"),
             Self::Forbidden(_) => ("forbidden", "FORBIDDEN"),
             Self::Plan(_) => ("tier_limit_exceeded", "FORBIDDEN"),
@@ -97,6 +108,10 @@ impl Refusal {
             Self::Unavailable(_) => ("service_unavailable", "SERVICE_UNAVAILABLE"),
         };
         if dialect == Dialect::Council { council } else { debatetalk }
+    }
+
+    pub fn is_retryable(&self) -> bool {
+        matches!(self, Self::Limited(_) | Self::Unavailable(_))
     }
 
     fn details(&self) -> Map<String, Value> {
@@ -129,7 +144,7 @@ impl Refusal {
             Dialect::Council => json!({
                 "error": {
                     "code": self.code(dialect), "message": message, "details": details,
-                    "retryable": matches!(self, Self::Limited(_) | Self::Unavailable(_)),
+                    "retryable": self.is_retryable(),
                 },
                 "requestId": new_id(),
                 "timestamp": Timestamp::now().to_string(),

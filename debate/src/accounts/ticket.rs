@@ -57,11 +57,6 @@ impl Ticket {
         &self.record
     }
 
-    /// The application's `max_cost`, or what a gateway's buyer paid if that is less.
-    pub fn cost_cap(&self) -> Usd {
-        self.hold.cap.usd()
-    }
-
     /// What completing at `cost` is charged at, for the closing events. It is never above the cap.
     pub fn charge_for(&self, cost: Usd) -> Micros {
         if self.hold.is_free { Micros::ZERO } else { Micros::covering(cost).min(self.hold.cap) }

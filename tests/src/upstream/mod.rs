@@ -19,10 +19,11 @@ use hyper_util::server::conn::auto;
 use parking_lot::Mutex;
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::TcpListener;
-use tokio::sync::watch;
+use tokio::sync::{mpsc, watch};
 use tokio::task::JoinSet;
 use tokio_util::task::AbortOnDropHandle;
 
+pub(crate) use self::routes::streamed;
 pub use self::routes::{Body, response};
 use self::tls::Identity;
 use crate::{Port, eventually};
@@ -55,6 +56,15 @@ impl Seen {
 
     fn path(&self) -> &str {
         self.target.split_once('?').map_or(&self.target, |(path, _)| path)
+    }
+}
+
+/// Writes the body of one answer, which ends when this is dropped.
+pub struct Tap(mpsc::UnboundedSender<Bytes>);
+
+impl Tap {
+    pub fn write(&self, text: &'static str) {
+        self.0.send(text.into()).expect("the answer is still wanted");
     }
 }
 
@@ -147,6 +157,19 @@ impl Upstream {
         let headers: Vec<_> = headers.iter().map(|&(name, value)| (name, value.to_owned())).collect();
         let body = body.into();
         self.route(path, move |_| response(status, &headers, body.clone()));
+    }
+
+    /// Answers one call to `path` with a 200 whose body the test writes.
+    pub fn tap(&self, path: &str) -> Tap {
+        let (sender, pieces) = mpsc::unbounded_channel();
+        let pieces = Mutex::new(Some(pieces));
+        self.route(path, move |_| {
+            let mut pieces = pieces.lock().take().expect("a tap is called once");
+            streamed(futures_util::stream::poll_fn(move |context| {
+                pieces.poll_recv(context).map(|piece| piece.map(Ok))
+            }))
+        });
+        Tap(sender)
     }
 
     /// Logs requests, but answers none until [`Upstream::release`].

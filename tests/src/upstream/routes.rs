@@ -40,7 +40,7 @@ pub fn response(status: u16, headers: &[(&str, impl AsRef<str>)], body: impl Int
     head.body(Full::new(body.into()).map_err(|never| match never {}).boxed_unsync()).expect("a valid head")
 }
 
-fn streamed(chunks: impl Stream<Item = io::Result<Bytes>> + Send + 'static) -> Response<Body> {
+pub(crate) fn streamed(chunks: impl Stream<Item = io::Result<Bytes>> + Send + 'static) -> Response<Body> {
     Response::new(StreamBody::new(chunks.map_ok(Frame::data)).boxed_unsync())
 }
 

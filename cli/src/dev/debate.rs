@@ -1,0 +1,101 @@
+//! The debate server of `tollmesh dev`, and the target that sells it.
+
+use std::net::Ipv4Addr;
+
+use anyhow::ensure;
+use serde::Deserialize;
+use tollmesh_core::money::Usd;
+use tollmesh_debate::Server;
+use tollmesh_gateway::config::{Config, ConfigFile};
+use tollmesh_gateway::targets::{RouteConfig, TargetConfig};
+use url::Url;
+
+pub const TARGET: &str = "debate";
+/// The top-level keys of [`Settings`].
+pub const KEYS: [&str; 2] = ["debate", "debate_price"];
+const PRICE: Usd = Usd::micros(50_000);
+const CARD_PRICE: Usd = Usd::micros(1_000);
+const NO_MODEL: &str = "no model is configured, so there can be no debate; see --model-url and --model";
+
+#[derive(clap::Args)]
+pub struct Models {
+    /// An OpenAI-compatible base URL for debates, ending in /v1
+    #[arg(long, value_name = "URL", requires = "model", value_parser = web_url)]
+    model_url: Option<Url>,
+    /// A model that --model-url serves; may repeat
+    #[arg(long, value_name = "NAME", requires = "model_url", num_args = 1..)]
+    model: Vec<String>,
+}
+
+fn web_url(text: &str) -> Result<Url, &'static str> {
+    let url = crate::paying::with_scheme(text).parse::<Url>().ok();
+    url.filter(|url| matches!(url.scheme(), "http" | "https")).ok_or("expected an http or https URL")
+}
+
+#[derive(Default, Deserialize)]
+#[serde(default)]
+struct Settings {
+    debate: tollmesh_debate::Config,
+    debate_price: Option<Usd>,
+}
+
+/// Adds its target to `gateway`, unless that has one of the same name.
+pub async fn start(models: &Models, file: &ConfigFile, gateway: &mut Config) -> anyhow::Result<Server> {
+    let Settings { debate: mut config, debate_price } = file.read(|key| KEYS.contains(&key))?;
+    if let Some(url) = &models.model_url {
+        config.add_stand_ins(url.clone(), &models.model);
+    }
+    config.prepare(file, "debate.")?;
+    config.fill_accounts_for_dev(file, "debate.");
+    if !file.sets("debate.listen") {
+        config.listen = (Ipv4Addr::LOCALHOST, 0).into();
+    }
+    if !file.sets("debate.data_dir") {
+        config.data_dir = gateway.data_dir.join("debate");
+    }
+    if !file.sets("debate.upstream.allow_loopback") {
+        config.upstream.allow_loopback = gateway.upstream.allow_loopback;
+    }
+    ensure!(
+        config.listen.ip().to_canonical().is_loopback(),
+        "dev listens on loopback only, not on {}",
+        config.listen
+    );
+    let credential = config.accounts.service_key.clone();
+    let server = Server::start(config).await?;
+    let routes = routes(debate_price.unwrap_or(PRICE), server.has_models());
+    let target = TargetConfig {
+        base_url: format!("http://{}", server.address),
+        credential,
+        routes,
+        ..Default::default()
+    };
+    gateway.targets.entry(TARGET.into()).or_insert(target);
+    Ok(server)
+}
+
+fn routes(price: Usd, has_models: bool) -> Vec<RouteConfig> {
+    let debate = |method, path| RouteConfig {
+        is_unsafe: Some(true),
+        closed: (!has_models).then(|| NO_MODEL.into()),
+        ..RouteConfig::new(method, path, price)
+    };
+    let free =
+        |method, path| RouteConfig { is_unsafe: Some(false), ..RouteConfig::new(method, path, Usd::ZERO) };
+    let checkout =
+        RouteConfig::priced_by("POST", "/v1/checkout/:id", "usd", Usd::dollars(5), Usd::dollars(500));
+    vec![
+        debate("GET", "/debate"),
+        debate("POST", "/debate"),
+        debate("POST", "/api/synthesise"),
+        debate("GET", "/api/debate/stream"),
+        debate("POST", "/api/v1/requests"),
+        RouteConfig { is_unsafe: Some(false), ..RouteConfig::new("POST", "/api/card", CARD_PRICE) },
+        RouteConfig { idempotent: true, ..checkout },
+        free("GET", "/api/v1/requests/:id"),
+        free("GET", "/api/v1/requests/:id/stream"),
+        free("GET", "/api/models"),
+        free("GET", "/api/providers"),
+        free("POST", "/api/debate/validate"),
+    ]
+}

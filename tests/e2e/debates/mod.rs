@@ -1,0 +1,22 @@
+//! The debate server's engine and dialects, called directly and bought through a gateway.
+
+mod bad_input;
+mod contract;
+mod dialects;
+mod engine;
+mod providers;
+mod sold;
+
+use serde_json::{Value, json};
+use tollmesh_tests::*;
+
+/// A request for a debate in each dialect that streams at once.
+fn streamed() -> [(&'static str, Value); 4] {
+    let synthesis = json!({"question": "Is it so?", "debaterIds": MODELS[..2], "chairId": MODELS[2]});
+    [
+        ("POST /debate", json!({"question": "Is it so?"})),
+        ("GET /debate?question=Is+it+so", Value::Null),
+        ("POST /api/synthesise", synthesis),
+        ("GET /api/debate/stream?topic=Is+it+so", Value::Null),
+    ]
+}

@@ -1,0 +1,97 @@
+//! A target's failure is credited once, and an idempotent route is asked until it answers.
+
+use futures_util::future::join_all;
+
+use super::*;
+
+#[tokio::test]
+async fn an_answer_of_400_or_above_is_passed_on_shared_and_credited_once() {
+    let (world, payer) = (shop().await, Payer::random());
+    let call = paid_by(&world.gateway.get("/t/shop/status/503"), &payer).await;
+    let replies = join_all((0..13).map(|_| call.send())).await;
+    assert!(replies.iter().all(|reply| reply.status == 503 && reply.json()["call"] == 1));
+    assert_eq!(world.gateway.credit(&payer.address()).await, CENT);
+
+    paid_by(&world.gateway.get("/t/shop/items/1"), &payer).await.await.assert_status(200);
+    assert_eq!(world.gateway.credit(&payer.address()).await, 0);
+    world.assert_calls_and_charges(2, 1);
+}
+
+#[tokio::test]
+async fn a_stream_that_breaks_or_never_ends_is_aborted_and_credited() {
+    let world = shop().await;
+    for (call, code) in [
+        (world.gateway.post("/t/shop/half", "{}"), "outcome_unknown"),
+        (world.gateway.get("/t/shop/endless"), "upstream_failed"),
+    ] {
+        let payer = Payer::random();
+        let call = paid_by(&call, &payer).await;
+        let (bytes, is_whole) = call.open().await.rest().await;
+        assert!(!bytes.is_empty() && !is_whole);
+        call.send().await.assert_error(502, code);
+        assert_eq!(world.gateway.credit(&payer.address()).await, CENT);
+    }
+    world.assert_calls_and_charges(2, 2);
+}
+
+#[tokio::test]
+async fn a_crash_during_a_stream_credits_it_and_repeats_nothing() {
+    let (mut world, payer) = (shop().await, Payer::random());
+    let tap = world.upstream.tap("/live");
+    let call = paid_by(&world.gateway.post("/t/shop/live", "{}"), &payer).await;
+    tap.write("first");
+    assert_eq!(call.open().await.piece().await, "first");
+    for _ in 0..2 {
+        world.gateway.crash_and_restart().await;
+        call.persist().await.assert_error(502, "outcome_unknown");
+        assert_eq!(world.gateway.credit(&payer.address()).await, CENT);
+    }
+    world.assert_calls_and_charges(1, 1);
+}
+
+#[tokio::test]
+async fn an_idempotent_route_is_sent_again_under_one_run_id_even_after_a_crash_with_no_caller() {
+    let (mut world, payer) = (shop().await, Payer::random());
+    world.upstream.answer("/top-up", 500, &[], "down");
+    let call = paid_by(&world.gateway.post("/t/shop/top-up?usd=2", r#"{"n":1}"#), &payer).await;
+    call.send().await.assert_error(503, "answer_pending");
+    world.gateway.kill();
+    let before = world.upstream.calls();
+    assert!(before > 1);
+    world.upstream.answer("/top-up", 200, &[], "done");
+    world.gateway.start().await;
+    world.upstream.until_called(before + 1).await;
+
+    assert_eq!(call.persist().await.assert_status(200).text(), "done");
+    let log = world.upstream.log();
+    let marks =
+        |seen: &Seen| ["x-tollmesh-run", "x-tollmesh-paid-usd"].map(|name| seen.headers[name].clone());
+    assert!(log.iter().all(|seen| marks(seen) == marks(&log[0])));
+    assert_eq!((marks(&log[0])[1].to_str().unwrap(), &log[before].body[..]), ("2", &br#"{"n":1}"#[..]));
+    assert_eq!(
+        (world.facilitator.paid_by(&payer.address()), world.gateway.credit(&payer.address()).await),
+        (2_000_000, 0)
+    );
+    world.assert_calls_and_charges(before + 1, 1);
+}
+
+#[tokio::test]
+async fn an_idempotent_routes_refusal_is_credited_and_a_wrong_price_is_never_challenged() {
+    let (world, payer) = (shop().await, Payer::random());
+    for query in ["", "?usd=0", "?usd=5.01", "?usd=abc", "?usd=1&usd=2"] {
+        world.gateway.post(&format!("/t/shop/top-up{query}"), "").await.assert_error(400, "invalid_request");
+    }
+    world.upstream.answer("/top-up", 409, &[], "no");
+    paid_by(&world.gateway.post("/t/shop/top-up?usd=1", ""), &payer).await.await.assert_status(409);
+    assert_eq!(world.gateway.credit(&payer.address()).await, 1_000_000);
+    world.assert_calls_and_charges(1, 1);
+}
+
+#[tokio::test]
+async fn a_new_base_url_repeats_no_write() {
+    let (mut world, moved) = (shop().await, Upstream::start().await);
+    let first = world.gateway.post("/t/shop/live", "{}").buy().await;
+    world.restart_with(|config| selling(config, &moved).set("targets.shop.base_url", moved.url("/v2"))).await;
+    assert_eq!(world.gateway.post("/t/shop/live", "{}").await.assert_status(200).body, first.body);
+    assert_eq!(moved.calls(), 0);
+}
