@@ -113,7 +113,7 @@ async fn manage_nodes(
         (record.trusted, record.departed) = (trusted, departed);
         Ok(())
     });
-    changing?.await?;
+    changing.await?;
     if departed {
         // Unlike a node that leaves, it is not left to finish its jobs.
         let roster = fleet.roster.read();

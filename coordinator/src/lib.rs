@@ -29,7 +29,6 @@ use tollmesh_core::node::NodeId;
 use tollmesh_core::payment::MoneyKind;
 use tollmesh_core::time::Timestamp;
 use tollmesh_gateway::config::Config;
-use tollmesh_gateway::failure::Failure;
 use tollmesh_gateway::gateway::{Base, Gateway};
 use tollmesh_gateway::link::Acceptor;
 
@@ -49,6 +48,8 @@ pub struct Coordinator {
     acceptor: Acceptor,
     handshakes: Arc<Semaphore>,
     benchmarks: Benchmarks,
+    /// This process's side of the two locks in the journal.
+    joining: tokio::sync::Mutex<()>,
     paying: tokio::sync::Mutex<()>,
 }
 
@@ -57,7 +58,7 @@ impl Coordinator {
         let base = Base::open(config, kind).await?;
         let seed = Hasher::new("coordinator key").part(base.journal.server_key()).finish();
         let key = SecretKey::from_seed(Algorithm::Ed25519, seed.0);
-        let fleet = Arc::new(Fleet::load(&base, settings)?);
+        let fleet = Fleet::load(&base, settings)?;
         let names = Names::start(fleet.clone()).await?;
         let (gateway, listener) = Gateway::bind("Tollmesh coordinator", base, fleet.clone())?;
         let coordinator = Arc::new(Self {
@@ -68,9 +69,10 @@ impl Coordinator {
             key,
             handshakes: Arc::new(Semaphore::new(link::accept::HANDSHAKES_MAX)),
             benchmarks: Benchmarks::default(),
+            joining: tokio::sync::Mutex::default(),
             paying: tokio::sync::Mutex::default(),
         });
-        coordinator.restore_places()?;
+        coordinator.sync_places()?;
         coordinator.gateway.serve(listener, routes::router(&coordinator), admin::router(&coordinator))?;
         tracing::info!("nodes know this coordinator by the key {}", coordinator.key());
         tokio::spawn(coordinator.names.clone().keep_up());
@@ -101,8 +103,8 @@ impl Coordinator {
         self.fleet.roster.read().link_of(key).is_some()
     }
 
-    /// Runs until the journal closes or fails.
-    async fn keep_up(self: Arc<Self>) -> Result<(), Failure> {
+    /// Runs until the journal closes or fails for good.
+    async fn keep_up(self: Arc<Self>) {
         loop {
             let quiet = self
                 .fleet
@@ -112,7 +114,9 @@ impl Coordinator {
             for id in quiet {
                 tracing::warn!("node {id} has missed two heartbeats, and is inactive");
             }
-            self.tend_places().await?;
+            if self.tend_places().await.is_err() && !self.gateway.base.journal.may_recover().await {
+                return;
+            }
             tokio::time::sleep(TICK).await;
         }
     }

@@ -4,6 +4,7 @@ use clap::Parser;
 use tollmesh_coordinator::{Coordinator, Settings, admin};
 use tollmesh_gateway::admin::MoneyCommand;
 use tollmesh_gateway::daemon::{self, RunArgs};
+use tollmesh_gateway::journal;
 
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
@@ -18,6 +19,8 @@ enum Command {
     Nodes(admin::NodesArgs),
     /// Show what the running daemon owes, or pay it now
     Payouts(admin::PayoutsArgs),
+    /// Move a stopped daemon's journal from its data folder into its database
+    MoveJournal(RunArgs),
     #[command(flatten)]
     Money(MoneyCommand),
 }
@@ -29,6 +32,10 @@ fn main() -> ExitCode {
             Command::Run(args) => run(args).await?,
             Command::Nodes(args) => admin::nodes(args).await?,
             Command::Payouts(args) => admin::payouts(args).await?,
+            Command::MoveJournal(args) => {
+                let (_, config, kind) = args.load(&Settings::TABLES)?;
+                journal::move_to_database(&config, kind).await?
+            }
             Command::Money(command) => command.run().await?,
         }
         Ok(ExitCode::SUCCESS)

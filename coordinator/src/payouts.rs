@@ -29,17 +29,25 @@ const ASK_MAX: Duration = Duration::from_secs(30);
 pub type Attempts = Vec<(Payout, Settlement)>;
 
 impl Coordinator {
-    /// Runs until the journal closes or fails.
-    pub(crate) async fn keep_paying(self: Arc<Self>) -> Result<(), JournalError> {
-        let (records, mut pause) = (&self.fleet.records, TICK);
+    /// Runs until the journal closes or fails for good.
+    pub(crate) async fn keep_paying(self: Arc<Self>) {
+        while self.keep_paying_this_term().await.is_err() && self.gateway.base.journal.may_recover().await {}
+    }
+
+    async fn keep_paying_this_term(&self) -> Result<(), JournalError> {
+        let (journal, records, mut pause) = (&self.gateway.base.journal, &self.fleet.records, TICK);
         loop {
             let stored = records.read(TABLE, LAST_BATCH)?.and_then(|bytes| bytes[..].try_into().ok());
+            if !journal.is_eldest() {
+                tokio::time::sleep(TICK).await;
+                continue;
+            }
             let (last, now) =
                 (stored.map(|bytes| Timestamp::from_millis(u64::from_be_bytes(bytes))), Timestamp::now());
             let is_due =
                 last.is_none_or(|last| last > now || now.since(last) >= self.fleet.settings.payouts.interval);
             if is_due {
-                self.begin_batch(self.fleet.settings.payouts.minimum)?;
+                self.begin_batch(self.fleet.settings.payouts.minimum).await?;
                 records
                     .write(vec![Edit::put(TABLE, LAST_BATCH, now.millis().to_be_bytes().to_vec())])
                     .await?;
@@ -62,19 +70,20 @@ impl Coordinator {
     }
 
     /// Sets aside what is owed: to a node if it is at least `minimum`, or if it has left.
-    fn begin_batch(&self, minimum: Usd) -> Result<(), JournalError> {
+    async fn begin_batch(&self, minimum: Usd) -> Result<(), JournalError> {
         let (journal, till) = (&self.gateway.base.journal, &self.gateway.base.till);
         let networks = till.networks();
         let network_of = |asset: &Asset| {
             networks.iter().find(|network| network.asset == *asset && till.cashier.can_pay_out(asset))
         };
+        let mut due = Vec::new();
         for (id, earnings) in journal.earnings()? {
             let is_member = self.fleet.roster.read().members().contains_key(&id);
             for network in earnings.iter().filter_map(|earnings| network_of(&earnings.asset)) {
                 let least = if is_member { network.rate.amount(minimum) } else { Some(Amount::ZERO) };
                 if let Some((address, least)) = self.reward_address(id, &network.asset).zip(least) {
                     let to = Account { address, asset: network.asset.clone() };
-                    journal.begin_payout(Creditor::Node(id), &to, least)?;
+                    due.push((Creditor::Node(id), to, least));
                 }
             }
         }
@@ -82,26 +91,29 @@ impl Coordinator {
             if let Some(least) =
                 network_of(&account.asset).and_then(|network| network.rate.amount(CREDIT_MINIMUM))
             {
-                journal.begin_payout(Creditor::Payer, &account, least)?;
+                due.push((Creditor::Payer, account, least));
             }
         }
-        Ok(())
+        journal.begin_payouts(due).await
     }
 
     /// Tries each unfinished payout once, after beginning a batch if there is a `minimum` for one.
     pub(crate) async fn send_payouts(&self, minimum: Option<Usd>) -> Result<Attempts, JournalError> {
         // One sender at a time: a refusal gives the money back, and must not race a second attempt.
         let _turn = self.paying.lock().await;
-        minimum.map(|minimum| self.begin_batch(minimum)).transpose()?;
+        if let Some(minimum) = minimum {
+            self.begin_batch(minimum).await?;
+        }
         let journal = &self.gateway.base.journal;
-        let payouts = journal.payouts()?;
-        if payouts.is_empty() {
+        if journal.payouts()?.is_empty() {
             return Ok(Vec::new());
         }
+        let lock = journal.lock("payouts").await?;
+        let payouts = journal.payouts()?;
         journal.commit().await?;
         let sending =
             stream::iter(payouts).map(|(id, payout)| self.send_payout(id, payout)).buffered(AT_ONCE);
-        sending.collect::<Vec<_>>().await.into_iter().collect()
+        lock.guard(sending.collect::<Vec<_>>()).await?.into_iter().collect()
     }
 
     async fn send_payout(&self, id: RunId, payout: Payout) -> Result<(Payout, Settlement), JournalError> {
@@ -110,11 +122,11 @@ impl Coordinator {
         let what = format!("a payout of {amount} units to {} on {}", to.address, to.asset.network);
         match &outcome {
             Settlement::Landed { transaction } => {
-                base.journal.finish_payout(id, Some(transaction))?.await?;
+                base.journal.finish_payout(id, Some(transaction)).await?;
                 tracing::info!("{what} landed in {transaction}");
             }
             Settlement::Refused { reason } => {
-                base.journal.finish_payout(id, None)?.await?;
+                base.journal.finish_payout(id, None).await?;
                 tracing::warn!("{what} was refused, and waits for the next batch: {reason}");
             }
             Settlement::Unknown { reason }

@@ -91,6 +91,10 @@ impl Roster {
         self.members.get(&id).map(|member| &member.record).or_else(|| self.departed.get(&id))
     }
 
+    pub fn links(&self) -> impl Iterator<Item = &Arc<Link>> {
+        self.links.values()
+    }
+
     pub fn link_of(&self, key: &PublicKey) -> Option<&Arc<Link>> {
         self.links.get(&key.node_id()).filter(|link| link.key == *key)
     }

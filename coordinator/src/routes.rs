@@ -36,6 +36,7 @@ pub fn router(coordinator: &Arc<Coordinator>) -> Router {
     Router::new()
         .route("/nodes", get(list))
         .route("/node/join", post(join::route))
+        .route("/node/coordinators", get(coordinators))
         .route("/node/link", get(link::accept::route))
         .route("/node/payload/{name}", get(payload))
         .route("/node/status/{id}", get(status))
@@ -91,9 +92,13 @@ async fn status(State(coordinator): Shared, Path(id): Path<String>) -> Result<Re
     Ok(json(&node))
 }
 
+/// Empty for a coordinator that shares no database.
+async fn coordinators(State(coordinator): Shared) -> Response {
+    json(&json!({"coordinators": coordinator.gateway.base.journal.members()}))
+}
+
 async fn payload(State(coordinator): Shared, Path(name): Path<String>) -> Result<Response, Failure> {
-    let payload =
-        coordinator.benchmarks.payload(&name).ok_or(Failure::NotFound("there is no such payload"))?;
+    let payload = coordinator.payload(&name).ok_or(Failure::NotFound("there is no such payload"))?;
     Ok(([(CACHE_CONTROL, "no-store")], payload).into_response())
 }
 
@@ -131,7 +136,7 @@ async fn heartbeat(
         }
         Ok(())
     });
-    commit?.await?;
+    commit.await?;
     Ok(json(&json!({
         "success": true,
         "node_id": call.id.to_string(),
@@ -147,7 +152,7 @@ async fn leave(
 ) -> Result<Response, Refusal> {
     let Received { id, signed_at, .. } = coordinator.receive(&id, "leave", request).await?;
     let time = signed_at.ok_or(Refusal::NotThisNode("a leave must be signed with the node's key"))?;
-    coordinator.fleet.change(id, |record| spend(record, time).map(|()| record.departed = true))?.await?;
+    coordinator.fleet.change(id, |record| spend(record, time).map(|()| record.departed = true)).await?;
     tracing::info!("node {id} has left");
     Ok(json(&json!({"success": true, "node_id": id.to_string()})))
 }

@@ -9,6 +9,7 @@ use serde::Deserialize;
 use tollmesh_core::money::Usd;
 use tollmesh_program::ConfigFile;
 use tollmesh_program::address::{ranges, socket_address};
+use tollmesh_store::postgres::DatabaseUrl;
 use url::Url;
 
 use crate::accounts::{AccountsConfig, Plans};
@@ -28,6 +29,8 @@ pub struct Config {
     #[serde(deserialize_with = "socket_address")]
     pub listen: SocketAddr,
     pub data_dir: PathBuf,
+    /// Holds the store, in place of the data folder.
+    pub database_url: Option<DatabaseUrl>,
     #[serde(deserialize_with = "ranges")]
     pub trusted_proxies: Vec<IpNet>,
     pub upstream: UpstreamConfig,
@@ -53,6 +56,7 @@ impl Default for Config {
         Self {
             listen: (Ipv4Addr::LOCALHOST, 8403).into(),
             data_dir: tollmesh_program::DATA_DIR.into(),
+            database_url: None,
             trusted_proxies: Vec::new(),
             upstream: UpstreamConfig::default(),
             accounts: AccountsConfig::default(),

@@ -19,4 +19,4 @@ mod text;
 
 pub use self::accounts::command;
 pub use self::config::Config;
-pub use self::server::Server;
+pub use self::server::{Server, move_store};

@@ -18,6 +18,8 @@ enum Command {
     Run(RunArgs),
     /// Create and change the running server's accounts, and issue their session tokens
     Account(command::Args),
+    /// Move a stopped server's store from its data folder into its database
+    MoveStore(RunArgs),
 }
 
 #[derive(clap::Args)]
@@ -31,6 +33,9 @@ struct RunArgs {
     /// Keep accounts and debates here, whatever the config says
     #[arg(long, value_name = "DIR")]
     data_dir: Option<PathBuf>,
+    /// Keep them in this PostgreSQL database, whatever the config says
+    #[arg(long, value_name = "URL", env = "TOLLMESH_DATABASE_URL", hide_env_values = true)]
+    database_url: Option<String>,
     /// Print one line of JSON once ready
     #[arg(long)]
     json: bool,
@@ -41,18 +46,28 @@ fn main() -> ExitCode {
     tollmesh_program::main(async {
         match command {
             Command::Run(args) => run(args).await?,
+            Command::MoveStore(args) => tollmesh_debate::move_store(&load(&args)?).await?,
             Command::Account(args) => command::run(args).await?,
         }
         Ok(ExitCode::SUCCESS)
     })
 }
 
-async fn run(args: RunArgs) -> anyhow::Result<()> {
+fn load(args: &RunArgs) -> anyhow::Result<Config> {
     let file = ConfigFile::open(&args.config)?;
     let mut config: Config = file.read(|_| true)?;
     config.prepare(&file, "")?;
     config.listen = args.listen.unwrap_or(config.listen);
-    config.data_dir = args.data_dir.unwrap_or(config.data_dir);
+    config.data_dir = args.data_dir.clone().unwrap_or(config.data_dir);
+    // Parsed here, because the parser of flags would quote its password.
+    if let Some(url) = &args.database_url {
+        config.database_url = Some(url.parse().map_err(|why| anyhow::anyhow!("--database-url: {why}"))?);
+    }
+    Ok(config)
+}
+
+async fn run(args: RunArgs) -> anyhow::Result<()> {
+    let config = load(&args)?;
     let stop = tollmesh_program::stop_signal()?;
     let server = Server::start(config).await?;
     if args.json {

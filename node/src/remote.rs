@@ -1,13 +1,17 @@
 //! A node's calls to its coordinator's HTTP routes.
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, bail};
 use http::header::{CONNECTION, CONTENT_TYPE, UPGRADE};
 use http::{Method, StatusCode};
-use reqwest::{Certificate, RequestBuilder, Response, Upgraded};
+use reqwest::dns::{Addrs, Name, Resolve, Resolving};
+use reqwest::{Certificate, ClientBuilder, RequestBuilder, Response, Upgraded};
 use serde_json::Value;
+use tokio::net::lookup_host;
+use tollmesh_core::guard::Guard;
 use tollmesh_core::link::{Call, PROTOCOL, SIGNATURE_HEADER};
 use tollmesh_core::time::Timestamp;
 use tollmesh_gateway::admin::plain;
@@ -25,12 +29,46 @@ pub struct Remote {
     http: reqwest::Client,
     /// Without its last slash.
     url: String,
+    ca_file: Option<PathBuf>,
+}
+
+/// Resolves names to those of their addresses that the guard allows.
+struct Guarded(Guard);
+
+impl Resolve for Guarded {
+    fn resolve(&self, name: Name) -> Resolving {
+        let guard = self.0;
+        Box::pin(async move {
+            let found = lookup_host((name.as_str().to_owned(), 0)).await?;
+            Ok(Box::new(found.filter(move |address| guard.allows(address.ip()))) as Addrs)
+        })
+    }
+}
+
+async fn is_allowed(url: &Url, guard: Guard) -> anyhow::Result<bool> {
+    let host = url.host_str().unwrap_or_default().trim_matches(['[', ']']);
+    Ok(lookup_host((host, 0)).await?.any(|address| guard.allows(address.ip())))
 }
 
 impl Remote {
     /// `ca_file` is trusted beside the system's certificates.
     pub fn new(url: &Url, ca_file: Option<&Path>) -> anyhow::Result<Self> {
-        let builder = reqwest::Client::builder().no_proxy().http1_only().connect_timeout(CONNECT_TIMEOUT);
+        Self::build(url, ca_file, reqwest::Client::builder())
+    }
+
+    /// A coordinator that this one has named. It must pass the guard, unless this one does not either.
+    pub(crate) async fn sibling(&self, url: &str, guard: Guard) -> anyhow::Result<Self> {
+        let url = Url::parse(url).ok().filter(|url| matches!(url.scheme(), "http" | "https"));
+        let (url, mut builder) = (url.context("its URL is not an http one")?, reqwest::Client::builder());
+        if is_allowed(&self.url.parse()?, guard).await? {
+            anyhow::ensure!(is_allowed(&url, guard).await?, "{url} has no public address");
+            builder = builder.dns_resolver(Arc::new(Guarded(guard)));
+        }
+        Self::build(&url, self.ca_file.as_deref(), builder)
+    }
+
+    fn build(url: &Url, ca_file: Option<&Path>, builder: ClientBuilder) -> anyhow::Result<Self> {
+        let builder = builder.no_proxy().http1_only().connect_timeout(CONNECT_TIMEOUT);
         // Calls are minutes apart, and a kept connection would hold one of the coordinator's.
         let builder = builder.pool_max_idle_per_host(0).redirect(reqwest::redirect::Policy::none());
         let builder = match ca_file {
@@ -38,7 +76,12 @@ impl Remote {
             Some(path) => builder.tls_certs_merge(Certificate::from_pem_bundle(&std::fs::read(path)?)?),
             None => builder,
         };
-        Ok(Self { http: builder.build()?, url: url.as_str().trim_end_matches('/').to_owned() })
+        let url = url.as_str().trim_end_matches('/').to_owned();
+        Ok(Self { http: builder.build()?, url, ca_file: ca_file.map(Path::to_owned) })
+    }
+
+    pub(crate) fn url(&self) -> &str {
+        &self.url
     }
 
     fn request(&self, method: Method, path: &str) -> RequestBuilder {

@@ -9,7 +9,7 @@ import sys
 from collections.abc import Callable
 from pathlib import Path
 
-from . import debates, nodes, proxy, relays, scale, selling
+from . import cluster, debates, nodes, proxy, relays, scale, selling
 from .lab import LOAD_CORE, REPOSITORY, SERVER_CORE, CheckFailed, Lab, Options
 from .report import Figure, table
 
@@ -25,6 +25,7 @@ ROWS: dict[str, Callable[[Lab], list[Figure]]] = {
     "relays": relays.speed,
     "idle-relays": relays.idle,
     "node-relays": relays.through_a_node,
+    "postgres": cluster.on_postgres,
     "debates": debates.panels,
     "history": debates.history,
 }

@@ -1,15 +1,17 @@
-//! Rounds of `kill -9` under paid load, after which the books must balance for every single payment.
+//! Crashes under paid load, of one gateway and in a cluster, after which the books must balance for every single payment.
 
 use std::collections::HashMap;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use serde_json::{Value, json};
-use tokio::time::sleep;
+use tokio::task::JoinHandle;
+use tokio::time::{sleep, timeout};
 use tollmesh_tests::*;
 
 const CALLERS: usize = 12;
+const WINDOW_SECONDS: u64 = 10;
 
 /// One request with a path and a payer of its own, so that the logs show what became of its money.
 struct Order {
@@ -23,9 +25,10 @@ struct Order {
 
 /// Sends orders until told to stop. Every third caller gives an order up at its first failure, which
 /// leaves money that bought nothing; the others repeat it with the same payment, as a good client does.
+/// Each try goes to any of the `gateways`.
 async fn caller(
     number: usize,
-    gateway: Client,
+    gateways: Vec<Client>,
     base: String,
     challenge: Value,
     stop: Arc<AtomicBool>,
@@ -35,19 +38,24 @@ async fn caller(
     while !stop.load(Ordering::SeqCst) {
         let path = format!("/slow/{}/{number}-{}", rand::random_range(0..40), orders.len());
         let method = if is_write { "POST" } else { "GET" };
-        let call = gateway.proxy(json!({"target_url": format!("{base}{path}"), "method": method}));
-        let call = call.header("idempotency-key", "k");
+        let request = json!({"target_url": format!("{base}{path}"), "method": method});
+        let call = || {
+            gateways[rand::random_range(0..gateways.len())]
+                .proxy(request.clone())
+                .header("idempotency-key", "k")
+        };
         let payment = Payer::random().sign(&challenge);
         let answer = loop {
-            match call.paying(&payment).try_send().await {
-                Ok(reply) if reply.status != 503 => break Some(reply),
+            // A frozen gateway answers nothing, and the others must stay busy meanwhile.
+            match timeout(Duration::from_secs(3), call().paying(&payment).try_send()).await {
+                Ok(Ok(reply)) if reply.status != 503 => break Some(reply),
                 _ => sleep(Duration::from_millis(100)).await,
             }
             if gives_up {
                 break None;
             }
         };
-        orders.push(Order { path, is_write, call, payment, answer });
+        orders.push(Order { path, is_write, call: call(), payment, answer });
     }
     orders
 }
@@ -61,61 +69,109 @@ fn is_served(reply: &Reply) -> bool {
     }
 }
 
-async fn load_and_crash(world: &mut World, rounds: usize) -> Vec<Order> {
-    let (challenge, stop) = (world.gateway.challenge().await, Arc::new(AtomicBool::new(false)));
-    let spawn = |number| {
-        tokio::spawn(caller(
-            number,
-            world.gateway.clone(),
-            world.upstream.url(""),
-            challenge.clone(),
-            stop.clone(),
-        ))
-    };
-    let callers: Vec<_> = (0..CALLERS).map(spawn).collect();
-    for _ in 0..rounds {
-        world.upstream.until_called(world.upstream.calls() + CALLERS).await;
-        sleep(Duration::from_millis(rand::random_range(0..200))).await;
-        world.gateway.crash_and_restart().await;
+struct Load {
+    callers: Vec<JoinHandle<Vec<Order>>>,
+    stop: Arc<AtomicBool>,
+}
+
+impl Load {
+    async fn start(gateways: Vec<Client>, upstream: &Upstream, facilitator: &Facilitator) -> Self {
+        facilitator.on_settle(Settle::LandSlowly(Duration::from_millis(10)));
+        // So that only the gateway's own journal stands between a payment and a second use.
+        facilitator.forgive_duplicates();
+        let (challenge, stop) = (gateways[0].challenge().await, Arc::new(AtomicBool::new(false)));
+        let spawn = |number| {
+            tokio::spawn(caller(number, gateways.clone(), upstream.url(""), challenge.clone(), stop.clone()))
+        };
+        Self { callers: (0..CALLERS).map(spawn).collect(), stop }
     }
-    stop.store(true, Ordering::SeqCst);
-    eventually("every caller has its answer", async || callers.iter().all(|caller| caller.is_finished()))
+
+    async fn finish(self) -> Vec<Order> {
+        self.stop.store(true, Ordering::SeqCst);
+        eventually("every caller has its answer", async || {
+            self.callers.iter().all(|caller| caller.is_finished())
+        })
         .await;
-    let mut orders = Vec::new();
-    for caller in callers {
-        orders.extend(caller.await.unwrap());
+        let mut orders = Vec::new();
+        for caller in self.callers {
+            orders.extend(caller.await.unwrap());
+        }
+        orders
     }
-    orders
+}
+
+fn short_window(config: Config) -> Config {
+    config.set("limits.payment_window", format!("{WINDOW_SECONDS}s"))
+}
+
+async fn until_busy(upstream: &Upstream) {
+    upstream.until_called(upstream.calls() + CALLERS).await;
+    sleep(Duration::from_millis(rand::random_range(0..200))).await;
 }
 
 #[tokio::test(flavor = "multi_thread", worker_threads = 2)]
 async fn rounds_of_kill_9_under_load_repeat_no_write_and_lose_no_money() {
-    const WINDOW_SECONDS: u64 = 10;
-    let mut world =
-        World::with(|config| config.set("limits.payment_window", format!("{WINDOW_SECONDS}s"))).await;
-    world.facilitator.on_settle(Settle::LandSlowly(Duration::from_millis(10)));
-    // So that only the gateway's own journal stands between a payment and a second use.
-    world.facilitator.forgive_duplicates();
-    let orders = load_and_crash(&mut world, size("TOLLMESH_TEST_CRASH_ROUNDS", 20)).await;
+    let mut world = World::with(short_window).await;
+    let load = Load::start(vec![world.gateway.clone()], &world.upstream, &world.facilitator).await;
+    for _ in 0..size("TOLLMESH_TEST_CRASH_ROUNDS", 20) {
+        until_busy(&world.upstream).await;
+        world.gateway.crash_and_restart().await;
+    }
+    audit(&load.finish().await, &world.gateway, &world.upstream, &world.facilitator).await;
+}
 
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+async fn kills_freezes_and_database_restarts_in_a_cluster_repeat_no_write_and_lose_no_money() {
+    let mut cluster = Cluster::with(3, |config, _| short_window(config)).await;
+    let gateways = cluster.coordinators.iter().map(|coordinator| Client::new(coordinator.url())).collect();
+    let load = Load::start(gateways, &cluster.upstream, &cluster.facilitator).await;
+    let (end, mut rounds) =
+        (Instant::now() + Duration::from_secs(size("TOLLMESH_TEST_CHAOS_SECONDS", 0) as u64), 0);
+    while rounds == 0 || Instant::now() < end {
+        rounds += 1;
+        for fault in ["kill", "database", "kill", "database", "kill", "database", "kill", "freeze"] {
+            until_busy(&cluster.upstream).await;
+            let victim = &mut cluster.coordinators[rand::random_range(0..3)];
+            match fault {
+                "kill" => victim.crash_and_restart().await,
+                "database" => {
+                    cluster.database.restart().await;
+                    cluster.until_serving().await;
+                }
+                _ => {
+                    victim.signal("STOP");
+                    // Past its lease of 10 seconds.
+                    outlast(13).await;
+                    victim.signal("CONT");
+                }
+            }
+        }
+    }
+    println!("{rounds} rounds of 4 kills, 3 database crashes and a freeze");
+    let orders = load.finish().await;
+    cluster.until_serving().await;
+    audit(&orders, &cluster.coordinators[0], &cluster.upstream, &cluster.facilitator).await;
+}
+
+async fn audit(orders: &[Order], gateway: &Client, upstream: &Upstream, facilitator: &Facilitator) {
     // From here on no run can start without a new payment, so asking changes nothing.
     outlast(WINDOW_SECONDS).await;
     eventually("no run is open", async || {
-        let stats = world.gateway.stats().await;
+        let stats = gateway.stats().await;
         stats["pending_requests"] == 0 && stats["paid_keys"] == 0
     })
     .await;
 
     let mut calls = HashMap::<String, u64>::new();
-    for seen in world.upstream.log() {
+    for seen in upstream.log() {
         *calls.entry(seen.target).or_default() += 1;
     }
     let (mut served_total, mut credit_total, mut unknown) = (0, 0, 0);
-    for order in &orders {
+    for order in orders {
         let (path, payer) = (&order.path, order.payment.payer());
         let calls = calls.get(path).copied().unwrap_or(0);
         let delivered = order.answer.as_ref().is_some_and(is_served);
-        let paid = || world.facilitator.paid_by(payer);
+        let paid = || facilitator.paid_by(payer);
 
         let served = if order.is_write {
             let kept = order.call.persist().await;
@@ -130,22 +186,22 @@ async fn rounds_of_kill_9_under_load_repeat_no_write_and_lose_no_money() {
             is_served(&kept)
         } else {
             // A crash may forget that a read connected, and then errs towards the payer.
-            calls > 0 && world.gateway.credit(payer).await == 0
+            calls > 0 && gateway.credit(payer).await == 0
         };
         assert!(paid() == PRICE || (calls == 0 && !delivered), "{path} ran unpaid");
 
         // A settlement that a crash left open is followed up in the background.
         let spent = if served { PRICE } else { 0 };
-        let balances = async || paid() == spent + world.gateway.credit(payer).await;
+        let balances = async || paid() == spent + gateway.credit(payer).await;
         eventually(&format!("the money for {path} is served or credited"), balances).await;
         if served {
-            world.fetch("/replayed").paying(&order.payment).await.assert_status(402);
+            gateway.fetch(&upstream.url("/replayed")).paying(&order.payment).await.assert_status(402);
         }
         served_total += spent;
         credit_total += paid() - spent;
     }
 
-    let money_in: u64 = world.facilitator.transfers().iter().map(|transfer| transfer.amount).sum();
+    let money_in: u64 = facilitator.transfers().iter().map(|transfer| transfer.amount).sum();
     println!(
         "{} orders: {money_in} in, {served_total} served, {credit_total} credited, {unknown} unknown",
         orders.len()

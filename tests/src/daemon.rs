@@ -8,7 +8,7 @@ use std::process::Command;
 use serde_json::Value;
 use tempfile::TempDir;
 
-use crate::{Client, Finished, Port, Process, binary};
+use crate::{Client, Finished, Port, Postgres, Process, binary};
 
 #[derive(Clone, Copy, Debug)]
 pub enum Program {
@@ -39,6 +39,8 @@ pub struct Daemon {
     client: Client,
     port: Port,
     folder: TempDir,
+    /// Its own, when `TOLLMESH_TEST_POSTGRES` is set and the test names no database.
+    database: Option<Postgres>,
     /// The line that it printed when it was last ready.
     pub ready: Value,
 }
@@ -54,6 +56,7 @@ impl Daemon {
             client: Client::new(&port.url()),
             port,
             folder: TempDir::with_prefix("tollmesh-").expect("a temporary folder"),
+            database: None,
             ready: Value::Null,
         };
         daemon.configure(config);
@@ -115,7 +118,16 @@ impl Daemon {
     /// Starts it, and returns once it is ready or has ended.
     pub async fn try_start(&mut self) -> Result<(), Finished> {
         assert!(self.process.is_none(), "the daemon is already running");
-        let mut process = Process::spawn(self.command().arg("--json"));
+        let mut command = self.command();
+        if std::env::var_os("TOLLMESH_TEST_POSTGRES").is_some()
+            && !self.arguments.contains(&"--database-url".into())
+        {
+            if self.database.is_none() {
+                self.database = Some(Postgres::start().await);
+            }
+            command.args(self.database.iter().flat_map(|database| ["--database-url".into(), database.url()]));
+        }
+        let mut process = Process::spawn(command.arg("--json"));
         let Some(line) = process.first_line().await else {
             return Err(process.finish().await);
         };
@@ -158,6 +170,11 @@ impl Daemon {
         let ended = process.finish().await;
         assert!(ended.status.success(), "SIGTERM ended the daemon with {}", ended.status);
         ended
+    }
+
+    /// Such as `STOP` or `CONT`.
+    pub fn signal(&mut self, name: &str) {
+        self.process.as_mut().expect("a running daemon").signal(name);
     }
 
     pub fn process(&self) -> &Process {

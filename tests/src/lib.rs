@@ -4,6 +4,7 @@
 //! gateway says of itself. Everything listens on loopback. A helper panics when it cannot do its job.
 
 mod client;
+mod cluster;
 mod config;
 mod daemon;
 mod facilitator;
@@ -12,6 +13,7 @@ mod mesh;
 mod name_server;
 mod payer;
 mod port;
+mod postgres;
 mod process;
 mod provider;
 mod upstream;
@@ -19,6 +21,7 @@ mod wait;
 mod world;
 
 pub use client::{Call, Client, Open, Reply};
+pub use cluster::Cluster;
 pub use config::{Config, NETWORK, PAY_TO, PRICE};
 pub use daemon::{Daemon, Program};
 pub use facilitator::{Facilitator, Outage, Settle, Transfer};
@@ -27,6 +30,7 @@ pub use mesh::{Mesh, Node, admin_command};
 pub use name_server::NameServer;
 pub use payer::{Payer, Payment};
 pub use port::Port;
+pub use postgres::Postgres;
 pub use process::{Finished, Process, binary, node_script, python_script, repository, run};
 pub use provider::{Ask, CALL_MICROS, PROVIDER_KEY, Provider, Say, USAGE, VERDICT};
 pub use upstream::tls::Identity;

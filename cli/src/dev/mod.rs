@@ -39,6 +39,9 @@ pub struct Args {
     config: Option<PathBuf>,
     #[command(flatten)]
     models: debate::Models,
+    /// Keep the coordinator's journal in this PostgreSQL database
+    #[arg(long, value_name = "URL")]
+    database_url: Option<String>,
     /// Print one line of JSON once ready, and send no request
     #[arg(long)]
     json: bool,
@@ -124,6 +127,7 @@ fn configure(args: &Args, file: &ConfigFile, scratch: &Path) -> anyhow::Result<C
     if !file.sets("sessions.requests_per_second") {
         config.sessions.requests_per_second = 0;
     }
+    config.set_database_url(args.database_url.as_deref())?;
     config.payments.fill_for_dev(args.facilitator.clone());
     Ok(config)
 }

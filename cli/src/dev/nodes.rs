@@ -29,7 +29,7 @@ pub async fn start(
 ) -> anyhow::Result<(Node, Value)> {
     let mut config = coordinator.gateway.base.config.clone();
     config.data_dir = config.data_dir.join("nodes").join(number.to_string());
-    config.public_url = None;
+    (config.public_url, config.direct_url, config.database_url) = (None, None, None);
     config.targets.clear();
     std::fs::create_dir_all(&config.data_dir).with_context(|| config.data_dir.display().to_string())?;
     let key = read_or_make_key(&config.data_dir.join("node.key"), Algorithm::Ed25519)?;

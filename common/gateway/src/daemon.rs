@@ -19,6 +19,9 @@ pub struct RunArgs {
     /// Keep the journal and the cache here, whatever the config says
     #[arg(long, value_name = "DIR")]
     pub data_dir: Option<PathBuf>,
+    /// Keep the journal in this PostgreSQL database, whatever the config says
+    #[arg(long, value_name = "URL", env = "TOLLMESH_DATABASE_URL", hide_env_values = true)]
+    pub database_url: Option<String>,
     /// Print one line of JSON once ready
     #[arg(long)]
     pub json: bool,
@@ -38,6 +41,7 @@ impl RunArgs {
         let mut config = Config::read(&file, own_tables)?;
         config.listen = self.listen.unwrap_or(config.listen);
         config.data_dir = self.data_dir.clone().unwrap_or(config.data_dir);
+        config.set_database_url(self.database_url.as_deref())?;
         Ok((file, config))
     }
 }

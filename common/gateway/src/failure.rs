@@ -119,6 +119,7 @@ impl From<BeginError> for Failure {
         match error {
             BeginError::PaymentUsed | BeginError::BalanceTooLow => Self::Unpaid(Some(error.to_string())),
             BeginError::UnknownKey => Self::UnknownKey,
+            BeginError::Overtaken => Self::Overloaded("this request is already running"),
             BeginError::Full(why) => Self::Overloaded(why),
             BeginError::Journal(error) => Self::Journal(error),
         }

@@ -5,7 +5,7 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, anyhow};
+use anyhow::anyhow;
 use axum::Router;
 use tokio::net::TcpListener;
 use tollmesh_core::digest::Hasher;
@@ -15,7 +15,7 @@ use tollmesh_payments::Cashier;
 pub use tollmesh_program::address::listen;
 use tollmesh_program::lock_folder;
 use tollmesh_store::Journal;
-use tollmesh_store::cache::ReplyCache;
+use tollmesh_store::cache::{CacheConfig, ReplyCache};
 
 use crate::budget::Budget;
 use crate::config::Config;
@@ -25,7 +25,7 @@ use crate::session::Sessions;
 use crate::targets::{self, Seller};
 use crate::till::Till;
 use crate::upstream::Upstream;
-use crate::{admin, http};
+use crate::{admin, http, journal};
 
 /// Beyond the upstream time-out, how long a stop waits for paid work.
 const DRAIN_EXTRA: Duration = Duration::from_secs(10);
@@ -49,9 +49,7 @@ impl Base {
         let catalog = targets::catalog(&config.targets, &config.limits);
         let catalog = Arc::new(catalog.map_err(|(key, words)| anyhow!("{key} {words}"))?);
         let lock = lock_folder(&config.data_dir).await?;
-        let path = config.data_dir.join("journal.redb");
-        let journal =
-            Journal::open(&path, kind, &config.limits).with_context(|| path.display().to_string())?;
+        let journal = journal::open(&config, kind).await?;
         let till = Arc::new(Till::new(Arc::new(Cashier::open(&config.payments, journal.records()).await?)));
         Ok(Self {
             budget: Budget::new(config.limits.in_flight_size),
@@ -88,7 +86,13 @@ impl Gateway {
     ) -> anyhow::Result<(Arc<Self>, TcpListener)> {
         let Base { config, journal, till, .. } = &base;
         let owner = Hasher::new("cache owner").part(journal.server_key()).finish();
-        let cache = ReplyCache::open(&config.cache, &config.data_dir.join("cache"), owner);
+        // A copy on disk could miss that another coordinator has replaced it.
+        let disk_size = if journal.is_shared() { 0 } else { config.cache.disk_size };
+        let cache = ReplyCache::open(
+            &CacheConfig { disk_size, ..config.cache },
+            &config.data_dir.join("cache"),
+            owner,
+        );
         let listener = listen(config.listen)?;
         let address = listener.local_addr()?;
         let seller = Arc::new(Seller::new(&base.upstream, journal.server_key()));
@@ -104,8 +108,11 @@ impl Gateway {
         if !base.catalog.0.is_empty() {
             tokio::spawn(engine.clone().keep_resending(base.catalog.clone(), base.budget.clone()));
         }
-        let public = config.public_url.as_ref().map(|url| url.as_str().trim_end_matches('/').to_owned());
-        let url = public.unwrap_or_else(|| format!("http://{address}"));
+        let [url, direct_url] = [&config.public_url, &config.direct_url].map(|url| match url {
+            Some(url) => url.as_str().trim_end_matches('/').to_owned(),
+            None => format!("http://{address}"),
+        });
+        journal.announce(direct_url);
         let sessions = Sessions::new(&config.sessions);
         let (proxy_url, counters, started) = (format!("{url}/proxy"), Counters::default(), Instant::now());
         Ok((

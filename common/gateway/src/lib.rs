@@ -11,6 +11,7 @@ pub mod engine;
 pub mod failure;
 pub mod gateway;
 pub mod http;
+pub mod journal;
 pub mod link;
 pub mod session;
 pub mod targets;

@@ -183,6 +183,11 @@ impl Book {
         self.records.write(edits)
     }
 
+    /// For a change that reads what other coordinators may write.
+    pub async fn update<T>(&self, change: impl FnOnce() -> T) -> Result<T, Unavailable> {
+        Ok(self.records.update(change).await?)
+    }
+
     pub fn landed(&self, id: Digest) -> Result<Option<String>, Unavailable> {
         self.read(Table::Landed, id)
     }

@@ -110,6 +110,10 @@ impl Sandbox {
         let (from, to) = (self.account(from), self.account(to));
         let stage = || {
             let _moving = self.moving.lock();
+            // By another coordinator, since this attempt began.
+            if self.book.landed(id)?.is_some() {
+                return Ok(self.book.write(Vec::new()));
+            }
             let left = self.balance_after(from, amount)?;
             let received = if from == to { left } else { self.balance(to)? }.plus(amount);
             // An account that is left alone for this long starts afresh.
@@ -122,7 +126,7 @@ impl Sandbox {
             edits.extend(payment.map(|payment| Table::Nonces.put(payment.0, &id, keep_until)));
             Ok::<_, VerifyError>(self.book.write(edits))
         };
-        match stage() {
+        match self.book.update(stage).await.unwrap_or_else(|away| Err(away.into())) {
             Ok(commit) => commit.await.map_or_else(unknown, |()| Settlement::Landed { transaction }),
             Err(error) => attempt.unsent(error),
         }

@@ -5,6 +5,7 @@
 pub mod cache;
 pub mod disk;
 pub mod journal;
+pub mod postgres;
 
 pub use disk::Edit;
 pub use journal::{Commit, Journal, Records};
@@ -18,6 +19,9 @@ pub enum JournalError {
     /// It is whole, but not this program's to open.
     #[error("{0}")]
     Refused(String),
+    /// Unlike the others, this passes.
+    #[error("the database is not answering")]
+    Away,
     #[error("the journal is closed")]
     Closed,
 }

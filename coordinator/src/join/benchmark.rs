@@ -11,12 +11,11 @@ use http::header::{CONTENT_TYPE, HOST};
 use http_body_util::{BodyExt, Full, Limited};
 use hyper_util::rt::TokioIo;
 use parking_lot::Mutex;
-use rand::RngCore;
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::TcpStream;
 use tokio::sync::Semaphore;
 use tokio::time::timeout;
-use tollmesh_core::digest::{Digest, FastMap};
+use tollmesh_core::digest::Digest;
 use tollmesh_core::guard::Guard;
 use tollmesh_core::link::{Task, Trial, hash_chain, payload_digest};
 use tollmesh_core::request::Target;
@@ -33,7 +32,6 @@ use crate::refusal::Refusal;
 pub const PASS_MARK: u8 = 60;
 const ROUNDS: u32 = 20_000;
 const FETCHES: u32 = 3;
-const PAYLOAD_BYTES: usize = 16 * 1024;
 /// A busy moment on either machine is no reason to turn a node away.
 const ATTEMPTS: usize = 3;
 const STEP_TIMEOUT: Duration = Duration::from_secs(10);
@@ -47,28 +45,12 @@ const REMEMBERED_MAX: usize = 1024;
 
 pub struct Benchmarks {
     turns: Semaphore,
-    payloads: Mutex<FastMap<String, Bytes>>,
     passed: Mutex<Vec<(Instant, Form, Findings)>>,
 }
 
 impl Default for Benchmarks {
     fn default() -> Self {
-        Self { turns: Semaphore::new(AT_ONCE), payloads: Mutex::default(), passed: Mutex::default() }
-    }
-}
-
-impl Benchmarks {
-    pub fn payload(&self, name: &str) -> Option<Bytes> {
-        self.payloads.lock().get(name).cloned()
-    }
-}
-
-/// A payload that is served for as long as this lives.
-struct Offered<'a>(&'a Benchmarks, String);
-
-impl Drop for Offered<'_> {
-    fn drop(&mut self) {
-        self.0.payloads.lock().remove(&self.1);
+        Self { turns: Semaphore::new(AT_ONCE), passed: Mutex::default() }
     }
 }
 
@@ -131,11 +113,8 @@ impl Coordinator {
 
         let mut fetching = Duration::ZERO;
         for _ in 0..FETCHES {
-            let (trial, mut payload) = (self::trial(form, Task::Fetch), vec![0; PAYLOAD_BYTES]);
-            rand::rng().fill_bytes(&mut payload);
-            let (right, offered) =
-                (payload_digest(&payload), Offered(&self.benchmarks, trial.seed.to_string()));
-            self.benchmarks.payloads.lock().insert(offered.1.clone(), payload.into());
+            let trial = Trial { seed: self.payload_name(), ..self::trial(form, Task::Fetch) };
+            let right = payload_digest(&self.payload_of(trial.seed));
             let (result, took) = self.time(&trial, form, route).await?;
             ensure!(result == right, "a fetch's answer is wrong");
             fetching += took;

@@ -5,6 +5,7 @@
 
 mod benchmark;
 mod form;
+mod payload;
 mod places;
 
 use std::sync::Arc;
@@ -32,7 +33,7 @@ use crate::refusal::Refusal;
 use crate::roster::Place;
 
 const LOOK_AGAIN: Duration = Duration::from_millis(50);
-/// How long a repeat waits for the call that first brought its payment.
+/// How long a repeat waits for the call that first brought its payment, and a join for its turn.
 const PATIENCE: Duration = Duration::from_secs(30);
 
 pub async fn route(
@@ -120,6 +121,28 @@ impl Coordinator {
             .run_until_cancelled(self.benchmark(&form, self.fleet.upstream.dialer.guard))
             .await;
         let findings = findings.ok_or(Failure::Overloaded("the gateway is stopping"))??;
+        let journal = &self.gateway.base.journal;
+        if !journal.is_shared() {
+            return self.pay_for_place(form, findings, money, price).await;
+        }
+        // A place is known to other coordinators only once its payment is bound, so their joins take turns.
+        let locking = async { (self.joining.lock().await, journal.lock("joins").await) };
+        let locked = tokio::time::timeout(PATIENCE, locking).await;
+        let (_turn, lock) = locked.map_err(|_| Failure::Overloaded("other nodes are joining"))?;
+        let (lock, id) = (lock?, form.key.node_id());
+        self.sync_places()?;
+        let paying = lock.guard(self.pay_for_place(form, findings, money, price)).await;
+        paying.inspect_err(|_| self.abandon_place(id))?
+    }
+
+    async fn pay_for_place(
+        &self,
+        form: Form,
+        findings: Findings,
+        money: Money,
+        price: u32,
+    ) -> Result<Record, Refusal> {
+        let engine = &self.gateway.engine;
         let record = self.take_place(form, findings, &money, price)?;
         let id = record.id();
         let paying = async {

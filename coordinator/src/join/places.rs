@@ -36,18 +36,21 @@ impl Coordinator {
         Ok(open)
     }
 
-    /// Before the first call is answered, so that it is quoted the right price.
-    pub(crate) fn restore_places(&self) -> Result<(), JournalError> {
-        for (_, run, record) in self.open_joins()?.into_values() {
-            let payment = run.tender().map(|tender| tender.payment.id);
-            self.fleet.roster.write().take_place(Place {
-                record,
-                payment,
-                balance: None,
-                is_attended: false,
-            });
+    /// Gives a place to each open join that this process does not know of, as after a start or on another
+    /// coordinator, and frees those that nobody attends and that have ended. Returns the rest's runs.
+    pub(crate) fn sync_places(&self) -> Result<Vec<(RunId, Run, Record)>, JournalError> {
+        let mut roster = self.fleet.roster.write();
+        let mut open = self.open_joins()?;
+        let unattended = roster.places().iter().filter(|(_, place)| !place.is_attended).map(|(id, _)| *id);
+        for ended in unattended.filter(|id| !open.contains_key(id)).collect::<Vec<_>>() {
+            roster.free_place(ended);
         }
-        Ok(())
+        open.retain(|id, _| roster.places().get(id).is_none_or(|place| !place.is_attended));
+        for (_, run, record) in open.values() {
+            let payment = run.tender().map(|tender| tender.payment.id);
+            roster.take_place(Place { record: record.clone(), payment, balance: None, is_attended: false });
+        }
+        Ok(open.into_values().collect())
     }
 
     /// Frees a failed join's place at once, unless its money may still land.
@@ -58,23 +61,13 @@ impl Coordinator {
     }
 
     pub(crate) async fn tend_places(&self) -> Result<(), Failure> {
-        let unattended: Vec<NodeId> = {
-            let roster = self.fleet.roster.read();
-            roster.places().iter().filter(|(_, place)| !place.is_attended).map(|(id, _)| *id).collect()
-        };
-        if unattended.is_empty() {
+        let journal = &self.gateway.base.journal;
+        if !journal.is_shared() && self.fleet.roster.read().places().values().all(|place| place.is_attended) {
             return Ok(());
         }
-        let mut open = self.open_joins()?;
-        for node in unattended {
-            match open.remove(&node) {
-                None => self.fleet.roster.write().free_place(node),
-                Some((_, Run { state: State::Settling, .. }, _)) => {}
-                Some((run, _, record)) => {
-                    if let Some((hold, _)) = self.gateway.base.journal.hold(run)? {
-                        self.register(hold, record).await?;
-                    }
-                }
+        for (id, _, record) in self.sync_places()?.into_iter().filter(|(_, run, _)| !run.is_pending()) {
+            if let Some((hold, Run { state: State::Paid { .. }, .. })) = journal.hold(id).await? {
+                self.register(hold, record).await?;
             }
         }
         Ok(())

@@ -5,6 +5,7 @@
 //! names its table, as in `account/<id>`, and an index is a range of keys.
 
 mod file;
+mod postgres;
 mod span;
 mod transaction;
 
@@ -16,13 +17,17 @@ use async_trait::async_trait;
 use bytes::Bytes;
 use parking_lot::Mutex;
 use serde::de::DeserializeOwned;
+use tollmesh_store::postgres::DatabaseUrl;
 
+pub use self::postgres::move_to;
 pub use self::span::{Span, ordinal};
 use self::transaction::Queue;
 pub use self::transaction::Transaction;
 
 const FORMAT: u32 = 1;
 const FORMAT_KEY: &str = "meta/format";
+/// In a file: the database that has taken its place.
+const MOVED_KEY: &str = "meta/moved-to";
 
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum StoreError {
@@ -32,6 +37,8 @@ pub enum StoreError {
     Damaged(String),
     #[error("the store has format {0}, but this version of Tollmesh reads only {FORMAT}; upgrade it")]
     Newer(u32),
+    #[error("{0}")]
+    Refused(String),
 }
 
 type Rows = Vec<(String, Bytes)>;
@@ -96,7 +103,18 @@ struct Shared {
 impl Store {
     /// The caller keeps other processes out.
     pub async fn open_file(path: &Path) -> Result<Self, StoreError> {
-        Self::over(Box::new(file::FileBackend::open(path)?)).await
+        let store = Self::over(Box::new(file::FileBackend::open(path)?)).await?;
+        match store.get::<String>(MOVED_KEY).await? {
+            Some(database) => {
+                Err(StoreError::Refused(format!("the store was moved to {database}: set database_url")))
+            }
+            None => Ok(store),
+        }
+    }
+
+    /// Refused while another server has it.
+    pub async fn open_database(url: &DatabaseUrl) -> Result<Self, StoreError> {
+        Self::over(Box::new(postgres::PostgresBackend::open(url).await?)).await
     }
 
     async fn over(backend: Box<dyn Backend>) -> Result<Self, StoreError> {

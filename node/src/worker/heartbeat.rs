@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use serde_json::json;
+use serde_json::{Value, json};
 use tokio::time::timeout;
 
 use super::Worker;
@@ -14,6 +14,18 @@ const AFTER_FAILURE: Duration = Duration::from_secs(5);
 const FIRST: Duration = Duration::from_secs(3);
 
 impl Worker {
+    /// To the first coordinator that takes it.
+    async fn beat(&self, body: &Value) -> anyhow::Result<Option<Value>> {
+        let (known, mut first_error) = (self.known.lock().clone(), None);
+        for remote in known {
+            match remote.signed(&self.membership, "heartbeat", body).await {
+                Ok(answer) => return Ok(answer),
+                Err(error) => _ = first_error.get_or_insert(error),
+            }
+        }
+        Err(first_error.expect("the configured coordinator is known"))
+    }
+
     pub(super) async fn keep_beating(self: Arc<Self>) {
         let (id, rewards) = (self.membership.key.public().node_id(), &self.membership.rewards);
         let (mut pause, mut last_news) = (FIRST, String::new());
@@ -29,7 +41,7 @@ impl Worker {
                 "icp_address": rewards.icp,
             });
             let news;
-            (pause, news) = match Box::pin(self.remote.signed(&self.membership, "heartbeat", &body)).await {
+            (pause, news) = match Box::pin(self.beat(&body)).await {
                 Ok(Some(answer)) => {
                     let next = answer["next_heartbeat_in"].as_u64().filter(|seconds| *seconds > 0);
                     (next.map_or(INTERVAL, Duration::from_secs).min(INTERVAL), "is active".to_owned())

@@ -2,6 +2,7 @@
 
 mod heartbeat;
 mod job;
+mod links;
 mod streamed;
 mod tally;
 mod trial;
@@ -10,21 +11,19 @@ mod tunnel;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use anyhow::Context;
 use bytes::Bytes;
 use h2::RecvStream;
 use h2::server::SendResponse;
 use http::{Request, Response, StatusCode};
 use parking_lot::Mutex;
-use reqwest::Upgraded;
 use tokio::sync::{Notify, Semaphore};
-use tokio::time::{sleep, timeout};
+use tokio::time::timeout;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 use tollmesh_core::link::Terms;
 use tollmesh_gateway::budget::Budget;
 use tollmesh_gateway::config::Config;
-use tollmesh_gateway::link::{self, HANDSHAKE_TIMEOUT, NodeEnd, StreamError, path, send_message};
+use tollmesh_gateway::link::{StreamError, path, send_message};
 use tollmesh_gateway::upstream::Upstream;
 
 use self::tally::{Meter, Seen};
@@ -32,8 +31,6 @@ use crate::Membership;
 use crate::remote::Remote;
 use crate::throttle::Throttle;
 
-const REDIAL_FIRST: Duration = Duration::from_millis(100);
-const REDIAL_MAX: Duration = Duration::from_secs(3);
 /// Beyond the upstream time-out, how long a stop waits for jobs and their reports.
 const DRAIN_EXTRA: Duration = Duration::from_secs(5);
 
@@ -52,6 +49,10 @@ pub struct Worker {
     seen: Mutex<Seen>,
     meter: Mutex<Meter>,
     welcomed: Notify,
+    /// The coordinators may have changed.
+    regroup: Notify,
+    /// The configured coordinator, and then those that it has named.
+    known: Mutex<Vec<Remote>>,
     /// Cancelled once the first dial has succeeded or failed.
     dialled: CancellationToken,
     stopping: CancellationToken,
@@ -67,6 +68,7 @@ impl Worker {
         budget: Arc<Budget>,
     ) -> Arc<Self> {
         let worker = Arc::new(Self {
+            known: Mutex::new(vec![remote.clone()]),
             remote,
             upstream,
             budget,
@@ -84,12 +86,13 @@ impl Worker {
             seen: Mutex::default(),
             meter: Mutex::new(Meter::new(Instant::now())),
             welcomed: Notify::new(),
+            regroup: Notify::new(),
             dialled: CancellationToken::new(),
             stopping: CancellationToken::new(),
             link: TaskTracker::new(),
             membership,
         });
-        worker.link.spawn(worker.clone().keep_linked());
+        worker.link.spawn(worker.clone().keep_links());
         worker.link.close();
         tokio::spawn(worker.stopping.clone().run_until_cancelled_owned(worker.clone().keep_beating()));
         worker
@@ -106,68 +109,6 @@ impl Worker {
         let _ = timeout(self.upstream_timeout + DRAIN_EXTRA, self.link.wait()).await;
     }
 
-    async fn keep_linked(self: Arc<Self>) {
-        let (mut pause, mut last_complaint) = (REDIAL_FIRST, String::new());
-        while let Some(dialled) = self.stopping.run_until_cancelled(Box::pin(self.dial())).await {
-            self.dialled.cancel();
-            match dialled {
-                Ok(link) => {
-                    tracing::info!("linked to {}", self.membership.coordinator);
-                    let began = Instant::now();
-                    self.serve(link).await;
-                    last_complaint.clear();
-                    // A link that is closed as soon as it is made is not dialled ever faster.
-                    if began.elapsed() > REDIAL_MAX {
-                        pause = REDIAL_FIRST;
-                    }
-                }
-                Err(error) => {
-                    let complaint = format!("{error:#}");
-                    if complaint != last_complaint {
-                        tracing::warn!("there is no link, and dialling goes on: {complaint}");
-                    }
-                    last_complaint = complaint;
-                }
-            }
-            // At random, so that a restarted coordinator's nodes do not all come at once.
-            self.stopping.run_until_cancelled(sleep(pause.mul_f64(rand::random_range(0.5..1.0)))).await;
-            pause = (pause * 2).min(REDIAL_MAX);
-        }
-    }
-
-    async fn dial(&self) -> anyhow::Result<NodeEnd<Upgraded>> {
-        let Membership { coordinator_key, key, .. } = &self.membership;
-        let dialling = async {
-            link::dial(self.remote.upgrade().await?, coordinator_key, key, self.terms.clone()).await
-        };
-        timeout(HANDSHAKE_TIMEOUT, dialling).await.ok().context("the coordinator did not answer in time")?
-    }
-
-    async fn serve(self: &Arc<Self>, mut link: NodeEnd<Upgraded>) {
-        // A task of its own, so that the loop below polls no more than it must for each job.
-        let mut silence = tokio::spawn(link::watch(link.ping_pong().expect("it is taken once"), || false));
-        let mut stop = std::pin::pin!(self.stopping.cancelled());
-        let mut is_stopping = false;
-        loop {
-            tokio::select! {
-                biased;
-                () = &mut stop, if !is_stopping => {
-                    link.graceful_shutdown();
-                    is_stopping = true;
-                }
-                accepted = link.accept() => match accepted {
-                    Some(Ok((request, responder))) => self.take(request, responder),
-                    _ => break,
-                },
-                _ = &mut silence => break,
-            }
-        }
-        silence.abort();
-        if !is_stopping {
-            tracing::warn!("the link was lost");
-        }
-    }
-
     fn take(self: &Arc<Self>, request: Request<RecvStream>, responder: Responder) {
         let worker = self.clone();
         match request.uri().path() {
@@ -177,6 +118,7 @@ impl Worker {
             other => {
                 let status = if other == path::WELCOME { StatusCode::OK } else { StatusCode::NOT_FOUND };
                 self.welcomed.notify_one();
+                self.regroup.notify_one();
                 tokio::spawn(respond(responder, status, Vec::new(), Bytes::new()));
             }
         }

@@ -2,6 +2,7 @@
 
 mod access;
 mod credits;
+mod database;
 mod history;
 mod limits;
 mod sessions;

@@ -1,5 +1,6 @@
 //! A coordinator with nodes: joining, names, routing, failures and earnings.
 
+mod cluster;
 mod commands;
 mod dns;
 mod impostor;

@@ -22,7 +22,7 @@ fn paid_on(chains: &[&Chain], own: &Config) -> String {
 }
 
 /// The guide's order: `init`, `join`, `run`.
-async fn joined_on(chain: &Chain, coordinator: &Daemon) -> (Node, u64) {
+pub async fn joined_on(chain: &Chain, coordinator: &Daemon) -> (Node, u64) {
     let mut node = Node::init(coordinator, &[]).await;
     let mut join = node.join_command(Some(&chain.key_file("payer0")));
     join.args(["--rpc-url", chain.text("/rpc_url")]);

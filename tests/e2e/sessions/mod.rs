@@ -1,6 +1,7 @@
 //! WebSocket sessions.
 
 mod clients;
+mod cluster;
 mod money;
 mod nodes;
 mod stock;

@@ -1,5 +1,6 @@
 //! Upstreams that an operator sells, route by route.
 
+mod cluster;
 mod money;
 mod routes;
 mod streams;

@@ -10,6 +10,9 @@ use tokio_rustls::TlsAcceptor;
 pub struct Identity {
     pub ca_file: NamedTempFile,
     pub acceptor: TlsAcceptor,
+    /// In PEM, for a server that is another program.
+    pub certificate: String,
+    pub key: String,
 }
 
 impl Identity {
@@ -28,6 +31,7 @@ impl Identity {
 
         let key = KeyPair::generate()?;
         let certificate = CertificateParams::new(["127.0.0.1".to_owned()])?.signed_by(&key, &authority)?;
+        let pem = certificate.pem();
         let provider = Arc::new(rustls::crypto::aws_lc_rs::default_provider());
         let mut config = rustls::ServerConfig::builder_with_provider(provider)
             .with_safe_default_protocol_versions()?
@@ -37,6 +41,6 @@ impl Identity {
                 PrivatePkcs8KeyDer::from(key.serialize_der()).into(),
             )?;
         config.alpn_protocols = vec![protocol.to_vec()];
-        Ok(Self { ca_file, acceptor: Arc::new(config).into() })
+        Ok(Self { ca_file, acceptor: Arc::new(config).into(), certificate: pem, key: key.serialize_pem() })
     }
 }

@@ -20,7 +20,10 @@ pub(crate) fn serve(gateway: &Arc<Gateway>, more: Router) -> anyhow::Result<()> 
         .route("/balances/close", post(balances::close))
         .with_state(gateway.clone())
         .merge(more);
-    tollmesh_program::admin::serve(&gateway.base.config.data_dir, router)
+    tollmesh_program::admin::serve(
+        &gateway.base.config.data_dir,
+        crate::journal::refreshing(router, &gateway.base.journal),
+    )
 }
 
 /// The admin commands that both daemons have.

@@ -184,8 +184,8 @@ pub(super) async fn resolve(
             "it is released, and its request is challenged again",
         )
     };
-    match journal.resolve(id, settlement, gateway.engine.now()) {
-        Ok(commit) => commit.await?,
+    match journal.resolve(id, settlement, gateway.engine.now()).await {
+        Ok(()) => {}
         Err(StepError::Journal(error)) => return Err(error.into()),
         Err(StepError::Illegal(_)) => {
             return Err(Failure::Invalid(format!("payment {id} is being settled now; look again shortly")));

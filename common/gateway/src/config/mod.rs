@@ -14,6 +14,7 @@ pub use tollmesh_program::ConfigFile;
 use tollmesh_program::address::{name_servers, ranges};
 pub use tollmesh_program::address::{parse_socket_address, socket_address};
 use tollmesh_store::cache::CacheConfig;
+use tollmesh_store::postgres::DatabaseUrl;
 use url::Url;
 
 use crate::targets::{self, TargetsConfig};
@@ -25,6 +26,10 @@ pub struct Config {
     pub listen: SocketAddr,
     pub public_url: Option<Url>,
     pub data_dir: PathBuf,
+    /// Holds the journal, in place of the data folder.
+    pub database_url: Option<DatabaseUrl>,
+    /// Where nodes reach this one of the coordinators that share a database.
+    pub direct_url: Option<Url>,
     #[serde(deserialize_with = "ranges")]
     pub trusted_proxies: Vec<IpNet>,
     pub upstream: UpstreamConfig,
@@ -41,6 +46,8 @@ impl Default for Config {
             listen: (Ipv4Addr::LOCALHOST, 8402).into(),
             public_url: None,
             data_dir: tollmesh_program::DATA_DIR.into(),
+            database_url: None,
+            direct_url: None,
             trusted_proxies: Vec::new(),
             upstream: UpstreamConfig::default(),
             cache: CacheConfig::default(),
@@ -80,6 +87,14 @@ impl Config {
         Ok(config)
     }
 
+    /// For a flag, which is parsed here because the parser of flags would quote its password.
+    pub fn set_database_url(&mut self, flag: Option<&str>) -> anyhow::Result<()> {
+        if let Some(flag) = flag {
+            self.database_url = Some(flag.parse().map_err(|why| anyhow::anyhow!("--database-url: {why}"))?);
+        }
+        Ok(())
+    }
+
     /// The part of [`Self::check`] that holds for a daemon that sells nothing.
     pub fn check_serving(&self, file: &ConfigFile) -> anyhow::Result<()> {
         if let Some((key, expected)) = self.limits.fault() {
@@ -94,11 +109,13 @@ impl Config {
                 && url.fragment().is_none()
                 && url.username().is_empty()
         };
-        if self.public_url.as_ref().is_some_and(|url| !is_base(url)) {
-            return Err(file.error(
-                "public_url",
-                "cannot be a base; expected an http or https URL such as \"https://proxy.example.com\"",
-            ));
+        for (key, url) in [("public_url", &self.public_url), ("direct_url", &self.direct_url)] {
+            if url.as_ref().is_some_and(|url| !is_base(url)) {
+                return Err(file.error(
+                    key,
+                    "cannot be a base; expected an http or https URL such as \"https://proxy.example.com\"",
+                ));
+            }
         }
         Ok(())
     }
@@ -118,6 +135,24 @@ impl Config {
             );
             return Err(file.error("listen", &expected));
         }
+        if self.database_url.is_some() {
+            self.check_sharing(file)?;
+        }
         Ok(kind)
+    }
+
+    fn check_sharing(&self, file: &ConfigFile) -> anyhow::Result<()> {
+        if self.listen.ip().is_unspecified() && self.direct_url.is_none() {
+            let why = "is missing; with a database, nodes must be told where to reach each coordinator";
+            return Err(file.error("direct_url", why));
+        }
+        // Two coordinators could each tell a seller that one payment had settled.
+        if self.payments.serves_as_facilitator() {
+            return Err(file.error(
+                "database_url",
+                "cannot go with serving as a facilitator; use a daemon of its own for that",
+            ));
+        }
+        Ok(())
     }
 }

@@ -8,6 +8,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use http::StatusCode;
+use serde::{Deserialize, Serialize};
 use tokio::sync::watch;
 use tollmesh_core::digest::Digest;
 use tollmesh_core::reply::Headers;
@@ -17,6 +18,7 @@ const PIECE_BYTES_MAX: usize = 32 * 1024;
 /// An abort drops whatever is still unwritten or unread, and a stream's last words often say why it broke.
 const BEFORE_ABORT: Duration = Duration::from_millis(100);
 
+#[derive(Serialize, Deserialize)]
 pub struct Head {
     pub status: u16,
     pub headers: Headers,
@@ -60,6 +62,12 @@ impl Feed {
 
     pub fn append(&self, piece: &[u8]) {
         self.progress.send_modify(|progress| progress.growing.extend_from_slice(piece));
+    }
+
+    /// Appends what is missing of `body`. False if that is not the body that it began.
+    pub fn complete(&self, body: &[u8]) -> bool {
+        let rest = body.strip_prefix(&self.progress.borrow().growing[..]);
+        rest.inspect(|rest| self.append(rest)).is_some()
     }
 
     /// The whole body, after the last append. Followers still wait for [`Self::end`].

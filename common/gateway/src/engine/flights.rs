@@ -46,8 +46,8 @@ struct Flight {
 }
 
 impl Flight {
-    fn add(&mut self, wanted: &Wanted) -> Waiting {
-        let ((sender, waiting), follows) = (oneshot::channel(), wanted.form == Form::Stream);
+    fn add(&mut self, form: Form) -> Waiting {
+        let ((sender, waiting), follows) = (oneshot::channel(), form == Form::Stream);
         if let Some(feed) = self.feed.as_ref().filter(|_| follows) {
             let _ = sender.send(Ok(Given::Live(feed.follow())));
             return waiting;
@@ -71,7 +71,11 @@ impl Flights {
     }
 
     pub fn join(&self, wanted: &Wanted) -> Option<Waiting> {
-        self.0.lock().get_mut(&wanted.key).map(|flight| flight.add(wanted))
+        self.join_as(&wanted.key, wanted.form)
+    }
+
+    pub fn join_as(&self, key: &RequestKey, form: Form) -> Option<Waiting> {
+        self.0.lock().get_mut(key).map(|flight| flight.add(form))
     }
 
     /// For a flight's leader: starts the stream, for those who wait for one and those who come later.
@@ -109,7 +113,7 @@ pub(super) struct Lead {
 impl Lead {
     pub fn take(engine: &Arc<Engine>, wanted: &Wanted) -> Result<Self, Waiting> {
         match engine.flights.0.lock().entry(wanted.key) {
-            Entry::Occupied(mut flight) => Err(flight.get_mut().add(wanted)),
+            Entry::Occupied(mut flight) => Err(flight.get_mut().add(wanted.form)),
             Entry::Vacant(place) => {
                 place.insert(Flight::default());
                 Ok(Self { engine: engine.clone(), key: wanted.key, landing: None })

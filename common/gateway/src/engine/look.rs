@@ -8,13 +8,10 @@ use tollmesh_core::request::Wanted;
 use tollmesh_core::run::RunId;
 use tollmesh_core::time::Timestamp;
 use tollmesh_store::cache::Shelf;
-use tollmesh_store::journal::Found;
+use tollmesh_store::journal::{Found, SMALL_REPLY_BYTES};
 
 use super::Engine;
 use crate::failure::Failure;
-
-/// A reply up to this size is read from the journal in place; a larger one on another thread.
-const SMALL_REPLY_BYTES: u32 = 64 * 1024;
 
 pub(super) enum Look {
     Reply(Arc<Reply>),
@@ -69,7 +66,7 @@ impl Engine {
         Ok(match self.journal.find(wanted, arrived)? {
             Found::Conflict => return Err(Failure::Conflict),
             Found::Busy => Look::Busy,
-            Found::Done(run) if !wanted.safe => {
+            Found::Done(run) if !wanted.safe || self.journal.reply_bytes(run) > 0 => {
                 Box::pin(self.reply_of(wanted, run)).await?.map_or(Look::Busy, Look::Reply)
             }
             Found::Done(run) | Found::Paid(run) => Look::Work { run: Some(run), shelf },
@@ -113,27 +110,27 @@ impl Engine {
     async fn reply_of(&self, wanted: &Wanted, run: RunId) -> Result<Option<Arc<Reply>>, Failure> {
         let cached = || self.cache.of_run(&wanted.key, run, wanted.safe);
         let reply = cached().await;
-        if reply.is_some() || wanted.safe {
+        if reply.is_some() || (wanted.safe && !self.journal.is_shared()) {
             return Ok(reply);
         }
-        let keep = |reply: Option<Reply>| {
-            reply.map(Arc::new).inspect(|reply| {
-                self.cache.put_copy(reply.clone(), Some(self.now() + self.limits.payment_window))
-            })
+        let load = async || {
+            let Some(reply) = self.journal.reply(run).await?.map(Arc::new) else { return Ok(None) };
+            // Only a reply that still serves its key may be found by it.
+            if wanted.safe && self.journal.find(wanted, self.now())? == Found::Done(run) {
+                self.cache.put(&wanted.key, Shelf::default(), reply.clone(), None);
+            } else {
+                self.cache.put_copy(reply.clone(), Some(self.now() + self.limits.payment_window));
+            }
+            Ok(Some(reply))
         };
         if self.journal.reply_bytes(run) <= SMALL_REPLY_BYTES {
-            return Ok(keep(self.journal.reply(run)?));
+            return load().await;
         }
         // Many callers of one large reply load one copy.
         let _turn = self.large_reads.acquire().await;
         if let Some(reply) = cached().await {
             return Ok(Some(reply));
         }
-        let journal = self.journal.clone();
-        Ok(keep(
-            tokio::task::spawn_blocking(move || journal.reply(run))
-                .await
-                .map_err(|_| Failure::Internal)??,
-        ))
+        load().await
     }
 }

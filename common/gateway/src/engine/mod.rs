@@ -7,15 +7,18 @@ mod feed;
 mod flights;
 mod free;
 mod look;
+mod mirror;
 mod proxy;
 mod purchase;
 mod resend;
 mod upkeep;
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use async_trait::async_trait;
 use futures_util::future::BoxFuture;
+use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use tokio::sync::Semaphore;
 use tokio_util::sync::CancellationToken;
@@ -31,7 +34,7 @@ use tollmesh_core::time::Timestamp;
 use tollmesh_payments::Price;
 use tollmesh_store::Journal;
 use tollmesh_store::cache::ReplyCache;
-use tollmesh_store::journal::Earner;
+use tollmesh_store::journal::{Earner, News};
 
 pub use self::collect::Money;
 pub use self::feed::{Broken, Feed, Follower, Head};
@@ -207,6 +210,8 @@ pub struct Engine {
     limits: Limits,
     clock: Clock,
     flights: Flights,
+    /// The streams that are being copied for other coordinators.
+    published: Mutex<BTreeSet<RunId>>,
     large_reads: Semaphore,
 }
 
@@ -232,9 +237,20 @@ impl Engine {
             limits: limits.clone(),
             clock,
             flights: Flights::default(),
+            published: Mutex::default(),
             large_reads: Semaphore::new(2),
         });
+        let weak = Arc::downgrade(&engine);
+        engine.journal.follow(move |news| match (weak.upgrade(), news) {
+            (Some(engine), News::Reply(key)) => engine.cache.forget(Some(key)),
+            (Some(engine), News::Everything) => engine.cache.forget(None),
+            (Some(engine), News::Record { table: mirror::WANTS, key }) => engine.publish(key),
+            _ => {}
+        });
         tokio::spawn(engine.clone().keep_up());
+        if engine.journal.is_shared() {
+            tokio::spawn(engine.clone().keep_clearing_streams());
+        }
         engine
     }
 

@@ -19,8 +19,8 @@ use crate::failure::Failure;
 
 /// Beyond two upstream time-outs, for how long a caller may go from one failed leader to the next.
 const PATIENCE: Duration = Duration::from_secs(120);
-/// For the moments in which a run is held and no flight shows it.
-const LOOK_AGAIN: Duration = Duration::from_millis(5);
+/// The least and the most, while a run is held and no flight shows it: for a moment, or on another coordinator.
+const LOOK_AGAIN: (Duration, Duration) = (Duration::from_millis(5), Duration::from_millis(50));
 /// What a run takes of the in-flight budget before its reply begins: its task and connection.
 pub(super) const RUN_BYTES: usize = 32 * 1024;
 
@@ -73,12 +73,14 @@ impl Engine {
                 };
             }
         }
+        // With the database away, a cached reply is still served.
+        let _ = self.journal.refresh().await;
         loop {
             let look = self.look(&call.request.wanted, call.payment, arrived).await?;
             let waiting = match (look, self.flights.join(&call.request.wanted)) {
                 (Look::Reply(reply), _) => return Ok(Served { given: Given::Whole(reply), cached: true }),
                 (_, Some(waiting)) => Some(waiting),
-                (Look::Busy, None) => None,
+                (Look::Busy, None) => self.mirror(&call.request, arrived),
                 (Look::Work { run, .. }, None) => {
                     match (run, &call.money, &means) {
                         (Some(_), ..) | (_, Some(Ok(_)), _) => {}
@@ -107,7 +109,10 @@ impl Engine {
                 }
             };
             match waiting {
-                None => Box::pin(tokio::time::sleep(LOOK_AGAIN)).await,
+                None => {
+                    let pause = (self.now().since(arrived) / 8).clamp(LOOK_AGAIN.0, LOOK_AGAIN.1);
+                    Box::pin(tokio::time::sleep(pause)).await
+                }
                 Some(waiting) => match waiting.await {
                     Ok(given) => return Served::shared(given?, &call.request.wanted),
                     Err(_vacated) => {}
@@ -148,10 +153,9 @@ impl Engine {
     }
 
     /// Takes a run that needs no paying for, if it still is one.
-    fn resume(&self, run: RunId, safe: bool) -> Result<Option<(Hold, Option<Timestamp>)>, Failure> {
-        let held = self.journal.hold(run)?;
-        let held = held.filter(|(_, run)| match run.state {
-            State::Done(life) => safe && !life.credited,
+    async fn resume(&self, id: RunId, safe: bool) -> Result<Option<(Hold, Option<Timestamp>)>, Failure> {
+        let held = self.journal.hold(id).await?.filter(|(_, run)| match run.state {
+            State::Done(life) => safe && !life.credited && self.journal.reply_bytes(id) == 0,
             state => matches!(state, State::Paid { .. }),
         });
         Ok(held.map(|(hold, run)| (hold, run.tender().map(|_| run.deadline))))
@@ -171,21 +175,25 @@ impl Lead {
         call.room.take(RUN_BYTES)?;
         let (hold, owed_until) = match run {
             Some(run) => {
-                let Some(resumed) = engine.resume(run, wanted.safe)? else { return Ok(None) };
+                let Some(resumed) = Box::pin(engine.resume(run, wanted.safe)).await? else { return Ok(None) };
                 // What made it free may not be on the disk yet.
                 engine.journal.commit().await?;
                 resumed
             }
             None => {
-                let Some(Ok(money)) = call.money.take_if(|money| money.is_ok()) else { return Ok(None) };
+                let Some(Ok(money)) = &call.money else { return Ok(None) };
+                let (order, sought) =
+                    (Order::Request(RequestOrder::of(wanted)), Some((wanted, call.arrived)));
                 let price = call
                     .request
                     .job
                     .booking
                     .as_ref()
                     .map_or(Price::Request, |booking| Price::Usd(booking.price));
+                let Some(hold) = engine.collect_for(sought, order, money, price).await? else {
+                    return Ok(None);
+                };
                 let is_payment = matches!(money, Money::Payment(_));
-                let hold = engine.collect(Order::Request(RequestOrder::of(wanted)), money, price).await?;
                 (hold, is_payment.then(|| engine.now() + engine.limits.payment_window))
             }
         };

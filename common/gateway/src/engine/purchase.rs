@@ -85,7 +85,11 @@ impl Engine {
 
     async fn deliver(&self, hold: Hold) -> Result<Bought, Failure> {
         hold.commit(Event::Delivered, None, Vec::new(), self.now()).await?;
-        self.bought(hold.id(), self.journal.run(hold.id())?.ok_or(Failure::Internal)?)
+        let bought = self.bought(hold.id(), self.journal.run(hold.id())?.ok_or(Failure::Internal)?);
+        // Its buyer may go straight to another coordinator, which must find it free.
+        drop(hold);
+        let _ = self.journal.refresh().await;
+        bought
     }
 
     fn bought(&self, id: RunId, run: Run) -> Result<Bought, Failure> {
@@ -107,7 +111,8 @@ impl Engine {
                 State::Settling | State::Overdue => {}
                 _ if claim.is_none() || claim != wish.claim_digest() => return Err(Failure::AlreadyIssued),
                 State::Paid { .. } => {
-                    if let Some((hold, Run { state: State::Paid { .. }, .. })) = self.journal.hold(id)? {
+                    if let Some((hold, Run { state: State::Paid { .. }, .. })) = self.journal.hold(id).await?
+                    {
                         return self.deliver(hold).await.map(Some);
                     }
                 }

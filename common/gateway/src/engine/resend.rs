@@ -59,7 +59,14 @@ impl Engine {
 
     /// Takes up the unanswered requests, until the gateway stops or the journal fails.
     pub async fn keep_resending(self: Arc<Self>, catalog: Arc<Catalog>, budget: Arc<Budget>) {
-        while let Ok(rows) = self.journal.records().scan(RUNS) {
+        while self.journal.failure().is_none() || self.journal.may_recover().await {
+            let rows = self
+                .journal
+                .records()
+                .scan(RUNS)
+                .ok()
+                .filter(|_| self.journal.is_eldest())
+                .unwrap_or_default();
             let runs =
                 rows.into_iter().filter_map(|(key, _)| Some(RunId(u64::from_be_bytes(key.try_into().ok()?))));
             let runs: Vec<_> = runs.map(|run| self.take_up(run, &catalog, budget.room())).collect();

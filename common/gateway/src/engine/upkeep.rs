@@ -23,16 +23,21 @@ const STALE: (Duration, Duration) = (Duration::from_secs(3600), Duration::from_s
 const QUESTIONS_AT_ONCE: usize = 64;
 
 impl Engine {
-    /// Runs until the journal closes or fails.
-    pub(super) async fn keep_up(self: Arc<Self>) -> Result<(), JournalError> {
+    /// Runs until the journal closes or fails for good.
+    pub(super) async fn keep_up(self: Arc<Self>) {
+        while self.keep_up_this_term().await.is_err() && self.journal.may_recover().await {}
+    }
+
+    async fn keep_up_this_term(self: &Arc<Self>) -> Result<(), JournalError> {
         let turns = Arc::new(Semaphore::new(QUESTIONS_AT_ONCE));
         let mut asking: BTreeMap<RunId, JoinHandle<Option<()>>> = BTreeMap::new();
         loop {
-            while self.journal.sweep(self.now())? {
+            while self.journal.sweep(self.now()).await? {
                 tokio::task::yield_now().await;
             }
             asking.retain(|_, task| !task.is_finished());
-            for id in self.journal.unresolved()? {
+            // Asking may settle, so only one coordinator does it.
+            for id in self.journal.unresolved()?.into_iter().filter(|_| self.journal.is_eldest()) {
                 asking.entry(id).or_insert_with(|| tokio::spawn(self.clone().ask_after(id, turns.clone())));
             }
             sleep(if matches!(self.clock, Clock::System) { TICK } else { SIMULATED_TICK }).await;
@@ -44,9 +49,10 @@ impl Engine {
         loop {
             sleep(pause).await;
             let turn = turns.acquire().await;
-            let run = self.journal.run(id).ok()?.filter(|run| run.is_pending())?;
+            let run =
+                self.journal.run(id).ok()?.filter(|run| run.is_pending() && self.journal.is_eldest())?;
             let tender = run.tender()?;
-            let settlement = self.settler.resolve(&tender.payment).await;
+            let settlement = self.journal.in_this_term(self.settler.resolve(&tender.payment)).await.ok()?;
             drop(turn);
             let is_stale = tender.flag.is_some() || self.now().since(tender.bound_at) > STALE.0;
             pause = if is_stale { STALE.1 } else { (pause * 2).min(ASK_MAX) };
@@ -61,7 +67,7 @@ impl Engine {
                     tracing::warn!(run = %id, "a payment is flagged: {reason}")
                 }
             }
-            self.journal.resolve(id, settlement, self.now()).ok()?.await.ok()?;
+            self.journal.resolve(id, settlement, self.now()).await.ok()?;
         }
     }
 }

@@ -29,7 +29,7 @@ use crate::gateway::Gateway;
 
 /// All but `POST /proxy` and `/t/…`, which are answered ahead of the router.
 fn router(gateway: &Arc<Gateway>, more: Router) -> Router {
-    Router::new()
+    let routes = Router::new()
         .route("/", get(info::identity))
         .route("/health", get(info::health))
         .route("/stats", get(info::stats))
@@ -43,7 +43,8 @@ fn router(gateway: &Arc<Gateway>, more: Router) -> Router {
         .merge(gateway.base.till.cashier.facilitator_routes().unwrap_or_default())
         .merge(more)
         .method_not_allowed_fallback(async || Failure::MethodNotAllowed)
-        .fallback(async || Failure::NotFound("there is no such route"))
+        .fallback(async || Failure::NotFound("there is no such route"));
+    crate::journal::refreshing(routes, &gateway.base.journal)
 }
 
 /// A query parameter, whatever its name's letter case, trimmed. Two that differ are refused.

@@ -6,6 +6,7 @@ use axum::extract::{RawQuery, State};
 use axum::response::Response;
 use http::HeaderMap;
 use serde_json::json;
+use tollmesh_core::payment::PaymentId;
 use tollmesh_core::request::{Origin, Schemes, Target, quoted, refuse_misspelling};
 use tollmesh_core::run::{Goods, TOKEN_LIFE};
 use tollmesh_core::session::Terms;
@@ -36,7 +37,8 @@ pub(crate) async fn buy(
     let description = "A metered WebSocket session";
     let charge = Charge { price: Price::Usd(price), resource: &resource, description, without_icp: false };
     let (sale, means) = Sale::open(&gateway, &charge, &headers);
-    if would_pay(&gateway, &means)? {
+    let has_means = !matches!(means, Means::Nothing | Means::Unusable(_));
+    if has_means && would_pay(&gateway, means.payment_id()).await? {
         admit(&gateway, origin).await?;
     }
     let terms = ticket.encode(&gateway.base.journal);
@@ -64,11 +66,10 @@ fn read(query: &str) -> Result<Ticket, Failure> {
 }
 
 /// A payment that has bought its token already is owed that token, whatever has changed since.
-fn would_pay(gateway: &Gateway, means: &Means<'_>) -> Result<bool, Failure> {
-    Ok(match means {
-        Means::Nothing | Means::Unusable(_) => false,
-        Means::Payment { id, .. } => !gateway.base.journal.is_used(*id)?,
-        Means::Balance(_) => true,
+async fn would_pay(gateway: &Gateway, payment: Option<PaymentId>) -> Result<bool, Failure> {
+    Ok(match payment {
+        Some(id) => !gateway.base.journal.is_used(id).await?,
+        None => true,
     })
 }
 

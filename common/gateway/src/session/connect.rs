@@ -34,7 +34,7 @@ pub(crate) async fn connect(
 ) -> Result<Response, Failure> {
     let (mut request, _) = request.into_parts();
     let arrived = gateway.engine.now();
-    let (hold, run, expires) = take_token(&gateway, &request, arrived)?;
+    let (hold, run, expires) = take_token(&gateway, &request, arrived).await?;
     let response = handshake::accept(&request)?;
     let upgrade = request.extensions.remove::<OnUpgrade>().ok_or(Failure::Internal)?;
     let steering = steering(&request)?;
@@ -81,7 +81,11 @@ pub(crate) async fn connect(
 }
 
 /// While one upgrade holds a token's run, any other finds the token spent.
-fn take_token(gateway: &Gateway, request: &Parts, now: Timestamp) -> Result<(Hold, Run, Timestamp), Failure> {
+async fn take_token(
+    gateway: &Gateway,
+    request: &Parts,
+    now: Timestamp,
+) -> Result<(Hold, Run, Timestamp), Failure> {
     let journal = &gateway.base.journal;
     let mut secret = [0; 32];
     let token = parameter(request.uri.query(), "token")?.unwrap_or_default();
@@ -89,7 +93,7 @@ fn take_token(gateway: &Gateway, request: &Parts, now: Timestamp) -> Result<(Hol
     let found = journal.run_of_secret(secret_digest(&secret))?;
     let (id, _) =
         found.filter(|(_, run)| matches!(run.state, RunState::Issued { .. })).ok_or(Failure::UnknownToken)?;
-    let (hold, run) = journal.hold(id)?.ok_or(Failure::UnknownToken)?;
+    let (hold, run) = journal.hold(id).await?.ok_or(Failure::UnknownToken)?;
     match run.state {
         RunState::Issued { expires } if now < expires => Ok((hold, run, expires)),
         _ => Err(Failure::UnknownToken),

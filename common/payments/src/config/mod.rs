@@ -95,6 +95,10 @@ impl fmt::Display for ConfigError {
 impl std::error::Error for ConfigError {}
 
 impl PaymentsConfig {
+    pub fn serves_as_facilitator(&self) -> bool {
+        !self.facilitate_for.is_empty()
+    }
+
     /// Makes relative paths relative to `dir`, the config file's directory.
     pub fn rebase_paths(&mut self, dir: &Path) {
         let networks = [&mut self.evm, &mut self.solana, &mut self.icp].into_iter().flatten();

@@ -21,7 +21,7 @@ use super::contracts::Token;
 use super::node::Node;
 use super::sender::{Ending, Sender, Ticket};
 use super::trace::{Expected, Sighting, look};
-use super::transaction::{Job, Signer};
+use super::transaction::{Job, Signer, Transaction};
 use super::{address, checks};
 use crate::book::{Book, KEEP_PAYOUT, Table, keep_outcome_until};
 use crate::chain::{Chain, Fault, Keys, NO_KEY};
@@ -233,6 +233,9 @@ impl EvmChain {
             {
                 return Ok(outcome);
             }
+            if ticket.is_none() && !transfer.is_payout && self.resend_anothers(transfer.id).await? {
+                return Ok(unknown("its transaction was signed with another key, and is not mined yet"));
+            }
             let ticket = match ticket {
                 Some(ticket) => ticket,
                 None => match self.submit(transfer).await {
@@ -258,6 +261,18 @@ impl EvmChain {
                 Ending::Displaced => attempt = Attempt::Later,
             }
         }
+    }
+
+    /// Whether another coordinator, or an earlier `key_file`, has a transaction open for this transfer. While
+    /// that may land, no failure of ours would prove anything. It is sent again, as its sender may be dead.
+    async fn resend_anothers(&self, id: Digest) -> Result<bool, Unavailable> {
+        let ours = self.sender.as_ref().map(|sender| sender.signer.address);
+        let open: Option<Transaction> = self.book.read(Table::OpenEvm, id)?;
+        let Some(open) = open.filter(|open| ours.is_none_or(|ours| ours != open.sender)) else {
+            return Ok(false);
+        };
+        let _ = self.node.send(&open.raw).await;
+        Ok(true)
     }
 
     /// Anyone can submit an authorization, so ours may have failed because the money has arrived.

@@ -169,6 +169,14 @@ impl ReplyCache {
         }
     }
 
+    /// Drops one key, or all, from a cache that holds only copies and so has no disk.
+    pub fn forget(&self, key: Option<&RequestKey>) {
+        match key {
+            Some(key) => self.memory.invalidate(&key.0),
+            None => self.memory.invalidate_all(),
+        }
+    }
+
     /// Entries in memory and on disk. One that was read back from disk counts in both.
     pub fn entries(&self) -> u64 {
         self.memory.run_pending_tasks();

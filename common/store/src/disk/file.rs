@@ -8,7 +8,9 @@ use std::path::Path;
 
 use bytes::Bytes;
 use parking_lot::Mutex;
-use redb::{Database, ReadOnlyTable, ReadableDatabase, ReadableTable, TableDefinition, TableError};
+use redb::{
+    Database, ReadOnlyTable, ReadableDatabase, ReadableTable, TableDefinition, TableError, TableHandle,
+};
 
 use super::probation::Probation;
 use super::tail::Tail;
@@ -67,6 +69,19 @@ impl FileDisk {
 
     pub fn accept(&self) -> Result<(), JournalError> {
         self.file.end().map_err(io)
+    }
+
+    /// All but its own.
+    pub(crate) fn tables(&self) -> Result<Vec<String>, JournalError> {
+        let tables = self
+            .database
+            .begin_read()
+            .map_err(failure)?
+            .list_tables()
+            .map_err(failure)?
+            .map(|table| table.name().to_owned())
+            .collect::<Vec<_>>();
+        Ok(tables.into_iter().filter(|name| name != EPOCH.0).collect())
     }
 }
 

@@ -65,9 +65,19 @@ impl Edit {
     }
 }
 
-/// For simulations and tests.
+/// A shared journal's copy of its records, and the disk of simulations and tests.
 #[derive(Default)]
 pub struct MemoryDisk(Mutex<BTreeMap<String, BTreeMap<Vec<u8>, Bytes>>>);
+
+impl MemoryDisk {
+    pub(crate) fn drop_log(&self) {
+        self.0.lock().remove(LOG);
+    }
+
+    pub(crate) fn replace(&self, other: Self) {
+        *self.0.lock() = other.0.into_inner();
+    }
+}
 
 impl Disk for MemoryDisk {
     fn get(&self, table: &str, key: &[u8]) -> Result<Option<Bytes>, JournalError> {

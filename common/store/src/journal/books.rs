@@ -18,10 +18,14 @@ use super::ledger::Ledger;
 use super::log::Log;
 use super::records::Staged;
 use super::runs::Earner;
+use super::shared::Sharing;
 use super::table::{HISTORY, REPLIES, SPENT};
 use super::writer::Waiters;
 use crate::disk::Edit;
 use crate::{JournalError, encode};
+
+/// How long a shared journal keeps a reply past its life, for callers who waited on other coordinators.
+const STRAGGLERS: Duration = Duration::from_secs(5);
 
 pub(super) struct Live {
     pub run: Run,
@@ -88,6 +92,9 @@ pub(super) struct Books {
     pub log: Log,
     pub waiters: Waiters,
     pub failure: Option<JournalError>,
+    pub sharing: Option<Sharing>,
+    /// Counts the times that a shared journal lost its database.
+    pub term: u32,
 }
 
 fn half(key: &RequestKey) -> [u8; 16] {
@@ -141,6 +148,46 @@ impl Books {
         self.queue(id);
     }
 
+    /// Undoes [`Self::insert`], for a run that another coordinator changed or ended.
+    pub fn remove(&mut self, id: RunId) {
+        let Some(live) = self.runs.remove(&id) else { return };
+        let run = &live.run;
+        // A payment that was released may have been bound again since.
+        if let Some(tender) =
+            run.tender().filter(|tender| self.by_payment.get(&tender.payment.id) == Some(&id))
+        {
+            self.by_payment.remove(&tender.payment.id);
+        }
+        if let Some(purchase) = run.purchase() {
+            self.by_secret.remove(&purchase.secret_digest);
+            self.purchases.remove(&id);
+        }
+        self.pending.remove(&id);
+        self.overdue.note(run, run.state == State::Overdue, false);
+        self.paid_keys -= usize::from(is_paid_key(run));
+        self.unspent_tokens -= usize::from(is_token(run));
+        self.reply_bytes -= u64::from(live.reply_bytes);
+        self.ledger.forget_run(run);
+        if let Some(order) = run.request() {
+            self.release_key(&order.key, id);
+        }
+    }
+
+    pub fn release(&mut self, id: RunId) {
+        if let Some(live) = self.runs.get_mut(&id) {
+            live.held = false;
+            self.queue(id);
+        }
+    }
+
+    /// For a run that has just stepped to `Done`.
+    pub fn keep_reply(&mut self, id: RunId, row: Vec<u8>) {
+        let live = self.runs.get_mut(&id).expect("it just stepped");
+        self.reply_bytes += row.len() as u64 - u64::from(live.reply_bytes);
+        live.reply_bytes = row.len() as u32;
+        self.stage([Edit::put(REPLIES, id.0.to_be_bytes(), row)]);
+    }
+
     fn shelve(&mut self, key: &RequestKey, id: RunId) {
         let runs = self.by_key.entry(half(key)).or_default();
         if runs[..] == [id] {
@@ -166,16 +213,24 @@ impl Books {
     /// Puts a run that nobody holds in line for [`Self::next_due`].
     pub fn queue(&mut self, id: RunId) {
         let Some(live) = self.runs.get_mut(&id).filter(|live| !live.held) else { return };
-        let due = if is_orphan(&live.run) { Some(Timestamp::default()) } else { live.run.due() };
+        let due = match live.run.life() {
+            _ if is_orphan(&live.run) => Some(Timestamp::default()),
+            Some(life) if self.sharing.is_some() => live.run.due().max(Some(life.ends() + STRAGGLERS)),
+            _ => live.run.due(),
+        };
         if let Some(due) = due.filter(|due| live.queued_for != Some(*due)) {
             live.queued_for = Some(due);
             self.due.push(Reverse((due, id)));
         }
     }
 
+    pub fn may_have_due(&self, now: Timestamp) -> bool {
+        self.due.peek().is_some_and(|Reverse((due, _))| *due <= now)
+    }
+
     /// A run that may be due, and the event that it is due for.
     pub fn next_due(&mut self, now: Timestamp) -> Option<(RunId, Event)> {
-        while self.due.peek().is_some_and(|Reverse((due, _))| *due <= now) {
+        while self.may_have_due(now) {
             let Reverse((due, id)) = self.due.pop()?;
             let Some(live) = self.runs.get_mut(&id).filter(|live| live.queued_for == Some(due)) else {
                 continue;

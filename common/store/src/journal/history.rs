@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 
+use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 use tollmesh_core::money::Amount;
 use tollmesh_core::run::{Run, RunId};
@@ -19,6 +20,18 @@ pub struct Entry {
 }
 
 impl Journal {
+    /// A row of one of the tables that a shared journal leaves in its database.
+    pub(super) async fn archived(&self, table: &str, key: &[u8]) -> Result<Option<Bytes>, JournalError> {
+        let staged = self.books()?.staged.get(table, key);
+        match (staged, &self.0.cluster) {
+            (Some(staged), _) => Ok(staged),
+            (None, None) => self.0.disk.get(table, key),
+            (None, Some(cluster)) => {
+                Ok(Box::pin(cluster.archived(table, (key, key), 1)).await?.pop().map(|(_, row)| row))
+            }
+        }
+    }
+
     /// The next runs from `from` on that a payment paid for, live or over; none at the end.
     pub async fn payments(&self, mut from: RunId) -> Result<Vec<Entry>, JournalError> {
         const PAGE: u64 = 4096;
@@ -40,7 +53,12 @@ impl Journal {
             };
             self.commit().await?;
             let mut next = last_live;
-            for (_, row) in self.0.disk.page(HISTORY, &from.0.to_be_bytes(), PAGE as usize + 1)? {
+            let (first, count) = (from.0.to_be_bytes(), PAGE as usize + 1);
+            let rows = match &self.0.cluster {
+                Some(cluster) => cluster.archived(HISTORY, (&first, &[0xff; 8]), count).await?,
+                None => self.0.disk.page(HISTORY, &first, count)?,
+            };
+            for (_, row) in rows {
                 let entry: Entry = decode("a payment", &row)?;
                 if entry.id >= until {
                     next = Some(next.map_or(entry.id, |next| next.min(entry.id)));

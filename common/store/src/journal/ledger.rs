@@ -93,6 +93,24 @@ impl Ledger {
         }
     }
 
+    pub fn forget_run(&mut self, run: &Run) {
+        if let Funds::Balance(id) = run.funds {
+            self.balances.entry(id).and_modify(|balance| balance.live_runs -= 1);
+        }
+    }
+
+    /// For a row of the log, which does not count a balance's runs.
+    pub fn put_balance(&mut self, id: RunId, balance: Option<Balance>) {
+        let old = self.balances.remove(&id);
+        if let Some(key) = old.as_ref().and_then(|old| old.key) {
+            self.balance_keys.remove(&key);
+        }
+        if let Some(balance) = balance {
+            self.balance_keys.extend(balance.key.map(|key| (key, id)));
+            self.balances.insert(id, Balance { live_runs: old.map_or(0, |old| old.live_runs), ..balance });
+        }
+    }
+
     fn balance_mut(&mut self, id: RunId) -> &mut Balance {
         self.balances.get_mut(&id).expect("a balance outlives its runs")
     }

@@ -11,10 +11,11 @@ use serde::{Deserialize, Serialize};
 use tollmesh_core::money::Amount;
 use tollmesh_core::node::NodeId;
 use tollmesh_core::payment::{Account, Asset};
-use tollmesh_core::run::{Funds, Run, RunId};
+use tollmesh_core::run::{Run, RunId};
 
 use super::books::{Books, Live};
 use super::ledger::{Balance, Earnings, Payout, Slot, Totals};
+use super::shared::{Member, Sharing};
 use super::table::LOG;
 use crate::JournalError;
 use crate::disk::{self, Disk, Edit};
@@ -28,20 +29,31 @@ const DROPS_PER_BATCH: u64 = if cfg!(test) { 4 } else { 256 };
 /// Part of the stored format. `None` says that the thing is gone.
 #[derive(Serialize, Deserialize)]
 enum Row<'a> {
-    Head { last_id: RunId, totals: Cow<'a, BTreeMap<Asset, Totals>> },
+    Head {
+        last_id: RunId,
+        totals: Cow<'a, BTreeMap<Asset, Totals>>,
+    },
     Run(RunId, Option<(Cow<'a, Run>, u32)>),
     Credit(Cow<'a, Account>, Option<Amount>),
     Balance(RunId, Option<Cow<'a, Balance>>),
     Earnings(NodeId, Option<Cow<'a, [Earnings]>>),
     Payout(RunId, Option<Cow<'a, Payout>>),
+    /// In a shared journal: who holds the run in the row before.
+    Held(Member),
+}
+
+pub(super) struct Stored {
+    pub run: Run,
+    pub reply_bytes: u32,
+    pub owner: Option<Member>,
 }
 
 #[derive(Default)]
 pub(super) struct Log {
     /// The batches on disk are `first..next`. Those before `needed_from` say nothing that later ones do not.
     first: u64,
-    needed_from: u64,
-    next: u64,
+    pub needed_from: u64,
+    pub next: u64,
     rows: usize,
     rewrite: Option<Rewrite>,
 }
@@ -59,50 +71,66 @@ fn put<K: Ord, V>(map: &mut BTreeMap<K, V>, key: K, value: Option<V>) {
     };
 }
 
-pub(super) fn replay(disk: &dyn Disk) -> Result<Books, JournalError> {
-    let mut books = Books::default();
-    let mut runs = BTreeMap::new();
+/// Takes the next batch's money into `books`, and returns its runs.
+pub(super) fn read_batch(
+    books: &mut Books,
+    number: u64,
+    mut rest: &[u8],
+) -> Result<Vec<(RunId, Option<Stored>)>, JournalError> {
+    let Books { log, ledger, last_id, .. } = books;
+    if number != log.next || number == u64::MAX {
+        return Err(JournalError::Damaged(format!("batch {} is missing", log.next)));
+    }
+    log.next += 1;
+    let mut runs: Vec<(RunId, Option<Stored>)> = Vec::new();
+    while !rest.is_empty() {
+        let unreadable = |error| JournalError::Damaged(format!("batch {number} cannot be read: {error}"));
+        let row;
+        (row, rest) = postcard::take_from_bytes(rest).map_err(unreadable)?;
+        log.rows += 1;
+        match row {
+            Row::Head { last_id: last, totals } => (*last_id, ledger.totals) = (last, totals.into_owned()),
+            Row::Run(id, run) => runs.push((
+                id,
+                run.map(|(run, reply_bytes)| Stored { run: run.into_owned(), reply_bytes, owner: None }),
+            )),
+            Row::Held(owner) => {
+                if let Some((_, Some(stored))) = runs.last_mut() {
+                    stored.owner = Some(owner);
+                }
+            }
+            Row::Credit(account, credit) => put(&mut ledger.credits, account.into_owned(), credit),
+            Row::Balance(id, balance) => ledger.put_balance(id, balance.map(Cow::into_owned)),
+            Row::Earnings(node, earnings) => put(&mut ledger.earnings, node, earnings.map(Cow::into_owned)),
+            Row::Payout(id, payout) => put(&mut ledger.payouts, id, payout.map(Cow::into_owned)),
+        }
+    }
+    Ok(runs)
+}
+
+pub(super) fn replay(disk: &dyn Disk, sharing: Option<Sharing>) -> Result<Books, JournalError> {
+    let (mut books, mut runs, mut owners) = (Books::default(), BTreeMap::new(), BTreeMap::new());
     disk::walk(disk, LOG, |key, batch| {
-        let Books { log, ledger, last_id, .. } = &mut books;
-        let number = key.try_into().map(u64::from_be_bytes).unwrap_or(u64::MAX);
+        let (number, log) = (key.try_into().map(u64::from_be_bytes).unwrap_or(u64::MAX), &mut books.log);
         if log.rows == 0 {
             (log.first, log.needed_from, log.next) = (number, number, number);
         }
-        if number != log.next || number == u64::MAX {
-            return Err(JournalError::Damaged(format!("batch {} is missing", log.next)));
-        }
-        log.next += 1;
-        let mut rest = &batch[..];
-        while !rest.is_empty() {
-            let unreadable = |error| JournalError::Damaged(format!("batch {number} cannot be read: {error}"));
-            let row;
-            (row, rest) = postcard::take_from_bytes(rest).map_err(unreadable)?;
-            log.rows += 1;
-            match row {
-                Row::Head { last_id: last, totals } => {
-                    (*last_id, ledger.totals) = (last, totals.into_owned())
-                }
-                Row::Run(id, run) => {
-                    put(&mut runs, id, run.map(|(run, size)| Live::new(run.into_owned(), size)))
-                }
-                Row::Credit(account, credit) => put(&mut ledger.credits, account.into_owned(), credit),
-                Row::Balance(id, balance) => put(&mut ledger.balances, id, balance.map(Cow::into_owned)),
-                Row::Earnings(node, earnings) => {
-                    put(&mut ledger.earnings, node, earnings.map(Cow::into_owned))
-                }
-                Row::Payout(id, payout) => put(&mut ledger.payouts, id, payout.map(Cow::into_owned)),
-            }
+        for (id, stored) in read_batch(&mut books, number, batch)? {
+            put(&mut owners, id, stored.as_ref().and_then(|stored| stored.owner));
+            put(&mut runs, id, stored.map(|stored| Live::new(stored.run, stored.reply_bytes)));
         }
         Ok(())
     })?;
 
-    let balances = books.ledger.balances.iter();
-    books.ledger.balance_keys = balances.filter_map(|(id, balance)| Some((balance.key?, *id))).collect();
-    for (id, live) in runs {
-        if matches!(live.run.funds, Funds::Balance(balance) if !books.ledger.balances.contains_key(&balance))
-        {
-            return Err(JournalError::Damaged(format!("the balance that paid for run {id} is missing")));
+    books.sharing = sharing;
+    if let Some(sharing) = &mut books.sharing {
+        for id in owners.keys() {
+            runs.entry(*id).and_modify(|live| live.held = true);
         }
+        sharing.owners = owners;
+    }
+    for (id, live) in runs {
+        books.check_funds(id, &live.run)?;
         books.insert(id, live);
     }
     Ok(books)
@@ -116,18 +144,32 @@ impl Books {
         let mut edits: Vec<Edit> =
             (first..self.log.first).map(|old| Edit::delete(LOG, old.to_be_bytes())).collect();
         self.rewrite_some();
-        if !self.changed_runs.is_empty() || !self.ledger.changed.is_empty() {
+        if self.has_changes() {
             edits.push(Edit::put(LOG, self.log.next.to_be_bytes(), self.take_rows()));
             self.log.next += 1;
         }
         edits
     }
 
+    /// The same for a shared journal, where only one member rewrites, and every change has a batch.
+    pub(super) fn take_shared_rows(&mut self, rewrites: bool) -> Option<(u64, Vec<u8>)> {
+        if rewrites {
+            self.rewrite_some();
+        }
+        (self.has_changes() || self.staged.is_waiting()).then(|| {
+            self.log.next += 1;
+            (self.log.next - 1, self.take_rows())
+        })
+    }
+
+    fn has_changes(&self) -> bool {
+        !self.changed_runs.is_empty() || !self.ledger.changed.is_empty()
+    }
+
     fn rewrite_some(&mut self) {
-        let has_changes = !self.changed_runs.is_empty() || !self.ledger.changed.is_empty();
         let is_long = self.log.rows > ROWS_PER_LIVE * (self.runs.len() + self.ledger.len()) + ROWS_TO_SPARE;
         // Begun only with a batch, so that the log never loses its last head.
-        if self.log.rewrite.is_none() && is_long && has_changes {
+        if self.log.rewrite.is_none() && is_long && self.has_changes() {
             self.log.rewrite =
                 Some(Rewrite { began_at: self.log.next, done_to: RunId(0), last: self.last_id });
             self.log.rows = 0;
@@ -156,11 +198,15 @@ impl Books {
         };
         push(Row::Head { last_id: self.last_id, totals: Cow::Borrowed(&ledger.totals) });
         for id in self.changed_runs.drain(..) {
-            let live = self.runs.get_mut(&id).map(|live| {
-                live.changed = false;
-                (Cow::Borrowed(&live.run), live.reply_bytes)
-            });
-            push(Row::Run(id, live));
+            let Some(live) = self.runs.get_mut(&id) else {
+                push(Row::Run(id, None));
+                continue;
+            };
+            live.changed = false;
+            push(Row::Run(id, Some((Cow::Borrowed(&live.run), live.reply_bytes))));
+            if let Some(sharing) = self.sharing.as_ref().filter(|_| live.held) {
+                push(Row::Held(sharing.owners.get(&id).copied().unwrap_or(sharing.me)));
+            }
         }
         for slot in &slots {
             push(match slot {

@@ -3,9 +3,12 @@
 //! The live state is in memory behind one lock, so each operation is atomic and takes no I/O. One
 //! writer appends what changed to the disk in batches. An operation that must be durable before its
 //! caller acts returns a [`Commit`]. After a failed write every operation fails, until a restart.
+//!
+//! [`shared`] puts the same books in PostgreSQL, for several coordinators.
 
 mod books;
 mod history;
+mod hold;
 mod identity;
 mod ledger;
 mod log;
@@ -13,6 +16,7 @@ mod money;
 mod records;
 mod requests;
 mod runs;
+mod shared;
 #[cfg(test)]
 mod tests;
 mod writer;
@@ -28,12 +32,15 @@ use tollmesh_core::time::Timestamp;
 
 use self::books::Books;
 pub use self::history::Entry;
+pub use self::hold::Hold;
 use self::identity::Identity;
 pub use self::ledger::{Balance, Creditor, Earnings, Payout, Totals};
 pub use self::money::Audit;
 pub use self::records::Records;
-pub use self::requests::Found;
-pub use self::runs::{BeginError, Earner, Funding, Hold, StepError};
+pub use self::requests::{Found, SMALL_REPLY_BYTES};
+pub use self::runs::{BeginError, Earner, Funding, StepError};
+use self::shared::Cluster;
+pub use self::shared::{Lock, Moved, News, move_to};
 pub use self::writer::{Batch, Commit};
 use crate::JournalError;
 use crate::disk::{Disk, FileDisk};
@@ -43,7 +50,7 @@ mod table {
     pub(crate) use crate::disk::LOG;
 
     pub const META: &str = "journal.meta";
-    /// Writes' replies, by run.
+    /// Writes' replies, and in a shared journal reads' too, by run.
     pub const REPLIES: &str = "journal.replies";
     /// The run of every payment whose run is over.
     pub const SPENT: &str = "journal.spent";
@@ -62,6 +69,20 @@ struct Shared {
     limits: Limits,
     identity: Identity,
     writer: Mutex<Option<JoinHandle<()>>>,
+    cluster: Option<Arc<Cluster>>,
+}
+
+impl Shared {
+    fn new(
+        books: Books,
+        disk: Arc<dyn Disk>,
+        limits: &Limits,
+        identity: Identity,
+        cluster: Option<Arc<Cluster>>,
+    ) -> Self {
+        let (books, limits) = (Mutex::new(books), limits.clone());
+        Self { books, work: Condvar::new(), disk, limits, identity, writer: Mutex::default(), cluster }
+    }
 }
 
 impl Journal {
@@ -84,18 +105,10 @@ impl Journal {
         now: Timestamp,
     ) -> Result<Self, JournalError> {
         let (identity, edits) = Identity::read_or_make(&*disk, kind)?;
-        let mut books = log::replay(&*disk)?;
+        let mut books = log::replay(&*disk, None)?;
         books.stage(edits);
-        let (books, limits) = (Mutex::new(books), limits.clone());
-        let journal = Self(Arc::new(Shared {
-            books,
-            work: Condvar::new(),
-            disk,
-            limits,
-            identity,
-            writer: Mutex::default(),
-        }));
-        while journal.sweep(now)? {}
+        let journal = Self(Arc::new(Shared::new(books, disk, limits, identity, None)));
+        while journal.sweep_some(now)? {}
         Ok(journal)
     }
 
@@ -116,5 +129,10 @@ impl Journal {
     fn books(&self) -> Result<MutexGuard<'_, Books>, JournalError> {
         let books = self.0.books.lock();
         books.failure.clone().map_or(Ok(books), Err)
+    }
+
+    /// For what was taken in `term`, and is void once that has ended.
+    fn books_of(&self, term: u32) -> Result<MutexGuard<'_, Books>, JournalError> {
+        self.books().and_then(|books| if books.term == term { Ok(books) } else { Err(JournalError::Away) })
     }
 }

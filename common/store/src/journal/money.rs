@@ -8,6 +8,7 @@ use tollmesh_core::node::NodeId;
 use tollmesh_core::payment::{Account, Asset};
 use tollmesh_core::run::RunId;
 
+use super::books::Books;
 use super::ledger::{Slot, payer_of};
 use super::table::PAYOUTS;
 use super::{Balance, Commit, Creditor, Earnings, Journal, Payout, Totals};
@@ -69,8 +70,8 @@ impl Journal {
 
     /// Ends an open balance's key, and turns what is left into its buyer's credit.
     pub async fn close_balance(&self, id: RunId) -> Result<Option<Balance>, JournalError> {
-        let closed = self.books()?.ledger.close_balance(id);
-        self.commit().await?;
+        let (closed, commit) = self.change(|books| books.ledger.close_balance(id)).await?;
+        commit.await?;
         Ok(closed)
     }
 
@@ -82,35 +83,12 @@ impl Journal {
         Ok(self.books()?.ledger.earnings.clone())
     }
 
-    /// Sets aside all that `creditor` is owed in `to`'s asset, if that is at least `minimum`.
-    /// It may be sent once a later [`Journal::commit`] ends.
-    pub fn begin_payout(
-        &self,
-        creditor: Creditor,
-        to: &Account,
-        minimum: Amount,
-    ) -> Result<Option<(RunId, Payout)>, JournalError> {
-        let mut books = self.books()?;
-        let ledger = &mut books.ledger;
-        let owed = match creditor {
-            Creditor::Payer => ledger.credits.get(to).copied(),
-            Creditor::Node(node) => {
-                let mut earnings = ledger.earnings.get(&node).into_iter().flatten();
-                earnings.find(|earnings| earnings.asset == to.asset).map(|earnings| earnings.owed)
-            }
+    /// For each, sets aside all that the creditor is owed in the account's asset, if that is at least the minimum.
+    pub async fn begin_payouts(&self, due: Vec<(Creditor, Account, Amount)>) -> Result<(), JournalError> {
+        let begin = |books: &mut Books| {
+            due.iter().for_each(|(creditor, to, minimum)| books.begin_payout(*creditor, to, *minimum))
         };
-        let Some(amount) = owed.filter(|owed| *owed >= minimum && *owed != Amount::ZERO) else {
-            return Ok(None);
-        };
-        match creditor {
-            Creditor::Payer => assert!(ledger.take_credit(to, amount)),
-            Creditor::Node(node) => ledger.earnings_mut(node, &to.asset).owed = Amount::ZERO,
-        }
-        let payout = Payout { reference: Digest(rand::random()), creditor, to: to.clone(), amount };
-        let id = books.next_id();
-        books.ledger.payouts.insert(id, payout.clone());
-        books.ledger.changed.insert(Slot::Payout(id));
-        Ok(Some((id, payout)))
+        self.change(begin).await?.1.await
     }
 
     /// Payouts that were begun and not finished.
@@ -119,10 +97,47 @@ impl Journal {
     }
 
     /// With the transaction in which it landed; without one it never can, and its money is owed again.
-    pub fn finish_payout(&self, id: RunId, transaction: Option<&str>) -> Result<Commit, JournalError> {
-        let mut books = self.books()?;
-        let Some(payout) = books.ledger.payouts.remove(&id) else { return Ok(self.commit_of(&mut books)) };
-        let ledger = &mut books.ledger;
+    pub async fn finish_payout(&self, id: RunId, transaction: Option<&str>) -> Result<(), JournalError> {
+        self.change(|books| books.finish_payout(id, transaction)).await?.1.await
+    }
+
+    /// Visits every live run.
+    pub fn audit(&self) -> Result<BTreeMap<Asset, Audit>, JournalError> {
+        Ok(self.books()?.audit())
+    }
+
+    async fn change<T>(&self, change: impl FnOnce(&mut Books) -> T) -> Result<(T, Commit), JournalError> {
+        self.in_turn(None, || self.books().map(|mut books| (change(&mut books), self.commit_of(&mut books))))
+            .await?
+    }
+}
+
+impl Books {
+    pub(super) fn begin_payout(&mut self, creditor: Creditor, to: &Account, minimum: Amount) {
+        let ledger = &mut self.ledger;
+        let owed = match creditor {
+            Creditor::Payer => ledger.credits.get(to).copied(),
+            Creditor::Node(node) => {
+                let mut earnings = ledger.earnings.get(&node).into_iter().flatten();
+                earnings.find(|earnings| earnings.asset == to.asset).map(|earnings| earnings.owed)
+            }
+        };
+        let Some(amount) = owed.filter(|owed| *owed >= minimum && *owed != Amount::ZERO) else {
+            return;
+        };
+        match creditor {
+            Creditor::Payer => assert!(ledger.take_credit(to, amount)),
+            Creditor::Node(node) => ledger.earnings_mut(node, &to.asset).owed = Amount::ZERO,
+        }
+        let payout = Payout { reference: Digest(rand::random()), creditor, to: to.clone(), amount };
+        let id = self.next_id();
+        self.ledger.payouts.insert(id, payout);
+        self.ledger.changed.insert(Slot::Payout(id));
+    }
+
+    pub(super) fn finish_payout(&mut self, id: RunId, transaction: Option<&str>) {
+        let Some(payout) = self.ledger.payouts.remove(&id) else { return };
+        let ledger = &mut self.ledger;
         ledger.changed.insert(Slot::Payout(id));
         let add = |sum: &mut Amount| *sum = sum.plus(payout.amount);
         match (payout.creditor, transaction) {
@@ -133,23 +148,20 @@ impl Journal {
             (Creditor::Node(node), None) => add(&mut ledger.earnings_mut(node, &payout.to.asset).owed),
             (Creditor::Node(node), Some(_)) => add(&mut ledger.earnings_mut(node, &payout.to.asset).paid),
         }
-        books.stage(
+        self.stage(
             transaction
                 .map(|transaction| Edit::put(PAYOUTS, id.0.to_be_bytes(), encode(&(&payout, transaction)))),
         );
-        Ok(self.commit_of(&mut books))
     }
 
-    /// Visits every live run.
-    pub fn audit(&self) -> Result<BTreeMap<Asset, Audit>, JournalError> {
-        let books = self.books()?;
-        let ledger = &books.ledger;
+    pub(super) fn audit(&self) -> BTreeMap<Asset, Audit> {
+        let ledger = &self.ledger;
         let mut audits: BTreeMap<Asset, Audit> = BTreeMap::new();
         let mut add = |account: &Account, amount: Amount, place: fn(&mut Audit) -> &mut Amount| {
             let sum = place(audits.entry(account.asset.clone()).or_default());
             *sum = sum.plus(amount);
         };
-        for live in books.runs.values() {
+        for live in self.runs.values() {
             add(payer_of(&ledger.balances, &live.run), live.run.held(), |audit| &mut audit.in_runs);
         }
         let returning = ledger.payouts.values().filter(|payout| payout.creditor == Creditor::Payer);
@@ -162,6 +174,6 @@ impl Journal {
         for (asset, totals) in &ledger.totals {
             audits.entry(asset.clone()).or_default().totals = *totals;
         }
-        Ok(audits)
+        audits
     }
 }

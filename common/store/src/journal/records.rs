@@ -33,6 +33,10 @@ impl Staged {
         [&self.waiting, &self.writing].into_iter().find_map(|tables| tables.get(table)?.get(key)).cloned()
     }
 
+    pub fn is_waiting(&self) -> bool {
+        !self.waiting.is_empty()
+    }
+
     pub fn start_writing(&mut self) -> impl Iterator<Item = Edit> {
         self.writing = std::mem::take(&mut self.waiting);
         self.writing.iter().flat_map(|(table, rows)| {
@@ -87,6 +91,11 @@ impl Records {
         })?;
         rows.append(&mut staged);
         Ok(rows.into_iter().filter_map(|(key, value)| Some((key, value?))).collect())
+    }
+
+    /// Runs `change` while no other coordinator can write, so that what it reads is still so when it writes.
+    pub async fn update<T>(&self, change: impl FnOnce() -> T) -> Result<T, JournalError> {
+        self.0.in_turn(None, change).await
     }
 
     /// Atomic, ordered after all earlier calls, and visible to reads at once.

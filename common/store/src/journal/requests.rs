@@ -4,13 +4,14 @@ use std::sync::Arc;
 
 use tollmesh_core::digest::Digest;
 use tollmesh_core::reply::{Life, Outcome, Recorded, Reply};
-use tollmesh_core::request::Wanted;
+use tollmesh_core::request::{RequestKey, Wanted};
 use tollmesh_core::run::{Event, Illegal, RequestOrder, RunId, State};
 use tollmesh_core::time::Timestamp;
 
+use super::books::Books;
+use super::shared::Deferred;
 use super::table::REPLIES;
 use super::{Commit, Earner, Hold, Journal, StepError};
-use crate::disk::Edit;
 use crate::{JournalError, decode, encode};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -27,20 +28,25 @@ pub enum Found {
     Busy,
 }
 
-impl Journal {
-    pub fn find(&self, wanted: &Wanted, arrived: Timestamp) -> Result<Found, JournalError> {
-        let books = self.books()?;
+/// A reply up to this size is read from the disk in place; a larger one on another thread.
+pub const SMALL_REPLY_BYTES: u32 = 64 * 1024;
+
+impl Books {
+    pub fn find(&self, wanted: &Wanted, arrived: Timestamp) -> Found {
         let mut found = Found::Nothing;
-        for (id, live) in books.runs_of(&wanted.key) {
+        for (id, live) in self.runs_of(&wanted.key) {
             let run = &live.run;
             let life = run.life();
-            // A read's run stands only for a free rerun, which money that has gone back does not buy.
-            let is_spent = |life: Life| wanted.safe && (run.deadline <= arrived || life.credited);
+            // A read whose reply is not in the journal stands only for a free rerun, which money that has
+            // gone back does not buy.
+            let is_spent = |life: Life| {
+                wanted.safe && live.reply_bytes == 0 && (run.deadline <= arrived || life.credited)
+            };
             if life.is_some_and(|life| life.ends() <= arrived || is_spent(life)) {
                 continue;
             }
             if wanted.conflicts_with(run.request().and_then(RequestOrder::content)) {
-                return Ok(Found::Conflict);
+                return Found::Conflict;
             }
             let this = match run.state {
                 // A held run's reply may not be on the disk yet.
@@ -55,19 +61,42 @@ impl Journal {
                 found = this;
             }
         }
-        Ok(found)
+        found
+    }
+}
+
+impl Journal {
+    pub fn find(&self, wanted: &Wanted, arrived: Timestamp) -> Result<Found, JournalError> {
+        Ok(self.books()?.find(wanted, arrived))
     }
 
-    /// A write's reply, while its run lives. Reads the disk.
-    pub fn reply(&self, id: RunId) -> Result<Option<Reply>, JournalError> {
+    /// The run of this key that is being worked on, and whether by this coordinator.
+    pub fn held_run(&self, key: &RequestKey) -> Result<Option<(RunId, bool)>, JournalError> {
         let books = self.books()?;
-        let Some(live) = books.runs.get(&id) else { return Ok(None) };
-        let (Some(life), Some(order)) = (live.run.life(), live.run.request()) else { return Ok(None) };
-        let (content, has_row) = (order.content(), live.reply_bytes > 0);
-        drop(books);
-        let outcome = match self.records().read(REPLIES, &id.0.to_be_bytes())? {
+        let is_ours = |id| books.sharing.as_ref().is_none_or(|sharing| !sharing.owners.contains_key(&id));
+        Ok(books.runs_of(key).find(|(_, live)| live.held).map(|(id, _)| (id, is_ours(id))))
+    }
+
+    /// A reply that the journal keeps, while its run lives.
+    pub async fn reply(&self, id: RunId) -> Result<Option<Reply>, JournalError> {
+        let about = self.books()?.runs.get(&id).and_then(|live| {
+            let order = live.run.request()?;
+            Some((live.run.life()?, order.content(), order.safe, live.reply_bytes))
+        });
+        let Some((life, content, safe, size)) = about else { return Ok(None) };
+        let key = id.0.to_be_bytes();
+        let row = if size == 0 {
+            None
+        } else if size <= SMALL_REPLY_BYTES || self.is_shared() {
+            self.archived(REPLIES, &key).await?
+        } else {
+            let records = self.records();
+            let reading = tokio::task::spawn_blocking(move || records.read(REPLIES, &key));
+            reading.await.map_err(|_| JournalError::Closed)??
+        };
+        let outcome = match row {
             Some(row) => decode("a reply", &row)?,
-            None if has_row => return Ok(None),
+            None if size > 0 || safe => return Ok(None),
             // A restart ended it.
             None => Outcome::Unknown,
         };
@@ -95,24 +124,21 @@ impl Hold {
         earner: Option<Earner>,
         now: Timestamp,
     ) -> Result<(Arc<Reply>, Option<Commit>), StepError> {
-        let row = (!safe).then(|| encode(&outcome));
-        let mut books = self.journal.books()?;
+        let row = (!safe || self.journal.is_shared()).then(|| encode(&outcome));
+        let mut books = self.books()?;
         let order = books.runs.get(&self.id).and_then(|live| live.run.request()).ok_or(Illegal)?;
         let earlier = books.runs_of(&order.key).filter_map(|(_, live)| live.run.life());
         let life = Life::of(&outcome, order, now).outliving(earlier.chain(cached));
-        books.step(
-            self.id,
-            Event::Replied { life, content },
-            earner,
-            now,
-            self.journal.0.limits.payment_window,
-        )?;
-        let commit = row.map(|row| {
-            books.reply_bytes += row.len() as u64;
-            books.runs.get_mut(&self.id).expect("it just stepped").reply_bytes = row.len() as u32;
-            books.stage([Edit::put(REPLIES, self.id.0.to_be_bytes(), row)]);
-            self.journal.commit_of(&mut books)
-        });
+        let (id, event) = (self.id, Event::Replied { life, content });
+        if self.journal.is_shared() {
+            self.journal.defer(&mut books, Deferred::Step { id, event, earner, now, reply: row });
+        } else {
+            books.step(id, event, earner, now, self.journal.0.limits.payment_window)?;
+            if let Some(row) = row {
+                books.keep_reply(id, row);
+            }
+        }
+        let commit = (!safe).then(|| self.journal.commit_of(&mut books));
         drop(books);
         Ok((Arc::new(Reply::new(Recorded { run: self.id, life, content, outcome })), commit))
     }

@@ -1,17 +1,17 @@
-//! Beginning, holding and stepping runs.
+//! Beginning, finding and taking runs.
 
 use tollmesh_core::digest::Digest;
 use tollmesh_core::money::Amount;
 use tollmesh_core::node::NodeId;
 use tollmesh_core::payment::{Asset, Payment, PaymentId, Settlement};
+use tollmesh_core::request::Wanted;
 use tollmesh_core::run::{Event, Goods, Illegal, Order, Run, RunId, Share, State};
 use tollmesh_core::time::Timestamp;
 
 use super::books::{Books, Live};
 use super::table::SPENT;
-use super::{Commit, Journal};
+use super::{Commit, Found, Hold, Journal};
 use crate::JournalError;
-use crate::disk::Edit;
 
 /// Bounds how long a sweep keeps the lock.
 const SWEEP_STEPS: usize = 1000;
@@ -21,9 +21,9 @@ const OVERDUE_PER_PAYER: usize = 100;
 pub enum Funding<'a> {
     /// Verified. The payer's credit pays instead, if there is enough of it and `proves_payer`
     /// agrees. That may be costly, so it is asked only then.
-    Payment { payment: Payment, proves_payer: &'a dyn Fn(&Payment) -> bool },
+    Payment { payment: Box<Payment>, proves_payer: &'a (dyn Fn(&Payment) -> bool + Sync) },
     /// `price` says what the order costs in the balance's asset, if it is still accepted.
-    Balance { key: Digest, price: &'a dyn Fn(&Asset) -> Option<Amount> },
+    Balance { key: Digest, price: &'a (dyn Fn(&Asset) -> Option<Amount> + Sync) },
 }
 
 /// The node that did a piece of work, and its share of what that earns.
@@ -42,6 +42,8 @@ pub enum BeginError {
     UnknownKey,
     #[error("the balance is too low")]
     BalanceTooLow,
+    #[error("another coordinator has taken this request up")]
+    Overtaken,
     #[error("{0}")]
     Full(&'static str),
     #[error(transparent)]
@@ -58,7 +60,29 @@ pub enum StepError {
 
 impl Journal {
     /// Binds money to a new run. Nothing may be done with it until the commit ends.
-    pub fn begin(
+    ///
+    /// `sought` is the caller's request and arrival, for which it has just found nothing.
+    pub async fn begin(
+        &self,
+        order: Order,
+        funding: Funding<'_>,
+        sought: Option<(&Wanted, Timestamp)>,
+        now: Timestamp,
+    ) -> Result<(Hold, State, Commit), BeginError> {
+        let payment = match &funding {
+            Funding::Payment { payment, .. } => Some(payment.id),
+            Funding::Balance { .. } => None,
+        };
+        let begin = || match sought.filter(|_| self.is_shared()) {
+            Some((wanted, arrived)) if self.find(wanted, arrived)? != Found::Nothing => {
+                Err(BeginError::Overtaken)
+            }
+            _ => self.begin_now(order, funding, now),
+        };
+        self.in_turn(payment, begin).await?
+    }
+
+    pub(super) fn begin_now(
         &self,
         order: Order,
         funding: Funding<'_>,
@@ -79,7 +103,7 @@ impl Journal {
                 if !from_credit {
                     self.check_room_to_settle(&books, &payment)?;
                 }
-                Run::tendered(order, payment, from_credit, now, window)
+                Run::tendered(order, *payment, from_credit, now, window)
             }
             Funding::Balance { key, price } => {
                 let id = *books.ledger.balance_keys.get(&key).ok_or(BeginError::UnknownKey)?;
@@ -95,7 +119,7 @@ impl Journal {
         (live.held, live.changed) = (true, true);
         books.insert(id, live);
         books.changed_runs.push(id);
-        Ok((Hold { journal: self.clone(), id }, state, self.commit_of(&mut books)))
+        Ok((Hold { journal: self.clone(), id, term: books.term }, state, self.commit_of(&mut books)))
     }
 
     fn check_room(&self, books: &Books, order: &Order) -> Result<(), BeginError> {
@@ -104,7 +128,7 @@ impl Journal {
             return Err(BeginError::Full("too many runs are live"));
         }
         let Order::Request(order) = order else { return Ok(()) };
-        if !order.safe && books.reply_bytes >= limits.journal_replies_size {
+        if (!order.safe || self.is_shared()) && books.reply_bytes >= limits.journal_replies_size {
             return Err(BeginError::Full("the journal has no room for more replies"));
         }
         if books.runs_of(&order.key).any(|(_, live)| live.run.life().is_none()) {
@@ -124,14 +148,18 @@ impl Journal {
     }
 
     /// Whether a payment is bound to a run, or ever paid for one.
-    pub fn is_used(&self, payment: PaymentId) -> Result<bool, JournalError> {
-        self.is_used_in(&*self.books()?, payment)
+    pub async fn is_used(&self, payment: PaymentId) -> Result<bool, JournalError> {
+        let is_bound = self.books()?.by_payment.contains_key(&payment);
+        Ok(is_bound || self.archived(SPENT, &payment.0.0).await?.is_some())
     }
 
     fn is_used_in(&self, books: &Books, payment: PaymentId) -> Result<bool, JournalError> {
         Ok(books.by_payment.contains_key(&payment)
             || books.staged.get(SPENT, &payment.0.0).is_some()
-            || self.0.disk.get(SPENT, &payment.0.0)?.is_some())
+            || match &books.sharing {
+                Some(sharing) => sharing.spent.contains(&payment),
+                None => self.0.disk.get(SPENT, &payment.0.0)?.is_some(),
+            })
     }
 
     pub fn run(&self, id: RunId) -> Result<Option<Run>, JournalError> {
@@ -174,26 +202,41 @@ impl Journal {
     }
 
     /// Records what was learned of one of those.
-    pub fn resolve(&self, id: RunId, settlement: Settlement, now: Timestamp) -> Result<Commit, StepError> {
-        let mut books = self.books()?;
-        if books.runs.get(&id).is_none_or(|live| live.held) {
-            return Err(Illegal.into());
-        }
-        books.step(id, Event::Settled(settlement), None, now, self.0.limits.payment_window)?;
-        Ok(self.commit_of(&mut books))
+    pub async fn resolve(&self, id: RunId, settlement: Settlement, now: Timestamp) -> Result<(), StepError> {
+        let resolve = || {
+            let mut books = self.books()?;
+            if books.runs.get(&id).is_none_or(|live| live.held) {
+                return Err(StepError::from(Illegal));
+            }
+            books.step(id, Event::Settled(settlement), None, now, self.0.limits.payment_window)?;
+            Ok(self.commit_of(&mut books))
+        };
+        Ok(self.in_turn(None, resolve).await??.await?)
     }
 
     /// Takes a live run that nobody holds, and shows it as it is then.
-    pub fn hold(&self, id: RunId) -> Result<Option<(Hold, Run)>, JournalError> {
-        let mut books = self.books()?;
-        Ok(books.runs.get_mut(&id).filter(|live| !live.held).map(|live| {
+    pub async fn hold(&self, id: RunId) -> Result<Option<(Hold, Run)>, JournalError> {
+        let take = || {
+            let mut books = self.books()?;
+            let term = books.term;
+            let Some(live) = books.runs.get_mut(&id).filter(|live| !live.held) else { return Ok(None) };
             live.held = true;
-            (Hold { journal: self.clone(), id }, live.run.clone())
-        }))
+            let run = live.run.clone();
+            if self.is_shared() {
+                books.mark_changed(id);
+            }
+            Ok(Some((Hold { journal: self.clone(), id, term }, run)))
+        };
+        self.in_turn(None, take).await?
     }
 
     /// Ends some of the runs whose time is over. True if more may be due.
-    pub fn sweep(&self, now: Timestamp) -> Result<bool, JournalError> {
+    pub async fn sweep(&self, now: Timestamp) -> Result<bool, JournalError> {
+        let may_have_due = self.books()?.may_have_due(now);
+        if may_have_due { self.in_turn(None, || self.sweep_some(now)).await? } else { Ok(false) }
+    }
+
+    pub(super) fn sweep_some(&self, now: Timestamp) -> Result<bool, JournalError> {
         let mut books = self.books()?;
         for _ in 0..SWEEP_STEPS {
             let Some((id, event)) = books.next_due(now) else { return Ok(false) };
@@ -202,56 +245,5 @@ impl Journal {
             }
         }
         Ok(true)
-    }
-}
-
-/// The right to work on a run. Dropping it while a write is `Sent`, or a session open, counts as a crash.
-#[must_use]
-pub struct Hold {
-    pub(super) journal: Journal,
-    pub(super) id: RunId,
-}
-
-impl Hold {
-    pub fn id(&self) -> RunId {
-        self.id
-    }
-
-    /// Takes effect at once, and is written with the next batch. Returns the new state, unless the run ended.
-    pub fn step(
-        &self,
-        event: Event,
-        earner: Option<Earner>,
-        now: Timestamp,
-    ) -> Result<Option<State>, StepError> {
-        Ok(self.journal.books()?.step(self.id, event, earner, now, self.journal.0.limits.payment_window)?)
-    }
-
-    /// The same, together with `edits`, and durable when it returns.
-    pub async fn commit(
-        &self,
-        event: Event,
-        earner: Option<Earner>,
-        edits: Vec<Edit>,
-        now: Timestamp,
-    ) -> Result<Option<State>, StepError> {
-        let (state, commit) = {
-            let mut books = self.journal.books()?;
-            let state = books.step(self.id, event, earner, now, self.journal.0.limits.payment_window)?;
-            books.stage(edits);
-            (state, self.journal.commit_of(&mut books))
-        };
-        commit.await?;
-        Ok(state)
-    }
-}
-
-impl Drop for Hold {
-    fn drop(&mut self) {
-        let mut books = self.journal.0.books.lock();
-        if let Some(live) = books.runs.get_mut(&self.id) {
-            live.held = false;
-            books.queue(self.id);
-        }
     }
 }

@@ -1,5 +1,6 @@
 use std::time::Duration;
 
+use futures_util::FutureExt;
 use rand::{Rng, SeedableRng, rngs::StdRng};
 use tollmesh_core::digest::Digest;
 use tollmesh_core::money::{Amount, Usd};
@@ -19,7 +20,7 @@ fn account(n: u8) -> Account {
 fn payment(n: u32, amount: u128) -> Funding<'static> {
     let (id, payer) = (PaymentId::of(&[&n.to_be_bytes()]), account(n as u8 % 3));
     let payment = Payment { id, payer, amount: Amount::new(amount), usd: Usd::ZERO, evidence: "e".into() };
-    Funding::Payment { payment, proves_payer: &|_| true }
+    Funding::Payment { payment: Box::new(payment), proves_payer: &|_| true }
 }
 
 fn request(n: u8, safe: bool) -> Order {
@@ -61,7 +62,8 @@ fn trade(journal: &Journal, rng: &mut StdRng, n: u32, now: Timestamp) -> Option<
                 salt: [0; 16],
                 secret_digest: key,
             };
-            let (hold, ..) = journal.begin(Order::Purchase(Box::new(purchase)), payment(n, 100), now).ok()?;
+            let (hold, ..) =
+                journal.begin_now(Order::Purchase(Box::new(purchase)), payment(n, 100), now).ok()?;
             let _ = hold.step(landed(), None, now);
             hold.step(Event::Delivered, None, now).unwrap();
         }
@@ -71,13 +73,11 @@ fn trade(journal: &Journal, rng: &mut StdRng, n: u32, now: Timestamp) -> Option<
         }
         2 => {
             let creditor = if rng.random() { Creditor::Payer } else { Creditor::Node(NodeId([1; 6])) };
-            journal.begin_payout(creditor, &account(0), Amount::ZERO).unwrap();
+            journal.books().unwrap().begin_payout(creditor, &account(0), Amount::ZERO);
         }
         3 => {
-            drop(journal.finish_payout(
-                *journal.payouts().unwrap().keys().next()?,
-                rng.random::<bool>().then_some("tx"),
-            ))
+            let id = *journal.payouts().unwrap().keys().next()?;
+            journal.books().unwrap().finish_payout(id, rng.random::<bool>().then_some("tx"));
         }
         _ => {
             let safe = rng.random();
@@ -87,7 +87,7 @@ fn trade(journal: &Journal, rng: &mut StdRng, n: u32, now: Timestamp) -> Option<
                 Funding::Balance { key, price: &|_| Some(Amount::new(10)) }
             };
             let (hold, ..) = journal
-                .begin(request(rng.random_range(0..20) * 2 + u8::from(safe), safe), funding, now)
+                .begin_now(request(rng.random_range(0..20) * 2 + u8::from(safe), safe), funding, now)
                 .ok()?;
             let _ = hold.step(landed(), None, now);
             rng.random_ratio(3, 4)
@@ -108,7 +108,7 @@ fn the_books_balance_and_read_back_the_same_while_the_log_stays_short() {
         for n in 0..1000 {
             now = now + Duration::from_secs(rng.random_range(0..60));
             trade(&journal, &mut rng, n, now);
-            while journal.sweep(now).unwrap() {}
+            while journal.sweep_some(now).unwrap() {}
             journal.write_batch().unwrap();
             assert!(journal.audit().unwrap().values().all(Audit::is_balanced), "seed {seed}");
             if rng.random_ratio(1, 40) {
@@ -127,12 +127,12 @@ fn a_payment_stays_used_after_its_run_ends_unless_it_was_refused() {
     let journal = load(&disk, now);
     let refused = Event::Settled(Settlement::Refused { reason: String::new() });
     for event in [refused, landed()] {
-        journal.begin(request(1, true), payment(1, 10), now).unwrap().0.step(event, None, now).unwrap();
+        journal.begin_now(request(1, true), payment(1, 10), now).unwrap().0.step(event, None, now).unwrap();
     }
     let later = now + Duration::from_secs(601);
-    let again = |journal: &Journal| journal.begin(request(2, true), payment(1, 10), later).err();
+    let again = |journal: &Journal| journal.begin_now(request(2, true), payment(1, 10), later).err();
     assert_eq!(again(&journal), Some(BeginError::PaymentUsed));
-    journal.sweep(later).unwrap();
+    journal.sweep_some(later).unwrap();
     assert_eq!(again(&journal), Some(BeginError::PaymentUsed));
     journal.write_batch().unwrap();
     assert_eq!(again(&load(&disk, later)), Some(BeginError::PaymentUsed));
@@ -145,20 +145,26 @@ fn overdue_payments_stop_only_their_own_payer_and_only_until_they_resolve() {
     let open = |now| Journal::load(disk.clone(), MoneyKind::Test, &limits, now).unwrap();
     let begin = |journal: &Journal, n: u8, payer: u32, now| {
         journal
-            .begin(request(n, true), payment(u32::from(n) << 8 | payer, 10), now)
+            .begin_now(request(n, true), payment(u32::from(n) << 8 | payer, 10), now)
             .map(|(hold, ..)| hold.id())
     };
     let (journal, mut overdue) = (open(now), Vec::new());
     for n in 0..100 {
         overdue.push(begin(&journal, n, 0, now).unwrap());
         now = now + Duration::from_secs(601);
-        journal.sweep(now).unwrap();
+        journal.sweep_some(now).unwrap();
     }
     journal.write_batch().unwrap();
     for journal in [journal, open(now)] {
         assert!(matches!(begin(&journal, 100, 0, now), Err(BeginError::Full(why)) if why.contains("payer")));
         begin(&journal, 101, 1, now).unwrap();
-        drop(journal.resolve(overdue[0], Settlement::Refused { reason: String::new() }, now).unwrap());
+        // No writer runs here, so it takes effect and its commit never ends.
+        assert!(
+            journal
+                .resolve(overdue[0], Settlement::Refused { reason: String::new() }, now)
+                .now_or_never()
+                .is_none()
+        );
         begin(&journal, 100, 0, now).unwrap();
         assert!(
             matches!(begin(&journal, 102, 1, now), Err(BeginError::Full(why)) if why.contains("waiting"))

@@ -34,7 +34,11 @@ pub(super) struct Waiters {
 }
 
 impl Waiters {
-    fn tell(self, written: Result<(), JournalError>) {
+    pub fn is_empty(&self) -> bool {
+        self.all.is_empty()
+    }
+
+    pub fn tell(self, written: Result<(), JournalError>) {
         let count = self.all.len();
         let tell_all = move || self.all.into_iter().for_each(|waiter| drop(waiter.send(written.clone())));
         // Each wake from another thread is a system call, so a crowd is woken from within its runtime.
@@ -98,7 +102,10 @@ impl Journal {
             waiters.runtime = Handle::try_current().ok();
         }
         if waiters.all.len() == waiters.awaited.max(1) {
-            self.0.work.notify_one();
+            match &self.0.cluster {
+                Some(cluster) => cluster.wake(),
+                None => _ = self.0.work.notify_one(),
+            }
         }
         Commit(commit)
     }
@@ -166,6 +173,11 @@ impl Journal {
 
     /// Writes what is left, and refuses all that comes later. Blocks.
     pub fn close(&self) -> Result<(), JournalError> {
+        if let Some(cluster) =
+            self.0.cluster.as_ref().filter(|_| self.failure() != Some(JournalError::Closed))
+        {
+            return cluster.close();
+        }
         self.books()?.failure = Some(JournalError::Closed);
         self.0.work.notify_one();
         if let Some(thread) = self.0.writer.lock().take() {

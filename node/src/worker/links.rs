@@ -1,0 +1,140 @@
+//! Keeping one link open to each coordinator: the configured one, or all that share its database.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use anyhow::Context;
+use futures_util::future::select_ok;
+use reqwest::Upgraded;
+use tokio::time::{sleep, timeout};
+use tokio_util::sync::CancellationToken;
+use tollmesh_gateway::link::{self, HANDSHAKE_TIMEOUT, NodeEnd};
+
+use super::Worker;
+use crate::Membership;
+use crate::remote::Remote;
+
+const REDIAL_FIRST: Duration = Duration::from_millis(100);
+const REDIAL_MAX: Duration = Duration::from_secs(3);
+/// A coordinator says when the others change, so this is only in case that is missed.
+const REGROUP_EVERY: Duration = Duration::from_secs(300);
+const REGROUP_PAUSE: Duration = Duration::from_millis(250);
+const COORDINATORS_MAX: usize = 64;
+
+impl Worker {
+    pub(super) async fn keep_links(self: Arc<Self>) {
+        let mut links: BTreeMap<String, CancellationToken> = BTreeMap::new();
+        let keeping = async {
+            loop {
+                let named = Box::pin(self.coordinators()).await;
+                if let Some(mut wanted) = named.or_else(|| links.is_empty().then(Vec::new)) {
+                    if wanted.is_empty() {
+                        wanted.push(self.remote.clone());
+                    }
+                    let is_wanted = |url: &String| wanted.iter().any(|remote| remote.url() == url);
+                    links.extract_if(.., |url, _| !is_wanted(url)).for_each(|(_, stop)| stop.cancel());
+                    for remote in wanted {
+                        links.entry(remote.url().to_owned()).or_insert_with(|| {
+                            let stop = self.stopping.child_token();
+                            self.link.spawn(self.clone().keep_linked(remote, stop.clone()));
+                            stop
+                        });
+                    }
+                }
+                sleep(REGROUP_PAUSE).await;
+                let _ = timeout(REGROUP_EVERY, self.regroup.notified()).await;
+            }
+        };
+        self.stopping.run_until_cancelled(keeping).await;
+    }
+
+    /// By the first answer; `None` without one.
+    async fn coordinators(&self) -> Option<Vec<Remote>> {
+        let known = self.known.lock().clone();
+        let asking = known.iter().map(|remote| Box::pin(remote.get_json("/node/coordinators")));
+        let answer = timeout(REDIAL_MAX, select_ok(asking)).await.ok()?.ok()?.0.unwrap_or_default();
+        let urls = answer["coordinators"].as_array().into_iter().flatten().filter_map(|url| url.as_str());
+        let mut named = Vec::new();
+        for url in urls.take(COORDINATORS_MAX) {
+            match known.iter().find(|remote| remote.url() == url) {
+                Some(remote) => named.push(remote.clone()),
+                None => match self.remote.sibling(url, self.upstream.dialer.guard).await {
+                    Ok(remote) => named.push(remote),
+                    Err(error) => tracing::warn!("one of the coordinators is not dialled: {error:#}"),
+                },
+            }
+        }
+        // Those that are gone are still asked, since they may come back when no other is up.
+        let mut next = vec![self.remote.clone()];
+        for remote in named.iter().chain(&known) {
+            if next.len() <= COORDINATORS_MAX && next.iter().all(|other| other.url() != remote.url()) {
+                next.push(remote.clone());
+            }
+        }
+        *self.known.lock() = next;
+        Some(named)
+    }
+
+    async fn keep_linked(self: Arc<Self>, remote: Remote, stopping: CancellationToken) {
+        let (mut pause, mut last_complaint) = (REDIAL_FIRST, String::new());
+        while let Some(dialled) = stopping.run_until_cancelled(Box::pin(self.dial(&remote))).await {
+            self.dialled.cancel();
+            match dialled {
+                Ok(link) => {
+                    tracing::info!("linked to {}", remote.url());
+                    let began = Instant::now();
+                    self.serve(link, &stopping).await;
+                    last_complaint.clear();
+                    // A link that is closed as soon as it is made is not dialled ever faster.
+                    if began.elapsed() > REDIAL_MAX {
+                        pause = REDIAL_FIRST;
+                    }
+                }
+                Err(error) => {
+                    let complaint = format!("{error:#}");
+                    if complaint != last_complaint {
+                        tracing::warn!("there is no link, and dialling goes on: {complaint}");
+                    }
+                    last_complaint = complaint;
+                    self.regroup.notify_one();
+                }
+            }
+            // At random, so that a restarted coordinator's nodes do not all come at once.
+            stopping.run_until_cancelled(sleep(pause.mul_f64(rand::random_range(0.5..1.0)))).await;
+            pause = (pause * 2).min(REDIAL_MAX);
+        }
+    }
+
+    async fn dial(&self, remote: &Remote) -> anyhow::Result<NodeEnd<Upgraded>> {
+        let Membership { coordinator_key, key, .. } = &self.membership;
+        let dialling =
+            async { link::dial(remote.upgrade().await?, coordinator_key, key, self.terms.clone()).await };
+        timeout(HANDSHAKE_TIMEOUT, dialling).await.ok().context("the coordinator did not answer in time")?
+    }
+
+    async fn serve(self: &Arc<Self>, mut link: NodeEnd<Upgraded>, stopping: &CancellationToken) {
+        // A task of its own, so that the loop below polls no more than it must for each job.
+        let mut silence = tokio::spawn(link::watch(link.ping_pong().expect("it is taken once"), || false));
+        let mut stop = std::pin::pin!(stopping.cancelled());
+        let mut is_stopping = false;
+        loop {
+            tokio::select! {
+                biased;
+                () = &mut stop, if !is_stopping => {
+                    link.graceful_shutdown();
+                    is_stopping = true;
+                }
+                accepted = link.accept() => match accepted {
+                    Some(Ok((request, responder))) => self.take(request, responder),
+                    _ => break,
+                },
+                _ = &mut silence => break,
+            }
+        }
+        silence.abort();
+        if !is_stopping {
+            tracing::warn!("the link was lost");
+        }
+    }
+}
