@@ -5,5 +5,5 @@ export default [
   { ignores: ["target/", ".venv/"] },
   js.configs.recommended,
   { languageOptions: { globals: globals.node } },
-  { files: ["**/*.browser.js"], languageOptions: { globals: globals.browser } },
+  { files: ["**/*.browser.js", "common/gateway/src/dashboard/*.js"], languageOptions: { globals: globals.browser } },
 ];

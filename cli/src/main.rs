@@ -30,6 +30,8 @@ enum Command {
     Wallet(wallet::Args),
     /// Buy, show and close a prepaid balance
     Balance(Box<balance::Args>),
+    /// Print a script of completions for a shell
+    Completions(tollmesh_program::Completions),
 }
 
 fn main() -> ExitCode {
@@ -40,6 +42,7 @@ fn main() -> ExitCode {
             Command::Fetch(args) => fetch::run(*args).await,
             Command::Ws(args) => ws::run(*args).await,
             Command::Debate(args) => debate::run(*args).await,
+            Command::Completions(shell) => shell.print::<Command>().map(|()| ExitCode::SUCCESS),
             Command::Wallet(args) => wallet::run(args).await,
             Command::Balance(args) => balance::run(*args).await,
         }

@@ -11,7 +11,6 @@ use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader, Stdin};
 use tokio::sync::Semaphore;
 use tokio::time::sleep;
 use tollmesh_core::session::MEGABYTE;
-use tollmesh_gateway::daemon;
 use tollmesh_payments::client::{Closed, Message, Session, SessionRequest};
 
 use crate::paying::{EXIT_CODES, Exit, PayArgs, note};
@@ -81,7 +80,7 @@ pub async fn run(args: Args) -> anyhow::Result<ExitCode> {
             note(&format!("{line}: {}:{:02} and {megabytes:.3} MB left", seconds / 60, seconds % 60));
         }
     };
-    let stop = daemon::stop_signal()?;
+    let stop = tollmesh_program::stop_signal()?;
     if !silent {
         payer.show_receipt(session.receipt.as_ref());
     }

@@ -15,7 +15,7 @@ use tollmesh_core::reply::Answer;
 use tollmesh_core::request::{Job, Origin, Outbound, Steering, Trust};
 use tollmesh_core::run::Share;
 use tollmesh_gateway::budget::Room;
-use tollmesh_gateway::engine::{Executor, FetchError, Fetched, Gate, Overview};
+use tollmesh_gateway::engine::{Executor, FetchError, Fetched, Gate, NodeGlance, Overview};
 use tollmesh_gateway::failure::Failure;
 use tollmesh_gateway::session::SessionNode;
 use tollmesh_store::journal::Earner;
@@ -127,7 +127,8 @@ impl Bounds {
 impl Fleet {
     fn bounds(&self) -> Bounds {
         let share = Share::of(self.settings.nodes.earnings_percent, 100);
-        Bounds { timeout: self.limits.upstream_timeout, reply_size: self.limits.reply_size, share }
+        let limits = self.upstream.limits.get();
+        Bounds { timeout: limits.upstream_timeout, reply_size: limits.reply_size, share }
     }
 
     /// `None` where no node will do. That means "here", unless `steering` names its nodes.
@@ -249,6 +250,25 @@ impl Executor for Fleet {
     fn overview(&self) -> Overview {
         let roster = self.roster.read();
         Overview { active_nodes: roster.active(), join_price: Some(Usd::dollars(roster.price())) }
+    }
+
+    fn nodes(&self) -> Option<Vec<NodeGlance>> {
+        let roster = self.roster.read();
+        let nodes = roster.members().iter().map(|(id, member)| {
+            let (record, link) = (&member.record, roster.link_of(&member.record.form.key));
+            NodeGlance {
+                id: id.to_string(),
+                region: record.form.region.clone(),
+                score: record.findings.score,
+                load: link.map_or(0, |link| link.jobs.load(Relaxed) + link.sessions.load(Relaxed)) as u64,
+                served: member.standing.completed.load(Relaxed),
+                is_serving: member.is_active && link.is_some(),
+                is_trusted: record.trusted,
+            }
+        });
+        let mut nodes: Vec<_> = nodes.collect();
+        nodes.sort_unstable_by(|one, other| one.id.cmp(&other.id));
+        Some(nodes)
     }
 
     fn router_stats(&self) -> Map<String, Value> {

@@ -4,7 +4,6 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 
 use parking_lot::RwLock;
-use tollmesh_core::limits::Limits;
 use tollmesh_core::node::NodeId;
 use tollmesh_core::time::Timestamp;
 use tollmesh_gateway::failure::Failure;
@@ -23,7 +22,6 @@ pub struct Fleet {
     /// Taken before the journal's lock, never after it, and never held across an `await`.
     pub roster: RwLock<Roster>,
     pub settings: Settings,
-    pub limits: Limits,
     pub upstream: Arc<Upstream>,
     pub records: Records,
     /// Starts at random, so that a restart does not repeat the ids that a node remembers.
@@ -36,7 +34,6 @@ impl Fleet {
         let fleet = Arc::new(Self {
             roster: RwLock::default(),
             settings,
-            limits: base.config.limits.clone(),
             upstream: base.upstream.clone(),
             records: base.journal.records(),
             next_job: AtomicU64::new(rand::random()),

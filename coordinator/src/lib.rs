@@ -22,6 +22,7 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
+use axum::Router;
 use tokio::sync::Semaphore;
 use tollmesh_core::digest::Hasher;
 use tollmesh_core::link::{Algorithm, PublicKey, SecretKey};
@@ -54,7 +55,18 @@ pub struct Coordinator {
 }
 
 impl Coordinator {
-    pub async fn start(config: Config, settings: Settings, kind: MoneyKind) -> anyhow::Result<Arc<Self>> {
+    /// Finds what is wrong with the settings' files.
+    pub fn check(settings: &Settings) -> anyhow::Result<()> {
+        Names::check(settings)
+    }
+
+    /// It serves `more` routes beside its own.
+    pub async fn start(
+        config: Config,
+        settings: Settings,
+        kind: MoneyKind,
+        more: Router,
+    ) -> anyhow::Result<Arc<Self>> {
         let base = Base::open(config, kind).await?;
         let seed = Hasher::new("coordinator key").part(base.journal.server_key()).finish();
         let key = SecretKey::from_seed(Algorithm::Ed25519, seed.0);
@@ -73,7 +85,12 @@ impl Coordinator {
             paying: tokio::sync::Mutex::default(),
         });
         coordinator.sync_places()?;
-        coordinator.gateway.serve(listener, routes::router(&coordinator), admin::router(&coordinator))?;
+        coordinator.gateway.serve(
+            [listener],
+            routes::router(&coordinator).merge(more),
+            admin::router(&coordinator),
+            None,
+        )?;
         tracing::info!("nodes know this coordinator by the key {}", coordinator.key());
         tokio::spawn(coordinator.names.clone().keep_up());
         tokio::spawn(coordinator.clone().keep_up());

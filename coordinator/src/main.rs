@@ -1,10 +1,13 @@
 use std::process::ExitCode;
 
+use axum::Router;
 use clap::Parser;
 use tollmesh_coordinator::{Coordinator, Settings, admin};
 use tollmesh_gateway::admin::MoneyCommand;
+use tollmesh_gateway::admin::books::{self, RestoreArgs};
 use tollmesh_gateway::daemon::{self, RunArgs};
-use tollmesh_gateway::journal;
+use tollmesh_gateway::{journal, reload};
+use tollmesh_program::Completions;
 
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
@@ -13,7 +16,7 @@ static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 #[derive(Parser)]
 #[command(version)]
 enum Command {
-    /// Serve until SIGTERM or SIGINT
+    /// Serve until SIGTERM or SIGINT, and reload on SIGHUP
     Run(RunArgs),
     /// List, trust and remove the running daemon's nodes
     Nodes(admin::NodesArgs),
@@ -21,8 +24,14 @@ enum Command {
     Payouts(admin::PayoutsArgs),
     /// Move a stopped daemon's journal from its data folder into its database
     MoveJournal(RunArgs),
+    /// Check a config, its keys and its chains, and change nothing
+    Check(RunArgs),
+    /// Make a data folder from a backup
+    Restore(RestoreArgs),
     #[command(flatten)]
     Money(MoneyCommand),
+    /// Print a script of completions for a shell
+    Completions(Completions),
 }
 
 fn main() -> ExitCode {
@@ -36,6 +45,16 @@ fn main() -> ExitCode {
                 let (_, config, kind) = args.load(&Settings::TABLES)?;
                 journal::move_to_database(&config, kind).await?
             }
+            Command::Check(args) => {
+                let (file, config, _) = args.load(&Settings::TABLES)?;
+                Coordinator::check(&Settings::read(&file)?)?;
+                tollmesh_gateway::check::run(&config).await?
+            }
+            Command::Restore(args) => {
+                let (_, config, kind) = args.daemon.load(&Settings::TABLES)?;
+                books::restore(&args.backup, &config, kind).await?
+            }
+            Command::Completions(shell) => shell.print::<Command>()?,
             Command::Money(command) => command.run().await?,
         }
         Ok(ExitCode::SUCCESS)
@@ -45,12 +64,17 @@ fn main() -> ExitCode {
 async fn run(args: RunArgs) -> anyhow::Result<()> {
     let (file, config, kind) = args.load(&Settings::TABLES)?;
     let settings = Settings::read(&file)?;
-    let stop = daemon::stop_signal()?;
-    let coordinator = Coordinator::start(config, settings, kind).await?;
+    let signals = daemon::Signals::catch()?;
+    let coordinator = Coordinator::start(config, settings, kind, Router::new()).await?;
     let gateway = &coordinator.gateway;
     if args.json {
-        println!(r#"{{"url":"http://{}"}}"#, gateway.address);
+        println!(r#"{{"url":"{}://{}"}}"#, gateway.base.config.scheme(), gateway.address);
     }
-    stop.await;
+    let reload = || {
+        let (new, config) = args.read(&Settings::TABLES)?;
+        Settings::read(&new)?;
+        gateway.reload(&config, &new).map(|()| new)
+    };
+    signals.until_stop(|| reload::report(&file, reload())).await;
     gateway.stop().await
 }

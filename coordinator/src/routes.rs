@@ -28,6 +28,7 @@ use crate::{Coordinator, join, link};
 /// How far a node's clock may be from ours.
 const SKEW_MAX: Duration = Duration::from_secs(600);
 const VERSION_MAX: usize = 64;
+const PROOF_CHARS: usize = 43;
 const ADDRESS_MAX: usize = 256;
 
 type Shared = State<Arc<Coordinator>>;
@@ -41,6 +42,7 @@ pub fn router(coordinator: &Arc<Coordinator>) -> Router {
         .route("/node/payload/{name}", get(payload))
         .route("/node/status/{id}", get(status))
         .route("/node/heartbeat/{id}", post(heartbeat))
+        .route("/node/acme/{id}", post(prove_name))
         .route("/node/leave/{id}", post(leave))
         .with_state(coordinator.clone())
 }
@@ -155,6 +157,29 @@ async fn leave(
     coordinator.fleet.change(id, |record| spend(record, time).map(|()| record.departed = true)).await?;
     tracing::info!("node {id} has left");
     Ok(json(&json!({"success": true, "node_id": id.to_string()})))
+}
+
+/// Publishes the value that an ACME authority looks for under the node's own name.
+async fn prove_name(
+    State(coordinator): Shared,
+    Path(id): Path<String>,
+    request: Request,
+) -> Result<Response, Refusal> {
+    let Received { id, signed_at, body } = coordinator.receive(&id, "acme", request).await?;
+    let time = signed_at.ok_or(Refusal::NotThisNode("a proof must be signed with the node's key"))?;
+    let fields = Fields::parse(&body)?;
+    let value = fields.text("value", PROOF_CHARS)?;
+    let is_base64 =
+        |value: &str| value.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_".contains(&byte));
+    if value.is_some_and(|value| value.len() != PROOF_CHARS || !is_base64(value)) {
+        return Err(invalid("value", "must be a SHA-256 digest in base64url").into());
+    }
+    coordinator.fleet.change(id, |record| spend(record, time)).await?;
+    coordinator.names.set_proof(id, value).await.map_err(|error| {
+        tracing::warn!("node {id}'s proof of its name was not published: {error:#}");
+        Failure::Overloaded("the name's DNS cannot be changed")
+    })?;
+    Ok(json(&json!({"success": true})))
 }
 
 fn node_id(text: &str) -> Result<NodeId, Failure> {

@@ -10,6 +10,7 @@ mod dollars;
 mod door;
 mod engine;
 mod fields;
+mod keeping;
 mod listener;
 mod providers;
 mod record;
@@ -19,4 +20,5 @@ mod text;
 
 pub use self::accounts::command;
 pub use self::config::Config;
-pub use self::server::{Server, move_store};
+pub use self::keeping::{move_store, restore};
+pub use self::server::Server;

@@ -4,8 +4,9 @@ use std::process::ExitCode;
 
 use clap::Parser;
 use tollmesh_debate::{Config, Server, command};
-use tollmesh_program::ConfigFile;
 use tollmesh_program::address::parse_socket_address;
+use tollmesh_program::admin::Backup;
+use tollmesh_program::{Completions, ConfigFile, Signals};
 
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
@@ -20,6 +21,19 @@ enum Command {
     Account(command::Args),
     /// Move a stopped server's store from its data folder into its database
     MoveStore(RunArgs),
+    /// Check a config and its keys, and change nothing
+    Check(RunArgs),
+    /// Copy the running server's store to a file
+    Backup(Backup),
+    /// Make a data folder from a backup
+    Restore {
+        /// A file that `backup` wrote
+        backup: PathBuf,
+        #[command(flatten)]
+        server: RunArgs,
+    },
+    /// Print a script of completions for a shell
+    Completions(Completions),
 }
 
 #[derive(clap::Args)]
@@ -47,6 +61,10 @@ fn main() -> ExitCode {
         match command {
             Command::Run(args) => run(args).await?,
             Command::MoveStore(args) => tollmesh_debate::move_store(&load(&args)?).await?,
+            Command::Check(args) => load(&args).map(|_| println!("config: ok"))?,
+            Command::Backup(backup) => backup.run().await?,
+            Command::Restore { backup, server } => tollmesh_debate::restore(&backup, &load(&server)?).await?,
+            Command::Completions(shell) => shell.print::<Command>()?,
             Command::Account(args) => command::run(args).await?,
         }
         Ok(ExitCode::SUCCESS)
@@ -68,11 +86,11 @@ fn load(args: &RunArgs) -> anyhow::Result<Config> {
 
 async fn run(args: RunArgs) -> anyhow::Result<()> {
     let config = load(&args)?;
-    let stop = tollmesh_program::stop_signal()?;
+    let signals = Signals::catch()?;
     let server = Server::start(config).await?;
     if args.json {
         println!(r#"{{"url":"http://{}"}}"#, server.address);
     }
-    stop.await;
+    signals.until_stop(|| tracing::warn!("the debate server reads its config only when it starts")).await;
     server.stop().await
 }

@@ -4,7 +4,7 @@ use std::fs::File;
 use std::net::SocketAddr;
 use std::sync::Arc;
 
-use anyhow::{Context, anyhow, ensure};
+use anyhow::anyhow;
 use axum::Router;
 use tokio_util::sync::CancellationToken;
 use tollmesh_program::{address, admin, lock_folder};
@@ -13,12 +13,8 @@ use url::Url;
 use crate::accounts::{self, Accounts};
 use crate::dialects::{self, Shared};
 use crate::engine::Engine;
-use crate::store::{self, Store};
-use crate::{Config, door, listener};
-
-const FILE: &str = "debate.redb";
-/// Left by a move that finished. The store's own mark is what keeps it from opening.
-const MOVED: &str = "debate.moved";
+use crate::store::Store;
+use crate::{Config, door, keeping, listener};
 
 /// The state of every route.
 pub struct App {
@@ -47,7 +43,7 @@ impl Server {
     pub async fn start(config: Config) -> anyhow::Result<Self> {
         let engine = config.engine().map_err(|(key, words)| anyhow!("{key} {words}"))?;
         let lock = lock_folder(&config.data_dir).await?;
-        let store = open_store(&config).await?;
+        let store = keeping::open_store(&config).await?;
         let stopping = CancellationToken::new();
         let accounts = Accounts::open(&config, store.clone(), stopping.clone()).await?;
         let socket = address::listen(config.listen)?;
@@ -55,7 +51,10 @@ impl Server {
         let dialects = Shared::new(&engine);
         let app = Arc::new(App { config, store, accounts, engine, dialects, stopping });
 
-        admin::serve(&app.config.data_dir, accounts::command::routes(&app.accounts))?;
+        admin::serve(
+            &app.config.data_dir,
+            accounts::command::routes(&app.accounts).merge(keeping::backup_route(&app.config, &app.store)),
+        )?;
         app.accounts.start_upkeep();
         dialects::resume(&app);
         let keyless = app.engine.catalogue.all().iter().filter(|model| !model.provider.is_usable());
@@ -66,6 +65,10 @@ impl Server {
         tokio::spawn(listener::serve(app.clone(), socket, routes().with_state(app.clone())));
         tracing::info!("tollmesh-debate is listening on http://{address}");
         Ok(Self { address, app, _lock: lock })
+    }
+
+    pub fn service_key(&self) -> Option<String> {
+        self.app.config.accounts.service_key.clone()
     }
 
     /// Whether any model can be called.
@@ -86,34 +89,4 @@ impl Server {
         self.app.accounts.drain().await;
         Ok(self.app.store.close().await?)
     }
-}
-
-async fn open_store(config: &Config) -> anyhow::Result<Store> {
-    let path = config.data_dir.join(FILE);
-    let Some(database) = &config.database_url else {
-        return Store::open_file(&path).await.with_context(|| path.display().to_string());
-    };
-    ensure!(
-        !path.exists() || config.data_dir.join(MOVED).exists(),
-        "{} would be left behind, with its credit: run `tollmesh-debate move-store`, or use another data_dir",
-        path.display()
-    );
-    Store::open_database(database).await.with_context(|| database.to_string())
-}
-
-/// Moves a stopped server's store from its data folder into its database.
-pub async fn move_store(config: &Config) -> anyhow::Result<()> {
-    let database =
-        config.database_url.as_ref().context("name a database, with database_url or --database-url")?;
-    let path = config.data_dir.join(FILE);
-    ensure!(path.exists(), "there is no store at {}", path.display());
-    let _lock = lock_folder(&config.data_dir).await?;
-    let rows = store::move_to(&path, database).await;
-    let rows = rows.with_context(|| format!("{} cannot be moved to {database}", path.display()))?;
-    std::fs::write(config.data_dir.join(MOVED), format!("{FILE} was moved to {database}.\n"))?;
-    match rows {
-        Some(rows) => println!("Moved the store to {database}. All {rows} rows agree."),
-        None => println!("The store is in {database} already."),
-    }
-    Ok(())
 }

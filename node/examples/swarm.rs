@@ -48,7 +48,7 @@ fn main() -> ExitCode {
             ensure!(reply.status.is_success(), "a join failed: {}", String::from_utf8_lossy(&reply.body));
         }
         let _ready = gateway::listen(address.parse()?)?;
-        daemon::stop_signal()?.await;
+        tollmesh_program::stop_signal()?.await;
         Ok(ExitCode::SUCCESS)
     })
 }

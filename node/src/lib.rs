@@ -16,7 +16,7 @@ use axum::Router;
 use tokio::net::TcpListener;
 use tollmesh_core::payment::MoneyKind;
 use tollmesh_gateway::budget::Budget;
-use tollmesh_gateway::config::Config;
+use tollmesh_gateway::config::{Config, ConfigFile};
 use tollmesh_gateway::engine::Executor;
 use tollmesh_gateway::gateway::{Base, Gateway, listen};
 use tollmesh_gateway::upstream::Upstream;
@@ -55,11 +55,9 @@ impl Node {
             (routes, worker) = (started.routes(), Some(started));
         }
         let (gateway, listener) = Gateway::bind(NAME, base, executor)?;
-        gateway.serve(listener, routes.clone(), Router::new())?;
-        if let Some(listener) = membership.and_then(|membership| listen_on_ipv6(&membership, gateway.address))
-        {
-            gateway.serve_also(listener, routes);
-        }
+        let ipv6 = membership.and_then(|membership| listen_on_ipv6(&membership, gateway.address));
+        let prover = worker.clone().map(|worker| worker as _);
+        gateway.serve([listener].into_iter().chain(ipv6), routes, Router::new(), prover)?;
         Ok(Self { address: gateway.address, gateway: Some(gateway), worker })
     }
 
@@ -74,6 +72,15 @@ impl Node {
         }
         tracing::info!("{NAME} is listening on http://{address}");
         Ok(Self { address, gateway: None, worker: Some(worker) })
+    }
+
+    pub fn reload(&self, config: &Config, file: &ConfigFile) -> anyhow::Result<()> {
+        if let Some(gateway) = &self.gateway {
+            return gateway.reload(config, file);
+        }
+        config.check_serving(file)?;
+        self.worker.iter().for_each(|worker| worker.set_limits(config.limits));
+        Ok(())
     }
 
     /// Ends once it has a link, or has failed to get one for the first time.

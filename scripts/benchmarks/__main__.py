@@ -9,7 +9,7 @@ import sys
 from collections.abc import Callable
 from pathlib import Path
 
-from . import cluster, debates, nodes, proxy, relays, scale, selling
+from . import cluster, debates, nodes, proxy, relays, scale, selling, soak
 from .lab import LOAD_CORE, REPOSITORY, SERVER_CORE, CheckFailed, Lab, Options
 from .report import Figure, table
 
@@ -28,6 +28,7 @@ ROWS: dict[str, Callable[[Lab], list[Figure]]] = {
     "postgres": cluster.on_postgres,
     "debates": debates.panels,
     "history": debates.history,
+    "soak": soak.levels,
 }
 
 
@@ -84,7 +85,7 @@ def main() -> int:
 
     figures: list[Figure] = []
     failed = False
-    for name in arguments.rows or ROWS:
+    for name in arguments.rows or [name for name in ROWS if name != "soak"]:
         print(f"Measuring {name}", file=sys.stderr)
         try:
             with Lab(options) as lab:

@@ -1,13 +1,12 @@
 // Runs a module in Chromium, on a page with an origin of its own. Usage: MODULE JSON
 //
-// Calls the module's default export with the JSON, and prints its result as JSON. CHROMIUM names the
-// browser if it is not `chromium` on the PATH.
-import { execFileSync } from "node:child_process";
+// Calls the module's default export with the JSON, and prints its result as JSON.
 import { once } from "node:events";
 import { createServer } from "node:http";
 
 import { build } from "esbuild";
-import { chromium } from "playwright-core";
+
+import { launch } from "./browser.js";
 
 const [entry, argument] = process.argv.slice(2);
 const bundle = await build({ entryPoints: [entry], bundle: true, format: "esm", write: false });
@@ -19,12 +18,7 @@ const site = createServer((request, response) => {
 });
 await once(site.listen(0, "127.0.0.1"), "listening");
 
-const browser = await chromium.launch({
-  executablePath:
-    process.env.CHROMIUM ?? execFileSync("sh", ["-c", "command -v chromium"], { encoding: "utf8" }).trim(),
-  // No name resolves, so the browser's own background services reach nobody.
-  args: ["--disable-gpu", "--disable-quic", "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"],
-});
+const browser = await launch();
 try {
   const page = await browser.newPage();
   page.on("console", (message) => console.error(`page: ${message.text()}`));

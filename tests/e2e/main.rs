@@ -22,6 +22,7 @@ mod journal;
 mod journal_faults;
 mod limits;
 mod nodes;
+mod operating;
 mod paying_client;
 mod payments_command;
 mod redirects;

@@ -66,7 +66,6 @@ async fn live(world: &Arc<World>, callers: &Arc<Callers>, disk: Arc<dyn Disk>) -
         outside.clone(),
         outside.clone(),
         outside,
-        &limits,
         Clock::Simulated(epoch, now),
     );
 

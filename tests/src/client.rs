@@ -1,6 +1,7 @@
 //! A plain HTTP caller of a gateway. It never pays, retries or follows a redirect unless it is told to.
 
 use std::fmt;
+use std::net::SocketAddr;
 
 use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
@@ -20,11 +21,18 @@ pub struct Client {
 
 impl Client {
     pub fn new(url: &str) -> Self {
-        let http = reqwest::Client::builder()
-            .no_proxy()
-            .tls_certs_only([])
-            .redirect(reqwest::redirect::Policy::none())
-            .timeout(PATIENCE);
+        Self::build(url, reqwest::Client::builder().tls_certs_only([]))
+    }
+
+    /// Over TLS, to a gateway that is at `address` whatever its `name`. `root` is in PEM.
+    pub fn trusting(name: &str, address: SocketAddr, root: &[u8]) -> Self {
+        let root = reqwest::Certificate::from_pem(root).expect("a certificate");
+        let http = reqwest::Client::builder().tls_certs_only([root]).resolve(name, address);
+        Self::build(&format!("https://{name}:{}", address.port()), http)
+    }
+
+    fn build(url: &str, http: reqwest::ClientBuilder) -> Self {
+        let http = http.no_proxy().redirect(reqwest::redirect::Policy::none()).timeout(PATIENCE);
         Self { url: url.to_owned(), http: http.build().expect("an HTTP client") }
     }
 

@@ -39,9 +39,8 @@ struct Settings {
     debate_price: Option<Usd>,
 }
 
-/// Adds its target to `gateway`, unless that has one of the same name.
-pub async fn start(models: &Models, file: &ConfigFile, gateway: &mut Config) -> anyhow::Result<Server> {
-    let Settings { debate: mut config, debate_price } = file.read(|key| KEYS.contains(&key))?;
+pub async fn start(models: &Models, file: &ConfigFile, gateway: &Config) -> anyhow::Result<Server> {
+    let mut config = file.read::<Settings>(|key| KEYS.contains(&key))?.debate;
     if let Some(url) = &models.model_url {
         config.add_stand_ins(url.clone(), &models.model);
     }
@@ -61,8 +60,13 @@ pub async fn start(models: &Models, file: &ConfigFile, gateway: &mut Config) -> 
         "dev listens on loopback only, not on {}",
         config.listen
     );
-    let credential = config.accounts.service_key.clone();
-    let server = Server::start(config).await?;
+    Server::start(config).await
+}
+
+/// Adds the server's target to `gateway`, unless that has one of the same name.
+pub fn sell(server: &Server, file: &ConfigFile, gateway: &mut Config) -> anyhow::Result<()> {
+    let (Settings { debate_price, .. }, credential) =
+        (file.read(|key| KEYS.contains(&key))?, server.service_key());
     let routes = routes(debate_price.unwrap_or(PRICE), server.has_models());
     let target = TargetConfig {
         base_url: format!("http://{}", server.address),
@@ -71,7 +75,7 @@ pub async fn start(models: &Models, file: &ConfigFile, gateway: &mut Config) -> 
         ..Default::default()
     };
     gateway.targets.entry(TARGET.into()).or_insert(target);
-    Ok(server)
+    Ok(())
 }
 
 fn routes(price: Usd, has_models: bool) -> Vec<RouteConfig> {

@@ -7,12 +7,13 @@ mod tour;
 use std::net::{Ipv4Addr, SocketAddr};
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
+use std::sync::{Arc, OnceLock};
 
 use anyhow::ensure;
 use serde_json::json;
 use tollmesh_coordinator::{Coordinator, Settings};
 use tollmesh_gateway::config::{Config, ConfigFile, parse_socket_address};
-use tollmesh_gateway::daemon;
+use tollmesh_gateway::{daemon, reload};
 use url::Url;
 
 pub use self::debate::TARGET as DEBATE_TARGET;
@@ -48,16 +49,20 @@ pub struct Args {
 }
 
 pub async fn run(args: Args) -> anyhow::Result<ExitCode> {
-    let file = args.config.as_deref().map(ConfigFile::open).transpose()?.unwrap_or_default();
+    let open = || args.config.as_deref().map(ConfigFile::open).transpose().map(Option::unwrap_or_default);
+    let file = open()?;
     let scratch = tempfile::Builder::new().prefix("tollmesh-dev-").tempdir()?;
     let mut config = configure(&args, &file, scratch.path())?;
     let kind = config.check(&file)?;
     let settings = settings(&file)?;
     let scratch = (config.data_dir == scratch.path()).then_some(scratch);
 
-    let stop = daemon::stop_signal()?;
-    let debates = debate::start(&args.models, &file, &mut config).await?;
-    let coordinator = Coordinator::start(config, settings, kind).await?;
+    let signals = daemon::Signals::catch()?;
+    let debates = debate::start(&args.models, &file, &config).await?;
+    debate::sell(&debates, &file, &mut config)?;
+    let seller = Arc::new(OnceLock::new());
+    let coordinator = Coordinator::start(config, settings, kind, tour::route(seller.clone())).await?;
+    seller.get_or_init(|| coordinator.gateway.clone());
     let starting =
         (1..=args.nodes).map(|number| tokio::spawn(nodes::start(coordinator.clone(), kind, number)));
     let (mut nodes, mut entries) = (Vec::new(), Vec::new());
@@ -78,7 +83,13 @@ pub async fn run(args: Args) -> anyhow::Result<ExitCode> {
     } else {
         tour::show(&url, gateway, debates.has_models()).await;
     }
-    stop.await;
+    let reload = || {
+        let new = open()?;
+        let mut config = configure(&args, &new, &gateway.base.config.data_dir)?;
+        debate::sell(&debates, &new, &mut config)?;
+        gateway.reload(&config, &new).map(|()| new)
+    };
+    signals.until_stop(|| reload::report(&file, reload())).await;
     // Before the nodes, which may have its paid work. A debate that is cut short is credited.
     let stopped = tokio::join!(gateway.stop(), debates.stop());
     stopped.0.and(stopped.1)?;
@@ -127,6 +138,7 @@ fn configure(args: &Args, file: &ConfigFile, scratch: &Path) -> anyhow::Result<C
     if !file.sets("sessions.requests_per_second") {
         config.sessions.requests_per_second = 0;
     }
+    ensure!(config.tls.is_none(), "dev speaks plain HTTP, on loopback; leave [tls] out");
     config.set_database_url(args.database_url.as_deref())?;
     config.payments.fill_for_dev(args.facilitator.clone());
     Ok(config)

@@ -8,6 +8,7 @@ pub mod hosts;
 mod json;
 pub mod limits;
 pub mod link;
+pub mod live;
 pub mod money;
 pub mod node;
 pub mod payment;

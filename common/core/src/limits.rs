@@ -10,7 +10,7 @@ const MIB: u64 = 1 << 20;
 /// Keying a body recurses once per level, so the setting itself has a ceiling.
 pub const JSON_DEPTH_CEILING: usize = 1000;
 
-#[derive(Clone, Debug, Deserialize)]
+#[derive(Clone, Copy, Debug, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct Limits {
     /// Bytes in a request's body; 413 past it.
@@ -45,6 +45,9 @@ pub struct Limits {
     pub live_runs: usize,
     /// Payments whose outcome is not known yet; 503 past it, before any charge.
     pub pending_payments: usize,
+    /// How long a payment stays on record, if it can no longer be used by then.
+    #[serde(deserialize_with = "setting::duration")]
+    pub payment_history: Duration,
 }
 
 impl Default for Limits {
@@ -62,6 +65,7 @@ impl Default for Limits {
             header_timeout: Duration::from_secs(30),
             live_runs: 4_000_000,
             pending_payments: 10_000,
+            payment_history: Duration::from_secs(90 * 86_400),
         }
     }
 }

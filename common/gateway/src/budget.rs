@@ -13,14 +13,22 @@ const LOOK_AGAIN: Duration = Duration::from_millis(20);
 
 pub struct Budget {
     used: AtomicU64,
-    limit: u64,
+    limit: AtomicU64,
     /// One reply at a time may go over, or replies that each hold half of what they need would wait for ever.
     overdraft: Arc<Semaphore>,
 }
 
 impl Budget {
     pub fn new(limit: u64) -> Arc<Self> {
-        Arc::new(Self { used: AtomicU64::new(0), limit, overdraft: Arc::new(Semaphore::new(1)) })
+        Arc::new(Self {
+            used: AtomicU64::new(0),
+            limit: limit.into(),
+            overdraft: Arc::new(Semaphore::new(1)),
+        })
+    }
+
+    pub fn resize(&self, limit: u64) {
+        self.limit.store(limit, Relaxed);
     }
 
     pub fn room(self: &Arc<Self>) -> Room {
@@ -40,7 +48,8 @@ impl Room {
     /// For work that is not paid for yet, which is refused rather than kept waiting. It never gets the
     /// last quarter, so that strangers' stalled uploads cannot make a paid reply miss its deadline.
     pub fn take(&mut self, bytes: usize) -> Result<(), Failure> {
-        self.take_within(self.budget.limit - self.budget.limit / 4, bytes)
+        let limit = self.budget.limit.load(Relaxed);
+        self.take_within(limit - limit / 4, bytes)
     }
 
     fn take_within(&mut self, limit: u64, bytes: usize) -> Result<(), Failure> {
@@ -82,7 +91,7 @@ impl Room {
 
     /// For work that is paid for, which waits its turn.
     pub async fn grow(&mut self, bytes: usize) {
-        while self.take_within(self.budget.limit, bytes).is_err() {
+        while self.take_within(self.budget.limit.load(Relaxed), bytes).is_err() {
             let permit =
                 Box::pin(tokio::time::timeout(LOOK_AGAIN, self.budget.overdraft.clone().acquire_owned()));
             self.overdraft = permit.await.ok().and_then(Result::ok);

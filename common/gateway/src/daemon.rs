@@ -4,7 +4,7 @@ use std::net::SocketAddr;
 use std::path::PathBuf;
 
 use tollmesh_core::payment::MoneyKind;
-pub use tollmesh_program::{main, stop_signal};
+pub use tollmesh_program::{Signals, main};
 
 use crate::config::{Config, ConfigFile, parse_socket_address};
 

@@ -54,6 +54,8 @@ pub enum Failure {
     AnswerPending,
     #[error("{0}")]
     TargetUnavailable(String),
+    #[error("this needs the admin token, which `admin-token` shows")]
+    NotAdmin,
     #[error("payments cannot be taken now, and nothing was charged: {0}")]
     PaymentsUnavailable(String),
     #[error("{0}")]
@@ -90,6 +92,7 @@ impl Failure {
             Self::OutcomeUnknown => (StatusCode::BAD_GATEWAY, "outcome_unknown"),
             // Never 402: the money may have moved, and a 402 asks for a second payment.
             Self::SettlementPending => (StatusCode::SERVICE_UNAVAILABLE, "settlement_pending"),
+            Self::NotAdmin => (StatusCode::UNAUTHORIZED, "unauthorized"),
             Self::AnswerPending => (StatusCode::SERVICE_UNAVAILABLE, "answer_pending"),
             Self::TargetUnavailable(_) => (StatusCode::SERVICE_UNAVAILABLE, "target_unavailable"),
             Self::PaymentsUnavailable(_) => (StatusCode::SERVICE_UNAVAILABLE, "payments_unavailable"),

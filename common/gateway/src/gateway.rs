@@ -9,8 +9,11 @@ use anyhow::anyhow;
 use axum::Router;
 use tokio::net::TcpListener;
 use tollmesh_core::digest::Hasher;
+use tollmesh_core::limits::Limits;
+use tollmesh_core::live::Live;
 use tollmesh_core::payment::MoneyKind;
 use tollmesh_core::targets::Catalog;
+use tollmesh_core::time::Timestamp;
 use tollmesh_payments::Cashier;
 pub use tollmesh_program::address::listen;
 use tollmesh_program::lock_folder;
@@ -19,26 +22,30 @@ use tollmesh_store::cache::{CacheConfig, ReplyCache};
 
 use crate::budget::Budget;
 use crate::config::Config;
+use crate::counters::Counters;
 use crate::engine::{Clock, Engine, Executor};
-use crate::http::Counters;
 use crate::session::Sessions;
 use crate::targets::{self, Seller};
 use crate::till::Till;
+use crate::tls::{Acme, Certificates, DnsProver};
 use crate::upstream::Upstream;
-use crate::{admin, http, journal};
+use crate::{admin, dashboard, http, journal};
 
 /// Beyond the upstream time-out, how long a stop waits for paid work.
 const DRAIN_EXTRA: Duration = Duration::from_secs(10);
+/// The least and the most between looks for payments to forget.
+const FORGET_EVERY: (Duration, Duration) = (Duration::from_secs(1), Duration::from_secs(600));
 const LAST_REPLIES: Duration = Duration::from_millis(100);
 
 /// All that an executor may need, opened before the gateway that will use the executor.
 pub struct Base {
+    /// As it was at the start. What a reload changes is read from the other fields.
     pub config: Config,
     pub journal: Journal,
     pub till: Arc<Till>,
     pub upstream: Arc<Upstream>,
     pub budget: Arc<Budget>,
-    pub catalog: Arc<Catalog>,
+    pub catalog: Live<Catalog>,
     _lock: File,
 }
 
@@ -47,7 +54,7 @@ impl Base {
     pub async fn open(config: Config, kind: MoneyKind) -> anyhow::Result<Self> {
         let upstream = Arc::new(Upstream::new(&config.upstream, &config.limits)?);
         let catalog = targets::catalog(&config.targets, &config.limits);
-        let catalog = Arc::new(catalog.map_err(|(key, words)| anyhow!("{key} {words}"))?);
+        let catalog = Live::new(catalog.map_err(|(key, words)| anyhow!("{key} {words}"))?);
         let lock = lock_folder(&config.data_dir).await?;
         let journal = journal::open(&config, kind).await?;
         let till = Arc::new(Till::new(Arc::new(Cashier::open(&config.payments, journal.records()).await?)));
@@ -61,6 +68,10 @@ impl Base {
             _lock: lock,
         })
     }
+
+    pub fn limits(&self) -> Limits {
+        self.journal.limits()
+    }
 }
 
 pub struct Gateway {
@@ -72,6 +83,7 @@ pub struct Gateway {
     pub url: String,
     pub name: &'static str,
     pub(crate) proxy_url: String,
+    pub(crate) certificates: Option<Arc<Certificates>>,
     pub(crate) counters: Counters,
     pub(crate) sessions: Sessions,
     pub(crate) started: Instant,
@@ -96,47 +108,71 @@ impl Gateway {
         let listener = listen(config.listen)?;
         let address = listener.local_addr()?;
         let seller = Arc::new(Seller::new(&base.upstream, journal.server_key()));
-        let engine = Engine::start(
-            journal.clone(),
-            cache,
-            till.clone(),
-            executor,
-            seller,
-            &config.limits,
-            Clock::System,
-        );
-        if !base.catalog.0.is_empty() {
-            tokio::spawn(engine.clone().keep_resending(base.catalog.clone(), base.budget.clone()));
-        }
-        let [url, direct_url] = [&config.public_url, &config.direct_url].map(|url| match url {
-            Some(url) => url.as_str().trim_end_matches('/').to_owned(),
-            None => format!("http://{address}"),
-        });
-        journal.announce(direct_url);
+        let engine = Engine::start(journal.clone(), cache, till.clone(), executor, seller, Clock::System);
+        tokio::spawn(engine.clone().keep_resending(base.catalog.clone(), base.budget.clone()));
+        let certificate =
+            config.tls.as_ref().map(|tls| tls.certificate().map_err(|words| anyhow!("tls {words}")));
+        let certificates = certificate.transpose()?.map(Certificates::new);
+        let base_of = |url: &url::Url| url.as_str().trim_end_matches('/').to_owned();
+        let url =
+            config.public_url.as_ref().map_or_else(|| format!("{}://{address}", config.scheme()), base_of);
+        // A link has its own encryption, and no certificate is for an address.
+        journal.announce(config.direct_url.as_ref().map_or_else(|| format!("http://{address}"), base_of));
         let sessions = Sessions::new(&config.sessions);
         let (proxy_url, counters, started) = (format!("{url}/proxy"), Counters::default(), Instant::now());
         Ok((
-            Arc::new(Self { base, engine, address, url, name, proxy_url, counters, sessions, started }),
+            Arc::new(Self {
+                base,
+                engine,
+                address,
+                url,
+                name,
+                proxy_url,
+                certificates,
+                counters,
+                sessions,
+                started,
+            }),
             listener,
         ))
     }
 
-    /// Serves in the background, with a daemon's own public and admin routes beside the gateway's.
+    /// Serves in the background, with a daemon's own public and admin routes beside the gateway's. A node
+    /// gives the `prover` of its name.
     pub fn serve(
         self: &Arc<Self>,
-        listener: TcpListener,
+        listeners: impl IntoIterator<Item = TcpListener>,
         routes: Router,
         admin_routes: Router,
+        prover: Option<Arc<dyn DnsProver>>,
     ) -> anyhow::Result<()> {
-        admin::serve(self, admin_routes)?;
-        tokio::spawn(http::serve(self.clone(), listener, routes));
-        tracing::info!("{} is listening on http://{}", self.name, self.address);
+        let config = &self.base.config;
+        let routes = routes.merge(dashboard::routes(self, admin::serve(self, admin_routes)?));
+        if let Some((acme, certificates)) =
+            config.tls.as_ref().and_then(|tls| tls.acme.clone()).zip(self.certificates.clone())
+        {
+            tokio::spawn(Acme::new(acme, &config.data_dir, certificates, prover).keep_renewing());
+        }
+        for listener in listeners {
+            tokio::spawn(http::serve(self.clone(), listener, routes.clone()));
+        }
+        tokio::spawn(self.clone().keep_forgetting());
+        tracing::info!("{} is listening on {}://{}", self.name, config.scheme(), self.address);
         Ok(())
     }
 
-    /// Serves on one more address.
-    pub fn serve_also(self: &Arc<Self>, listener: TcpListener, routes: Router) {
-        tokio::spawn(http::serve(self.clone(), listener, routes));
+    async fn keep_forgetting(self: Arc<Self>) {
+        let Base { journal, till, .. } = &self.base;
+        let pause = || (self.base.limits().payment_history / 4).clamp(FORGET_EVERY.0, FORGET_EVERY.1);
+        while self.engine.stopping.run_until_cancelled(tokio::time::sleep(pause())).await.is_some() {
+            let (now, kept) = (self.engine.now(), self.base.limits().payment_history.as_millis() as u64);
+            if journal.is_eldest() {
+                let before = Timestamp::from_millis(now.millis().saturating_sub(kept));
+                // A journal that has failed has said so.
+                let _ =
+                    journal.forget_payments(before, |payment| till.cashier.has_lapsed(payment, now)).await;
+            }
+        }
     }
 
     /// Refuses new work, finishes what is paid for, and closes the stores.
@@ -144,7 +180,7 @@ impl Gateway {
         let engine = self.engine.clone();
         engine.stopping.cancel();
         engine.tasks.close();
-        let patience = self.base.config.limits.upstream_timeout + DRAIN_EXTRA;
+        let patience = self.base.limits().upstream_timeout + DRAIN_EXTRA;
         if tokio::time::timeout(patience, engine.tasks.wait()).await.is_err() {
             tracing::warn!(
                 "stopping with {} runs unfinished; the next start takes them up",

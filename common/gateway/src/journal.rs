@@ -4,14 +4,15 @@ use anyhow::{Context, ensure};
 use axum::Router;
 use axum::extract::Request;
 use axum::middleware::{self, Next};
-use tollmesh_core::payment::{Asset, MoneyKind};
-use tollmesh_program::{lock_folder, print_table};
+use tollmesh_core::payment::MoneyKind;
+use tollmesh_program::lock_folder;
 use tollmesh_store::Journal;
-use tollmesh_store::journal::{Audit, move_to};
+use tollmesh_store::journal::move_to;
 
+use crate::admin::books;
 use crate::config::Config;
 
-const FILE: &str = "journal.redb";
+pub(crate) const FILE: &str = "journal.redb";
 /// Left by a move that finished. The journal's own mark is what keeps it from opening.
 const MOVED: &str = "journal.moved";
 
@@ -43,15 +44,7 @@ pub async fn move_to_database(config: &Config, kind: MoneyKind) -> anyhow::Resul
         return Ok(());
     }
     println!("Moved the journal to {database}, with {} live runs. Both have these totals:", moved.runs);
-    let row = |(asset, audit): (&Asset, &Audit)| {
-        let Audit { totals, in_runs, in_credits, in_balances } = *audit;
-        let [a, b, c, d, e, f] =
-            [totals.received, totals.served, totals.returned, in_runs, in_credits, in_balances]
-                .map(|amount| amount.to_string());
-        [asset.network.clone(), asset.token.clone(), a, b, c, d, e, f]
-    };
-    let head = ["NETWORK", "ASSET", "RECEIVED", "SERVED", "RETURNED", "IN RUNS", "IN CREDITS", "IN BALANCES"];
-    Ok(print_table(head, &moved.totals.iter().map(row).collect::<Vec<_>>())?)
+    books::print(&books::rows(&moved.totals))
 }
 
 /// Has each route see what other coordinators did before its call came.

@@ -16,7 +16,7 @@ use tollmesh_store::Records;
 
 use crate::book::Book;
 use crate::challenge::{Challenge, Charge, requirements};
-use crate::config::PaymentsConfig;
+use crate::config::{ConfigError, PaymentsConfig};
 use crate::evm;
 use crate::order::Order;
 use crate::presented::{DecodeError, Presented, Signed};
@@ -27,6 +27,11 @@ use crate::wire::Resource;
 pub(crate) const VERIFY_TIMEOUT: Duration = Duration::from_secs(15);
 /// A short `settle_timeout` spares callers a wait; it must not keep an outcome from ever being learnt.
 const RESOLVE_TIMEOUT_MIN: Duration = Duration::from_secs(10);
+
+/// How far a chain's clock may be behind ours.
+const CLOCK_LAG_MAX: Duration = Duration::from_secs(120);
+/// Far longer than a Solana blockhash lasts.
+const BLOCKHASH_LIFE_MAX: Duration = Duration::from_secs(3600);
 
 #[derive(Clone, Debug)]
 pub struct NetworkInfo {
@@ -153,6 +158,10 @@ impl Cashier {
             verified_at: now,
         };
         rail.verify(&order).await?;
+        // Whatever a facilitator says, since the journal may have forgotten that it was used.
+        if has_lapsed(&order, now) {
+            return Err(VerifyError::Refused("the payment has expired".into()));
+        }
         let payer = Account { address: order.payer, asset: network.asset.clone() };
         Ok(Payment { id: order.id, payer, amount, usd, evidence: order.evidence })
     }
@@ -171,6 +180,30 @@ impl Cashier {
                 // `Signed::check` refuses these without their payer's signature.
                 Signed::Solana(_) | Signed::Icp(_) => true,
             })
+    }
+
+    /// Whether it can never verify again, so that it need not be remembered as used.
+    pub fn has_lapsed(&self, payment: &Payment, now: Timestamp) -> bool {
+        Order::of(payment).is_ok_and(|order| has_lapsed(&order, now))
+    }
+
+    /// Takes the prices of `config`, for the networks that it already has.
+    pub fn reprice(&self, config: &PaymentsConfig) -> Result<(), ConfigError> {
+        for planned in config.plan()?.rails {
+            // Prices are checked against their rate, which is not reloaded.
+            if let Some(rail) =
+                self.rail(&planned.network.asset).filter(|rail| rail.network.rate == planned.network.rate)
+            {
+                rail.network.prices.set(planned.network.prices.get());
+            }
+        }
+        self.offers_version.fetch_add(1, Ordering::AcqRel);
+        Ok(())
+    }
+
+    /// By network, whether its chain and its facilitator can take a payment now.
+    pub async fn check(&self) -> Vec<(String, Result<(), Unavailable>)> {
+        join_all(self.rails.iter().map(async |rail| (rail.network.id().to_owned(), rail.check().await))).await
     }
 
     /// The first attempt to move a verified payment's money. Takes at most `settle_timeout`.
@@ -239,7 +272,10 @@ impl Cashier {
                 address: network.pay_to.clone(),
                 asset: network.asset.clone(),
                 rate: network.rate,
-                request_amount: network.rate.amount(network.request_price).expect("the config was checked"),
+                request_amount: network
+                    .rate
+                    .amount(network.prices.get().request)
+                    .expect("the config was checked"),
             })
             .collect()
     }
@@ -256,4 +292,8 @@ impl Cashier {
     fn rail(&self, asset: &Asset) -> Option<&Rail> {
         self.rails.iter().find(|rail| rail.network.asset == *asset)
     }
+}
+
+fn has_lapsed(order: &Order, now: Timestamp) -> bool {
+    order.signed.expires().unwrap_or(order.verified_at + BLOCKHASH_LIFE_MAX) + CLOCK_LAG_MAX < now
 }

@@ -35,7 +35,7 @@ impl Charge<'_> {
             return None;
         }
         network.charge(match self.price {
-            Price::Request => network.request_price,
+            Price::Request => network.prices.get().request,
             Price::Usd(price) => price,
         })
     }

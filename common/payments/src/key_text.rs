@@ -6,8 +6,11 @@ use std::path::Path;
 
 const FILE_BYTES_MAX: u64 = 64 * 1024;
 
-/// The error reads on from the file's name.
+/// A file named `env:NAME` is that environment variable. The error reads on from the file's name.
 pub(crate) fn read(path: &Path) -> Result<String, String> {
+    if let Some(name) = path.file_name().and_then(|name| name.to_str()?.strip_prefix("env:")) {
+        return decode(std::env::var(name).map_err(|_| "names a variable that is not set")?.as_bytes());
+    }
     let mut bytes = Vec::new();
     File::open(path)
         .and_then(|file| file.take(FILE_BYTES_MAX + 1).read_to_end(&mut bytes))

@@ -3,6 +3,7 @@
 use std::fmt;
 use std::str::FromStr;
 
+use tollmesh_core::live::Live;
 use tollmesh_core::money::{Amount, Rate, Usd};
 use tollmesh_core::payment::Asset;
 
@@ -227,8 +228,13 @@ pub(crate) struct Network {
     pub token_version: String,
     pub rate: Rate,
     pub pay_to: String,
-    pub request_price: Usd,
-    pub minimum_charge: Usd,
+    pub prices: Live<Prices>,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Prices {
+    pub request: Usd,
+    pub minimum: Usd,
 }
 
 impl Network {
@@ -238,7 +244,7 @@ impl Network {
 
     /// What is asked for something that costs `price`: never less than the minimum, or than one unit.
     pub fn charge(&self, price: Usd) -> Option<(Amount, Usd)> {
-        let usd = price.max(self.minimum_charge);
+        let usd = price.max(self.prices.get().minimum);
         Some((self.rate.amount(usd)?.max(Amount::new(1)), usd))
     }
 }

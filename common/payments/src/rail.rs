@@ -39,6 +39,7 @@ pub(crate) struct Rail {
     pub treasury: Option<Arc<dyn Treasury>>,
     /// Whether we settle by ourselves, and so can for others.
     pub is_own: bool,
+    chain: Option<Arc<dyn Chain>>,
 }
 
 impl Rail {
@@ -54,6 +55,15 @@ impl Rail {
             Listing::Unlisted(_) => Ok(None),
             Listing::Unknown(why) => Err(why),
         }
+    }
+
+    pub async fn check(&self) -> Result<(), Unavailable> {
+        if let Some(chain) = &self.chain {
+            timeout(CHECK_TIMEOUT, chain.check())
+                .await
+                .map_err(|_| Unavailable("no answer in time".into()))??;
+        }
+        self.offer().await?.map(drop).ok_or_else(|| Unavailable("its facilitator does not support it".into()))
     }
 
     pub async fn verify(&self, order: &Order) -> Result<(), VerifyError> {
@@ -99,20 +109,25 @@ impl Workshop {
             None => None,
         };
         let treasury = link.as_ref().filter(|link| link.pays_out).map(|link| link.chain.clone() as _);
+        let chain = link.as_ref().map(|link| link.chain.clone());
         match (plan.mode, link) {
             (Mode::Sandbox, _) => {
                 let sandbox = Arc::new(Sandbox::new(network.clone(), self.book.clone()));
-                Ok(Rail { network, settler: sandbox.clone(), treasury: Some(sandbox), is_own: true })
+                Ok(Rail { network, settler: sandbox.clone(), treasury: Some(sandbox), is_own: true, chain })
             }
             (Mode::Facilitator(facilitator), link) => {
                 let facilitator = self.facilitator(*facilitator).await?;
                 let settler =
                     Facilitated::new(facilitator, network.clone(), link.and_then(|link| link.witness));
-                Ok(Rail { network, settler: Arc::new(settler), treasury, is_own: false })
+                Ok(Rail { network, settler: Arc::new(settler), treasury, is_own: false, chain })
             }
-            (Mode::Chain, link) => {
-                Ok(Rail { network, settler: link.ok_or("rpc_url is missing")?.chain, treasury, is_own: true })
-            }
+            (Mode::Chain, link) => Ok(Rail {
+                network,
+                settler: link.ok_or("rpc_url is missing")?.chain,
+                treasury,
+                is_own: true,
+                chain,
+            }),
         }
     }
 

@@ -20,6 +20,8 @@ use tokio::net::{UnixListener, UnixStream};
 
 use crate::{ConfigFile, DATA_DIR};
 
+/// Where in its data folder a daemon writes a backup, for the command to take.
+pub const BACKUP_DRAFT: &str = "backup.part";
 const SOCKET: &str = "admin.sock";
 /// A socket's path has room for about 108 bytes.
 const SOCKET_PATH_MAX: usize = 100;
@@ -92,5 +94,33 @@ impl Daemon {
             anyhow::bail!("{}", error["error"].as_str().unwrap_or("the daemon does not know this command"));
         }
         Ok(serde_json::from_slice(&body)?)
+    }
+}
+
+#[derive(clap::Args)]
+pub struct Backup {
+    /// The file to make
+    file: PathBuf,
+    #[command(flatten)]
+    daemon: Daemon,
+}
+
+impl Backup {
+    pub async fn run(self) -> anyhow::Result<()> {
+        let (folder, name) = (self.daemon.folder()?, self.file.display());
+        anyhow::ensure!(!self.file.exists(), "{name} exists already");
+        let turn = File::open(&folder)
+            .with_context(|| format!("there is no data folder at {}", folder.display()))?;
+        turn.try_lock().ok().context("another backup is being taken")?;
+        let (draft, partial) = (folder.join(BACKUP_DRAFT), self.file.with_added_extension("part"));
+        let taken = self.daemon.ask::<()>("/backup", &()).await.and_then(|()| {
+            // By way of another name, so that a backup is whole or absent. It keeps the draft's private mode.
+            let copied = fs::copy(&draft, &partial).and_then(|_| File::open(&partial)?.sync_all());
+            copied
+                .and_then(|()| fs::rename(&partial, &self.file))
+                .with_context(|| format!("{name} cannot be written"))
+        });
+        drop([draft, partial].map(fs::remove_file));
+        taken.map(|()| println!("Wrote {name}. It holds secrets: keep it as you keep the data folder."))
     }
 }

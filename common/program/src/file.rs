@@ -1,11 +1,14 @@
 //! A TOML file whose errors name the file, the line and the key. They never quote the line, which
 //! may hold a secret.
 
+use std::collections::BTreeSet;
+use std::ops::Range;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, anyhow};
 use serde::de::DeserializeOwned;
-use toml::de::{DeTable, Deserializer};
+use toml::Spanned;
+use toml::de::{DeTable, DeValue, Deserializer};
 
 /// The default is no file at all, which sets nothing.
 #[derive(Default)]
@@ -31,7 +34,53 @@ impl ConfigFile {
         let mut root = DeTable::parse(&self.text).map_err(|error| self.toml_error(&error))?;
         let all = std::mem::take(root.get_mut());
         *root.get_mut() = all.into_iter().filter(|(name, _)| wanted(name.get_ref())).collect();
+        for (_, value) in root.get_mut().iter_mut() {
+            self.expand(value)?;
+        }
         T::deserialize(Deserializer::from(root)).map_err(|error| self.toml_error(&error))
+    }
+
+    /// Replaces each `${NAME}` in a string with that environment variable, and each `$${` with `${`.
+    fn expand(&self, value: &mut Spanned<DeValue<'_>>) -> anyhow::Result<()> {
+        let start = value.span().start;
+        match value.get_mut() {
+            DeValue::Table(table) => table.iter_mut().try_for_each(|(_, value)| self.expand(value)),
+            DeValue::Array(items) => items.iter_mut().try_for_each(|item| self.expand(item)),
+            DeValue::String(text) => {
+                let is_name = |name: &str| {
+                    !name.is_empty() && name.bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'_')
+                };
+                let mut pieces = text.split("${");
+                let mut expanded = pieces.next().unwrap_or_default().to_owned();
+                for piece in pieces {
+                    match piece.split_once('}').filter(|(name, _)| is_name(name)) {
+                        _ if expanded.ends_with('$') => expanded.extend(["{", piece]),
+                        Some((name, rest)) => {
+                            let unset = |_| {
+                                anyhow!(
+                                    "{}the environment variable {name} is not set",
+                                    self.place(Some(start))
+                                )
+                            };
+                            expanded.extend([std::env::var(name).map_err(unset)?.trim(), rest]);
+                        }
+                        None => expanded.extend(["${", piece]),
+                    }
+                }
+                *text = expanded.into();
+                Ok(())
+            }
+            _ => Ok(()),
+        }
+    }
+
+    /// The dotted keys whose values differ between two files.
+    pub fn differences(&self, other: &Self) -> BTreeSet<String> {
+        let values = |file: &Self| -> BTreeSet<(String, String)> {
+            let keys = file.keys().into_iter();
+            keys.filter_map(|key| Some((key.path, file.text[key.value?].to_owned()))).collect()
+        };
+        values(self).symmetric_difference(&values(other)).map(|(path, _)| path.clone()).collect()
     }
 
     /// Whether the file gives a value for a dotted key.
@@ -80,6 +129,8 @@ struct Key {
     path: String,
     start: usize,
     end: usize,
+    /// Unless it is a table, or an array of them.
+    value: Option<Range<usize>>,
 }
 
 fn collect_keys(table: &DeTable<'_>, prefix: &str, keys: &mut Vec<Key>) {
@@ -96,10 +147,18 @@ fn collect_keys(table: &DeTable<'_>, prefix: &str, keys: &mut Vec<Key>) {
                     path: format!("{path}.{number}"),
                     start: item.span().start,
                     end: item.span().end,
+                    value: None,
                 });
             }
         }
+        let first_item = value.get_ref().as_array().and_then(|items| items.first());
+        let is_leaf = !first_item.unwrap_or(value).get_ref().is_table();
         let (name, value) = (name.span(), value.span());
-        keys.push(Key { path, start: name.start.min(value.start), end: name.end.max(value.end) });
+        keys.push(Key {
+            path,
+            start: name.start.min(value.start),
+            end: name.end.max(value.end),
+            value: is_leaf.then_some(value),
+        });
     }
 }

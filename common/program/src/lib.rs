@@ -11,7 +11,7 @@ mod peer;
 mod table;
 
 pub use self::file::ConfigFile;
-pub use self::life::{lock_folder, main, stop_signal};
+pub use self::life::{Completions, Signals, lock_folder, main, stop_signal};
 pub use self::peer::Peer;
 pub use self::table::{plain, print_table};
 

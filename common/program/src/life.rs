@@ -1,14 +1,15 @@
 //! How a program starts and stops.
 
 use std::fs::{DirBuilder, File};
-use std::io::IsTerminal;
+use std::io::{IsTerminal, Write};
 use std::os::unix::fs::DirBuilderExt;
 use std::path::Path;
+use std::pin::Pin;
 use std::process::ExitCode;
 use std::time::{Duration, Instant};
 
 use anyhow::Context;
-use tokio::signal::unix::{SignalKind, signal};
+use tokio::signal::unix::{Signal, SignalKind, signal};
 use tracing_subscriber::EnvFilter;
 
 /// A process that was just killed may hold the data folder for a moment more.
@@ -19,11 +20,12 @@ pub fn main(program: impl Future<Output = anyhow::Result<ExitCode>>) -> ExitCode
     let filter =
         EnvFilter::try_from_env("TOLLMESH_LOG").unwrap_or_else(|_| EnvFilter::new("error,tollmesh=info"));
     let is_terminal = std::io::stderr().is_terminal();
-    tracing_subscriber::fmt()
-        .with_env_filter(filter)
-        .with_writer(std::io::stderr)
-        .with_ansi(is_terminal)
-        .init();
+    let logger = tracing_subscriber::fmt().with_env_filter(filter).with_writer(std::io::stderr);
+    if std::env::var("TOLLMESH_LOG_FORMAT").is_ok_and(|format| format.trim().eq_ignore_ascii_case("json")) {
+        logger.json().flatten_event(true).with_span_list(false).init();
+    } else {
+        logger.with_ansi(is_terminal).init();
+    }
     let _ = rustls::crypto::aws_lc_rs::default_provider().install_default();
     // The usual soft limit of 1,024 open files is far below `limits.connections`.
     let _ = rlimit::increase_nofile_limit(1 << 20);
@@ -44,17 +46,53 @@ pub fn main(program: impl Future<Output = anyhow::Result<ExitCode>>) -> ExitCode
     })
 }
 
-/// Ends on SIGTERM or SIGINT. They are caught from this call on, so make it before saying "ready".
-pub fn stop_signal() -> anyhow::Result<impl Future<Output = ()>> {
+/// Ends on SIGTERM or SIGINT, which are caught from this call on.
+pub fn stop_signal() -> anyhow::Result<impl Future<Output = ()> + Send> {
     let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
-    // Caught, a file-size limit is a failed write like a full disk; uncaught, it kills the process.
-    drop(signal(SignalKind::from_raw(libc::SIGXFSZ))?);
     Ok(async move {
         tokio::select! {
             _ = terminate.recv() => {}
             _ = interrupt.recv() => {}
         }
     })
+}
+
+/// A daemon's. They are caught from its making on, so make it before saying "ready".
+pub struct Signals {
+    stop: Pin<Box<dyn Future<Output = ()> + Send>>,
+    hangup: Signal,
+}
+
+impl Signals {
+    pub fn catch() -> anyhow::Result<Self> {
+        // Caught, a file-size limit is a failed write like a full disk; uncaught, it kills the process.
+        drop(signal(SignalKind::from_raw(libc::SIGXFSZ))?);
+        Ok(Self { stop: Box::pin(stop_signal()?), hangup: signal(SignalKind::hangup())? })
+    }
+
+    /// Ends on SIGTERM or SIGINT, and calls `reload` on each SIGHUP until then.
+    pub async fn until_stop(mut self, mut reload: impl FnMut()) {
+        loop {
+            tokio::select! {
+                () = &mut self.stop => return,
+                _ = self.hangup.recv() => reload(),
+            }
+        }
+    }
+}
+
+#[derive(clap::Args)]
+pub struct Completions {
+    shell: clap_complete::Shell,
+}
+
+impl Completions {
+    pub fn print<Program: clap::CommandFactory>(self) -> anyhow::Result<()> {
+        let (mut program, mut script) = (Program::command(), Vec::new());
+        let name = program.get_name().to_owned();
+        clap_complete::generate(self.shell, &mut program, name, &mut script);
+        Ok(std::io::stdout().write_all(&script)?)
+    }
 }
 
 /// Makes the data folder, and keeps other processes out of it while the file is open.

@@ -1,6 +1,7 @@
 //! Nodes' names. A name has the addresses on which its node answered, while the node is active or
 //! its join holds a place.
 
+mod proof;
 mod server;
 mod update;
 
@@ -20,7 +21,7 @@ use tollmesh_store::Edit;
 
 use self::update::Updater;
 use crate::fleet::Fleet;
-use crate::settings::dns_name;
+use crate::settings::{Settings, dns_name};
 
 /// The ids that may have records on the operator's server. A row is written before its records are,
 /// so that a start after a crash can remove those of a join that never finished.
@@ -56,6 +57,10 @@ impl Names {
             names.fleet.roster.write().stale_names.extend(ids);
         }
         Ok(names)
+    }
+
+    pub fn check(settings: &Settings) -> anyhow::Result<()> {
+        settings.dns.update.as_ref().map(Updater::new).transpose().map(drop)
     }
 
     /// Where our own server listens.
@@ -108,7 +113,7 @@ impl Names {
                     records.write(vec![Edit::put(TABLE, id.0, "")]).await?;
                 }
                 let new = addresses.iter().map(|address| address_record(&name, settings.dns.ttl, *address));
-                updater.replace(&name, new).await?;
+                updater.replace(&name.base_name(), &name, &[RecordType::A, RecordType::AAAA], new).await?;
                 if addresses.is_empty() {
                     records.write(vec![Edit::delete(TABLE, id.0)]).await?;
                 }

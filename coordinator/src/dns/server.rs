@@ -17,7 +17,7 @@ use tokio::net::{TcpListener, UdpSocket};
 use tollmesh_core::time::Timestamp;
 use tollmesh_gateway::gateway::listen;
 
-use super::address_record;
+use super::{address_record, proof};
 use crate::fleet::Fleet;
 use crate::settings::dns_name;
 
@@ -97,7 +97,12 @@ impl Zone {
         if let Some((_, address)) = self.own.as_ref().filter(|(own, _)| own == name) {
             return vec![record(address)];
         }
-        let id = self.fleet.id_of(name.to_lowercase().to_ascii().trim_end_matches('.'));
+        let text = name.to_lowercase().to_ascii();
+        let id_of = |text: &str| self.fleet.id_of(text.trim_end_matches('.'));
+        if let Some(id) = text.strip_prefix(proof::LABEL).and_then(id_of) {
+            return proof::current(&self.fleet, id, name).into_iter().collect();
+        }
+        let id = id_of(&text);
         id.map(|id| self.fleet.roster.read().addresses(id).iter().map(record).collect()).unwrap_or_default()
     }
 

@@ -39,12 +39,18 @@ impl Updater {
         Ok(Self { server: update.server, signer: TSigner::new(secret, algorithm, name, FUDGE)? })
     }
 
-    /// Replaces all of a name's addresses, in one step.
-    pub async fn replace(&self, name: &Name, records: impl Iterator<Item = Record>) -> anyhow::Result<()> {
+    /// Replaces all of a name's records of these `kinds`, in one step.
+    pub async fn replace(
+        &self,
+        zone: &Name,
+        name: &Name,
+        kinds: &[RecordType],
+        records: impl IntoIterator<Item = Record>,
+    ) -> anyhow::Result<()> {
         let mut message = Message::query();
         (message.metadata.op_code, message.metadata.recursion_desired) = (OpCode::Update, false);
-        message.add_zone(Query::query(name.base_name(), RecordType::SOA));
-        for kind in [RecordType::A, RecordType::AAAA] {
+        message.add_zone(Query::query(zone.clone(), RecordType::SOA));
+        for &kind in kinds {
             let mut deletion = Record::update0(name.clone(), 0, kind);
             deletion.dns_class = DNSClass::ANY;
             message.add_update(deletion);
@@ -54,7 +60,7 @@ impl Updater {
 
         let (server, answer) = (self.server, exchange(self.server, &message).await?);
         let code = Message::from_vec(&answer)?.metadata.response_code;
-        ensure!(code == ResponseCode::NoError, "{server} refused an update of {}: {code}", name.base_name());
+        ensure!(code == ResponseCode::NoError, "{server} refused an update of {zone}: {code}");
         let verified = verifier.context("the update was not signed")?.verify(&answer);
         verified.map(drop).with_context(|| format!("{server} did not sign its answer with our key"))
     }

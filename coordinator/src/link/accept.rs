@@ -62,8 +62,12 @@ impl Coordinator {
     async fn keep_link(&self, mut accepted: Box<Accepted<TokioIo<Upgraded>>>) {
         let Accepted { key, terms, sender, connection } = &mut *accepted;
         terms.max_tunnels = terms.max_tunnels.min(TUNNELS_MAX);
-        let link =
-            Arc::new(Link::new(key.clone(), terms.clone(), sender.clone(), self.fleet.limits.in_flight_size));
+        let link = Arc::new(Link::new(
+            key.clone(),
+            terms.clone(),
+            sender.clone(),
+            self.gateway.base.limits().in_flight_size,
+        ));
         let pings = connection.ping_pong().expect("it is taken once");
         if !self.fleet.roster.write().attach(link.clone()) {
             return;

@@ -3,7 +3,7 @@
 use std::fs::{self, File};
 use std::os::unix::fs::OpenOptionsExt;
 use std::panic::catch_unwind;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use async_trait::async_trait;
@@ -70,8 +70,10 @@ impl FileBackend {
         if !path.try_exists().map_err(failure)? {
             create(path).map_err(failure)?;
         }
-        let database = catch_unwind(|| Database::builder().set_cache_size(CACHE_BYTES).open(path))
-            .map_err(|_| StoreError::Damaged("its pages make no sense".into()))?;
+        let database = catch_unwind(|| {
+            Database::builder().set_cache_size(CACHE_BYTES).set_check_integrity_on_open(true).open(path)
+        })
+        .map_err(|_| StoreError::Damaged("its pages make no sense".into()))?;
         Ok(Self(Arc::new(RwLock::new(Some(database.map_err(failure)?)))))
     }
 
@@ -108,6 +110,23 @@ impl Backend for FileBackend {
 
     async fn write(&self, edits: Arc<Edits>) -> Result<(), StoreError> {
         self.aside(move |database| write(database, &edits)).await
+    }
+
+    async fn copy_to(&self, path: PathBuf) -> Result<(), StoreError> {
+        self.aside(move |database| {
+            File::options().write(true).create(true).truncate(true).mode(0o600).open(&path)?;
+            let copy = Database::builder().set_cache_size(CACHE_BYTES).create(&path)?;
+            let transaction = copy.begin_write()?;
+            let (from, mut to) = (database.begin_read()?.open_table(TABLE)?, transaction.open_table(TABLE)?);
+            for row in from.iter()? {
+                let (key, value) = row?;
+                to.insert(key.value(), value.value())?;
+            }
+            drop(to);
+            transaction.commit()?;
+            Ok(copy.close()?)
+        })
+        .await
     }
 
     async fn close(&self) -> Result<(), StoreError> {

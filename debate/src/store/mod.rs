@@ -10,7 +10,7 @@ mod span;
 mod transaction;
 
 use std::collections::BTreeMap;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use async_trait::async_trait;
@@ -53,6 +53,10 @@ trait Backend: Send + Sync {
     /// All of `edits` or none, and durable when it returns.
     async fn write(&self, edits: Arc<Edits>) -> Result<(), StoreError>;
     async fn close(&self) -> Result<(), StoreError>;
+
+    async fn copy_to(&self, _path: PathBuf) -> Result<(), StoreError> {
+        Err(StoreError::Refused("this store is in a database; back that up with pg_dump".into()))
+    }
 }
 
 /// What a [`Store`] and a [`Transaction`] can both do.
@@ -134,6 +138,11 @@ impl Store {
     /// Waits for its turn, so hold it for no longer than its reads take. Dropped, it changes nothing.
     pub async fn begin(&self) -> Transaction {
         Transaction::begin(self.clone()).await
+    }
+
+    /// Writes all that is durable at one moment to a new file.
+    pub async fn copy_to(&self, path: PathBuf) -> Result<(), StoreError> {
+        self.0.backend.copy_to(path).await
     }
 
     /// Waits for what is being written. Later calls fail.

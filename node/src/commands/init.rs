@@ -86,7 +86,9 @@ pub async fn run(mut args: Args) -> anyhow::Result<()> {
     let key = read_or_make_key(&key_file, args.alg)?;
 
     let line = |name: &str, value: Option<String>| {
-        value.map_or_else(String::new, |value| format!("{name} = {}\n", toml::Value::from(value)))
+        value.map_or_else(String::new, |value| {
+            format!("{name} = {}\n", toml::Value::from(value.replace("${", "$${")))
+        })
     };
     let table = [
         line("coordinator", Some(args.coordinator.to_string())),

@@ -11,7 +11,8 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, ensure};
 use tokio::time::{sleep, timeout};
 use tollmesh_gateway::config::{Config, ConfigFile};
-use tollmesh_gateway::daemon::{self, RunArgs};
+use tollmesh_gateway::daemon::{RunArgs, Signals};
+use tollmesh_gateway::reload;
 
 use crate::{Membership, Node, Remote};
 
@@ -38,10 +39,10 @@ pub async fn run(args: RunArgs) -> anyhow::Result<()> {
         }
     }
 
-    let stop = daemon::stop_signal()?;
+    let (signals, scheme) = (Signals::catch()?, config.scheme());
     let node = match membership {
         Some(membership) if !file.sets("payments") => {
-            config.check_serving(&file)?;
+            check_working(&config, &file)?;
             Node::working(&config, &membership)?
         }
         membership => {
@@ -51,10 +52,38 @@ pub async fn run(args: RunArgs) -> anyhow::Result<()> {
     };
     let _ = timeout(LINK_PATIENCE, node.dialled()).await;
     if args.json {
-        println!(r#"{{"url":"http://{}"}}"#, node.address);
+        println!(r#"{{"url":"{scheme}://{}"}}"#, node.address);
     }
-    stop.await;
+    let reload =
+        || args.read(&[Membership::TABLE]).and_then(|(new, config)| node.reload(&config, &new).map(|()| new));
+    signals.until_stop(|| reload::report(&file, reload())).await;
     node.stop().await
+}
+
+/// For a node with no `[payments]`.
+fn check_working(config: &Config, file: &ConfigFile) -> anyhow::Result<()> {
+    match config.tls {
+        Some(_) => Err(file.error("tls", "is for callers, and a node without [payments] has none")),
+        None => config.check_serving(file),
+    }
+}
+
+pub async fn check(args: RunArgs) -> anyhow::Result<()> {
+    let (file, config) = args.read(&[Membership::TABLE])?;
+    let membership = Membership::read(&file)?;
+    if membership.is_some() && !file.sets("payments") {
+        check_working(&config, &file)?;
+        println!("config: ok");
+    } else {
+        config.check(&file)?;
+        tollmesh_gateway::check::run(&config).await?;
+    }
+    let Some(Membership { coordinator, coordinator_key, .. }) = membership else { return Ok(()) };
+    let offer = Remote::new(&coordinator, config.upstream.ca_file.as_deref())?.get_json("/node/link").await?;
+    let is_ours = offer.is_some_and(|offer| offer["coordinator_key"] == coordinator_key.to_string());
+    ensure!(is_ours, "{coordinator} is not the coordinator of node.coordinator_key");
+    println!("{coordinator}: ok");
+    Ok(())
 }
 
 /// Which node a command is for.

@@ -63,7 +63,7 @@ impl Worker {
         }
 
         let left = job.timeout - delay;
-        let result = if left >= self.upstream_timeout {
+        let result = if left >= self.upstream.limits.get().upstream_timeout {
             self.upstream.fetch(outbound, witness, room).await
         } else {
             let fetching = Box::pin(timeout(left, self.upstream.fetch(outbound, witness, room))).await;

@@ -3,6 +3,7 @@
 mod heartbeat;
 mod job;
 mod links;
+mod name;
 mod streamed;
 mod tally;
 mod trial;
@@ -20,6 +21,7 @@ use tokio::sync::{Notify, Semaphore};
 use tokio::time::timeout;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
+use tollmesh_core::limits::Limits;
 use tollmesh_core::link::Terms;
 use tollmesh_gateway::budget::Budget;
 use tollmesh_gateway::config::Config;
@@ -43,7 +45,6 @@ pub struct Worker {
     budget: Arc<Budget>,
     pub(crate) throttle: Arc<Throttle>,
     terms: Terms,
-    upstream_timeout: Duration,
     jobs: Semaphore,
     tunnels: Semaphore,
     seen: Mutex<Seen>,
@@ -80,7 +81,6 @@ impl Worker {
                 reply_size: config.limits.reply_size,
                 hosts: config.upstream.allowed_hosts.clone(),
             },
-            upstream_timeout: config.limits.upstream_timeout,
             jobs: Semaphore::new(membership.max_jobs as usize),
             tunnels: Semaphore::new(membership.max_relays as usize),
             seen: Mutex::default(),
@@ -106,7 +106,13 @@ impl Worker {
     /// Takes no new job, and finishes those that it has.
     pub async fn stop(&self) {
         self.stopping.cancel();
-        let _ = timeout(self.upstream_timeout + DRAIN_EXTRA, self.link.wait()).await;
+        let _ = timeout(self.upstream.limits.get().upstream_timeout + DRAIN_EXTRA, self.link.wait()).await;
+    }
+
+    /// The sizes that it has told its coordinator stay until a restart.
+    pub(crate) fn set_limits(&self, limits: Limits) {
+        self.upstream.limits.set(limits);
+        self.budget.resize(limits.in_flight_size);
     }
 
     fn take(self: &Arc<Self>, request: Request<RecvStream>, responder: Responder) {

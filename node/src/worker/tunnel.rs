@@ -50,7 +50,8 @@ impl Worker {
     async fn connect(&self, url: &str) -> Result<TcpStream, Failure> {
         let dialer = &self.upstream.dialer;
         let (target, _) = Target::parse("the target", url, Schemes::Http, dialer.guard)?;
-        let connecting = timeout(self.upstream_timeout, dialer.connect_tcp(&target.origin)).await;
+        let connecting =
+            timeout(self.upstream.limits.get().upstream_timeout, dialer.connect_tcp(&target.origin)).await;
         connecting.map_err(|_| Failure::Unreachable("no connection was made in time".into()))?
     }
 
@@ -68,7 +69,8 @@ impl Worker {
             let piece = piece?;
             // An upstream that takes no more may still have last words on their way back. One that has
             // stopped reading for good must not keep a tunnel that its coordinator has given up.
-            let writing = Box::pin(timeout(self.upstream_timeout, to.write_all(&piece)));
+            let writing =
+                Box::pin(timeout(self.upstream.limits.get().upstream_timeout, to.write_all(&piece)));
             writing.await.map_err(|_| StreamError::Lost)?.unwrap_or_default();
             self.pace(piece.len()).await;
             receiving.flow_control().release_capacity(piece.len())?;

@@ -1,29 +1,38 @@
 //! A gateway's routes on the admin socket, and the commands that use them.
 
 pub mod balances;
+pub mod books;
 pub mod payments;
 
 use std::sync::Arc;
 
-use axum::Router;
+use axum::extract::State;
 use axum::routing::post;
+use axum::{Json, Router};
+use tollmesh_program::admin::Backup;
 pub use tollmesh_program::admin::Daemon;
 pub use tollmesh_program::{plain, print_table};
 
 use crate::gateway::Gateway;
 
-pub(crate) fn serve(gateway: &Arc<Gateway>, more: Router) -> anyhow::Result<()> {
-    let router = Router::new()
-        .route("/payments/list", post(payments::list))
+/// Returns those of its routes that the dashboard may call, which include `more`.
+pub(crate) fn serve(gateway: &Arc<Gateway>, more: Router) -> anyhow::Result<Router> {
+    let actions = Router::new()
+        .route("/payments/recent", post(payments::recent))
         .route("/payments/resolve", post(payments::resolve))
-        .route("/balances/list", post(balances::list))
-        .route("/balances/close", post(balances::close))
         .with_state(gateway.clone())
         .merge(more);
-    tollmesh_program::admin::serve(
-        &gateway.base.config.data_dir,
-        crate::journal::refreshing(router, &gateway.base.journal),
-    )
+    let router = Router::new()
+        .route("/payments/list", post(payments::list))
+        .route("/balances/list", post(balances::list))
+        .route("/balances/close", post(balances::close))
+        .route("/audit", post(books::audit_route))
+        .route("/backup", post(books::backup_route))
+        .route("/token", post(async |State(gateway): State<Arc<Gateway>>| Json(gateway.admin_token())))
+        .with_state(gateway.clone())
+        .merge(actions.clone());
+    let router = crate::journal::refreshing(router, &gateway.base.journal);
+    tollmesh_program::admin::serve(&gateway.base.config.data_dir, router).map(|()| actions)
 }
 
 /// The admin commands that both daemons have.
@@ -33,6 +42,12 @@ pub enum MoneyCommand {
     Payments(payments::Args),
     /// List and close the running daemon's prepaid balances
     Balances(balances::Args),
+    /// Show where all the money that the running daemon received is now
+    Audit(Daemon),
+    /// Copy the running daemon's journal to a file
+    Backup(Backup),
+    /// Print the token that opens the dashboard's admin views
+    AdminToken(Daemon),
 }
 
 impl MoneyCommand {
@@ -40,6 +55,11 @@ impl MoneyCommand {
         match self {
             Self::Payments(args) => payments::run(args).await,
             Self::Balances(args) => balances::run(args).await,
+            Self::Audit(daemon) => books::audit(&daemon).await,
+            Self::Backup(backup) => backup.run().await,
+            Self::AdminToken(daemon) => {
+                daemon.ask::<String>("/token", &()).await.map(|token| println!("{token}"))
+            }
         }
     }
 }

@@ -153,6 +153,18 @@ pub(super) async fn list(
     Ok(Json((rows, entries.last().map(|last| last.id.0 + 1))))
 }
 
+/// For the dashboard.
+pub(super) async fn recent(State(gateway): State<Arc<Gateway>>) -> Result<Json<serde_json::Value>, Failure> {
+    let journal = &gateway.base.journal;
+    let rows = |entries: Vec<Entry>| {
+        entries.iter().map(|entry| Row::of(entry, &journal.records())).collect::<Result<Vec<_>, _>>()
+    };
+    let entry = |id| Some(Entry { id, run: journal.run(id).ok()??, refund: Amount::ZERO, is_over: false });
+    let pending = journal.unresolved()?.into_iter().take(LISTED).filter_map(entry).collect();
+    let (pending, latest) = (rows(pending)?, rows(journal.latest_payments(LISTED).await?)?);
+    Ok(Json(serde_json::json!({"pending": pending, "latest": latest})))
+}
+
 pub(super) async fn resolve(
     State(gateway): State<Arc<Gateway>>,
     Json(verdict): Json<Verdict>,

@@ -17,7 +17,9 @@ use tollmesh_store::cache::CacheConfig;
 use tollmesh_store::postgres::DatabaseUrl;
 use url::Url;
 
+use crate::dashboard::{AdminConfig, TOKEN_CHARS_MIN};
 use crate::targets::{self, TargetsConfig};
+use crate::tls::TlsConfig;
 
 #[derive(Clone, Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -32,6 +34,10 @@ pub struct Config {
     pub direct_url: Option<Url>,
     #[serde(deserialize_with = "ranges")]
     pub trusted_proxies: Vec<IpNet>,
+    pub tls: Option<TlsConfig>,
+    pub admin: AdminConfig,
+    /// Logs a line for each request.
+    pub access_log: bool,
     pub upstream: UpstreamConfig,
     pub cache: CacheConfig,
     pub limits: Limits,
@@ -49,6 +55,9 @@ impl Default for Config {
             database_url: None,
             direct_url: None,
             trusted_proxies: Vec::new(),
+            tls: None,
+            admin: AdminConfig::default(),
+            access_log: false,
             upstream: UpstreamConfig::default(),
             cache: CacheConfig::default(),
             limits: Limits::default(),
@@ -81,10 +90,27 @@ impl Config {
         config.data_dir = folder.join(&config.data_dir);
         config.upstream.ca_file = config.upstream.ca_file.map(|path| folder.join(path));
         config.payments.rebase_paths(folder);
+        if let Some(tls) = &mut config.tls {
+            tls.rebase_paths(folder);
+            // A node without one proves its own name, through its coordinator.
+            let host = config.public_url.as_ref().and_then(Url::domain).filter(|_| !file.sets("node"));
+            if let Some(acme) = tls.acme.as_mut().filter(|acme| acme.domains.is_empty()) {
+                acme.domains.extend(host.map(str::to_owned));
+                if acme.domains.is_empty() && !file.sets("node") {
+                    return Err(
+                        file.error("tls.acme.domains", "is missing, and public_url has no name either")
+                    );
+                }
+            }
+        }
         for path in config.targets.values_mut().filter_map(|target| target.credential_file.as_mut()) {
             *path = folder.join(&path);
         }
         Ok(config)
+    }
+
+    pub fn scheme(&self) -> &'static str {
+        if self.tls.is_some() { "https" } else { "http" }
     }
 
     /// For a flag, which is parsed here because the parser of flags would quote its password.
@@ -134,6 +160,17 @@ impl Config {
                 self.listen
             );
             return Err(file.error("listen", &expected));
+        }
+        if let Some(tls) = &self.tls {
+            tls.certificate().map_err(|words| file.error("tls", &words))?;
+        }
+        let is_token =
+            |token: &str| token.len() >= TOKEN_CHARS_MIN && token.bytes().all(|byte| byte.is_ascii_graphic());
+        if self.admin.token.as_deref().is_some_and(|token| !is_token(token.trim())) {
+            return Err(file.error(
+                "admin.token",
+                &format!("must be one word of at least {TOKEN_CHARS_MIN} ASCII characters"),
+            ));
         }
         if self.database_url.is_some() {
             self.check_sharing(file)?;

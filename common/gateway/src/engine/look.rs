@@ -119,7 +119,7 @@ impl Engine {
             if wanted.safe && self.journal.find(wanted, self.now())? == Found::Done(run) {
                 self.cache.put(&wanted.key, Shelf::default(), reply.clone(), None);
             } else {
-                self.cache.put_copy(reply.clone(), Some(self.now() + self.limits.payment_window));
+                self.cache.put_copy(reply.clone(), Some(self.now() + self.journal.limits().payment_window));
             }
             Ok(Some(reply))
         };

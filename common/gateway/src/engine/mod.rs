@@ -24,7 +24,6 @@ use tokio::sync::Semaphore;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 use tollmesh_core::digest::Digest;
-use tollmesh_core::limits::Limits;
 use tollmesh_core::money::{Amount, Usd};
 use tollmesh_core::payment::{Asset, Payment, PaymentId, Settlement};
 use tollmesh_core::reply::{Answer, Outcome};
@@ -82,6 +81,11 @@ pub trait Executor: Send + Sync {
 
     fn overview(&self) -> Overview {
         Overview::default()
+    }
+
+    /// `None` where no node can join.
+    fn nodes(&self) -> Option<Vec<NodeGlance>> {
+        None
     }
 
     /// Counters for each node, for `/stats`.
@@ -168,6 +172,19 @@ pub struct Overview {
     pub join_price: Option<Usd>,
 }
 
+/// What anyone may see of a node.
+#[derive(Serialize)]
+pub struct NodeGlance {
+    pub id: String,
+    pub region: Option<String>,
+    pub score: u8,
+    /// Jobs and sessions that it has now.
+    pub load: u64,
+    pub served: u64,
+    pub is_serving: bool,
+    pub is_trusted: bool,
+}
+
 /// What a caller brought to pay with. None of it is examined until a run needs paying for.
 pub enum Means<'a> {
     Nothing,
@@ -207,7 +224,6 @@ pub struct Engine {
     /// Does the work that has a booking.
     targets: Arc<dyn Executor>,
     settler: Arc<dyn Settler>,
-    limits: Limits,
     clock: Clock,
     flights: Flights,
     /// The streams that are being copied for other coordinators.
@@ -223,7 +239,6 @@ impl Engine {
         settler: Arc<dyn Settler>,
         executor: Arc<dyn Executor>,
         targets: Arc<dyn Executor>,
-        limits: &Limits,
         clock: Clock,
     ) -> Arc<Self> {
         let engine = Arc::new(Self {
@@ -234,7 +249,6 @@ impl Engine {
             stopping: CancellationToken::new(),
             targets,
             settler,
-            limits: limits.clone(),
             clock,
             flights: Flights::default(),
             published: Mutex::default(),

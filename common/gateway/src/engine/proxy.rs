@@ -118,7 +118,7 @@ impl Engine {
                     Err(_vacated) => {}
                 },
             }
-            if self.now().since(arrived) > PATIENCE + self.limits.upstream_timeout * 2 {
+            if self.now().since(arrived) > PATIENCE + self.journal.limits().upstream_timeout * 2 {
                 return Err(Failure::Overloaded("this request's other callers kept it busy"));
             }
         }
@@ -194,7 +194,7 @@ impl Lead {
                     return Ok(None);
                 };
                 let is_payment = matches!(money, Money::Payment(_));
-                (hold, is_payment.then(|| engine.now() + engine.limits.payment_window))
+                (hold, is_payment.then(|| engine.now() + engine.journal.limits().payment_window))
             }
         };
         let landing = engine.execute(hold, &call.request, shelf, owed_until, &mut call.room).await;

@@ -9,6 +9,7 @@ use std::time::Duration;
 
 use futures_util::{StreamExt, stream};
 use tokio::time::sleep;
+use tollmesh_core::live::Live;
 use tollmesh_core::request::ProxyRequest;
 use tollmesh_core::run::RunId;
 use tollmesh_core::targets::Catalog;
@@ -58,7 +59,7 @@ impl Engine {
     }
 
     /// Takes up the unanswered requests, until the gateway stops or the journal fails.
-    pub async fn keep_resending(self: Arc<Self>, catalog: Arc<Catalog>, budget: Arc<Budget>) {
+    pub async fn keep_resending(self: Arc<Self>, catalog: Live<Catalog>, budget: Arc<Budget>) {
         while self.journal.failure().is_none() || self.journal.may_recover().await {
             let rows = self
                 .journal
@@ -69,6 +70,7 @@ impl Engine {
                 .unwrap_or_default();
             let runs =
                 rows.into_iter().filter_map(|(key, _)| Some(RunId(u64::from_be_bytes(key.try_into().ok()?))));
+            let catalog = catalog.share();
             let runs: Vec<_> = runs.map(|run| self.take_up(run, &catalog, budget.room())).collect();
             stream::iter(runs).buffer_unordered(RESENT_AT_ONCE).count().await;
             if self.stopping.run_until_cancelled(sleep(SWEEP_EVERY)).await.is_none() {

@@ -68,7 +68,7 @@ impl Gateway {
         if let Some(read) = poll_immediate(whole.as_mut()).await {
             return read;
         }
-        let timed = Box::pin(tokio::time::timeout(self.base.config.limits.header_timeout, whole));
+        let timed = Box::pin(tokio::time::timeout(self.base.limits().header_timeout, whole));
         timed.await.unwrap_or(Err(Failure::SlowRequest))
     }
 }

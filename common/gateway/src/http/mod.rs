@@ -2,7 +2,9 @@
 
 mod balance;
 mod body;
+mod front;
 mod info;
+mod multiplexed;
 mod paying;
 mod peer;
 mod proxy;
@@ -20,7 +22,6 @@ use axum::routing::get;
 pub use self::body::Gathered;
 pub use self::paying::Sale;
 pub use self::peer::Peer;
-pub(crate) use self::proxy::Counters;
 pub use self::respond::{dollars, json, secret_json};
 pub(crate) use self::server::serve;
 pub(crate) use self::wire::Wire;

@@ -117,15 +117,15 @@ impl<'a> Sale<'a> {
 }
 
 impl Gateway {
-    /// Where callers reach this gateway. Only one that listens on every address, and has no
-    /// `public_url`, has to take a caller's word for it.
+    /// Where callers reach this gateway. Only one that has no `public_url`, and listens on every address or
+    /// is called by a certificate's name, has to take a caller's word for it.
     pub fn url_for(&self, headers: &HeaderMap) -> Cow<'_, str> {
         if self.base.config.public_url.is_none()
-            && self.address.ip().is_unspecified()
+            && (self.address.ip().is_unspecified() || self.certificates.is_some())
             && let Some(host) = headers.get(HOST).filter(|host| host.len() <= 260)
             && let Ok(host) = http::uri::Authority::try_from(host.as_bytes())
         {
-            return format!("http://{host}").into();
+            return format!("{}://{host}", self.base.config.scheme()).into();
         }
         self.url.as_str().into()
     }

@@ -11,11 +11,7 @@ const BURST: Duration = Duration::from_secs(2);
 /// Past this many addresses within one burst's time, new ones are let through uncounted.
 const ADDRESSES_MAX: usize = 200_000;
 
-pub(super) struct RateLimit {
-    /// The time that one request uses up; `None` for no limit.
-    cost: Option<Duration>,
-    book: Mutex<Book>,
-}
+pub(super) struct RateLimit(Mutex<Book>);
 
 struct Book {
     /// When each address will have its whole burst back.
@@ -24,18 +20,14 @@ struct Book {
 }
 
 impl RateLimit {
-    pub fn new(per_second: u32) -> Self {
-        let book = Book { rested_at: FastMap::default(), cleared_at: Instant::now() };
-        Self { cost: Duration::from_secs(1).checked_div(per_second), book: Mutex::new(book) }
+    pub fn new() -> Self {
+        Self(Mutex::new(Book { rested_at: FastMap::default(), cleared_at: Instant::now() }))
     }
 
-    pub fn admits(&self, peer: Peer) -> bool {
-        self.cost.is_none_or(|cost| self.admits_at(peer, cost, Instant::now()))
-    }
-
-    fn admits_at(&self, peer: Peer, cost: Duration, now: Instant) -> bool {
-        let address = peer.subscriber();
-        let mut book = self.book.lock();
+    /// A rate of 0 is no limit.
+    pub fn admits(&self, peer: Peer, per_second: u32, now: Instant) -> bool {
+        let Some(cost) = Duration::from_secs(1).checked_div(per_second) else { return true };
+        let (address, mut book) = (peer.subscriber(), self.0.lock());
         if now > book.cleared_at + BURST {
             book.rested_at.retain(|_, rested_at| *rested_at > now);
             book.cleared_at = now;
@@ -62,10 +54,10 @@ mod tests {
 
     #[test]
     fn an_address_gets_its_burst_and_then_its_rate() {
-        let (limit, start) = (RateLimit::new(10), Instant::now());
+        let (limit, start) = (RateLimit::new(), Instant::now());
         let admitted = |address, after| {
             let now = start + Duration::from_millis(after);
-            (0..100).filter(|_| limit.admits_at(peer(address), limit.cost.unwrap(), now)).count()
+            (0..100).filter(|_| limit.admits(peer(address), 10, now)).count()
         };
         assert_eq!(admitted("2001:db8::1", 0), 20);
         assert_eq!(admitted("2001:db8::2", 500), 5);

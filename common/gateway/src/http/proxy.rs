@@ -3,7 +3,7 @@
 use std::borrow::Cow;
 use std::convert::Infallible;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::Ordering::Relaxed;
 
 use axum::body::Body;
 use axum::response::{IntoResponse, Response};
@@ -31,20 +31,11 @@ pub(super) const TARGETS: &str = "/t/";
 const SMALL_BODY_BYTES: usize = 256 * 1024;
 const PRIVATE: HeaderValue = HeaderValue::from_static("private");
 
-#[derive(Default)]
-pub(crate) struct Counters {
-    pub requests: AtomicU64,
-    /// Callers who were given a reply that they did not cause.
-    pub hits: AtomicU64,
-    /// Replies that were fetched.
-    pub misses: AtomicU64,
-}
-
 pub(super) async fn answer(gateway: &Arc<Gateway>, request: Request<Incoming>) -> Response {
     gateway.counters.requests.fetch_add(1, Relaxed);
     let (head, body) = request.into_parts();
     let mut room = gateway.base.budget.room();
-    let body = match gateway.read_body(body, gateway.base.config.limits.request_size, &mut room).await {
+    let body = match gateway.read_body(body, gateway.base.limits().request_size, &mut room).await {
         Ok(body) => body,
         Err(failure) => return failure.into_response(),
     };
@@ -68,9 +59,9 @@ pub(super) async fn answer(gateway: &Arc<Gateway>, request: Request<Incoming>) -
 }
 
 fn parse(gateway: &Gateway, head: &Parts, body: &Bytes) -> Result<ProxyRequest, RequestError> {
-    let Base { config, catalog, upstream, .. } = &gateway.base;
-    let (headers, depth) = (&head.headers, config.limits.json_depth);
-    let mut request = match head.uri.path().strip_prefix(TARGETS) {
+    let Base { catalog, upstream, .. } = &gateway.base;
+    let (headers, depth) = (&head.headers, gateway.base.limits().json_depth);
+    let mut request = catalog.with(|catalog| match head.uri.path().strip_prefix(TARGETS) {
         None => ProxyRequest::parse(headers, body, depth, upstream.dialer.guard, catalog),
         Some(rest) => {
             let (name, path) =
@@ -78,7 +69,7 @@ fn parse(gateway: &Gateway, head: &Parts, body: &Bytes) -> Result<ProxyRequest, 
             let (method, query, body) = (head.method.clone(), head.uri.query(), body.clone());
             ProxyRequest::for_target(catalog, TargetCall { name, method, path, query, headers, body }, depth)
         }
-    };
+    });
     // HTTP/1.0 has no chunks, so a broken stream would look like a whole one.
     if head.version == Version::HTTP_10
         && let Ok(ProxyRequest { wanted: Wanted { form: form @ Form::Stream, .. }, .. }) = &mut request

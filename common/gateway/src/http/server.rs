@@ -1,49 +1,61 @@
-//! Accepts connections, and passes each request through the checks that all routes share.
+//! Accepts connections, in the clear or over TLS, and speaks HTTP/1.1 or HTTP/2 on them.
 
 use std::convert::Infallible;
 use std::net::IpAddr;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 
 use axum::Router;
-use axum::response::{IntoResponse, Response};
-use http::header::ORIGIN;
-use http::{Method, Request};
-use hyper::body::{Body, Incoming};
+use hyper::body::Body;
 use hyper::server::conn::http1;
 use hyper::service::service_fn;
 use hyper_util::rt::TokioIo;
 use tokio::net::{TcpListener, TcpStream};
-use tokio::sync::Semaphore;
 use tokio::time::{Instant, timeout_at};
-use tollmesh_program::cors;
-use tower_service::Service;
+use tokio_rustls::TlsAcceptor;
+use tokio_util::either::Either;
 
-use super::peer::{Peer, RateLimit};
+use super::front::{Caller, Front};
 use super::watchdog::{Bark, Watched};
-use super::{Wire, proxy};
-use crate::failure::Failure;
+use super::wire::Socket;
+use super::{Wire, multiplexed};
 use crate::gateway::Gateway;
+use crate::tls;
 
 /// Bounds a request's head; 431 past it.
-const BUFFER_BYTES_MAX: usize = 64 * 1024;
+pub(super) const HEAD_BYTES_MAX: usize = 64 * 1024;
 const AFTER_ACCEPT_ERROR: Duration = Duration::from_millis(100);
+const TLS_HANDSHAKE: u8 = 0x16;
 
 struct Server {
-    gateway: Arc<Gateway>,
-    router: Router,
-    rate: RateLimit,
+    front: Arc<Front>,
+    tls: Option<TlsAcceptor>,
+}
+
+/// Counts one open connection.
+struct Place(Arc<Gateway>);
+
+impl Place {
+    fn take(gateway: &Arc<Gateway>) -> Option<Self> {
+        let (open, place): (&AtomicUsize, _) = (&gateway.counters.connections, Self(gateway.clone()));
+        (open.fetch_add(1, Relaxed) < gateway.base.limits().connections).then_some(place)
+    }
+}
+
+impl Drop for Place {
+    fn drop(&mut self) {
+        self.0.counters.connections.fetch_sub(1, Relaxed);
+    }
 }
 
 pub(crate) async fn serve(gateway: Arc<Gateway>, listener: TcpListener, routes: Router) {
-    let limits = &gateway.base.config.limits;
-    let places = Arc::new(Semaphore::new(limits.connections.min(Semaphore::MAX_PERMITS)));
-    let (router, rate) = (super::router(&gateway, routes), RateLimit::new(limits.requests_per_second));
-    let server = Arc::new(Server { gateway: gateway.clone(), router, rate });
+    let tls = gateway.certificates.as_ref().map(tls::Certificates::acceptor);
+    let server = Arc::new(Server { front: Arc::new(Front::new(&gateway, routes)), tls });
     while let Some(accepted) = gateway.engine.stopping.run_until_cancelled(listener.accept()).await {
         match accepted {
             Ok((stream, from)) => {
-                let Ok(place) = places.clone().try_acquire_owned() else { continue };
+                let Some(place) = Place::take(&gateway) else { continue };
                 let server = server.clone();
                 tokio::spawn(async move {
                     server.converse(stream, from.ip().to_canonical()).await;
@@ -59,24 +71,48 @@ pub(crate) async fn serve(gateway: Arc<Gateway>, listener: TcpListener, routes: 
 }
 
 impl Server {
-    async fn converse(&self, stream: TcpStream, from: IpAddr) {
+    fn header_timeout(&self) -> Duration {
+        self.front.gateway.base.limits().header_timeout
+    }
+
+    async fn converse(&self, stream: TcpStream, address: IpAddr) -> Option<()> {
         let _ = stream.set_nodelay(true);
+        let mut deadline = Instant::now() + self.header_timeout();
+        let (stream, is_http2) = Box::pin(timeout_at(deadline, self.greet(stream))).await.ok()??;
+        let caller = Caller { address, is_exposed: self.tls.is_some() && matches!(stream, Either::Left(_)) };
+        if is_http2 {
+            Box::pin(multiplexed::serve(self.front.clone(), stream, caller)).await;
+            return None;
+        }
         let mut wire = Wire { stream, unread: Vec::new(), watchdog: Arc::default() };
-        let mut deadline = Instant::now() + self.gateway.base.config.limits.header_timeout;
         // hyper's buffers are nearly all of a connection's memory, so it is put away while nothing is said.
-        while timeout_at(deadline, wire.stream.readable()).await.is_ok()
-            && let Some(idle) = Box::pin(self.serve_until_idle(wire, from, &mut deadline)).await
-        {
-            wire = idle;
+        loop {
+            wire = Box::pin(self.serve_until_idle(wire, caller, &mut deadline)).await?;
+            timeout_at(deadline, wire.readable()).await.ok()?.ok()?;
         }
     }
 
+    /// Tells by its first bytes what a connection speaks, and whether that is HTTP/2.
+    async fn greet(&self, stream: TcpStream) -> Option<(Socket, bool)> {
+        let mut first = [0; 3];
+        stream.peek(&mut first).await.ok()?;
+        if first[0] != TLS_HANDSHAKE {
+            return Some((Either::Left(stream), first == *b"PRI"));
+        }
+        let stream = Box::new(Box::pin(self.tls.as_ref()?.accept(stream)).await.ok()?);
+        let is_http2 = match stream.get_ref().1.alpn_protocol() {
+            Some(tls::ACME) => return None,
+            protocol => protocol == Some(tls::HTTP2),
+        };
+        Some((Either::Right(stream), is_http2))
+    }
+
     /// `None` once the connection is closed or upgraded.
-    async fn serve_until_idle(&self, wire: Wire, from: IpAddr, deadline: &mut Instant) -> Option<Wire> {
+    async fn serve_until_idle(&self, wire: Wire, caller: Caller, deadline: &mut Instant) -> Option<Wire> {
         let watchdog = &wire.watchdog.clone();
         let service = service_fn(|request| async move {
             watchdog.answering();
-            let response = self.answer(request, from).await;
+            let response = self.front.answer(request, caller).await;
             let Some(size) = response.body().size_hint().exact() else {
                 return Ok(response.map(|body| Watched::wrap(body, watchdog.clone())));
             };
@@ -85,40 +121,17 @@ impl Server {
         });
         let mut builder = http1::Builder::new();
         // Replicas must get the same headers, and a date would differ.
-        builder.auto_date_header(false).header_read_timeout(None).max_buf_size(BUFFER_BYTES_MAX);
+        builder.auto_date_header(false).header_read_timeout(None).max_buf_size(HEAD_BYTES_MAX);
         let mut connection = builder.serve_connection(TokioIo::new(wire), service).with_upgrades();
         tokio::select! {
             biased;
             _ = &mut connection => None,
-            bark = watchdog.bark(self.gateway.base.config.limits.header_timeout, deadline) => {
+            bark = watchdog.bark(self.header_timeout(), deadline) => {
                 let parts = connection.into_parts().filter(|_| matches!(bark, Bark::Idle))?;
                 let mut wire = parts.io.into_inner();
                 wire.unread = [&parts.read_buf[..], &wire.unread].concat();
                 Some(wire)
             }
         }
-    }
-
-    async fn answer(&self, mut request: Request<Incoming>, from: IpAddr) -> Response {
-        let peer = Peer::of(from, request.headers(), &self.gateway.base.config.trusted_proxies);
-        let is_proxy = request.method() == Method::POST && request.uri().path() == "/proxy";
-        let needs_cors = !is_proxy || request.headers().contains_key(ORIGIN);
-        let mut response = if !self.rate.admits(peer) {
-            Failure::RateLimited.into_response()
-        } else if is_proxy {
-            proxy::answer(&self.gateway, request).await
-        } else if request.method() == Method::OPTIONS {
-            cors::preflight(request.headers())
-        } else if request.uri().path().starts_with(proxy::TARGETS) {
-            Box::pin(proxy::answer(&self.gateway, request)).await
-        } else {
-            request.extensions_mut().insert(peer);
-            let Ok(response) = Box::pin(self.router.clone().call(request)).await;
-            response
-        };
-        if needs_cors {
-            cors::allow(response.headers_mut());
-        }
-        response
     }
 }

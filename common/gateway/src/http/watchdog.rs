@@ -16,7 +16,7 @@ use tokio::time::{Instant, sleep};
 
 /// A caller gets the time to read a reply at this rate, beyond the header time-out.
 const SLOWEST_BYTES_PER_MILLI: u64 = 16;
-const LOOK_EVERY: Duration = Duration::from_millis(250);
+const LOOK_EVERY: Duration = Duration::from_millis(100);
 const QUIET: u64 = 0;
 const ANSWERING: u64 = 1;
 const ANSWERED: u64 = 2;
@@ -73,7 +73,7 @@ impl Watchdog {
     }
 }
 
-fn reading(bytes: u64) -> Duration {
+pub(super) fn reading(bytes: u64) -> Duration {
     Duration::from_millis(bytes / SLOWEST_BYTES_PER_MILLI)
 }
 

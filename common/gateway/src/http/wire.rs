@@ -8,20 +8,31 @@ use std::task::{Context, Poll};
 
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::TcpStream;
+use tokio_rustls::server::TlsStream;
+use tokio_util::either::Either;
 
 use super::watchdog::Watchdog;
 
 /// Up to this size, copying a head and a body together costs less than the kernel's vectored write.
 const JOINED_BYTES_MAX: usize = 2048;
 
+pub(crate) type Socket = Either<TcpStream, Box<TlsStream<TcpStream>>>;
+
 pub(crate) struct Wire {
-    pub stream: TcpStream,
+    pub stream: Socket,
     /// The start of a request, which hyper had read before it was put away.
     pub(super) unread: Vec<u8>,
     pub(super) watchdog: Arc<Watchdog>,
 }
 
 impl Wire {
+    pub(super) async fn readable(&self) -> io::Result<()> {
+        match &self.stream {
+            Either::Left(tcp) => tcp.readable().await,
+            Either::Right(tls) => tls.get_ref().0.readable().await,
+        }
+    }
+
     fn noted<T>(&self, written: Poll<T>) -> Poll<T> {
         self.watchdog.is_write_blocked.store(written.is_pending(), Relaxed);
         written
@@ -73,7 +84,8 @@ impl AsyncWrite for Wire {
     }
 
     fn poll_flush(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.stream).poll_flush(context)
+        let flushed = Pin::new(&mut self.stream).poll_flush(context);
+        self.noted(flushed)
     }
 
     fn poll_shutdown(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {

@@ -44,7 +44,7 @@ pub(crate) async fn connect(
 
     let (mode, protocol) = match target {
         Some(target) => {
-            let patience = gateway.base.config.limits.upstream_timeout;
+            let patience = gateway.base.limits().upstream_timeout;
             let opened = tokio::time::timeout(patience, open_relay(&gateway, &target, steering, &request));
             opened.await.map_err(|_| Failure::UpstreamTimeout)??
         }

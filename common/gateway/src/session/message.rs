@@ -112,13 +112,13 @@ impl Placement {
     /// Sets `id` as early as it can, so that an error carries it too.
     fn read(&self, message: &[u8], id: &mut Id) -> Result<Job, RequestError> {
         let base = &self.gateway.base;
-        let fields = Fields::parse(message, base.config.limits.json_depth)?;
+        let fields = Fields::parse(message, base.limits().json_depth)?;
         let given = fields.get("id")?;
         if given.is_some_and(|id| id.get().len() > ID_BYTES_MAX) {
             return Err(RequestError::Invalid(format!("id is longer than {ID_BYTES_MAX} bytes")));
         }
         *id = given.map(ToOwned::to_owned);
-        let limit = base.config.limits.request_size;
+        let limit = base.limits().request_size;
         if message.len() as u64 > limit {
             return Err(RequestError::Invalid(format!(
                 "the request is larger than the limit of {limit} bytes"

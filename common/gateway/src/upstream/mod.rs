@@ -7,12 +7,12 @@ mod pool;
 use std::borrow::Cow;
 use std::error::Error;
 use std::sync::Arc;
-use std::time::Duration;
 
 use async_trait::async_trait;
 use http::{Method, StatusCode};
 use tokio::time::{Instant, timeout_at};
 use tollmesh_core::limits::Limits;
+use tollmesh_core::live::Live;
 use tollmesh_core::reply::Answer;
 use tollmesh_core::request::{Job, Outbound, headers};
 
@@ -28,18 +28,16 @@ const REDIRECTS_MAX: usize = 5;
 pub struct Upstream {
     pub dialer: Dialer,
     pool: Arc<Pool>,
-    timeout: Duration,
-    reply_size: u64,
+    pub limits: Live<Limits>,
 }
 
 impl Upstream {
     pub fn new(config: &UpstreamConfig, limits: &Limits) -> anyhow::Result<Self> {
-        let (timeout, reply_size) = (limits.upstream_timeout, limits.reply_size);
-        Ok(Self { dialer: Dialer::new(config)?, pool: Pool::start(), timeout, reply_size })
+        Ok(Self { dialer: Dialer::new(config)?, pool: Pool::start(), limits: Live::new(*limits) })
     }
 
     pub(crate) fn unguarded(&self) -> Self {
-        Self { dialer: self.dialer.unguarded(), pool: Pool::start(), ..*self }
+        Self { dialer: self.dialer.unguarded(), pool: Pool::start(), limits: self.limits.clone() }
     }
 
     /// Follows redirects. One that cannot be followed is the answer.
@@ -49,7 +47,7 @@ impl Upstream {
         gate: &mut dyn Gate,
         room: &mut Room,
     ) -> Result<Answer, FetchError> {
-        let deadline = Instant::now() + self.timeout;
+        let deadline = Instant::now() + self.limits.get().upstream_timeout;
         let mut answer = self.exchange(outbound, outbound.is_safe(), gate, room, deadline).await?;
         let mut hop = Cow::Borrowed(outbound);
         for _ in 0..REDIRECTS_MAX {
@@ -130,7 +128,9 @@ impl Upstream {
                     Err(SendError::Failed(why)) => return Err(FetchError::Broken(why)),
                 };
                 let streams = gate.streams() && outbound.method != Method::HEAD;
-                body::read(response, self.reply_size, streams.then_some(&mut *gate), room).await.map(Some)
+                body::read(response, self.limits.get().reply_size, streams.then_some(&mut *gate), room)
+                    .await
+                    .map(Some)
             };
             if let Some(answer) = timeout_at(deadline, whole).await.map_err(|_| FetchError::Timeout)?? {
                 self.pool.put(origin, connection);

@@ -6,12 +6,13 @@ use std::time::Duration;
 
 use alloy::primitives::Address;
 use http::{HeaderMap, HeaderName, HeaderValue};
+use tollmesh_core::live::Live;
 use tollmesh_core::money::{Rate, Usd};
 use tollmesh_core::payment::{Asset, MoneyKind};
 use url::Url;
 
 use super::{ConfigError, NetworkConfig, PaymentsConfig};
-use crate::network::{Builtin, Family, Network, builtin, canonical_address, network_id};
+use crate::network::{Builtin, Family, Network, Prices, builtin, canonical_address, network_id};
 use crate::{evm, icp};
 
 const REQUEST_PRICE: Usd = Usd::micros(1000);
@@ -291,10 +292,12 @@ impl NetworkConfig {
             token_version: token_version.to_owned(),
             rate,
             pay_to,
-            request_price: table.positive("request_price", self.request_price.unwrap_or(price))?,
-            minimum_charge: self.minimum_charge.unwrap_or(minimum),
+            prices: Live::new(Prices {
+                request: table.positive("request_price", self.request_price.unwrap_or(price))?,
+                minimum: self.minimum_charge.unwrap_or(minimum),
+            }),
         };
-        match network.charge(network.request_price) {
+        match network.charge(network.prices.get().request) {
             Some(_) => Ok(network),
             None => Err(table.error("request_price", "is more than this token can express")),
         }

@@ -18,10 +18,10 @@ use tollmesh_core::time::Timestamp;
 use super::Shelf;
 
 const FORMAT: u8 = 1;
-const QUEUE_BYTES_MAX: usize = 32 << 20;
+const QUEUE_BYTES_MAX: usize = 16 << 20;
 const BUNDLE_BYTES: usize = 256 * 1024;
-/// sled holds up to 16 neighbouring values in memory to read one, so a bundle is stored in pieces.
-const PIECE_BYTES: usize = 32 * 1024;
+/// Whatever its cache's size, sled keeps several thousand values in memory, so a bundle is stored in pieces.
+const PIECE_BYTES: usize = 4 * 1024;
 /// Counted for each shelf however small, which bounds the index's memory at a tenth of the disk's size.
 const SHELF_BYTES_MIN: usize = 1024;
 const GATHER: Duration = Duration::from_millis(200);

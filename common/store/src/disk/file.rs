@@ -19,6 +19,7 @@ use crate::{JournalError, decode, encode};
 
 /// Small, since the live books are in memory already and the system caches the file.
 const CACHE_BYTES: usize = 2 << 20;
+const COPIED_BYTES_AT_ONCE: usize = 8 << 20;
 const EPOCH: (&str, &[u8]) = ("journal.tail", b"epoch");
 
 type Raw = &'static [u8];
@@ -69,6 +70,36 @@ impl FileDisk {
 
     pub fn accept(&self) -> Result<(), JournalError> {
         self.file.end().map_err(io)
+    }
+
+    /// Makes the disk at `path` from what [`Disk::copy_to`] wrote, unless `prepare` refuses it.
+    pub(crate) fn adopt<T>(
+        copy: &Path,
+        path: &Path,
+        prepare: impl FnOnce(&Self) -> Result<T, JournalError>,
+    ) -> Result<T, JournalError> {
+        let draft = path.with_file_name("restoring.redb");
+        let tail = draft.with_extension("tail");
+        let adopting = || {
+            let mut file = File::options()
+                .write(true)
+                .create(true)
+                .truncate(true)
+                .mode(0o600)
+                .open(&draft)
+                .map_err(io)?;
+            std::io::copy(&mut File::open(copy).map_err(io)?, &mut file)
+                .and(Tail::create(&tail))
+                .map_err(io)?;
+            let disk = Self::open(&draft)?;
+            let prepared = prepare(&disk)?;
+            disk.accept().and(disk.finish())?;
+            drop(disk);
+            file.sync_all().map_err(io)?;
+            fs::rename(&tail, path.with_extension("tail")).map_err(io)?;
+            publish(&draft, path).map(|()| prepared)
+        };
+        adopting().inspect_err(|_| drop([&draft, &tail].map(fs::remove_file)))
     }
 
     /// All but its own.
@@ -132,10 +163,14 @@ fn create(path: &Path) -> Result<(), JournalError> {
     let draft = path.with_extension("new");
     File::options().write(true).create(true).truncate(true).mode(0o600).open(&draft).map_err(io)?;
     Database::create(&draft).map_err(failure)?.close().map_err(failure)?;
+    publish(&draft, path)
+}
+
+fn publish(draft: &Path, path: &Path) -> Result<(), JournalError> {
     let folder = path.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."));
     let folder = File::open(folder).map_err(io)?;
     // First so that the tail's name is durable before the journal's.
-    folder.sync_all().and_then(|()| fs::rename(&draft, path)).and_then(|()| folder.sync_all()).map_err(io)
+    folder.sync_all().and_then(|()| fs::rename(draft, path)).and_then(|()| folder.sync_all()).map_err(io)
 }
 
 impl Disk for FileDisk {
@@ -160,6 +195,30 @@ impl Disk for FileDisk {
         } else {
             empty_tail(&self.database, &mut tail, edits)
         }
+    }
+
+    fn copy_to(&self, path: &Path, more: &[Edit]) -> Result<(), JournalError> {
+        let tail = self.tail.lock();
+        let (moment, newest) = (self.database.begin_read().map_err(failure)?, tail.edits.clone());
+        drop(tail);
+        File::options().write(true).create(true).truncate(true).mode(0o600).open(path).map_err(io)?;
+        let copy = Database::builder().set_cache_size(COPIED_BYTES_AT_ONCE).create(path).map_err(failure)?;
+        let (mut edits, mut bytes) = (Vec::new(), 0);
+        for handle in moment.list_tables().map_err(failure)?.filter(|table| table.name() != EPOCH.0) {
+            let table =
+                moment.open_table(TableDefinition::<Raw, Raw>::new(handle.name())).map_err(failure)?;
+            for row in table.iter().map_err(failure)? {
+                let (key, value) = row.map_err(failure)?;
+                edits.push(Edit::put(handle.name(), key.value(), Bytes::copy_from_slice(value.value())));
+                bytes += key.value().len() + value.value().len();
+                if bytes >= COPIED_BYTES_AT_ONCE {
+                    commit(&copy, &std::mem::take(&mut edits))?;
+                    bytes = 0;
+                }
+            }
+        }
+        commit(&copy, &[&edits, &newest, more].concat())?;
+        copy.close().map_err(failure)
     }
 
     // Damage to the tail's last record looks like a torn write, so a journal at rest keeps nothing there.

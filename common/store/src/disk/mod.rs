@@ -5,6 +5,7 @@ mod probation;
 mod tail;
 
 use std::collections::BTreeMap;
+use std::path::Path;
 
 use bytes::Bytes;
 use parking_lot::Mutex;
@@ -26,6 +27,11 @@ pub trait Disk: Send + Sync {
 
     /// All of `edits` or none, and on the disk when it returns.
     fn write(&self, edits: &[Edit]) -> Result<(), JournalError>;
+
+    /// Writes all that it has at one moment, and then `more`, to a new file.
+    fn copy_to(&self, _path: &Path, _more: &[Edit]) -> Result<(), JournalError> {
+        Err(JournalError::Refused("this journal is in a database; back that up with pg_dump".into()))
+    }
 
     /// Called after the last write of a clean stop.
     fn finish(&self) -> Result<(), JournalError> {

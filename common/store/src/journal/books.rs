@@ -7,12 +7,14 @@ use std::time::Duration;
 
 use smallvec::SmallVec;
 use tollmesh_core::digest::{Digest, FastMap};
+use tollmesh_core::money::Amount;
 use tollmesh_core::payment::{Account, PaymentId};
 use tollmesh_core::reply::shelve;
 use tollmesh_core::request::RequestKey;
 use tollmesh_core::run::{Event, Illegal, Run, RunId, State};
 use tollmesh_core::time::Timestamp;
 
+use super::answered::Answered;
 use super::history::Entry;
 use super::ledger::Ledger;
 use super::log::Log;
@@ -83,6 +85,7 @@ pub(super) struct Books {
     pub pending: BTreeSet<RunId>,
     pub overdue: Overdue,
     due: BinaryHeap<Reverse<(Timestamp, RunId)>>,
+    pub answered: Answered,
     pub paid_keys: usize,
     pub unspent_tokens: usize,
     pub reply_bytes: u64,
@@ -136,6 +139,7 @@ impl Books {
         self.paid_keys += usize::from(is_paid_key(run));
         self.unspent_tokens += usize::from(is_token(run));
         self.reply_bytes += u64::from(live.reply_bytes);
+        self.answered.note(run, Amount::ZERO, Answered::part_of(run));
         self.ledger.note_run(run);
         let key = run.request().map(|order| order.key).filter(|_| run.state != State::Overdue);
         let is_done = run.life().is_some();
@@ -167,6 +171,7 @@ impl Books {
         self.paid_keys -= usize::from(is_paid_key(run));
         self.unspent_tokens -= usize::from(is_token(run));
         self.reply_bytes -= u64::from(live.reply_bytes);
+        self.answered.note(run, Answered::part_of(run), Amount::ZERO);
         self.ledger.forget_run(run);
         if let Some(order) = run.request() {
             self.release_key(&order.key, id);
@@ -261,8 +266,13 @@ impl Books {
         let live = self.runs.get_mut(&id).ok_or(Illegal)?;
         let run = &mut live.run;
         let (was_pending, was_paid_key, was_token) = (run.is_pending(), is_paid_key(run), is_token(run));
-        let was_overdue = run.state == State::Overdue;
+        let (was_overdue, was_answered) = (run.state == State::Overdue, Answered::part_of(run));
         let effect = run.step(event, now, window)?;
+        self.answered.note(
+            run,
+            was_answered,
+            if effect.ends { Amount::ZERO } else { Answered::part_of(run) },
+        );
         self.overdue.note(run, was_overdue, run.state == State::Overdue && !effect.ends);
         self.ledger.apply(id, run, effect, earner);
         self.paid_keys =

@@ -1,15 +1,21 @@
-//! Every payment that was ever bound to a run, for the operator.
+//! The payments that were bound to runs, for the operator, until they are forgotten.
 
 use std::collections::BTreeMap;
 
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 use tollmesh_core::money::Amount;
+use tollmesh_core::payment::Payment;
 use tollmesh_core::run::{Run, RunId};
+use tollmesh_core::time::Timestamp;
 
 use super::Journal;
-use super::table::HISTORY;
-use crate::{JournalError, decode};
+use super::table::{HISTORY, SPENT};
+use crate::{Edit, JournalError, decode};
+
+/// Of run numbers.
+const PAGE: u64 = 4096;
+const FORGOTTEN_AT_ONCE: usize = 512;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Entry {
@@ -32,9 +38,50 @@ impl Journal {
         }
     }
 
+    async fn history_from(&self, from: RunId, count: usize) -> Result<Vec<Entry>, JournalError> {
+        let first = from.0.to_be_bytes();
+        let rows = match &self.0.cluster {
+            Some(cluster) => cluster.archived(HISTORY, (&first, &[0xff; 8]), count).await?,
+            None => self.0.disk.page(HISTORY, &first, count)?,
+        };
+        rows.iter().map(|(_, row)| decode("a payment", row)).collect()
+    }
+
+    /// Forgets the payments that were bound before `before`, are over, and can no longer be used. A flagged one
+    /// stays, for the operator.
+    pub async fn forget_payments(
+        &self,
+        before: Timestamp,
+        has_lapsed: impl Fn(&Payment) -> bool,
+    ) -> Result<(), JournalError> {
+        let mut from = RunId(0);
+        loop {
+            let page = self.history_from(from, FORGOTTEN_AT_ONCE).await?;
+            let tenders = page.iter().filter_map(|entry| Some((entry.id, entry.run.tender()?)));
+            let old: Vec<_> = tenders.take_while(|(_, tender)| tender.bound_at < before).collect();
+            let dead = old.iter().filter(|(_, tender)| tender.flag.is_none() && has_lapsed(&tender.payment));
+            let edits = dead.flat_map(|(id, tender)| {
+                [Edit::delete(HISTORY, id.0.to_be_bytes()), Edit::delete(SPENT, tender.payment.id.0.0)]
+            });
+            self.records().write(edits.collect()).await?;
+            match old.last().filter(|_| old.len() == FORGOTTEN_AT_ONCE) {
+                Some((last, _)) => from = RunId(last.0 + 1),
+                None => return Ok(()),
+            }
+        }
+    }
+
+    /// The newest `count`, or fewer if debits have taken nearly all of the latest runs.
+    pub async fn latest_payments(&self, count: usize) -> Result<Vec<Entry>, JournalError> {
+        let last = self.books()?.last_id.0;
+        let mut entries = self.payments(RunId(last.saturating_sub(PAGE - 1))).await?;
+        entries.reverse();
+        entries.truncate(count);
+        Ok(entries)
+    }
+
     /// The next runs from `from` on that a payment paid for, live or over; none at the end.
     pub async fn payments(&self, mut from: RunId) -> Result<Vec<Entry>, JournalError> {
-        const PAGE: u64 = 4096;
         loop {
             // Live ones first: one that ends meanwhile is then in the history by the time that is read.
             let until = RunId(from.0.saturating_add(PAGE));
@@ -53,13 +100,7 @@ impl Journal {
             };
             self.commit().await?;
             let mut next = last_live;
-            let (first, count) = (from.0.to_be_bytes(), PAGE as usize + 1);
-            let rows = match &self.0.cluster {
-                Some(cluster) => cluster.archived(HISTORY, (&first, &[0xff; 8]), count).await?,
-                None => self.0.disk.page(HISTORY, &first, count)?,
-            };
-            for (_, row) in rows {
-                let entry: Entry = decode("a payment", &row)?;
+            for entry in self.history_from(from, PAGE as usize + 1).await? {
                 if entry.id >= until {
                     next = Some(next.map_or(entry.id, |next| next.min(entry.id)));
                     break;

@@ -34,7 +34,7 @@ impl Hold {
         if self.journal.is_shared() {
             self.journal.defer(&mut books, Deferred::Step { id, event, earner, now, reply: None });
         } else {
-            books.step(id, event, earner, now, self.journal.0.limits.payment_window)?;
+            books.step(id, event, earner, now, self.journal.limits().payment_window)?;
         }
         Ok(())
     }
@@ -49,7 +49,7 @@ impl Hold {
     ) -> Result<Option<State>, StepError> {
         let step = || {
             let mut books = self.books()?;
-            let state = books.step(self.id, event, earner, now, self.journal.0.limits.payment_window)?;
+            let state = books.step(self.id, event, earner, now, self.journal.limits().payment_window)?;
             books.stage(edits);
             Ok::<_, StepError>((state, self.journal.commit_of(&mut books)))
         };

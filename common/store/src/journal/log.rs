@@ -145,10 +145,14 @@ impl Books {
             (first..self.log.first).map(|old| Edit::delete(LOG, old.to_be_bytes())).collect();
         self.rewrite_some();
         if self.has_changes() {
-            edits.push(Edit::put(LOG, self.log.next.to_be_bytes(), self.take_rows()));
-            self.log.next += 1;
+            edits.push(self.take_batch_row());
         }
         edits
+    }
+
+    pub(super) fn take_batch_row(&mut self) -> Edit {
+        self.log.next += 1;
+        Edit::put(LOG, (self.log.next - 1).to_be_bytes(), self.take_rows())
     }
 
     /// The same for a shared journal, where only one member rewrites, and every change has a batch.

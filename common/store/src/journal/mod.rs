@@ -6,6 +6,8 @@
 //!
 //! [`shared`] puts the same books in PostgreSQL, for several coordinators.
 
+mod answered;
+mod backup;
 mod books;
 mod history;
 mod hold;
@@ -27,9 +29,11 @@ use std::thread::JoinHandle;
 
 use parking_lot::{Condvar, Mutex, MutexGuard};
 use tollmesh_core::limits::Limits;
+use tollmesh_core::live::Live;
 use tollmesh_core::payment::MoneyKind;
 use tollmesh_core::time::Timestamp;
 
+pub use self::backup::restore;
 use self::books::Books;
 pub use self::history::Entry;
 pub use self::hold::Hold;
@@ -66,7 +70,7 @@ struct Shared {
     books: Mutex<Books>,
     work: Condvar,
     disk: Arc<dyn Disk>,
-    limits: Limits,
+    limits: Live<Limits>,
     identity: Identity,
     writer: Mutex<Option<JoinHandle<()>>>,
     cluster: Option<Arc<Cluster>>,
@@ -80,7 +84,7 @@ impl Shared {
         identity: Identity,
         cluster: Option<Arc<Cluster>>,
     ) -> Self {
-        let (books, limits) = (Mutex::new(books), limits.clone());
+        let (books, limits) = (Mutex::new(books), Live::new(*limits));
         Self { books, work: Condvar::new(), disk, limits, identity, writer: Mutex::default(), cluster }
     }
 }
@@ -115,6 +119,14 @@ impl Journal {
     /// Random, and fixed for the journal's life. Secrets that are sold derive from it.
     pub fn server_key(&self) -> &[u8; 32] {
         &self.0.identity.server_key
+    }
+
+    pub fn limits(&self) -> Limits {
+        self.0.limits.get()
+    }
+
+    pub fn set_limits(&self, limits: Limits) {
+        self.0.limits.set(limits);
     }
 
     pub fn records(&self) -> Records {

@@ -133,7 +133,7 @@ impl Hold {
         if self.journal.is_shared() {
             self.journal.defer(&mut books, Deferred::Step { id, event, earner, now, reply: row });
         } else {
-            books.step(id, event, earner, now, self.journal.0.limits.payment_window)?;
+            books.step(id, event, earner, now, self.journal.limits().payment_window)?;
             if let Some(row) = row {
                 books.keep_reply(id, row);
             }

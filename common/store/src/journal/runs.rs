@@ -90,7 +90,7 @@ impl Journal {
     ) -> Result<(Hold, State, Commit), BeginError> {
         let mut books = self.books()?;
         self.check_room(&books, &order)?;
-        let window = self.0.limits.payment_window;
+        let window = self.limits().payment_window;
         let run = match funding {
             Funding::Payment { payment, proves_payer } => {
                 if self.is_used_in(&books, payment.id)? {
@@ -123,7 +123,7 @@ impl Journal {
     }
 
     fn check_room(&self, books: &Books, order: &Order) -> Result<(), BeginError> {
-        let limits = &self.0.limits;
+        let limits = self.limits();
         if books.runs.len() >= limits.live_runs {
             return Err(BeginError::Full("too many runs are live"));
         }
@@ -138,7 +138,7 @@ impl Journal {
     }
 
     fn check_room_to_settle(&self, books: &Books, payment: &Payment) -> Result<(), BeginError> {
-        if books.pending.len() - books.overdue.total >= self.0.limits.pending_payments {
+        if books.pending.len() - books.overdue.total >= self.limits().pending_payments {
             return Err(BeginError::Full("too many payments are waiting to settle"));
         }
         if books.overdue.of(&payment.payer) >= OVERDUE_PER_PAYER {
@@ -208,7 +208,7 @@ impl Journal {
             if books.runs.get(&id).is_none_or(|live| live.held) {
                 return Err(StepError::from(Illegal));
             }
-            books.step(id, Event::Settled(settlement), None, now, self.0.limits.payment_window)?;
+            books.step(id, Event::Settled(settlement), None, now, self.limits().payment_window)?;
             Ok(self.commit_of(&mut books))
         };
         Ok(self.in_turn(None, resolve).await??.await?)
@@ -240,7 +240,7 @@ impl Journal {
         let mut books = self.books()?;
         for _ in 0..SWEEP_STEPS {
             let Some((id, event)) = books.next_due(now) else { return Ok(false) };
-            if books.step(id, event, None, now, self.0.limits.payment_window).is_err() {
+            if books.step(id, event, None, now, self.limits().payment_window).is_err() {
                 books.queue(id);
             }
         }

@@ -45,7 +45,14 @@ fn contents(journal: &Journal) -> String {
     let books = journal.books().unwrap();
     let runs: Vec<_> = books.runs.iter().map(|(id, live)| (id, &live.run, live.reply_bytes)).collect();
     let ledger = &books.ledger;
-    let money = (&ledger.totals, &ledger.credits, &ledger.balances, &ledger.earnings, &ledger.payouts);
+    let money = (
+        &ledger.totals,
+        &ledger.credits,
+        &ledger.balances,
+        &ledger.earnings,
+        &ledger.payouts,
+        &books.answered,
+    );
     format!("{runs:#?} {money:#?} {:?}", (books.last_id, books.paid_keys, books.reply_bytes, &books.pending))
 }
 

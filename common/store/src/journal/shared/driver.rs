@@ -264,7 +264,7 @@ impl Driver {
         }
         self.catch_up(sql, page).await?;
 
-        let window = self.journal.0.limits.payment_window;
+        let window = self.journal.limits().payment_window;
         let has_new_members = {
             let mut books = self.journal.books()?;
             if books.log.next != standing.next_batch {
