@@ -23,6 +23,8 @@ use self::spill::Spill;
 
 /// What moka and the allocator spend on an entry besides its replies.
 const ENTRY_OVERHEAD: usize = 600;
+/// What sled and its queue take of `memory_size`, up to half of it.
+const DISK_TIER_MEMORY: u64 = 64 << 20;
 
 /// The `[cache]` table.
 #[derive(Clone, Debug, Deserialize)]
@@ -53,7 +55,8 @@ pub struct Shelf {
 
 impl Shelf {
     fn size(&self) -> usize {
-        ENTRY_OVERHEAD + self.replies.iter().map(|reply| reply.size()).sum::<usize>()
+        // The allocator rounds up by an eighth, on average.
+        ENTRY_OVERHEAD + self.replies.iter().map(|reply| reply.size()).sum::<usize>() * 9 / 8
     }
 }
 
@@ -89,8 +92,9 @@ impl ReplyCache {
     pub fn open(config: &CacheConfig, folder: &Path, owner: Digest) -> Self {
         let disk = (config.disk_size > 0).then(|| Spill::open(folder, config.disk_size, owner)).flatten();
         let evicted_to = disk.clone();
+        let set_aside = disk.as_ref().map_or(0, |_| DISK_TIER_MEMORY.min(config.memory_size / 2));
         let memory = moka::sync::Cache::builder()
-            .max_capacity(config.memory_size)
+            .max_capacity(config.memory_size - set_aside)
             .weigher(|_, shelf: &Shelf| shelf.size().try_into().unwrap_or(u32::MAX))
             // The default policy may turn a new entry away, and this one was just paid for.
             .eviction_policy(EvictionPolicy::lru())

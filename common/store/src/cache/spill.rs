@@ -18,7 +18,7 @@ use tollmesh_core::time::Timestamp;
 use super::Shelf;
 
 const FORMAT: u8 = 1;
-const QUEUE_BYTES_MAX: usize = 16 << 20;
+const QUEUE_BYTES_MAX: usize = 8 << 20;
 const BUNDLE_BYTES: usize = 256 * 1024;
 /// Whatever its cache's size, sled keeps several thousand values in memory, so a bundle is stored in pieces.
 const PIECE_BYTES: usize = 4 * 1024;

@@ -17,9 +17,9 @@ use crate::disk::Edit;
 /// The longest that a change which nobody waits for stays unwritten.
 const IDLE_WRITE: Duration = Duration::from_millis(25);
 
-/// Under load, the longest that a batch waits to fill. redb's commit costs about the same CPU for one
+/// Under load, the longest that a batch waits to fill. An fsync costs about the same CPU for one
 /// change as for a hundred.
-const GATHER_MAX: Duration = Duration::from_millis(1);
+const GATHER_MAX: Duration = Duration::from_millis(4);
 /// Fewer waiters than this in two batches is no load.
 const CROWD_MIN: usize = 8;
 
