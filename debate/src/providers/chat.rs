@@ -122,6 +122,9 @@ impl Call<'_> {
                 Api::Openai => openai::request(self, key),
                 Api::Anthropic => anthropic::request(self, key),
             };
+            // llama.cpp closes a connection after a stream without saying so, and a call that may have been
+            // billed is never sent again.
+            let request = request.header("connection", "close");
             progress.is_taken = true;
             let response = request.send().await.map_err(|error| {
                 progress.is_taken = !error.is_connect();

@@ -21,6 +21,7 @@ async fn each_provider_is_asked_in_its_own_way() {
             (&seen.target[..], &body[tokens], &body["response_format"]["type"]),
             (path, &json!(1000), &format)
         );
+        assert_eq!(seen.header("connection"), Some("close"));
         assert!(seen.header("authorization").or(seen.header("x-api-key")).unwrap().ends_with(PROVIDER_KEY));
     }
 }
