@@ -221,13 +221,19 @@ async fn many_distinct_keys_evict_old_replies_and_no_request_fails() {
         World::with(|config| config.set("cache.memory_size", "256KiB").set("cache.disk_size", "1MiB")).await;
     let challenge = world.gateway.challenge().await;
     let fetch = |key| world.fetch(&format!("/bytes/2000?{key}")).ttl(86_400);
-    let payer = Payer::random();
+    let balance = world.gateway.post("/balance?usd=1000", "").buy().await.json();
+    let (payer, bearer) = (Payer::random(), format!("Bearer {}", balance["key"].as_str().unwrap()));
     stream::iter(0..keys)
         .for_each_concurrent(32, async |key| {
-            fetch(key).paying(&payer.sign(&challenge)).await.assert_status(200);
+            // Signing is most of this test's time, so the balance pays for nine in ten.
+            let call = match key % 10 {
+                0 => fetch(key).paying(&payer.sign(&challenge)),
+                _ => fetch(key).header("authorization", &bearer),
+            };
+            call.await.assert_status(200);
         })
         .await;
-    world.assert_calls_and_charges(keys, keys);
+    world.assert_calls_and_charges(keys, 1 + keys.div_ceil(10));
 
     let fits = ((256 + 1024) << 10) / 2000;
     let within_budget = async || world.gateway.stats().await["cache_size"].as_u64().unwrap() <= fits;
