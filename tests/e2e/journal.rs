@@ -55,8 +55,14 @@ fn payer() -> Account {
 
 fn payment(n: u32, units: u128) -> Funding<'static> {
     let id = PaymentId::of(&[&n.to_be_bytes()]);
-    let payment =
-        Payment { id, payer: payer(), amount: Amount::new(units), usd: Usd::ZERO, evidence: "e".into() };
+    let payment = Payment {
+        id,
+        payer: payer(),
+        amount: Amount::new(units),
+        usd: Usd::ZERO,
+        lapses: Default::default(),
+        evidence: "e".into(),
+    };
     Funding::Payment { payment: Box::new(payment), proves_payer: &|_| true }
 }
 

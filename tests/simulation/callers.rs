@@ -144,7 +144,14 @@ impl Callers {
         let asset = Asset { network: "chain".into(), token: "token".into() };
         let payer = Account { address: format!("payer {}", number % 2), asset };
         let (id, usd) = (payment_id(number), Usd::micros(amount as u64 * 500));
-        let payment = Payment { id, payer, amount: Amount::new(amount), usd, evidence: vec![number].into() };
+        let payment = Payment {
+            id,
+            payer,
+            amount: Amount::new(amount),
+            usd,
+            lapses: Default::default(),
+            evidence: vec![number].into(),
+        };
         let verify = async move {
             self.world.pause_then("verifying").await;
             self.first_verified.lock().entry(number).or_insert(self.world.now());

@@ -7,6 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::digest::{Digest, Hasher};
 use crate::money::{Amount, Usd};
+use crate::time::Timestamp;
 
 /// A payment's meaning, such as its payer and nonce. Every encoding of one payment has the same id.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
@@ -47,6 +48,8 @@ pub struct Payment {
     pub amount: Amount,
     /// What `amount` was worth when it was asked for.
     pub usd: Usd,
+    /// After this it never verifies again, so it need not be remembered as used.
+    pub lapses: Timestamp,
     /// All that its settler needs to settle it or to ask about it, after a restart too.
     /// It can move money, so it never reaches a log.
     pub evidence: Bytes,

@@ -162,15 +162,14 @@ impl Gateway {
     }
 
     async fn keep_forgetting(self: Arc<Self>) {
-        let Base { journal, till, .. } = &self.base;
+        let journal = &self.base.journal;
         let pause = || (self.base.limits().payment_history / 4).clamp(FORGET_EVERY.0, FORGET_EVERY.1);
         while self.engine.stopping.run_until_cancelled(tokio::time::sleep(pause())).await.is_some() {
             let (now, kept) = (self.engine.now(), self.base.limits().payment_history.as_millis() as u64);
             if journal.is_eldest() {
                 let before = Timestamp::from_millis(now.millis().saturating_sub(kept));
                 // A journal that has failed has said so.
-                let _ =
-                    journal.forget_payments(before, |payment| till.cashier.has_lapsed(payment, now)).await;
+                let _ = journal.forget_payments(before, now).await;
             }
         }
     }

@@ -158,12 +158,13 @@ impl Cashier {
             verified_at: now,
         };
         rail.verify(&order).await?;
+        let lapses = order.signed.expires().unwrap_or(now + BLOCKHASH_LIFE_MAX) + CLOCK_LAG_MAX;
         // Whatever a facilitator says, since the journal may have forgotten that it was used.
-        if has_lapsed(&order, now) {
+        if lapses < now {
             return Err(VerifyError::Refused("the payment has expired".into()));
         }
         let payer = Account { address: order.payer, asset: network.asset.clone() };
-        Ok(Payment { id: order.id, payer, amount, usd, evidence: order.evidence })
+        Ok(Payment { id: order.id, payer, amount, usd, lapses, evidence: order.evidence })
     }
 
     /// Whether we saw for ourselves that a verified payment is its payer's. A facilitator's word is
@@ -180,11 +181,6 @@ impl Cashier {
                 // `Signed::check` refuses these without their payer's signature.
                 Signed::Solana(_) | Signed::Icp(_) => true,
             })
-    }
-
-    /// Whether it can never verify again, so that it need not be remembered as used.
-    pub fn has_lapsed(&self, payment: &Payment, now: Timestamp) -> bool {
-        Order::of(payment).is_ok_and(|order| has_lapsed(&order, now))
     }
 
     /// Takes the prices of `config`, for the networks that it already has.
@@ -292,8 +288,4 @@ impl Cashier {
     fn rail(&self, asset: &Asset) -> Option<&Rail> {
         self.rails.iter().find(|rail| rail.network.asset == *asset)
     }
-}
-
-fn has_lapsed(order: &Order, now: Timestamp) -> bool {
-    order.signed.expires().unwrap_or(order.verified_at + BLOCKHASH_LIFE_MAX) + CLOCK_LAG_MAX < now
 }

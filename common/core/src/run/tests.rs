@@ -50,6 +50,7 @@ fn settling(order: Order, micros: u64) -> Run {
         payer,
         amount: PRICE,
         usd: Usd::micros(micros),
+        lapses: Default::default(),
         evidence: "signed".into(),
     };
     Run::tendered(order, payment, false, at(0), WINDOW)

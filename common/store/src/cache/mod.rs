@@ -263,7 +263,7 @@ mod tests {
     async fn the_disk_keeps_to_its_size() {
         let folder = tempfile::tempdir().unwrap();
         let cache = ReplyCache::open(
-            &CacheConfig { memory_size: 1 << 30, disk_size: 500_000 },
+            &CacheConfig { memory_size: 1 << 30, disk_size: 1_000_000 },
             folder.path(),
             Digest([0; 32]),
         );

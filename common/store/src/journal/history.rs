@@ -5,7 +5,6 @@ use std::collections::BTreeMap;
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 use tollmesh_core::money::Amount;
-use tollmesh_core::payment::Payment;
 use tollmesh_core::run::{Run, RunId};
 use tollmesh_core::time::Timestamp;
 
@@ -49,17 +48,13 @@ impl Journal {
 
     /// Forgets the payments that were bound before `before`, are over, and can no longer be used. A flagged one
     /// stays, for the operator.
-    pub async fn forget_payments(
-        &self,
-        before: Timestamp,
-        has_lapsed: impl Fn(&Payment) -> bool,
-    ) -> Result<(), JournalError> {
+    pub async fn forget_payments(&self, before: Timestamp, now: Timestamp) -> Result<(), JournalError> {
         let mut from = RunId(0);
         loop {
             let page = self.history_from(from, FORGOTTEN_AT_ONCE).await?;
             let tenders = page.iter().filter_map(|entry| Some((entry.id, entry.run.tender()?)));
             let old: Vec<_> = tenders.take_while(|(_, tender)| tender.bound_at < before).collect();
-            let dead = old.iter().filter(|(_, tender)| tender.flag.is_none() && has_lapsed(&tender.payment));
+            let dead = old.iter().filter(|(_, tender)| tender.flag.is_none() && tender.payment.lapses < now);
             let edits = dead.flat_map(|(id, tender)| {
                 [Edit::delete(HISTORY, id.0.to_be_bytes()), Edit::delete(SPENT, tender.payment.id.0.0)]
             });

@@ -8,7 +8,7 @@ use tollmesh_core::node::NodeId;
 use tollmesh_core::payment::{Account, Asset, Payment, PaymentId, Settlement};
 use tollmesh_core::reply::Outcome;
 use tollmesh_core::request::RequestKey;
-use tollmesh_core::run::{Event, Goods, Order, Purchase, RequestOrder, Share};
+use tollmesh_core::run::{Event, Goods, Order, Purchase, RequestOrder, RunId, Share};
 
 use super::*;
 use crate::disk::{Edit, MemoryDisk};
@@ -19,7 +19,14 @@ fn account(n: u8) -> Account {
 
 fn payment(n: u32, amount: u128) -> Funding<'static> {
     let (id, payer) = (PaymentId::of(&[&n.to_be_bytes()]), account(n as u8 % 3));
-    let payment = Payment { id, payer, amount: Amount::new(amount), usd: Usd::ZERO, evidence: "e".into() };
+    let payment = Payment {
+        id,
+        payer,
+        amount: Amount::new(amount),
+        usd: Usd::ZERO,
+        lapses: Timestamp::from_millis(n.into()),
+        evidence: "e".into(),
+    };
     Funding::Payment { payment: Box::new(payment), proves_payer: &|_| true }
 }
 
@@ -208,4 +215,23 @@ fn a_journal_that_is_newer_of_another_kind_or_damaged_is_refused_and_left_untouc
         std::fs::write(&path, &bytes[..length]).unwrap();
         assert!(refusal(MoneyKind::Test).contains("damaged"), "{length}");
     }
+}
+
+#[tokio::test]
+async fn a_payment_is_forgotten_once_it_is_both_old_and_lapsed() {
+    let (folder, at) = (tempfile::tempdir().unwrap(), Timestamp::from_millis);
+    let journal =
+        Journal::open(&folder.path().join("journal.redb"), MoneyKind::Test, &Limits::default()).unwrap();
+    let begin = |n| journal.begin_now(request(n as u8, true), payment(n, 10), at(100));
+    for n in 0..1200 {
+        let (hold, ..) = begin(n).unwrap();
+        let _ = hold.step(landed(), None, at(100));
+        drop(hold.step(Event::Tick, None, at(1 << 30)).unwrap());
+    }
+    for (before, now, left) in [(100, 5000, 1200), (101, 0, 1200), (101, 1100, 100)] {
+        journal.commit().await.unwrap();
+        journal.forget_payments(at(before), at(now)).await.unwrap();
+        assert_eq!(journal.payments(RunId(0)).await.unwrap().len(), left);
+    }
+    assert!(begin(1100).is_err() && begin(1099).is_ok());
 }
