@@ -226,7 +226,7 @@ async fn a_payment_is_forgotten_once_it_is_both_old_and_lapsed() {
     for n in 0..1200 {
         let (hold, ..) = begin(n).unwrap();
         let _ = hold.step(landed(), None, at(100));
-        let _ = hold.step(Event::Tick, None, at(1 << 30)).unwrap();
+        hold.step(Event::Tick, None, at(1 << 30)).unwrap();
     }
     for (before, now, left) in [(100, 5000, 1200), (101, 0, 1200), (101, 1100, 100)] {
         journal.commit().await.unwrap();
