@@ -15,7 +15,7 @@ from .report import TIMES, Figure
 
 MINUTES = 20
 CYCLE_SECONDS = 10
-GROWTH_MAX = 1.15
+GROWTH_MAX = 1.03
 
 
 def levels(lab: Lab) -> list[Figure]:
