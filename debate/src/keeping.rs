@@ -8,7 +8,7 @@ use anyhow::{Context, ensure};
 use axum::response::IntoResponse;
 use axum::routing::post;
 use axum::{Json, Router};
-use tollmesh_program::admin::BACKUP_DRAFT;
+use tollmesh_program::admin::{BACKUP_DRAFT, place_to_restore};
 use tollmesh_program::lock_folder;
 
 use crate::Config;
@@ -64,12 +64,7 @@ pub async fn restore(backup: &Path, config: &Config) -> anyhow::Result<()> {
         config.database_url.is_none(),
         "restore into a data folder first, and then move that to the database"
     );
-    let (_lock, path) = (lock_folder(&config.data_dir).await?, config.data_dir.join(FILE));
-    ensure!(
-        !path.exists(),
-        "{} exists, and may be newer than the backup; move its folder away first",
-        path.display()
-    );
+    let (_lock, path) = place_to_restore(&config.data_dir, FILE).await?;
     let draft = path.with_extension("restoring");
     let restoring = async {
         fs::copy(backup, &draft).and_then(|_| fs::set_permissions(&draft, Permissions::from_mode(0o600)))?;

@@ -124,3 +124,14 @@ impl Backup {
         taken.map(|()| println!("Wrote {name}. It holds secrets: keep it as you keep the data folder."))
     }
 }
+
+/// Locks a data folder that has no store called `name`, and returns the lock and that store's path.
+pub async fn place_to_restore(folder: &Path, name: &str) -> anyhow::Result<(File, PathBuf)> {
+    let (lock, path) = (crate::lock_folder(folder).await?, folder.join(name));
+    anyhow::ensure!(
+        !path.exists(),
+        "{} exists, and may be newer than the backup; move its folder away first",
+        path.display()
+    );
+    Ok((lock, path))
+}

@@ -8,8 +8,7 @@ use anyhow::{Context, ensure};
 use axum::Json;
 use axum::extract::State;
 use tollmesh_core::payment::{Asset, MoneyKind};
-use tollmesh_program::admin::BACKUP_DRAFT;
-use tollmesh_program::lock_folder;
+use tollmesh_program::admin::{BACKUP_DRAFT, place_to_restore};
 use tollmesh_store::journal::Audit;
 
 use super::{Daemon, print_table};
@@ -82,12 +81,7 @@ pub async fn restore(backup: &Path, config: &Config, kind: MoneyKind) -> anyhow:
         config.database_url.is_none(),
         "restore into a data folder first, and then move that to the database"
     );
-    let (_lock, path) = (lock_folder(&config.data_dir).await?, config.data_dir.join(FILE));
-    ensure!(
-        !path.exists(),
-        "{} exists, and may be newer than the backup; move its folder away first",
-        path.display()
-    );
+    let (_lock, path) = place_to_restore(&config.data_dir, FILE).await?;
     // It may hold replies of runs that the backup does not know.
     let _ = std::fs::remove_dir_all(config.data_dir.join("cache"));
     let audits = tollmesh_store::journal::restore(backup, &path, kind);
