@@ -139,7 +139,7 @@ async fn kills_freezes_and_database_restarts_in_a_cluster_repeat_no_write_and_lo
                     cluster.until_serving().await;
                 }
                 _ => {
-                    victim.signal("STOP");
+                    victim.freeze().await;
                     // Past its lease of 10 seconds.
                     outlast(13).await;
                     victim.signal("CONT");

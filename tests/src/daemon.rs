@@ -177,6 +177,10 @@ impl Daemon {
         self.process.as_mut().expect("a running daemon").signal(name);
     }
 
+    pub async fn freeze(&mut self) {
+        self.process.as_mut().expect("a running daemon").freeze().await;
+    }
+
     pub fn process(&self) -> &Process {
         self.process.as_ref().expect("a running daemon")
     }

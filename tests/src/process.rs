@@ -156,6 +156,19 @@ impl Process {
         assert!(sent.is_ok_and(|status| status.success()), "cannot send SIG{name}");
     }
 
+    /// Sends SIGSTOP, and waits for every thread: until it is told, each goes on working.
+    pub async fn freeze(&mut self) {
+        self.signal("STOP");
+        let threads = format!("/proc/{}/task", self.id());
+        eventually("the program is frozen", async || {
+            std::fs::read_dir(&threads).expect("/proc").flatten().all(|thread| {
+                let status = std::fs::read_to_string(thread.path().join("status"));
+                status.is_ok_and(|status| status.contains("State:\tT"))
+            })
+        })
+        .await;
+    }
+
     /// Waits for the program to end by itself.
     pub async fn finish(&mut self) -> Finished {
         eventually("the program ends", async || {

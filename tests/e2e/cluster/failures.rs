@@ -42,7 +42,7 @@ async fn a_coordinator_that_was_frozen_past_its_lease_cannot_change_what_others_
     cluster.upstream.hold();
     let waiting = frozen.paying(&cluster.coordinators[0].payment().await).spawn();
     cluster.upstream.until_called(1).await;
-    cluster.coordinators[0].signal("STOP");
+    cluster.coordinators[0].freeze().await;
     cluster.upstream.release();
     other.persist().await.assert_error(502, "outcome_unknown");
 
