@@ -23,7 +23,7 @@ use self::spill::Spill;
 
 /// What moka and the allocator spend on an entry besides its replies.
 const ENTRY_OVERHEAD: usize = 600;
-/// What sled and its queue take of `memory_size`, up to half of it.
+/// What sled and its queue take of `memory_size`, up to three quarters of it.
 const DISK_TIER_MEMORY: u64 = 64 << 20;
 
 /// The `[cache]` table.
@@ -92,7 +92,7 @@ impl ReplyCache {
     pub fn open(config: &CacheConfig, folder: &Path, owner: Digest) -> Self {
         let disk = (config.disk_size > 0).then(|| Spill::open(folder, config.disk_size, owner)).flatten();
         let evicted_to = disk.clone();
-        let set_aside = disk.as_ref().map_or(0, |_| DISK_TIER_MEMORY.min(config.memory_size / 2));
+        let set_aside = disk.as_ref().map_or(0, |_| DISK_TIER_MEMORY.min(config.memory_size / 4 * 3));
         let memory = moka::sync::Cache::builder()
             .max_capacity(config.memory_size - set_aside)
             .weigher(|_, shelf: &Shelf| shelf.size().try_into().unwrap_or(u32::MAX))
