@@ -8,7 +8,9 @@ use anyhow::Context as _;
 use http::header::CONTENT_TYPE;
 use http::{HeaderValue, Method};
 use serde_json::{Value, json};
-use tollmesh_payments::client::Request;
+use tollmesh_debate::{ROUNDS_MAX, SEATS_MAX, SEATS_MIN};
+use tollmesh_payments::client::{Reply, Request};
+use url::Url;
 
 use crate::paying::{EXIT_CODES, Exit, PayArgs, note};
 
@@ -38,73 +40,93 @@ pub async fn run(args: Args) -> anyhow::Result<ExitCode> {
         "-" => io::read_to_string(io::stdin()).context("standard input cannot be read")?,
         question => question.to_owned(),
     };
-    let question = question.trim_start_matches('\u{feff}').trim();
-    anyhow::ensure!(!question.is_empty(), "the question is empty");
-    let models = Some(args.models).filter(|models| !models.is_empty());
-    let body = json!({"question": question, "models": models, "rounds": args.rounds});
+    let motion = Motion::new(&question, args.models, args.rounds)?;
     let (payer, failure) = (args.paying.payer()?, Arc::new(OnceLock::new()));
-    let mut screen = Screen { is_json: args.json, line: Vec::new(), failure: failure.clone() };
-    let request = Request::to_gateway(Method::POST, &payer.gateway, &format!("/t/{}/debate", args.target))
-        .header(CONTENT_TYPE, HeaderValue::from_static("application/json"))
-        .body(body.to_string())
-        .watch(move |bytes| screen.take(bytes));
+    let (is_json, failed) = (args.json, failure.clone());
+    let request = motion.request(&payer.gateway, &args.target, move |event| {
+        if let Some(failure) = failure_in(&event) {
+            let _ = failed.set(failure);
+        }
+        if let Some(words) = if is_json { Some(event.to_string()) } else { words(&event) } {
+            // A model's words cannot steer the terminal.
+            let words = words.replace(|letter: char| letter.is_control() && letter != '\n', " ");
+            let _ = writeln!(io::stdout(), "{words}");
+        }
+    });
 
     let reply = payer.client.send(&request).await;
-    if let Some(message) = failure.get() {
-        note(&format!("error: {message} Whatever was paid for it is credited."));
+    if let Some(failure) = failure.get().cloned().or_else(|| refusal(reply.as_ref().ok()?)) {
+        note(&format!("error: {failure}"));
         return Ok(Exit::Gateway.into());
     }
     match reply {
-        Ok(reply) if reply.status.is_success() => payer.show_receipt(reply.receipt.as_ref()),
-        Ok(reply) => {
-            let error = serde_json::from_slice::<Value>(&reply.body).unwrap_or_default()["error"].take();
-            let reason = error.as_str().or(error["message"].as_str()).unwrap_or("it gave no reason");
-            note(&format!("error: the gateway answered {}: {reason}", reply.status));
-            if reply.receipt.is_some() {
-                note("The payment is credited, and pays for your next request.");
-            }
-            return Ok(Exit::Gateway.into());
-        }
+        Ok(reply) => payer.show_receipt(reply.receipt.as_ref()),
         Err(error) => return Ok(payer.report(&error).into()),
     }
     Ok(ExitCode::SUCCESS)
 }
 
-struct Screen {
-    is_json: bool,
-    line: Vec<u8>,
-    failure: Arc<OnceLock<String>>,
+/// What is to be debated, and by whom.
+pub struct Motion(Value);
+
+impl Motion {
+    /// Refuses what the server is sure to, since that would first take a payment.
+    pub fn new(question: &str, models: Vec<String>, rounds: Option<u32>) -> anyhow::Result<Self> {
+        let question = question.trim_start_matches('\u{feff}').trim();
+        anyhow::ensure!(!question.is_empty(), "the question is empty");
+        anyhow::ensure!(rounds.is_none_or(|rounds| rounds <= ROUNDS_MAX), "rounds is at most {ROUNDS_MAX}");
+        let models = Some(models).filter(|models| !models.is_empty());
+        let fits = |models: &Vec<String>| (SEATS_MIN..=SEATS_MAX).contains(&models.len());
+        anyhow::ensure!(models.as_ref().is_none_or(fits), "a debate takes {SEATS_MIN} to {SEATS_MAX} models");
+        Ok(Self(json!({"question": question, "models": models, "rounds": rounds})))
+    }
+
+    pub fn request(
+        &self,
+        gateway: &Url,
+        target: &str,
+        mut on_event: impl FnMut(Value) + Send + 'static,
+    ) -> Request {
+        let mut line = Vec::new();
+        Request::to_gateway(Method::POST, gateway, &format!("/t/{target}/debate"))
+            .header(CONTENT_TYPE, HeaderValue::from_static("application/json"))
+            .body(self.0.to_string())
+            .watch(move |bytes| {
+                for piece in bytes.split_inclusive(|&byte| byte == b'\n') {
+                    line.extend(piece);
+                    if piece.ends_with(b"\n") {
+                        let line = std::mem::take(&mut line);
+                        let event =
+                            line.strip_prefix(b"data:").and_then(|data| serde_json::from_slice(data).ok());
+                        event.into_iter().for_each(&mut on_event);
+                    }
+                }
+            })
+    }
 }
 
-impl Screen {
-    fn take(&mut self, bytes: &[u8]) {
-        for piece in bytes.split_inclusive(|&byte| byte == b'\n') {
-            self.line.extend(piece);
-            if piece.ends_with(b"\n") {
-                let line = std::mem::take(&mut self.line);
-                let event = line.strip_prefix(b"data:").and_then(|data| serde_json::from_slice(data).ok());
-                event.iter().for_each(|event| self.show(event));
-            }
-        }
-    }
+pub fn failure_in(event: &Value) -> Option<String> {
+    let message = (event["type"] == "error").then(|| text(&event["data"]["message"]))?;
+    Some(format!("{message} Whatever was paid for it is credited."))
+}
 
-    fn show(&self, event: &Value) {
-        if event["type"] == "error" {
-            let _ = self.failure.set(text(&event["data"]["message"]).to_owned());
-        }
-        if let Some(words) = if self.is_json { Some(event.to_string()) } else { words(event) } {
-            // A model's words cannot steer the terminal.
-            let words = words.replace(|letter: char| letter.is_control() && letter != '\n', " ");
-            let _ = writeln!(io::stdout(), "{words}");
-        }
+/// Why a debate never began.
+pub fn refusal(reply: &Reply) -> Option<String> {
+    if reply.status.is_success() {
+        return None;
     }
+    let body = serde_json::from_slice::<Value>(&reply.body).unwrap_or_default();
+    let reason = body["error"].as_str().or(body["error"]["message"].as_str()).unwrap_or("it gave no reason");
+    let credit =
+        reply.receipt.as_ref().map_or("", |_| " The payment is credited, and pays for your next request.");
+    Some(format!("the gateway answered {}: {}.{credit}", reply.status, reason.trim_end_matches('.')))
 }
 
 fn text(value: &Value) -> &str {
     value.as_str().unwrap_or_default()
 }
 
-fn words(event: &Value) -> Option<String> {
+pub fn words(event: &Value) -> Option<String> {
     let data = &event["data"];
     let indented = |value: &Value| text(value).replace('\n', "\n    ");
     Some(match text(&event["type"]) {

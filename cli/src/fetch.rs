@@ -16,7 +16,7 @@ use serde_json::json;
 use tollmesh_payments::client::Request;
 use url::Url;
 
-use self::output::Answer;
+pub use self::output::Answer;
 use crate::paying::{EXIT_CODES, Exit, PayArgs, note, with_scheme};
 
 type Header = (HeaderName, HeaderValue);
@@ -58,7 +58,7 @@ pub struct Args {
     paying: PayArgs,
 }
 
-fn method(text: &str) -> Result<Method, &'static str> {
+pub fn method(text: &str) -> Result<Method, &'static str> {
     text.trim().to_ascii_uppercase().parse().map_err(|_| "expected a method such as POST")
 }
 
@@ -80,10 +80,10 @@ fn read_data(data: &str) -> anyhow::Result<Vec<u8>> {
 }
 
 /// What is sent for each URL.
-struct Template {
-    method: Method,
-    headers: HeaderMap,
-    body: Option<Vec<u8>>,
+pub struct Template {
+    pub method: Method,
+    pub headers: HeaderMap,
+    pub body: Option<Vec<u8>>,
 }
 
 impl Template {
@@ -107,7 +107,7 @@ impl Template {
         Ok(Self { method, headers, body })
     }
 
-    fn for_gateway(&self, gateway: &Url, route: &str) -> Request {
+    pub fn for_gateway(&self, gateway: &Url, route: &str) -> Request {
         let request = Request::to_gateway(self.method.clone(), gateway, route)
             .body(self.body.clone().unwrap_or_default());
         self.headers
@@ -115,7 +115,7 @@ impl Template {
             .fold(request, |request, (name, value)| request.header(name.clone(), value.clone()))
     }
 
-    fn through_gateway(&self, gateway: &Url, url: &str) -> Request {
+    pub fn through_gateway(&self, gateway: &Url, url: &str, select: Option<&[String]>) -> Request {
         let headers = self
             .headers
             .iter()
@@ -129,6 +129,9 @@ impl Template {
                 (job["body"], job["body_encoding"]) = (STANDARD.encode(bytes).into(), "base64".into())
             }
             None => {}
+        }
+        if let Some(select) = select {
+            job["select"] = select.into();
         }
         // Only the upstream's content type tells a JSON string from text.
         Request::proxy(gateway, &job)
@@ -152,7 +155,7 @@ pub async fn run(args: Args) -> anyhow::Result<ExitCode> {
         let is_route = url.starts_with('/');
         let request = match is_route {
             true => template.for_gateway(&payer.gateway, url),
-            false => template.through_gateway(&payer.gateway, url),
+            false => template.through_gateway(&payer.gateway, url, None),
         };
         let request = args
             .gateway_headers

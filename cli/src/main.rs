@@ -2,6 +2,7 @@ mod balance;
 mod debate;
 mod dev;
 mod fetch;
+mod mcp;
 mod paying;
 mod wallet;
 mod ws;
@@ -26,6 +27,8 @@ enum Command {
     Ws(Box<ws::Args>),
     /// Buy a debate among several models, and watch it happen
     Debate(Box<debate::Args>),
+    /// Give an agent paid tools over MCP, within a budget
+    Mcp(Box<mcp::Args>),
     /// Make, import and show wallets
     Wallet(wallet::Args),
     /// Buy, show and close a prepaid balance
@@ -42,6 +45,7 @@ fn main() -> ExitCode {
             Command::Fetch(args) => fetch::run(*args).await,
             Command::Ws(args) => ws::run(*args).await,
             Command::Debate(args) => debate::run(*args).await,
+            Command::Mcp(args) => mcp::run(*args).await,
             Command::Completions(shell) => shell.print::<Command>().map(|()| ExitCode::SUCCESS),
             Command::Wallet(args) => wallet::run(args).await,
             Command::Balance(args) => balance::run(*args).await,

@@ -41,26 +41,42 @@ impl From<Exit> for ExitCode {
 #[derive(clap::Args)]
 #[command(next_help_heading = "Paying")]
 pub struct PayArgs {
-    /// The gateway's base URL
-    #[arg(long, env = "TOLLMESH_GATEWAY", default_value = "http://127.0.0.1:8402", value_name = "URL")]
-    #[arg(value_parser = gateway)]
-    gateway: Url,
-    /// The most that the wallet pays at once, in dollars
-    #[arg(long, env = "TOLLMESH_MAX_PRICE", default_value = "0.10", value_name = "USD")]
-    max_price: Usd,
     /// The most that the wallet pays in all
     #[arg(long, value_name = "USD")]
     budget: Option<Usd>,
-    /// How long to keep sending one payment again while its outcome is unknown
-    #[arg(long, default_value_t = 600, value_name = "SECONDS")]
-    patience: u32,
     /// A prepaid balance, which pays before the wallet does; best given in the environment
     #[arg(long, env = "TOLLMESH_BALANCE_KEY", hide_env_values = true, value_name = "KEY")]
     balance_key: Option<String>,
     #[command(flatten)]
-    key: KeyArgs,
+    wallet: WalletArgs,
+}
+
+#[derive(clap::Args)]
+#[command(next_help_heading = "Paying")]
+pub struct WalletArgs {
+    /// The gateway's base URL
+    #[arg(long, env = "TOLLMESH_GATEWAY", default_value = "http://127.0.0.1:8402", value_name = "URL")]
+    #[arg(value_parser = gateway)]
+    pub gateway: Url,
+    /// The most that the wallet pays at once, in dollars
+    #[arg(long, env = "TOLLMESH_MAX_PRICE", default_value = "0.10", value_name = "USD")]
+    pub max_price: Usd,
+    /// How long to keep sending one payment again while its outcome is unknown
+    #[arg(long, default_value_t = 600, value_name = "SECONDS")]
+    patience: u32,
+    #[command(flatten)]
+    pub key: KeyArgs,
     #[command(flatten)]
     chain: ChainArgs,
+}
+
+impl WalletArgs {
+    pub fn client(&self, wallet: Wallet) -> Client {
+        self.chain
+            .client(wallet)
+            .max_price(self.max_price)
+            .patience(Duration::from_secs(self.patience.into()))
+    }
 }
 
 fn gateway(text: &str) -> Result<Url, &'static str> {
@@ -87,18 +103,17 @@ impl PayArgs {
         // Parsed here, since clap would repeat a mistyped key in its error.
         let balance_key = self.balance_key.filter(|key| !key.is_empty()).map(|key| key.parse::<BalanceKey>());
         let balance_key = balance_key.transpose().map_err(|why| anyhow!("--balance-key is wrong: {why}"))?;
-        let wallet = self.key.load()?;
+        let (args, wallet) = (&self.wallet, self.wallet.key.load()?);
         let has_wallet = wallet.is_some();
         // A sandbox gives any key play money, and a stored reply is free.
-        let client = self.chain.client(wallet.unwrap_or_else(|| Wallet::generate(self.key.family())));
-        let mut client = client.max_price(self.max_price).patience(Duration::from_secs(self.patience.into()));
+        let mut client = args.client(wallet.unwrap_or_else(|| Wallet::generate(args.key.family())));
         if let Some(budget) = self.budget {
             client = client.budget(budget);
         }
         if let Some(key) = &balance_key {
-            client = client.balance_key(&self.gateway, key.clone());
+            client = client.balance_key(&args.gateway, key.clone());
         }
-        Ok(Payer { client, gateway: self.gateway, balance_key, has_wallet })
+        Ok(Payer { client, gateway: self.wallet.gateway, balance_key, has_wallet })
     }
 }
 

@@ -51,6 +51,11 @@ pub struct KeyArgs {
     key_file: Option<PathBuf>,
 }
 
+pub fn config_folder() -> Option<PathBuf> {
+    let config = env::var_os("XDG_CONFIG_HOME").filter(|folder| !folder.is_empty()).map(PathBuf::from);
+    Some(config.or_else(|| Some(env::home_dir()?.join(".config")))?.join("tollmesh"))
+}
+
 impl KeyArgs {
     pub fn family(&self) -> Family {
         self.chain.unwrap_or(Family::Evm)
@@ -60,11 +65,23 @@ impl KeyArgs {
         if let Some(path) = &self.key_file {
             return Ok(path.clone());
         }
-        let config = env::var_os("XDG_CONFIG_HOME").filter(|folder| !folder.is_empty()).map(PathBuf::from);
-        let config = config.or_else(|| Some(env::home_dir()?.join(".config")));
-        Ok(config
+        Ok(config_folder()
             .context("there is no home directory; give --key-file")?
-            .join(format!("tollmesh/{family}.key")))
+            .join(format!("{family}.key")))
+    }
+
+    pub fn is_missing(&self) -> bool {
+        self.path(self.family()).is_ok_and(|path| matches!(path.try_exists(), Ok(false)))
+    }
+
+    pub fn command_to_make(&self) -> String {
+        let quoted =
+            |path: &PathBuf| format!(" --key-file '{}'", path.display().to_string().replace('\'', r"'\''"));
+        format!(
+            "tollmesh wallet new --chain {}{}",
+            self.family(),
+            self.key_file.as_ref().map(quoted).unwrap_or_default()
+        )
     }
 
     /// `None` if no file was named, and there is none in the usual place.
@@ -77,10 +94,9 @@ impl KeyArgs {
         }
     }
 
-    fn require(&self) -> anyhow::Result<Wallet> {
-        let family = self.family();
+    pub fn require(&self) -> anyhow::Result<Wallet> {
         self.load()?.with_context(|| {
-            format!("there is no {family} key; `tollmesh wallet new --chain {family}` makes one")
+            format!("there is no {} key; `{}` makes one", self.family(), self.command_to_make())
         })
     }
 

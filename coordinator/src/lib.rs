@@ -12,6 +12,7 @@ mod link;
 mod payouts;
 mod record;
 mod refusal;
+mod replies;
 mod roster;
 mod routes;
 mod seats;
@@ -87,7 +88,7 @@ impl Coordinator {
         coordinator.sync_places()?;
         coordinator.gateway.serve(
             [listener],
-            routes::router(&coordinator).merge(more),
+            routes::api(&coordinator).merge(more),
             admin::router(&coordinator),
             None,
         )?;

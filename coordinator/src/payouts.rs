@@ -4,7 +4,7 @@
 //! a reference at most once, so whatever a crash interrupts is simply asked for again.
 
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use futures_util::{StreamExt, stream};
 use tollmesh_core::money::{Amount, Usd};
@@ -36,9 +36,15 @@ impl Coordinator {
 
     async fn keep_paying_this_term(&self) -> Result<(), JournalError> {
         let (journal, records, mut pause) = (&self.gateway.base.journal, &self.fleet.records, TICK);
+        let mut helped = Instant::now();
         loop {
             let stored = records.read(TABLE, LAST_BATCH)?.and_then(|bytes| bytes[..].try_into().ok());
             if !journal.is_eldest() {
+                // An EVM payout can be sent only by the key that began it, which may be this one's.
+                if helped.elapsed() >= ASK_MAX {
+                    helped = Instant::now();
+                    self.send_payouts(None).await?;
+                }
                 tokio::time::sleep(TICK).await;
                 continue;
             }

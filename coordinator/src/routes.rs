@@ -3,26 +3,28 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use axum::extract::rejection::PathRejection;
 use axum::extract::{Path, Request, State};
 use axum::response::{IntoResponse, Response};
 use axum::routing::{get, post};
 use axum::{Extension, Router};
 use bytes::Bytes;
-use http::HeaderValue;
 use http::header::CACHE_CONTROL;
-use serde_json::{Value, json};
+use http::{HeaderValue, Method};
+use serde_json::json;
 use tollmesh_core::link::{Call, SIGNATURE_HEADER};
 use tollmesh_core::node::NodeId;
 use tollmesh_core::time::Timestamp;
+use tollmesh_gateway::discovery::{Api, Described, Operation};
 use tollmesh_gateway::failure::Failure;
-use tollmesh_gateway::http::{Peer, dollars, json};
+use tollmesh_gateway::http::{Dollars, Peer, json};
 use tollmesh_gateway::link::rewards;
 
 use crate::fields::{BODY_BYTES_MAX, Fields, invalid};
 use crate::fleet::NO_SUCH_NODE;
 use crate::record::{Heartbeat, Record};
 use crate::refusal::Refusal;
-use crate::roster::{Member, Roster};
+use crate::replies::{Capabilities, Earnings, Heard, Listed, Nodes, Standing, Status};
 use crate::{Coordinator, join, link};
 
 /// How far a node's clock may be from ours.
@@ -32,66 +34,76 @@ const PROOF_CHARS: usize = 43;
 const ADDRESS_MAX: usize = 256;
 
 type Shared = State<Arc<Coordinator>>;
+/// A path that is not UTF-8 names no node either.
+type NodePath = Result<Path<String>, PathRejection>;
 
-pub fn router(coordinator: &Arc<Coordinator>) -> Router {
-    Router::new()
-        .route("/nodes", get(list))
-        .route("/node/join", post(join::route))
+static LIST: Described = Described::new(|| {
+    Operation::new::<Nodes>(Method::GET, "/nodes", "The nodes, and the price of joining them")
+});
+static STATUS: Described = Described::new(|| {
+    Operation::new::<Status>(Method::GET, "/node/status/{id}", "One node, with its earnings").failing(&[404])
+});
+static HEARTBEAT: Described = Described::new(|| {
+    let count = json!({"type": "number", "minimum": 0});
+    let version = json!({"type": "string", "maxLength": VERSION_MAX});
+    Operation::new::<Heard>(Method::POST, "/node/heartbeat/{id}", "Keeps a node active")
+        .body(json!({"type": "object", "properties": {"rps": count, "p95_ms": count, "version": version}}))
+        .failing(&[403, 404])
+});
+
+pub fn api(coordinator: &Arc<Coordinator>) -> Api {
+    let for_our_nodes = Router::new()
         .route("/node/coordinators", get(coordinators))
         .route("/node/link", get(link::accept::route))
         .route("/node/payload/{name}", get(payload))
-        .route("/node/status/{id}", get(status))
-        .route("/node/heartbeat/{id}", post(heartbeat))
         .route("/node/acme/{id}", post(prove_name))
-        .route("/node/leave/{id}", post(leave))
+        .route("/node/leave/{id}", post(leave));
+    Api::from(for_our_nodes)
+        .serve(&LIST, list)
+        .serve(&STATUS, status)
+        .serve(&HEARTBEAT, heartbeat)
+        .serve(&join::JOIN, join::route)
         .with_state(coordinator.clone())
 }
 
 async fn list(State(coordinator): Shared) -> Response {
     let roster = coordinator.fleet.roster.read();
-    let nodes = roster.members().iter().map(|(id, member)| {
-        let Record { form, findings, .. } = &member.record;
-        let mut node = coordinator.describe(&roster, *id, member);
-        (node["benchmark_score"], node["port"]) = (findings.score.into(), form.port.into());
-        (node["ipv6"], node["ipv4"]) = (json!(form.ipv6), json!(form.ipv4));
-        (member.record.created_at, node)
+    let mut members = Vec::from_iter(roster.members());
+    members.sort_by_key(|(_, member)| member.record.created_at);
+    let nodes = members.into_iter().map(|(id, member)| Listed {
+        node: coordinator.describe(&roster, *id, member),
+        standing: Standing::of(&member.record),
     });
-    let (mut nodes, price): (Vec<_>, _) = (nodes.collect(), roster.price());
+    let (nodes, current_join_price): (Vec<_>, _) = (nodes.collect(), roster.price());
     drop(roster);
-    nodes.sort_by_key(|(created_at, _)| *created_at);
-    let nodes: Vec<Value> = nodes.into_iter().map(|(_, node)| node).collect();
-    json(&json!({"total": nodes.len(), "current_join_price": price, "nodes": nodes}))
+    json(&Nodes { total: nodes.len(), current_join_price, nodes })
 }
 
-async fn status(State(coordinator): Shared, Path(id): Path<String>) -> Result<Response, Failure> {
-    let id = node_id(&id)?;
+async fn status(State(coordinator): Shared, id: NodePath) -> Result<Response, Failure> {
+    let id = node_id(id)?;
     let base = &coordinator.gateway.base;
-    let earnings = base.journal.earnings_of(id)?.into_iter().map(|earnings| {
-        let usd = |amount| base.till.usd(&earnings.asset, amount).map(dollars);
-        json!({
-            "network": earnings.asset.network,
-            "asset": earnings.asset.token,
-            "earned": earnings.earned.to_string(),
-            "paid": earnings.paid.to_string(),
-            "earned_usd": usd(earnings.earned),
-            "paid_usd": usd(earnings.paid),
-        })
+    let earnings = base.journal.earnings_of(id)?.into_iter().map(|earnings| Earnings {
+        earned_usd: base.till.usd(&earnings.asset, earnings.earned).map(Dollars),
+        paid_usd: base.till.usd(&earnings.asset, earnings.paid).map(Dollars),
+        earned: earnings.earned.to_string(),
+        paid: earnings.paid.to_string(),
+        network: earnings.asset.network,
+        asset: earnings.asset.token,
     });
-    let earnings: Vec<Value> = earnings.collect();
+    let earnings = earnings.collect();
     let roster = coordinator.fleet.roster.read();
     let member = roster.members().get(&id).ok_or(NO_SUCH_NODE)?;
-    let Record { form, findings, updated_at, .. } = &member.record;
-    let mut node = coordinator.describe(&roster, id, member);
-    node["capabilities"] = json!({
-        "benchmark_score": findings.score,
-        "fetch_latency": findings.fetch_millis,
-        "cpu_performance": findings.hashes_per_second,
-        "ipv6": form.ipv6,
-        "ipv4": form.ipv4,
-        "port": form.port,
-    });
-    (node["updated_at"], node["earnings"]) = (updated_at.to_string().into(), earnings.into());
-    Ok(json(&node))
+    let Record { findings, updated_at, .. } = &member.record;
+    Ok(json(&Status {
+        node: coordinator.describe(&roster, id, member),
+        capabilities: Capabilities {
+            standing: Standing::of(&member.record),
+            fetch_latency: findings.fetch_millis,
+            cpu_performance: findings.hashes_per_second,
+        },
+        updated_at: updated_at.to_string(),
+        earnings,
+    }))
 }
 
 /// Empty for a coordinator that shares no database.
@@ -106,11 +118,11 @@ async fn payload(State(coordinator): Shared, Path(name): Path<String>) -> Result
 
 async fn heartbeat(
     State(coordinator): Shared,
-    Path(id): Path<String>,
+    id: NodePath,
     Extension(Peer(from)): Extension<Peer>,
     request: Request,
 ) -> Result<Response, Refusal> {
-    let call = coordinator.receive(&id, "heartbeat", request).await?;
+    let call = coordinator.receive(id, "heartbeat", request).await?;
     let fields = Fields::parse(&call.body)?;
     let (rps, p95_ms) = (fields.number("rps")?, fields.number("p95_ms")?);
     let version = fields.text("version", VERSION_MAX)?.map(str::to_owned);
@@ -139,20 +151,16 @@ async fn heartbeat(
         Ok(())
     });
     commit.await?;
-    Ok(json(&json!({
-        "success": true,
-        "node_id": call.id.to_string(),
-        "message": "Heartbeat recorded",
-        "next_heartbeat_in": coordinator.fleet.settings.nodes.heartbeat_interval.as_secs(),
-    })))
+    Ok(json(&Heard {
+        success: true,
+        node_id: call.id.to_string(),
+        message: "Heartbeat recorded",
+        next_heartbeat_in: coordinator.fleet.settings.nodes.heartbeat_interval.as_secs(),
+    }))
 }
 
-async fn leave(
-    State(coordinator): Shared,
-    Path(id): Path<String>,
-    request: Request,
-) -> Result<Response, Refusal> {
-    let Received { id, signed_at, .. } = coordinator.receive(&id, "leave", request).await?;
+async fn leave(State(coordinator): Shared, id: NodePath, request: Request) -> Result<Response, Refusal> {
+    let Received { id, signed_at, .. } = coordinator.receive(id, "leave", request).await?;
     let time = signed_at.ok_or(Refusal::NotThisNode("a leave must be signed with the node's key"))?;
     coordinator.fleet.change(id, |record| spend(record, time).map(|()| record.departed = true)).await?;
     tracing::info!("node {id} has left");
@@ -160,12 +168,8 @@ async fn leave(
 }
 
 /// Publishes the value that an ACME authority looks for under the node's own name.
-async fn prove_name(
-    State(coordinator): Shared,
-    Path(id): Path<String>,
-    request: Request,
-) -> Result<Response, Refusal> {
-    let Received { id, signed_at, body } = coordinator.receive(&id, "acme", request).await?;
+async fn prove_name(State(coordinator): Shared, id: NodePath, request: Request) -> Result<Response, Refusal> {
+    let Received { id, signed_at, body } = coordinator.receive(id, "acme", request).await?;
     let time = signed_at.ok_or(Refusal::NotThisNode("a proof must be signed with the node's key"))?;
     let fields = Fields::parse(&body)?;
     let value = fields.text("value", PROOF_CHARS)?;
@@ -182,8 +186,8 @@ async fn prove_name(
     Ok(json(&json!({"success": true})))
 }
 
-fn node_id(text: &str) -> Result<NodeId, Failure> {
-    text.parse().map_err(|_| NO_SUCH_NODE)
+fn node_id(path: NodePath) -> Result<NodeId, Failure> {
+    path.ok().and_then(|Path(text)| text.parse().ok()).ok_or(NO_SUCH_NODE)
 }
 
 /// A signature is good once.
@@ -203,7 +207,7 @@ struct Received {
 }
 
 impl Coordinator {
-    async fn receive(&self, id: &str, action: &str, request: Request) -> Result<Received, Refusal> {
+    async fn receive(&self, id: NodePath, action: &str, request: Request) -> Result<Received, Refusal> {
         let ((head, body), gateway) = (request.into_parts(), &self.gateway);
         let body = gateway.read_body(body, BODY_BYTES_MAX, &mut gateway.base.budget.room()).await?;
         let id = node_id(id)?;
@@ -222,25 +226,5 @@ impl Coordinator {
         };
         let signed_at = head.headers.get(SIGNATURE_HEADER).map(check).transpose()?;
         Ok(Received { id, body, signed_at })
-    }
-
-    /// What the list and the status both say.
-    fn describe(&self, roster: &Roster, id: NodeId, member: &Member) -> Value {
-        let Record { form, heartbeat, created_at, trusted, .. } = &member.record;
-        json!({
-            "node_id": id.to_string(),
-            "domain": self.fleet.domain(id),
-            "status": if member.is_active { "active" } else { "inactive" },
-            "linked": roster.link_of(&form.key).is_some(),
-            "trusted": trusted,
-            "region": form.region,
-            "created_at": created_at.to_string(),
-            "heartbeat": {
-                "last_seen": heartbeat.at.to_string(),
-                "rps": heartbeat.rps,
-                "p95_ms": heartbeat.p95_ms,
-                "version": heartbeat.version,
-            },
-        })
     }
 }

@@ -20,5 +20,8 @@ mod text;
 
 pub use self::accounts::command;
 pub use self::config::Config;
+pub use self::engine::settings::{ROUNDS_MAX, SEATS_MAX, SEATS_MIN};
 pub use self::keeping::{move_store, restore};
+#[cfg(fuzzing)]
+pub use self::providers::chat::fuzzing;
 pub use self::server::Server;

@@ -57,7 +57,7 @@ impl Node {
         let (gateway, listener) = Gateway::bind(NAME, base, executor)?;
         let ipv6 = membership.and_then(|membership| listen_on_ipv6(&membership, gateway.address));
         let prover = worker.clone().map(|worker| worker as _);
-        gateway.serve([listener].into_iter().chain(ipv6), routes, Router::new(), prover)?;
+        gateway.serve([listener].into_iter().chain(ipv6), routes.into(), Router::new(), prover)?;
         Ok(Self { address: gateway.address, gateway: Some(gateway), worker })
     }
 

@@ -2,6 +2,7 @@
 //! binary takes long to link.
 
 mod accounts;
+mod agents;
 mod bad_requests;
 mod balances;
 mod chains;
@@ -30,6 +31,7 @@ mod replicas;
 mod replies;
 mod routes;
 mod sameness;
+mod selecting;
 mod sessions;
 mod settlement;
 mod stock_clients;

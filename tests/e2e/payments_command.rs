@@ -74,7 +74,10 @@ async fn the_operators_verdict_ends_a_pending_payment_either_way() {
     let pending = export(&world, &["--pending"]).await;
     assert_eq!(Vec::from_iter(pending.iter().map(|row| &row["payer"])), [landed.payer(), failed.payer()]);
     resolve(&world, &[&pending[0]["id"], "--landed", "--transaction", "=1+1,\"x\""]).await;
-    resolve(&world, &[&pending[1]["id"], "--failed"]).await;
+    payments(&world, &["resolve", &pending[1]["id"], "--failed"])
+        .await
+        .assert_failed_with(&["can still land"]);
+    resolve(&world, &[&pending[1]["id"], "--failed", "--force"]).await;
     world.gateway.crash_and_restart().await;
 
     let reply = world.fetch("/landed").paying(&landed).await;

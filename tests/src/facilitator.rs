@@ -8,6 +8,7 @@ use alloy::primitives::{Address, keccak256};
 use axum::extract::{Json, State};
 use axum::response::{IntoResponse, Redirect, Response};
 use axum::routing::{get, post};
+use base64::prelude::{BASE64_STANDARD, Engine as _};
 use http::StatusCode;
 use parking_lot::Mutex;
 use serde_json::{Value, json};
@@ -64,6 +65,8 @@ struct Books {
     verifies_anything: bool,
     unfunded: HashSet<String>,
     verifications: usize,
+    last_verified: Value,
+    listing_refusal: Option<&'static str>,
     settle_calls: usize,
     transactions: HashSet<String>,
     transfers: Vec<Transfer>,
@@ -134,6 +137,16 @@ impl Facilitator {
         self.books.lock().unfunded.insert(payer.to_owned());
     }
 
+    /// From now on `/verify` says that its directory turned the route down.
+    pub fn refuse_listings(&self, reason: &'static str) {
+        self.books.lock().listing_refusal = Some(reason);
+    }
+
+    /// The body of the latest `/verify`.
+    pub fn last_verified(&self) -> Value {
+        self.books.lock().last_verified.clone()
+    }
+
     /// How often `/verify` was called.
     pub fn verifications(&self) -> usize {
         self.books.lock().verifications
@@ -191,7 +204,12 @@ async fn verify(State(books): State<Shared>, Json(request): Json<Value>) -> Resp
         Err(_) if books.verifies_anything => json!({"isValid": true}),
         Err(reason) => json!({"isValid": false, "invalidReason": reason}),
     };
-    Json(verdict).into_response()
+    books.last_verified = request;
+    let refusal =
+        books.listing_refusal.map(|why| json!({"bazaar": {"status": "rejected", "rejectedReason": why}}));
+    let header =
+        refusal.map(|refusal| [("extension-responses", BASE64_STANDARD.encode(refusal.to_string()))]);
+    (header, Json(verdict)).into_response()
 }
 
 async fn settle(State(books): State<Shared>, Json(request): Json<Value>) -> Response {

@@ -4,8 +4,9 @@ use std::net::Ipv4Addr;
 
 use anyhow::ensure;
 use serde::Deserialize;
+use serde_json::{Value, json};
 use tollmesh_core::money::Usd;
-use tollmesh_debate::Server;
+use tollmesh_debate::{ROUNDS_MAX, SEATS_MAX, SEATS_MIN, Server};
 use tollmesh_gateway::config::{Config, ConfigFile};
 use tollmesh_gateway::targets::{RouteConfig, TargetConfig};
 use url::Url;
@@ -79,27 +80,52 @@ pub fn sell(server: &Server, file: &ConfigFile, gateway: &mut Config) -> anyhow:
 }
 
 fn routes(price: Usd, has_models: bool) -> Vec<RouteConfig> {
+    let closed = (!has_models).then(|| NO_MODEL.to_owned());
     let debate = |method, path| RouteConfig {
         is_unsafe: Some(true),
-        closed: (!has_models).then(|| NO_MODEL.into()),
+        closed: closed.clone(),
         ..RouteConfig::new(method, path, price)
     };
     let free =
         |method, path| RouteConfig { is_unsafe: Some(false), ..RouteConfig::new(method, path, Usd::ZERO) };
     let checkout =
         RouteConfig::priced_by("POST", "/v1/checkout/:id", "usd", Usd::dollars(5), Usd::dollars(500));
+    let (text, question) = (json!({"type": "string"}), "Are tabs better than spaces?");
+    let rounds = json!({"type": "integer", "minimum": 1, "maximum": ROUNDS_MAX});
+    let models = json!({"type": "array", "items": text, "minItems": SEATS_MIN, "maxItems": SEATS_MAX});
+    let asking = |name: &str, mut more: Value| {
+        more[name] = text.clone();
+        json!({"type": "object", "properties": more, "required": [name], "examples": [{name: question}]})
+    };
+    let chaired = json!({
+        "type": "object",
+        "properties": {"question": text, "debaterIds": models, "chairId": text},
+        "required": ["question", "debaterIds", "chairId"],
+    });
+    let about = |route, description: &str, input| RouteConfig {
+        description: Some(description.into()),
+        input,
+        ..route
+    };
+    let streamed = "A debate among several models, as server-sent events";
+    let validate = RouteConfig { closed: closed.clone(), ..free("POST", "/api/debate/validate") };
+    let card = RouteConfig { is_unsafe: Some(false), ..RouteConfig::new("POST", "/api/card", CARD_PRICE) };
     vec![
-        debate("GET", "/debate"),
-        debate("POST", "/debate"),
-        debate("POST", "/api/synthesise"),
-        debate("GET", "/api/debate/stream"),
-        debate("POST", "/api/v1/requests"),
-        RouteConfig { is_unsafe: Some(false), ..RouteConfig::new("POST", "/api/card", CARD_PRICE) },
-        RouteConfig { idempotent: true, ..checkout },
-        free("GET", "/api/v1/requests/:id"),
-        free("GET", "/api/v1/requests/:id/stream"),
-        free("GET", "/api/models"),
-        free("GET", "/api/providers"),
-        free("POST", "/api/debate/validate"),
+        about(debate("GET", "/debate"), streamed, Some(asking("question", json!({"rounds": rounds})))),
+        about(
+            debate("POST", "/debate"),
+            streamed,
+            Some(asking("question", json!({"rounds": rounds, "models": models}))),
+        ),
+        about(debate("POST", "/api/synthesise"), streamed, Some(chaired)),
+        about(debate("GET", "/api/debate/stream"), streamed, Some(asking("topic", json!({})))),
+        about(debate("POST", "/api/v1/requests"), "A debate to poll for", Some(asking("query", json!({})))),
+        about(card, "A verdict as a PNG", Some(asking("topic", json!({"verdict": text})))),
+        about(RouteConfig { idempotent: true, ..checkout }, "Pays for an account's checkout", None),
+        about(free("GET", "/api/v1/requests/:id"), "A debate's state and verdict", None),
+        about(free("GET", "/api/v1/requests/:id/stream"), "The same, as server-sent events", None),
+        about(free("GET", "/api/models"), "The models that can debate", None),
+        about(free("GET", "/api/providers"), "Their providers", None),
+        about(validate, "Checks a topic", Some(asking("topic", json!({})))),
     ]
 }

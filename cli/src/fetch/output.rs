@@ -12,9 +12,9 @@ use tollmesh_payments::client::Reply;
 
 pub struct Answer {
     pub status: u16,
-    status_text: String,
+    pub status_text: String,
     headers: Vec<(String, String)>,
-    body: Vec<u8>,
+    pub body: Vec<u8>,
 }
 
 #[derive(Deserialize)]
@@ -76,6 +76,10 @@ impl Answer {
             );
         }
         Ok(Self { status: proxied.status, status_text: proxied.status_text, headers, body })
+    }
+
+    pub fn header(&self, wanted: &str) -> Option<&str> {
+        self.headers.iter().find(|(name, _)| name == wanted).map(|(_, value)| value.as_str())
     }
 
     pub fn write(&self, out: &mut dyn Write, with_head: bool) -> io::Result<()> {

@@ -76,7 +76,7 @@ pub fn nests_deeper_than(json: &[u8], limit: usize) -> bool {
 }
 
 /// Just past the quote that closes the string that opens at `start`.
-fn string_end(json: &[u8], start: usize) -> usize {
+pub(crate) fn string_end(json: &[u8], start: usize) -> usize {
     let mut at = start + 1;
     while let Some(&byte) = json.get(at) {
         at += if byte == b'\\' { 2 } else { 1 };
@@ -177,7 +177,7 @@ impl Canonical<'_> {
 }
 
 #[cfg(test)]
-mod tests {
+pub(crate) mod tests {
     use rand::{Rng, SeedableRng, rngs::StdRng, seq::SliceRandom};
     use serde_json::{Value, json};
 
@@ -202,7 +202,7 @@ mod tests {
         assert!(!nests_deeper_than(br#"["never closed\"#, 2));
     }
 
-    fn any_value(rng: &mut StdRng, depth: u32) -> Value {
+    pub fn any_value(rng: &mut StdRng, depth: u32) -> Value {
         let word = |rng: &mut StdRng| ["", "a", "b\"", "\\", "é}", "\n,", "[:"][rng.random_range(0..7)];
         match rng.random_range(0..if depth == 0 { 3 } else { 5 }) {
             0 => json!(rng.random::<i32>()),
@@ -213,7 +213,7 @@ mod tests {
         }
     }
 
-    fn respell(value: &Value, rng: &mut StdRng) -> String {
+    pub fn respell(value: &Value, rng: &mut StdRng) -> String {
         let gap = ["", " ", "\r\n\t"][rng.random_range(0..3)];
         match value {
             Value::Array(items) => {

@@ -17,12 +17,12 @@ pub struct ChainArgs {
 }
 
 impl ChainArgs {
-    pub fn client(self, wallet: Wallet) -> Client {
-        let mut client = self.token.into_iter().fold(Client::new(wallet), Client::token);
-        if let Some(network) = self.network {
-            client = client.network(&network);
+    pub fn client(&self, wallet: Wallet) -> Client {
+        let mut client = self.token.iter().cloned().fold(Client::new(wallet), Client::token);
+        if let Some(network) = &self.network {
+            client = client.network(network);
         }
-        if let Some(url) = self.rpc_url {
+        if let Some(url) = self.rpc_url.clone() {
             client = client.rpc_url(url);
         }
         client

@@ -23,6 +23,7 @@ use tollmesh_store::cache::{CacheConfig, ReplyCache};
 use crate::budget::Budget;
 use crate::config::Config;
 use crate::counters::Counters;
+use crate::discovery::Api;
 use crate::engine::{Clock, Engine, Executor};
 use crate::session::Sessions;
 use crate::targets::{self, Seller};
@@ -142,12 +143,13 @@ impl Gateway {
     pub fn serve(
         self: &Arc<Self>,
         listeners: impl IntoIterator<Item = TcpListener>,
-        routes: Router,
+        routes: Api,
         admin_routes: Router,
         prover: Option<Arc<dyn DnsProver>>,
     ) -> anyhow::Result<()> {
         let config = &self.base.config;
         let routes = routes.merge(dashboard::routes(self, admin::serve(self, admin_routes)?));
+        let routes = http::router(self, routes);
         if let Some((acme, certificates)) =
             config.tls.as_ref().and_then(|tls| tls.acme.clone()).zip(self.certificates.clone())
         {

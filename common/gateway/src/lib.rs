@@ -10,6 +10,7 @@ pub mod config;
 mod counters;
 pub mod daemon;
 mod dashboard;
+pub mod discovery;
 pub mod engine;
 pub mod failure;
 pub mod gateway;

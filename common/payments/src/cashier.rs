@@ -9,13 +9,13 @@ use futures_util::future::join_all;
 use tokio::task::JoinSet;
 use tokio::time::timeout;
 use tollmesh_core::digest::{Digest, Hasher};
-use tollmesh_core::money::{Amount, Rate};
+use tollmesh_core::money::{Amount, Rate, Usd};
 use tollmesh_core::payment::{Account, Asset, MoneyKind, Payment, Settlement};
 use tollmesh_core::time::Timestamp;
 use tollmesh_store::Records;
 
 use crate::book::Book;
-use crate::challenge::{Challenge, Charge, requirements};
+use crate::challenge::{Challenge, Charge, Price, requirements};
 use crate::config::{ConfigError, PaymentsConfig};
 use crate::evm;
 use crate::order::Order;
@@ -53,6 +53,7 @@ pub struct Cashier {
     pub(crate) payees: Vec<String>,
     pub(crate) book: Book,
     kind: MoneyKind,
+    has_bazaar: bool,
     settle_timeout: Duration,
     facilitator: Option<String>,
     offers_version: Arc<AtomicU64>,
@@ -75,6 +76,7 @@ impl Cashier {
             payees: plan.payees,
             book,
             kind: plan.kind,
+            has_bazaar: config.bazaar.unwrap_or(true),
             settle_timeout: plan.settle_timeout,
             facilitator: workshop.facilitator_name(),
             offers_version: workshop.offers_version,
@@ -119,7 +121,13 @@ impl Cashier {
             .iter()
             .map(|(rail, amount, offer)| requirements(&rail.network, amount, &offer.extra))
             .collect();
-        Ok(Challenge::new(&accepts, &Resource::new(charge.resource, charge.description), refusal))
+        let extensions = charge.extensions.filter(|_| self.has_bazaar);
+        Ok(Challenge::new(&accepts, &Resource::new(charge.resource, charge.description), extensions, refusal))
+    }
+
+    /// What `price` comes to on each network, with its minimum charge.
+    pub fn charges(&self, price: Price) -> Vec<Usd> {
+        self.rails.iter().filter_map(|rail| Some(price.on(&rail.network)?.1)).collect()
     }
 
     /// Reads `PAYMENT-SIGNATURE` or `X-PAYMENT`.
@@ -147,9 +155,12 @@ impl Cashier {
         let (units, now) = (amount.to_string(), Timestamp::now());
         let resource = Resource::new(charge.resource, charge.description);
         let terms = requirements(network, &units, &extra);
+        // Our own copy, so that no payer can choose what a directory says of us.
+        let extensions =
+            charge.extensions.filter(|_| self.has_bazaar && presented.echoes_bazaar && !rail.is_own);
         let order = Order {
             id: presented.id(),
-            evidence: Order::evidence(&presented.signed, &terms, &resource, version, now),
+            evidence: Order::evidence(&presented.signed, &terms, &resource, extensions, version, now),
             signed: presented.signed.clone(),
             payer,
             pay_to: network.pay_to.clone(),

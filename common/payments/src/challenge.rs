@@ -5,17 +5,30 @@ use std::sync::Arc;
 use bytes::Bytes;
 use http::HeaderValue;
 use serde::Serialize;
+use serde_json::value::RawValue;
 use tollmesh_core::money::{Amount, Usd};
 
 use crate::network::{Family, Network};
 use crate::settler::Offer;
 use crate::wire::{self, Extra, Requirements, Resource};
 
+/// A longer challenge goes without its extensions, since nginx takes 4 KiB for all of a reply's headers.
+const EXTENDED_BYTES_MAX: usize = 3600;
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Price {
     /// Each network's `request_price`.
     Request,
     Usd(Usd),
+}
+
+impl Price {
+    pub(crate) fn on(self, network: &Network) -> Option<(Amount, Usd)> {
+        network.charge(match self {
+            Self::Request => network.prices.get().request,
+            Self::Usd(price) => price,
+        })
+    }
 }
 
 /// What is for sale.
@@ -25,6 +38,8 @@ pub struct Charge<'a> {
     /// The absolute URL of the route.
     pub resource: &'a str,
     pub description: &'a str,
+    /// The challenge's `extensions`, which tell directories how to call the route.
+    pub extensions: Option<&'a RawValue>,
     pub without_icp: bool,
 }
 
@@ -34,10 +49,7 @@ impl Charge<'_> {
         if self.without_icp && network.family == Family::Icp {
             return None;
         }
-        network.charge(match self.price {
-            Price::Request => network.prices.get().request,
-            Price::Usd(price) => price,
-        })
+        self.price.on(network)
     }
 }
 
@@ -76,7 +88,12 @@ pub(crate) fn requirements<'a>(network: &'a Network, amount: &'a str, extra: &'a
 }
 
 impl Challenge {
-    pub(crate) fn new(accepts: &[Requirements<'_>], resource: &Resource<'_>, refusal: Option<&str>) -> Self {
+    pub(crate) fn new(
+        accepts: &[Requirements<'_>],
+        resource: &Resource<'_>,
+        extensions: Option<&RawValue>,
+        refusal: Option<&str>,
+    ) -> Self {
         #[derive(Serialize)]
         #[serde(rename_all = "camelCase")]
         struct V2<'a> {
@@ -84,6 +101,8 @@ impl Challenge {
             error: &'a str,
             resource: &'a Resource<'a>,
             accepts: &'a [Requirements<'a>],
+            #[serde(skip_serializing_if = "Option::is_none")]
+            extensions: Option<&'a RawValue>,
         }
         #[derive(Serialize)]
         #[serde(rename_all = "camelCase")]
@@ -96,8 +115,12 @@ impl Challenge {
 
         let error = wire::clip(refusal.unwrap_or("Payment is required"), 320);
         let v1 = accepts.iter().filter_map(|offer| offer.in_v1(resource)).collect();
+        let header =
+            |extensions| wire::to_header(&V2 { x402_version: 2, error, resource, accepts, extensions });
         Self {
-            header: wire::to_header(&V2 { x402_version: 2, error, resource, accepts }),
+            header: Some(header(extensions))
+                .filter(|it| it.len() <= EXTENDED_BYTES_MAX)
+                .unwrap_or_else(|| header(None)),
             body: wire::to_json(&V1 { x402_version: 1, error, code: "payment_required", accepts: v1 }).into(),
         }
     }

@@ -2,6 +2,7 @@
 
 use bytes::{Buf as _, BufMut as _, Bytes};
 use serde::{Deserialize, Serialize};
+use serde_json::value::RawValue;
 use tollmesh_core::digest::{Digest, Hasher};
 use tollmesh_core::money::Amount;
 use tollmesh_core::payment::{Asset, Payment, PaymentId};
@@ -42,6 +43,7 @@ impl Order {
         signed: &Signed,
         offer: &Requirements<'_>,
         resource: &Resource<'_>,
+        extensions: Option<&RawValue>,
         version: u8,
         now: Timestamp,
     ) -> Bytes {
@@ -66,6 +68,8 @@ impl Order {
                 resource: &'a Resource<'a>,
                 accepted: &'a Requirements<'a>,
                 payload: &'a Signed,
+                #[serde(skip_serializing_if = "Option::is_none")]
+                extensions: Option<&'a RawValue>,
             },
         }
 
@@ -83,7 +87,13 @@ impl Order {
             },
             None => Request {
                 x402_version: 2,
-                payment_payload: Payload::V2 { x402_version: 2, resource, accepted: offer, payload: signed },
+                payment_payload: Payload::V2 {
+                    x402_version: 2,
+                    resource,
+                    accepted: offer,
+                    payload: signed,
+                    extensions,
+                },
                 payment_requirements: offer,
             },
         };

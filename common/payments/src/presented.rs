@@ -4,6 +4,7 @@ use std::borrow::Cow;
 use std::fmt;
 
 use serde::{Deserialize, Serialize};
+use serde_json::value::RawValue;
 use tollmesh_core::money::Amount;
 use tollmesh_core::payment::PaymentId;
 use tollmesh_core::time::Timestamp;
@@ -99,6 +100,8 @@ pub(crate) struct Envelope<'a> {
     network: Cow<'a, str>,
     #[serde(borrow)]
     payload: Payload<'a>,
+    #[serde(borrow)]
+    extensions: Option<&'a RawValue>,
 }
 
 #[derive(Clone)]
@@ -109,6 +112,7 @@ pub struct Presented {
     network: String,
     asset: Option<String>,
     pub(crate) signed: Signed,
+    pub(crate) echoes_bazaar: bool,
 }
 
 impl Presented {
@@ -125,7 +129,7 @@ impl Presented {
     }
 
     pub(crate) fn of(envelope: Envelope<'_>) -> Result<Self, String> {
-        let Envelope { x402_version: version, accepted, scheme, network, payload } = envelope;
+        let Envelope { x402_version: version, accepted, scheme, network, payload, extensions } = envelope;
         let terms = match (version, accepted) {
             (1, _) => Terms { scheme, network, ..Terms::default() },
             (2, Some(accepted)) => accepted,
@@ -143,6 +147,7 @@ impl Presented {
             scheme: terms.scheme.into_owned(),
             asset: terms.asset,
             signed,
+            echoes_bazaar: extensions.is_some_and(|extensions| extensions.get().contains("\"bazaar\"")),
         })
     }
 

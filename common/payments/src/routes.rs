@@ -21,9 +21,9 @@ use crate::book::{Table, keep_outcome_until};
 use crate::cashier::Cashier;
 use crate::network::{Family, network_id, v1_name};
 use crate::order::{FacilitatorRequest, Order};
-use crate::presented::Presented;
+use crate::presented::{Presented, Signed};
 use crate::rail::Rail;
-use crate::settler::{ALREADY_USED, Attempt, Listing, Unavailable, VerifyError, refused, unknown};
+use crate::settler::{ALREADY_USED, Attempt, EXPIRED, Listing, Unavailable, VerifyError, refused, unknown};
 use crate::wire::{SCHEME, clip};
 
 const BODY_BYTES_MAX: usize = 64 * 1024;
@@ -94,6 +94,15 @@ impl Cashier {
         let checked =
             presented.check_labels(network).and_then(|()| presented.signed.check(network, &pay_to, amount));
         let payer = checked.map_err(|reason| Rejection::of(reason, family))?;
+        if let (Signed::Solana(transfer), Some(Value::String(memo))) =
+            (&presented.signed, terms.extra().get("memo"))
+            && !transfer.has_memo(memo)
+        {
+            return Err(invalid(
+                "invalid_payload",
+                "the transaction's one memo must be extra.memo".to_owned(),
+            ));
+        }
         let agent = agent_of(rail).and_then(|(_, agent)| agent.as_str().map(str::to_owned));
         let (id, signed) = (presented.id(), presented.signed);
         Ok((
@@ -163,7 +172,18 @@ impl Rejection {
             Family::Evm if message == ALREADY_USED => "invalid_exact_evm_nonce_already_used",
             _ if message == ALREADY_USED => "duplicate_settlement",
             _ if message.starts_with("insufficient funds") => "insufficient_funds",
-            _ => "invalid_payment",
+            Family::Evm if message.starts_with(EXPIRED) => {
+                "invalid_exact_evm_payload_authorization_valid_before"
+            }
+            Family::Evm if message.contains("not yet valid") => {
+                "invalid_exact_evm_payload_authorization_valid_after"
+            }
+            Family::Evm if message.contains("signature") => "invalid_exact_evm_payload_signature",
+            Family::Evm if message.contains("recipient") => "invalid_exact_evm_payload_recipient_mismatch",
+            Family::Evm if message.contains("amount is") => {
+                "invalid_exact_evm_payload_authorization_value_mismatch"
+            }
+            _ => "invalid_payload",
         };
         Self { status: StatusCode::OK, code, message }
     }
@@ -180,14 +200,17 @@ fn agent_of(rail: &Rail) -> Option<(&'static str, Value)> {
 }
 
 async fn supported(State(cashier): State<Arc<Cashier>>) -> Json<Value> {
-    let mut kinds = Vec::new();
+    let (mut kinds, mut signers) = (Vec::new(), json!({}));
     for rail in cashier.rails_for_others() {
         let (id, extra) = (rail.network.id(), Value::from_iter(agent_of(rail)));
+        if let Some((_, agent)) = agent_of(rail) {
+            signers[id] = json!([agent]);
+        }
         for (version, network) in [(2, id)].into_iter().chain(v1_name(id).map(|name| (1, name))) {
             kinds.push(json!({"x402Version": version, "scheme": SCHEME, "network": network, "extra": extra}));
         }
     }
-    Json(json!({"kinds": kinds, "extensions": [], "signers": {}}))
+    Json(json!({"kinds": kinds, "extensions": [], "signers": signers}))
 }
 
 async fn verify(State(cashier): State<Arc<Cashier>>, body: Bytes) -> Answer {
@@ -208,32 +231,35 @@ async fn verify(State(cashier): State<Arc<Cashier>>, body: Bytes) -> Answer {
 }
 
 async fn settle(State(cashier): State<Arc<Cashier>>, body: Bytes) -> Answer {
+    // Echoed in the seller's own spelling, which differs between versions.
+    let request = serde_json::from_slice::<FacilitatorRequest<'_>>(&body);
+    let network =
+        request.map(|request| request.payment_requirements.network.into_owned()).unwrap_or_default();
+    let mut answer = json!({"success": false, "transaction": "", "network": network});
     let settled = async {
         let (rail, mut order) = cashier.read_order(&body)?;
+        answer["payer"] = order.payer.clone().into();
         match cashier.settle_for_seller(rail, &mut order).await.unwrap_or_else(unknown) {
-            Settlement::Landed { transaction } => Ok((transaction, order)),
+            Settlement::Landed { transaction } => {
+                (answer["success"], answer["transaction"]) = (true.into(), transaction.into());
+                answer["amount"] = order.amount.to_string().into();
+                Ok(())
+            }
             Settlement::Refused { reason } => Err(Rejection::of(reason, rail.network.family)),
             Settlement::NotAttempted { reason } => {
                 Err(Rejection::unavailable("unexpected_settle_error", reason))
             }
             Settlement::SaidUsed { reason } | Settlement::Unknown { reason } => {
+                // Sellers ask again only if this is not empty, so without a transaction it is the payment's id.
+                answer["transaction"] =
+                    rail.settler.open_transaction(&order).unwrap_or_else(|| order.id.0.to_string()).into();
                 Err(Rejection { status: StatusCode::OK, code: "settlement_pending", message: reason })
             }
         }
     };
-    // Echoed in the seller's own spelling, which differs between versions.
-    let request = serde_json::from_slice::<FacilitatorRequest<'_>>(&body);
-    let network =
-        request.map(|request| request.payment_requirements.network.into_owned()).unwrap_or_default();
-    match settled.await {
-        Ok((transaction, Order { payer, amount, .. })) => {
-            let amount = amount.to_string();
-            let paid = json!({"success": true, "transaction": transaction, "network": network, "payer": payer, "amount": amount});
-            (StatusCode::OK, Json(paid))
-        }
-        Err(Rejection { status, code, message }) => {
-            let failed = json!({"success": false, "errorReason": code, "errorMessage": message, "transaction": "", "network": network});
-            (status, Json(failed))
-        }
-    }
+    let Err(Rejection { status, code, message }) = settled.await else {
+        return (StatusCode::OK, Json(answer));
+    };
+    (answer["errorReason"], answer["errorMessage"]) = (code.into(), message.into());
+    (status, Json(answer))
 }

@@ -101,6 +101,11 @@ pub(crate) trait Settler: Send + Sync {
 
     /// May be dropped at any point, as a crash would; a later attempt then finds out what happened.
     async fn settle(&self, order: &Order, attempt: Attempt) -> Settlement;
+
+    /// The name of a transaction for this order that may be on its way.
+    fn open_transaction(&self, _: &Order) -> Option<String> {
+        None
+    }
 }
 
 /// Sends our own money. Each id is paid at most once, however often and whenever it is asked for.

@@ -2,6 +2,7 @@
 
 use std::net::{Ipv4Addr, Ipv6Addr};
 
+use serde_json::{Value, json};
 use tollmesh_core::guard::Guard;
 use tollmesh_core::link::{Algorithm, PublicKey};
 use tollmesh_core::request::{RequestError, Schemes, Target};
@@ -18,6 +19,28 @@ const LONG_TEXT_MAX: usize = 2048;
 const REGION_MAX: usize = 64;
 
 impl Form {
+    /// Of what [`Self::read`] reads.
+    pub fn schema() -> Value {
+        let text = |meaning: &str| json!({"type": "string", "description": meaning});
+        json!({
+            "type": "object",
+            "properties": {
+                "pubkey_pem": text("The node's public key"),
+                "alg": {"enum": ["ed25519", "secp256k1"]},
+                "ipv6": text("Its address; :: for none"),
+                "ipv4": text("Its address"),
+                "port": {"type": "integer", "minimum": 1, "maximum": u16::MAX},
+                "test_endpoint": text("The URL at which it is benchmarked"),
+                "contact": text("How its operator is reached"),
+                "region": text("Such as eu-west"),
+                "evm_address": text("Where it is paid"),
+                "solana_address": text("Where it is paid"),
+                "icp_address": text("Where it is paid"),
+            },
+            "required": REQUIRED,
+        })
+    }
+
     pub fn read(fields: &Fields) -> Result<Self, Failure> {
         fields.require(&REQUIRED)?;
         let text = |name, most| fields.text(name, most).map(Option::unwrap_or_default);

@@ -13,12 +13,12 @@ use std::time::{Duration, Instant};
 
 use axum::extract::{Request, State};
 use axum::response::{IntoResponse, Response};
-use http::HeaderMap;
-use serde_json::json;
+use http::{HeaderMap, Method};
 use tollmesh_core::money::Usd;
 use tollmesh_core::payment::PaymentId;
 use tollmesh_core::run::{self, Goods, Run};
 use tollmesh_core::time::Timestamp;
+use tollmesh_gateway::discovery::{Described, Operation};
 use tollmesh_gateway::engine::{Means, Money, Wish};
 use tollmesh_gateway::failure::Failure;
 use tollmesh_gateway::http::{Sale, secret_json};
@@ -30,11 +30,19 @@ use crate::Coordinator;
 use crate::fields::{BODY_BYTES_MAX, Fields};
 use crate::record::{Findings, Form, Record};
 use crate::refusal::Refusal;
-use crate::roster::Place;
+use crate::replies::{Joined, Standing};
+use crate::roster::{Place, join_price};
 
 const LOOK_AGAIN: Duration = Duration::from_millis(50);
 /// How long a repeat waits for the call that first brought its payment, and a join for its turn.
 const PATIENCE: Duration = Duration::from_secs(30);
+
+pub static JOIN: Described = Described::new(|| {
+    Operation::new::<Joined>(Method::POST, "/node/join", "A node's place in the network")
+        .costing(|_| [0, usize::MAX].map(|nodes| Price::Usd(Usd::dollars(join_price(nodes)))))
+        .body(Form::schema())
+        .failing(&[403, 409])
+});
 
 pub async fn route(
     State(coordinator): State<Arc<Coordinator>>,
@@ -61,8 +69,7 @@ pub async fn route(
 }
 
 fn charge(dollars: u32, resource: &str) -> Charge<'_> {
-    let description = "A node's place in the network";
-    Charge { price: Price::Usd(Usd::dollars(dollars)), resource, description, without_icp: true }
+    Charge { without_icp: true, ..JOIN.charge(Price::Usd(Usd::dollars(dollars)), resource) }
 }
 
 fn is_join(run: &Run) -> bool {
@@ -248,18 +255,15 @@ impl Coordinator {
             format!("Send heartbeat every {every} to /node/heartbeat/{id}"),
             format!("Monitor status at /node/status/{id}"),
         ];
-        secret_json(&json!({
-            "success": true,
-            "node_id": id.to_string(),
-            "domain": self.fleet.domain(id),
-            "ipv6": form.ipv6,
-            "ipv4": form.ipv4,
-            "port": form.port,
-            "status": "active",
-            "benchmark_score": findings.score,
-            "price_paid": record.price_usd,
-            "processing_time_ms": began.elapsed().as_millis() as u64,
-            "next_steps": steps.into_iter().chain(unanswered).collect::<Vec<_>>(),
-        }))
+        secret_json(&Joined {
+            success: true,
+            node_id: id.to_string(),
+            domain: self.fleet.domain(id),
+            status: "active",
+            standing: Standing::of(record),
+            price_paid: record.price_usd,
+            processing_time_ms: began.elapsed().as_millis() as u64,
+            next_steps: steps.into_iter().chain(unanswered).collect(),
+        })
     }
 }

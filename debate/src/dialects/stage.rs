@@ -118,9 +118,17 @@ impl<V: Voice> Show<V> {
                 std::future::pending::<()>().await;
             }
         };
+        let cancelled = async {
+            let refusal = ticket.cancelled().await;
+            // Nor must revoking its key.
+            if !matches!(refusal, Refusal::Unavailable(_)) && teller.story.lock().stop.is_some() {
+                std::future::pending::<()>().await;
+            }
+            refusal
+        };
         let trouble = tokio::select! {
             outcome = debating => outcome.err().map(Trouble::Failed),
-            refusal = ticket.cancelled() => Some(Trouble::Refused(refusal)),
+            refusal = cancelled => Some(Trouble::Refused(refusal)),
             () = abandoned => Some(Trouble::Abandoned),
         };
 

@@ -8,7 +8,7 @@ mod floor;
 mod formats;
 pub mod plan;
 mod prompts;
-mod reading;
+pub mod reading;
 mod rules;
 pub mod settings;
 mod shapes;

@@ -46,5 +46,6 @@ pub fn read(event: &Value) -> Piece {
         // The opening event's count is only of what has been written so far.
         completion_tokens: count(&usage["output_tokens"]).filter(|_| !is_opening),
         is_finished: event["type"] == "message_stop" || event["type"] == "message",
+        is_declined: event["delta"]["stop_reason"] == "refusal" || event["stop_reason"] == "refusal",
     }
 }

@@ -1,5 +1,8 @@
 //! One call to a model: streamed, tried again where that can help, and bounded in time and bytes.
 
+#[cfg(fuzzing)]
+pub mod fuzzing;
+
 use std::time::{Duration, SystemTime};
 
 use bytes::Bytes;
@@ -72,6 +75,7 @@ pub struct Piece {
     pub prompt_tokens: Option<u64>,
     pub completion_tokens: Option<u64>,
     pub is_finished: bool,
+    pub is_declined: bool,
 }
 
 pub fn count(tokens: &Value) -> Option<u64> {
@@ -85,6 +89,7 @@ struct Progress {
     prompt_tokens: Option<u64>,
     completion_tokens: Option<u64>,
     is_finished: bool,
+    is_declined: bool,
 }
 
 impl Call<'_> {
@@ -104,6 +109,7 @@ impl Call<'_> {
             None => Bill::Nothing,
         };
         let text = outcome.and_then(|()| match progress.text.trim() {
+            _ if progress.is_declined => Err(Fault::Declined),
             "" => Err(Fault::Empty),
             _ => Ok(progress.text),
         });
@@ -197,6 +203,7 @@ impl Call<'_> {
         so_far.prompt_tokens = piece.prompt_tokens.or(so_far.prompt_tokens);
         so_far.completion_tokens = piece.completion_tokens.or(so_far.completion_tokens);
         so_far.is_finished |= piece.is_finished;
+        so_far.is_declined |= piece.is_declined;
         if so_far.text.len() + piece.text.len() > self.limit(TEXT_BYTES_PER_TOKEN) {
             return Err(Fault::Endless);
         }

@@ -24,6 +24,8 @@ pub enum Fault {
     Reported,
     #[error("the provider's answer cannot be understood")]
     Rubbish,
+    #[error("the model, or its provider's filter, declined to answer")]
+    Declined,
     #[error("the model wrote nothing")]
     Empty,
     #[error("the provider's answer broke off")]
@@ -53,7 +55,10 @@ pub fn error_in(body: &Value) -> Option<&Value> {
 /// What a refusal means, and after what pause the same request may succeed.
 pub fn weigh(status: u16, headers: &HeaderMap, body: &Value, now: SystemTime) -> (Fault, Option<Duration>) {
     let error = error_in(body).unwrap_or(&Value::Null);
-    if [&error["type"], &error["code"]].iter().any(|name| *name == "insufficient_quota") {
+    // Anthropic says so only in words, under a 400.
+    let says_unfunded =
+        error["message"].as_str().is_some_and(|words| words.contains("credit balance is too low"));
+    if says_unfunded || [&error["type"], &error["code"]].iter().any(|name| *name == "insufficient_quota") {
         return (Fault::Unfunded, None);
     }
     let details = || error["details"].as_array().into_iter().flatten();

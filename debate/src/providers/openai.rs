@@ -50,5 +50,9 @@ pub fn read(chunk: &Value) -> Result<Piece, Fault> {
         prompt_tokens,
         completion_tokens: count(&usage["completion_tokens"]).max(by_total),
         is_finished: choice["finish_reason"].is_string(),
+        is_declined: choice["finish_reason"] == "content_filter"
+            || ["delta", "message"]
+                .iter()
+                .any(|part| choice[part]["refusal"].as_str().is_some_and(|why| !why.is_empty())),
     })
 }

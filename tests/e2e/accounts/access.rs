@@ -122,3 +122,17 @@ async fn revoking_a_key_ends_its_debate_for_free() {
     assert_eq!(member.get("/v1/user/history").await["debates"][0]["status"], "aborted");
     assert_eq!(member.get("/v1/user/credits").await["balance_usd"], 5.0);
 }
+
+#[tokio::test]
+async fn revoking_a_key_once_the_verdict_has_begun_does_not_make_it_free() {
+    let hall = Hall::start().await;
+    let member = hall.funded("5").await;
+    let key = new_key(&member, "/v1/user/api-keys").await;
+    hall.provider.on("synthesis", Say::After(std::time::Duration::from_secs(3), Say::Usual.into()));
+    let debate = hall.member(text(&key["key"])).debate("Q").open().await;
+    eventually("the verdict is asked for", async || !hall.provider.asks_for("synthesis").is_empty()).await;
+    member.call(&format!("DELETE /v1/user/api-keys/{}", text(&key["id"])), NOTHING).await.assert_status(204);
+
+    assert!(debate.rest().await.0.contains(VERDICT));
+    assert!(member.get("/v1/user/credits").await["balance_usd"].as_f64().unwrap() < 5.0);
+}

@@ -193,7 +193,17 @@ async fn a_nonce_spent_on_someone_else_is_not_counted_as_paid() {
 
 #[tokio::test]
 async fn a_payment_that_a_stranger_submitted_long_ago_counts_as_paid() {
+    is_found_long_after(impatient_shop(&[]).await).await;
+}
+
+#[tokio::test]
+async fn a_payment_is_found_through_a_node_that_shows_few_blocks_of_logs_at_once() {
     let shop = impatient_shop(&[]).await;
+    shop.chain.relay.narrow_logs();
+    is_found_long_after(shop).await;
+}
+
+async fn is_found_long_after(shop: Shop) {
     let payment = shop.payment().await;
     shop.chain.relay.set(Fault::DropSends);
     shop.order(1).paying(&payment).await.assert_error(503, "settlement_pending");

@@ -238,3 +238,50 @@ async fn a_facilitator_gets_its_static_headers_and_a_token_for_each_route() {
         }
     }
 }
+
+/// A seller's request for `/verify` or `/settle`, with a payment by the published client.
+async fn sellers_request(Shop { gateway, chain, .. }: &Shop) -> Value {
+    let mut challenge = gateway.challenge().await;
+    challenge["accepts"][0]["payTo"] = chain.text("/payee").into();
+    let payment = chain.sign(&challenge, json!({})).await.0;
+    json!({"x402Version": 2, "paymentRequirements": payment["accepted"], "paymentPayload": payment})
+}
+
+#[tokio::test]
+async fn our_pending_settlement_names_its_transaction_so_that_a_seller_asks_again() {
+    let chain = Chain::start(Family::Evm).await;
+    let payees = [chain.text("/payee").to_owned()];
+    let shop = Shop::on(chain, |config| {
+        let config = config
+            .set("payments.facilitate_for", payees)
+            .set("payments.evm.pay_to", Payer::random().address());
+        config.set("payments.settle_timeout", "1s")
+    })
+    .await;
+    let settle = shop.gateway.post("/settle", sellers_request(&shop).await.to_string());
+    shop.chain.relay.set(Fault::DropSends);
+    eventually("it is sent", async || {
+        settle.send().await.json()["success"] == false && shop.chain.relay.sends() > 0
+    })
+    .await;
+    let pending = settle.send().await.json();
+    assert_eq!(pending["errorReason"], "settlement_pending");
+    assert!(
+        pending["transaction"].as_str().unwrap().starts_with("0x") && pending["payer"].is_string(),
+        "{pending}"
+    );
+}
+
+#[tokio::test]
+async fn our_routes_name_a_fault_as_the_specification_does() {
+    for (family, name, value, code) in [
+        (Family::Evm, "amount", json!("2000"), "invalid_exact_evm_payload_authorization_value_mismatch"),
+        (Family::Solana, "extra", json!({"memo": "invoice 7"}), "invalid_payload"),
+    ] {
+        let shop = facilitating_shop(family).await;
+        let mut request = sellers_request(&shop).await;
+        assert_eq!(shop.gateway.post("/verify", request.to_string()).await.json()["isValid"], true);
+        request["paymentRequirements"][name] = value;
+        assert_eq!(shop.gateway.post("/verify", request.to_string()).await.json()["invalidReason"], code);
+    }
+}

@@ -32,8 +32,13 @@ async fn two_payments_a_millisecond_apart_are_two_debits_though_an_answer_is_los
 #[tokio::test]
 async fn a_duplicate_is_read_as_success_when_asking_again() {
     let shop = Shop::start(Family::Icp).await;
-    let charge =
-        Charge { price: Price::Request, resource: "http://127.0.0.1/", description: "", without_icp: false };
+    let charge = Charge {
+        price: Price::Request,
+        resource: "http://127.0.0.1/",
+        description: "",
+        extensions: None,
+        without_icp: false,
+    };
     let config = shop.chain.config();
     let cashier = open_cashier(&config, &Records::in_memory()).await;
     let presented = cashier.decode(shop.payment().await.encoded().as_bytes()).unwrap();

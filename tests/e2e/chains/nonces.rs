@@ -21,7 +21,13 @@ const DEAR: u64 = 5000;
 async fn twins(cashier: &Cashier, sign: impl AsyncFn(&Value) -> tollmesh_tests::Payment) -> [Payment; 2] {
     let verified = async |micros| {
         let price = Price::Usd(Usd::micros(micros));
-        let charge = Charge { price, resource: "http://127.0.0.1/", description: "", without_icp: false };
+        let charge = Charge {
+            price,
+            resource: "http://127.0.0.1/",
+            description: "",
+            extensions: None,
+            without_icp: false,
+        };
         let header = cashier.challenge(&charge, None).await.unwrap().header;
         let challenge = serde_json::from_slice(&BASE64_STANDARD.decode(header).unwrap()).unwrap();
         let presented = cashier.decode(sign(&challenge).await.encoded().as_bytes()).unwrap();

@@ -166,3 +166,20 @@ async fn a_solana_payout_pays_no_rent_and_waits_for_its_recipients_token_account
     assert!(matches!(bank.pay(&cashier, 1, AMOUNT).await, Settlement::Landed { .. }));
     bank.assert_paid(1).await;
 }
+
+#[tokio::test]
+async fn an_evm_payout_that_another_key_began_is_seen_through_and_never_signed_anew() {
+    let (bank, cashier) = Bank::on(Chain::start(Family::Evm).await).await;
+    let chain = &bank.chain;
+    chain.relay.set(Fault::HoldSends);
+    tokio::select! {
+        _ = bank.pay(&cashier, 1, AMOUNT) => {}
+        () = chain.relay.until_sends(1) => {}
+    }
+    drop(cashier);
+    chain.relay.set(Fault::None);
+    let config = bank.config.clone().set(&chain.key("payout_key_file"), chain.key_file("payer0"));
+    let outcome = bank.pay(&open_cashier(&config, &bank.records).await, 1, AMOUNT).await;
+    assert!(matches!(outcome, Settlement::Landed { .. }), "{outcome:?}");
+    bank.assert_paid(1).await;
+}

@@ -38,6 +38,7 @@ pub enum Fault {
 struct Log {
     fault: Fault,
     sends: usize,
+    has_narrow_logs: bool,
     /// Of the latest request for each path.
     headers: Vec<(String, HeaderMap)>,
 }
@@ -70,6 +71,11 @@ impl Relay {
         self.shared.log.lock().fault = fault;
     }
 
+    /// From now on `eth_getLogs` covers at most five blocks, as on a free plan.
+    pub fn narrow_logs(&self) {
+        self.shared.log.lock().has_narrow_logs = true;
+    }
+
     /// How many sends have been held, dropped, or passed on and answered by the far side.
     pub fn sends(&self) -> usize {
         self.shared.log.lock().sends
@@ -100,6 +106,14 @@ async fn relay(
         || headers.get("authorization").is_some_and(|value| value.as_bytes().starts_with(b"Bearer tm_"))
         || ["/call", "/settle"].iter().any(|end| uri.path().ends_with(end))
         || ["\"eth_sendRawTransaction\"", "\"sendTransaction\""].iter().any(|method| text.contains(method));
+    if shared.log.lock().has_narrow_logs && text.contains("\"eth_getLogs\"") {
+        let filter = &text.parse::<serde_json::Value>().unwrap()["params"][0];
+        let block = |name| u64::from_str_radix(&filter[name].as_str().unwrap()[2..], 16).unwrap();
+        if block("toBlock") - block("fromBlock") >= 5 {
+            return r#"{"jsonrpc":"2.0","id":1,"error":{"code":-32600,"message":"too many blocks"}}"#
+                .into_response();
+        }
+    }
     let fault = {
         let mut log = shared.log.lock();
         log.headers.retain(|(path, _)| path != uri.path());

@@ -121,8 +121,13 @@ async fn a_payer_whose_transaction_failed_on_chain_is_refused_and_others_are_not
 async fn a_blockhash_that_expires_between_verifying_and_settling_is_a_refusal_with_its_reason() {
     let chain = Chain::start(Family::Solana).await;
     let cashier = open_cashier(&chain.config(), &Records::in_memory()).await;
-    let charge =
-        Charge { price: Price::Request, resource: "http://127.0.0.1/", description: "", without_icp: true };
+    let charge = Charge {
+        price: Price::Request,
+        resource: "http://127.0.0.1/",
+        description: "",
+        extensions: None,
+        without_icp: true,
+    };
     let header = cashier.challenge(&charge, None).await.unwrap().header;
     let challenge =
         serde_json::from_slice(&base64::Engine::decode(&base64::prelude::BASE64_STANDARD, header).unwrap());

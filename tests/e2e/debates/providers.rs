@@ -30,12 +30,17 @@ async fn each_provider_is_asked_in_its_own_way() {
 async fn a_providers_fault_becomes_the_dialects_error_and_shows_no_key() {
     let mut hall = Hall::with(|config, _| config.set("debates.silence_timeout", "300ms")).await;
     let leak = json!({"error": {"message": format!("bad key {PROVIDER_KEY}")}}).to_string();
+    let unfunded =
+        json!({"error": {"type": "invalid_request_error", "message": "Your credit balance is too low"}});
+    let filtered = json!({"choices": [{"delta": {"content": "Half an"}, "finish_reason": "content_filter"}]});
     for (say, words) in [
         (Say::Raw(401, "application/json", leak.clone()), "did not accept the API key"),
         (Say::Raw(402, "application/json", leak.clone()), "no credit left"),
         (Say::Raw(200, SSE, format!("data: {leak}\n\n")), "reported an error"),
         (Say::Raw(200, "text/html", "<html>".into()), "cannot be understood"),
         (Say::Raw(200, SSE, "data: {\"choices\":[{\"delta\":{\"content\":\"a\"}}]}\n\n".into()), "broke off"),
+        (Say::Raw(400, "application/json", unfunded.to_string()), "no credit left"),
+        (Say::Raw(200, SSE, format!("data: {filtered}\n\n")), "declined to answer"),
         (Say::Text(" ".into()), "wrote nothing"),
         (Say::Endless, "ran past its limit"),
         (Say::Silent, "took too long"),

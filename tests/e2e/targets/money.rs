@@ -95,3 +95,81 @@ async fn a_new_base_url_repeats_no_write() {
     assert_eq!(world.gateway.post("/t/shop/live", "{}").await.assert_status(200).body, first.body);
     assert_eq!(moved.calls(), 0);
 }
+
+#[tokio::test]
+async fn a_new_price_repeats_no_write_and_overstates_no_payment() {
+    let mut world = shop().await;
+    let first = world.gateway.post("/t/shop/live", "{}").buy().await;
+    let closed = Port::reserve();
+    let upstream = world.upstream.url("");
+    let priced = |config: Config, price: f64, url: String| {
+        let routes = json!([{"method": "POST", "path": "/live", "price": price}]);
+        config.set("targets.shop.base_url", url).set_tables("targets.shop.routes", routes)
+    };
+    world.restart_with(|config| priced(config, 0.01, closed.url())).await;
+    world.gateway.post("/t/shop/live", "[]").buy().await.assert_error(502, "upstream_unreachable");
+
+    world.restart_with(|config| priced(config, 0.03, upstream)).await;
+    assert_eq!(world.gateway.post("/t/shop/live", "{}").await.assert_status(200).body, first.body);
+    world.gateway.post("/t/shop/live", "[]").await.assert_status(200);
+    assert_eq!(world.upstream.last().header("x-tollmesh-paid-usd"), Some("0.01"));
+    world.assert_calls_and_charges(2, 2);
+}
+
+#[tokio::test]
+async fn an_idempotent_request_that_may_have_arrived_is_neither_credited_by_a_401_nor_replaced() {
+    let (world, payer) = (shop().await, Payer::random());
+    let call = |body| {
+        world
+            .gateway
+            .post("/t/shop/top-up?usd=1", body)
+            .header("x-api-key", "me")
+            .header("x-idempotency-key", "k")
+    };
+    world.upstream.answer("/top-up", 500, &[], "down");
+    paid_by(&call("[1]"), &payer).await.await.assert_error(503, "answer_pending");
+    world.upstream.answer("/top-up", 401, &[], "who?");
+    world.upstream.until_called(world.upstream.calls() + 2).await;
+    world.upstream.answer("/top-up", 200, &[], "done");
+
+    assert_eq!(call("[2]").persist().await.assert_status(200).text(), "done");
+    assert!(world.upstream.log().iter().all(|seen| seen.body == "[1]"));
+    assert_eq!(world.gateway.credit(&payer.address()).await, 0);
+}
+
+#[tokio::test]
+async fn an_idempotent_request_is_delivered_though_its_upstream_was_down_until_its_caller_left() {
+    let (mut world, closed, later) = (shop().await, Port::reserve(), Upstream::start().await);
+    world.restart_with(|config| selling(config, &later).set("targets.shop.base_url", closed.url())).await;
+    world.gateway.post("/t/shop/top-up?usd=1", "[1]").buy().await.assert_error(503, "answer_pending");
+    world.restart_with(|config| selling(config, &later)).await;
+    later.until_called(1).await;
+    assert_eq!(later.last().body, "[1]");
+}
+
+#[tokio::test]
+async fn the_operator_sees_an_unanswered_request_whatever_paid_and_can_end_it_either_way() {
+    let world = shop().await;
+    let key = world.gateway.post("/balance?usd=5", "").buy().await.json()["key"].take();
+    let bearer = format!("Bearer {}", key.as_str().unwrap());
+    let payments = async |words: &[&str]| {
+        let mut command = std::process::Command::new(binary("tollmesh-node"));
+        run(command.arg("payments").arg("--data-dir").arg(world.gateway.data_dir()).args(words)).await
+    };
+    world.upstream.answer("/top-up", 500, &[], "down");
+    for (body, verdict, status) in [("[1]", "--credited", 410), ("[2]", "--served", 502)] {
+        let call = world.gateway.post("/t/shop/top-up?usd=1", body).header("idempotency-key", body);
+        call.header("authorization", &bearer).await.assert_error(503, "answer_pending");
+        let listed = payments(&["unanswered"]).await.stdout;
+        let row: Vec<_> = listed.lines().nth(1).unwrap().split_whitespace().collect();
+        assert_eq!(
+            (Some(row[1]), row[2], row[4]),
+            (world.upstream.last().header("x-tollmesh-run"), "balance", "1")
+        );
+
+        assert!(payments(&["give-up", row[0], verdict]).await.status.success());
+        call.persist().await.assert_status(status);
+        payments(&["give-up", row[0], verdict]).await.assert_failed_with(&["not unanswered"]);
+    }
+    assert_eq!(world.gateway.get("/balance").header("authorization", &bearer).await.json()["balance_usd"], 4);
+}

@@ -9,7 +9,8 @@ use bytes::Bytes;
 use encoding_rs::{Encoding, UTF_8};
 use serde_json::{Value, json};
 
-use super::{Answer, Headers, Outcome, Reply};
+use super::select::Pieces;
+use super::{Answer, Headers, Outcome, Reply, Selection};
 use crate::json;
 use crate::node::served_by;
 use crate::request::RequestKey;
@@ -24,18 +25,30 @@ pub struct Meta {
 }
 
 impl Reply {
-    /// In two parts, the first of which is shared with the default form.
-    pub fn verbose(&self, meta: &Meta) -> [Bytes; 2] {
-        let Outcome::Answered { answer, node } = &self.recorded.outcome else { return Default::default() };
-        let meta = json!({
-            "cached": meta.cached,
-            "dedupe_key": meta.key.to_string(),
-            "processing_ms": meta.took.as_millis() as u64,
-            "timestamp": meta.now.to_string(),
-            "served_by": served_by(*node),
-        });
-        let tail = format!(r#","headers":{},"meta":{meta}}}"#, answer.headers.to_json());
-        [self.envelope.slice(..self.envelope.len() - 1), tail.into()]
+    /// The default form, cut down to a `selection`, and verbose with `meta`. Long pieces are shared with it.
+    pub fn written(&self, selection: Option<&Selection>, meta: Option<&Meta>) -> Vec<Bytes> {
+        let Outcome::Answered { answer, node } = &self.recorded.outcome else { return Vec::new() };
+        let mut out = Pieces::default();
+        match selection.filter(|selection| !selection.is_whole()) {
+            None => out.share(self.envelope.slice(..self.envelope.len() - 1)),
+            Some(selection) => {
+                let opening = opening(answer, 0);
+                out.copy(&opening);
+                selection.write(&self.envelope, opening.len(), &mut out);
+            }
+        }
+        if let Some(meta) = meta {
+            let meta = json!({
+                "cached": meta.cached,
+                "dedupe_key": meta.key.to_string(),
+                "processing_ms": meta.took.as_millis() as u64,
+                "timestamp": meta.now.to_string(),
+                "served_by": served_by(*node),
+            });
+            out.copy(format!(r#","headers":{},"meta":{meta}"#, answer.headers.to_json()).as_bytes());
+        }
+        out.copy(b"}");
+        out.finish()
     }
 }
 
@@ -90,15 +103,20 @@ fn is_readable(text: &str) -> bool {
         <= text.len() / 8
 }
 
-/// The default form, and where in it the body stands if it stands there unchanged.
-pub(super) fn plain(answer: &Answer) -> (Bytes, Option<usize>) {
-    let mut out = Vec::with_capacity(answer.body.len() + answer.status_text().len() + 38);
+/// All that comes before `data`'s value, with room for `more` bytes.
+fn opening(answer: &Answer, more: usize) -> Vec<u8> {
+    let mut out = Vec::with_capacity(more + answer.status_text().len() + 38);
     out.extend_from_slice(br#"{"status":"#);
     serde_json::to_writer(&mut out, &answer.status).expect("a number can be written to memory");
     out.extend_from_slice(br#","statusText":"#);
     json::push_string(&mut out, answer.status_text());
     out.extend_from_slice(br#","data":"#);
+    out
+}
 
+/// The default form, and where in it the body stands if it stands there unchanged.
+pub(super) fn plain(answer: &Answer) -> (Bytes, Option<usize>) {
+    let mut out = opening(answer, answer.body.len());
     let content_type = answer.content_type();
     let may_be_json =
         |text: &str| is_json_type(&content_type) || text.trim_ascii_start().starts_with(['{', '[']);

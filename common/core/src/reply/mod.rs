@@ -2,6 +2,7 @@
 
 mod envelope;
 mod life;
+mod select;
 
 use bytes::Bytes;
 use http::{HeaderMap, StatusCode};
@@ -10,6 +11,7 @@ use serde::{Deserialize, Serialize};
 pub use self::envelope::Meta;
 pub(crate) use self::envelope::is_json_type;
 pub use self::life::{Life, shelve};
+pub use self::select::{POINTER_BYTES_MAX, POINTERS_MAX, Selection};
 use crate::digest::Digest;
 use crate::node::NodeId;
 use crate::request::headers::is_hop_by_hop;

@@ -83,9 +83,9 @@ impl ProxyRequest {
         wanted.safe = route.safe;
         wanted.service = if route.idempotent { Service::Resent } else { Service::Target };
         wanted.ttl = controls.ttl()?.map_or(route.ttl, |ttl| ttl.min(route.ttl));
-        // With the route's terms in the key, a run that was sold on other terms is never taken up.
+        // A run of another kind is never taken up. The price is left out, so that a new one repeats no write.
         let mut hasher = Hasher::new("target request");
-        hasher.part(&listing.name).part(booking.price.to_string()).part(wanted.key.0.0);
+        hasher.part(&listing.name).part(wanted.key.0.0);
         wanted.key = RequestKey(hasher.count(route.safe.into()).count(route.idempotent.into()).finish());
         request.job.outbound.target = target;
         request.job.booking = Some(Box::new(booking));

@@ -54,6 +54,7 @@ impl ProxyRequest {
         let target = super::booked::target_of(&booking, kept.query).ok()?;
         let outbound = Outbound { method, target, headers, body: row.slice_ref(kept.body) };
         let wanted = Wanted {
+            selection: None,
             key: order.key,
             safe: order.safe,
             service: order.service,

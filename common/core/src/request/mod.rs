@@ -11,6 +11,7 @@ mod target;
 #[cfg(test)]
 mod tests;
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -21,6 +22,7 @@ pub use self::key::{Idempotency, RequestKey};
 pub use self::parse::{Fields, refuse_misspelling};
 pub use self::steering::{Steering, Trust};
 pub use self::target::{Origin, Schemes, Target};
+use crate::reply::Selection;
 use crate::run::Service;
 use crate::targets::Booking;
 
@@ -64,7 +66,7 @@ pub enum Form {
     Raw,
 }
 
-/// All that decides which stored reply a caller may have.
+/// All that decides which stored reply a caller may have, and how it is written.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Wanted {
     pub key: RequestKey,
@@ -74,6 +76,7 @@ pub struct Wanted {
     /// The oldest reply that this caller accepts, and how long one that it pays for is kept.
     pub ttl: Duration,
     pub form: Form,
+    pub selection: Option<Arc<Selection>>,
 }
 
 /// A `POST /proxy`, or a call to a target.

@@ -1,6 +1,7 @@
 //! From a JSON body to a request, or to an error that names the field.
 
 use std::borrow::Cow;
+use std::sync::Arc;
 
 use base64::Engine;
 use base64::alphabet::{STANDARD, URL_SAFE};
@@ -14,16 +15,20 @@ use super::booked::Asked;
 use super::controls::Controls;
 use super::key::{self, Idempotency, RequestKey};
 use super::{
-    Job, Outbound, ProxyRequest, RequestError, Schemes, TTL_DEFAULT, Target, Wanted, headers, invalid, quoted,
+    Form, Job, Outbound, ProxyRequest, RequestError, Schemes, TTL_DEFAULT, Target, Wanted, headers, invalid,
+    quoted,
 };
 use crate::guard::Guard;
 use crate::json::{self, Members};
+use crate::reply::Selection;
 use crate::run::Service;
 use crate::targets::Catalog;
 
 /// Upstreams refuse far less.
 const HEADER_BYTES_MAX: usize = 64 * 1024;
 const METHOD_BYTES_MAX: usize = 32;
+
+const FIELDS: [&str; 6] = ["target_url", "method", "headers", "body", "body_encoding", "select"];
 
 type Headers = Vec<(HeaderName, HeaderValue)>;
 
@@ -36,16 +41,24 @@ impl ProxyRequest {
         catalog: &Catalog,
     ) -> Result<Self, RequestError> {
         let fields = Fields::parse(body, json_depth)?;
+        fields.refuse_misspellings(&FIELDS)?;
         let Parts { outbound, controls, json_body } = fields.parts("target_url", guard, catalog)?;
         let controls = Controls::gather(http, &controls);
-        if catalog.has_origin(&outbound.target.origin) {
+        let selection = fields.get("select")?.map(Selection::parse).transpose()?.map(Arc::new);
+        if selection.is_some() && controls.form() == Form::Stream {
+            return Err(invalid("select cannot go with x-stream, which asks for the upstream's own bytes"));
+        }
+        let mut request = if catalog.has_origin(&outbound.target.origin) {
             let booking = catalog.by_url(&outbound)?;
             let Outbound { target, headers, body, .. } = outbound;
             let asked = Asked { query: target.path.query(), headers, body };
-            return Self::booked(booking, asked, &controls, json_depth);
-        }
-        let job = Job { outbound, steering: controls.steering()?, booking: None };
-        Self::keyed(job, &controls, json_body.map(json::canonical))
+            Self::booked(booking, asked, &controls, json_depth)?
+        } else {
+            let job = Job { outbound, steering: controls.steering()?, booking: None };
+            Self::keyed(job, &controls, json_body.map(json::canonical))?
+        };
+        request.wanted.selection = selection;
+        Ok(request)
     }
 
     /// `canonical` stands for a JSON body.
@@ -73,6 +86,7 @@ impl ProxyRequest {
             idempotency,
             ttl: controls.ttl()?.unwrap_or(TTL_DEFAULT),
             form: controls.form(),
+            selection: None,
         };
         Ok(Self { job, wanted, has_identity })
     }
@@ -132,6 +146,7 @@ impl<'a> Fields<'a> {
 
     /// The request that these fields describe, with its URL in `url_field`. It is never a target's.
     pub fn job(&self, url_field: &str, guard: Guard) -> Result<Job, RequestError> {
+        self.refuse_misspellings(&[url_field, "method", "headers", "body", "body_encoding"])?;
         let Parts { outbound, controls, .. } = self.parts(url_field, guard, &Catalog::default())?;
         Ok(Job {
             outbound,
@@ -141,7 +156,6 @@ impl<'a> Fields<'a> {
     }
 
     fn parts(&self, url_field: &str, guard: Guard, catalog: &Catalog) -> Result<Parts<'a>, RequestError> {
-        self.refuse_misspellings(&[url_field, "method", "headers", "body", "body_encoding"])?;
         let url = self.text(url_field)?.ok_or_else(|| invalid(format!("{url_field} is required")))?;
         let (target, user_info) = Target::parse_exempting(url_field, &url, Schemes::Http, guard, |origin| {
             catalog.has_origin(origin)

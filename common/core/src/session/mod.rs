@@ -11,7 +11,7 @@ mod tests;
 pub use self::config::SessionsConfig;
 pub use self::meter::{Limit, Meter};
 pub use self::reader::{Reader, Stop};
-pub use self::terms::{Model, Rates, Terms};
+pub use self::terms::{MEGABYTES_MAX, MINUTES_MAX, Model, Rates, Terms};
 
 /// Bytes in what is sold as a megabyte.
 pub const MEGABYTE: u64 = 1 << 20;

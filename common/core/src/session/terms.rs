@@ -13,8 +13,8 @@ const PLACES: u32 = 9;
 const ONE: u64 = 10u64.pow(PLACES);
 /// Enough for all the digits that a program prints of `1 / 60`.
 const PLACES_READ: u32 = 30;
-const MINUTES_MAX: u64 = 1440;
-const MEGABYTES_MAX: u64 = 10_240;
+pub const MINUTES_MAX: u64 = 1440;
+pub const MEGABYTES_MAX: u64 = 10_240;
 const FAIR_MEGABYTES_A_MINUTE: u64 = 10;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -57,6 +57,13 @@ pub struct Terms {
 }
 
 impl Terms {
+    /// The most that each model bills.
+    pub const LARGEST: [Self; 3] = {
+        let hybrid =
+            Self { model: Model::Hybrid, minutes: MINUTES_MAX * ONE, megabytes: MEGABYTES_MAX * ONE };
+        [hybrid, Self { model: Model::Time, ..hybrid }, Self { model: Model::Data, ..hybrid }]
+    };
+
     /// From the parameters of `GET /ws`. One that the model does not bill is not looked at.
     pub fn parse(
         model: Option<&str>,

@@ -5,17 +5,18 @@ mod price;
 #[cfg(test)]
 mod tests;
 
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use http::{HeaderName, HeaderValue, Method};
 use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
+use serde_json::Value;
+use serde_json::value::RawValue;
 
 pub use self::path::Pattern;
 pub(crate) use self::path::normalise;
 pub use self::price::Pricing;
 pub(crate) use self::price::names;
-use crate::digest::Digest;
 use crate::money::Usd;
 use crate::request::{Origin, Outbound, RequestError};
 
@@ -55,6 +56,17 @@ pub struct Route {
     pub idempotent: bool,
     /// Why it cannot be served, if that is known in advance.
     pub closed: Option<String>,
+    pub about: About,
+}
+
+/// What directories and agents are told of a route.
+#[derive(Default)]
+pub struct About {
+    pub description: Option<String>,
+    /// A JSON Schema of its body, or of its query if its method has none.
+    pub input: Option<Value>,
+    /// Of its challenge, once one was made.
+    pub extensions: OnceLock<Box<RawValue>>,
 }
 
 /// The route that a request is for, and its price.
@@ -106,10 +118,9 @@ impl Booking {
     }
 
     /// `outbound` as its upstream gets it. Nothing else adds the credential, so no key, node or log has it.
-    pub fn authorise(&self, outbound: &Outbound, run: Digest) -> Outbound {
+    pub fn authorise(&self, outbound: &Outbound, run: String) -> Outbound {
         let mut outbound = outbound.clone();
-        let ours =
-            [("x-tollmesh-paid-usd", self.price.to_string()), ("x-tollmesh-run", hex::encode(&run.0[..16]))];
+        let ours = [("x-tollmesh-paid-usd", self.price.to_string()), ("x-tollmesh-run", run)];
         outbound.headers.extend(ours.map(|(name, value)| {
             (HeaderName::from_static(name), value.try_into().expect("digits fit a header"))
         }));

@@ -67,6 +67,15 @@ impl Pattern {
         Some(base).filter(|base| !base.parameters().any(|is_parameter| is_parameter))
     }
 
+    /// As OpenAPI writes it: `/orders/{id}`.
+    pub fn template(&self) -> String {
+        let part = |segment: &Segment| match segment {
+            Segment::Literal(word) => format!("/{word}"),
+            Segment::Parameter(name) => format!("/{{{name}}}"),
+        };
+        self.0.iter().map(part).collect()
+    }
+
     fn parameters(&self) -> impl Iterator<Item = bool> {
         self.0.iter().map(|segment| matches!(segment, Segment::Parameter(_)))
     }

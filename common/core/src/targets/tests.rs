@@ -12,6 +12,7 @@ const CENT: Usd = Usd::micros(10_000);
 
 fn catalog() -> Catalog {
     let route = |path, pricing| Route {
+        about: About::default(),
         method: Method::GET,
         pattern: Pattern::parse(path).unwrap(),
         pricing,
@@ -51,7 +52,7 @@ fn by_url(url: &str) -> Result<ProxyRequest, RequestError> {
 
 fn sent(request: ProxyRequest) -> (String, Usd) {
     let booking = request.job.booking.expect("a booking");
-    (booking.authorise(&request.job.outbound, Digest([0; 32])).target.path.to_string(), booking.price)
+    (booking.authorise(&request.job.outbound, "0".into()).target.path.to_string(), booking.price)
 }
 
 #[test]

@@ -3,6 +3,7 @@
 pub mod balances;
 pub mod books;
 pub mod payments;
+mod unanswered;
 
 use std::sync::Arc;
 
@@ -24,6 +25,8 @@ pub(crate) fn serve(gateway: &Arc<Gateway>, more: Router) -> anyhow::Result<Rout
         .merge(more);
     let router = Router::new()
         .route("/payments/list", post(payments::list))
+        .route("/payments/unanswered", post(unanswered::list))
+        .route("/payments/give-up", post(unanswered::give_up))
         .route("/balances/list", post(balances::list))
         .route("/balances/close", post(balances::close))
         .route("/audit", post(books::audit_route))

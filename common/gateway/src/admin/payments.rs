@@ -8,11 +8,11 @@ use axum::extract::State;
 use serde::{Deserialize, Serialize};
 use tollmesh_core::money::Amount;
 use tollmesh_core::payment::Settlement;
-use tollmesh_core::run::RunId;
+use tollmesh_core::run::{RunId, Tender};
 use tollmesh_store::journal::{Entry, StepError};
 use tollmesh_store::{Edit, Records};
 
-use super::{Daemon, print_table};
+use super::{Daemon, print_table, unanswered};
 use crate::failure::Failure;
 use crate::gateway::Gateway;
 
@@ -41,6 +41,10 @@ enum Command {
     Export(Filter),
     /// Say what became of a pending or flagged payment, once you have looked on its chain
     Resolve(Verdict),
+    /// Show the requests to idempotent routes that have no answer yet, whatever paid for them
+    Unanswered,
+    /// Stop sending an unanswered request, once you have looked at its upstream
+    GiveUp(unanswered::Verdict),
 }
 
 const LISTED: usize = 50;
@@ -69,6 +73,10 @@ pub(super) struct Verdict {
     /// The transaction in which it landed, for the payer's receipt
     #[arg(long, requires = "landed")]
     transaction: Option<String>,
+    /// Release it although it has not expired, and so could still land
+    #[arg(long, requires = "failed")]
+    #[serde(default)]
+    force: bool,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -159,7 +167,7 @@ pub(super) async fn recent(State(gateway): State<Arc<Gateway>>) -> Result<Json<s
     let rows = |entries: Vec<Entry>| {
         entries.iter().map(|entry| Row::of(entry, &journal.records())).collect::<Result<Vec<_>, _>>()
     };
-    let entry = |id| Some(Entry { id, run: journal.run(id).ok()??, refund: Amount::ZERO, is_over: false });
+    let entry = |id| Some(Entry::live(id, journal.run(id).ok()??));
     let pending = journal.unresolved()?.into_iter().take(LISTED).filter_map(entry).collect();
     let (pending, latest) = (rows(pending)?, rows(journal.latest_payments(LISTED).await?)?);
     Ok(Json(serde_json::json!({"pending": pending, "latest": latest})))
@@ -183,6 +191,13 @@ pub(super) async fn resolve(
         return Ok(Json(format!(
             "payment {id} is marked {}",
             if verdict.landed { "settled" } else { "unpaid" }
+        )));
+    }
+    let is_open = |tender: &&Tender| tender.flag.is_none() && gateway.engine.now() < tender.payment.lapses;
+    if let Some(tender) = entry.run.tender().filter(is_open).filter(|_| !verdict.landed && !verdict.force) {
+        let until = tender.payment.lapses;
+        return Err(Failure::Invalid(format!(
+            "payment {id} can still land until {until}; wait, or give --force"
         )));
     }
     let (settlement, result) = if verdict.landed {
@@ -211,6 +226,10 @@ pub async fn run(Args { daemon, command }: Args) -> anyhow::Result<()> {
     match command.unwrap_or(Command::List { filter: Filter::default(), limit: LISTED }) {
         Command::Resolve(verdict) => {
             println!("{}", daemon.ask::<String>("/payments/resolve", &verdict).await?)
+        }
+        Command::Unanswered => unanswered::print(&daemon).await?,
+        Command::GiveUp(verdict) => {
+            println!("{}", daemon.ask::<String>("/payments/give-up", &verdict).await?)
         }
         Command::List { filter, limit } => {
             let mut latest = VecDeque::new();

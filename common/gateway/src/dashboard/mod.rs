@@ -89,7 +89,7 @@ async fn require_token(State(gateway): State<Arc<Gateway>>, request: Request, ne
 }
 
 async fn data(State(gateway): State<Arc<Gateway>>) -> Response {
-    secret_json(&serde_json::json!(Snapshot::of(&gateway)))
+    secret_json(&Snapshot::of(&gateway))
 }
 
 async fn metrics(State(gateway): State<Arc<Gateway>>) -> Response {

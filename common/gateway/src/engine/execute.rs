@@ -77,9 +77,7 @@ impl Engine {
         let fetched = match wanted.service {
             Service::Proxy => self.executor.execute(&request.job, &mut gate, room).await,
             Service::Target => self.targets.execute(&request.job, &mut gate, room).await,
-            Service::Resent => {
-                Box::pin(self.resend(request, &mut gate, room)).await.ok_or(Failure::AnswerPending)?
-            }
+            Service::Resent => Box::pin(self.resend(hold.id(), request, &mut gate, room)).await?,
         };
         let is_target = wanted.service != Service::Proxy;
         let (outcome, earner) = match fetched {

@@ -153,11 +153,23 @@ impl Engine {
     }
 
     /// Takes a run that needs no paying for, if it still is one.
-    async fn resume(&self, id: RunId, safe: bool) -> Result<Option<(Hold, Option<Timestamp>)>, Failure> {
+    async fn resume(
+        &self,
+        id: RunId,
+        request: &mut ProxyRequest,
+    ) -> Result<Option<(Hold, Option<Timestamp>)>, Failure> {
+        let safe = request.wanted.safe;
         let held = self.journal.hold(id).await?.filter(|(_, run)| match run.state {
             State::Done(life) => safe && !life.credited && self.journal.reply_bytes(id) == 0,
             state => matches!(state, State::Paid { .. }),
         });
+        // The route's price may have risen since, and its upstream is told no more than was paid.
+        if let (Some((_, run)), Some(booking)) = (&held, &mut request.job.booking)
+            && let Some(due) = self.settler.debit(&self.journal.asset_of(run)?, Price::Usd(booking.price))
+            && due > run.amount
+        {
+            booking.price = booking.price.times(run.amount.units(), due.units()).unwrap_or(booking.price);
+        }
         Ok(held.map(|(hold, run)| (hold, run.tender().map(|_| run.deadline))))
     }
 }
@@ -175,7 +187,9 @@ impl Lead {
         call.room.take(RUN_BYTES)?;
         let (hold, owed_until) = match run {
             Some(run) => {
-                let Some(resumed) = Box::pin(engine.resume(run, wanted.safe)).await? else { return Ok(None) };
+                let Some(resumed) = Box::pin(engine.resume(run, &mut call.request)).await? else {
+                    return Ok(None);
+                };
                 // What made it free may not be on the disk yet.
                 engine.journal.commit().await?;
                 resumed

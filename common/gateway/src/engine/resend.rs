@@ -8,10 +8,13 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::{StreamExt, stream};
+use http::header::CONTENT_TYPE;
+use http::{HeaderValue, StatusCode};
 use tokio::time::sleep;
 use tollmesh_core::live::Live;
+use tollmesh_core::reply::{Answer, Headers, Outcome};
 use tollmesh_core::request::ProxyRequest;
-use tollmesh_core::run::RunId;
+use tollmesh_core::run::{RequestOrder, Run, RunId};
 use tollmesh_core::targets::Catalog;
 use tollmesh_store::Edit;
 
@@ -26,6 +29,9 @@ const PAUSE_FIRST: Duration = Duration::from_millis(100);
 const PAUSE_MAX: Duration = Duration::from_secs(5);
 const SWEEP_EVERY: Duration = Duration::from_secs(2);
 const RESENT_AT_ONCE: usize = 16;
+const TURN_PATIENCE: Duration = Duration::from_secs(60);
+/// Given before an upstream looks at a request, so they say nothing of what an earlier attempt did.
+const TURNED_AWAY: [u16; 6] = [401, 403, 407, 408, 425, 429];
 
 pub(super) fn keeping(run: RunId, request: &ProxyRequest) -> Vec<Edit> {
     let key = run.0.to_be_bytes();
@@ -33,43 +39,86 @@ pub(super) fn keeping(run: RunId, request: &ProxyRequest) -> Vec<Edit> {
 }
 
 impl Engine {
-    /// One turn at it, for as long as the route's callers wait. `None` if no answer came.
+    /// One turn at it, for as long as the route's callers wait.
     pub(super) async fn resend(
         &self,
+        id: RunId,
         request: &ProxyRequest,
         gate: &mut dyn Gate,
         room: &mut Room,
-    ) -> Option<Result<Fetched, FetchError>> {
-        let give_up = self.now() + request.job.booking.as_ref()?.route().timeout;
-        let (mut pause, size) = (PAUSE_FIRST, room.size());
+    ) -> Result<Result<Fetched, FetchError>, Failure> {
+        let begun = self.journal.run(id)?.filter(Run::is_unanswered);
+        // Under one idempotency key a retry may differ, and only the kept request may carry this run's id.
+        if begun
+            .as_ref()
+            .and_then(Run::request)
+            .is_some_and(|order| order.content() != request.wanted.content())
+        {
+            return Err(Failure::AnswerPending);
+        }
+        // Before any connection, so that it is delivered even if the upstream is down until its caller has left.
+        gate.open().await.map_err(|error| self.failure_of(error))?;
+        let give_up = self.now() + request.job.booking.as_ref().ok_or(Failure::Internal)?.route().timeout;
+        let (mut pause, size, mut may_have_arrived) = (PAUSE_FIRST, room.size(), begun.is_some());
         loop {
             match self.targets.execute(&request.job, gate, room).await {
-                Ok(fetched) if fetched.answer.status >= 500 => {}
-                last @ (Ok(_) | Err(FetchError::TooLarge | FetchError::Stopped)) => return Some(last),
-                Err(_) => {}
+                Ok(fetched) if fetched.answer.status >= 500 => may_have_arrived = true,
+                Ok(fetched) if may_have_arrived && TURNED_AWAY.contains(&fetched.answer.status) => {}
+                last @ (Ok(_) | Err(FetchError::TooLarge | FetchError::Stopped)) => return Ok(last),
+                Err(error) => may_have_arrived |= !error.sent_nothing(),
             }
             room.shrink_to(size);
             if self.now() + pause >= give_up {
-                tracing::warn!(run = gate.run().map(|run| run.0), "an idempotent route has no answer yet");
-                return None;
+                tracing::warn!(run = %id, "an idempotent route has no answer yet");
+                return Err(Failure::AnswerPending);
             }
-            self.stopping.run_until_cancelled(sleep(pause)).await?;
+            self.stopping.run_until_cancelled(sleep(pause)).await.ok_or(Failure::AnswerPending)?;
             pause = (pause * 2).min(PAUSE_MAX);
         }
+    }
+
+    fn kept_runs(&self) -> Result<Vec<RunId>, Failure> {
+        let keys = self.journal.records().scan(RUNS)?.into_iter().filter_map(|(key, _)| key.try_into().ok());
+        Ok(keys.map(|key| RunId(u64::from_be_bytes(key))).collect())
+    }
+
+    pub(crate) fn unanswered(&self) -> Result<Vec<(RunId, Run)>, Failure> {
+        let runs = self.kept_runs()?.into_iter().filter_map(|id| Some((id, self.journal.run(id).ok()??)));
+        Ok(runs.filter(|(_, run)| run.is_unanswered()).collect())
+    }
+
+    /// Ends an unanswered run on the operator's word. It waits for the turn that is under way.
+    pub(crate) async fn give_up(&self, id: RunId, is_credited: bool) -> Result<(), Failure> {
+        let began = self.now();
+        let (hold, content) = loop {
+            let run = self.journal.run(id)?.filter(Run::is_unanswered);
+            let run = run.ok_or_else(|| Failure::Invalid(format!("run {id} is not unanswered")))?;
+            match self.journal.hold(id).await? {
+                Some((hold, held)) if held == run => {
+                    break (hold, run.request().and_then(RequestOrder::content));
+                }
+                _ if self.now().since(began) > TURN_PATIENCE => {
+                    return Err(Failure::Invalid(format!("run {id} is being sent now; try again shortly")));
+                }
+                _ => sleep(PAUSE_FIRST).await,
+            }
+        };
+        let body =
+            r#"{"error":"the operator gave this request up, and its price is credited","code":"given_up"}"#;
+        let headers = Headers::of(
+            &[(CONTENT_TYPE, HeaderValue::from_static("application/json"))].into_iter().collect(),
+        );
+        let answer = Answer { status: StatusCode::GONE.as_u16(), reason: None, headers, body: body.into() };
+        let outcome = if is_credited { Outcome::Answered { answer, node: None } } else { Outcome::Unknown };
+        let (_, commit) = hold.reply(outcome, (false, content), [], None, self.now())?;
+        Ok(commit.ok_or(Failure::Internal)?.await?)
     }
 
     /// Takes up the unanswered requests, until the gateway stops or the journal fails.
     pub async fn keep_resending(self: Arc<Self>, catalog: Live<Catalog>, budget: Arc<Budget>) {
         while self.journal.failure().is_none() || self.journal.may_recover().await {
-            let rows = self
-                .journal
-                .records()
-                .scan(RUNS)
-                .ok()
-                .filter(|_| self.journal.is_eldest())
-                .unwrap_or_default();
             let runs =
-                rows.into_iter().filter_map(|(key, _)| Some(RunId(u64::from_be_bytes(key.try_into().ok()?))));
+                self.kept_runs().ok().filter(|_| self.journal.is_eldest()).unwrap_or_default().into_iter();
             let catalog = catalog.share();
             let runs: Vec<_> = runs.map(|run| self.take_up(run, &catalog, budget.room())).collect();
             stream::iter(runs).buffer_unordered(RESENT_AT_ONCE).count().await;

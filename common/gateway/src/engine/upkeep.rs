@@ -67,7 +67,12 @@ impl Engine {
                     tracing::warn!(run = %id, "a payment is flagged: {reason}")
                 }
             }
-            self.journal.resolve(id, settlement, self.now()).await.ok()?;
+            let has_landed = matches!(settlement, Settlement::Landed { .. });
+            let resolved = self.journal.resolve(id, settlement, self.now()).await;
+            if has_landed && resolved.is_err() && matches!(self.journal.run(id), Ok(None)) {
+                tracing::error!(run = %id, "a payment landed after it was resolved; its payer may be owed");
+            }
+            resolved.ok()?;
         }
     }
 }

@@ -36,8 +36,8 @@ pub(super) struct Front {
 }
 
 impl Front {
-    pub fn new(gateway: &Arc<Gateway>, routes: Router) -> Self {
-        Self { gateway: gateway.clone(), router: super::router(gateway, routes), rate: RateLimit::new() }
+    pub fn new(gateway: &Arc<Gateway>, router: Router) -> Self {
+        Self { gateway: gateway.clone(), router, rate: RateLimit::new() }
     }
 
     pub async fn answer(&self, request: Request<Incoming>, caller: Caller) -> Response {

@@ -1,80 +1,186 @@
 //! The free routes that describe a gateway.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use axum::extract::{RawQuery, State};
 use axum::response::Response;
+use http::Method;
+use schemars::JsonSchema;
+use serde::Serialize;
 use serde_json::{Map, Value, json};
 use tollmesh_core::money::Usd;
 use tollmesh_core::time::Timestamp;
 use tollmesh_payments::canonical_address;
 
-use super::respond::{dollars, json, secret_json};
+use super::respond::{Dollars, json, secret_json};
+use crate::discovery::{Described, Operation};
 use crate::failure::Failure;
 use crate::gateway::Gateway;
 
+pub(super) static IDENTITY: Described = Described::new(|| {
+    Operation::new::<Identity>(Method::GET, "/", "Who this gateway is, and where it is paid")
+});
+
+#[derive(Serialize, JsonSchema)]
+struct Identity {
+    name: &'static str,
+    version: &'static str,
+    status: &'static str,
+    /// By family: evm, solana or icp.
+    payment_networks: BTreeMap<&'static str, Payee>,
+    /// Its URL, `sandbox` or `chain`.
+    facilitator: String,
+    /// Whether the money is play money.
+    sandbox: bool,
+}
+
+#[derive(Serialize, JsonSchema)]
+struct Payee {
+    chain: String,
+    address: String,
+    network: String,
+}
+
 pub(super) async fn identity(State(gateway): State<Arc<Gateway>>) -> Response {
-    let till = &gateway.base.till;
-    let networks: Map<String, Value> = (till.networks().iter())
-        .map(|network| {
-            let about =
-                json!({"chain": network.chain, "address": network.address, "network": network.asset.network});
-            (network.family.to_owned(), about)
-        })
-        .collect();
-    let is_sandbox = till.cashier.is_sandbox();
-    json(&json!({
-        "name": gateway.name,
-        "version": env!("CARGO_PKG_VERSION"),
-        "status": "running",
-        "payment_networks": networks,
-        "facilitator": till.cashier.facilitator().unwrap_or_else(|| if is_sandbox { "sandbox" } else { "chain" }.into()),
-        "sandbox": is_sandbox,
-    }))
+    let (cashier, networks) = (&gateway.base.till.cashier, gateway.base.till.networks());
+    let payees = networks.iter().cloned().map(|network| {
+        (
+            network.family,
+            Payee { chain: network.chain, address: network.address, network: network.asset.network },
+        )
+    });
+    let sandbox = cashier.is_sandbox();
+    json(&Identity {
+        name: gateway.name,
+        version: env!("CARGO_PKG_VERSION"),
+        status: "running",
+        payment_networks: payees.collect(),
+        facilitator: cashier
+            .facilitator()
+            .unwrap_or_else(|| if sandbox { "sandbox" } else { "chain" }.into()),
+        sandbox,
+    })
+}
+
+pub(super) static HEALTH: Described =
+    Described::new(|| Operation::new::<Health>(Method::GET, "/health", "Whether it is up, and how busy"));
+
+#[derive(Serialize, JsonSchema)]
+struct Health {
+    status: &'static str,
+    timestamp: String,
+    proxy: Traffic,
+    websocket: Sessions,
+    nodes: Nodes,
+    /// `ok`, or why nothing can be charged.
+    journal: String,
+}
+
+#[derive(Serialize, JsonSchema)]
+struct Traffic {
+    cache_size: u64,
+    total_requests: u64,
+    cache_hits: u64,
+}
+
+#[derive(Serialize, JsonSchema)]
+struct Sessions {
+    active_sessions: usize,
+    pending_tokens: usize,
+}
+
+#[derive(Serialize, JsonSchema)]
+struct Nodes {
+    total_nodes: usize,
+    current_join_price: Dollars,
+}
+
+impl Traffic {
+    fn of(gateway: &Gateway) -> Self {
+        Self {
+            cache_size: gateway.engine.cache.entries(),
+            total_requests: gateway.counters.requests.load(Relaxed),
+            cache_hits: gateway.counters.hits.load(Relaxed),
+        }
+    }
 }
 
 pub(super) async fn health(State(gateway): State<Arc<Gateway>>) -> Response {
-    let (engine, counters) = (&gateway.engine, &gateway.counters);
-    let overview = engine.executor.overview();
-    json(&json!({
-        "status": "healthy",
-        "timestamp": Timestamp::now().to_string(),
-        "proxy": {
-            "cache_size": engine.cache.entries(),
-            "total_requests": counters.requests.load(Relaxed),
-            "cache_hits": counters.hits.load(Relaxed),
+    let (journal, overview) = (&gateway.engine.journal, gateway.engine.executor.overview());
+    json(&Health {
+        status: "healthy",
+        timestamp: Timestamp::now().to_string(),
+        proxy: Traffic::of(&gateway),
+        websocket: Sessions {
+            active_sessions: gateway.sessions.active(),
+            pending_tokens: journal.unspent_tokens(),
         },
-        "websocket": {
-            "active_sessions": gateway.sessions.active(),
-            "pending_tokens": engine.journal.unspent_tokens(),
+        nodes: Nodes {
+            total_nodes: overview.active_nodes,
+            current_join_price: Dollars(overview.join_price.unwrap_or(Usd::dollars(100))),
         },
-        "nodes": {
-            "total_nodes": overview.active_nodes,
-            "current_join_price": dollars(overview.join_price.unwrap_or(Usd::dollars(100))),
-        },
-        "journal": engine.journal.failure().map_or_else(|| "ok".to_owned(), |failure| failure.to_string()),
-    }))
+        journal: journal.failure().map_or_else(|| "ok".to_owned(), |failure| failure.to_string()),
+    })
+}
+
+pub(super) static STATS: Described =
+    Described::new(|| Operation::new::<Stats>(Method::GET, "/stats", "Counters since the process started"));
+
+#[derive(Serialize, JsonSchema)]
+struct Stats {
+    #[serde(flatten)]
+    traffic: Traffic,
+    cache_misses: u64,
+    /// Such as `75.00%`.
+    cache_hit_rate: String,
+    pending_requests: usize,
+    paid_keys: usize,
+    /// In seconds.
+    uptime: f64,
+    /// Counters by node id, and for `local`.
+    router_stats: Map<String, Value>,
 }
 
 pub(super) async fn stats(State(gateway): State<Arc<Gateway>>) -> Response {
-    let (engine, counters) = (&gateway.engine, &gateway.counters);
-    let (hits, misses) = (counters.hits.load(Relaxed), counters.misses.load(Relaxed));
-    json(&json!({
-        "cache_size": engine.cache.entries(),
-        "pending_requests": engine.in_flight(),
-        "paid_keys": engine.journal.paid_keys(),
-        "total_requests": counters.requests.load(Relaxed),
-        "cache_hits": hits,
-        "cache_misses": misses,
-        "cache_hit_rate": format!("{:.2}%", 100.0 * hits as f64 / (hits + misses).max(1) as f64),
-        "uptime": gateway.started.elapsed().as_secs_f64(),
-        "router_stats": engine.executor.router_stats(),
-    }))
+    let (engine, traffic) = (&gateway.engine, Traffic::of(&gateway));
+    let (hits, misses) = (traffic.cache_hits, gateway.counters.misses.load(Relaxed));
+    json(&Stats {
+        traffic,
+        cache_misses: misses,
+        cache_hit_rate: format!("{:.2}%", 100.0 * hits as f64 / (hits + misses).max(1) as f64),
+        pending_requests: engine.in_flight(),
+        paid_keys: engine.journal.paid_keys(),
+        uptime: gateway.started.elapsed().as_secs_f64(),
+        router_stats: engine.executor.router_stats(),
+    })
+}
+
+pub(super) static CONFIG: Described =
+    Described::new(|| Operation::new::<Mode>(Method::GET, "/config", "Says that requests are paid for"));
+
+#[derive(Serialize, JsonSchema)]
+struct Mode {
+    free_mode: bool,
 }
 
 pub(super) async fn config() -> Response {
-    json(&json!({"free_mode": false}))
+    json(&Mode { free_mode: false })
+}
+
+pub(super) static CREDIT: Described = Described::new(|| {
+    Operation::new::<Credit>(Method::GET, "/credit", "What a payer paid that bought nothing").query(json!({
+        "type": "object",
+        "properties": {"payer": {"type": "string", "description": "An EVM address, a Solana address or a principal"}},
+        "required": ["payer"],
+        "examples": [{"payer": "0x1111111111111111111111111111111111111111"}],
+    }))
+});
+
+#[derive(Serialize, JsonSchema)]
+struct Credit {
+    credit_usd: Dollars,
 }
 
 pub(super) async fn credit(
@@ -87,5 +193,5 @@ pub(super) async fn credit(
     })?;
     let credits = gateway.base.journal.credits_of(&payer)?;
     let worth = credits.iter().filter_map(|(asset, amount)| gateway.base.till.usd(asset, *amount));
-    Ok(secret_json(&json!({"credit_usd": dollars(worth.fold(Usd::ZERO, Usd::plus))})))
+    Ok(secret_json(&Credit { credit_usd: Dollars(worth.fold(Usd::ZERO, Usd::plus)) }))
 }

@@ -2,6 +2,7 @@
 
 mod balance;
 mod body;
+mod described;
 mod front;
 mod info;
 mod multiplexed;
@@ -17,32 +18,37 @@ mod wire;
 use std::sync::Arc;
 
 use axum::Router;
-use axum::routing::get;
 
 pub use self::body::Gathered;
 pub use self::paying::Sale;
 pub use self::peer::Peer;
-pub use self::respond::{dollars, json, secret_json};
+pub(crate) use self::respond::ErrorBody;
+pub use self::respond::{Dollars, dollars, json, secret_json};
 pub(crate) use self::server::serve;
 pub(crate) use self::wire::Wire;
+use crate::discovery::Api;
 use crate::failure::Failure;
 use crate::gateway::Gateway;
+use crate::session;
 
 /// All but `POST /proxy` and `/t/…`, which are answered ahead of the router.
-fn router(gateway: &Arc<Gateway>, more: Router) -> Router {
-    let routes = Router::new()
-        .route("/", get(info::identity))
-        .route("/health", get(info::health))
-        .route("/stats", get(info::stats))
-        .route("/config", get(info::config))
-        .route("/credit", get(info::credit))
-        .route("/balance", get(balance::show).post(balance::buy).delete(balance::close))
-        .route("/ws", get(crate::session::buy))
-        .route("/ws-connect", get(crate::session::connect))
-        .route("/proxy", axum::routing::post(async || Failure::Internal))
+pub(crate) fn router(gateway: &Arc<Gateway>, more: Api) -> Router {
+    let routes = Api::from(Router::new())
+        .serve(&described::PROXY, async || Failure::Internal)
+        .serve(&info::IDENTITY, info::identity)
+        .serve(&info::HEALTH, info::health)
+        .serve(&info::STATS, info::stats)
+        .serve(&info::CONFIG, info::config)
+        .serve(&info::CREDIT, info::credit)
+        .serve(&balance::BUY, balance::buy)
+        .serve(&balance::SHOW, balance::show)
+        .serve(&balance::CLOSE, balance::close)
+        .serve(&session::BUY, session::buy)
+        .serve(&session::CONNECT, session::connect)
         .with_state(gateway.clone())
         .merge(gateway.base.till.cashier.facilitator_routes().unwrap_or_default())
         .merge(more)
+        .publish(gateway)
         .method_not_allowed_fallback(async || Failure::MethodNotAllowed)
         .fallback(async || Failure::NotFound("there is no such route"));
     crate::journal::refreshing(routes, &gateway.base.journal)

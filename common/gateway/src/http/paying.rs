@@ -50,6 +50,10 @@ pub struct Sale<'a> {
 }
 
 impl<'a> Sale<'a> {
+    /// How a route that sells a secret describes [`Self::claim`].
+    pub(crate) const CLAIM: &'static [(&'static str, &'static str)] =
+        &[("Idempotency-Key", "A random string, with which the same payment can ask for its secret again")];
+
     /// A payment comes before a balance key: a client that has both was challenged because the balance ran low.
     pub fn open(gateway: &'a Gateway, charge: &'a Charge<'a>, headers: &HeaderMap) -> (Self, Means<'a>) {
         let cashier = &gateway.base.till.cashier;

@@ -12,22 +12,24 @@ use http::header::{CACHE_CONTROL, CONTENT_LENGTH};
 use http::request::Parts;
 use http::{HeaderValue, Request, StatusCode, Version};
 use hyper::body::Incoming;
-use tollmesh_core::reply::{Meta, Outcome};
+use tollmesh_core::reply::{Meta, Outcome, Reply};
 use tollmesh_core::request::{Form, ProxyRequest, RequestError, TargetCall, Wanted};
-use tollmesh_core::targets::{Booking, Route};
+use tollmesh_core::targets::Booking;
 use tollmesh_core::time::Timestamp;
 use tollmesh_payments::{Charge, Price};
 
+use super::described::PROXY;
 use super::paying::{Sale, payment_header};
 use super::raw;
 use super::respond::with_body;
 use crate::budget::Room;
+use crate::discovery::targets;
 use crate::engine::{Given, Means, Served};
 use crate::failure::Failure;
 use crate::gateway::{Base, Gateway};
 
 pub(super) const TARGETS: &str = "/t/";
-/// A larger body is parsed on another thread, so that it stalls no other caller.
+/// A larger body is parsed, or selected from, on another thread, so that it stalls no other caller.
 const SMALL_BODY_BYTES: usize = 256 * 1024;
 const PRIVATE: HeaderValue = HeaderValue::from_static("private");
 
@@ -51,6 +53,7 @@ pub(super) async fn answer(gateway: &Arc<Gateway>, request: Request<Incoming>) -
     if let Ok(ProxyRequest { wanted, .. }) = &parsed
         && payment_header(&head.headers).is_none()
         && let Some(reply) = gateway.engine.peek(wanted, arrived)
+        && !is_slow_to_render(&reply, wanted)
     {
         return render(gateway, Served { given: Given::Whole(reply), cached: true }, wanted, arrived)
             .into_response();
@@ -80,29 +83,29 @@ fn parse(gateway: &Gateway, head: &Parts, body: &Bytes) -> Result<ProxyRequest, 
 }
 
 async fn sell(
-    gateway: &Gateway,
+    gateway: &Arc<Gateway>,
     head: &Parts,
     parsed: Result<ProxyRequest, RequestError>,
     arrived: Timestamp,
     room: Room,
 ) -> Response {
     let headers = &head.headers;
-    let booking = parsed.as_ref().ok().and_then(|request| request.job.booking.as_deref());
+    let booking = parsed.as_ref().ok().and_then(|request| request.job.booking.clone());
+    let booking = booking.as_deref();
     let resource = match gateway.url_for(headers) {
         Cow::Borrowed(_) if booking.is_none() => Cow::from(&gateway.proxy_url),
         url if booking.is_none() => Cow::from(url.into_owned() + "/proxy"),
         // A payment repeats its resource, and a query may hold a caller's secret.
         url => Cow::from(format!("{url}{}", head.uri.path())),
     };
-    let (price, description) = match booking {
-        None => (Price::Request, Cow::from("One HTTP request, executed once for all who send it")),
-        Some(booking) => {
-            let Route { method, pattern, .. } = booking.route();
-            (Price::Usd(booking.price), format!("{method} {pattern} of {}", booking.listing.name).into())
-        }
-    };
+    let summary = booking.map(|booking| targets::summary(&booking.listing, booking.route()));
+    let mut charge = PROXY.charge(Price::Request, &resource);
+    if let Some((booking, summary)) = booking.zip(summary.as_deref()) {
+        // A directory would list `/proxy` itself at this route's price.
+        let extensions = head.uri.path().starts_with(TARGETS).then(|| targets::extensions(booking));
+        charge = Charge { price: Price::Usd(booking.price), description: summary, extensions, ..charge };
+    }
     let is_free = booking.is_some_and(Booking::is_free);
-    let charge = Charge { price, resource: &resource, description: &description, without_icp: false };
     let (sale, means) = Sale::open(gateway, &charge, headers);
     let key = parsed.as_ref().ok().map(|request| request.wanted.key);
     let result = match parsed {
@@ -115,10 +118,23 @@ async fn sell(
             } else {
                 gateway.engine.proxy(request, means, arrived, room).await
             };
-            served.and_then(|served| render(gateway, served, &wanted, arrived))
+            match served {
+                Ok(served) if matches!(&served.given, Given::Whole(reply) if is_slow_to_render(reply, &wanted)) =>
+                {
+                    let gateway = gateway.clone();
+                    let rendering =
+                        tokio::task::spawn_blocking(move || render(&gateway, served, &wanted, arrived));
+                    rendering.await.unwrap_or(Err(Failure::Internal))
+                }
+                served => served.and_then(|served| render(gateway, served, &wanted, arrived)),
+            }
         }
     };
     sale.close(result, |run| run.request().is_some_and(|order| Some(order.key) == key)).await
+}
+
+fn is_slow_to_render(reply: &Reply, wanted: &Wanted) -> bool {
+    wanted.selection.is_some() && reply.plain().len() > SMALL_BODY_BYTES
 }
 
 fn render(
@@ -141,15 +157,19 @@ fn render(
             ));
         }
         (Outcome::Unknown, _) => return Err(Failure::OutcomeUnknown),
-        (Outcome::Answered { .. }, Form::Plain) => with_body(StatusCode::OK, reply.plain().clone()),
+        (Outcome::Answered { .. }, Form::Plain) if wanted.selection.is_none() => {
+            with_body(StatusCode::OK, reply.plain().clone())
+        }
         (Outcome::Answered { answer, .. }, Form::Stream | Form::Raw) => {
             return Ok(raw::whole(answer, wanted.form));
         }
-        (Outcome::Answered { .. }, Form::Verbose) => {
+        (Outcome::Answered { .. }, form @ (Form::Plain | Form::Verbose)) => {
             let now = gateway.engine.now();
-            let parts = reply.verbose(&Meta { cached, key: wanted.key, took: now.since(arrived), now });
-            let length = parts[0].len() + parts[1].len();
-            let body = Body::from_stream(futures_util::stream::iter(parts.map(Ok::<_, Infallible>)));
+            let meta = Meta { cached, key: wanted.key, took: now.since(arrived), now };
+            let pieces = reply.written(wanted.selection.as_deref(), (form == Form::Verbose).then_some(&meta));
+            let length: usize = pieces.iter().map(Bytes::len).sum();
+            let body =
+                Body::from_stream(futures_util::stream::iter(pieces.into_iter().map(Ok::<_, Infallible>)));
             let mut response = with_body(StatusCode::OK, body);
             response.headers_mut().insert(CONTENT_LENGTH, length.into());
             response

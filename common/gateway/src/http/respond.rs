@@ -4,6 +4,8 @@ use axum::body::Body;
 use axum::response::{IntoResponse, Response};
 use http::header::{CACHE_CONTROL, CONTENT_TYPE, RETRY_AFTER, WWW_AUTHENTICATE};
 use http::{HeaderValue, StatusCode};
+use schemars::JsonSchema;
+use serde::{Serialize, Serializer};
 use serde_json::Value;
 use tollmesh_core::money::Usd;
 
@@ -19,12 +21,12 @@ pub(super) fn with_body(status: StatusCode, body: impl Into<Body>) -> Response {
     response
 }
 
-pub fn json(value: &Value) -> Response {
-    with_body(StatusCode::OK, value.to_string())
+pub fn json(value: &impl Serialize) -> Response {
+    with_body(StatusCode::OK, serde_json::to_vec(value).expect("our replies have string keys"))
 }
 
 /// For what no cache may keep.
-pub fn secret_json(value: &Value) -> Response {
+pub fn secret_json(value: &impl Serialize) -> Response {
     ([(CACHE_CONTROL, NO_STORE)], json(value)).into_response()
 }
 
@@ -33,10 +35,29 @@ pub fn dollars(usd: Usd) -> Value {
     usd.to_string().parse().expect("a decimal is a JSON number")
 }
 
+#[derive(JsonSchema)]
+#[schemars(description = "Dollars")]
+pub struct Dollars(#[schemars(with = "f64")] pub Usd);
+
+impl Serialize for Dollars {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        dollars(self.0).serialize(serializer)
+    }
+}
+
+#[derive(Serialize, JsonSchema)]
+#[schemars(title = "Error")]
+pub(crate) struct ErrorBody {
+    /// For programs, such as `settlement_pending`.
+    code: &'static str,
+    /// For people.
+    error: String,
+}
+
 impl IntoResponse for Failure {
     fn into_response(self) -> Response {
         let (status, code) = self.status_and_code();
-        let mut response = secret_json(&serde_json::json!({"error": self.to_string(), "code": code}));
+        let mut response = secret_json(&ErrorBody { code, error: self.to_string() });
         *response.status_mut() = status;
         let advice = match status {
             StatusCode::SERVICE_UNAVAILABLE => Some((RETRY_AFTER, "2")),

@@ -4,21 +4,57 @@ use std::sync::Arc;
 
 use axum::extract::{RawQuery, State};
 use axum::response::Response;
-use http::HeaderMap;
+use http::{HeaderMap, Method};
+use schemars::JsonSchema;
+use serde::Serialize;
 use serde_json::json;
+use tollmesh_core::money::Usd;
 use tollmesh_core::payment::PaymentId;
 use tollmesh_core::request::{Origin, Schemes, Target, quoted, refuse_misspelling};
 use tollmesh_core::run::{Goods, TOKEN_LIFE};
-use tollmesh_core::session::Terms;
-use tollmesh_payments::{Charge, Price};
+use tollmesh_core::session::{MEGABYTES_MAX, MINUTES_MAX, Terms};
+use tollmesh_payments::Price;
 
 use super::ticket::Ticket;
+use crate::discovery::{Described, Operation};
 use crate::engine::{Means, Wish};
 use crate::failure::Failure;
 use crate::gateway::Gateway;
 use crate::http::{Sale, parameter, secret_json};
 
 const PARAMETERS: [&str; 4] = ["model", "minutes", "megabytes", "target"];
+
+pub(crate) static BUY: Described = Described::new(|| {
+    let cost = |gateway: &Gateway| {
+        let prices = Terms::LARGEST.map(|terms| terms.price(gateway.base.config.sessions.rates(terms.model)));
+        [Usd::micros(1), prices.into_iter().max().unwrap_or_default()].map(Price::Usd)
+    };
+    let quantity =
+        |default, most| json!({"type": "number", "exclusiveMinimum": 0, "maximum": most, "default": default});
+    let query = json!({
+        "type": "object",
+        "properties": {
+            "model": {"enum": ["hybrid", "time", "data"], "default": "hybrid", "description": "What is billed"},
+            "minutes": quantity(5, MINUTES_MAX),
+            "megabytes": quantity(50, MEGABYTES_MAX),
+            "target": {"type": "string", "description": "A WebSocket to relay to. Without it, messages are requests"},
+        },
+    });
+    Operation::new::<Token>(Method::GET, "/ws", "A metered WebSocket session")
+        .costing(cost)
+        .query(query)
+        .headers(Sale::CLAIM)
+        .failing(&[403, 409, 502, 504])
+});
+
+#[derive(Serialize, JsonSchema)]
+struct Token {
+    /// Good for one connection.
+    token: String,
+    connect_url: String,
+    /// In seconds.
+    expires_in: u64,
+}
 
 pub(crate) async fn buy(
     State(gateway): State<Arc<Gateway>>,
@@ -34,8 +70,7 @@ pub(crate) async fn buy(
     let url = gateway.url_for(&headers);
     // Without the query: a resource is shown to facilitators, and a target may hold a secret.
     let resource = format!("{url}/ws");
-    let description = "A metered WebSocket session";
-    let charge = Charge { price: Price::Usd(price), resource: &resource, description, without_icp: false };
+    let charge = BUY.charge(Price::Usd(price), &resource);
     let (sale, means) = Sale::open(&gateway, &charge, &headers);
     let has_means = !matches!(means, Means::Nothing | Means::Unusable(_));
     if has_means && would_pay(&gateway, means.payment_id()).await? {
@@ -46,7 +81,7 @@ pub(crate) async fn buy(
     let result = gateway.engine.buy(wish, means).await.map(|bought| {
         let token = hex::encode(bought.secret);
         let connect_url = format!("{}/ws-connect?token={token}", url.replacen("http", "ws", 1));
-        secret_json(&json!({"token": token, "connect_url": connect_url, "expires_in": TOKEN_LIFE.as_secs()}))
+        secret_json(&Token { token, connect_url, expires_in: TOKEN_LIFE.as_secs() })
     });
     Ok(sale.close(result, |run| run.purchase().is_some()).await)
 }

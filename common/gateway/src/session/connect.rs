@@ -9,7 +9,7 @@ use http::header::{AUTHORIZATION, SEC_WEBSOCKET_PROTOCOL};
 use http::request::Parts;
 use http::{HeaderValue, Method};
 use hyper::upgrade::OnUpgrade;
-
+use serde_json::json;
 use tollmesh_core::request::{Outbound, Schemes, Steering, Target, Trust};
 use tollmesh_core::run::{Event, Run, State as RunState};
 use tollmesh_core::time::Timestamp;
@@ -21,12 +21,19 @@ use super::message::Placement;
 use super::relay::Relay;
 use super::requests::Requests;
 use super::ticket::Ticket;
+use crate::discovery::{Described, Operation};
 use crate::engine::secret_digest;
 use crate::failure::Failure;
 use crate::gateway::Gateway;
 use crate::http::Wire;
 use crate::http::parameter;
 use crate::upstream::Alpn;
+
+pub(crate) static CONNECT: Described = Described::new(|| {
+    Operation::upgrade("/ws-connect", "Opens the WebSocket session that a token stands for")
+        .query(json!({"type": "object", "properties": {"token": {"type": "string"}}, "required": ["token"]}))
+        .failing(&[401, 403, 502, 504])
+});
 
 pub(crate) async fn connect(
     State(gateway): State<Arc<Gateway>>,

@@ -19,8 +19,8 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tollmesh_core::session::SessionsConfig;
 
-pub(crate) use self::buy::buy;
-pub(crate) use self::connect::connect;
+pub(crate) use self::buy::{BUY, buy};
+pub(crate) use self::connect::{CONNECT, connect};
 pub use self::node::{SessionNode, Tunnel};
 use crate::budget::Budget;
 use crate::failure::Failure;

@@ -154,6 +154,9 @@ impl Peer {
             if frames.is_empty() {
                 self.outbox.pop_front();
             }
+            if self.outbox.is_empty() {
+                self.outbox = VecDeque::new();
+            }
         }
         if self.needs_flush {
             self.is_finished |= ready!(Pin::new(&mut self.wire).poll_flush(cx)).is_err();

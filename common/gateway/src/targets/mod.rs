@@ -7,8 +7,9 @@ mod credential;
 mod route;
 
 use async_trait::async_trait;
-use tollmesh_core::digest::{Digest, Hasher};
+use tollmesh_core::digest::Hasher;
 use tollmesh_core::request::Job;
+use tollmesh_core::run::RunId;
 
 pub use self::config::{TargetConfig, TargetsConfig, catalog};
 pub use self::route::RouteConfig;
@@ -20,14 +21,19 @@ use crate::upstream::Upstream;
 pub(crate) struct Seller {
     /// Has no guard, and connections of its own, which no other request can borrow.
     upstream: Upstream,
-    /// Run numbers are unique in one journal, and an upstream may serve several gateways.
-    run_salt: Digest,
+    server_key: [u8; 32],
 }
 
 impl Seller {
     pub fn new(upstream: &Upstream, server_key: &[u8; 32]) -> Self {
-        Self { upstream: upstream.unguarded(), run_salt: Hasher::new("run ids").part(server_key).finish() }
+        Self { upstream: upstream.unguarded(), server_key: *server_key }
     }
+}
+
+/// A run's `x-tollmesh-run`. Its number is unique in one journal, and an upstream may serve several gateways.
+pub(crate) fn public_run_id(server_key: &[u8; 32], run: RunId) -> String {
+    let salt = Hasher::new("run ids").part(server_key).finish();
+    hex::encode(&Hasher::new("run id").part(salt.0).part(run.0.to_be_bytes()).finish().0[..16])
 }
 
 #[async_trait]
@@ -42,8 +48,8 @@ impl Executor for Seller {
     async fn execute(&self, job: &Job, gate: &mut dyn Gate, room: &mut Room) -> Result<Fetched, FetchError> {
         let booking = job.booking.as_ref().ok_or(FetchError::Stopped)?;
         let run = match gate.run() {
-            Some(run) => Hasher::new("run id").part(self.run_salt.0).part(run.0.to_be_bytes()).finish(),
-            None => Digest(rand::random()),
+            Some(run) => public_run_id(&self.server_key, run),
+            None => hex::encode(rand::random::<[u8; 16]>()),
         };
         let (outbound, route) = (booking.authorise(&job.outbound, run), booking.route());
         let deadline = tokio::time::Instant::now() + route.timeout;

@@ -4,11 +4,12 @@ use std::time::Duration;
 
 use http::Method;
 use serde::{Deserialize, Deserializer, de};
+use serde_json::Value;
 use tollmesh_core::limits::Limits;
 use tollmesh_core::money::Usd;
 use tollmesh_core::request::{TTL_DEFAULT, quoted};
 use tollmesh_core::setting;
-use tollmesh_core::targets::{Pattern, Pricing, Route};
+use tollmesh_core::targets::{About, Pattern, Pricing, Route};
 
 use super::config::{Fault, fault};
 use super::credential::is_parameter_name;
@@ -37,6 +38,9 @@ pub struct RouteConfig {
     #[serde(rename = "unsafe")]
     pub is_unsafe: Option<bool>,
     pub idempotent: bool,
+    pub description: Option<String>,
+    /// A JSON Schema, which is published and not enforced.
+    pub input: Option<Value>,
     /// For a program that knows its upstream cannot serve it: callers get 503 with these words, and no
     /// challenge.
     #[serde(skip)]
@@ -98,7 +102,23 @@ impl RouteConfig {
             timeout: self.timeout.unwrap_or(usual_timeout),
             idempotent: self.idempotent,
             closed: self.closed.clone(),
+            about: self.about()?,
         })
+    }
+
+    fn about(&self) -> Result<About, Fault> {
+        let is_schema = |input: &Value| {
+            let is_absent_or = |key, is_right: fn(&Value) -> bool| input.get(key).is_none_or(is_right);
+            input["type"] == "object"
+                && is_absent_or("properties", Value::is_object)
+                && is_absent_or("required", Value::is_array)
+                && is_absent_or("examples", |examples| examples[0].is_object())
+        };
+        if !self.input.as_ref().is_none_or(is_schema) {
+            let example = r#"{ type = "object", properties = { q = { type = "string" } } }"#;
+            return Err(fault("input", format!("must be the JSON Schema of an object, such as {example}")));
+        }
+        Ok(About { description: self.description.clone(), input: self.input.clone(), ..About::default() })
     }
 
     fn pricing(&self) -> Result<Pricing, Fault> {

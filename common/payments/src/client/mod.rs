@@ -18,6 +18,7 @@ mod offer;
 mod request;
 mod session;
 mod sign;
+mod spending;
 
 use std::collections::HashMap;
 use std::time::Duration;
@@ -35,6 +36,7 @@ use self::offer::Quote;
 pub use self::offer::Token;
 pub use self::request::{Receipt, Reply, Request};
 pub use self::session::{Closed, Message, Session, SessionRequest};
+pub use self::spending::SpendingFile;
 pub use crate::network::Family;
 pub use crate::wallet::{KeyError, Wallet};
 use crate::web;
@@ -87,6 +89,7 @@ pub struct Client {
     tokens: Vec<Token>,
     balance: Option<(Origin, BalanceKey)>,
     spent: Mutex<Usd>,
+    spending_file: Option<SpendingFile>,
     /// By whether the URL is loopback, and whether it is plain HTTP.
     pools: Mutex<HashMap<(bool, bool), reqwest::Client>>,
     /// The last ICP nonce. Held for a whole ICP purchase, as each approval replaces the one before.
@@ -95,14 +98,19 @@ pub struct Client {
 
 /// Part of the budget, which returns to it unless a payment is sent.
 struct Reservation<'a> {
-    spent: &'a Mutex<Usd>,
+    client: &'a Client,
     price: Usd,
 }
 
 impl Drop for Reservation<'_> {
     fn drop(&mut self) {
-        let mut spent = self.spent.lock();
-        *spent = spent.minus(self.price).expect("the price was added before");
+        let less = |spent: Usd| spent.minus(self.price).unwrap_or_default();
+        let mut spent = self.client.spent.lock();
+        *spent = less(*spent);
+        if let Some(file) = &self.client.spending_file {
+            // If this fails, too much is counted, which is the safe side.
+            let _ = file.change(|total| Ok(less(total)));
+        }
     }
 }
 
@@ -119,6 +127,7 @@ impl Client {
             tokens: Token::built_in(),
             balance: None,
             spent: Mutex::default(),
+            spending_file: None,
             pools: Mutex::default(),
             icp_turn: tokio::sync::Mutex::default(),
         }
@@ -134,6 +143,12 @@ impl Client {
     #[must_use]
     pub fn budget(self, budget: Usd) -> Self {
         Self { budget: Some(budget), ..self }
+    }
+
+    /// Holds the budget against the total in this file, which each payment joins before it is signed.
+    #[must_use]
+    pub fn spending_file(self, file: SpendingFile) -> Self {
+        Self { spending_file: Some(file), ..self }
     }
 
     /// How long to keep repeating a request whose outcome is unknown. The default, 10 minutes, is as
@@ -169,7 +184,7 @@ impl Client {
         Self { balance: Some((gateway.origin(), key)), ..self }
     }
 
-    /// The sum of all payments sent, or being signed.
+    /// The sum of all payments that this client has sent, or is signing.
     pub fn spent(&self) -> Usd {
         *self.spent.lock()
     }
@@ -214,12 +229,16 @@ impl Client {
         if price > max_price {
             return Err(Error::TooExpensive { price, max_price });
         }
+        let add = |spent: Usd| match self.budget.map(|budget| budget.minus(spent).unwrap_or_default()) {
+            Some(left) if price > left => Err(Error::OverBudget { price, left }),
+            _ => Ok(spent.plus(price)),
+        };
         let mut spent = self.spent.lock();
-        match self.budget.map(|budget| budget.minus(*spent).unwrap_or_default()) {
-            Some(left) if price > left => return Err(Error::OverBudget { price, left }),
-            _ => *spent = spent.plus(price),
-        }
-        Ok(Reservation { spent: &self.spent, price })
+        *spent = match &self.spending_file {
+            Some(file) => file.change(add).map(|()| spent.plus(price))?,
+            None => add(*spent)?,
+        };
+        Ok(Reservation { client: self, price })
     }
 
     /// Waits out another caller's pending payment for the same request, since its reply will be free.

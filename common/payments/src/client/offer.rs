@@ -65,6 +65,7 @@ struct Challenge {
     error: Option<String>,
     resource: Option<Box<RawValue>>,
     accepts: Vec<Box<RawValue>>,
+    extensions: Option<Box<RawValue>>,
 }
 
 impl Challenge {
@@ -94,6 +95,7 @@ pub(super) struct Quote {
     network: String,
     offer: Box<RawValue>,
     resource: Option<Box<RawValue>>,
+    extensions: Option<Box<RawValue>>,
 }
 
 impl Quote {
@@ -130,18 +132,26 @@ impl Quote {
                 family.same_address(asset, &token.address) || family == Family::Icp && asset == network;
             token.family == family && token.network == network && is_named
         })?;
-        let amount = terms.amount()?;
+        let (amount, extra) = (terms.amount()?, terms.extra());
+        let is_absent_or =
+            |key, known: &[&str]| extra.get(key).is_none_or(|it| known.iter().any(|known| it == known));
+        if !is_absent_or("paymentFlow", &["authorization", "upfront"])
+            || (family == Family::Evm && !is_absent_or("assetTransferMethod", &["eip3009"]))
+        {
+            return None;
+        }
         Some(Self {
             token: token.clone(),
             amount,
             price: token.rate.usd(amount).map_or(PRICE_MAX, |price| price.min(PRICE_MAX)),
             pay_to: family.address(terms.pay_to.as_deref()?)?,
             seconds: terms.max_timeout_seconds.unwrap_or(wire::PAYMENT_SECONDS).min(PAYMENT_SECONDS_MAX),
-            extra: terms.extra(),
+            extra,
             version: challenge.x402_version,
             network: terms.network.to_string(),
             offer: offer.to_owned(),
             resource: challenge.resource.clone(),
+            extensions: challenge.extensions.clone(),
         })
     }
 
@@ -151,8 +161,10 @@ impl Quote {
             _ => ("payment-signature", json!({"x402Version": 2, "accepted": self.offer})),
         };
         payment["payload"] = json!(signed);
-        if let Some(resource) = &self.resource {
-            payment["resource"] = json!(resource);
+        for (name, echo) in [("resource", &self.resource), ("extensions", &self.extensions)] {
+            if let Some(echo) = echo {
+                payment[name] = json!(echo);
+            }
         }
         let mut value = wire::to_header(&payment);
         value.set_sensitive(true);

@@ -28,6 +28,7 @@ pub struct PaymentsConfig {
     facilitator_headers: BTreeMap<String, String>,
     facilitator_key_file: Option<PathBuf>,
     facilitate_for: Vec<String>,
+    pub(crate) bazaar: Option<bool>,
     evm: Option<NetworkConfig>,
     solana: Option<NetworkConfig>,
     icp: Option<NetworkConfig>,

@@ -275,6 +275,17 @@ impl EvmChain {
         Ok(true)
     }
 
+    /// A payout that another key began can be seen to land, but never signed anew.
+    async fn watch_anothers(&self, transfer: &Transfer<'_>) -> Result<Settlement, Unavailable> {
+        if let Some(landed @ Settlement::Landed { .. }) = self.outcome(transfer, U64::ZERO).await? {
+            return Ok(landed);
+        }
+        if let Some(open) = self.book.read::<Transaction>(Table::OpenEvm, transfer.id)? {
+            let _ = self.node.send(&open.raw).await;
+        }
+        Ok(unknown("this payout was begun with another payout_key_file"))
+    }
+
     /// Anyone can submit an authorization, so ours may have failed because the money has arrived.
     async fn after_failure(
         &self,
@@ -322,6 +333,12 @@ impl Settler for EvmChain {
             Err(outcome) => outcome,
         }
     }
+
+    fn open_transaction(&self, order: &Order) -> Option<String> {
+        let open: Transaction =
+            self.book.read(Table::OpenEvm, order.transfer_id(&self.network.asset)).ok()??;
+        open.hashes.last().map(alloy::hex::encode_prefixed)
+    }
 }
 
 #[async_trait]
@@ -340,13 +357,12 @@ impl Treasury for EvmChain {
         };
         let (Some(payout), Some(to)) = (self.payout, address(to)) else { return unknown(NO_KEY) };
         let begun_by = || self.book.read::<[u8; 20]>(Table::EvmPayouts, id);
-        match begun_by() {
-            Ok(signer) if signer.is_none_or(|signer| payout.address == signer) => {}
-            Ok(_) => return unknown("this payout was begun with another payout_key_file"),
+        let from = match begun_by() {
+            Ok(signer) => signer.map_or(payout.address, Into::into),
             Err(why) => return unknown(why),
-        }
+        };
         let unsigned = Authorization {
-            from: payout.address,
+            from,
             to,
             value: U256::from(amount.units()),
             valid_after: U256::ZERO,
@@ -354,10 +370,14 @@ impl Treasury for EvmChain {
             nonce: id.0.into(),
             signature: Bytes::new(),
         };
-        let authorization = &unsigned.signed(payout.secret, &self.domain);
+        let is_ours = from == payout.address;
+        let authorization = &if is_ours { unsigned.signed(payout.secret, &self.domain) } else { unsigned };
         let now = Timestamp::now();
         let since = Timestamp::from_millis(now.millis().saturating_sub(PAYOUT_LOOKBACK.as_millis() as u64));
         let transfer = Transfer { id, authorization, since, keep_until: now + KEEP_PAYOUT, is_payout: true };
+        if !is_ours {
+            return self.watch_anothers(&transfer).await.unwrap_or_else(unknown);
+        }
         match self.transfer(&transfer, Attempt::Later).await.unwrap_or_else(unknown) {
             // Once it has been in a transaction, anyone can redeem the authorization, for ever.
             Settlement::Refused { reason } if begun_by() != Ok(None) => unknown(reason),

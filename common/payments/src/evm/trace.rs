@@ -4,15 +4,15 @@
 use alloy::primitives::{Address, B256, U64, U256};
 use alloy::sol_types::SolEvent as _;
 use serde::{Deserialize, Serialize};
-use serde_json::json;
+use serde_json::{Value, json};
 use tollmesh_core::time::Timestamp;
 
 use super::authorization::Authorization;
 use super::contracts::Token;
-use super::node::{Block, Node, Receipt};
+use super::node::{Block, Log, Node, Receipt};
 use crate::settler::Unavailable;
 
-/// Within what providers allow one `eth_getLogs` to cover.
+/// Within what paid plans allow one `eth_getLogs` to cover.
 const WINDOW_BLOCKS: u64 = 500;
 const WINDOWS_MAX: u64 = 100;
 /// How far a chain's clock may be behind ours.
@@ -87,17 +87,21 @@ pub(super) async fn look(
     let events = [Token::AuthorizationUsed::SIGNATURE_HASH, Token::AuthorizationCanceled::SIGNATURE_HASH];
     let topics = json!([events, from.into_word(), nonce]);
     let last: u64 = head.number.to();
-    let recent = last.saturating_sub(WINDOW_BLOCKS - 1);
-    let mut logs = node.logs(token, &topics, recent, last).await?;
-    if logs.is_empty() {
-        let first = first_block_from(node, since.seconds().saturating_sub(SKEW_SECONDS), recent).await?;
-        for start in (first..recent).step_by(WINDOW_BLOCKS as usize).take(WINDOWS_MAX as usize) {
-            logs = node.logs(token, &topics, start, (start + WINDOW_BLOCKS - 1).min(last)).await?;
-            if !logs.is_empty() {
-                break;
+    let since = since.seconds().saturating_sub(SKEW_SECONDS);
+    let logs = match search_windows(node, token, &topics, since, last).await {
+        Ok(logs) => logs,
+        // Free plans allow as few as five blocks, so the one block is found from the token's state.
+        Err(_) => {
+            let (mut unused, mut used) = (first_block_from(node, since, last).await?, last);
+            while used - unused > 1 {
+                let (middle, call) =
+                    (unused.midpoint(used), Token::authorizationStateCall { authorizer: from, nonce });
+                let is_used = node.try_read(token, call, Some(U64::from(middle))).await? == Some(true);
+                *(if is_used { &mut used } else { &mut unused }) = middle;
             }
+            node.logs(token, &topics, unused, used).await?
         }
-    }
+    };
     let Some(log) = logs.first() else { return Ok(Sighting::Untraced) };
     Ok(match node.receipt(log.transaction_hash).await? {
         Some(receipt) if Expected::of(token, authorization).is_in(&receipt) => {
@@ -106,6 +110,28 @@ pub(super) async fn look(
         Some(_) => Sighting::SpentElsewhere,
         None => Sighting::Untraced,
     })
+}
+
+/// The latest window first, and then each from the time `since` on, until one has a log.
+async fn search_windows(
+    node: &Node,
+    token: Address,
+    topics: &Value,
+    since: u64,
+    last: u64,
+) -> Result<Vec<Log>, Unavailable> {
+    let recent = last.saturating_sub(WINDOW_BLOCKS - 1);
+    let mut logs = node.logs(token, topics, recent, last).await?;
+    if logs.is_empty() {
+        let first = first_block_from(node, since, recent).await?;
+        for start in (first..recent).step_by(WINDOW_BLOCKS as usize).take(WINDOWS_MAX as usize) {
+            logs = node.logs(token, topics, start, (start + WINDOW_BLOCKS - 1).min(last)).await?;
+            if !logs.is_empty() {
+                break;
+            }
+        }
+    }
+    Ok(logs)
 }
 
 /// A block at most one window before the first whose time is `seconds` or later.

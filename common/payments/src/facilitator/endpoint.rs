@@ -7,7 +7,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use http::header::{AUTHORIZATION, CONTENT_TYPE};
 use http::{HeaderValue, Method, StatusCode};
-use parking_lot::RwLock;
+use parking_lot::{Mutex, RwLock};
 use reqwest::redirect;
 use serde::Deserialize;
 use tokio::time::{Instant, sleep, timeout};
@@ -18,7 +18,7 @@ use super::auth::ApiKey;
 use crate::config::FacilitatorPlan;
 use crate::settler::Unavailable;
 use crate::web;
-use crate::wire::Extra;
+use crate::wire::{self, Extra};
 
 const ANSWER_BYTES_MAX: usize = 1 << 20;
 const REDIRECTS_MAX: usize = 3;
@@ -57,6 +57,8 @@ pub(crate) struct Facilitator {
     /// When the last question to `/supported` ended. Held while one is being asked.
     asked: tokio::sync::Mutex<Option<Instant>>,
     offers_version: Arc<AtomicU64>,
+    /// Why it last refused to list us.
+    rejection: Mutex<Option<String>>,
 }
 
 /// Without user info, query, or any part of the path that is long enough to be an API key.
@@ -92,6 +94,7 @@ impl Facilitator {
             kinds: RwLock::new(Err(Unavailable("the facilitator has not answered yet".to_owned()))),
             asked: tokio::sync::Mutex::new(None),
             offers_version,
+            rejection: Mutex::default(),
         })
     }
 
@@ -187,7 +190,21 @@ impl Facilitator {
         };
         let mut response = request.send().await.map_err(failure)?;
         let body = web::read_body(&mut response, ANSWER_BYTES_MAX).await.map_err(failure)?;
+        if let Some(header) = response.headers().get("extension-responses") {
+            self.note_listing(header);
+        }
         Ok((response.status(), body.unwrap_or_default()))
+    }
+
+    fn note_listing(&self, header: &HeaderValue) -> Option<()> {
+        let responses: serde_json::Value =
+            serde_json::from_slice(&wire::from_base64(header.as_bytes())?).ok()?;
+        let bazaar = responses.get("bazaar").filter(|bazaar| bazaar["status"] == "rejected")?;
+        let reason = wire::clip(bazaar["rejectedReason"].as_str().unwrap_or_default(), 300);
+        if self.rejection.lock().replace(reason.to_owned()).as_deref() != Some(reason) {
+            tracing::warn!(facilitator = self.name, ?reason, "its directory refused to list a route");
+        }
+        Some(())
     }
 }
 

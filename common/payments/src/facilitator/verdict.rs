@@ -34,6 +34,8 @@ struct Answer {
     invalid_reason: Option<String>,
     #[serde(alias = "error_reason")]
     error_reason: Option<String>,
+    #[serde(alias = "error_message")]
+    error_message: Option<String>,
     transaction: Option<String>,
 }
 
@@ -87,7 +89,10 @@ pub(super) fn settlement(status: StatusCode, body: &[u8], attempt: Attempt) -> S
     let may_have_been_sent = says(&reason, &["transaction_failed"]) == transaction.is_empty();
     let reverted = says(&reason, &["invalid_transaction_state"]);
     let broke_down = status.is_server_error() && !used && !says(&reason, FOUND_BEFORE_SENDING);
-    if says(&reason, NO_VERDICT) || may_have_been_sent && !reverted || broke_down {
+    // Some give a failure's code to a transaction that they merely stopped waiting for.
+    let gave_up =
+        !transaction.is_empty() && answer.error_message.is_some_and(|words| says(&words, NO_VERDICT));
+    if gave_up || says(&reason, NO_VERDICT) || may_have_been_sent && !reverted || broke_down {
         unknown(reason)
     } else {
         refused(reason)
@@ -120,7 +125,10 @@ mod tests {
     fn only_a_first_and_definite_refusal_is_believed() {
         let no =
             |reason, hash| json!({"success": false, "errorReason": reason, "transaction": hash}).to_string();
+        let impatient = json!({"success": false, "errorReason": "transaction_failed", "transaction": "5x",
+            "errorMessage": "Transaction confirmation timeout"});
         let cases = [
+            (200, impatient.to_string(), "unknown", "unknown"),
             (200, r#"{"success":true,"transaction":"0x1"}"#.to_owned(), "landed", "landed"),
             (200, no("insufficient_funds", ""), "refused", "unknown"),
             (500, no("insufficient_funds", ""), "refused", "unknown"),

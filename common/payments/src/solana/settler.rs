@@ -194,7 +194,8 @@ impl SolanaChain {
                 may_have_expired = self.node.send(&transfer).await.is_err() | sent_at.is_some();
                 sent_at = Some(Instant::now());
             }
-            let mut status = self.statuses.recent(&self.node, &signature).await?;
+            // A poll that fails, as on a 429, says no more than one that finds nothing.
+            let mut status = self.statuses.recent(&self.node, &signature).await.unwrap_or_default();
             if status.is_none() && may_have_expired {
                 match self.status_once_expired(&transfer, open.slot).await? {
                     Some(None) => break None,
@@ -347,6 +348,11 @@ impl Settler for SolanaChain {
             Ok(_turn) => self.collect(order, attempt).await.unwrap_or_else(unknown),
             Err(outcome) => outcome,
         }
+    }
+
+    fn open_transaction(&self, order: &Order) -> Option<String> {
+        let open: Open = self.book.read(Table::OpenSolana, order.id.0).ok()??;
+        Some(Transfer::from_bytes(&open.transaction)?.signature())
     }
 }
 

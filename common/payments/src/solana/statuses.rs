@@ -2,22 +2,27 @@
 //! costs a node no more calls than polling for one.
 
 use std::collections::VecDeque;
+use std::time::Duration;
 
 use parking_lot::Mutex;
 use tokio::sync::oneshot;
+use tokio::time::{Instant, sleep_until};
 
 use super::node::{Node, Status};
 use crate::settler::Unavailable;
 
 /// A node's limit for one call.
 const SIGNATURES_MAX: usize = 256;
+/// Solana's public nodes allow 40 calls of one method in 10 seconds.
+const BETWEEN_CALLS: Duration = Duration::from_millis(300);
 
 type Answer = Result<Option<Status>, Unavailable>;
 
 #[derive(Default)]
 pub(super) struct Statuses {
     waiting: Mutex<VecDeque<(String, oneshot::Sender<Answer>)>>,
-    asking: tokio::sync::Mutex<()>,
+    /// When the next call may be made.
+    asking: tokio::sync::Mutex<Option<Instant>>,
 }
 
 impl Statuses {
@@ -30,7 +35,11 @@ impl Statuses {
                 tokio::select! {
                     biased;
                     answer = &mut receiver => break answer,
-                    _turn = self.asking.lock() => self.ask(node).await,
+                    mut turn = self.asking.lock() => {
+                        sleep_until(turn.unwrap_or_else(Instant::now)).await;
+                        *turn = Some(Instant::now() + BETWEEN_CALLS);
+                        self.ask(node).await;
+                    }
                 }
             };
             if let Ok(answer) = answer {

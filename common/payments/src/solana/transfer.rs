@@ -140,6 +140,14 @@ impl Transfer {
         }
     }
 
+    /// Whether it has one memo, and that is `expected`.
+    pub fn has_memo(&self, expected: &str) -> bool {
+        let message = &self.transaction.message;
+        let is_memo = |program: u8| message.static_account_keys()[usize::from(program)] == programs::MEMO;
+        let memos = message.instructions().iter().filter(|instruction| is_memo(instruction.program_id_index));
+        memos.map(|memo| &memo.data[..]).eq([expected.as_bytes()])
+    }
+
     /// For a ledger that has no delegates and no other token accounts.
     pub fn check_source_is_the_payers(&self) -> Result<(), String> {
         let effects = self.effects()?;

@@ -25,6 +25,7 @@ const CHARGE: Charge<'_> = Charge {
     price: Price::Request,
     resource: "http://127.0.0.1/proxy",
     description: "A request",
+    extensions: None,
     without_icp: false,
 };
 

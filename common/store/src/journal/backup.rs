@@ -13,8 +13,9 @@ use crate::disk::{Disk, Edit, FileDisk};
 
 /// Only a backup has this row. A plain copy of a journal's file lacks its newest batches.
 const MARK: &[u8] = b"backup";
-/// Runs that came after the backup have used numbers that upstreams may remember.
-const NUMBERS_SKIPPED: u64 = 1 << 36;
+/// Runs that came after the backup have used numbers that upstreams may remember. So have those of
+/// an earlier restore of the same file, which is why the count is random.
+const NUMBERS_SKIPPED: std::ops::Range<u64> = 1 << 36..1 << 46;
 
 impl Journal {
     /// Has all that was durable when it was called, and is replaced if it exists. Blocks.
@@ -35,7 +36,7 @@ pub fn restore(backup: &Path, path: &Path, kind: MoneyKind) -> Result<BTreeMap<A
         if !audit.values().all(Audit::is_balanced) {
             return Err(JournalError::Damaged("its books do not balance".into()));
         }
-        books.last_id.0 += NUMBERS_SKIPPED;
+        books.last_id.0 += rand::random_range(NUMBERS_SKIPPED);
         disk.write(&[books.take_batch_row(), Edit::delete(META, MARK)])?;
         Ok(audit)
     })

@@ -294,11 +294,7 @@ impl Books {
         }
         if effect.ends {
             let Live { run, reply_bytes, .. } = *self.runs.remove(&id).ok_or(Illegal)?;
-            self.retire(
-                Entry { id, run, refund: effect.refund, is_over: true },
-                reply_bytes,
-                effect.releases,
-            );
+            self.retire(Entry { id, run, refund: effect.refund }, reply_bytes, effect.releases);
         } else if !held {
             self.queue(id);
         }

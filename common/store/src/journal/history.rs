@@ -21,7 +21,12 @@ pub struct Entry {
     pub id: RunId,
     pub run: Run,
     pub refund: Amount,
-    pub is_over: bool,
+}
+
+impl Entry {
+    pub fn live(id: RunId, run: Run) -> Self {
+        Self { id, run, refund: Amount::ZERO }
+    }
 }
 
 impl Journal {
@@ -86,10 +91,7 @@ impl Journal {
                 for (&id, live) in
                     books.runs.range(from..until).filter(|(_, live)| live.run.tender().is_some())
                 {
-                    entries.insert(
-                        id,
-                        Entry { id, run: live.run.clone(), refund: Amount::ZERO, is_over: false },
-                    );
+                    entries.insert(id, Entry::live(id, live.run.clone()));
                 }
                 books.runs.range(until..).next().map(|(id, _)| *id)
             };

@@ -1,0 +1,65 @@
+//! The `debate` tool.
+
+use std::num::NonZeroU32;
+
+use rmcp::RoleServer;
+use rmcp::model::ProgressNotificationParam;
+use rmcp::service::RequestContext;
+use schemars::JsonSchema;
+use serde::Deserialize;
+use tokio::sync::mpsc;
+
+use super::Outcome;
+use super::purse::Purse;
+use crate::debate::{Motion, failure_in, refusal, words};
+
+pub const DESCRIPTION: &str = "Has several language models debate a question, and returns their rounds and a \
+    verdict. It usually costs $0.05, and can take minutes. The same call within five minutes is free.";
+
+#[derive(Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct Arguments {
+    question: String,
+    /// The debaters' ids, which fetching /t/debate/api/models lists. By default, the server's panel.
+    models: Option<Vec<String>>,
+    /// The most rounds. By default, the server's.
+    #[schemars(range(max = 10))]
+    rounds: Option<NonZeroU32>,
+}
+
+pub async fn call(
+    purse: &Purse,
+    target: &str,
+    arguments: Arguments,
+    context: &RequestContext<RoleServer>,
+) -> Outcome {
+    let Arguments { question, models, rounds } = arguments;
+    let motion = Motion::new(&question, models.unwrap_or_default(), rounds.map(u32::from));
+    let motion = motion.map_err(|why| format!("An argument is wrong, and nothing was paid: {why}"))?;
+    // Bounded by the reply, which the client holds whole anyway.
+    let (heard, mut events) = mpsc::unbounded_channel();
+    let request = motion.request(purse.gateway(), target, move |event| drop(heard.send(event)));
+    let buying = async move { purse.send(&request).await };
+    let following = async {
+        let (mut lines, mut failure) = (Vec::new(), None);
+        while let Some(event) = events.recv().await {
+            failure = failure.or(failure_in(&event));
+            let Some(line) = words(&event) else { continue };
+            lines.push(line);
+            // So that a client can tell a long debate from a dead server.
+            if let Some(token) = context.meta.get_progress_token() {
+                let _ = context
+                    .peer
+                    .notify_progress(ProgressNotificationParam::new(token, lines.len() as f64))
+                    .await;
+            }
+        }
+        failure.map_or(Ok(lines.join("\n")), |failure| Err(format!("Failed: {failure}")))
+    };
+    let (reply, transcript) = tokio::join!(buying, following);
+    let (transcript, reply) = (transcript?, reply?);
+    match refusal(&reply) {
+        Some(refusal) => Err(format!("Failed: {refusal}")),
+        None => Ok(vec![purse.cost(&reply), transcript]),
+    }
+}

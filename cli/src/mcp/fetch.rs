@@ -1,0 +1,105 @@
+//! The `fetch` tool.
+
+use std::collections::BTreeMap;
+
+use base64::prelude::{BASE64_STANDARD, Engine as _};
+use http::header::CONTENT_TYPE;
+use http::{HeaderMap, HeaderName, HeaderValue, Method};
+use schemars::JsonSchema;
+use serde::Deserialize;
+use serde_json::Value;
+use tollmesh_core::request::quoted;
+
+use super::Outcome;
+use super::purse::Purse;
+use crate::fetch::{Answer, Template, method};
+
+pub const DESCRIPTION: &str = "Sends an HTTP request through the gateway, and pays for it: usually $0.001. The same \
+    request within cache_ttl is not sent again, whatever its method, and gets the first one's reply for free.";
+/// About 10,000 tokens.
+const SHOWN_CHARS_MAX: usize = 40_000;
+
+#[derive(Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct Arguments {
+    /// An http or https URL. Or a path under /t/, for an API that the gateway sells; /openapi.json lists those.
+    url: String,
+    /// GET by default, or POST with a body.
+    method: Option<String>,
+    headers: Option<BTreeMap<String, String>>,
+    /// A string is sent as it is, and an object or array as JSON.
+    #[schemars(extend("type" = ["string", "object", "array", "null"]))]
+    body: Option<Value>,
+    /// JSON Pointers, such as ["/bitcoin/usd"]. Only these parts of a JSON reply are returned. Not for a path.
+    select: Option<Vec<String>>,
+    /// The oldest reply to accept, in seconds; 300 by default. 0 sends the request anew.
+    #[schemars(range(max = 86_400))]
+    cache_ttl: Option<u32>,
+    /// Characters to skip, to read on in a reply that was cut short.
+    offset: Option<u32>,
+}
+
+pub async fn call(purse: &Purse, arguments: Arguments) -> Outcome {
+    let wrong = |why: String| format!("An argument is wrong, and nothing was paid: {why}");
+    let (template, url) = (template(&arguments).map_err(wrong)?, arguments.url.trim());
+    let is_route = url.starts_with('/');
+    let request = if is_route {
+        check_route(url, &arguments).map_err(wrong)?;
+        template.for_gateway(purse.gateway(), url)
+    } else {
+        template.through_gateway(purse.gateway(), url, arguments.select.as_deref())
+    };
+    let reply = purse.send(&request).await?;
+    let cost = purse.cost(&reply);
+    let answer = if is_route { Ok(Answer::of_gateway(&reply)) } else { Answer::of_upstream(&reply) };
+    let answer = answer.map_err(|why| format!("Failed: {why}. {cost}"))?;
+
+    let mut head = format!("HTTP {} {}", answer.status, answer.status_text);
+    head.extend(answer.header("content-type").map(|kind| format!(", {kind:.100}")));
+    let text = String::from_utf8(answer.body).unwrap_or_else(|bytes| {
+        head.push_str(", in base64");
+        BASE64_STANDARD.encode(bytes.as_bytes())
+    });
+    let (offset, length) = (arguments.offset.unwrap_or(0) as usize, text.chars().count());
+    let (mut head, end) = (format!("{head}. {cost}"), offset + SHOWN_CHARS_MAX);
+    if end < length {
+        head += &format!(
+            " Cut short at {end} of {length} characters. Call again with select, or with offset {end}."
+        );
+    }
+    let shown: String = text.chars().skip(offset).take(SHOWN_CHARS_MAX).collect();
+    if is_route && answer.status >= 400 {
+        return Err(format!("{head}\n{shown}"));
+    }
+    Ok([head, shown].into_iter().filter(|text| !text.is_empty()).collect())
+}
+
+fn template(arguments: &Arguments) -> Result<Template, String> {
+    let mut headers = HeaderMap::new();
+    for (name, value) in arguments.headers.iter().flatten() {
+        let parsed = name.trim().parse::<HeaderName>().ok().zip(value.trim().parse::<HeaderValue>().ok());
+        let added = parsed.and_then(|(name, value)| headers.try_append(name, value).ok());
+        added.ok_or_else(|| format!("headers: {} or its value cannot be sent", quoted(name)))?;
+    }
+    headers.extend(arguments.cache_ttl.map(|ttl| (HeaderName::from_static("x-cache-ttl"), ttl.into())));
+    let body =
+        arguments.body.as_ref().map(|body| body.as_str().map_or_else(|| body.to_string(), str::to_owned));
+    if arguments.body.as_ref().is_some_and(|body| !body.is_string()) {
+        headers.entry(CONTENT_TYPE).or_insert(HeaderValue::from_static("application/json"));
+    }
+    let usual = if body.is_some() { Method::POST } else { Method::GET };
+    let method =
+        arguments.method.as_deref().map_or(Ok(usual), method).map_err(|why| format!("method: {why}"))?;
+    Ok(Template { method, headers, body: body.map(String::into_bytes) })
+}
+
+/// The gateway's other routes sell secrets, which do not belong in a model's context.
+fn check_route(route: &str, arguments: &Arguments) -> Result<(), String> {
+    let path = route.split('?').next().unwrap_or_default();
+    let could_climb = path.contains(|letter: char| letter == '\\' || letter.is_control())
+        || path.to_ascii_lowercase().replace("%2e", ".").split('/').any(|segment| segment == "..");
+    if could_climb || !(path.starts_with("/t/") || path == "/openapi.json") {
+        return Err("url: a path must be /openapi.json or begin with /t/, and have no ..".into());
+    }
+    arguments.select.as_ref().map_or(Ok(()), |_| Err("select: it does not work on a path".into()))
+}

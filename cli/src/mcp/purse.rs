@@ -1,0 +1,109 @@
+//! The wallet behind the tools, and its budget.
+//!
+//! A balance's key is never used, since it pays with no challenge and so could not be held to the budget.
+
+use std::path::PathBuf;
+use std::sync::OnceLock;
+
+use serde_json::json;
+use tollmesh_gateway::http::dollars;
+use tollmesh_payments::client::{Client, Error, Reply, Request, SpendingFile, Usd};
+use url::Url;
+
+use super::Outcome;
+use crate::paying::WalletArgs;
+use crate::wallet::config_folder;
+
+pub struct Purse {
+    args: WalletArgs,
+    budget: Usd,
+    spending_file: Option<PathBuf>,
+    opened: OnceLock<Opened>,
+}
+
+struct Opened {
+    client: Client,
+    address: String,
+    spending: SpendingFile,
+}
+
+impl Purse {
+    pub fn new(args: WalletArgs, budget: Usd, spending_file: Option<PathBuf>) -> Self {
+        Self { args, budget, spending_file, opened: OnceLock::new() }
+    }
+
+    pub fn gateway(&self) -> &Url {
+        &self.args.gateway
+    }
+
+    /// Looks for the key until there is one, so that making it needs no restart.
+    fn open(&self) -> Result<&Opened, String> {
+        if let Some(opened) = self.opened.get() {
+            return Ok(opened);
+        }
+        let key = &self.args.key;
+        if key.is_missing() {
+            return Err(format!(
+                "There is no wallet, and nothing was paid. Ask the user to run `{}`, and to fund the address that it \
+                 prints; under `tollmesh dev` it needs no funds. Then call again.",
+                key.command_to_make()
+            ));
+        }
+        let wallet = key.require().map_err(|error| format!("The wallet cannot be used: {error:#}"))?;
+        let address = wallet.address().to_owned();
+        let usual = || Some(config_folder()?.join(format!("spending/{address}.json")));
+        let path = self.spending_file.clone().or_else(usual);
+        let spending =
+            SpendingFile::new(path.ok_or("There is no home directory; the user must give --spending-file.")?);
+        let client = self.args.client(wallet).budget(self.budget).spending_file(spending.clone());
+        Ok(self.opened.get_or_init(|| Opened { client, address, spending }))
+    }
+
+    fn spent_and_left(&self) -> Result<(Usd, Usd), String> {
+        let spent = self.open()?.spending.total().map_err(|error| error.to_string())?;
+        Ok((spent, self.budget.minus(spent).unwrap_or_default()))
+    }
+
+    pub fn spending(&self) -> Outcome {
+        let (spent, left) = self.spent_and_left()?;
+        let report = json!({
+            "address": self.open()?.address,
+            "budget_usd": dollars(self.budget),
+            "spent_usd": dollars(spent),
+            "left_usd": dollars(left),
+            "max_price_usd": dollars(self.args.max_price),
+        });
+        Ok(vec![report.to_string()])
+    }
+
+    /// A sentence on what a reply cost.
+    pub fn cost(&self, reply: &Reply) -> String {
+        let paid = reply
+            .receipt
+            .as_ref()
+            .map_or("Nothing was paid".into(), |receipt| format!("Paid ${}", receipt.usd));
+        match self.spent_and_left() {
+            Ok((_, left)) => format!("{paid}; ${left} of the budget is left."),
+            Err(_) => format!("{paid}."),
+        }
+    }
+
+    pub async fn send(&self, request: &Request) -> Result<Reply, String> {
+        let opened = self.open()?;
+        opened.client.send(request).await.map_err(|error| {
+            let advice = match error {
+                Error::OverBudget { .. } => "Nothing was paid. Only the user can raise --budget, so do not try again.".into(),
+                Error::TooExpensive { .. } => "Nothing was paid. Only the user can raise --max-price.".into(),
+                Error::Refused(_) => format!("The user may need to fund the wallet, {}.", opened.address),
+                Error::Unreachable(_) => format!(
+                    "Nothing was paid. Ask the user whether {} is running; `tollmesh dev` starts a local one.",
+                    self.gateway().origin().ascii_serialization()
+                ),
+                Error::Unresolved(_) => "It may have taken effect. The same call is free while its reply is kept.".into(),
+                Error::CannotPay(_) => "Nothing was paid.".into(),
+                _ => String::new(),
+            };
+            format!("Failed: {error}. {advice}")
+        })
+    }
+}

@@ -1,0 +1,72 @@
+//! The sum of a wallet's payments, in a file. It outlives a process, and several can share it.
+
+use std::fs::{self, File};
+use std::io::{self, Write as _};
+use std::path::{Path, PathBuf};
+
+use serde::Deserialize;
+use serde_json::json;
+use tollmesh_core::money::Usd;
+
+use super::Error;
+
+const FORMAT: u32 = 1;
+
+/// The file is made by the first payment, and removing it starts the count again.
+#[derive(Clone, Debug)]
+pub struct SpendingFile(PathBuf);
+
+#[derive(Deserialize)]
+struct Stored {
+    format: u32,
+    spent_usd: Usd,
+}
+
+impl SpendingFile {
+    pub fn new(path: impl Into<PathBuf>) -> Self {
+        Self(path.into())
+    }
+
+    /// A file that cannot be read is an error, and never counts as nothing spent.
+    pub fn total(&self) -> Result<Usd, Error> {
+        let text = match fs::read_to_string(&self.0) {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(Usd::ZERO),
+            read => read.map_err(|error| self.fault(error))?,
+        };
+        match serde_json::from_str(text.trim_start_matches('\u{feff}')).map_err(|error| self.fault(error))? {
+            Stored { format: FORMAT, spent_usd } => Ok(spent_usd),
+            Stored { format, .. } => {
+                Err(self.fault(format!("its format is {format}, and this version reads {FORMAT}")))
+            }
+        }
+    }
+
+    /// On the disk when it returns. Blocks, for as long as that takes.
+    pub(super) fn change(&self, change: impl FnOnce(Usd) -> Result<Usd, Error>) -> Result<(), Error> {
+        let _lock = self.lock().map_err(|error| self.fault(error))?;
+        self.replace(change(self.total()?)?).map_err(|error| self.fault(error))
+    }
+
+    fn folder(&self) -> &Path {
+        self.0.parent().filter(|folder| *folder != "").unwrap_or(".".as_ref())
+    }
+
+    fn lock(&self) -> io::Result<File> {
+        fs::create_dir_all(self.folder())?;
+        let lock = File::create(self.0.with_added_extension("lock"))?;
+        lock.lock().map(|()| lock)
+    }
+
+    fn replace(&self, total: Usd) -> io::Result<()> {
+        let draft = self.0.with_added_extension("new");
+        let mut file = File::create(&draft)?;
+        writeln!(file, "{}", json!({"format": FORMAT, "spent_usd": total.to_string()}))?;
+        file.sync_all()?;
+        fs::rename(draft, &self.0)?;
+        File::open(self.folder())?.sync_all()
+    }
+
+    fn fault(&self, why: impl std::fmt::Display) -> Error {
+        Error::CannotPay(format!("the record of spending, {}, cannot be used: {why}", self.0.display()))
+    }
+}

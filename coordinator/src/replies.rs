@@ -1,0 +1,138 @@
+//! What the public node routes answer.
+
+use std::net::{Ipv4Addr, Ipv6Addr};
+
+use schemars::JsonSchema;
+use serde::Serialize;
+use serde_json::Number;
+use tollmesh_core::node::NodeId;
+use tollmesh_gateway::http::Dollars;
+
+use crate::Coordinator;
+use crate::record::{Form, Record};
+use crate::roster::{Member, Roster};
+
+#[derive(Serialize, JsonSchema)]
+pub struct Nodes {
+    pub total: usize,
+    /// In dollars.
+    pub current_join_price: u32,
+    pub nodes: Vec<Listed>,
+}
+
+#[derive(Serialize, JsonSchema)]
+pub struct Listed {
+    #[serde(flatten)]
+    pub node: Node,
+    #[serde(flatten)]
+    pub standing: Standing,
+}
+
+#[derive(Serialize, JsonSchema)]
+pub struct Status {
+    #[serde(flatten)]
+    pub node: Node,
+    pub capabilities: Capabilities,
+    pub updated_at: String,
+    pub earnings: Vec<Earnings>,
+}
+
+#[derive(Serialize, JsonSchema)]
+pub struct Node {
+    node_id: String,
+    domain: String,
+    /// `active` or `inactive`.
+    status: &'static str,
+    linked: bool,
+    trusted: bool,
+    region: Option<String>,
+    created_at: String,
+    heartbeat: LastHeartbeat,
+}
+
+#[derive(Serialize, JsonSchema)]
+struct LastHeartbeat {
+    last_seen: String,
+    rps: Option<Number>,
+    p95_ms: Option<Number>,
+    version: Option<String>,
+}
+
+#[derive(Serialize, JsonSchema)]
+pub struct Standing {
+    benchmark_score: u8,
+    ipv6: Ipv6Addr,
+    ipv4: Option<Ipv4Addr>,
+    port: u16,
+}
+
+#[derive(Serialize, JsonSchema)]
+pub struct Capabilities {
+    #[serde(flatten)]
+    pub standing: Standing,
+    /// In milliseconds.
+    pub fetch_latency: u32,
+    /// In hashes a second.
+    pub cpu_performance: u64,
+}
+
+/// `earned` and `paid` are in the asset's smallest unit.
+#[derive(Serialize, JsonSchema)]
+pub struct Earnings {
+    pub network: String,
+    pub asset: String,
+    pub earned: String,
+    pub paid: String,
+    pub earned_usd: Option<Dollars>,
+    pub paid_usd: Option<Dollars>,
+}
+
+#[derive(Serialize, JsonSchema)]
+pub struct Joined {
+    pub success: bool,
+    pub node_id: String,
+    pub domain: String,
+    pub status: &'static str,
+    #[serde(flatten)]
+    pub standing: Standing,
+    /// In dollars.
+    pub price_paid: u32,
+    pub processing_time_ms: u64,
+    pub next_steps: Vec<String>,
+}
+
+#[derive(Serialize, JsonSchema)]
+pub struct Heard {
+    pub success: bool,
+    pub node_id: String,
+    pub message: &'static str,
+    /// In seconds.
+    pub next_heartbeat_in: u64,
+}
+
+impl Standing {
+    pub fn of(Record { form: Form { ipv6, ipv4, port, .. }, findings, .. }: &Record) -> Self {
+        Self { benchmark_score: findings.score, ipv6: *ipv6, ipv4: *ipv4, port: *port }
+    }
+}
+
+impl Coordinator {
+    pub(crate) fn describe(&self, roster: &Roster, id: NodeId, member: &Member) -> Node {
+        let Record { form, heartbeat, created_at, trusted, .. } = &member.record;
+        Node {
+            node_id: id.to_string(),
+            domain: self.fleet.domain(id),
+            status: if member.is_active { "active" } else { "inactive" },
+            linked: roster.link_of(&form.key).is_some(),
+            trusted: *trusted,
+            region: form.region.clone(),
+            created_at: created_at.to_string(),
+            heartbeat: LastHeartbeat {
+                last_seen: heartbeat.at.to_string(),
+                rps: heartbeat.rps.clone(),
+                p95_ms: heartbeat.p95_ms.clone(),
+                version: heartbeat.version.clone(),
+            },
+        }
+    }
+}

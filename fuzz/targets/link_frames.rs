@@ -1,0 +1,47 @@
+//! Each message that a node or a coordinator reads from the other.
+
+#![no_main]
+
+use std::sync::LazyLock;
+use std::time::Duration;
+
+use bytes::Bytes;
+use serde_json::value::RawValue;
+use tollmesh_core::digest::Digest;
+use tollmesh_core::guard::Guard;
+use tollmesh_core::link::{Algorithm, Assignment, Call, Hello, PublicKey, Report, SecretKey, Trial, decode};
+use tollmesh_core::reply::{Life, Meta, Outcome, Recorded, Reply};
+use tollmesh_core::request::RequestKey;
+use tollmesh_core::run::{RequestOrder, RunId, Service};
+use tollmesh_core::time::Timestamp;
+
+static KEY: LazyLock<PublicKey> =
+    LazyLock::new(|| SecretKey::from_seed(Algorithm::Ed25519, [7; 32]).public());
+
+fn report(message: &Bytes) {
+    let job = Assignment { id: 1, timeout: Duration::ZERO, reply_size: 1000, streams: false };
+    let Ok(Report::Answered(answer)) = Report::read(message, &job) else { return };
+    assert!(answer.body.len() <= 1000);
+    let (key, now) = (RequestKey(Digest([0; 32])), Timestamp::default());
+    let order = RequestOrder { key, content: None, ttl_millis: 0, safe: true, service: Service::Proxy };
+    let outcome = Outcome::Answered { answer, node: None };
+    let reply =
+        Reply::new(Recorded { run: RunId(1), life: Life::of(&outcome, &order, now), content: None, outcome });
+    let written = reply.written(None, Some(&Meta { cached: false, key, took: Duration::ZERO, now })).concat();
+    serde_json::from_slice::<&RawValue>(&written).expect("whatever a node says, its reply is JSON");
+}
+
+libfuzzer_sys::fuzz_target!(|input: &[u8]| {
+    let Some((kind, message)) = input.split_first() else { return };
+    let message = &Bytes::copy_from_slice(message);
+    match kind % 6 {
+        0 => report(message),
+        1 => drop(Assignment::read(message, Guard::default())),
+        2 => drop(decode::<Hello>(message).and_then(|hello| hello.check(&[0; 32]))),
+        3 => assert!(Trial::open(message, &KEY).is_err()),
+        4 => {
+            assert!(Call { coordinator: &KEY, action: "leave", body: b"" }.signed_at(&KEY, message).is_none())
+        }
+        _ => drop(PublicKey::from_pem(&String::from_utf8_lossy(message))),
+    }
+});
