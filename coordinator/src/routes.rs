@@ -111,8 +111,11 @@ async fn coordinators(State(coordinator): Shared) -> Response {
     json(&json!({"coordinators": coordinator.gateway.base.journal.members()}))
 }
 
-async fn payload(State(coordinator): Shared, Path(name): Path<String>) -> Result<Response, Failure> {
-    let payload = coordinator.payload(&name).ok_or(Failure::NotFound("there is no such payload"))?;
+async fn payload(State(coordinator): Shared, name: NodePath) -> Result<Response, Failure> {
+    let payload = name
+        .ok()
+        .and_then(|Path(name)| coordinator.payload(&name))
+        .ok_or(Failure::NotFound("there is no such payload"))?;
     Ok(([(CACHE_CONTROL, "no-store")], payload).into_response())
 }
 

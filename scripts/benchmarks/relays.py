@@ -1,5 +1,7 @@
 """WebSocket relays: their speed beside nginx, and their memory beside HAProxy."""
 
+import os
+import shutil
 import time
 from pathlib import Path
 
@@ -107,8 +109,17 @@ def speed(lab: Lab) -> list[Figure]:
     return race(lab, "through a local relay", local(lab, echo, 10_240), nginx(lab, echo), 0.9)
 
 
+def forget_pages(program: Path | str) -> None:
+    """A file that was just written is cached in large pieces, and all of each piece counts as resident."""
+    with open(program, "rb") as file:
+        os.fsync(file.fileno())
+        os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
+
+
 def idle(lab: Lab) -> list[Figure]:
     """memory for 5,000 idle relays, beside HAProxy"""
+    forget_pages(lab.options.bin_dir / "tollmesh-node")
+    forget_pages(shutil.which("haproxy") or "/usr/sbin/haproxy")
     echo, count = echo_server(lab), IDLE_RELAYS // lab.options.shrink
     rival = haproxy(lab, f"server echo 127.0.0.1:{echo.port}", connections=count + 100)
     ours, theirs = (idle_mebibytes(lab, relay, count) for relay in (local(lab, echo, 1), plain(rival)))

@@ -24,6 +24,7 @@ async fn a_bad_field_is_named_and_the_payment_stays_usable() {
         (json!({"method": 5}), "method"),
         (json!({"mehtod": "POST"}), "mehtod"),
         (json!({"method": "GE T"}), "method"),
+        (json!({"method": "POST."}), "method"),
         (json!({"method": "CONNECT"}), "method"),
         (json!({"headers": "accept: a/b"}), "headers"),
         (json!({"headers": ["accept"]}), "headers"),

@@ -1,4 +1,6 @@
 //! x402 for Tollmesh: challenges, verification and settlement on EVM, Solana and ICP.
+//!
+//! Only [`client`] is for other programs. The rest is internal to Tollmesh's, and may change.
 
 mod book;
 mod cashier;
@@ -27,11 +29,14 @@ mod wallet;
 mod web;
 mod wire;
 
-pub use cashier::{Cashier, NetworkInfo};
-pub use challenge::{Challenge, Charge, Price};
-pub use config::{ConfigError, PaymentsConfig};
-pub use network::canonical_address;
-pub use presented::{DecodeError, Presented};
-pub use rail::OpenError;
-pub use settler::{Unavailable, VerifyError};
-pub use wire::receipt;
+#[doc(hidden)]
+pub use self::{
+    cashier::{Cashier, NetworkInfo},
+    challenge::{Challenge, Charge, Price},
+    config::{ConfigError, PaymentsConfig},
+    network::canonical_address,
+    presented::{DecodeError, Presented},
+    rail::OpenError,
+    settler::{Unavailable, VerifyError},
+    wire::receipt,
+};

@@ -15,6 +15,8 @@ use crate::request::{RequestError, quoted};
 pub const POINTERS_MAX: usize = 256;
 pub const POINTER_BYTES_MAX: usize = 1024;
 const TOKENS_MAX: usize = 128;
+/// Different ones, in all. It bounds what a waiting caller holds.
+const PLACES_MAX: usize = 2048;
 /// A longer value is shared with the stored reply, so a caller holds little memory of its own.
 const COPIED_BYTES_MAX: usize = 1024;
 const NULL: &[u8; 5] = b"null,";
@@ -24,14 +26,15 @@ static NULLS: [[u8; 5]; 4096] = [*NULL; 4096];
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Selection {
     is_whole: bool,
-    below: BTreeMap<String, Selection>,
+    /// Sorted.
+    below: Vec<(Box<str>, Selection)>,
 }
 
 /// What a selection found, by its place in the text.
 enum Found {
     Whole(Range<usize>),
-    /// By token, the name as it is written and the value.
-    Members(BTreeMap<String, (Range<usize>, Found)>),
+    /// By its token's place, the name as it is written and the value.
+    Members(BTreeMap<usize, (Range<usize>, Found)>),
     Items(Vec<(usize, Found)>),
 }
 
@@ -49,15 +52,21 @@ impl Selection {
         if pointers.len() > POINTERS_MAX {
             return Err(too_many());
         }
-        let mut root = Self::default();
+        let (mut root, mut places) = (Self::default(), 0);
         for pointer in pointers {
             let pointer = json::text(pointer).ok_or_else(no_list)?;
-            root.add(&pointer).map_err(|why| invalid(format!("has {}, which {why}", quoted(&pointer))))?;
+            places += root
+                .add(&pointer)
+                .map_err(|why| invalid(format!("has {}, which {why}", quoted(&pointer))))?;
+            if places > PLACES_MAX {
+                return Err(invalid(format!("has more than {PLACES_MAX} different steps in all")));
+            }
         }
         Ok(root)
     }
 
-    fn add(&mut self, pointer: &str) -> Result<(), String> {
+    /// Counts the places that are new.
+    fn add(&mut self, pointer: &str) -> Result<usize, String> {
         if !(pointer.is_empty() || pointer.starts_with('/')) {
             return Err("does not begin with a slash".into());
         }
@@ -68,8 +77,22 @@ impl Selection {
             return Err("has a ~ that is neither ~0 (a tilde) nor ~1 (a slash)".into());
         }
         let tokens = pointer.split('/').skip(1).map(|token| token.replace("~1", "/").replace("~0", "~"));
-        tokens.fold(self, |node, token| node.below.entry(token).or_default()).is_whole = true;
-        Ok(())
+        let (mut node, mut added) = (self, 0);
+        for token in tokens {
+            let place = node.place_of(&token).unwrap_or_else(|place| {
+                node.below.reserve_exact(1);
+                node.below.insert(place, (token.into(), Self::default()));
+                added += 1;
+                place
+            });
+            node = &mut node.below[place].1;
+        }
+        node.is_whole = true;
+        Ok(added)
+    }
+
+    fn place_of(&self, token: &str) -> Result<usize, usize> {
+        self.below.binary_search_by_key(&token, |(token, _)| token)
     }
 
     pub(super) fn is_whole(&self) -> bool {
@@ -103,19 +126,19 @@ impl Selection {
             let name = scanner.skip_value();
             scanner.take_mark();
             let written = &scanner.json[name.start + 1..name.end - 1];
-            let entry = match str::from_utf8(written) {
-                Ok(plain) if !plain.contains('\\') => self.below.get_key_value(plain),
+            let place = match str::from_utf8(written) {
+                Ok(plain) if !plain.contains('\\') => self.place_of(plain).ok(),
                 _ => (serde_json::from_slice::<String>(&scanner.json[name.clone()]).ok())
-                    .and_then(|name| self.below.get_key_value(&name)),
+                    .and_then(|name| self.place_of(&name).ok()),
             };
-            let Some((token, node)) = entry else {
+            let Some(place) = place else {
                 scanner.skip_value();
                 continue;
             };
             // Of a repeated name, parsers keep the last.
-            match node.find(scanner) {
-                Some(found) => members.insert(token.clone(), (name, found)),
-                None => members.remove(token),
+            match self.below[place].1.find(scanner) {
+                Some(found) => members.insert(place, (name, found)),
+                None => members.remove(&place),
             };
         }
         (!members.is_empty()).then_some(Found::Members(members))
@@ -298,6 +321,7 @@ mod tests {
             (json!(["/~~0"]), "neither ~0"),
             (json!(["/".repeat(129)]), "128 steps"),
             (json!([format!("/{}", "a".repeat(1024))]), "1024 bytes"),
+            ((0..17).map(|n| format!("/{n}").repeat(128)).collect(), "2048 different steps"),
             (json!(vec![""; 257]), "more than 256"),
         ] {
             let error = parse(&list).unwrap_err().to_string();

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use http::{HeaderMap, HeaderName, HeaderValue};
 
-use super::{Form, RequestError, Steering, headers, invalid, quoted};
+use super::{Form, RequestError, Steering, invalid, quoted};
 use crate::money::parse_decimal;
 
 const TTL_SECONDS_MAX: u128 = 86_400;
@@ -116,11 +116,4 @@ fn collect<'a>(headers: impl Iterator<Item = (&'a HeaderName, &'a HeaderValue)>)
         }
     }
     values
-}
-
-impl super::ProxyRequest {
-    /// Whether an HTTP header can change how a body is read. No other does.
-    pub fn is_affected_by(name: &HeaderName) -> bool {
-        headers::is_control(name.as_str()) || NAMES[IDEMPOTENCY_KEY..=SCOPE].contains(&name.as_str())
-    }
 }

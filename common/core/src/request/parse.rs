@@ -208,9 +208,11 @@ pub fn refuse_misspelling(name: &str, known: &[&str], kind: &str) -> Result<(), 
 
 fn method(text: &str) -> Result<Method, RequestError> {
     let upper = text.trim().to_ascii_uppercase();
+    // HTTP allows more, but `POST.` is a slip that would be paid for.
+    let is_word = upper.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_".contains(&byte));
     match Method::from_bytes(upper.as_bytes()) {
         Ok(Method::CONNECT) => Err(invalid("method CONNECT asks for a tunnel, which is not offered")),
-        Ok(method) if upper.len() <= METHOD_BYTES_MAX => Ok(method),
+        Ok(method) if is_word && upper.len() <= METHOD_BYTES_MAX => Ok(method),
         _ => Err(invalid(format!("method is {}; expected an HTTP method such as GET", quoted(text)))),
     }
 }
