@@ -136,6 +136,7 @@ impl Template {
         // Only the upstream's content type tells a JSON string from text.
         Request::proxy(gateway, &job)
             .header(HeaderName::from_static("x-verbose"), HeaderValue::from_static("true"))
+            .header(HeaderName::from_static("x-stream"), HeaderValue::from_static("false"))
     }
 }
 

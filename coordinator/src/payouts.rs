@@ -131,6 +131,8 @@ impl Coordinator {
                 base.journal.finish_payout(id, Some(transaction)).await?;
                 tracing::info!("{what} landed in {transaction}");
             }
+            // Its key may merely be the one without funds, so the payout is left for the eldest to try.
+            Settlement::Refused { .. } if !base.journal.is_eldest() => {}
             Settlement::Refused { reason } => {
                 base.journal.finish_payout(id, None).await?;
                 tracing::warn!("{what} was refused, and waits for the next batch: {reason}");

@@ -8,6 +8,7 @@ use base64::engine::general_purpose::STANDARD;
 use serde::Deserialize;
 use serde_json::Value;
 use serde_json::value::RawValue;
+use tollmesh_core::reply::is_json_type;
 use tollmesh_payments::client::Reply;
 
 pub struct Answer {
@@ -55,10 +56,7 @@ impl Answer {
         let malformed = || "the answer is not a Tollmesh gateway's".to_owned();
         let proxied: Proxied<'_> = serde_json::from_slice(&reply.body).map_err(|_| malformed())?;
         let content_type = proxied.headers.get("content-type").and_then(Value::as_str).unwrap_or_default();
-        let is_json = content_type
-            .split(';')
-            .next()
-            .is_some_and(|kind| kind.trim().to_ascii_lowercase().ends_with("json"));
+        let is_json = is_json_type(&content_type.to_ascii_lowercase());
         let raw = proxied.data.get();
         let body = match serde_json::from_str::<Option<String>>(raw) {
             Ok(Some(text)) if proxied.encoding.as_deref() == Some("base64") => {

@@ -9,8 +9,8 @@ use schemars::JsonSchema;
 use serde::Deserialize;
 use tokio::sync::mpsc;
 
-use super::Outcome;
 use super::purse::Purse;
+use super::{Outcome, wrong};
 use crate::debate::{Motion, failure_in, refusal, words};
 
 pub const DESCRIPTION: &str = "Has several language models debate a question, and returns their rounds and a \
@@ -35,7 +35,7 @@ pub async fn call(
 ) -> Outcome {
     let Arguments { question, models, rounds } = arguments;
     let motion = Motion::new(&question, models.unwrap_or_default(), rounds.map(u32::from));
-    let motion = motion.map_err(|why| format!("An argument is wrong, and nothing was paid: {why}"))?;
+    let motion = motion.map_err(wrong)?;
     // Bounded by the reply, which the client holds whole anyway.
     let (heard, mut events) = mpsc::unbounded_channel();
     let request = motion.request(purse.gateway(), target, move |event| drop(heard.send(event)));

@@ -1,6 +1,7 @@
 //! The `fetch` tool.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, VecDeque};
+use std::sync::Mutex;
 
 use base64::prelude::{BASE64_STANDARD, Engine as _};
 use http::header::CONTENT_TYPE;
@@ -10,16 +11,17 @@ use serde::Deserialize;
 use serde_json::Value;
 use tollmesh_core::request::quoted;
 
-use super::Outcome;
 use super::purse::Purse;
+use super::{Outcome, wrong};
 use crate::fetch::{Answer, Template, method};
 
 pub const DESCRIPTION: &str = "Sends an HTTP request through the gateway, and pays for it: usually $0.001. The same \
     request within cache_ttl is not sent again, whatever its method, and gets the first one's reply for free.";
 /// About 10,000 tokens.
 const SHOWN_CHARS_MAX: usize = 40_000;
+const LONG_REPLIES_KEPT: usize = 4;
 
-#[derive(Deserialize, JsonSchema)]
+#[derive(PartialEq, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Arguments {
     /// An http or https URL. Or a path under /t/, for an API that the gateway sells; /openapi.json lists those.
@@ -35,12 +37,45 @@ pub struct Arguments {
     /// The oldest reply to accept, in seconds; 300 by default. 0 sends the request anew.
     #[schemars(range(max = 86_400))]
     cache_ttl: Option<u32>,
-    /// Characters to skip, to read on in a reply that was cut short.
+    /// Characters to skip, to read on in a reply that was cut short. Nothing is sent or paid again.
     offset: Option<u32>,
 }
 
-pub async fn call(purse: &Purse, arguments: Arguments) -> Outcome {
-    let wrong = |why: String| format!("An argument is wrong, and nothing was paid: {why}");
+/// The latest replies that were cut short, newest first. To fetch one again could repeat a write.
+#[derive(Default)]
+pub struct Pages(Mutex<VecDeque<(Arguments, String)>>);
+
+impl Pages {
+    fn keep(&self, arguments: Arguments, text: String) {
+        let mut kept = self.0.lock().expect("nothing panics under this lock");
+        kept.push_front((arguments, text));
+        kept.truncate(LONG_REPLIES_KEPT);
+    }
+
+    fn read_on(&self, arguments: &Arguments, offset: usize) -> Outcome {
+        let kept = self.0.lock().expect("nothing panics under this lock");
+        let found = kept.iter().find(|(earlier, _)| earlier == arguments);
+        let (_, text) =
+            found.ok_or_else(|| wrong("offset: no recent call with the other arguments was cut short"))?;
+        Ok(page("Nothing was paid.", text, offset))
+    }
+}
+
+fn page(head: &str, text: &str, offset: usize) -> Vec<String> {
+    let (length, end) = (text.chars().count(), offset + SHOWN_CHARS_MAX);
+    let advice = format!(
+        " Cut short at {end} of {length} characters; the same arguments with offset {end} read on for free."
+    );
+    let head = format!("{head}{}", if end < length { &advice } else { "" });
+    let shown = text.chars().skip(offset).take(SHOWN_CHARS_MAX).collect();
+    [head, shown].into_iter().filter(|text| !text.is_empty()).collect()
+}
+
+pub async fn call(purse: &Purse, pages: &Pages, mut arguments: Arguments) -> Outcome {
+    arguments.select.take_if(|select| select.is_empty());
+    if let Some(offset @ 1..) = arguments.offset.take() {
+        return pages.read_on(&arguments, offset as usize);
+    }
     let (template, url) = (template(&arguments).map_err(wrong)?, arguments.url.trim());
     let is_route = url.starts_with('/');
     let request = if is_route {
@@ -60,18 +95,14 @@ pub async fn call(purse: &Purse, arguments: Arguments) -> Outcome {
         head.push_str(", in base64");
         BASE64_STANDARD.encode(bytes.as_bytes())
     });
-    let (offset, length) = (arguments.offset.unwrap_or(0) as usize, text.chars().count());
-    let (mut head, end) = (format!("{head}. {cost}"), offset + SHOWN_CHARS_MAX);
-    if end < length {
-        head += &format!(
-            " Cut short at {end} of {length} characters. Call again with select, or with offset {end}."
-        );
+    if text.is_empty() && arguments.select.is_some() {
+        head.push_str(", in which select found nothing");
     }
-    let shown: String = text.chars().skip(offset).take(SHOWN_CHARS_MAX).collect();
-    if is_route && answer.status >= 400 {
-        return Err(format!("{head}\n{shown}"));
+    let first = page(&format!("{head}. {cost}"), &text, 0);
+    if text.chars().nth(SHOWN_CHARS_MAX).is_some() {
+        pages.keep(arguments, text);
     }
-    Ok([head, shown].into_iter().filter(|text| !text.is_empty()).collect())
+    if is_route && answer.status >= 400 { Err(first.join("\n")) } else { Ok(first) }
 }
 
 fn template(arguments: &Arguments) -> Result<Template, String> {

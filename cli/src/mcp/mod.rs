@@ -39,22 +39,30 @@ pub struct Args {
 }
 
 pub async fn run(Args { budget, spending_file, target, wallet }: Args) -> anyhow::Result<ExitCode> {
-    let server = Server { purse: Purse::new(wallet, budget, spending_file), debate_target: target };
+    let server = Server {
+        purse: Purse::new(wallet, budget, spending_file),
+        pages: Default::default(),
+        debate_target: target,
+    };
     server.serve(rmcp::transport::stdio()).await?.waiting().await?;
     Ok(ExitCode::SUCCESS)
 }
 
 struct Server {
     purse: Purse,
+    pages: fetch::Pages,
     debate_target: String,
 }
 
 /// Texts, or a failure in words that an agent can act on.
 type Outcome = Result<Vec<String>, String>;
 
+fn wrong(why: impl ToString) -> String {
+    format!("An argument is wrong, and nothing was paid: {:.400}", why.to_string())
+}
+
 fn read<T: DeserializeOwned>(arguments: Option<JsonObject>) -> Result<T, String> {
-    serde_path_to_error::deserialize(serde_json::Value::from(arguments.unwrap_or_default()))
-        .map_err(|error| format!("An argument is wrong, and nothing was paid: {:.400}", error.to_string()))
+    serde_path_to_error::deserialize(serde_json::Value::from(arguments.unwrap_or_default())).map_err(wrong)
 }
 
 fn tools() -> Vec<Tool> {
@@ -76,6 +84,10 @@ impl ServerHandler for Server {
             .with_instructions(INSTRUCTIONS)
     }
 
+    fn get_tool(&self, name: &str) -> Option<Tool> {
+        tools().into_iter().find(|tool| tool.name == name)
+    }
+
     async fn list_tools(
         &self,
         page: Option<PaginatedRequestParams>,
@@ -89,15 +101,19 @@ impl ServerHandler for Server {
         CallToolRequestParams { name, arguments, .. }: CallToolRequestParams,
         context: RequestContext<RoleServer>,
     ) -> Result<CallToolResponse, ErrorData> {
-        let outcome = match &*name {
-            "fetch" => async { fetch::call(&self.purse, read(arguments)?).await }.await,
-            "debate" => {
-                async { debate::call(&self.purse, &self.debate_target, read(arguments)?, &context).await }
-                    .await
+        if self.get_tool(&name).is_none() {
+            return Err(ErrorData::invalid_params("the tools are fetch, debate and spending", None));
+        }
+        let calling = async {
+            match &*name {
+                "fetch" => fetch::call(&self.purse, &self.pages, read(arguments)?).await,
+                "debate" => debate::call(&self.purse, &self.debate_target, read(arguments)?, &context).await,
+                _ => self.purse.spending(),
             }
-            "spending" => self.purse.spending(),
-            _ => return Err(ErrorData::invalid_params("the tools are fetch, debate and spending", None)),
         };
+        // A call that is cancelled before its payment has left pays nothing.
+        let outcome =
+            context.ct.run_until_cancelled(calling).await.unwrap_or_else(|| Err("Cancelled.".into()));
         Ok(match outcome {
             Ok(texts) => CallToolResult::success(texts.into_iter().map(ContentBlock::text).collect()).into(),
             Err(words) => CallToolResult::error(vec![ContentBlock::text(words)]).into(),

@@ -99,7 +99,7 @@ impl Purse {
                     "Nothing was paid. Ask the user whether {} is running; `tollmesh dev` starts a local one.",
                     self.gateway().origin().ascii_serialization()
                 ),
-                Error::Unresolved(_) => "It may have taken effect. The same call is free while its reply is kept.".into(),
+                Error::Unresolved(_) => "It may have taken effect, and a repeat may pay and take effect again. Ask the user first.".into(),
                 Error::CannotPay(_) => "Nothing was paid.".into(),
                 _ => String::new(),
             };

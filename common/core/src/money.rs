@@ -32,6 +32,7 @@ impl Amount {
 
     /// `part / whole` of this amount, rounded down. A `part` above `whole` counts as all of it.
     #[must_use]
+    #[doc(hidden)]
     pub fn share(self, part: u64, whole: u64) -> Self {
         if part >= whole {
             return self;
@@ -81,6 +82,7 @@ impl Usd {
     }
 
     /// This price times `numerator / denominator`, rounded up.
+    #[doc(hidden)]
     pub fn times(self, numerator: u128, denominator: u128) -> Option<Self> {
         scale(self.0, numerator, denominator, Rounding::Up).map(Self)
     }

@@ -2,7 +2,7 @@
 //!
 //! This compiles, and has not been run on a replica. See docs/canisters.md.
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 
 use ic_cdk::api::{is_controller, msg_caller, time};
 use ic_cdk_management_canister::{
@@ -13,6 +13,7 @@ use serde_json::Value;
 thread_local! {
     /// The gateway's URL, and a `tm_` key.
     static ACCOUNT: RefCell<(String, String)> = RefCell::default();
+    static CALLS: Cell<u64> = const { Cell::new(0) };
 }
 
 #[ic_cdk::init]
@@ -31,11 +32,15 @@ async fn price() -> Result<String, String> {
         return Err("each call costs money, so only a controller may make one".into());
     }
     let (gateway, key) = ACCOUNT.with_borrow(Clone::clone);
+    // All messages of one round see the same time.
+    let call = format!("{}-{}", time(), CALLS.replace(CALLS.get() + 1));
     let response = HttpRequest::new(format!("{gateway}/proxy"))
         .with_method(HttpMethod::POST)
         .with_header("authorization", format!("Bearer {key}"))
         // The same on every replica, and new for each call: so they all get one reply, and it is fresh.
-        .with_header("x-idempotency-key", time().to_string())
+        .with_header("x-idempotency-key", call)
+        // A secret scope, so that no stranger shares or takes those keys.
+        .with_header("x-api-key", key)
         .with_body(include_bytes!("request.json").to_vec())
         .with_max_response_bytes(8_000)
         .with_transform(transform_context_from_query("without_headers".into(), Vec::new()))

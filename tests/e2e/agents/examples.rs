@@ -52,6 +52,7 @@ async fn the_canisters_request_from_thirteen_replicas_is_one_debit_and_one_small
     let bearer = format!("Bearer {}", key.as_str().unwrap());
 
     let call = world.gateway.proxy(request).header("authorization", &bearer).header("x-idempotency-key", "1");
+    let call = call.header("x-api-key", key.as_str().unwrap());
     let replies = join_all((0..13).map(|_| call.send())).await;
     assert!(replies.iter().all(|reply| *reply == replies[0]));
     assert_eq!(replies[0].data(), json!({"data": {"amount": "65000.10"}}));

@@ -93,6 +93,7 @@ async fn a_wrong_argument_is_named_and_pays_nothing() {
         ("fetch", json!({"url": url, "select": ["a.b"]}), "slash"),
         ("fetch", json!({"url": url, "cache_ttl": 86_401}), "x-cache-ttl"),
         ("fetch", json!({"url": "file:///etc/passwd"}), "forbidden_target"),
+        ("fetch", json!({"url": url, "offset": 5}), "offset"),
         ("fetch", json!({"url": "/ws"}), "begin with /t/"),
         ("fetch", json!({"url": "/t/.%2E/ws"}), "begin with /t/"),
         ("debate", json!({"question": " "}), "empty"),
@@ -111,11 +112,12 @@ async fn a_wrong_argument_is_named_and_pays_nothing() {
 #[tokio::test]
 async fn an_agent_posts_selects_reads_on_in_a_long_reply_and_buys_a_debate() {
     let (hall, upstream) = (Hall::start().await, Upstream::start().await);
+    let stream = json!({"x-stream": "true"});
     let steps = json!([
         "wallet new",
         ["fetch", {"url": upstream.url("/echo"), "body": {"a": [1, 2], "b": 3}, "select": ["/a"]}],
-        ["fetch", {"url": upstream.url("/bytes/40003")}],
-        ["fetch", {"url": upstream.url("/bytes/40003"), "offset": 40_000}],
+        ["fetch", {"url": upstream.url("/bytes/40003"), "body": "a", "cache_ttl": 0, "headers": stream}],
+        ["fetch", {"url": upstream.url("/bytes/40003"), "body": "a", "cache_ttl": 0, "headers": stream, "offset": 40_000}],
         ["fetch", {"url": "/t/debate/api/models"}],
         ["debate", {"question": "Is it so?"}],
     ]);
@@ -129,4 +131,5 @@ async fn an_agent_posts_selects_reads_on_in_a_long_reply_and_buys_a_debate() {
         "{debate}"
     );
     assert_ne!(session["results"][5]["progress"], 0);
+    assert_eq!(upstream.calls(), 2);
 }

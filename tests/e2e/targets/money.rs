@@ -128,8 +128,10 @@ async fn an_idempotent_request_that_may_have_arrived_is_neither_credited_by_a_40
     };
     world.upstream.answer("/top-up", 500, &[], "down");
     paid_by(&call("[1]"), &payer).await.await.assert_error(503, "answer_pending");
-    world.upstream.answer("/top-up", 401, &[], "who?");
-    world.upstream.until_called(world.upstream.calls() + 2).await;
+    for status in [401, 409] {
+        world.upstream.answer("/top-up", status, &[("retry-after", "1")], "not now");
+        world.upstream.until_called(world.upstream.calls() + 2).await;
+    }
     world.upstream.answer("/top-up", 200, &[], "done");
 
     assert_eq!(call("[2]").persist().await.assert_status(200).text(), "done");

@@ -9,7 +9,7 @@ use bytes::Bytes;
 use encoding_rs::{Encoding, UTF_8};
 use serde_json::{Value, json};
 
-use super::select::Pieces;
+use super::pieces::Pieces;
 use super::{Answer, Headers, Outcome, Reply, Selection};
 use crate::json;
 use crate::node::served_by;
@@ -92,7 +92,8 @@ fn decode<'a>(body: &'a [u8], content_type: &str) -> Option<Cow<'a, str>> {
     encoding.decode_without_bom_handling_and_without_replacement(&body[skip..])
 }
 
-pub(crate) fn is_json_type(content_type: &str) -> bool {
+/// `content_type` is in lower case.
+pub fn is_json_type(content_type: &str) -> bool {
     let essence = content_type.split(';').next().unwrap_or_default().trim();
     essence.ends_with("/json") || essence.ends_with("+json")
 }

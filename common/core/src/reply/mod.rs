@@ -2,14 +2,14 @@
 
 mod envelope;
 mod life;
+mod pieces;
 mod select;
 
 use bytes::Bytes;
 use http::{HeaderMap, StatusCode};
 use serde::{Deserialize, Serialize};
 
-pub use self::envelope::Meta;
-pub(crate) use self::envelope::is_json_type;
+pub use self::envelope::{Meta, is_json_type};
 pub use self::life::{Life, shelve};
 pub use self::select::{POINTER_BYTES_MAX, POINTERS_MAX, Selection};
 use crate::digest::Digest;

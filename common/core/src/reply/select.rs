@@ -9,6 +9,7 @@ use std::ops::Range;
 use bytes::Bytes;
 use serde_json::value::RawValue;
 
+use super::pieces::Pieces;
 use crate::json::{self, string_end};
 use crate::request::{RequestError, quoted};
 
@@ -17,8 +18,6 @@ pub const POINTER_BYTES_MAX: usize = 1024;
 const TOKENS_MAX: usize = 128;
 /// Different ones, in all. It bounds what a waiting caller holds.
 const PLACES_MAX: usize = 2048;
-/// A longer value is shared with the stored reply, so a caller holds little memory of its own.
-const COPIED_BYTES_MAX: usize = 1024;
 const NULL: &[u8; 5] = b"null,";
 static NULLS: [[u8; 5]; 4096] = [*NULL; 4096];
 
@@ -234,38 +233,6 @@ impl Scanner<'_> {
                 return start..self.at;
             }
         }
-    }
-}
-
-/// A body in the making.
-#[derive(Default)]
-pub(super) struct Pieces {
-    done: Vec<Bytes>,
-    open: Vec<u8>,
-}
-
-impl Pieces {
-    pub fn copy(&mut self, bytes: &[u8]) {
-        self.open.extend_from_slice(bytes);
-    }
-
-    pub fn share(&mut self, bytes: Bytes) {
-        if bytes.len() <= COPIED_BYTES_MAX {
-            return self.copy(&bytes);
-        }
-        self.close_piece();
-        self.done.push(bytes);
-    }
-
-    fn close_piece(&mut self) {
-        if !self.open.is_empty() {
-            self.done.push(std::mem::take(&mut self.open).into());
-        }
-    }
-
-    pub fn finish(mut self) -> Vec<Bytes> {
-        self.close_piece();
-        self.done
     }
 }
 

@@ -40,6 +40,10 @@ impl ProxyRequest {
         postcard::to_stdvec(&kept).expect("our own types can be written to memory")
     }
 
+    pub fn kept_price(row: &[u8]) -> Option<Usd> {
+        postcard::from_bytes::<Kept<'_>>(row).ok().map(|kept| kept.price)
+    }
+
     /// The request of `order`, if `catalog` still has its route, and that is still idempotent.
     pub fn from_kept(catalog: &Catalog, order: &RequestOrder, row: &Bytes) -> Option<Self> {
         let kept: Kept<'_> = postcard::from_bytes(row).ok()?;

@@ -5,7 +5,7 @@ use std::time::Duration;
 use async_trait::async_trait;
 use tollmesh_core::reply::Outcome;
 use tollmesh_core::request::{Form, ProxyRequest};
-use tollmesh_core::run::{Event, RunId, Service};
+use tollmesh_core::run::{Event, Run, RunId, Service};
 use tollmesh_core::time::Timestamp;
 use tollmesh_store::cache::Shelf;
 use tollmesh_store::journal::{Hold, StepError};
@@ -77,7 +77,11 @@ impl Engine {
         let fetched = match wanted.service {
             Service::Proxy => self.executor.execute(&request.job, &mut gate, room).await,
             Service::Target => self.targets.execute(&request.job, &mut gate, room).await,
-            Service::Resent => Box::pin(self.resend(hold.id(), request, &mut gate, room)).await?,
+            Service::Resent => {
+                let begun = self.journal.run(hold.id())?.filter(Run::is_unanswered);
+                gate.is_open = begun.is_some();
+                Box::pin(self.resend(begun, request, &mut gate, room)).await?
+            }
         };
         let is_target = wanted.service != Service::Proxy;
         let (outcome, earner) = match fetched {

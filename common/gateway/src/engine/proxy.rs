@@ -4,9 +4,10 @@ use std::ops::ControlFlow;
 use std::sync::Arc;
 use std::time::Duration;
 
+use tollmesh_core::money::Usd;
 use tollmesh_core::payment::PaymentId;
 use tollmesh_core::request::{Form, ProxyRequest, Wanted};
-use tollmesh_core::run::{Order, RequestOrder, RunId, State};
+use tollmesh_core::run::{Order, RequestOrder, Run, RunId, State};
 use tollmesh_core::time::Timestamp;
 use tollmesh_payments::Price;
 use tollmesh_store::journal::Hold;
@@ -163,14 +164,22 @@ impl Engine {
             State::Done(life) => safe && !life.credited && self.journal.reply_bytes(id) == 0,
             state => matches!(state, State::Paid { .. }),
         });
-        // The route's price may have risen since, and its upstream is told no more than was paid.
-        if let (Some((_, run)), Some(booking)) = (&held, &mut request.job.booking)
-            && let Some(due) = self.settler.debit(&self.journal.asset_of(run)?, Price::Usd(booking.price))
-            && due > run.amount
-        {
-            booking.price = booking.price.times(run.amount.units(), due.units()).unwrap_or(booking.price);
+        if let (Some((_, run)), Some(booking)) = (&held, &mut request.job.booking) {
+            booking.price = self.price_paid(id, run, booking.price)?;
         }
         Ok(held.map(|(hold, run)| (hold, run.tender().map(|_| run.deadline))))
+    }
+
+    /// What a target is told of a run whose route now costs `price`: what it was told before, and never too much.
+    fn price_paid(&self, id: RunId, run: &Run, price: Usd) -> Result<Usd, Failure> {
+        if run.is_unanswered() {
+            return Ok(self.kept_price(id)?.unwrap_or(price));
+        }
+        let due = self
+            .settler
+            .debit(&self.journal.asset_of(run)?, Price::Usd(price))
+            .filter(|due| *due > run.amount);
+        Ok(due.and_then(|due| price.times(run.amount.units(), due.units())).unwrap_or(price))
     }
 }
 

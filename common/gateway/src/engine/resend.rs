@@ -12,6 +12,7 @@ use http::header::CONTENT_TYPE;
 use http::{HeaderValue, StatusCode};
 use tokio::time::sleep;
 use tollmesh_core::live::Live;
+use tollmesh_core::money::Usd;
 use tollmesh_core::reply::{Answer, Headers, Outcome};
 use tollmesh_core::request::ProxyRequest;
 use tollmesh_core::run::{RequestOrder, Run, RunId};
@@ -30,8 +31,12 @@ const PAUSE_MAX: Duration = Duration::from_secs(5);
 const SWEEP_EVERY: Duration = Duration::from_secs(2);
 const RESENT_AT_ONCE: usize = 16;
 const TURN_PATIENCE: Duration = Duration::from_secs(60);
-/// Given before an upstream looks at a request, so they say nothing of what an earlier attempt did.
-const TURNED_AWAY: [u16; 6] = [401, 403, 407, 408, 425, 429];
+
+/// Such an answer says nothing of what an earlier attempt did, or is still doing.
+fn is_turned_away(Answer { status, headers, .. }: &Answer) -> bool {
+    matches!(status, 401 | 403 | 407 | 408 | 425 | 429)
+        || (*status == 409 && headers.get("retry-after").is_some())
+}
 
 pub(super) fn keeping(run: RunId, request: &ProxyRequest) -> Vec<Edit> {
     let key = run.0.to_be_bytes();
@@ -39,15 +44,14 @@ pub(super) fn keeping(run: RunId, request: &ProxyRequest) -> Vec<Edit> {
 }
 
 impl Engine {
-    /// One turn at it, for as long as the route's callers wait.
+    /// One turn at it, for as long as the route's callers wait. `begun` is its run, if it has had a turn before.
     pub(super) async fn resend(
         &self,
-        id: RunId,
+        begun: Option<Run>,
         request: &ProxyRequest,
         gate: &mut dyn Gate,
         room: &mut Room,
     ) -> Result<Result<Fetched, FetchError>, Failure> {
-        let begun = self.journal.run(id)?.filter(Run::is_unanswered);
         // Under one idempotency key a retry may differ, and only the kept request may carry this run's id.
         if begun
             .as_ref()
@@ -63,18 +67,26 @@ impl Engine {
         loop {
             match self.targets.execute(&request.job, gate, room).await {
                 Ok(fetched) if fetched.answer.status >= 500 => may_have_arrived = true,
-                Ok(fetched) if may_have_arrived && TURNED_AWAY.contains(&fetched.answer.status) => {}
+                Ok(fetched) if may_have_arrived && is_turned_away(&fetched.answer) => {}
                 last @ (Ok(_) | Err(FetchError::TooLarge | FetchError::Stopped)) => return Ok(last),
                 Err(error) => may_have_arrived |= !error.sent_nothing(),
             }
             room.shrink_to(size);
             if self.now() + pause >= give_up {
-                tracing::warn!(run = %id, "an idempotent route has no answer yet");
+                tracing::warn!(run = gate.run().map(|run| run.0), "an idempotent route has no answer yet");
                 return Err(Failure::AnswerPending);
             }
             self.stopping.run_until_cancelled(sleep(pause)).await.ok_or(Failure::AnswerPending)?;
             pause = (pause * 2).min(PAUSE_MAX);
         }
+    }
+
+    pub(super) fn kept_price(&self, id: RunId) -> Result<Option<Usd>, Failure> {
+        Ok(self
+            .journal
+            .records()
+            .read(REQUESTS, &id.0.to_be_bytes())?
+            .and_then(|row| ProxyRequest::kept_price(&row)))
     }
 
     fn kept_runs(&self) -> Result<Vec<RunId>, Failure> {

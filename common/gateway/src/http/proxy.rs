@@ -12,6 +12,7 @@ use http::header::{CACHE_CONTROL, CONTENT_LENGTH};
 use http::request::Parts;
 use http::{HeaderValue, Request, StatusCode, Version};
 use hyper::body::Incoming;
+use tokio::sync::Semaphore;
 use tollmesh_core::reply::{Meta, Outcome, Reply};
 use tollmesh_core::request::{Form, ProxyRequest, RequestError, TargetCall, Wanted};
 use tollmesh_core::targets::Booking;
@@ -119,14 +120,8 @@ async fn sell(
                 gateway.engine.proxy(request, means, arrived, room).await
             };
             match served {
-                Ok(served) if matches!(&served.given, Given::Whole(reply) if is_slow_to_render(reply, &wanted)) =>
-                {
-                    let gateway = gateway.clone();
-                    let rendering =
-                        tokio::task::spawn_blocking(move || render(&gateway, served, &wanted, arrived));
-                    rendering.await.unwrap_or(Err(Failure::Internal))
-                }
-                served => served.and_then(|served| render(gateway, served, &wanted, arrived)),
+                Ok(served) => render_in_turn(gateway, served, wanted, arrived).await,
+                Err(failure) => Err(failure),
             }
         }
     };
@@ -135,6 +130,22 @@ async fn sell(
 
 fn is_slow_to_render(reply: &Reply, wanted: &Wanted) -> bool {
     wanted.selection.is_some() && reply.plain().len() > SMALL_BODY_BYTES
+}
+
+async fn render_in_turn(
+    gateway: &Arc<Gateway>,
+    served: Served,
+    wanted: Wanted,
+    arrived: Timestamp,
+) -> Result<Response, Failure> {
+    /// A hit is free, so its callers wait here, where one who leaves costs nothing more.
+    static SCANS: Semaphore = Semaphore::const_new(2);
+    if !matches!(&served.given, Given::Whole(reply) if is_slow_to_render(reply, &wanted)) {
+        return render(gateway, served, &wanted, arrived);
+    }
+    let (gateway, turn) = (gateway.clone(), SCANS.acquire().await);
+    let rendering = tokio::task::spawn_blocking(move || (render(&gateway, served, &wanted, arrived), turn).0);
+    rendering.await.unwrap_or(Err(Failure::Internal))
 }
 
 fn render(

@@ -27,7 +27,7 @@ use http::header::{AUTHORIZATION, RETRY_AFTER};
 use http::{HeaderName, HeaderValue, StatusCode};
 use parking_lot::Mutex;
 use tokio::time::{Instant, sleep};
-pub use tollmesh_core::money::{Amount, Usd};
+pub use tollmesh_core::money::{Amount, NotDollars, Usd};
 use url::{Origin, Url};
 
 pub use self::balance::BalanceKey;
