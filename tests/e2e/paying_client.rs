@@ -126,6 +126,31 @@ async fn a_seller_that_speaks_only_version_1_is_paid() {
 }
 
 #[tokio::test]
+async fn a_cheaper_offer_that_wants_another_kind_of_payment_is_passed_over() {
+    let seller = Upstream::start().await;
+    let offer = |amount: &str, key: &str, value: &str| {
+        json!({
+            "scheme": "exact", "network": NETWORK, "amount": amount, "payTo": PAY_TO,
+            "asset": "0x036CbD53842c5426634e7929541eC2318f3dCF7e",
+            "extra": {"name": "USDC", "version": "2", key: value},
+        })
+    };
+    let offers = [
+        offer("1", "assetTransferMethod", "permit2"),
+        offer("2", "paymentFlow", "escrow"),
+        offer("1000", "assetTransferMethod", "eip3009"),
+    ];
+    let challenge = json!({"x402Version": 2, "accepts": offers}).to_string();
+    seller.route("/goods", move |seen| {
+        let status = if seen.header("payment-signature").is_some() { 200 } else { 402 };
+        tollmesh_tests::response(status, &[("content-type", "application/json")], challenge.clone())
+    });
+    let client = client();
+    client.send(&Request::new(http::Method::GET, seller.url("/goods").parse().unwrap())).await.unwrap();
+    assert_eq!(client.spent(), PRICE);
+}
+
+#[tokio::test]
 async fn a_balance_survives_a_lost_answer_is_never_debited_twice_and_its_key_goes_to_one_gateway() {
     let world = World::start().await;
     let relay = Relay::to(world.gateway.url()).await;

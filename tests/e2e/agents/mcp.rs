@@ -81,6 +81,32 @@ async fn calls_at_once_from_several_servers_share_one_budget_and_a_damaged_recor
 }
 
 #[tokio::test]
+async fn a_call_that_is_cancelled_before_its_challenge_pays_nothing() {
+    let (world, seller) = (World::start().await, Upstream::start().await);
+    let challenge = world.gateway.challenge().await.to_string();
+    seller.route("/proxy", move |seen| match seen.header("payment-signature") {
+        Some(_) => response(200, &[("content-type", "application/json")], r#"{"status":200,"data":1}"#),
+        None => response(402, &[("content-type", "application/json")], challenge.clone()),
+    });
+    seller.hold();
+    let agent = Agent { home: TempDir::new().unwrap(), gateway: seller.url("") };
+    let steps = json!([
+        "wallet new",
+        ["fetch", {"url": world.upstream.url("/cancelled")}, "cancel"],
+        ["fetch", {"url": world.upstream.url("/wanted")}],
+        ["spending", {}],
+    ]);
+    let release = async {
+        let is_wanted = |seen: &Seen| String::from_utf8_lossy(&seen.body).contains("/wanted");
+        eventually("the next call arrives", async || seller.log().iter().any(is_wanted)).await;
+        seller.release();
+    };
+    let (session, ()) = tokio::join!(agent.session("1", steps), release);
+    assert_eq!(said(&session["results"][3], false).parse::<Value>().unwrap()["spent_usd"], 0.001);
+    assert_eq!(seller.log().iter().filter(|seen| seen.header("payment-signature").is_some()).count(), 1);
+}
+
+#[tokio::test]
 async fn a_wrong_argument_is_named_and_pays_nothing() {
     let world = World::start().await;
     let url = world.upstream.url("/a");

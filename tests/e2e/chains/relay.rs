@@ -38,6 +38,7 @@ pub enum Fault {
 struct Log {
     fault: Fault,
     sends: usize,
+    polls: usize,
     has_narrow_logs: bool,
     /// Of the latest request for each path.
     headers: Vec<(String, HeaderMap)>,
@@ -81,6 +82,11 @@ impl Relay {
         self.shared.log.lock().sends
     }
 
+    /// How often a Solana node was asked for recent statuses.
+    pub fn polls(&self) -> usize {
+        self.shared.log.lock().polls
+    }
+
     pub async fn until_sends(&self, count: usize) {
         eventually("the gateway sends the transfer", async || self.sends() >= count).await;
     }
@@ -116,6 +122,8 @@ async fn relay(
     }
     let fault = {
         let mut log = shared.log.lock();
+        let is_poll = text.contains("\"getSignatureStatuses\"") && !text.contains("searchTransactionHistory");
+        log.polls += usize::from(is_poll);
         log.headers.retain(|(path, _)| path != uri.path());
         log.headers.push((uri.path().to_owned(), headers.clone()));
         let fault = if is_send || log.fault == Fault::Down { log.fault } else { Fault::None };

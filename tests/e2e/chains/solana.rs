@@ -1,12 +1,14 @@
 //! LiteSVM, with the SPL Token programs.
 
+use std::time::Instant;
+
 use futures_util::future::join_all;
 use serde_json::json;
 use tollmesh_core::payment::Settlement;
 use tollmesh_payments::client::{Client, Family, Request, Wallet};
 use tollmesh_payments::{Charge, Price};
 use tollmesh_store::Records;
-use tollmesh_tests::{Daemon, Payment, Program};
+use tollmesh_tests::{Daemon, Payment, Program, eventually};
 
 use super::chain::{Chain, Shop};
 use super::payouts::open_cashier;
@@ -95,6 +97,24 @@ async fn a_transaction_is_resent_until_its_blockhash_expires_and_then_refused() 
     shop.chain.rpc("test_expireBlockhash", json!([])).await;
     assert!(call.persist().await.assert_error(402, "payment_required").contains("blockhash"));
     shop.assert_sold(0).await;
+}
+
+#[tokio::test]
+async fn however_many_payments_wait_the_node_is_polled_at_most_four_times_a_second() {
+    let shop = Shop::start(Family::Solana).await;
+    let (relay, mut calls) = (&shop.chain.relay, Vec::new());
+    for order in 0..8 {
+        calls.push(shop.order(order).paying(&shop.payment().await));
+    }
+    relay.set(Fault::DropSends);
+    let start = Instant::now();
+    let recover = async {
+        eventually("the node is polled", async || relay.polls() >= 12).await;
+        relay.set(Fault::None);
+    };
+    tokio::join!(join_all(calls.iter().map(|call| call.persist())), recover);
+    assert!(relay.polls() as u128 <= 1 + start.elapsed().as_millis() / 250, "{} polls", relay.polls());
+    shop.assert_sold(8).await;
 }
 
 #[tokio::test]

@@ -7,6 +7,7 @@ use tollmesh_tests::*;
 use super::on_chains::joined_on;
 use super::{assert_size_and_price, dig, served_by};
 use crate::chains::chain::Chain;
+use crate::chains::relay::Fault;
 
 #[tokio::test]
 async fn a_node_serves_every_coordinator_has_one_name_and_outlives_the_one_that_it_joined() {
@@ -85,4 +86,35 @@ async fn a_batch_that_two_coordinators_are_told_to_pay_is_paid_once() {
         .await;
         assert_eq!(chain.balance(&node.evm_address).await.to_string(), paid);
     }
+}
+
+#[tokio::test]
+async fn a_payout_that_the_eldest_cannot_send_is_finished_by_the_one_that_began_it() {
+    let (chain, database, upstream) =
+        (Chain::start(Family::Evm).await, Postgres::start().await, Upstream::start().await);
+    let with_key = chain
+        .config()
+        .set(&chain.key("payout_key_file"), chain.key_file("payer1"))
+        .set("payouts.minimum", "0.0001");
+    let [mut eldest, mut younger] = [chain.config(), with_key].map(|config| {
+        Daemon::new(Program::Coordinator, config).with_arguments(&["--database-url", &database.url()])
+    });
+    eldest.start().await;
+    younger.start().await;
+    let (node, _) = joined_on(&chain, &younger).await;
+    let payment = chain.sign(&younger.challenge().await, serde_json::json!({})).await;
+    assert_eq!(
+        served_by(&younger.fetch(&upstream.url("/a")).verbose().paying(&payment).persist().await),
+        node.id
+    );
+
+    chain.relay.set(Fault::Down);
+    eventually("the payout is begun", async || {
+        run(&mut admin_command(&younger, &["payouts", "run"])).await;
+        younger.log().contains("has no known outcome yet")
+    })
+    .await;
+    chain.relay.set(Fault::None);
+    eventually("it is paid", async || node.status(&eldest).await["earnings"][0]["paid"] == "800").await;
+    assert_eq!(chain.balance(&node.evm_address).await, 800);
 }

@@ -58,6 +58,29 @@ async fn a_backup_under_load_restores_to_books_that_balance_and_have_all_that_wa
 }
 
 #[tokio::test]
+async fn no_restore_gives_a_target_a_run_id_that_it_has_seen() {
+    let (upstream, facilitator) = (Upstream::start().await, Facilitator::start().await);
+    let config = Config::with_facilitator(&facilitator)
+        .set("targets.shop.base_url", upstream.url(""))
+        .set_tables("targets.shop.routes", json!([{"method": "POST", "path": "/order", "price": 0.01}]));
+    let run_id = async |daemon: &Daemon| {
+        daemon.post("/t/shop/order", "{}").buy().await.assert_status(200);
+        upstream.last().header("x-tollmesh-run").unwrap().to_owned()
+    };
+    let original = Daemon::run(Program::Node, &config).await;
+    output(&original, &["backup", "books.bak"]).await;
+    let mut seen = vec![run_id(&original).await];
+    for _ in 0..2 {
+        let mut restored = Daemon::new(Program::Node, &config);
+        output(&restored, &["restore", original.folder().join("books.bak").to_str().unwrap()]).await;
+        restored.start().await;
+        let id = run_id(&restored).await;
+        assert!(!seen.contains(&id), "{id}");
+        seen.push(id);
+    }
+}
+
+#[tokio::test]
 async fn neither_command_overwrites_and_only_a_whole_backup_of_the_same_money_restores() {
     let mut world = World::start().await;
     world.fetch("/a").buy().await.assert_status(200);
