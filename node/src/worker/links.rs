@@ -6,9 +6,9 @@ use std::time::{Duration, Instant};
 
 use anyhow::Context;
 use futures_util::future::select_ok;
+use parking_lot::Mutex;
 use reqwest::Upgraded;
 use tokio::time::{sleep, timeout};
-use tokio_util::sync::CancellationToken;
 use tollmesh_gateway::link::{self, HANDSHAKE_TIMEOUT, NodeEnd};
 
 use super::Worker;
@@ -21,32 +21,39 @@ const REDIAL_MAX: Duration = Duration::from_secs(3);
 const REGROUP_EVERY: Duration = Duration::from_secs(300);
 const REGROUP_PAUSE: Duration = Duration::from_millis(250);
 const COORDINATORS_MAX: usize = 64;
+const LINKS_MAX: usize = 2 * COORDINATORS_MAX;
+
+/// By URL, those that have a task, and whether the latest list names them. That list may be stale, so it ends no
+/// link that works: it only decides whether one is dialled again.
+type Links = Arc<Mutex<BTreeMap<String, bool>>>;
 
 impl Worker {
     pub(super) async fn keep_links(self: Arc<Self>) {
-        let mut links: BTreeMap<String, CancellationToken> = BTreeMap::new();
+        let links = Links::default();
         let keeping = async {
             loop {
                 let named = Box::pin(self.coordinators()).await;
-                if let Some(mut wanted) = named.or_else(|| links.is_empty().then(Vec::new)) {
-                    if wanted.is_empty() {
-                        wanted.push(self.remote.clone());
-                    }
-                    let is_wanted = |url: &String| wanted.iter().any(|remote| remote.url() == url);
-                    links.extract_if(.., |url, _| !is_wanted(url)).for_each(|(_, stop)| stop.cancel());
-                    for remote in wanted {
-                        links.entry(remote.url().to_owned()).or_insert_with(|| {
-                            let stop = self.stopping.child_token();
-                            self.link.spawn(self.clone().keep_linked(remote, stop.clone()));
-                            stop
-                        });
-                    }
+                if let Some(named) = named.or_else(|| links.lock().is_empty().then(Vec::new)) {
+                    self.want(&links, if named.is_empty() { vec![self.remote.clone()] } else { named });
                 }
                 sleep(REGROUP_PAUSE).await;
                 let _ = timeout(REGROUP_EVERY, self.regroup.notified()).await;
             }
         };
         self.stopping.run_until_cancelled(keeping).await;
+    }
+
+    fn want(self: &Arc<Self>, links: &Links, remotes: Vec<Remote>) {
+        let mut wanted = links.lock();
+        wanted.values_mut().for_each(|is_wanted| *is_wanted = false);
+        for remote in remotes {
+            if let Some(is_wanted) = wanted.get_mut(remote.url()) {
+                *is_wanted = true;
+            } else if wanted.len() < LINKS_MAX {
+                wanted.insert(remote.url().to_owned(), true);
+                self.link.spawn(self.clone().keep_linked(remote, links.clone()));
+            }
+        }
     }
 
     /// By the first answer; `None` without one.
@@ -76,7 +83,8 @@ impl Worker {
         Some(named)
     }
 
-    async fn keep_linked(self: Arc<Self>, remote: Remote, stopping: CancellationToken) {
+    async fn keep_linked(self: Arc<Self>, remote: Remote, links: Links) {
+        let stopping = &self.stopping;
         let (mut pause, mut last_complaint) = (REDIAL_FIRST, String::new());
         while let Some(dialled) = stopping.run_until_cancelled(Box::pin(self.dial(&remote))).await {
             self.dialled.cancel();
@@ -84,7 +92,7 @@ impl Worker {
                 Ok(link) => {
                     tracing::info!("linked to {}", remote.url());
                     let began = Instant::now();
-                    self.serve(link, &stopping).await;
+                    self.serve(link).await;
                     last_complaint.clear();
                     // A link that is closed as soon as it is made is not dialled ever faster.
                     if began.elapsed() > REDIAL_MAX {
@@ -103,6 +111,12 @@ impl Worker {
             // At random, so that a restarted coordinator's nodes do not all come at once.
             stopping.run_until_cancelled(sleep(pause.mul_f64(rand::random_range(0.5..1.0)))).await;
             pause = (pause * 2).min(REDIAL_MAX);
+            let mut wanted = links.lock();
+            if !wanted[remote.url()] {
+                wanted.remove(remote.url());
+                // In case the list was stale.
+                return self.regroup.notify_one();
+            }
         }
     }
 
@@ -113,10 +127,10 @@ impl Worker {
         timeout(HANDSHAKE_TIMEOUT, dialling).await.ok().context("the coordinator did not answer in time")?
     }
 
-    async fn serve(self: &Arc<Self>, mut link: NodeEnd<Upgraded>, stopping: &CancellationToken) {
+    async fn serve(self: &Arc<Self>, mut link: NodeEnd<Upgraded>) {
         // A task of its own, so that the loop below polls no more than it must for each job.
         let mut silence = tokio::spawn(link::watch(link.ping_pong().expect("it is taken once"), || false));
-        let mut stop = std::pin::pin!(stopping.cancelled());
+        let mut stop = std::pin::pin!(self.stopping.cancelled());
         let mut is_stopping = false;
         loop {
             tokio::select! {

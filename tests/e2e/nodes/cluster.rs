@@ -39,6 +39,29 @@ async fn a_node_serves_every_coordinator_has_one_name_and_outlives_the_one_that_
 }
 
 #[tokio::test]
+async fn a_link_that_works_is_kept_though_a_stale_list_leaves_its_coordinator_out() {
+    let mut is_stale = [false, true].into_iter();
+    let cluster = Cluster::with(2, |config, stale| match is_stale.next() {
+        Some(true) => config.set("direct_url", stale.url("")),
+        _ => config,
+    })
+    .await;
+    let (coordinator, stale) = (&cluster.coordinators[0], &cluster.upstream);
+    let list = |urls: &[&str]| serde_json::json!({"coordinators": urls}).to_string();
+    stale.answer("/node/coordinators", 200, &[], list(&[coordinator.url(), &stale.url("")]));
+    let mut node = Node::init(coordinator, &[]).await;
+    node.start_and_join().await;
+    node.until_linked(coordinator, true).await;
+
+    // Every dial that fails makes the node ask again.
+    stale.answer("/node/coordinators", 200, &[], list(&[&stale.url("")]));
+    let asked = stale.calls_to("/node/coordinators");
+    eventually("it has asked often", async || stale.calls_to("/node/coordinators") >= asked + 5).await;
+    assert_eq!(node.status(coordinator).await["linked"], true);
+    assert_eq!(node.daemon.log().matches(&format!("linked to {}", coordinator.url())).count(), 1);
+}
+
+#[tokio::test]
 async fn joins_on_two_coordinators_at_once_pay_two_prices() {
     let cluster = Cluster::start(2).await;
     let joins = cluster.coordinators.iter().map(async |coordinator| {
