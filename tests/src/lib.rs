@@ -35,5 +35,5 @@ pub use process::{Finished, Process, binary, node_script, python_script, reposit
 pub use provider::{Ask, CALL_MICROS, PROVIDER_KEY, Provider, Say, USAGE, VERDICT};
 pub use upstream::tls::Identity;
 pub use upstream::{Body, Seen, Tap, Transport, Upstream, response};
-pub use wait::{PATIENCE, eventually, outlast, seconds_of, unix_time, within};
+pub use wait::{PATIENCE, eventually, eventually_within, outlast, seconds_of, unix_time, within};
 pub use world::{World, size};

@@ -124,10 +124,8 @@ async fn schemathesis(has_balance: bool) {
         "--request-timeout=120",
         "--no-color",
     ]);
-    command.args([
-        "--phases=examples,coverage,fuzzing",
-        &format!("--max-examples={}", size("TOLLMESH_TEST_EXAMPLES", 10)),
-    ]);
+    let examples = size("TOLLMESH_TEST_EXAMPLES", 10);
+    command.args(["--phases=examples,coverage,fuzzing", &format!("--max-examples={examples}")]);
     command.arg(
         "--checks=not_a_server_error,status_code_conformance,content_type_conformance,\
          response_headers_conformance,response_schema_conformance",
@@ -141,7 +139,9 @@ async fn schemathesis(has_balance: bool) {
         command.arg(format!("--header=Authorization: Bearer {}", key.as_str().unwrap()));
         command.args(["--include-path-regex=^/(proxy|ws|balance|t/.*)$", "--exclude-method=DELETE"]);
     }
-    let finished = run(&mut command).await;
+    let (mut process, patience) = (Process::spawn(&mut command), PATIENCE * (2 + examples as u32 / 50));
+    eventually_within(patience, "schemathesis ends", async || process.has_ended()).await;
+    let finished = process.finish().await;
     assert!(finished.status.success(), "{}\n{}", finished.stdout, finished.stderr);
     assert_eq!(upstream.calls_to("/a") > 0, has_balance);
 }
