@@ -54,6 +54,7 @@ def parse_arguments() -> argparse.Namespace:
     parser.add_argument(
         "--shrink", type=positive, default=1, metavar="N", help="divide the sizes of the large rows by N"
     )
+    parser.add_argument("--minutes", type=positive, default=20, help="the length of the soak (default: 20)")
     arguments = parser.parse_args()
     for name in arguments.rows:
         if name not in ROWS:
@@ -75,7 +76,7 @@ def build_release() -> Path:
 def main() -> int:
     arguments = parse_arguments()
     bin_dir = (arguments.bin_dir or build_release()).resolve()
-    options = Options(bin_dir, arguments.rounds, arguments.seconds, arguments.shrink)
+    options = Options(bin_dir, arguments.rounds, arguments.seconds, arguments.shrink, arguments.minutes)
 
     os.sched_setaffinity(0, {LOAD_CORE})
     most_files = resource.getrlimit(resource.RLIMIT_NOFILE)[1]

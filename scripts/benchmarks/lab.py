@@ -44,6 +44,7 @@ class Options:
     rounds: int
     seconds: int
     shrink: int
+    minutes: int
 
 
 class Server:

@@ -3,6 +3,7 @@
 import json
 import sys
 import time
+from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path
 
@@ -13,13 +14,16 @@ from .payments import payments
 from .peers import facilitator
 from .report import TIMES, Figure
 
-MINUTES = 20
 CYCLE_SECONDS = 10
 GROWTH_MAX = 1.03
 
 
+def megabytes(files: Iterable[Path]) -> float:
+    return sum(file.stat().st_blocks * 512 for file in files if file.exists()) / 1e6
+
+
 def levels(lab: Lab) -> list[Figure]:
-    """memory, open files and disk over 20 minutes of reads, writes and payments; only when named"""
+    """memory, open files and disk over --minutes of reads, writes and payments; only when named"""
     settings = {
         "payments.evm.settle": "facilitator",
         "payments.facilitator_url": facilitator(lab).server.url,
@@ -43,21 +47,24 @@ def levels(lab: Lab) -> list[Figure]:
     )
 
     samples, start = [], time.monotonic()
-    for cycle in range(max(4, MINUTES * 60 // CYCLE_SECONDS // lab.options.shrink)):
+    for cycle in range(max(4, lab.options.minutes * 60 // CYCLE_SECONDS // lab.options.shrink)):
         for load, count in ((reads, 3000), (writes, 1000), (paid, 500)):
             send(lab, load, count)
         until_idle(server)
-        files = (lab.folder / f"data-{server.port}").rglob("*")
-        disk = sum(file.stat().st_blocks * 512 for file in files if file.exists())
+        # The load's own connections take a moment to close.
+        time.sleep(1)
+        data = lab.folder / f"data-{server.port}"
         opened = len(list(Path(f"/proc/{server.pid}/fd").iterdir()))
-        samples.append((server.memory("VmRSS") / 1e6, opened, disk / 1e6))
+        journal, cache = megabytes(data.glob("journal.*")), megabytes(data.glob("cache/**/*"))
+        samples.append((server.memory("VmRSS") / 1e6, opened, journal, cache))
         if cycle % 6 == 5:
-            print("{:.0f} MB resident, {} open, {:.0f} MB on disk".format(*samples[-1]), file=sys.stderr)
+            line = "{:.0f} MB resident, {} open, {:.0f} MB of journal, {:.0f} MB of cache"
+            print(line.format(*samples[-1]), file=sys.stderr)
         time.sleep(max(0, start + (cycle + 1) * CYCLE_SECONDS - time.monotonic()))
 
     requests, quarter = sum(load.answered for load in (reads, writes, paid)), len(samples) // 4
     figures = []
-    for place, name in enumerate(("resident MB", "open files", "MB on disk")):
+    for place, name in enumerate(("resident MB", "open files", "MB of journal", "MB of cache")):
         peaks = [max(sample[place] for sample in samples[n * quarter :][:quarter]) for n in range(4)]
         figures.append(
             Figure(
