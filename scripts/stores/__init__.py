@@ -1,0 +1,1 @@
+"""Makes the stores that the upgrade tests open. `scripts/make-stores` runs it."""
