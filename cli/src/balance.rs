@@ -6,7 +6,7 @@ use std::process::ExitCode;
 use anyhow::Context as _;
 use tollmesh_payments::client::{BalanceKey, Usd};
 
-use crate::paying::{EXIT_CODES, PayArgs, Payer, note};
+use crate::paying::{Cost, EXIT_CODES, PayArgs, Payer, note};
 
 #[derive(clap::Args)]
 #[command(after_help = EXIT_CODES)]
@@ -43,7 +43,7 @@ pub async fn run(args: Args) -> anyhow::Result<ExitCode> {
         Command::Buy { usd, paying } => {
             payer = paying.payer()?;
             payer.client.buy_balance(&payer.gateway, usd).await.map(|(key, receipt)| {
-                payer.show_receipt(receipt.as_ref());
+                payer.show_cost(Cost::new(receipt.as_ref(), Some(usd), None));
                 key.to_string()
             })
         }

@@ -1,9 +1,9 @@
 //! `tollmesh fetch`: curl, through a gateway, paying as it goes.
 
+mod destination;
 mod output;
 
-use std::fs::File;
-use std::io::{self, Read as _, Write};
+use std::io::{self, Read as _};
 use std::path::PathBuf;
 use std::process::ExitCode;
 
@@ -16,8 +16,9 @@ use serde_json::json;
 use tollmesh_payments::client::Request;
 use url::Url;
 
+use self::destination::Destination;
 pub use self::output::Answer;
-use crate::paying::{EXIT_CODES, Exit, PayArgs, note, with_scheme};
+use crate::paying::{Cost, EXIT_CODES, Exit, PayArgs, note, with_scheme};
 
 type Header = (HeaderName, HeaderValue);
 
@@ -42,7 +43,7 @@ pub struct Args {
     /// Print the reply's status and headers too
     #[arg(short, long)]
     include: bool,
-    /// Write to this file, not to standard output
+    /// Write to this file, not to standard output. If the command fails, the file stays as it was
     #[arg(short, long, value_name = "FILE")]
     output: Option<PathBuf>,
     /// Exit with 22 if the reply's status is 400 or above
@@ -144,14 +145,14 @@ pub async fn run(args: Args) -> anyhow::Result<ExitCode> {
     let template = Template::of(&args)?;
     let payer = args.paying.payer()?;
     // Opened first, so that nothing is bought that cannot be kept.
-    let mut out: Box<dyn Write + Send> = match &args.output {
+    let mut out = match &args.output {
         Some(path) => {
-            Box::new(File::create(path).with_context(|| format!("{} cannot be written", path.display()))?)
+            Destination::open(path).with_context(|| format!("{} cannot be written", path.display()))?
         }
-        None => Box::new(io::stdout()),
+        None => Destination::stdout(),
     };
 
-    let mut failure = None;
+    let (mut failure, mut has_good_reply) = (None, false);
     for url in &args.urls {
         let is_route = url.starts_with('/');
         let request = match is_route {
@@ -170,8 +171,9 @@ pub async fn run(args: Args) -> anyhow::Result<ExitCode> {
                 continue;
             }
         };
-        if !args.silent && (reply.receipt.is_some() || reply.status.is_success()) {
-            payer.show_receipt(reply.receipt.as_ref());
+        let cost = Cost::of(&reply);
+        if !args.silent && (reply.status.is_success() || !matches!(cost, Cost::Free | Cost::Unreported)) {
+            payer.show_cost(cost);
         }
         match if is_route { Ok(Answer::of_gateway(&reply)) } else { Answer::of_upstream(&reply) } {
             Ok(answer) => {
@@ -180,6 +182,7 @@ pub async fn run(args: Args) -> anyhow::Result<ExitCode> {
                     Err(error) if error.kind() == io::ErrorKind::BrokenPipe => break,
                     written => written.context("the reply cannot be written")?,
                 }
+                has_good_reply |= answer.status < 400;
                 failure = failure.or((args.fail && answer.status >= 400).then_some(Exit::Status));
             }
             Err(reason) => {
@@ -187,6 +190,15 @@ pub async fn run(args: Args) -> anyhow::Result<ExitCode> {
                 failure = failure.or(Some(Exit::Gateway));
             }
         }
+    }
+    if failure.is_none() {
+        out.commit().context("the reply cannot be written")?;
+    } else if has_good_reply && let Some(path) = out.keep_aside() {
+        // They were paid for, and a write's reply cannot be fetched again.
+        note(&format!(
+            "The output file is unchanged. The replies that did arrive are in {}.",
+            path.display()
+        ));
     }
     Ok(failure.map_or(ExitCode::SUCCESS, ExitCode::from))
 }

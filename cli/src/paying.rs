@@ -5,7 +5,7 @@ use std::process::ExitCode;
 use std::time::Duration;
 
 use anyhow::anyhow;
-use tollmesh_payments::client::{BalanceKey, Client, Error, Receipt, Usd, Wallet};
+use tollmesh_payments::client::{BalanceKey, Client, Error, Receipt, Reply, Usd, Wallet, gateway_url};
 use url::Url;
 
 use crate::wallet::{ChainArgs, KeyArgs};
@@ -41,12 +41,9 @@ impl From<Exit> for ExitCode {
 #[derive(clap::Args)]
 #[command(next_help_heading = "Paying")]
 pub struct PayArgs {
-    /// The most that the wallet pays in all
+    /// The most to pay in all, from the balance and the wallet together
     #[arg(long, value_name = "USD")]
     budget: Option<Usd>,
-    /// A prepaid balance, which pays before the wallet does; best given in the environment
-    #[arg(long, env = "TOLLMESH_BALANCE_KEY", hide_env_values = true, value_name = "KEY")]
-    balance_key: Option<String>,
     #[command(flatten)]
     wallet: WalletArgs,
 }
@@ -54,13 +51,16 @@ pub struct PayArgs {
 #[derive(clap::Args)]
 #[command(next_help_heading = "Paying")]
 pub struct WalletArgs {
-    /// The gateway's base URL
+    /// The gateway's base URL. Without a scheme it is https, unless it is on loopback
     #[arg(long, env = "TOLLMESH_GATEWAY", default_value = "http://127.0.0.1:8402", value_name = "URL")]
     #[arg(value_parser = gateway)]
     pub gateway: Url,
-    /// The most that the wallet pays at once, in dollars
+    /// The most to pay for one request, in dollars
     #[arg(long, env = "TOLLMESH_MAX_PRICE", default_value = "0.10", value_name = "USD")]
     pub max_price: Usd,
+    /// A prepaid balance, which pays before the wallet does; best given in the environment
+    #[arg(long, env = "TOLLMESH_BALANCE_KEY", hide_env_values = true, value_name = "KEY")]
+    balance_key: Option<String>,
     /// How long to keep sending one payment again while its outcome is unknown
     #[arg(long, default_value_t = 600, value_name = "SECONDS")]
     patience: u32,
@@ -71,20 +71,24 @@ pub struct WalletArgs {
 }
 
 impl WalletArgs {
-    pub fn client(&self, wallet: Wallet) -> Client {
-        self.chain
-            .client(wallet)
-            .max_price(self.max_price)
-            .patience(Duration::from_secs(self.patience.into()))
+    /// Parsed here, since clap would repeat a mistyped key in its error.
+    pub fn balance_key(&self) -> anyhow::Result<Option<BalanceKey>> {
+        let key = self.balance_key.as_deref().filter(|key| !key.is_empty()).map(str::parse);
+        key.transpose().map_err(|why| anyhow!("--balance-key is wrong: {why}"))
+    }
+
+    pub fn client(&self, wallet: Wallet, balance_key: Option<BalanceKey>) -> Client {
+        let timeout = Duration::from_secs(self.patience.into());
+        let client = self.chain.client(wallet).max_price(self.max_price).patience(timeout);
+        balance_key.into_iter().fold(client, |client, key| client.balance_key(&self.gateway, key))
     }
 }
 
 fn gateway(text: &str) -> Result<Url, &'static str> {
-    let url = with_scheme(text).parse::<Url>().ok();
-    url.filter(|url| matches!(url.scheme(), "http" | "https")).ok_or("expected an http or https URL")
+    gateway_url(text).ok_or("expected an http or https URL")
 }
 
-/// As in curl, a URL with no scheme is http.
+/// As in curl, an upstream's URL with no scheme is http.
 pub fn with_scheme(url: &str) -> String {
     let url = url.trim();
     let has_scheme = url.split_once("://").is_some_and(|(scheme, _)| !scheme.contains(['/', '?', '#']));
@@ -100,18 +104,14 @@ pub struct Payer {
 
 impl PayArgs {
     pub fn payer(self) -> anyhow::Result<Payer> {
-        // Parsed here, since clap would repeat a mistyped key in its error.
-        let balance_key = self.balance_key.filter(|key| !key.is_empty()).map(|key| key.parse::<BalanceKey>());
-        let balance_key = balance_key.transpose().map_err(|why| anyhow!("--balance-key is wrong: {why}"))?;
+        let balance_key = self.wallet.balance_key()?;
         let (args, wallet) = (&self.wallet, self.wallet.key.load()?);
         let has_wallet = wallet.is_some();
         // A sandbox gives any key play money, and a stored reply is free.
-        let mut client = args.client(wallet.unwrap_or_else(|| Wallet::generate(args.key.family())));
+        let mut client =
+            args.client(wallet.unwrap_or_else(|| Wallet::generate(args.key.family())), balance_key.clone());
         if let Some(budget) = self.budget {
             client = client.budget(budget);
-        }
-        if let Some(key) = &balance_key {
-            client = client.balance_key(&args.gateway, key.clone());
         }
         Ok(Payer { client, gateway: self.wallet.gateway, balance_key, has_wallet })
     }
@@ -143,20 +143,53 @@ impl Payer {
         exit
     }
 
-    /// Says on standard error what a successful call cost.
-    pub fn show_receipt(&self, receipt: Option<&Receipt>) {
-        note(&match receipt {
-            Some(Receipt { usd, network, payer, transaction: Some(transaction), .. }) => {
+    /// Says on standard error what a call cost.
+    pub fn show_cost(&self, cost: Cost<'_>) {
+        note(&match cost {
+            Cost::Wallet(Receipt { usd, network, payer, transaction: Some(transaction), .. }) => {
                 format!("paid ${usd} on {network} from {payer}: transaction {transaction}")
             }
-            Some(Receipt { usd, network, payer, .. }) => {
+            Cost::Wallet(Receipt { usd, network, payer, .. }) => {
                 format!("paid ${usd} on {network} from the credit of {payer}")
             }
-            None if self.balance_key.is_some() => {
-                "the wallet paid nothing: free, or from the balance".to_owned()
+            Cost::Balance(usd) => format!("paid ${usd} from the balance"),
+            Cost::NoReceipt(usd) => {
+                format!("no receipt: a payment of ${usd} was sent, and the gateway reported no charge")
             }
-            None => "free: nothing was paid".to_owned(),
+            Cost::Unreported if self.balance_key.is_some() => {
+                "the wallet paid nothing, and the gateway did not say what the balance paid".to_owned()
+            }
+            Cost::Free | Cost::Unreported => "free: nothing was paid".to_owned(),
         });
+    }
+}
+
+/// What a call cost, as far as the gateway's answer tells.
+#[derive(Clone, Copy)]
+pub enum Cost<'a> {
+    Wallet(&'a Receipt),
+    Balance(Usd),
+    /// A payment was sent and not reported as taken, as when it only proved the wallet.
+    NoReceipt(Usd),
+    /// A balance key was sent, and nothing was taken.
+    Free,
+    /// No payment was sent, and the answer says nothing about a balance.
+    Unreported,
+}
+
+impl<'a> Cost<'a> {
+    pub fn of(reply: &'a Reply) -> Self {
+        Self::new(reply.receipt.as_ref(), reply.payment_sent, reply.balance_cost)
+    }
+
+    pub fn new(receipt: Option<&'a Receipt>, payment_sent: Option<Usd>, balance_cost: Option<Usd>) -> Self {
+        match (receipt, payment_sent, balance_cost) {
+            (Some(receipt), _, _) => Self::Wallet(receipt),
+            (None, Some(usd), _) => Self::NoReceipt(usd),
+            (None, None, Some(Usd::ZERO)) => Self::Free,
+            (None, None, Some(usd)) => Self::Balance(usd),
+            (None, None, None) => Self::Unreported,
+        }
     }
 }
 

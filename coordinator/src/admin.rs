@@ -11,10 +11,12 @@ use tollmesh_core::node::NodeId;
 use tollmesh_core::payment::{Account, Settlement};
 use tollmesh_gateway::admin::{Daemon, print_table};
 use tollmesh_gateway::failure::Failure;
+use tollmesh_program::confirm;
 use tollmesh_store::journal::{Creditor, Payout};
 
 use crate::Coordinator;
 use crate::fleet::NO_SUCH_NODE;
+use crate::payouts::HELD;
 
 #[derive(clap::Args)]
 pub struct NodesArgs {
@@ -63,6 +65,12 @@ enum PayoutsCommand {
         #[arg(long)]
         all: bool,
     },
+    /// Show what a restored journal would pay out, and then let it
+    Resume {
+        /// Resume without asking
+        #[arg(long, short)]
+        yes: bool,
+    },
 }
 
 type Shared = State<Arc<Coordinator>>;
@@ -74,6 +82,8 @@ pub(crate) fn router(coordinator: &Arc<Coordinator>) -> Router {
         .route("/nodes", post(manage_nodes))
         .route("/payouts/list", post(list_payouts))
         .route("/payouts/run", post(run_payouts))
+        .route("/payouts/held", post(payouts_are_held))
+        .route("/payouts/resume", post(resume_payouts))
         .with_state(coordinator.clone())
 }
 
@@ -84,12 +94,33 @@ pub async fn nodes(NodesArgs { daemon, command }: NodesArgs) -> anyhow::Result<(
 }
 
 pub async fn payouts(PayoutsArgs { daemon, command }: PayoutsArgs) -> anyhow::Result<()> {
-    let (rows, unsent): (Vec<PayoutRow>, usize) = match command.unwrap_or(PayoutsCommand::List) {
-        PayoutsCommand::List => (daemon.ask("/payouts/list", &()).await?, 0),
-        PayoutsCommand::Run { all } => daemon.ask("/payouts/run", &all).await?,
-    };
-    print_table(["creditor", "network", "address", "units", "usd", "state"], &rows)?;
-    anyhow::ensure!(unsent == 0, "{unsent} of {} payouts have not landed", rows.len());
+    let print =
+        |rows: &[PayoutRow]| print_table(["creditor", "network", "address", "units", "usd", "state"], rows);
+    let list = async || daemon.ask::<Vec<PayoutRow>>("/payouts/list", &()).await;
+    let are_held: bool = daemon.ask("/payouts/held", &()).await?;
+    match command.unwrap_or(PayoutsCommand::List) {
+        PayoutsCommand::List => {
+            print(&list().await?)?;
+            if are_held {
+                println!("Note: {HELD}.");
+            }
+        }
+        PayoutsCommand::Run { all } => {
+            let (rows, unsent): (Vec<PayoutRow>, usize) = daemon.ask("/payouts/run", &all).await?;
+            print(&rows)?;
+            anyhow::ensure!(unsent == 0, "{unsent} of {} payouts have not landed", rows.len());
+        }
+        PayoutsCommand::Resume { .. } if !are_held => println!("Payouts are not held."),
+        PayoutsCommand::Resume { yes } => {
+            print(&list().await?)?;
+            println!("Payouts would send these. Any that was paid after the backup would be paid again.");
+            if !yes {
+                confirm("Have you compared them with the chain, and should payouts resume?").await?;
+            }
+            daemon.ask::<()>("/payouts/resume", &()).await?;
+            println!("Payouts have resumed. They go with the next batch, or now with `payouts run`.");
+        }
+    }
     Ok(())
 }
 
@@ -147,11 +178,24 @@ async fn list_payouts(State(coordinator): Shared) -> Result<Json<Vec<PayoutRow>>
     Ok(Json(rows))
 }
 
+async fn payouts_are_held(State(coordinator): Shared) -> Result<Json<bool>, Failure> {
+    Ok(Json(coordinator.gateway.base.journal.payouts_are_held()?))
+}
+
+async fn resume_payouts(State(coordinator): Shared) -> Result<Json<()>, Failure> {
+    coordinator.gateway.base.journal.resume_payouts().await?;
+    tracing::info!("the operator resumed payouts");
+    Ok(Json(()))
+}
+
 /// Also counts those that did not land.
 async fn run_payouts(
     State(coordinator): Shared,
     Json(all): Json<bool>,
 ) -> Result<Json<(Vec<PayoutRow>, usize)>, Failure> {
+    if coordinator.gateway.base.journal.payouts_are_held()? {
+        return Err(Failure::Invalid(HELD.into()));
+    }
     let minimum = if all { Usd::ZERO } else { coordinator.fleet.settings.payouts.minimum };
     let attempts = coordinator.send_payouts(Some(minimum)).await?;
     let unsent = attempts.iter().filter(|(_, outcome)| !matches!(outcome, Settlement::Landed { .. })).count();

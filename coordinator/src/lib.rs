@@ -23,6 +23,7 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
+use anyhow::Context;
 use axum::Router;
 use tokio::sync::Semaphore;
 use tollmesh_core::digest::Hasher;
@@ -51,7 +52,7 @@ pub struct Coordinator {
     handshakes: Arc<Semaphore>,
     benchmarks: Benchmarks,
     /// This process's side of the two locks in the journal.
-    joining: tokio::sync::Mutex<()>,
+    joining: Arc<tokio::sync::Mutex<()>>,
     paying: tokio::sync::Mutex<()>,
 }
 
@@ -69,6 +70,11 @@ impl Coordinator {
         more: Router,
     ) -> anyhow::Result<Arc<Self>> {
         let base = Base::open(config, kind).await?;
+        let checked = base.journal.hold_payouts_if_reloaded().await;
+        checked.context("cannot tell whether the database was restored from a dump")?;
+        if base.journal.payouts_are_held()? {
+            tracing::warn!("{}", payouts::HELD);
+        }
         let seed = Hasher::new("coordinator key").part(base.journal.server_key()).finish();
         let key = SecretKey::from_seed(Algorithm::Ed25519, seed.0);
         let fleet = Fleet::load(&base, settings)?;
@@ -82,7 +88,7 @@ impl Coordinator {
             key,
             handshakes: Arc::new(Semaphore::new(link::accept::HANDSHAKES_MAX)),
             benchmarks: Benchmarks::default(),
-            joining: tokio::sync::Mutex::default(),
+            joining: Arc::default(),
             paying: tokio::sync::Mutex::default(),
         });
         coordinator.sync_places()?;

@@ -52,7 +52,8 @@ fn main() -> ExitCode {
             }
             Command::Restore(args) => {
                 let (_, config, kind) = args.daemon.load(&Settings::TABLES)?;
-                books::restore(&args.backup, &config, kind).await?
+                books::restore(&args.backup, &config, kind).await?;
+                println!("Payouts are held until you run `payouts resume`.")
             }
             Command::Completions(shell) => shell.print::<Command>()?,
             Command::Money(command) => command.run().await?,

@@ -1,7 +1,8 @@
 //! Paying nodes their earnings, and payers their credits.
 //!
 //! A payout is set aside in the journal, under a reference, before anything is sent. The cashier sends
-//! a reference at most once, so whatever a crash interrupts is simply asked for again.
+//! a reference at most once, so whatever a crash interrupts is simply asked for again. While a restored
+//! journal holds its payouts, none is begun or sent.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -26,6 +27,9 @@ const TICK: Duration = Duration::from_secs(1);
 /// A payout with no known outcome is asked after at once, and then at twice the pause, up to this.
 const ASK_MAX: Duration = Duration::from_secs(30);
 
+pub(crate) const HELD: &str = "payouts are held, because this journal was restored and may owe what has been \
+                               paid since; `payouts resume` shows them, and ends the hold";
+
 pub type Attempts = Vec<(Payout, Settlement)>;
 
 impl Coordinator {
@@ -38,6 +42,10 @@ impl Coordinator {
         let (journal, records, mut pause) = (&self.gateway.base.journal, &self.fleet.records, TICK);
         let mut helped = Instant::now();
         loop {
+            if journal.payouts_are_held()? {
+                tokio::time::sleep(TICK).await;
+                continue;
+            }
             let stored = records.read(TABLE, LAST_BATCH)?.and_then(|bytes| bytes[..].try_into().ok());
             if !journal.is_eldest() {
                 // An EVM payout can be sent only by the key that began it, which may be this one's.

@@ -42,6 +42,9 @@ pub struct Config {
     debates: Settings,
     #[serde(skip)]
     stands_in: bool,
+    /// Under `dev`, where anyone may spend the model keys, web pages of other sites are refused.
+    #[serde(skip)]
+    pub(crate) loopback_pages_only: bool,
 }
 
 #[derive(Clone, Default, Deserialize)]
@@ -66,6 +69,7 @@ impl Default for Config {
             search: SearchSettings::default(),
             debates: Settings::default(),
             stands_in: false,
+            loopback_pages_only: false,
         }
     }
 }
@@ -118,5 +122,6 @@ impl Config {
         let leaves_out = |key: &str| !file.sets(&format!("{prefix}{key}"));
         self.accounts.fill_for_dev(&leaves_out);
         self.plans.fill_for_dev(&leaves_out);
+        self.loopback_pages_only = true;
     }
 }

@@ -148,14 +148,16 @@ async fn read(body: Body) -> Result<Fields, Refusal> {
     }
 }
 
-pub fn with_fallbacks(routes: Routes) -> Routes {
-    fn dialect_of(uri: &Uri) -> Dialect {
-        match uri.path() {
-            path if path.starts_with("/api/v1/") => Dialect::Council,
-            path if path.starts_with("/api/") => Dialect::Consensable,
-            _ => Dialect::DebateTalk,
-        }
+/// The dialect in which to refuse a request that has reached no route.
+pub fn dialect_of(uri: &Uri) -> Dialect {
+    match uri.path() {
+        path if path.starts_with("/api/v1/") => Dialect::Council,
+        path if path.starts_with("/api/") => Dialect::Consensable,
+        _ => Dialect::DebateTalk,
     }
+}
+
+pub fn with_fallbacks(routes: Routes) -> Routes {
     routes
         .method_not_allowed_fallback(async |uri: Uri| Refusal::WrongMethod.respond(dialect_of(&uri)))
         .fallback(async |uri: Uri| Refusal::NotFound("route").respond(dialect_of(&uri)))

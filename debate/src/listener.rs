@@ -13,9 +13,12 @@ use hyper::service::service_fn;
 use hyper_util::rt::{TokioIo, TokioTimer};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::Semaphore;
+use tollmesh_program::origin::is_from_foreign_page;
 use tollmesh_program::{Peer, cors};
 use tower_service::Service;
 
+use crate::accounts::Refusal;
+use crate::door::dialect_of;
 use crate::server::App;
 
 /// Past this, a new connection is closed at once.
@@ -48,6 +51,11 @@ async fn converse(app: &App, router: &Router, stream: TcpStream, from: IpAddr) {
     let service = service_fn(|mut request: Request<Incoming>| async move {
         let mut response = if request.method() == Method::OPTIONS {
             cors::preflight(request.headers())
+        } else if app.config.loopback_pages_only
+            && is_from_foreign_page(request.method(), request.headers(), None)
+        {
+            Refusal::Forbidden("Under `tollmesh dev`, only web pages on loopback may call this server")
+                .respond(dialect_of(request.uri()))
         } else {
             let peer = Peer::of(from, request.headers(), &app.config.trusted_proxies);
             request.extensions_mut().insert(peer);

@@ -28,6 +28,7 @@ static CATALOG: LazyLock<Catalog> = LazyLock::new(|| {
         timeout: Duration::ZERO,
         safe: true,
         idempotent: false,
+        reuse: None,
         closed: None,
         about: Default::default(),
     };

@@ -9,7 +9,7 @@ import sys
 from collections.abc import Callable
 from pathlib import Path
 
-from . import cluster, debates, nodes, proxy, relays, scale, selling, soak
+from . import baseline, cluster, debates, nodes, proxy, relays, scale, selling, soak
 from .lab import LOAD_CORE, REPOSITORY, SERVER_CORE, CheckFailed, Lab, Options
 from .report import Figure, table
 
@@ -48,6 +48,12 @@ def parse_arguments() -> argparse.Namespace:
     parser.add_argument("rows", nargs="*", metavar="ROW", help="the rows to measure (default: all)")
     parser.add_argument("--bin-dir", type=Path, help="measure these binaries instead of building a release")
     parser.add_argument(
+        "--baseline",
+        type=Path,
+        metavar="DIR",
+        help=f"compare with these binaries instead of other programs; for {', '.join(baseline.ROWS)}",
+    )
+    parser.add_argument(
         "--rounds", type=positive, default=5, help="rounds to take the median of (default: 5)"
     )
     parser.add_argument("--seconds", type=positive, default=4, help="the length of a round (default: 4)")
@@ -56,11 +62,14 @@ def parse_arguments() -> argparse.Namespace:
     )
     parser.add_argument("--minutes", type=positive, default=20, help="the length of the soak (default: 20)")
     arguments = parser.parse_args()
+    known = list(baseline.ROWS if arguments.baseline else ROWS)
+    arguments.rows = arguments.rows or [name for name in known if name != "soak"]
     for name in arguments.rows:
-        if name not in ROWS:
-            parser.error(f"there is no row {name!r}; choose from {', '.join(ROWS)}")
-    if arguments.bin_dir and not (arguments.bin_dir / "tollmesh-node").is_file():
-        parser.error(f"there is no tollmesh-node in {arguments.bin_dir}")
+        if name not in known:
+            parser.error(f"there is no row {name!r}; choose from {', '.join(known)}")
+    for folder in (arguments.bin_dir, arguments.baseline):
+        if folder and not (folder / "tollmesh-node").is_file():
+            parser.error(f"there is no tollmesh-node in {folder}")
     if not {SERVER_CORE, LOAD_CORE} <= os.sched_getaffinity(0):
         parser.error(f"the method needs cores {SERVER_CORE} and {LOAD_CORE}")
     return arguments
@@ -86,11 +95,14 @@ def main() -> int:
 
     figures: list[Figure] = []
     failed = False
-    for name in arguments.rows or [name for name in ROWS if name != "soak"]:
+    for name in arguments.rows:
         print(f"Measuring {name}", file=sys.stderr)
         try:
             with Lab(options) as lab:
-                figures += ROWS[name](lab)
+                if arguments.baseline:
+                    figures += baseline.ROWS[name](lab, arguments.baseline.resolve())
+                else:
+                    figures += ROWS[name](lab)
         except CheckFailed as failure:
             print(f"The row {name} is void: {failure}", file=sys.stderr)
             failed = True

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from contextlib import closing
 from dataclasses import dataclass
 from http.client import HTTPConnection, HTTPMessage
+from pathlib import Path
 from typing import Any
 
 from .lab import Lab, Server, check, free_port, wait_until
@@ -52,8 +53,9 @@ def call(server: Server, route: str, body: str = "", headers: Mapping[str, str] 
 
 
 def start_node(
-    lab: Lab, settings: Mapping[str, object] | None = None, program: str = "tollmesh-node"
+    lab: Lab, settings: Mapping[str, object] | None = None, program: str | Path = "tollmesh-node"
 ) -> Server:
+    """`program` is a name in the folder that is measured, or an absolute path."""
     port = free_port()
     lines = [f"{key} = {json.dumps(value)}\n" for key, value in {**SETTINGS, **(settings or {})}.items()]
     config = lab.write(f"node-{port}.toml", "".join(lines))
@@ -82,7 +84,7 @@ class Prepaid:
         lab: Lab,
         settings: Mapping[str, object] | None = None,
         reply_size: int = 1024,
-        program: str = "tollmesh-node",
+        program: str | Path = "tollmesh-node",
     ) -> None:
         self.upstream = Upstream(lab, reply_size)
         self.server = start_node(lab, settings, program)

@@ -1,5 +1,7 @@
 """Cache hits and prepaid misses, beside HAProxy."""
 
+from pathlib import Path
+
 from .gateway import Prepaid, call, fetch_body, proxied, start_node, until_idle
 from .lab import Lab, Server, check
 from .load import Load, in_turns, together
@@ -20,19 +22,20 @@ cache replies
     return haproxy(lab, rules)
 
 
+def stored_reply(lab: Lab, upstream: Upstream, program: str | Path = "tollmesh-node") -> Load:
+    """Requests for one reply, which a new gateway has stored."""
+    gateway, body = start_node(lab, program=program), fetch_body(upstream, "/prices")
+    payment = next(payments(call(gateway, "POST /proxy", body).challenge()))
+    call(gateway, "POST /proxy", body, {"payment-signature": payment}).json()
+    return Load(gateway, "POST /proxy", proxied(upstream), body)
+
+
 def hits(lab: Lab) -> list[Figure]:
     """one stored 1 KiB reply, beside HAProxy's cache"""
     upstream = Upstream(lab)
-    gateway, rival = start_node(lab), caching_haproxy(lab, upstream)
-    body = fetch_body(upstream, "/prices")
-    payment = next(payments(call(gateway, "POST /proxy", body).challenge()))
-    call(gateway, "POST /proxy", body, {"payment-signature": payment}).json()
+    rival = caching_haproxy(lab, upstream)
     call(rival, "GET /prices").json()
-
-    ours, theirs = (
-        Load(gateway, "POST /proxy", proxied(upstream), body),
-        Load(rival, "GET /prices", upstream.body),
-    )
+    ours, theirs = stored_reply(lab, upstream), Load(rival, "GET /prices", upstream.body)
     rounds = together(lab, ours, theirs)
     check(upstream.count() == 2, f"the upstream was called {upstream.count()} times, not once by each cache")
     return [per_cpu_second("cache hits", "HAProxy's cache", rounds, 0.9)]

@@ -12,16 +12,27 @@ from .report import Figure, per_second
 PEER = "@x402/express"
 
 
-def sellers(lab: Lab, settler: Counted) -> tuple[Server, Server]:
-    """Tollmesh and its peer, which both sell `POST /proxy` through `settler`."""
+def facilitated_node(lab: Lab, settler: Counted, program: str | Path = "tollmesh-node") -> Server:
     settings = {
         "payments.request_price": "0.001",
         "payments.evm.settle": "facilitator",
         "payments.facilitator_url": settler.server.url,
     }
+    return start_node(lab, settings, program)
+
+
+def sellers(lab: Lab, settler: Counted) -> tuple[Server, Server]:
+    """Tollmesh and its peer, which both sell `POST /proxy` through `settler`."""
     port, script = free_port(), Path(__file__).with_name("express.js")
     express = lab.serve(["node", script, str(port), settler.server.url, NETWORK, PAY_TO], port)
-    return start_node(lab, settings), express
+    return facilitated_node(lab, settler), express
+
+
+def paying(server: Server, upstream: Upstream) -> Load:
+    """New requests, each with a payment of its own."""
+    challenge = call(server, "POST /proxy", fetch_body(upstream, "/prices")).challenge()
+    body, headers = fetch_body(upstream, "/prices?n={n}"), {"payment-signature": "{payment}"}
+    return Load(server, "POST /proxy", proxied(upstream), body, headers, payments=lambda: payments(challenge))
 
 
 def challenges(lab: Lab) -> list[Figure]:
@@ -42,15 +53,7 @@ def challenges(lab: Lab) -> list[Figure]:
 def paid(lab: Lab) -> list[Figure]:
     """requests that each bring a payment, on an instant facilitator, beside @x402/express"""
     upstream, settler = Upstream(lab), facilitator(lab)
-
-    def paying(server: Server) -> Load:
-        challenge = call(server, "POST /proxy", fetch_body(upstream, "/prices")).challenge()
-        body, headers = fetch_body(upstream, "/prices?n={n}"), {"payment-signature": "{payment}"}
-        return Load(
-            server, "POST /proxy", proxied(upstream), body, headers, payments=lambda: payments(challenge)
-        )
-
-    ours, theirs = map(paying, sellers(lab, settler))
+    ours, theirs = (paying(server, upstream) for server in sellers(lab, settler))
     rounds = in_turns(lab, ours, theirs)
     until_idle(ours.server)
     for counted in (upstream, settler):

@@ -18,6 +18,7 @@ struct Order {
     path: String,
     is_write: bool,
     call: Call,
+    payer: Payer,
     payment: Payment,
     /// The last answer, if one settled the matter.
     answer: Option<Reply>,
@@ -44,7 +45,8 @@ async fn caller(
                 .proxy(request.clone())
                 .header("idempotency-key", "k")
         };
-        let payment = Payer::random().sign(&challenge);
+        let payer = Payer::random();
+        let payment = payer.sign(&challenge);
         let answer = loop {
             // A frozen gateway answers nothing, and the others must stay busy meanwhile.
             match timeout(Duration::from_secs(3), call().paying(&payment).try_send()).await {
@@ -55,7 +57,7 @@ async fn caller(
                 break None;
             }
         };
-        orders.push(Order { path, is_write, call: call(), payment, answer });
+        orders.push(Order { path, is_write, call: call(), payer, payment, answer });
     }
     orders
 }
@@ -154,7 +156,9 @@ async fn kills_freezes_and_database_restarts_in_a_cluster_repeat_no_write_and_lo
 }
 
 async fn audit(orders: &[Order], gateway: &Client, upstream: &Upstream, facilitator: &Facilitator) {
-    // From here on no run can start without a new payment, so asking changes nothing.
+    // From here on no run can start, so asking changes nothing. A new payment can only prove its wallet.
+    facilitator.verify_nothing();
+    let challenge = gateway.challenge().await;
     outlast(WINDOW_SECONDS).await;
     eventually("no run is open", async || {
         let stats = gateway.stats().await;
@@ -174,7 +178,7 @@ async fn audit(orders: &[Order], gateway: &Client, upstream: &Upstream, facilita
         let paid = || facilitator.paid_by(payer);
 
         let served = if order.is_write {
-            let kept = order.call.persist().await;
+            let kept = order.call.paying(&order.payer.sign(&challenge)).persist().await;
             assert!(calls <= 1, "{path} was sent {calls} times");
             assert!(
                 is_served(&kept) || (calls == 0 && !delivered),
@@ -195,7 +199,8 @@ async fn audit(orders: &[Order], gateway: &Client, upstream: &Upstream, facilita
         let balances = async || paid() == spent + gateway.credit(payer).await;
         eventually(&format!("the money for {path} is served or credited"), balances).await;
         if served {
-            gateway.fetch(&upstream.url("/replayed")).paying(&order.payment).await.assert_status(402);
+            let replay = gateway.fetch(&upstream.url("/replayed")).paying(&order.payment).await;
+            assert!(replay.assert_error(402, "payment_required").contains("used"), "{replay:?}");
         }
         served_total += spent;
         credit_total += paid() - spent;

@@ -54,13 +54,14 @@ async fn with_json_it_prints_one_line_sends_nothing_and_says_that_money_is_play(
 
 #[tokio::test]
 async fn it_has_all_its_state_right_after_kill_9() {
+    let payer = Payer::random();
     let (mut dev, upstream) = (Daemon::run(Program::Dev, "").await, Upstream::start().await);
-    let (challenge, payment) = (dev.challenge().await, dev.payment().await);
+    let (challenge, payment) = (dev.challenge().await, dev.payment_of(&payer).await);
     let first = dev.submit(&upstream.url("/order"), json!(1)).paying(&payment).await;
     dev.crash_and_restart().await;
 
     assert_eq!(dev.challenge().await, challenge);
-    assert_eq!(dev.submit(&upstream.url("/order"), json!(1)).await.data(), first.data());
+    assert_eq!(dev.submit(&upstream.url("/order"), json!(1)).buy_as(&payer).await.data(), first.data());
     dev.fetch(&upstream.url("/another")).paying(&payment).await.assert_status(402);
     assert_eq!(upstream.calls(), 1);
 }

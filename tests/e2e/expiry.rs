@@ -8,13 +8,13 @@ use tollmesh_tests::*;
 #[tokio::test]
 async fn a_reply_lives_for_its_payers_ttl_and_then_any_method_runs_again() {
     let world = World::start().await;
-    let in_body = world.request("/b", json!({"headers": {"x-cache-ttl": "1"}}));
-    for call in [world.fetch("/a").ttl(1), world.submit("/a", json!(1)).ttl(1), in_body] {
-        call.buy().await.assert_status(200);
+    let (payer, in_body) = (Payer::random(), world.request("/b", json!({"headers": {"x-cache-ttl": "1"}})));
+    for call in [world.fetch("/a").ttl(1), world.submit("/c", json!(1)).ttl(1), in_body] {
+        call.buy_as(&payer).await.assert_status(200);
     }
     outlast(1).await;
-    for call in [world.fetch("/a"), world.submit("/a", json!(1)), world.fetch("/b")] {
-        call.buy().await.assert_status(200);
+    for call in [world.fetch("/a"), world.submit("/c", json!(1)), world.fetch("/b")] {
+        call.buy_as(&payer).await.assert_status(200);
     }
     world.assert_calls_and_charges(6, 6);
 }
@@ -54,7 +54,8 @@ async fn a_ttl_of_zero_still_shares_a_request_in_flight() {
 #[tokio::test]
 async fn the_old_reply_serves_others_during_a_refresh_which_never_shortens_its_life() {
     let world = World::start().await;
-    for (call, old) in [(world.fetch("/a"), 1), (world.submit("/a", json!(1)), 3)] {
+    for (call, old) in [(world.fetch("/a"), 1), (world.submit("/a", json!(1)).header("x-api-key", "team"), 3)]
+    {
         call.buy().await.assert_status(200);
         outlast(1).await;
         call.ttl(1).await.assert_status(402);
@@ -89,7 +90,10 @@ async fn a_reads_error_and_any_429_are_kept_five_seconds_whatever_the_ttl() {
         let calls = [
             world.fetch(&format!("/status/404?{attempt}")).ttl(0),
             world.fetch(&format!("/status/503?{attempt}")).ttl(600),
-            world.submit(&format!("/status/429?{attempt}"), json!(1)).header("idempotency-key", "k"),
+            world
+                .submit(&format!("/status/429?{attempt}"), json!(1))
+                .header("idempotency-key", "k")
+                .header("x-api-key", "team"),
         ];
         let mut repeats = Vec::new();
         for call in &calls {
@@ -109,17 +113,19 @@ async fn a_reads_error_and_any_429_are_kept_five_seconds_whatever_the_ttl() {
 
 #[tokio::test]
 async fn a_writes_error_is_kept_for_the_whole_ttl() {
+    let payer = Payer::random();
     let world = World::start().await;
     let call = world.submit("/status/500", json!(1));
-    let first = call.buy().await;
+    let first = call.buy_as(&payer).await;
     outlast(5).await;
-    assert_eq!(call.await.assert_status(200).body, first.body);
+    assert_eq!(call.buy_as(&payer).await.assert_status(200).body, first.body);
+    world.assert_calls_and_charges(1, 1);
 }
 
 #[tokio::test]
-async fn the_upstreams_cache_control_is_not_consulted() {
+async fn the_upstreams_cache_control_does_not_shorten_a_replys_life() {
     let world = World::start().await;
-    world.upstream.answer("/a", 200, &[("cache-control", "no-store, max-age=0")], "fresh");
+    world.upstream.answer("/a", 200, &[("cache-control", "no-cache, max-age=0")], "fresh");
     world.fetch("/a").buy().await.assert_status(200);
     assert_eq!(world.fetch("/a").await.data(), "fresh");
 }

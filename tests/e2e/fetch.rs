@@ -97,7 +97,7 @@ async fn a_balance_is_bought_spent_shown_and_closed() {
     let key = with_key("", &["balance", "buy", "0.2"]).await.stdout;
 
     let [a, b, c] = ["/a", "/b", "/c"].map(|target| world.upstream.url(target));
-    assert_eq!(with_key(&key, &["fetch", "--budget", "0", &a, &b, &c]).await.status.code(), Some(3));
+    assert_eq!(with_key(&key, &["fetch", "--budget", "0.16", &a, &b, &c]).await.status.code(), Some(3));
     world.assert_calls_and_charges(2, 1);
     assert!(with_key(&key, &["fetch", &c]).await.stderr.starts_with("paid $0.08"));
     world.assert_calls_and_charges(3, 2);

@@ -7,8 +7,9 @@ use tollmesh_tests::*;
 
 #[tokio::test]
 async fn a_damaged_journal_is_refused_by_name_and_left_as_it_is() {
+    let payer = Payer::random();
     let mut world = World::start().await;
-    let first = world.submit("/order", json!(1)).buy().await;
+    let first = world.submit("/order", json!(1)).buy_as(&payer).await;
     world.gateway.stop().await;
     let file = world.gateway.journal_file();
     let sound = fs::read(&file).unwrap();
@@ -33,13 +34,15 @@ async fn a_damaged_journal_is_refused_by_name_and_left_as_it_is() {
 
     fs::write(&file, sound).unwrap();
     world.gateway.start().await;
-    assert_eq!(world.submit("/order", json!(1)).await.body, first.body);
+    assert_eq!(world.submit("/order", json!(1)).buy_as(&payer).await.body, first.body);
 }
 
 #[tokio::test]
 async fn a_full_disk_stops_the_charging_says_why_and_loses_nothing() {
+    let payer = Payer::random();
     let mut world = World::start().await;
-    let (write, read) = (world.submit("/order", json!(1)).buy().await, world.fetch("/a").buy().await);
+    let (write, read) =
+        (world.submit("/order", json!(1)).buy_as(&payer).await, world.fetch("/a").buy_as(&payer).await);
     let payment = world.gateway.payment().await;
     world.gateway.limit_file_size(0);
 
@@ -51,25 +54,27 @@ async fn a_full_disk_stops_the_charging_says_why_and_loses_nothing() {
     eventually("the log gives the cause", async || world.gateway.log().contains("File too large")).await;
 
     world.gateway.crash_and_restart().await;
-    assert_eq!(world.submit("/order", json!(1)).await.body, write.body);
+    assert_eq!(world.submit("/order", json!(1)).buy_as(&payer).await.body, write.body);
     world.submit("/order", json!(2)).paying(&payment).await.assert_status(200);
     world.assert_calls_and_charges(3, 3);
 }
 
 #[tokio::test]
 async fn a_write_whose_reply_cannot_be_recorded_is_not_sent_again() {
+    let payer = Payer::random();
     let mut world = World::start().await;
+    let proof = world.gateway.payment_of(&payer).await;
     world.upstream.hold();
-    let caller = world.submit("/order", json!(1)).paying(&world.gateway.payment().await).spawn();
+    let caller = world.submit("/order", json!(1)).paying(&world.gateway.payment_of(&payer).await).spawn();
     world.upstream.until_called(1).await;
     world.gateway.limit_file_size(0);
     world.upstream.release();
     // A reply that a restart would contradict must not be delivered.
     assert!(matches!(caller.await.unwrap().unwrap().status, 502 | 503));
-    assert!(matches!(world.submit("/order", json!(1)).await.status, 502 | 503));
+    assert!(matches!(world.submit("/order", json!(1)).paying(&proof).await.status, 502 | 503));
 
     world.gateway.crash_and_restart().await;
-    world.submit("/order", json!(1)).await.assert_error(502, "outcome_unknown");
+    world.submit("/order", json!(1)).paying(&proof).await.assert_error(502, "outcome_unknown");
     world.assert_calls_and_charges(1, 1);
 }
 
@@ -103,7 +108,10 @@ async fn a_second_daemon_cannot_use_the_same_data() {
 async fn a_store_keeps_one_kind_of_money_for_life() {
     let facilitator = Facilitator::start().await;
     let test = Config::with_facilitator(&facilitator);
-    let live = test.clone().set("payments.evm.network", "eip155:8453");
+    let live = test
+        .clone()
+        .set("payments.evm.network", "eip155:8453")
+        .set("payments.evm.pay_to", Payer::random().address());
     let kinds = [("sandbox", Config::sandbox()), ("test", test), ("live", live)];
     for (created_as, config) in &kinds {
         let mut daemon = Daemon::run(Program::Node, config).await;

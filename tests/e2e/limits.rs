@@ -152,6 +152,7 @@ async fn past_the_budget_for_bytes_in_flight_a_request_is_refused_before_any_cha
 
 #[tokio::test]
 async fn when_the_journal_is_full_of_replies_writes_are_refused_before_any_charge_and_reads_go_on() {
+    let payer = Payer::random();
     let world = World::with(|config| {
         config.set("limits.reply_size", "1MiB").set("limits.journal_replies_size", "2MiB")
     })
@@ -160,7 +161,7 @@ async fn when_the_journal_is_full_of_replies_writes_are_refused_before_any_charg
     let refusal = loop {
         assert!(stored < 5, "the journal holds more than its budget allows");
         let call = world.submit("/bytes/900000", json!(stored));
-        let reply = call.paying(&world.gateway.payment().await).await;
+        let reply = call.paying(&world.gateway.payment_of(&payer).await).await;
         if reply.status != 200 {
             break reply;
         }
@@ -168,7 +169,11 @@ async fn when_the_journal_is_full_of_replies_writes_are_refused_before_any_charg
     };
     assert_overloaded(&refusal);
     world.assert_calls_and_charges(stored, stored);
-    world.submit("/bytes/900000", json!(0)).await.assert_status(200);
+    world
+        .submit("/bytes/900000", json!(0))
+        .paying(&world.gateway.payment_of(&payer).await)
+        .await
+        .assert_status(200);
     world.fetch("/a").buy().await.assert_status(200);
 }
 

@@ -3,6 +3,7 @@
 
 mod accounts;
 mod agents;
+mod audience;
 mod bad_requests;
 mod balances;
 mod chains;
@@ -14,6 +15,7 @@ mod crash_rounds;
 mod crashes;
 mod credit;
 mod debates;
+mod defaults;
 mod dev;
 mod expiry;
 mod fetch;
@@ -36,5 +38,6 @@ mod sessions;
 mod settlement;
 mod stock_clients;
 mod targets;
+mod upgrade;
 mod upstream_faults;
 mod wallet;

@@ -60,10 +60,11 @@ async fn a_303_turns_a_write_into_a_read_and_a_307_keeps_it() {
 
 #[tokio::test]
 async fn a_write_is_not_sent_again_because_its_redirect_led_nowhere() {
+    let payer = Payer::random();
     let (world, nowhere) = (World::start().await, Upstream::closed());
     world.upstream.answer("/order", 303, &[("location", &nowhere.url("/receipt"))], "");
     let call = world.submit("/order", json!(1));
-    let first = call.buy().await;
-    assert_eq!(call.await.body, first.body);
+    let first = call.buy_as(&payer).await;
+    assert_eq!(call.buy_as(&payer).await.body, first.body);
     world.assert_calls_and_charges(1, 1);
 }

@@ -48,10 +48,13 @@ async fn thirteen_callers_at_once_cause_one_call_and_keep_twelve_payments() {
 }
 
 #[tokio::test]
-async fn thirteen_callers_of_one_write_cause_one_write() {
+async fn thirteen_replicas_of_one_write_cause_one_write() {
+    let payer = Payer::random();
     let world = World::start().await;
     let call = world.submit("/slow/100", json!({"transfer": 5}));
-    assert_same_body(&send_all(&call, &payments(&world.gateway).await, Duration::ZERO).await);
+    let challenge = world.gateway.challenge().await;
+    let payments: Vec<_> = (0..REPLICAS).map(|_| payer.sign(&challenge)).collect();
+    assert_same_body(&send_all(&call, &payments, Duration::ZERO).await);
     world.assert_calls_and_charges(1, 1);
 }
 
@@ -94,14 +97,15 @@ async fn callers_with_one_payment_get_the_same_headers_too() {
 
 #[tokio::test]
 async fn waiting_on_a_run_is_free_and_its_payer_leaving_cancels_nothing() {
+    let payer = Payer::random();
     let world = World::start().await;
     let call = world.submit("/a", json!(1));
     world.upstream.hold();
-    let payer = call.paying(&world.gateway.payment().await).spawn();
+    let leader = call.paying(&world.gateway.payment_of(&payer).await).spawn();
     world.upstream.until_called(1).await;
-    payer.abort();
+    leader.abort();
 
-    let waiter = call.spawn();
+    let waiter = call.signed_by(&payer).await.spawn();
     // A round trip after the hang-up, so that the gateway has had the chance to act on it.
     assert_eq!(world.gateway.stats().await["pending_requests"], 1);
     world.upstream.release();

@@ -56,7 +56,7 @@ async fn numbers_keep_their_digits_both_ways_on_a_miss_and_on_a_hit() {
     let world = World::start().await;
     let request =
         format!(r#"{{"target_url":"{}","method":"POST","body":{EXACT}}}"#, world.upstream.url("/echo"));
-    let call = world.gateway.post("/proxy", request);
+    let call = world.gateway.post("/proxy", request).header("x-api-key", "team");
     for reply in [call.buy().await, call.send().await, call.verbose().await] {
         assert!(reply.text().contains(&format!(r#""data":{EXACT}"#)), "{reply:?}");
     }

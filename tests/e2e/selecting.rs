@@ -8,6 +8,7 @@ const JSON: (&str, &str) = ("content-type", "application/json");
 
 #[tokio::test]
 async fn callers_with_different_lists_share_one_run_and_each_gets_its_own_parts() {
+    let payer = Payer::random();
     let world = World::start().await;
     world.upstream.answer(
         "/p",
@@ -24,12 +25,13 @@ async fn callers_with_different_lists_share_one_run_and_each_gets_its_own_parts(
     let challenge = world.gateway.challenge().await;
     let calls = lists.iter().map(|(list, _)| {
         let call = world.request("/p", json!({"method": "POST", "select": list}));
-        call.paying(&Payer::random().sign(&challenge)).into_future()
+        call.paying(&payer.sign(&challenge)).into_future()
     });
     for (reply, (_, data)) in join_all(calls).await.iter().zip(&lists) {
         assert_eq!(reply.text(), format!(r#"{{"status":200,"statusText":"OK","data":{data}}}"#));
     }
-    let verbose = world.request("/p", json!({"method": "POST", "select": ["/noise"]})).verbose().await.json();
+    let verbose = world.request("/p", json!({"method": "POST", "select": ["/noise"]})).verbose();
+    let verbose = verbose.buy_as(&payer).await.json();
     assert_eq!((&verbose["data"], &verbose["meta"]["cached"]), (&json!({"noise": "x"}), &json!(true)));
     world.assert_calls_and_charges(1, 1);
 }

@@ -97,14 +97,14 @@ async fn when_a_settlement_is_refused_a_waiting_callers_payment_takes_over() {
 
 #[tokio::test]
 async fn money_that_lands_after_the_gateway_stopped_waiting_buys_the_reply() {
+    let payer = Payer::random();
     let world = World::with(|config| config.set("payments.settle_timeout", "1s")).await;
     world.facilitator.on_settle(Settle::Hold);
     let call = world.submit("/order", json!(1));
-    let paid = call.paying(&world.gateway.payment().await);
+    let paid = call.paying(&world.gateway.payment_of(&payer).await);
     assert_pending(&paid.send().await);
-    // A client that starts afresh, with no payment or a new one, must not be asked or allowed to pay.
-    assert_pending(&call.send().await);
-    assert_pending(&call.paying(&world.gateway.payment().await).await);
+    // A client that starts afresh signs again, and must not be allowed to pay twice.
+    assert_pending(&call.buy_as(&payer).await);
     world.assert_calls_and_charges(0, 0);
 
     world.facilitator.on_settle(Settle::Land);

@@ -24,15 +24,17 @@ async fn a_read_that_is_cut_off_fails_and_its_repeat_is_free_and_whole() {
 
 #[tokio::test]
 async fn a_write_with_no_whole_answer_is_outcome_unknown_and_is_never_sent_again() {
+    let payer = Payer::random();
     for transport in TRANSPORTS {
         let world = World::over(transport, |config| config).await;
         // Leaves a pooled connection, on which a careless client would retry.
         world.fetch("/a").buy().await.assert_status(200);
         for path in ["/hangup", "/half"] {
             let call = world.submit(path, json!(1)).ttl(0);
-            call.buy().await.assert_error(502, "outcome_unknown");
-            call.send().await.assert_error(502, "outcome_unknown");
-            call.paying(&world.gateway.payment().await).await.assert_error(502, "outcome_unknown");
+            let first = call.signed_by(&payer).await;
+            for repeat in [first.clone(), first, call.signed_by(&payer).await] {
+                repeat.await.assert_error(502, "outcome_unknown");
+            }
         }
         world.assert_calls_and_charges(3, 3);
     }
@@ -63,16 +65,17 @@ async fn neither_a_write_nor_a_read_fails_on_a_connection_that_was_dropped_while
 
 #[tokio::test]
 async fn a_write_to_a_closed_port_stays_paid_until_the_port_opens() {
+    let payer = Payer::random();
     let (mut world, mut late) = (World::start().await, Upstream::closed());
     let order = |world: &World, url: &str| world.gateway.submit(url, json!(1));
     let url = late.url("/order");
-    order(&world, &url).buy().await.assert_error(502, "upstream_unreachable");
-    order(&world, &url).await.assert_error(502, "upstream_unreachable");
+    order(&world, &url).buy_as(&payer).await.assert_error(502, "upstream_unreachable");
+    order(&world, &url).buy_as(&payer).await.assert_error(502, "upstream_unreachable");
     assert_eq!(world.gateway.stats().await["paid_keys"], 1);
 
     world.gateway.crash_and_restart().await;
     late.open().await;
-    assert_eq!(order(&world, &url).await.data()["call"], 1);
+    assert_eq!(order(&world, &url).buy_as(&payer).await.data()["call"], 1);
     assert_eq!((late.calls(), world.facilitator.settle_calls()), (1, 1));
     assert_eq!(world.gateway.stats().await["paid_keys"], 0);
 }

@@ -1,42 +1,55 @@
-//! Callers that retry, give up, share payments and replay each other's.
+//! Callers of several payers that retry, give up and share payments, and strangers that steal and forge them.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
+use async_trait::async_trait;
 use parking_lot::Mutex;
 use tokio::time::{sleep, timeout};
 use tollmesh_core::guard::Guard;
 use tollmesh_core::money::{Amount, Usd};
 use tollmesh_core::payment::{Account, Asset, Payment, PaymentId};
-use tollmesh_core::request::ProxyRequest;
-use tollmesh_core::run::Goods;
+use tollmesh_core::request::{Audience, ProxyRequest};
+use tollmesh_core::run::{Goods, Payer, RunId};
 use tollmesh_core::time::Timestamp;
 use tollmesh_gateway::budget::Budget;
-use tollmesh_gateway::engine::{Engine, Given, Means, Wish, secret_digest};
+use tollmesh_gateway::engine::{
+    self, Buyer, Credential, Engine, PaymentProof, PurchaseRequest, ReplyBody, secret_digest,
+};
 use tollmesh_gateway::failure::Failure;
 
-use crate::world::{PRICE, WINDOW, World};
+use crate::audience;
+use crate::world::{PRICE, Sabotage, WINDOW, World};
 
-/// Writes under these paths are kept for longer than a simulation lasts, so each may be sent only once.
+/// Writes under these paths are kept for longer than a simulation lasts, so a payer sends each only once.
 pub const ONCE_ONLY: [&str; 2] = ["/kept", "/keyed"];
-const REQUESTS: [&str; 5] = [
+const REQUESTS: [&str; 9] = [
     r#"{"target_url":"http://up.example/kept","method":"POST","headers":{"x-cache-ttl":86400}}"#,
     r#"{"target_url":"http://up.example/keyed","method":"PUT","headers":{"x-cache-ttl":0,"x-idempotency-key":"k"}}"#,
     r#"{"target_url":"http://up.example/fleeting","method":"POST","headers":{"x-cache-ttl":1}}"#,
     r#"{"target_url":"http://up.example/read"}"#,
     r#"{"target_url":"http://up.example/read","headers":{"x-cache-ttl":0}}"#,
+    r#"{"target_url":"http://up.example/private"}"#,
+    r#"{"target_url":"http://up.example/item","method":"PUT","body":"A"}"#,
+    r#"{"target_url":"http://up.example/item","method":"PUT","body":"B"}"#,
+    r#"{"target_url":"http://up.example/item"}"#,
 ];
+const WALLETS: u8 = 3;
 /// Payments with these numbers are brought to all sorts of requests.
 const REPLAYED: u8 = 2;
 /// Each of these is shared by all replicas of one request.
 const SHARED: u8 = 10;
+/// Payments from this number on name a wallet that did not sign them.
+const FORGED: u8 = 200;
 const BUYS_BALANCE: u8 = 99;
 
 #[derive(Clone, Copy, Debug)]
 enum Plan {
     Unpaid(usize),
     Pay(usize, u8),
+    /// Brings the latest of the payments that it can see on the chain.
+    Steal(usize),
     UseBalance(usize),
     BuyBalance,
     /// Brings the buyer's payment, as seen on the chain, without its `Idempotency-Key`.
@@ -48,7 +61,7 @@ pub struct Callers {
     world: Arc<World>,
     /// Each caller's plan, and how many more times it will try.
     plans: Mutex<BTreeMap<usize, (Plan, u64)>>,
-    balance_key: Mutex<Option<[u8; 32]>>,
+    balance: Mutex<Option<(RunId, [u8; 32])>>,
     /// A payment's window opens no earlier than this.
     first_verified: Mutex<BTreeMap<u8, Timestamp>>,
 }
@@ -57,13 +70,77 @@ fn payment_id(number: u8) -> PaymentId {
     PaymentId::of(&[&[number]])
 }
 
+fn wallet_of(number: u8) -> Account {
+    let asset = Asset { network: "chain".into(), token: "token".into() };
+    Account { address: format!("payer {}", number % WALLETS), asset }
+}
+
+struct SimulatedPayment<'a> {
+    callers: &'a Callers,
+    number: u8,
+    amount: u128,
+}
+
+impl SimulatedPayment<'_> {
+    /// Half of all verifiers can see that a payment has moved. The others have no chain to ask.
+    fn check_signature_and_nonce(&self) -> Result<(), Failure> {
+        let world = &self.callers.world;
+        let has_moved = world.state().transfers.contains_key(&self.id());
+        if self.number >= FORGED {
+            Err(Failure::Unpaid(Some("bad signature".into())))
+        } else if has_moved && world.one_in(2) {
+            Err(Failure::Unpaid(Some("nonce used".into())))
+        } else {
+            Ok(())
+        }
+    }
+}
+
+#[async_trait]
+impl PaymentProof for SimulatedPayment<'_> {
+    fn id(&self) -> PaymentId {
+        payment_id(self.number)
+    }
+
+    fn claimed_payer(&self) -> Option<Account> {
+        Some(wallet_of(self.number))
+    }
+
+    async fn verify(&self) -> Result<Payment, Failure> {
+        let Callers { world, first_verified, .. } = self.callers;
+        world.pause_then("verifying").await;
+        first_verified.lock().entry(self.number).or_insert(world.now());
+        self.check_signature_and_nonce()?;
+        Ok(Payment {
+            id: self.id(),
+            payer: wallet_of(self.number),
+            amount: Amount::new(self.amount),
+            usd: Usd::micros(self.amount as u64 * 500),
+            lapses: Default::default(),
+            evidence: vec![self.number].into(),
+        })
+    }
+
+    async fn prove(&self) -> Result<Account, Failure> {
+        let world = &self.callers.world;
+        world.pause_then("proving").await;
+        if world.one_in(10) {
+            return Err(Failure::PaymentsUnavailable("the chain is down".into()));
+        }
+        if world.sabotage != Some(Sabotage::BelieveClaimedPayer) {
+            self.check_signature_and_nonce()?;
+        }
+        Ok(wallet_of(self.number))
+    }
+}
+
 impl Callers {
     pub fn new(world: &Arc<World>) -> Arc<Self> {
-        let (first, kinds) = (world.below(5), 1 + world.below(3));
+        let (first, kinds) = (world.below(REQUESTS.len() as u64), 1 + world.below(3));
         let has_balance = world.one_in(3);
         let plan = |caller: usize| {
-            let request = ((first + world.below(kinds)) % 5) as usize;
-            match world.below(12) {
+            let request = (first + world.below(kinds)) as usize % REQUESTS.len();
+            match world.below(15) {
                 _ if has_balance && caller == 0 => Plan::BuyBalance,
                 0 if has_balance => Plan::StealBalance,
                 1 if has_balance => Plan::CloseBalance,
@@ -71,6 +148,8 @@ impl Callers {
                 0 | 7 => Plan::Unpaid(request),
                 1 | 8 => Plan::Pay(request, world.below(REPLAYED.into()) as u8),
                 2 | 3 | 9 => Plan::Pay(request, SHARED + request as u8),
+                12 => Plan::Steal(request),
+                13 => Plan::Pay(request, FORGED + caller as u8),
                 _ => Plan::Pay(request, 100 + caller as u8),
             }
         };
@@ -80,7 +159,7 @@ impl Callers {
         Arc::new(Self {
             world: world.clone(),
             plans: Mutex::new(plans),
-            balance_key: Mutex::default(),
+            balance: Mutex::default(),
             first_verified: Mutex::default(),
         })
     }
@@ -140,60 +219,61 @@ impl Callers {
         failure.status_and_code().1
     }
 
-    fn paying(&self, number: u8, amount: u128) -> Means<'_> {
-        let asset = Asset { network: "chain".into(), token: "token".into() };
-        let payer = Account { address: format!("payer {}", number % 2), asset };
-        let (id, usd) = (payment_id(number), Usd::micros(amount as u64 * 500));
-        let payment = Payment {
-            id,
-            payer,
-            amount: Amount::new(amount),
-            usd,
-            lapses: Default::default(),
-            evidence: vec![number].into(),
-        };
-        let verify = async move {
-            self.world.pause_then("verifying").await;
-            self.first_verified.lock().entry(number).or_insert(self.world.now());
-            // Half of all verifiers notice a payment that has moved.
-            let has_moved = self.world.state().transfers.contains_key(&id);
-            if has_moved && self.world.one_in(2) {
-                Err(Failure::Unpaid(Some("nonce used".into())))
-            } else {
-                Ok(payment)
-            }
-        };
-        Means::Payment { id, verify: Box::pin(verify) }
+    fn paying(&self, number: u8, amount: u128) -> Credential<'_> {
+        Credential::Payment(Box::new(SimulatedPayment { callers: self, number, amount }))
+    }
+
+    fn latest_on_chain(&self) -> Option<u8> {
+        let transfers = &self.world.state().transfers;
+        transfers.values().flatten().max_by_key(|transfer| transfer.sent_at).map(|transfer| transfer.number)
     }
 
     async fn call(&self, plan: Plan, engine: &Arc<Engine>) -> Result<(), Failure> {
-        let key = self.balance_key.lock().as_ref().map(secret_digest);
+        let balance = self.balance.lock().map(|(id, secret)| (id, secret_digest(&secret)));
         self.world.activity.notify_one();
-        let (request, means) = match plan {
-            Plan::Unpaid(request) => (request, Means::Nothing),
-            Plan::Pay(request, number) => (request, self.paying(number, PRICE)),
-            Plan::UseBalance(request) => (request, key.map_or(Means::Nothing, Means::Balance)),
-            Plan::BuyBalance => return self.buy(engine, true).await,
-            Plan::StealBalance if self.world.state().transfers.contains_key(&payment_id(BUYS_BALANCE)) => {
+        let (request, credential, payer) = match (plan, balance) {
+            (Plan::Unpaid(request), _) | (Plan::UseBalance(request), None) => {
+                (request, Credential::None, None)
+            }
+            (Plan::Pay(request, number), _) => (
+                request,
+                self.paying(number, PRICE),
+                (number < FORGED).then(|| Payer::Wallet(wallet_of(number))),
+            ),
+            (Plan::Steal(request), _) => {
+                let stolen = self.latest_on_chain().ok_or(Failure::NotFound("nothing to steal"))?;
+                (request, self.paying(stolen, PRICE), None)
+            }
+            (Plan::UseBalance(request), Some((id, key))) => {
+                (request, Credential::Balance(key), Some(Payer::Balance(id)))
+            }
+            (Plan::BuyBalance, _) => return self.buy(engine, true).await,
+            (Plan::StealBalance, _)
+                if self.world.state().transfers.contains_key(&payment_id(BUYS_BALANCE)) =>
+            {
                 return self.buy(engine, false).await;
             }
-            Plan::StealBalance => return Err(Failure::NotFound("nothing to steal")),
-            Plan::CloseBalance => {
-                let (id, _) =
-                    engine.journal.balance(key.ok_or(Failure::UnknownKey)?)?.ok_or(Failure::UnknownKey)?;
+            (Plan::StealBalance, _) => return Err(Failure::NotFound("nothing to steal")),
+            (Plan::CloseBalance, _) => {
+                let id = engine
+                    .journal
+                    .balance_id(balance.ok_or(Failure::UnknownKey)?.1)?
+                    .ok_or(Failure::UnknownKey)?;
                 return Ok(engine.journal.close_balance(id).await.map(drop)?);
             }
         };
-        let body = REQUESTS[request].as_bytes();
-        let request =
-            ProxyRequest::parse(&Default::default(), body, 128, Guard::default(), &Default::default())?;
-        let path = request.job.outbound.target.path.to_string();
-        let served = engine.proxy(request, means, engine.now(), Budget::new(1 << 30).room()).await?;
+        let (request, buyer) = (self.request(request), Buyer::new(credential, None));
+        let outbound = &request.job.outbound;
+        let (path, body, began_at) =
+            (outbound.target.path.path().to_owned(), outbound.body.to_vec(), engine.now());
+        let call = audience::Call { path, body, payer, payment: buyer.payment_id(), began_at };
+        let room = Budget::new(1 << 30).room();
+        let served = engine::serve_paid(engine, request, buyer, (began_at, Default::default()), room).await?;
 
-        let Given::Whole(reply) = &served.given else { unreachable!("no caller asks for a stream") };
-        let mut state = self.world.state();
-        if !reply.plain().is_empty() && !String::from_utf8_lossy(reply.plain()).contains(&path) {
-            state.faults.push(format!("{plan:?} was given another request's reply"));
+        let ReplyBody::Whole(reply) = &served.body else { unreachable!("no caller asks for a stream") };
+        let (now, mut state) = (engine.now(), self.world.state());
+        if let Err(fault) = audience::judge(&mut state, &call, reply, now) {
+            state.faults.push(format!("{plan:?}: {fault}"));
         }
         if matches!(plan, Plan::UseBalance(_)) && !served.cached {
             state.seen.insert("debit".into());
@@ -206,12 +286,39 @@ impl Callers {
         }
     }
 
+    fn request(&self, index: usize) -> ProxyRequest {
+        let mut body = REQUESTS[index].to_owned();
+        if self.world.sabotage == Some(Sabotage::HideWrites) && body.contains(r#""B""#) {
+            body = body.replace("/item", "/item?");
+        }
+        let parsed = ProxyRequest::parse(
+            &Default::default(),
+            body.as_bytes(),
+            128,
+            Guard::default(),
+            &Default::default(),
+        );
+        let mut request = parsed.unwrap();
+        if self.world.sabotage == Some(Sabotage::ShareEveryReply) {
+            request.wanted.audience = Audience::Anyone;
+        }
+        request
+    }
+
     async fn buy(&self, engine: &Arc<Engine>, is_buyer: bool) -> Result<(), Failure> {
-        let claim = (is_buyer || self.world.one_in(2))
+        let idempotency_key = (is_buyer || self.world.one_in(2))
             .then(|| if is_buyer { "the buyer's" } else { "a guess" }.into());
-        let wish = Wish { goods: Goods::Balance, terms: "terms".into(), price: Usd::micros(15_000), claim };
-        let bought = engine.buy(wish, self.paying(BUYS_BALANCE, 3 * PRICE)).await?;
-        if !is_buyer || *self.balance_key.lock().get_or_insert(bought.secret) != bought.secret {
+        let purchase = PurchaseRequest {
+            goods: Goods::Balance,
+            terms: "terms".into(),
+            price: Usd::micros(15_000),
+            idempotency_key,
+        };
+        let bought =
+            engine::buy(engine, purchase, Buyer::new(self.paying(BUYS_BALANCE, 3 * PRICE), None)).await?;
+        if !is_buyer
+            || *self.balance.lock().get_or_insert((bought.id, bought.secret)) != (bought.id, bought.secret)
+        {
             self.world.state().faults.push("a balance's payment was served twice".into());
         }
         Ok(())

@@ -27,7 +27,7 @@ pub async fn verdict(world: &World, journal: &Journal) -> Result<(), String> {
     let mut sends: BTreeMap<String, u32> = BTreeMap::new();
     for visit in state.visits.iter().filter(|visit| visit.is_write && visit.was_sent) {
         let name = if ONCE_ONLY.contains(&&visit.path[..]) {
-            visit.path.clone()
+            format!("{} by {:?}", visit.path, visit.payer)
         } else {
             format!("run {}", visit.run)
         };

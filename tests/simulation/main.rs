@@ -3,6 +3,7 @@
 //!
 //! `SIMULATION_SEED=7` replays one seed and prints its trace. `SIMULATION_SEEDS` sets how many run.
 
+mod audience;
 mod callers;
 mod judge;
 mod outside;
@@ -49,8 +50,17 @@ fn no_seed_repeats_a_write_or_a_charge_or_loses_money() {
         "outcome_unknown",
         "already_issued",
         "unknown_key",
+        "superseded",
     ];
-    let ends = ["credit", "paid from credit", "debit", "free rerun", "landed late"];
+    let ends = [
+        "credit",
+        "paid from credit",
+        "debit",
+        "free rerun",
+        "landed late",
+        "a wallet joined its write",
+        "a wallet joined its private read",
+    ];
     for wanted in crashes.iter().map(String::as_str).chain(answers).chain(ends) {
         assert!(seen.contains(wanted), "no seed reached: {wanted}");
     }
@@ -71,6 +81,11 @@ fn faults_that_are_put_in_on_purpose_are_caught() {
         (Sabotage::SendBeforeRecording, "was sent twice"),
         (Sabotage::SkipFsync, "was settled twice"),
         (Sabotage::TimeoutMeansRefused, "the chain paid"),
+        (Sabotage::BelieveClaimedPayer, "outside its audience"),
+        (Sabotage::ShareEveryReply, "outside its audience"),
+        (Sabotage::ShareEveryReply, "never sent for its payer"),
+        (Sabotage::HideWrites, "never sent after a different one"),
+        (Sabotage::HideWrites, "older than a write"),
     ] {
         let mut faults = (0..3000).filter_map(|seed| process::simulate(seed, Some(sabotage)).1.err());
         assert!(faults.any(|fault| fault.contains(symptom)), "{sabotage:?} went unnoticed");

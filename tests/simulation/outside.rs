@@ -6,21 +6,28 @@ use std::time::Duration;
 use async_trait::async_trait;
 use tollmesh_core::money::{Amount, Usd};
 use tollmesh_core::payment::{Asset, Payment, Settlement};
-use tollmesh_core::reply::Answer;
+use tollmesh_core::reply::{Answer, Headers};
 use tollmesh_core::request::Job;
 use tollmesh_gateway::budget::Room;
 use tollmesh_gateway::engine::{Executor, FetchError, Fetched, Gate, Settler};
 use tollmesh_gateway::failure::Failure;
 use tollmesh_payments::Price;
+use tollmesh_store::Journal;
 
 use crate::world::{PRICE, Sabotage, Transfer, Visit, WINDOW, World};
 
-pub struct Outside(pub Arc<World>);
+/// The journal only says whose run a visit is.
+pub struct Outside(pub Arc<World>, pub Journal);
 
 impl Outside {
     fn transfer(&self, payment: &Payment, after: Duration) {
         let now = self.0.now();
-        let transfer = Transfer { amount: payment.amount.units(), sent_at: now, lands_at: now + after };
+        let transfer = Transfer {
+            number: payment.evidence[0],
+            amount: payment.amount.units(),
+            sent_at: now,
+            lands_at: now + after,
+        };
         self.0.state().transfers.entry(payment.id).or_default().push(transfer);
     }
 
@@ -86,6 +93,10 @@ impl Settler for Outside {
     fn debit(&self, _: &Asset, _: Price) -> Option<Amount> {
         Some(Amount::new(PRICE))
     }
+
+    fn usd(&self, _: &Asset, _: Amount) -> Option<Usd> {
+        None
+    }
 }
 
 #[async_trait]
@@ -99,15 +110,23 @@ impl Executor for Outside {
     async fn execute(&self, job: &Job, gate: &mut dyn Gate, _: &mut Room) -> Result<Fetched, FetchError> {
         let world = &self.0;
         let (run, path, is_write) =
-            (gate.run().unwrap(), job.outbound.target.path.to_string(), !job.outbound.is_safe());
+            (gate.run().unwrap(), job.outbound.target.path.path().to_owned(), !job.outbound.is_safe());
         world.pause_then("before connecting").await;
         if world.one_in(4) {
             return Err(FetchError::Unreachable(String::new()));
         }
         let visit = {
+            let paid = self.1.run(run).unwrap().unwrap();
             let visit = Visit {
                 run,
+                payer: paid.payer(),
+                payment: paid.tender().map(|tender| tender.payment.id),
                 path: path.clone(),
+                body: job.outbound.body.to_vec(),
+                is_private: false,
+                began_at: world.now(),
+                ended_at: None,
+                reported_at: None,
                 is_write,
                 was_sent: false,
                 is_near_crash: false,
@@ -131,6 +150,11 @@ impl Executor for Outside {
         world.log(format!("upstream got {path} from run {run}"));
         world.pause_then("after sending").await;
         gate.open().await?;
+        let (now, is_private) = (world.now(), path == "/private" && !world.one_in(8));
+        world.state().visits[visit].ended_at = Some(now);
+        world.state().visits[visit].is_private = is_private;
+        let marks = is_private.then(|| (http::header::CACHE_CONTROL, "private".parse().unwrap()));
+        let headers = Headers::of(&marks.into_iter().collect());
         let status = match world.below(12) {
             0 => return Err(FetchError::Broken(String::new())),
             1 => return Err(FetchError::Timeout),
@@ -139,9 +163,6 @@ impl Executor for Outside {
             _ => 200,
         };
         let body = format!("{path} visit {visit}").into();
-        Ok(Fetched {
-            answer: Answer { status, reason: None, headers: Default::default(), body },
-            earner: None,
-        })
+        Ok(Fetched { answer: Answer { status, reason: None, headers, body }, earner: None })
     }
 }

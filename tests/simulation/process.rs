@@ -9,7 +9,7 @@ use tokio::time::{Instant, sleep, timeout};
 use tollmesh_core::digest::Digest;
 use tollmesh_core::limits::Limits;
 use tollmesh_core::payment::MoneyKind;
-use tollmesh_gateway::engine::{Clock, Engine};
+use tollmesh_gateway::engine::{self, Clock, Engine};
 use tollmesh_store::cache::{CacheConfig, ReplyCache};
 use tollmesh_store::disk::{Disk, MemoryDisk, Rows};
 use tollmesh_store::{Edit, Journal, JournalError};
@@ -59,15 +59,15 @@ async fn live(world: &Arc<World>, callers: &Arc<Callers>, disk: Arc<dyn Disk>) -
     tokio::spawn(write(world.clone(), journal.clone()));
     let cache =
         ReplyCache::open(&CacheConfig { memory_size: 1 << 20, disk_size: 0 }, Path::new(""), Digest([0; 32]));
-    let outside = Arc::new(Outside(world.clone()));
-    let engine = Engine::start(
+    let outside = Arc::new(Outside(world.clone(), journal.clone()));
+    let engine = engine::start(Engine::new(
         journal.clone(),
         cache,
         outside.clone(),
         outside.clone(),
         outside,
         Clock::Simulated(epoch, now),
-    );
+    ));
 
     let to_the_end = Box::pin(async {
         callers.run(&engine).await;

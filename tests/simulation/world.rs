@@ -9,7 +9,7 @@ use rand::{Rng, SeedableRng, rngs::StdRng};
 use tokio::sync::Notify;
 use tokio::time::Instant;
 use tollmesh_core::payment::PaymentId;
-use tollmesh_core::run::RunId;
+use tollmesh_core::run::{Payer, RunId};
 use tollmesh_core::time::Timestamp;
 
 pub const PRICE: u128 = 10;
@@ -18,8 +18,9 @@ pub const WINDOW: Duration = Duration::from_secs(20);
 const START: Timestamp = Timestamp::from_millis(10_000_000_000_000);
 
 /// Every transition lies between two of these, and a crash can come at each.
-pub const POINTS: [&str; 10] = [
+pub const POINTS: [&str; 11] = [
     "verifying",
+    "proving",
     "before a disk write",
     "after a disk write",
     "before settling",
@@ -36,18 +37,37 @@ pub enum Sabotage {
     SendBeforeRecording,
     SkipFsync,
     TimeoutMeansRefused,
+    /// Any payment proves the wallet that it names.
+    BelieveClaimedPayer,
+    /// Every reply is shared with anyone who sends the same request.
+    ShareEveryReply,
+    /// One write spells its URL differently, so the gateway cannot see what it outdates.
+    HideWrites,
 }
 
 pub struct Transfer {
+    /// Of its payment, which anyone can read on the chain.
+    pub number: u8,
     pub amount: u128,
     pub sent_at: Timestamp,
     pub lands_at: Timestamp,
 }
 
 /// One time that a run reached the upstream.
+#[derive(Clone)]
 pub struct Visit {
     pub run: RunId,
+    pub payer: Payer,
+    pub payment: Option<PaymentId>,
     pub path: String,
+    pub body: Vec<u8>,
+    /// The upstream marked its answer as private.
+    pub is_private: bool,
+    pub began_at: Timestamp,
+    /// When the gateway learnt how it went.
+    pub ended_at: Option<Timestamp>,
+    /// When a caller was first told that this write had succeeded.
+    pub reported_at: Option<Timestamp>,
     pub is_write: bool,
     pub was_sent: bool,
     /// A crash came so soon after that the journal may not know of it.

@@ -7,7 +7,7 @@ use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
 use bytes::Bytes;
 use futures_util::future::BoxFuture;
-use http::{HeaderMap, Method};
+use http::{HeaderMap, HeaderName, Method};
 use serde_json::{Value, json};
 use tokio::task::JoinHandle;
 
@@ -73,9 +73,14 @@ impl Client {
         self.proxy(json!({})).await.challenge()
     }
 
-    /// A payment for one proxied request, from a payer who has never paid before.
+    /// A new payment for one proxied request.
+    pub async fn payment_of(&self, payer: &Payer) -> Payment {
+        payer.sign(&self.challenge().await)
+    }
+
+    /// The same, from a payer who has never paid before.
     pub async fn payment(&self) -> Payment {
-        Payer::random().sign(&self.challenge().await)
+        self.payment_of(&Payer::random()).await
     }
 
     pub async fn stats(&self) -> Value {
@@ -109,14 +114,21 @@ pub struct Call {
 
 impl Call {
     /// The same request, with this header set.
-    pub fn header(&self, name: &'static str, value: &str) -> Self {
+    pub fn header(&self, name: &str, value: &str) -> Self {
         let mut call = self.clone();
-        call.headers.insert(name, value.parse().expect("a header value"));
+        call.headers.insert(
+            name.parse::<HeaderName>().expect("a header name"),
+            value.parse().expect("a header value"),
+        );
         call
     }
 
     pub fn method(self, method: Method) -> Self {
         Self { method, ..self }
+    }
+
+    pub fn body(self, body: impl Into<Bytes>) -> Self {
+        Self { body: body.into(), ..self }
     }
 
     pub fn verbose(&self) -> Self {
@@ -160,10 +172,19 @@ impl Call {
         tokio::spawn(async move { call.try_send().await })
     }
 
-    /// Sends it unpaid, which must be challenged, and then with a new payer's payment.
+    /// Sends it unpaid, which must be challenged, and returns it with a new payment of `payer`.
+    pub async fn signed_by(&self, payer: &Payer) -> Self {
+        self.paying(&payer.sign(&self.send().await.challenge()))
+    }
+
+    /// Sends it as a stock client does: unpaid, which must be challenged, and then with a new payment.
+    pub async fn buy_as(&self, payer: &Payer) -> Reply {
+        self.signed_by(payer).await.await
+    }
+
+    /// The same, for a payer who has never paid before.
     pub async fn buy(&self) -> Reply {
-        let challenge = self.send().await.challenge();
-        self.paying(&Payer::random().sign(&challenge)).await
+        self.buy_as(&Payer::random()).await
     }
 
     /// Sends it until the answer is not a 503.

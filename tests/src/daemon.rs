@@ -8,7 +8,7 @@ use std::process::Command;
 use serde_json::Value;
 use tempfile::TempDir;
 
-use crate::{Client, Finished, Port, Postgres, Process, binary};
+use crate::{Client, Finished, FrozenClock, Port, Postgres, Process, binary};
 
 #[derive(Clone, Copy, Debug)]
 pub enum Program {
@@ -36,6 +36,7 @@ pub struct Daemon {
     process: Option<Process>,
     program: Program,
     arguments: Vec<String>,
+    clock: Option<FrozenClock>,
     client: Client,
     port: Port,
     folder: TempDir,
@@ -53,6 +54,7 @@ impl Daemon {
             process: None,
             program,
             arguments: Vec::new(),
+            clock: None,
             client: Client::new(&port.url()),
             port,
             folder: TempDir::with_prefix("tollmesh-").expect("a temporary folder"),
@@ -75,6 +77,11 @@ impl Daemon {
     pub fn with_arguments(mut self, arguments: &[&str]) -> Self {
         self.arguments.extend(arguments.iter().map(|&argument| argument.to_owned()));
         self
+    }
+
+    /// From its next start on, the daemon's wall clock stands still at this time.
+    pub fn freeze_clock(&mut self, clock: FrozenClock) {
+        self.clock = Some(clock);
     }
 
     /// Replaces the config file, for the next start.
@@ -112,6 +119,7 @@ impl Daemon {
         command.arg("--config").arg(self.config_file()).arg("--data-dir").arg(self.data_dir());
         command.arg("--listen").arg(self.port.address().to_string());
         command.args(&self.arguments).current_dir(self.folder());
+        command.envs(self.clock.iter().flat_map(FrozenClock::environment));
         command
     }
 

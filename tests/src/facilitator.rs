@@ -16,7 +16,7 @@ use tokio::net::TcpListener;
 use tokio_util::task::AbortOnDropHandle;
 
 use crate::payer::signer;
-use crate::{NETWORK, Port, unix_time};
+use crate::{FrozenClock, NETWORK, Port, unix_time};
 
 const NONCE_USED: &str = "invalid_exact_evm_nonce_already_used";
 
@@ -61,8 +61,10 @@ pub struct Transfer {
 struct Books {
     settle: Settle,
     outage: Option<Outage>,
+    clock: Option<FrozenClock>,
     forgives_duplicates: bool,
     verifies_anything: bool,
+    verifies_nothing: bool,
     unfunded: HashSet<String>,
     verifications: usize,
     last_verified: Value,
@@ -122,6 +124,11 @@ impl Facilitator {
         self.books.lock().settle = behaviour;
     }
 
+    /// From now on it judges whether a payment has expired by this time.
+    pub fn freeze_clock(&self, clock: FrozenClock) {
+        self.books.lock().clock = Some(clock);
+    }
+
     /// From now on a payment that has landed verifies and "settles" again, though it moves nothing.
     pub fn forgive_duplicates(&self) {
         self.books.lock().forgives_duplicates = true;
@@ -130,6 +137,11 @@ impl Facilitator {
     /// From now on a bad payment is noticed only when it is settled.
     pub fn verify_anything(&self) {
         self.books.lock().verifies_anything = true;
+    }
+
+    /// From now on every wallet is empty, so no new run can start.
+    pub fn verify_nothing(&self) {
+        self.books.lock().verifies_nothing = true;
     }
 
     /// This payer's payments verify, but its money is gone by the time that they are settled.
@@ -173,6 +185,10 @@ impl Facilitator {
     }
 }
 
+fn now(books: &Shared) -> u64 {
+    books.lock().clock.map_or_else(unix_time, |clock| clock.unix_time)
+}
+
 fn out_of_order(books: &Shared) -> Option<Response> {
     books.lock().outage.map(|outage| match outage {
         Outage::Redirects => Redirect::permanent("/moved").into_response(),
@@ -193,10 +209,11 @@ async fn verify(State(books): State<Shared>, Json(request): Json<Value>) -> Resp
     if let Some(response) = out_of_order(&books) {
         return response;
     }
-    let checked = check(&request);
+    let checked = check(&request, now(&books));
     let mut books = books.lock();
     books.verifications += 1;
     let verdict = match checked {
+        _ if books.verifies_nothing => json!({"isValid": false, "invalidReason": "insufficient_funds"}),
         Ok(transfer) if books.transactions.contains(&transfer.transaction) && !books.forgives_duplicates => {
             json!({"isValid": false, "invalidReason": NONCE_USED, "payer": transfer.payer})
         }
@@ -227,7 +244,7 @@ async fn move_money(books: Shared, request: Value) -> Response {
         Json(json!({"success": false, "errorReason": reason, "transaction": "", "network": network}))
             .into_response()
     };
-    let transfer = match check(&request) {
+    let transfer = match check(&request, now(&books)) {
         Ok(transfer) => transfer,
         Err(reason) => return refusal(reason),
     };
@@ -264,7 +281,7 @@ async fn move_money(books: Shared, request: Value) -> Response {
 }
 
 /// The transfer that a request authorizes, or x402's reason why it authorizes none.
-fn check(request: &Value) -> Result<Transfer, &'static str> {
+fn check(request: &Value, now: u64) -> Result<Transfer, &'static str> {
     let (offer, payload) = (&request["paymentRequirements"], &request["paymentPayload"]["payload"]);
     let authorization = &payload["authorization"];
     let address = |value: &Value| value.as_str()?.parse::<Address>().ok();
@@ -283,10 +300,10 @@ fn check(request: &Value) -> Result<Transfer, &'static str> {
     if amount != number(&offer[asked])? {
         return Err("invalid_exact_evm_payload_authorization_value_mismatch");
     }
-    if number(&authorization["validAfter"])? > unix_time() {
+    if number(&authorization["validAfter"])? > now {
         return Err("invalid_exact_evm_payload_authorization_valid_after");
     }
-    if number(&authorization["validBefore"])? <= unix_time() {
+    if number(&authorization["validBefore"])? <= now {
         return Err("invalid_exact_evm_payload_authorization_valid_before");
     }
     let transaction = keccak256(format!("{payer}{}", authorization["nonce"]).to_lowercase()).to_string();

@@ -4,6 +4,7 @@
 //! gateway says of itself. Everything listens on loopback. A helper panics when it cannot do its job.
 
 mod client;
+mod clock;
 mod cluster;
 mod config;
 mod daemon;
@@ -21,6 +22,7 @@ mod wait;
 mod world;
 
 pub use client::{Call, Client, Open, Reply};
+pub use clock::FrozenClock;
 pub use cluster::Cluster;
 pub use config::{Config, NETWORK, PAY_TO, PRICE};
 pub use daemon::{Daemon, Program};

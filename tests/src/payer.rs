@@ -22,7 +22,15 @@ pub struct Payer {
 
 impl Payer {
     pub fn random() -> Self {
-        let key = B256::from(rand::random::<[u8; 32]>());
+        Self::of(B256::from(rand::random::<[u8; 32]>()))
+    }
+
+    /// The reverse of [`Payer::private_key`].
+    pub fn from_private_key(key: &str) -> Self {
+        Self::of(key.parse().expect("0x and 64 hex digits"))
+    }
+
+    fn of(key: B256) -> Self {
         let signature = sign_message(key, B256::ZERO).expect("a key in range");
         Self { key, address: recover_signer(&signature, B256::ZERO).expect("our own signature") }
     }

@@ -3,6 +3,8 @@
 use std::fs::File;
 use std::net::{Ipv4Addr, SocketAddr, TcpListener};
 
+use crate::{PATIENCE, eventually_within};
+
 /// Under the range from which Linux gives ports to outgoing connections and to `bind(0)`.
 const PORTS: std::ops::Range<u16> = 20_000..24_000;
 
@@ -14,16 +16,27 @@ pub struct Port {
 
 impl Port {
     pub fn reserve() -> Self {
+        let found = PORTS.into_iter().find_map(|_| Self::try_reserve(rand::random_range(PORTS)));
+        found.unwrap_or_else(|| panic!("no free port in {PORTS:?}"))
+    }
+
+    /// One given port, as soon as the other tests that need it have had their turns.
+    pub async fn wait_for(number: u16) -> Self {
+        let mut port = None;
+        eventually_within(10 * PATIENCE, &format!("port {number} is free"), async || {
+            port = Self::try_reserve(number);
+            port.is_some()
+        })
+        .await;
+        port.expect("it was free")
+    }
+
+    fn try_reserve(number: u16) -> Option<Self> {
         let locks = std::env::temp_dir().join("tollmesh-test-ports");
         std::fs::create_dir_all(&locks).expect("a folder for port locks");
-        for _ in PORTS {
-            let number = rand::random_range(PORTS);
-            let lock = File::create(locks.join(number.to_string())).expect("a port's lock file");
-            if lock.try_lock().is_ok() && TcpListener::bind((Ipv4Addr::LOCALHOST, number)).is_ok() {
-                return Self { number, _lock: lock };
-            }
-        }
-        panic!("no free port in {PORTS:?}");
+        let lock = File::create(locks.join(number.to_string())).expect("a port's lock file");
+        let is_free = lock.try_lock().is_ok() && TcpListener::bind((Ipv4Addr::LOCALHOST, number)).is_ok();
+        is_free.then_some(Self { number, _lock: lock })
     }
 
     pub fn address(&self) -> SocketAddr {

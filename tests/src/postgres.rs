@@ -8,7 +8,7 @@ use std::process::Command;
 
 use tempfile::TempDir;
 
-use crate::{Identity, Port, Process, eventually, run};
+use crate::{FrozenClock, Identity, Port, Process, eventually, run};
 
 /// PostgreSQL refuses to run as root.
 const NOBODY: u32 = 65_534;
@@ -20,6 +20,7 @@ pub struct Postgres {
     folder: TempDir,
     /// Whom it runs as, if not as ourselves.
     user: Option<u32>,
+    clock: Option<FrozenClock>,
 }
 
 /// From where Debian keeps its newest version, else from the `PATH`.
@@ -33,6 +34,21 @@ impl Postgres {
     pub const PASSWORD: &str = "hunter2-of-the-test";
 
     pub async fn start() -> Self {
+        Self::start_with(None).await
+    }
+
+    /// One that holds what `pg_dump` wrote to `dump`, and whose wall clock stands still.
+    pub async fn from_dump(dump: &Path, clock: FrozenClock) -> Self {
+        let postgres = Self::start_with(Some(clock)).await;
+        // As ourselves, since the server's user may not be able to read the file.
+        let mut psql = Command::new(program("psql"));
+        let loaded =
+            run(psql.args(["-Xq", "-v", "ON_ERROR_STOP=1", "-f"]).arg(dump).arg(postgres.url())).await;
+        assert!(loaded.status.success(), "{loaded:?}");
+        postgres
+    }
+
+    async fn start_with(clock: Option<FrozenClock>) -> Self {
         let folder = TempDir::with_prefix("tollmesh-postgres-").expect("a temporary folder");
         let user = (folder.path().metadata().expect("its owner").uid() == 0).then_some(NOBODY);
         let mut postgres = Self {
@@ -41,6 +57,7 @@ impl Postgres {
             port: Port::reserve(),
             folder,
             user,
+            clock,
         };
         let (Identity { certificate, key, .. }, folder) = (&postgres.identity, postgres.folder.path());
         chown(folder, user, user).expect("handing the folder over");
@@ -71,6 +88,7 @@ impl Postgres {
     /// Starts it again after [`Self::crash`].
     pub async fn resume(&mut self) {
         let mut command = self.command("postgres");
+        command.envs(self.clock.iter().flat_map(FrozenClock::environment));
         command.args([
             "-D",
             "data",

@@ -9,7 +9,7 @@ use std::thread::JoinHandle;
 use parking_lot::Mutex;
 use serde_json::Value;
 
-use crate::eventually;
+use crate::{FrozenClock, eventually};
 
 /// The root of the checkout.
 pub fn repository() -> &'static Path {
@@ -192,6 +192,7 @@ impl Drop for Process {
         // Errors mean that it has ended already, and a panic here would hide the test's own.
         let _ = self.child.kill();
         let _ = self.child.wait();
+        FrozenClock::remove_leftovers_of(self.id());
         if std::thread::panicking() {
             let log = self.stderr();
             let lines: Vec<_> = log.lines().collect();

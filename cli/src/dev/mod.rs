@@ -12,6 +12,7 @@ use std::sync::{Arc, OnceLock};
 use anyhow::ensure;
 use serde_json::json;
 use tollmesh_coordinator::{Coordinator, Settings};
+use tollmesh_core::payment::MoneyKind;
 use tollmesh_gateway::config::{Config, ConfigFile, parse_socket_address};
 use tollmesh_gateway::{daemon, reload};
 use url::Url;
@@ -26,7 +27,7 @@ pub struct Args {
     /// A loopback address [default: 127.0.0.1:8402, or a free port if that is taken]
     #[arg(long, value_name = "ADDR", value_parser = parse_socket_address)]
     listen: Option<SocketAddr>,
-    /// Keep all state here [default: a temporary folder, removed at the end]
+    /// Keep all state here [default: a temporary folder, removed at the end; required on a live network]
     #[arg(long, value_name = "DIR")]
     data_dir: Option<PathBuf>,
     /// How many nodes to run; 0 serves all locally
@@ -56,6 +57,11 @@ pub async fn run(args: Args) -> anyhow::Result<ExitCode> {
     let kind = config.check(&file)?;
     let settings = settings(&file)?;
     let scratch = (config.data_dir == scratch.path()).then_some(scratch);
+    // A database is not enough, since the nodes' journals and the debate server's accounts stay in the folder.
+    ensure!(
+        kind != MoneyKind::Live || scratch.is_none(),
+        "this config takes live money, which would be lost with dev's temporary folder; give --data-dir"
+    );
 
     let signals = daemon::Signals::catch()?;
     let debates = debate::start(&args.models, &file, &config).await?;
@@ -138,6 +144,7 @@ fn configure(args: &Args, file: &ConfigFile, scratch: &Path) -> anyhow::Result<C
     if !file.sets("sessions.requests_per_second") {
         config.sessions.requests_per_second = 0;
     }
+    config.admin.public_totals.get_or_insert(true);
     ensure!(config.tls.is_none(), "dev speaks plain HTTP, on loopback; leave [tls] out");
     config.set_database_url(args.database_url.as_deref())?;
     config.payments.fill_for_dev(args.facilitator.clone());

@@ -41,7 +41,12 @@ pub async fn start(
     let mut membership =
         Membership::new(url, coordinator.key(), key, own_rewards(&coordinator)?, "tollmesh dev");
     membership.ipv6 = Some(Ipv6Addr::LOCALHOST);
-    let node = Node::selling(config, kind, Some(membership.clone())).await?;
+    // Gateways that shared a chain key would give their transactions the same nonces.
+    let node = if config.payments.has_chain_keys() {
+        Node::working(&config, &membership)?
+    } else {
+        Node::selling(config, kind, Some(membership.clone())).await?
+    };
     let linked = async {
         while !coordinator.is_linked(&public) {
             sleep(Duration::from_millis(5)).await;

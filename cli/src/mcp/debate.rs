@@ -14,7 +14,7 @@ use super::{Outcome, wrong};
 use crate::debate::{Motion, failure_in, refusal, words};
 
 pub const DESCRIPTION: &str = "Has several language models debate a question, and returns their rounds and a \
-    verdict. It usually costs $0.05, and can take minutes. The same call within five minutes is free.";
+    verdict. It usually costs $0.05, and can take minutes. Each call buys a new debate.";
 
 #[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]

@@ -16,7 +16,8 @@ use super::{Outcome, wrong};
 use crate::fetch::{Answer, Template, method};
 
 pub const DESCRIPTION: &str = "Sends an HTTP request through the gateway, and pays for it: usually $0.001. The same \
-    request within cache_ttl is not sent again, whatever its method, and gets the first one's reply for free.";
+    GET within cache_ttl gets the first one's reply for free. Each call that writes is sent and paid for, unless it \
+    repeats an earlier call's x-idempotency-key header.";
 /// About 10,000 tokens.
 const SHOWN_CHARS_MAX: usize = 40_000;
 const LONG_REPLIES_KEPT: usize = 4;
@@ -34,7 +35,7 @@ pub struct Arguments {
     body: Option<Value>,
     /// JSON Pointers, such as ["/bitcoin/usd"]. Only these parts of a JSON reply are returned. Not for a path.
     select: Option<Vec<String>>,
-    /// The oldest reply to accept, in seconds; 300 by default. 0 sends the request anew.
+    /// The oldest reply to accept for a read, in seconds; 300 by default. 0 sends the request anew.
     #[schemars(range(max = 86_400))]
     cache_ttl: Option<u32>,
     /// Characters to skip, to read on in a reply that was cut short. Nothing is sent or paid again.

@@ -25,7 +25,7 @@ const INSTRUCTIONS: &str = "These tools spend the user's money, through a Tollme
 
 #[derive(clap::Args)]
 pub struct Args {
-    /// The most that the wallet pays in all, over every run of this command
+    /// The most to pay in all, over every run of this command
     #[arg(long, env = "TOLLMESH_BUDGET", default_value = "1", value_name = "USD")]
     budget: Usd,
     /// Where the total is kept [default: ~/.config/tollmesh/spending/ADDRESS.json]
@@ -40,7 +40,7 @@ pub struct Args {
 
 pub async fn run(Args { budget, spending_file, target, wallet }: Args) -> anyhow::Result<ExitCode> {
     let server = Server {
-        purse: Purse::new(wallet, budget, spending_file),
+        purse: Purse::new(wallet, budget, spending_file)?,
         pages: Default::default(),
         debate_target: target,
     };

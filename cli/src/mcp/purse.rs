@@ -1,21 +1,21 @@
-//! The wallet behind the tools, and its budget.
-//!
-//! A balance's key is never used, since it pays with no challenge and so could not be held to the budget.
+//! The wallet and the balance behind the tools, and their budget.
 
 use std::path::PathBuf;
 use std::sync::OnceLock;
 
 use serde_json::json;
+use tollmesh_core::digest::Hasher;
 use tollmesh_gateway::http::dollars;
-use tollmesh_payments::client::{Client, Error, Reply, Request, SpendingFile, Usd};
+use tollmesh_payments::client::{BalanceKey, Client, Error, Reply, Request, SpendingFile, Usd, Wallet};
 use url::Url;
 
 use super::Outcome;
-use crate::paying::WalletArgs;
+use crate::paying::{Cost, WalletArgs};
 use crate::wallet::config_folder;
 
 pub struct Purse {
     args: WalletArgs,
+    balance_key: Option<BalanceKey>,
     budget: Usd,
     spending_file: Option<PathBuf>,
     opened: OnceLock<Opened>,
@@ -23,13 +23,14 @@ pub struct Purse {
 
 struct Opened {
     client: Client,
-    address: String,
+    /// `None` if there is only a balance.
+    address: Option<String>,
     spending: SpendingFile,
 }
 
 impl Purse {
-    pub fn new(args: WalletArgs, budget: Usd, spending_file: Option<PathBuf>) -> Self {
-        Self { args, budget, spending_file, opened: OnceLock::new() }
+    pub fn new(args: WalletArgs, budget: Usd, spending_file: Option<PathBuf>) -> anyhow::Result<Self> {
+        Ok(Self { balance_key: args.balance_key()?, args, budget, spending_file, opened: OnceLock::new() })
     }
 
     pub fn gateway(&self) -> &Url {
@@ -42,20 +43,34 @@ impl Purse {
             return Ok(opened);
         }
         let key = &self.args.key;
-        if key.is_missing() {
-            return Err(format!(
-                "There is no wallet, and nothing was paid. Ask the user to run `{}`, and to fund the address that it \
-                 prints; under `tollmesh dev` it needs no funds. Then call again.",
-                key.command_to_make()
-            ));
-        }
-        let wallet = key.require().map_err(|error| format!("The wallet cannot be used: {error:#}"))?;
-        let address = wallet.address().to_owned();
-        let usual = || Some(config_folder()?.join(format!("spending/{address}.json")));
+        let (wallet, address, name) = match (key.is_missing(), &self.balance_key) {
+            (false, _) => {
+                let wallet =
+                    key.require().map_err(|error| format!("The wallet cannot be used: {error:#}"))?;
+                let address = wallet.address().to_owned();
+                (wallet, Some(address.clone()), address)
+            }
+            (true, Some(balance_key)) => {
+                let digest = Hasher::new("spending file").part(balance_key.to_string()).finish();
+                (Wallet::generate(key.family()), None, format!("balance-{digest}"))
+            }
+            (true, None) => {
+                return Err(format!(
+                    "There is no wallet, and nothing was paid. Ask the user to run `{}`, and to fund the address that it \
+                     prints; under `tollmesh dev` it needs no funds. Then call again.",
+                    key.command_to_make()
+                ));
+            }
+        };
+        let usual = || Some(config_folder()?.join(format!("spending/{name}.json")));
         let path = self.spending_file.clone().or_else(usual);
         let spending =
             SpendingFile::new(path.ok_or("There is no home directory; the user must give --spending-file.")?);
-        let client = self.args.client(wallet).budget(self.budget).spending_file(spending.clone());
+        let client = self
+            .args
+            .client(wallet, self.balance_key.clone())
+            .budget(self.budget)
+            .spending_file(spending.clone());
         Ok(self.opened.get_or_init(|| Opened { client, address, spending }))
     }
 
@@ -78,10 +93,17 @@ impl Purse {
 
     /// A sentence on what a reply cost.
     pub fn cost(&self, reply: &Reply) -> String {
-        let paid = reply
-            .receipt
-            .as_ref()
-            .map_or("Nothing was paid".into(), |receipt| format!("Paid ${}", receipt.usd));
+        let paid = match Cost::of(reply) {
+            Cost::Wallet(receipt) => format!("Paid ${}", receipt.usd),
+            Cost::Balance(usd) => format!("Paid ${usd} from the balance"),
+            Cost::NoReceipt(usd) => {
+                format!("A payment of ${usd} was sent and got no receipt, and it counts against the budget")
+            }
+            Cost::Unreported if self.balance_key.is_some() => {
+                "The gateway did not say what the balance paid, so the limit counts against the budget".into()
+            }
+            Cost::Free | Cost::Unreported => "Nothing was paid".into(),
+        };
         match self.spent_and_left() {
             Ok((_, left)) => format!("{paid}; ${left} of the budget is left."),
             Err(_) => format!("{paid}."),
@@ -94,7 +116,10 @@ impl Purse {
             let advice = match error {
                 Error::OverBudget { .. } => "Nothing was paid. Only the user can raise --budget, so do not try again.".into(),
                 Error::TooExpensive { .. } => "Nothing was paid. Only the user can raise --max-price.".into(),
-                Error::Refused(_) => format!("The user may need to fund the wallet, {}.", opened.address),
+                Error::Refused(_) => match &opened.address {
+                    Some(address) => format!("The user may need to fund the wallet, {address}."),
+                    None => "The balance may be used up, and there is no wallet.".into(),
+                },
                 Error::Unreachable(_) => format!(
                     "Nothing was paid. Ask the user whether {} is running; `tollmesh dev` starts a local one.",
                     self.gateway().origin().ascii_serialization()

@@ -45,9 +45,9 @@ pub struct Limits {
     pub live_runs: usize,
     /// Payments whose outcome is not known yet; 503 past it, before any charge.
     pub pending_payments: usize,
-    /// How long a payment stays on record, if it can no longer be used by then.
-    #[serde(deserialize_with = "setting::duration")]
-    pub payment_history: Duration,
+    /// How long a payment stays on record, if it can no longer be used by then. For ever if it is unset.
+    #[serde(deserialize_with = "setting::optional_duration")]
+    pub payment_history: Option<Duration>,
 }
 
 impl Default for Limits {
@@ -65,7 +65,7 @@ impl Default for Limits {
             header_timeout: Duration::from_secs(30),
             live_runs: 4_000_000,
             pending_payments: 10_000,
-            payment_history: Duration::from_secs(90 * 86_400),
+            payment_history: None,
         }
     }
 }

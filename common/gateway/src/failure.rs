@@ -20,6 +20,10 @@ pub enum Failure {
     Unpaid(Option<String>),
     #[error("{0}")]
     Forbidden(String),
+    #[error(
+        "this gateway takes play money, so it serves only web pages on loopback or at its public_url, and only under those names"
+    )]
+    ForeignPage,
     #[error("{0}")]
     NotFound(&'static str),
     #[error("this route does not take this method")]
@@ -34,6 +38,11 @@ pub enum Failure {
     RequestTooLarge(u64),
     #[error("this idempotency key was used for a different request")]
     Conflict,
+    #[error(
+        "a different write to this URL has succeeded since this same one was sent, so this may be a late repeat; \
+         nothing was sent or charged. To send it again, give it an idempotency key"
+    )]
+    Superseded,
     #[error("too many requests from this address")]
     RateLimited,
     #[error("the upstream cannot be reached: {0}")]
@@ -78,12 +87,14 @@ impl Failure {
             Self::UnknownToken => (StatusCode::UNAUTHORIZED, "unknown_token"),
             Self::Unpaid(_) => (StatusCode::PAYMENT_REQUIRED, "payment_required"),
             Self::Forbidden(_) => (StatusCode::FORBIDDEN, "forbidden_target"),
+            Self::ForeignPage => (StatusCode::FORBIDDEN, "forbidden_origin"),
             Self::NotFound(_) => (StatusCode::NOT_FOUND, "not_found"),
             Self::MethodNotAllowed => (StatusCode::METHOD_NOT_ALLOWED, "method_not_allowed"),
             Self::SlowRequest => (StatusCode::REQUEST_TIMEOUT, "request_timeout"),
             Self::AlreadyIssued => (StatusCode::CONFLICT, "already_issued"),
             Self::RequestTooLarge(_) => (StatusCode::PAYLOAD_TOO_LARGE, "request_too_large"),
             Self::Conflict => (StatusCode::UNPROCESSABLE_ENTITY, "idempotency_conflict"),
+            Self::Superseded => (StatusCode::CONFLICT, "superseded"),
             Self::RateLimited => (StatusCode::TOO_MANY_REQUESTS, "rate_limited"),
             Self::Internal => (StatusCode::INTERNAL_SERVER_ERROR, "internal_error"),
             Self::Unreachable(_) => (StatusCode::BAD_GATEWAY, "upstream_unreachable"),

@@ -24,7 +24,7 @@ use crate::budget::Budget;
 use crate::config::Config;
 use crate::counters::Counters;
 use crate::discovery::Api;
-use crate::engine::{Clock, Engine, Executor};
+use crate::engine::{self, Clock, Engine, Executor, resend};
 use crate::session::Sessions;
 use crate::targets::{self, Seller};
 use crate::till::Till;
@@ -109,8 +109,9 @@ impl Gateway {
         let listener = listen(config.listen)?;
         let address = listener.local_addr()?;
         let seller = Arc::new(Seller::new(&base.upstream, journal.server_key()));
-        let engine = Engine::start(journal.clone(), cache, till.clone(), executor, seller, Clock::System);
-        tokio::spawn(engine.clone().keep_resending(base.catalog.clone(), base.budget.clone()));
+        let engine =
+            engine::start(Engine::new(journal.clone(), cache, till.clone(), executor, seller, Clock::System));
+        tokio::spawn(resend::keep_resending(engine.clone(), base.catalog.clone(), base.budget.clone()));
         let certificate =
             config.tls.as_ref().map(|tls| tls.certificate().map_err(|words| anyhow!("tls {words}")));
         let certificates = certificate.transpose()?.map(Certificates::new);
@@ -163,15 +164,21 @@ impl Gateway {
         Ok(())
     }
 
+    /// Prunes old payments while `limits.payment_history` is set, which a reload can change.
     async fn keep_forgetting(self: Arc<Self>) {
         let journal = &self.base.journal;
-        let pause = || (self.base.limits().payment_history / 4).clamp(FORGET_EVERY.0, FORGET_EVERY.1);
-        while self.engine.stopping.run_until_cancelled(tokio::time::sleep(pause())).await.is_some() {
-            let (now, kept) = (self.engine.now(), self.base.limits().payment_history.as_millis() as u64);
-            if journal.is_eldest() {
-                let before = Timestamp::from_millis(now.millis().saturating_sub(kept));
+        loop {
+            let history = self.base.limits().payment_history;
+            if let Some(kept) = history.filter(|_| journal.is_eldest()) {
+                let now = self.engine.now();
+                let before = Timestamp::from_millis(now.millis().saturating_sub(kept.as_millis() as u64));
                 // A journal that has failed has said so.
                 let _ = journal.forget_payments(before, now).await;
+            }
+            let pause =
+                history.map_or(FORGET_EVERY.1, |kept| (kept / 4).clamp(FORGET_EVERY.0, FORGET_EVERY.1));
+            if self.engine.stopping.run_until_cancelled(tokio::time::sleep(pause)).await.is_none() {
+                return;
             }
         }
     }

@@ -78,4 +78,8 @@ impl Settler for Till {
             Price::Usd(usd) => network.rate.amount(usd),
         }
     }
+
+    fn usd(&self, asset: &Asset, amount: Amount) -> Option<Usd> {
+        Till::usd(self, asset, amount)
+    }
 }

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
+use bytes::Bytes;
 use futures_util::future::join_all;
 use tokio::task::JoinSet;
 use tokio::time::timeout;
@@ -21,7 +22,7 @@ use crate::evm;
 use crate::order::Order;
 use crate::presented::{DecodeError, Presented, Signed};
 use crate::rail::{OpenError, Rail, Workshop};
-use crate::settler::{Attempt, Listing, Unavailable, VerifyError, refused, unknown};
+use crate::settler::{Attempt, Listing, Offer, Unavailable, VerifyError, refused, unknown};
 use crate::wire::Resource;
 
 pub(crate) const VERIFY_TIMEOUT: Duration = Duration::from_secs(15);
@@ -135,8 +136,53 @@ impl Cashier {
         Presented::decode(header)
     }
 
-    /// Moves no money and records nothing.
+    /// Checks that a payment can be settled. Moves no money and records nothing.
     pub async fn verify(&self, presented: &Presented, charge: &Charge<'_>) -> Result<Payment, VerifyError> {
+        let (rail, mut order, usd) = self.check_terms(presented, charge)?;
+        let offer = rail.offer().await?.ok_or_else(|| VerifyError::Refused(presented.not_offered()))?;
+        self.apply_offer(&mut order, rail, &offer, presented, charge);
+        rail.verify(&order).await?;
+        let lapses = order.signed.expires().unwrap_or(order.verified_at + BLOCKHASH_LIFE_MAX) + CLOCK_LAG_MAX;
+        // Whatever a facilitator says, since the journal may have forgotten that it was used.
+        if lapses < order.verified_at {
+            return Err(VerifyError::Refused("the payment has expired".into()));
+        }
+        let payer = Account { address: order.payer, asset: rail.network.asset.clone() };
+        Ok(Payment { id: order.id, payer, amount: order.amount, usd, lapses, evidence: order.evidence })
+    }
+
+    /// The account that a payment says it is from. This checks no signature and does no I/O, so it only
+    /// tells the caller whether [`Self::prove`] is worth asking. `None` if we do not take that network.
+    pub fn claimed_payer(&self, presented: &Presented) -> Option<Account> {
+        let rail = self.rails.iter().find(|rail| presented.is_for(&rail.network))?;
+        Some(Account { address: presented.signed.claimed_payer()?, asset: rail.network.asset.clone() })
+    }
+
+    /// Checks that whoever sent this payment holds the payer's wallet. Moves no money and records nothing.
+    ///
+    /// A used payment is public, so the proof is a valid, unexpired signature for this charge that neither
+    /// our records nor the chain show as used. The payer's funds do not matter. The caller must also check
+    /// the journal's spent payments. `Refused` means that the wallet is certainly not proved, and
+    /// `Unavailable` that we cannot tell.
+    pub async fn prove(&self, presented: &Presented, charge: &Charge<'_>) -> Result<Account, VerifyError> {
+        let (rail, mut order, _) = self.check_terms(presented, charge)?;
+        match rail.settler.listing() {
+            Listing::Offered(offer) => self.apply_offer(&mut order, rail, &offer, presented, charge),
+            Listing::Unlisted(_) => return Err(VerifyError::Refused(presented.not_offered())),
+            // Most proofs need no facilitator, so they do not wait for one that has never answered.
+            Listing::Unknown(_) => {}
+        }
+        self.book.check_unused(order.id, order.transfer_id(&rail.network.asset))?;
+        rail.prove(&order).await?;
+        Ok(Account { address: order.payer, asset: rail.network.asset.clone() })
+    }
+
+    /// Checks the network, the asset, the recipient and the amount, which needs no I/O.
+    fn check_terms(
+        &self,
+        presented: &Presented,
+        charge: &Charge<'_>,
+    ) -> Result<(&Rail, Order, Usd), VerifyError> {
         let not_offered = || VerifyError::Refused(presented.not_offered());
         let family = presented.signed.family();
         let rail = self.rails.iter().find(|rail| rail.network.family == family).ok_or_else(not_offered)?;
@@ -144,38 +190,44 @@ impl Cashier {
         presented.check_labels(network).map_err(VerifyError::Refused)?;
         let (amount, usd) = charge.on(network).ok_or_else(not_offered)?;
         let payer = presented.signed.check(network, &network.pay_to, amount).map_err(VerifyError::Refused)?;
-        let offer = rail.offer().await?.ok_or_else(not_offered)?;
-
-        let mut extra = Cow::Borrowed(&offer.extra);
-        // A facilitator may take turns among its fee payers, and it knows its own.
-        if let Signed::Solana(transfer) = &presented.signed {
-            extra.to_mut().insert("feePayer".to_owned(), transfer.fee_payer().to_string().into());
-        }
-        let version = if offer.v1 && (presented.version() == 1 || !offer.v2) { 1 } else { 2 };
-        let (units, now) = (amount.to_string(), Timestamp::now());
-        let resource = Resource::new(charge.resource, charge.description);
-        let terms = requirements(network, &units, &extra);
-        // Our own copy, so that no payer can choose what a directory says of us.
-        let extensions =
-            charge.extensions.filter(|_| self.has_bazaar && presented.echoes_bazaar && !rail.is_own);
         let order = Order {
             id: presented.id(),
-            evidence: Order::evidence(&presented.signed, &terms, &resource, extensions, version, now),
             signed: presented.signed.clone(),
             payer,
             pay_to: network.pay_to.clone(),
             amount,
-            agent: family.agent_key().and_then(|key| Some(extra.get(key)?.as_str()?.to_owned())),
-            verified_at: now,
+            agent: None,
+            verified_at: Timestamp::now(),
+            evidence: Bytes::new(),
         };
-        rail.verify(&order).await?;
-        let lapses = order.signed.expires().unwrap_or(now + BLOCKHASH_LIFE_MAX) + CLOCK_LAG_MAX;
-        // Whatever a facilitator says, since the journal may have forgotten that it was used.
-        if lapses < now {
-            return Err(VerifyError::Refused("the payment has expired".into()));
+        Ok((rail, order, usd))
+    }
+
+    /// Adds what depends on the offer: who submits the payment, and the request for a facilitator.
+    fn apply_offer(
+        &self,
+        order: &mut Order,
+        rail: &Rail,
+        offer: &Offer,
+        presented: &Presented,
+        charge: &Charge<'_>,
+    ) {
+        let mut extra = Cow::Borrowed(&offer.extra);
+        // A facilitator may take turns among its fee payers, and it knows its own.
+        if let Signed::Solana(transfer) = &order.signed {
+            extra.to_mut().insert("feePayer".to_owned(), transfer.fee_payer().to_string().into());
         }
-        let payer = Account { address: order.payer, asset: network.asset.clone() };
-        Ok(Payment { id: order.id, payer, amount, usd, lapses, evidence: order.evidence })
+        let version = if offer.v1 && (presented.version() == 1 || !offer.v2) { 1 } else { 2 };
+        let (units, now) = (order.amount.to_string(), Timestamp::now());
+        let resource = Resource::new(charge.resource, charge.description);
+        let terms = requirements(&rail.network, &units, &extra);
+        // Our own copy, so that no payer can choose what a directory says of us.
+        let extensions =
+            charge.extensions.filter(|_| self.has_bazaar && presented.echoes_bazaar && !rail.is_own);
+        order.evidence = Order::evidence(&order.signed, &terms, &resource, extensions, version, now);
+        order.agent =
+            rail.network.family.agent_key().and_then(|key| Some(extra.get(key)?.as_str()?.to_owned()));
+        order.verified_at = now;
     }
 
     /// Whether we saw for ourselves that a verified payment is its payer's. A facilitator's word is

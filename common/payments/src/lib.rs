@@ -17,6 +17,7 @@ mod key_text;
 mod network;
 mod order;
 mod presented;
+mod private_file;
 mod rail;
 mod routes;
 mod rpc;

@@ -70,6 +70,24 @@ impl Signed {
         }
     }
 
+    /// The payer that the payload names, in its canonical spelling. No signature is checked.
+    pub fn claimed_payer(&self) -> Option<String> {
+        match self {
+            Self::Evm(authorization) => Some(authorization.from.to_checksum(None)),
+            Self::Solana(transfer) => Some(transfer.effects().ok()?.authority.to_string()),
+            Self::Icp(authorization) => Some(authorization.payer().to_text()),
+        }
+    }
+
+    /// Checks the validity window against our own clock. Only a chain knows a Solana blockhash's age.
+    pub fn check_time(&self, now: Timestamp) -> Result<(), String> {
+        match self {
+            Self::Evm(authorization) => authorization.check_time(now.seconds(), now.seconds()),
+            Self::Solana(_) => Ok(()),
+            Self::Icp(authorization) => authorization.check_time(now),
+        }
+    }
+
     /// When it can no longer be settled. A Solana blockhash does not say.
     pub fn expires(&self) -> Option<Timestamp> {
         match self {
@@ -160,6 +178,10 @@ impl Presented {
         self.version
     }
 
+    pub(crate) fn is_for(&self, network: &Network) -> bool {
+        self.network == network.id() && self.signed.family() == network.family
+    }
+
     /// Whether the payer meant this network and token.
     pub(crate) fn check_labels(&self, network: &Network) -> Result<(), String> {
         if self.scheme != wire::SCHEME {
@@ -168,7 +190,7 @@ impl Presented {
                 wire::clip(&self.scheme, 32)
             ));
         }
-        if self.network != network.id() || self.signed.family() != network.family {
+        if !self.is_for(network) {
             return Err(self.not_offered());
         }
         let token = &network.asset.token;

@@ -67,12 +67,20 @@ impl Rail {
     }
 
     pub async fn verify(&self, order: &Order) -> Result<(), VerifyError> {
-        timeout(VERIFY_TIMEOUT, self.settler.verify(order)).await.unwrap_or_else(|_| {
-            Err(VerifyError::Unavailable(format!(
-                "the payment could not be checked within {VERIFY_TIMEOUT:?}"
-            )))
-        })
+        within_verify_timeout(self.settler.verify(order)).await
     }
+
+    pub async fn prove(&self, order: &Order) -> Result<(), VerifyError> {
+        within_verify_timeout(self.settler.prove(order)).await
+    }
+}
+
+async fn within_verify_timeout(
+    check: impl Future<Output = Result<(), VerifyError>>,
+) -> Result<(), VerifyError> {
+    timeout(VERIFY_TIMEOUT, check).await.unwrap_or_else(|_| {
+        Err(VerifyError::Unavailable(format!("the payment could not be checked within {VERIFY_TIMEOUT:?}")))
+    })
 }
 
 /// A chain that we have an `rpc_url` for.

@@ -77,15 +77,6 @@ impl Sandbox {
         balance.minus(amount).ok_or_else(|| VerifyError::Refused(unfunded(balance, amount)))
     }
 
-    fn check_time(order: &Order) -> Result<(), String> {
-        let now = Timestamp::now();
-        match &order.signed {
-            Signed::Evm(authorization) => authorization.check_time(now.seconds(), now.seconds()),
-            Signed::Solana(_) => Ok(()),
-            Signed::Icp(authorization) => authorization.check_time(now),
-        }
-    }
-
     fn transaction(&self, id: Digest) -> String {
         let mut hasher = Hasher::new("sandbox transaction");
         let Digest(hash) = hasher.part(id.0).finish();
@@ -140,6 +131,11 @@ impl Settler for Sandbox {
     }
 
     async fn verify(&self, order: &Order) -> Result<(), VerifyError> {
+        self.prove(order).await?;
+        self.balance_after(self.account(&order.payer), order.amount).map(drop)
+    }
+
+    async fn prove(&self, order: &Order) -> Result<(), VerifyError> {
         match &order.signed {
             Signed::Evm(authorization) => {
                 if !self.domain.as_ref().is_some_and(|domain| authorization.is_signed_by_payer(domain)) {
@@ -152,9 +148,8 @@ impl Settler for Sandbox {
             }
             Signed::Icp(_) => {}
         }
-        Self::check_time(order).map_err(VerifyError::Refused)?;
-        self.book.check_unused(order.id, order.transfer_id(&self.network.asset))?;
-        self.balance_after(self.account(&order.payer), order.amount).map(drop)
+        order.signed.check_time(Timestamp::now()).map_err(VerifyError::Refused)?;
+        self.book.check_unused(order.id, order.transfer_id(&self.network.asset))
     }
 
     async fn settle(&self, order: &Order, attempt: Attempt) -> Settlement {
@@ -163,7 +158,7 @@ impl Settler for Sandbox {
             Ok(turn) => turn,
             Err(outcome) => return outcome,
         };
-        if let Err(reason) = Self::check_time(order) {
+        if let Err(reason) = order.signed.check_time(Timestamp::now()) {
             return refused(reason);
         }
         let parties = (&*order.payer, &*order.pay_to);

@@ -99,6 +99,10 @@ pub(crate) trait Settler: Send + Sync {
     /// The recipient and the amount were checked already.
     async fn verify(&self, order: &Order) -> Result<(), VerifyError>;
 
+    /// Checks that the payment is signed by its payer, unexpired and unused, whatever the payer's funds.
+    /// The recipient and the amount were checked already.
+    async fn prove(&self, order: &Order) -> Result<(), VerifyError>;
+
     /// May be dropped at any point, as a crash would; a later attempt then finds out what happened.
     async fn settle(&self, order: &Order, attempt: Attempt) -> Settlement;
 
@@ -119,4 +123,7 @@ pub(crate) trait Treasury: Send + Sync {
 pub(crate) trait Witness: Send + Sync {
     /// `None` while the payment has not landed and still can.
     async fn look(&self, order: &Order) -> Result<Option<Settlement>, Unavailable>;
+
+    /// Does what [`Settler::prove`] does, by asking the chain.
+    async fn prove_on_chain(&self, order: &Order) -> Result<(), VerifyError>;
 }

@@ -1,7 +1,7 @@
 //! Keys and their files. A file's form says which family its key is for, so no file is two keys.
 
 use std::fmt;
-use std::fs::{self, OpenOptions};
+use std::fs;
 use std::io::{self, Write as _};
 use std::path::Path;
 use std::sync::Arc;
@@ -13,7 +13,7 @@ use ic_agent::identity::{BasicIdentity, Secp256k1Identity};
 
 use crate::network::Family;
 use crate::wire::{from_base64, to_base64};
-use crate::{evm, key_text};
+use crate::{evm, key_text, private_file};
 
 /// PKCS#8 up to an Ed25519 seed.
 const ED25519_PKCS8: &[u8] = b"\x30\x2e\x02\x01\x00\x30\x05\x06\x03\x2b\x65\x70\x04\x22\x04\x20";
@@ -72,12 +72,9 @@ impl Wallet {
     /// Writes a new file that only its owner can read. It never replaces one.
     pub fn save(&self, path: &Path) -> io::Result<()> {
         if let Some(folder) = path.parent() {
-            fs::create_dir_all(folder)?;
+            private_file::create_folders(folder)?;
         }
-        let mut options = OpenOptions::new();
-        #[cfg(unix)]
-        std::os::unix::fs::OpenOptionsExt::mode(&mut options, 0o600);
-        let mut file = options.write(true).create_new(true).open(path)?;
+        let mut file = private_file::options().create_new(true).open(path)?;
         let written = file.write_all(self.file.as_bytes()).and_then(|()| file.sync_all());
         // Half a key would only stand in the way of the next try.
         written.inspect_err(|_| drop(fs::remove_file(path)))

@@ -1,4 +1,5 @@
-//! Any page may call our servers: what authorises a call is in the call, never in a cookie.
+//! Any page may read our replies: what authorises a call is in the call, never in a cookie. Where calls cost
+//! nothing, [`crate::origin`] refuses other sites' pages.
 
 use axum::response::{IntoResponse, Response};
 use http::header::{

@@ -4,12 +4,16 @@
 
 pub mod address;
 pub mod admin;
+mod confirm;
 pub mod cors;
 mod file;
 mod life;
+pub mod origin;
 mod peer;
+mod private;
 mod table;
 
+pub use self::confirm::confirm;
 pub use self::file::ConfigFile;
 pub use self::life::{Completions, Signals, lock_folder, main, stop_signal};
 pub use self::peer::Peer;

@@ -1,8 +1,7 @@
 //! How a program starts and stops.
 
-use std::fs::{DirBuilder, File};
+use std::fs::{self, File};
 use std::io::{IsTerminal, Write};
-use std::os::unix::fs::DirBuilderExt;
 use std::path::Path;
 use std::pin::Pin;
 use std::process::ExitCode;
@@ -12,11 +11,15 @@ use anyhow::Context;
 use tokio::signal::unix::{Signal, SignalKind, signal};
 use tracing_subscriber::EnvFilter;
 
+use crate::private;
+
 /// A process that was just killed may hold the data folder for a moment more.
 const LOCK_PATIENCE: Duration = Duration::from_secs(3);
 
-/// Runs a program: logs to standard error, and an error as one line and exit code 1.
+/// Runs a program. Its new files are private, its logs go to standard error, and an error is one line and exit
+/// code 1.
 pub fn main(program: impl Future<Output = anyhow::Result<ExitCode>>) -> ExitCode {
+    private::restrict_new_files();
     let filter =
         EnvFilter::try_from_env("TOLLMESH_LOG").unwrap_or_else(|_| EnvFilter::new("error,tollmesh=info"));
     let is_terminal = std::io::stderr().is_terminal();
@@ -95,10 +98,10 @@ impl Completions {
     }
 }
 
-/// Makes the data folder, and keeps other processes out of it while the file is open.
+/// Makes the data folder, or makes an existing one private, and keeps other processes out of it while the file is open.
 pub async fn lock_folder(folder: &Path) -> anyhow::Result<File> {
     let context = || format!("data_dir {} cannot be used", folder.display());
-    DirBuilder::new().recursive(true).mode(0o700).create(folder).with_context(context)?;
+    fs::create_dir_all(folder).with_context(context)?;
     let lock = File::create(folder.join("lock")).with_context(context)?;
     let began = Instant::now();
     while let Err(error) = lock.try_lock() {
@@ -108,6 +111,10 @@ pub async fn lock_folder(folder: &Path) -> anyhow::Result<File> {
             folder.display()
         );
         tokio::time::sleep(Duration::from_millis(20)).await;
+    }
+    // A volume may belong to another user, or have no permissions at all, and that is no reason not to serve.
+    if let Err(error) = private::restrict_data_folder(folder) {
+        tracing::warn!("data_dir {} could not be made private: {error}", folder.display());
     }
     Ok(lock)
 }

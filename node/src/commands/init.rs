@@ -16,8 +16,8 @@ use crate::{Remote, read_or_make_key};
 
 #[derive(clap::Args)]
 pub struct Args {
-    /// The coordinator's URL
-    #[arg(long, value_name = "URL", value_parser = coordinator_url)]
+    /// The coordinator's URL. Without a scheme it is https, unless it is on loopback
+    #[arg(long, value_name = "URL", value_parser = coordinator_argument)]
     coordinator: Url,
     /// How the coordinator's operator can reach you
     #[arg(long, value_name = "TEXT")]
@@ -55,6 +55,10 @@ pub struct Args {
     /// Let jobs call this machine's own ports; only for trying things out
     #[arg(long)]
     allow_loopback: bool,
+}
+
+fn coordinator_argument(text: &str) -> Result<Url, &'static str> {
+    coordinator_url(tollmesh_payments::client::gateway_url(text).as_ref().map_or(text, Url::as_str))
 }
 
 pub async fn run(mut args: Args) -> anyhow::Result<()> {

@@ -11,8 +11,9 @@ use tollmesh_gateway::admin::plain;
 use tollmesh_gateway::chain_args::ChainArgs;
 use tollmesh_gateway::config::parse_socket_address;
 use tollmesh_payments::client::{Error, Reply, Request, Usd, Wallet};
+use tollmesh_program::confirm;
 
-use super::{Which, confirm};
+use super::Which;
 use crate::{Membership, Node};
 
 #[derive(clap::Args)]

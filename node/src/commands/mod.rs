@@ -4,7 +4,6 @@ pub mod init;
 pub mod join;
 pub mod status;
 
-use std::io::Write;
 use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
@@ -105,15 +104,4 @@ impl Which {
         let remote = Remote::new(&membership.coordinator, config.upstream.ca_file.as_deref())?;
         Ok((config, membership, remote))
     }
-}
-
-/// Fails unless the answer is yes.
-async fn confirm(question: &str) -> anyhow::Result<()> {
-    eprint!("{question} [y/N] ");
-    std::io::stderr().flush()?;
-    // Not on the runtime's thread, which has a link to keep alive meanwhile.
-    let line = tokio::task::spawn_blocking(|| std::io::stdin().lines().next().transpose()).await??;
-    let is_yes = line.is_some_and(|line| matches!(line.trim().to_lowercase().as_str(), "y" | "yes"));
-    ensure!(is_yes, "not confirmed, so nothing was done; --yes confirms in advance");
-    Ok(())
 }

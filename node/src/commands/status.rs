@@ -3,8 +3,9 @@
 use anyhow::Context;
 use serde_json::{Value, json};
 use tollmesh_gateway::admin::{plain, print_table};
+use tollmesh_program::confirm;
 
-use super::{Which, confirm};
+use super::Which;
 
 #[derive(clap::Args)]
 pub struct Args {

@@ -33,7 +33,7 @@ impl Gate for Witness {
     }
 
     fn feed(&mut self, head: Head) -> Option<Feed> {
-        let feed = Feed::new(head, None);
+        let feed = Feed::new(head);
         self.wants.take()?.send(feed.follow()).ok()?;
         Some(self.feed.insert(feed).clone())
     }

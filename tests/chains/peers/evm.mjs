@@ -43,10 +43,10 @@ export async function startPeer(options) {
       return viem.getAddress(await admin.deploy(bytecode));
     },
 
-    /** A payment from a new, funded contract wallet. */
-    async signAsWallet({ challenge, factoryAddress, deployed, wrapped, byOwner = true }) {
+    /** A payment from a funded contract wallet, which is a new one unless `salt` is repeated. */
+    async signAsWallet({ challenge, factoryAddress, deployed, wrapped, byOwner = true, salt = viem.toHex(randomBytes(32)) }) {
       const owner = account(0);
-      const creation = { abi: factory.abi, functionName: "create", args: [owner.address, viem.toHex(randomBytes(32))] };
+      const creation = { abi: factory.abi, functionName: "create", args: [owner.address, salt] };
       const { result: address, request } = await admin.client.simulateContract({ address: factoryAddress, ...creation });
       if (deployed) await admin.client.waitForTransactionReceipt({ hash: await admin.client.writeContract(request) });
       await admin.call("mint", address, 1_000_000n);

@@ -31,5 +31,6 @@ mod facilitators;
 mod icp;
 mod nonces;
 mod payouts;
+mod proofs;
 pub mod relay;
 mod solana;

@@ -28,29 +28,31 @@ async fn a_dead_coordinators_runs_are_answered_by_another() {
 
     let [read, write, settling] = elsewhere;
     read.persist().await.assert_status(200);
-    write.persist().await.assert_error(502, "outcome_unknown");
-    settling.persist().await.assert_status(200);
+    write.paying(&payer.sign(&challenge)).persist().await.assert_error(502, "outcome_unknown");
+    settling.paying(&payer.sign(&challenge)).persist().await.assert_status(200);
     assert_eq!(["/read", "/write", "/settling"].map(|path| cluster.upstream.calls_to(path)), [2, 1, 1]);
     assert_eq!(cluster.facilitator.paid_by(&payer.address()), 3 * PRICE);
 }
 
 #[tokio::test]
 async fn a_coordinator_that_was_frozen_past_its_lease_cannot_change_what_others_decided() {
+    let payer = Payer::random();
     let mut cluster = Cluster::start(2).await;
     let [frozen, other] =
         [0, 1].map(|place| cluster.coordinators[place].submit(&cluster.upstream.url("/order"), json!(1)));
+    let proof = cluster.coordinators[0].payment_of(&payer).await;
     cluster.upstream.hold();
-    let waiting = frozen.paying(&cluster.coordinators[0].payment().await).spawn();
+    let waiting = frozen.paying(&cluster.coordinators[0].payment_of(&payer).await).spawn();
     cluster.upstream.until_called(1).await;
     cluster.coordinators[0].freeze().await;
     cluster.upstream.release();
-    other.persist().await.assert_error(502, "outcome_unknown");
+    other.paying(&proof).persist().await.assert_error(502, "outcome_unknown");
 
     // It wakes to find the upstream's answer, which it must neither record nor show.
     cluster.coordinators[0].signal("CONT");
     assert_ne!(waiting.await.unwrap().unwrap().status, 200);
     for call in [frozen, other] {
-        call.persist().await.assert_error(502, "outcome_unknown");
+        call.paying(&proof).persist().await.assert_error(502, "outcome_unknown");
     }
     cluster.assert_calls_and_charges(1, 1);
 }

@@ -19,7 +19,9 @@ async fn thirteen_callers_over_three_coordinators_cause_one_call_and_one_settlem
                 .await;
         assert!(replies.iter().all(|reply| reply.assert_status(200).body == replies[0].body));
         for gateway in &cluster.coordinators {
-            assert_eq!(gateway.proxy(request.clone()).await.body, replies[0].body);
+            let call = gateway.proxy(request.clone());
+            let repeat = if round % 2 == 0 { call.await } else { call.buy_as(&payer).await };
+            assert_eq!(repeat.body, replies[0].body);
         }
         cluster.assert_calls_and_charges(round, round);
     }

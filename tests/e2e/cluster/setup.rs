@@ -52,9 +52,10 @@ async fn tls_is_used_and_its_certificate_is_checked() {
 
 #[tokio::test]
 async fn a_moved_journal_has_all_its_money_and_replies_and_the_old_one_never_opens_again() {
+    let payer = Payer::random();
     let (mut mesh, database, other) =
         (Mesh::start(1).await, Postgres::start().await, Postgres::start().await);
-    let (payment, bearer) = (mesh.gateway.payment().await, balance(&mesh.gateway, "1").await);
+    let (payment, bearer) = (mesh.gateway.payment_of(&payer).await, balance(&mesh.gateway, "1").await);
     let written = mesh.submit("/order").paying(&payment).await.data();
     mesh.fetch("/a").header("authorization", &bearer).await.assert_status(200);
     let (config, data_dir) = (mesh.gateway.config_file(), mesh.gateway.data_dir());
@@ -80,7 +81,7 @@ async fn a_moved_journal_has_all_its_money_and_replies_and_the_old_one_never_ope
     mesh.gateway.configure(shared);
     mesh.gateway.start().await;
     assert_eq!(
-        (mesh.submit("/order").await.data(), left(&mesh.gateway, &bearer).await),
+        (mesh.submit("/order").buy_as(&payer).await.data(), left(&mesh.gateway, &bearer).await),
         (written, 999 * PRICE)
     );
     mesh.fetch("/b").paying(&payment).await.assert_status(402);

@@ -37,11 +37,12 @@ async fn x402_fetch_buys_a_debate_in_each_dialect_and_sees_it_begin_before_any_m
 
 #[tokio::test]
 async fn thirteen_callers_some_of_them_late_share_one_settlement_and_one_debate() {
+    let payer = Payer::random();
     let hall = Hall::start().await;
     for (number, (route, body)) in (1..).zip(streamed()) {
         let call = sold(&hall, route, &body);
         let challenge = call.send().await.challenge();
-        let calls: Vec<_> = (0..13).map(|_| call.paying(&Payer::random().sign(&challenge))).collect();
+        let calls: Vec<_> = (0..13).map(|_| call.paying(&payer.sign(&challenge))).collect();
         hall.provider.hold();
         let mut open = join_all(calls[..6].iter().map(Call::open)).await;
         open.extend(join_all(calls[6..10].iter().map(Call::open)).await);

@@ -41,11 +41,12 @@ async fn a_get_whose_node_goes_silent_is_served_by_the_coordinator() {
 
 #[tokio::test]
 async fn a_post_whose_node_is_killed_is_never_sent_again() {
+    let payer = Payer::random();
     let mut mesh = Mesh::start(2).await;
     let (joins, call) =
         (mesh.facilitator.settle_calls(), mesh.submit("/orders").header("x-node-trust", "any"));
     mesh.upstream.hold();
-    let sending = tokio::spawn(call.paying(&mesh.gateway.payment().await).into_future());
+    let sending = tokio::spawn(call.paying(&mesh.gateway.payment_of(&payer).await).into_future());
     mesh.upstream.until_called(1).await;
     let victim = mesh.busy_node().await;
     mesh.nodes[victim].daemon.kill();
@@ -53,19 +54,22 @@ async fn a_post_whose_node_is_killed_is_never_sent_again() {
     mesh.upstream.release();
 
     mesh.gateway.crash_and_restart().await;
-    let again = mesh.submit("/orders").header("x-node-trust", "any").paying(&mesh.gateway.payment().await);
+    let again =
+        mesh.submit("/orders").header("x-node-trust", "any").paying(&mesh.gateway.payment_of(&payer).await);
     again.await.assert_error(502, "outcome_unknown");
     assert_eq!((mesh.upstream.calls(), mesh.facilitator.settle_calls()), (1, joins + 1));
 }
 
 #[tokio::test]
 async fn a_post_that_its_node_could_not_connect_for_stays_paid() {
+    let payer = Payer::random();
     let (mesh, mut upstream) = (Mesh::start(1).await, Upstream::closed());
     let call =
         mesh.gateway.submit(&upstream.url("/orders"), json!(1)).header("x-node-trust", "any").verbose();
-    call.buy().await.assert_error(502, "upstream_unreachable");
+    call.buy_as(&payer).await.assert_error(502, "upstream_unreachable");
     upstream.open().await;
-    assert_eq!((served_by(&call.await), upstream.calls()), (mesh.nodes[0].id.clone(), 1));
+    assert_eq!((served_by(&call.buy_as(&payer).await), upstream.calls()), (mesh.nodes[0].id.clone(), 1));
+    assert_eq!(mesh.facilitator.paid_by(&payer.address()), PRICE);
 }
 
 #[tokio::test]

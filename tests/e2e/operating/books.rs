@@ -16,9 +16,10 @@ fn amounts(audit: &str) -> [u64; 5] {
 
 #[tokio::test]
 async fn a_backup_under_load_restores_to_books_that_balance_and_have_all_that_was_answered() {
+    let payer = Payer::random();
     let world = World::start().await;
     let (bearer, is_over) = (buy_balance(&world.gateway, 100).await, AtomicBool::new(false));
-    let payment = world.gateway.payment().await;
+    let payment = world.gateway.payment_of(&payer).await;
     let order = world.submit("/order", json!(1)).paying(&payment).await;
     let callers = (0..8).map(async |caller| {
         for n in (0..).take_while(|_| !is_over.load(Relaxed)) {
@@ -38,8 +39,9 @@ async fn a_backup_under_load_restores_to_books_that_balance_and_have_all_that_wa
     let paid: u64 = world.facilitator.transfers().iter().map(|transfer| transfer.amount).sum();
     let served = world.upstream.calls() as u64 * PRICE;
     assert_eq!(amounts(&output(&world.gateway, &["audit"]).await), [paid, served, 0, 0, paid - served]);
+    let admin = format!("Bearer {}", output(&world.gateway, &["admin-token"]).await.trim());
     assert_eq!(
-        world.gateway.get("/dashboard/data").await.json()["revenue"][0]["earned"],
+        world.gateway.get("/dashboard/data").header("authorization", &admin).await.json()["revenue"][0]["earned"],
         served as f64 / 1e6
     );
 
@@ -51,7 +53,10 @@ async fn a_backup_under_load_restores_to_books_that_balance_and_have_all_that_wa
     assert!((192 * PRICE..served).contains(&held[0]), "{held:?}");
 
     restored.start().await;
-    assert_eq!(restored.submit(&world.upstream.url("/order"), json!(1)).await.data(), order.data());
+    assert_eq!(
+        restored.submit(&world.upstream.url("/order"), json!(1)).buy_as(&payer).await.data(),
+        order.data()
+    );
     restored.fetch(&world.upstream.url("/other")).paying(&payment).await.assert_status(402);
     restored.fetch(&world.upstream.url("/other")).header("authorization", &bearer).await.assert_status(200);
     assert!(output(&restored, &["audit"]).await.contains("The books balance"));

@@ -38,7 +38,7 @@ async fn a_visitor_watches_traffic_and_pays_and_an_operator_signs_in() {
 
 #[tokio::test]
 async fn metrics_pass_promtool_and_count_what_happened() {
-    let mesh = Mesh::start(0).await;
+    let mesh = Mesh::with(0, |config| config.set("admin.public_totals", true)).await;
     let _node = add_node(&mesh.gateway).await;
     mesh.fetch("/a").buy().await.assert_status(200);
     mesh.fetch("/a").await.assert_status(200);

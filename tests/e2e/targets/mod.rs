@@ -38,7 +38,3 @@ fn selling(config: Config, upstream: &Upstream) -> Config {
         .set("targets.shop.credential", SECRET)
         .set_tables("targets.shop.routes", routes)
 }
-
-async fn paid_by(call: &Call, payer: &Payer) -> Call {
-    call.paying(&payer.sign(&call.send().await.challenge()))
-}

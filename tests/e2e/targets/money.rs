@@ -7,12 +7,12 @@ use super::*;
 #[tokio::test]
 async fn an_answer_of_400_or_above_is_passed_on_shared_and_credited_once() {
     let (world, payer) = (shop().await, Payer::random());
-    let call = paid_by(&world.gateway.get("/t/shop/status/503"), &payer).await;
+    let call = world.gateway.get("/t/shop/status/503").signed_by(&payer).await;
     let replies = join_all((0..13).map(|_| call.send())).await;
     assert!(replies.iter().all(|reply| reply.status == 503 && reply.json()["call"] == 1));
     assert_eq!(world.gateway.credit(&payer.address()).await, CENT);
 
-    paid_by(&world.gateway.get("/t/shop/items/1"), &payer).await.await.assert_status(200);
+    world.gateway.get("/t/shop/items/1").buy_as(&payer).await.assert_status(200);
     assert_eq!(world.gateway.credit(&payer.address()).await, 0);
     world.assert_calls_and_charges(2, 1);
 }
@@ -25,7 +25,7 @@ async fn a_stream_that_breaks_or_never_ends_is_aborted_and_credited() {
         (world.gateway.get("/t/shop/endless"), "upstream_failed"),
     ] {
         let payer = Payer::random();
-        let call = paid_by(&call, &payer).await;
+        let call = call.signed_by(&payer).await;
         let (bytes, is_whole) = call.open().await.rest().await;
         assert!(!bytes.is_empty() && !is_whole);
         call.send().await.assert_error(502, code);
@@ -38,7 +38,7 @@ async fn a_stream_that_breaks_or_never_ends_is_aborted_and_credited() {
 async fn a_crash_during_a_stream_credits_it_and_repeats_nothing() {
     let (mut world, payer) = (shop().await, Payer::random());
     let tap = world.upstream.tap("/live");
-    let call = paid_by(&world.gateway.post("/t/shop/live", "{}"), &payer).await;
+    let call = world.gateway.post("/t/shop/live", "{}").signed_by(&payer).await;
     tap.write("first");
     assert_eq!(call.open().await.piece().await, "first");
     for _ in 0..2 {
@@ -53,7 +53,7 @@ async fn a_crash_during_a_stream_credits_it_and_repeats_nothing() {
 async fn an_idempotent_route_is_sent_again_under_one_run_id_even_after_a_crash_with_no_caller() {
     let (mut world, payer) = (shop().await, Payer::random());
     world.upstream.answer("/top-up", 500, &[], "down");
-    let call = paid_by(&world.gateway.post("/t/shop/top-up?usd=2", r#"{"n":1}"#), &payer).await;
+    let call = world.gateway.post("/t/shop/top-up?usd=2", r#"{"n":1}"#).signed_by(&payer).await;
     call.send().await.assert_error(503, "answer_pending");
     world.gateway.kill();
     let before = world.upstream.calls();
@@ -82,24 +82,29 @@ async fn an_idempotent_routes_refusal_is_credited_and_a_wrong_price_is_never_cha
         world.gateway.post(&format!("/t/shop/top-up{query}"), "").await.assert_error(400, "invalid_request");
     }
     world.upstream.answer("/top-up", 409, &[], "no");
-    paid_by(&world.gateway.post("/t/shop/top-up?usd=1", ""), &payer).await.await.assert_status(409);
+    world.gateway.post("/t/shop/top-up?usd=1", "").buy_as(&payer).await.assert_status(409);
     assert_eq!(world.gateway.credit(&payer.address()).await, 1_000_000);
     world.assert_calls_and_charges(1, 1);
 }
 
 #[tokio::test]
 async fn a_new_base_url_repeats_no_write() {
+    let payer = Payer::random();
     let (mut world, moved) = (shop().await, Upstream::start().await);
-    let first = world.gateway.post("/t/shop/live", "{}").buy().await;
+    let first = world.gateway.post("/t/shop/live", "{}").buy_as(&payer).await;
     world.restart_with(|config| selling(config, &moved).set("targets.shop.base_url", moved.url("/v2"))).await;
-    assert_eq!(world.gateway.post("/t/shop/live", "{}").await.assert_status(200).body, first.body);
+    assert_eq!(
+        world.gateway.post("/t/shop/live", "{}").buy_as(&payer).await.assert_status(200).body,
+        first.body
+    );
     assert_eq!(moved.calls(), 0);
 }
 
 #[tokio::test]
 async fn a_new_price_repeats_no_write_and_overstates_no_payment() {
+    let payer = Payer::random();
     let mut world = shop().await;
-    let first = world.gateway.post("/t/shop/live", "{}").buy().await;
+    let first = world.gateway.post("/t/shop/live", "{}").buy_as(&payer).await;
     let closed = Port::reserve();
     let upstream = world.upstream.url("");
     let priced = |config: Config, price: f64, url: String| {
@@ -107,11 +112,14 @@ async fn a_new_price_repeats_no_write_and_overstates_no_payment() {
         config.set("targets.shop.base_url", url).set_tables("targets.shop.routes", routes)
     };
     world.restart_with(|config| priced(config, 0.01, closed.url())).await;
-    world.gateway.post("/t/shop/live", "[]").buy().await.assert_error(502, "upstream_unreachable");
+    world.gateway.post("/t/shop/live", "[]").buy_as(&payer).await.assert_error(502, "upstream_unreachable");
 
     world.restart_with(|config| priced(config, 0.03, upstream)).await;
-    assert_eq!(world.gateway.post("/t/shop/live", "{}").await.assert_status(200).body, first.body);
-    world.gateway.post("/t/shop/live", "[]").await.assert_status(200);
+    assert_eq!(
+        world.gateway.post("/t/shop/live", "{}").buy_as(&payer).await.assert_status(200).body,
+        first.body
+    );
+    world.gateway.post("/t/shop/live", "[]").buy_as(&payer).await.assert_status(200);
     assert_eq!(world.upstream.last().header("x-tollmesh-paid-usd"), Some("0.01"));
     world.assert_calls_and_charges(2, 2);
 }
@@ -127,7 +135,7 @@ async fn an_idempotent_request_that_may_have_arrived_is_neither_credited_by_a_40
             .header("x-idempotency-key", "k")
     };
     world.upstream.answer("/top-up", 500, &[], "down");
-    paid_by(&call("[1]"), &payer).await.await.assert_error(503, "answer_pending");
+    call("[1]").buy_as(&payer).await.assert_error(503, "answer_pending");
     for status in [401, 409] {
         world.upstream.answer("/top-up", status, &[("retry-after", "1")], "not now");
         world.upstream.until_called(world.upstream.calls() + 2).await;
@@ -170,7 +178,7 @@ async fn the_operator_sees_an_unanswered_request_whatever_paid_and_can_end_it_ei
         );
 
         assert!(payments(&["give-up", row[0], verdict]).await.status.success());
-        call.persist().await.assert_status(status);
+        call.header("authorization", &bearer).persist().await.assert_status(status);
         payments(&["give-up", row[0], verdict]).await.assert_failed_with(&["not unanswered"]);
     }
     assert_eq!(world.gateway.get("/balance").header("authorization", &bearer).await.json()["balance_usd"], 4);

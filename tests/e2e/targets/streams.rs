@@ -5,17 +5,19 @@ use super::*;
 /// `call` is paid, and its upstream's answer comes from `tap`.
 async fn is_live_and_shared(call: Call, tap: Tap) {
     tap.write("one ");
-    let mut early = paid_by(&call, &Payer::random()).await.open().await;
+    let (payer, challenge) = (Payer::random(), call.send().await.challenge());
+    let replica = || call.paying(&payer.sign(&challenge));
+    let mut early = replica().open().await;
     assert_eq!(early.piece().await, "one ");
     tap.write("two ");
     assert_eq!(early.piece().await, "two ");
-    let late = call.open().await;
+    let late = replica().open().await;
     // A caller that hangs up takes nothing from the others.
     drop(early);
     tap.write("three");
     drop(tap);
     assert_eq!(late.rest().await, ("one two three".into(), true));
-    assert_eq!(call.await.assert_status(200).text(), "one two three");
+    assert_eq!(replica().await.assert_status(200).text(), "one two three");
 }
 
 #[tokio::test]
@@ -37,7 +39,7 @@ async fn x_stream_asks_the_same_of_any_upstream_and_shares_its_run_with_plain_ca
 async fn a_node_streams_too_and_earns_only_from_a_whole_one() {
     let mesh = Mesh::start(1).await;
     let streamed = |path| mesh.gateway.fetch(&mesh.upstream.url(path)).header("x-stream", "true");
-    let broken = paid_by(&streamed("/half"), &Payer::random()).await.open().await;
+    let broken = streamed("/half").signed_by(&Payer::random()).await.open().await;
     assert!(!broken.rest().await.1);
     is_live_and_shared(streamed("/live"), mesh.upstream.tap("/live")).await;
     assert_eq!(mesh.earned(&mesh.nodes[0]).await, PRICE * 8 / 10);

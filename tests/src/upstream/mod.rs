@@ -60,11 +60,19 @@ impl Seen {
 }
 
 /// Writes the body of one answer, which ends when this is dropped.
-pub struct Tap(mpsc::UnboundedSender<Bytes>);
+pub struct Tap {
+    sender: mpsc::UnboundedSender<Bytes>,
+    unread: Arc<Mutex<Option<mpsc::UnboundedReceiver<Bytes>>>>,
+}
 
 impl Tap {
     pub fn write(&self, text: &'static str) {
-        self.0.send(text.into()).expect("the answer is still wanted");
+        self.sender.send(text.into()).expect("the answer is still wanted");
+    }
+
+    /// Whether its call has come, and is being answered.
+    pub fn is_open(&self) -> bool {
+        self.unread.lock().is_none()
     }
 }
 
@@ -104,7 +112,11 @@ impl Upstream {
 
     /// One whose port refuses connections until [`Upstream::open`].
     pub fn closed() -> Self {
-        Self { shared: Arc::default(), identity: None, server: None, port: Port::reserve() }
+        Self::closed_on(Port::reserve())
+    }
+
+    pub fn closed_on(port: Port) -> Self {
+        Self { shared: Arc::default(), identity: None, server: None, port }
     }
 
     pub async fn open(&mut self) {
@@ -161,15 +173,27 @@ impl Upstream {
 
     /// Answers one call to `path` with a 200 whose body the test writes.
     pub fn tap(&self, path: &str) -> Tap {
+        self.tap_with(path, &[])
+    }
+
+    /// The same, with these headers.
+    pub fn tap_with(&self, path: &str, headers: &[(&'static str, &'static str)]) -> Tap {
         let (sender, pieces) = mpsc::unbounded_channel();
-        let pieces = Mutex::new(Some(pieces));
+        let pieces = Arc::new(Mutex::new(Some(pieces)));
+        let tap = Tap { sender, unread: pieces.clone() };
+        let headers: HeaderMap = headers
+            .iter()
+            .map(|(name, value)| (name.parse().expect("a name"), value.parse().expect("a value")))
+            .collect();
         self.route(path, move |_| {
             let mut pieces = pieces.lock().take().expect("a tap is called once");
-            streamed(futures_util::stream::poll_fn(move |context| {
+            let mut response = streamed(futures_util::stream::poll_fn(move |context| {
                 pieces.poll_recv(context).map(|piece| piece.map(Ok))
-            }))
+            }));
+            *response.headers_mut() = headers.clone();
+            response
         });
-        Tap(sender)
+        tap
     }
 
     /// Logs requests, but answers none until [`Upstream::release`].

@@ -69,6 +69,16 @@ impl Life {
         self
     }
 
+    /// For that long it serves every caller, whatever its TTL.
+    #[must_use]
+    pub fn pinned_for_at_least(self, span: Duration) -> Self {
+        Self { pinned: self.pinned.max(millis(span)), ..self }
+    }
+
+    pub fn is_success(self) -> bool {
+        self.success
+    }
+
     fn after(self, millis: u32) -> Timestamp {
         self.recorded_at + Duration::from_millis(millis.into())
     }

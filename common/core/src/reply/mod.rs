@@ -3,6 +3,7 @@
 mod envelope;
 mod life;
 mod pieces;
+mod query;
 mod select;
 
 use bytes::Bytes;
@@ -11,6 +12,7 @@ use serde::{Deserialize, Serialize};
 
 pub use self::envelope::{Meta, is_json_type};
 pub use self::life::{Life, shelve};
+pub use self::query::{Match, ReplyQuery, UrlWrite};
 pub use self::select::{POINTER_BYTES_MAX, POINTERS_MAX, Selection};
 use crate::digest::Digest;
 use crate::node::NodeId;
@@ -28,6 +30,11 @@ pub struct Answer {
 }
 
 impl Answer {
+    /// A redirect counts, since that is how many servers answer a write that succeeded.
+    pub fn is_accepted(&self) -> bool {
+        self.status < 400
+    }
+
     pub fn status_text(&self) -> &str {
         let usual = || StatusCode::from_u16(self.status).ok()?.canonical_reason();
         self.reason.as_deref().or_else(usual).unwrap_or_default()
@@ -65,6 +72,25 @@ impl Headers {
             .find_map(|line| line.strip_prefix(name.as_bytes())?.strip_prefix(b":"))
     }
 
+    /// Whether the upstream meant this reply for one caller only.
+    pub fn is_private(&self) -> bool {
+        let lists = |value: &[u8], words: &[&str]| {
+            // A directive such as `private="set-cookie"` has an argument.
+            let items =
+                value.split(|&byte| byte == b',').filter_map(|item| item.split(|&byte| byte == b'=').next());
+            items
+                .map(<[u8]>::trim_ascii)
+                .any(|item| words.iter().any(|word| item.eq_ignore_ascii_case(word.as_bytes())))
+        };
+        self.0.split(|&byte| byte == b'\n').any(|line| {
+            line.starts_with(b"set-cookie:")
+                || line
+                    .strip_prefix(b"cache-control:")
+                    .is_some_and(|value| lists(value, &["private", "no-store"]))
+                || line.strip_prefix(b"vary:").is_some_and(|value| lists(value, &["*"]))
+        })
+    }
+
     pub fn remove(&mut self, unwanted: &str) {
         if self.get(unwanted).is_some() {
             self.retain(|name, _| name != unwanted);
@@ -88,6 +114,13 @@ pub enum Outcome {
     TooLarge,
     /// A write, or any request to a target, was sent, and no whole answer came.
     Unknown,
+}
+
+impl Outcome {
+    /// For a write: false only if the upstream answered with an error.
+    pub fn may_have_taken_effect(&self) -> bool {
+        !matches!(self, Self::Answered { answer, .. } if !answer.is_accepted())
+    }
 }
 
 /// A reply as it is stored.
@@ -132,5 +165,26 @@ impl Reply {
         let Outcome::Answered { answer, .. } = &self.recorded.outcome else { return size_of::<Self>() };
         let body = if self.shares_body { 0 } else { answer.body.len() };
         size_of::<Self>() + self.envelope.len() + answer.headers.0.len() + body
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_private_reply_is_known_however_its_headers_are_spelt() {
+        for (lines, is_private) in [
+            ("cache-control:private\n", true),
+            ("cache-control:max-age=60 , Private\n", true),
+            ("cache-control:max-age=60\ncache-control:NO-STORE\n", true),
+            ("cache-control:private=\"x-token\"\n", true),
+            ("vary:accept, *\n", true),
+            ("set-cookie:a=b\n", true),
+            ("cache-control:public, no-cache, max-age=0\nvary:accept\n", false),
+            ("x-cache-control:private\netag:private\n", false),
+        ] {
+            assert_eq!(Headers(lines.into()).is_private(), is_private, "{lines}");
+        }
     }
 }

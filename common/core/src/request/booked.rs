@@ -9,7 +9,8 @@ use url::Host;
 use super::controls::Controls;
 use super::target::{URL_BYTES_MAX, escape};
 use super::{
-    Form, Job, Origin, Outbound, ProxyRequest, RequestError, RequestKey, Schemes, Target, headers, invalid,
+    Audience, Form, Job, Origin, Outbound, ProxyRequest, RequestError, RequestKey, Schemes, Target, headers,
+    invalid,
 };
 use crate::digest::Hasher;
 use crate::json;
@@ -64,7 +65,9 @@ impl ProxyRequest {
 
         let target = target_of(&booking, query)?;
         headers.retain(|(name, value)| {
-            listing.forwarded.contains(name) && headers::balance_key(value.as_bytes()).is_none()
+            let is_forwarded =
+                listing.forwarded.contains(name) || (!route.safe && headers::is_precondition(name));
+            is_forwarded && headers::balance_key(value.as_bytes()).is_none()
         });
         headers.sort_by(|(left, _), (right, _)| left.as_str().cmp(right.as_str()));
         let canonical = canonical(&headers, &body, json_depth)?;
@@ -81,6 +84,7 @@ impl ProxyRequest {
         let mut request = Self::keyed(job, controls, canonical)?;
         let wanted = &mut request.wanted;
         wanted.safe = route.safe;
+        wanted.audience = Audience::of(route.safe, request.has_identity, route.reuse);
         wanted.service = if route.idempotent { Service::Resent } else { Service::Target };
         wanted.ttl = controls.ttl()?.map_or(route.ttl, |ttl| ttl.min(route.ttl));
         // A run of another kind is never taken up. The price is left out, so that a new one repeats no write.

@@ -5,8 +5,9 @@ use std::time::Duration;
 
 use http::{HeaderMap, HeaderName, HeaderValue};
 
+use super::headers::MAX_USD;
 use super::{Form, RequestError, Steering, invalid, quoted};
-use crate::money::parse_decimal;
+use crate::money::{Usd, parse_decimal};
 
 const TTL_SECONDS_MAX: u128 = 86_400;
 
@@ -16,14 +17,16 @@ const TTL: usize = 2;
 const X_IDEMPOTENCY_KEY: usize = 3;
 const IDEMPOTENCY_KEY: usize = 4;
 const SCOPE: usize = 5;
-const STEERING: usize = 6;
-const NAMES: [&str; 10] = [
+const SPENDING_LIMIT: usize = 6;
+const STEERING: usize = 7;
+const NAMES: [&str; 11] = [
     "x-verbose",
     "x-stream",
     "x-cache-ttl",
     "x-idempotency-key",
     "idempotency-key",
     "x-api-key",
+    MAX_USD,
     Steering::HEADERS[0],
     Steering::HEADERS[1],
     Steering::HEADERS[2],
@@ -87,6 +90,14 @@ impl<'a> Controls<'a> {
         }
     }
 
+    /// An empty value is refused too: it is most likely a variable that was never set, and ignoring it would
+    /// lift the limit.
+    pub fn max_usd(&self) -> Result<Option<Usd>, RequestError> {
+        let Some(bytes) = &self.0[SPENDING_LIMIT] else { return Ok(None) };
+        let text = String::from_utf8_lossy(bytes);
+        text.parse().map(Some).map_err(|error| invalid(format!("{MAX_USD} is {}; {error}", quoted(&text))))
+    }
+
     pub fn scope(&self) -> Option<&[u8]> {
         self.bytes(SCOPE)
     }
@@ -101,6 +112,11 @@ impl<'a> Controls<'a> {
         let text = |offset: usize| self.text(STEERING + offset);
         Steering::parse([text(0)?, text(1)?, text(2)?, text(3)?])
     }
+}
+
+/// Reads `x-tollmesh-max-usd`, for a paid route that has no other control headers.
+pub fn max_usd(headers: &HeaderMap) -> Result<Option<Usd>, RequestError> {
+    Controls::gather(headers, &[]).max_usd()
 }
 
 /// Repeats are joined with commas, as HTTP defines.

@@ -2,6 +2,13 @@
 
 use http::HeaderName;
 
+pub const MAX_USD: &str = "x-tollmesh-max-usd";
+
+/// It makes a write depend on what the upstream holds, so dropping it would let the write overwrite newer data.
+pub(super) fn is_precondition(name: &HeaderName) -> bool {
+    matches!(name.as_str(), "if-match" | "if-none-match" | "if-unmodified-since")
+}
+
 /// It concerns one connection, so it crosses no proxy in either direction.
 pub fn is_hop_by_hop(name: &str) -> bool {
     matches!(
@@ -33,7 +40,7 @@ pub fn is_the_gateways(name: &str) -> bool {
 
 pub(super) fn is_control(name: &str) -> bool {
     name.starts_with("x-node-")
-        || matches!(name, "x-verbose" | "x-cache-ttl" | "x-idempotency-key" | "x-stream")
+        || matches!(name, "x-verbose" | "x-cache-ttl" | "x-idempotency-key" | "x-stream" | MAX_USD)
 }
 
 pub(super) fn is_dropped(name: &str) -> bool {

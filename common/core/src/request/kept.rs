@@ -6,7 +6,7 @@ use bytes::Bytes;
 use http::{HeaderName, HeaderValue, Method};
 use serde::{Deserialize, Serialize};
 
-use super::{Form, Idempotency, Job, Outbound, ProxyRequest, Steering, Wanted};
+use super::{Audience, Form, Idempotency, Job, Outbound, ProxyRequest, Steering, Wanted};
 use crate::money::Usd;
 use crate::run::RequestOrder;
 use crate::targets::Catalog;
@@ -59,7 +59,10 @@ impl ProxyRequest {
         let outbound = Outbound { method, target, headers, body: row.slice_ref(kept.body) };
         let wanted = Wanted {
             selection: None,
+            // The run's own key, which already says whose it is.
             key: order.key,
+            content: order.content().unwrap_or(order.key.0),
+            audience: Audience::Anyone,
             safe: order.safe,
             service: order.service,
             idempotency: order.content().map(|content| Idempotency { content, takes_first: true }),
@@ -67,6 +70,6 @@ impl ProxyRequest {
             form: Form::Raw,
         };
         let job = Job { outbound, steering: Steering::default(), booking: Some(Box::new(booking)) };
-        Some(Self { job, wanted, has_identity: false })
+        Some(Self { job, wanted, has_identity: false, max_usd: None })
     }
 }

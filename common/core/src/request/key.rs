@@ -10,11 +10,35 @@ use serde::{Deserialize, Serialize};
 use smallvec::SmallVec;
 use url::Host;
 
-use super::{Job, headers};
+use super::{Job, Target, headers};
 use crate::digest::{Digest, Hasher};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct RequestKey(pub Digest);
+
+impl RequestKey {
+    /// The half of the key that a request's shared key and all its payers' own keys have in common.
+    pub fn family(&self) -> [u8; 16] {
+        *self.0.0.last_chunk().expect("a digest has 32 bytes")
+    }
+}
+
+/// Names a URL, whatever the method, headers and body with which it is asked for.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct UrlKey(pub [u8; 16]);
+
+impl Job {
+    pub fn url_key(&self) -> UrlKey {
+        let mut hasher = Hasher::new("url");
+        push_url(&mut hasher, &self.outbound.target);
+        UrlKey(*hasher.finish().0.first_chunk().expect("a digest has 32 bytes"))
+    }
+
+    /// The digest of all that is sent, for a request that has no key because it is never shared.
+    pub fn content(&self) -> Digest {
+        of_content(self, None, &self.outbound.body)
+    }
+}
 
 impl fmt::Display for RequestKey {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
@@ -31,14 +55,17 @@ pub struct Idempotency {
     pub takes_first: bool,
 }
 
-impl super::Wanted {
-    pub fn content(&self) -> Option<Digest> {
-        self.idempotency.map(|idempotency| idempotency.content)
-    }
-
+impl Idempotency {
     /// Whether this request misuses a key that was first used for `content`.
     pub fn conflicts_with(&self, content: Option<Digest>) -> bool {
-        self.idempotency.is_some_and(|own| !own.takes_first && content != Some(own.content))
+        !self.takes_first && content != Some(self.content)
+    }
+}
+
+impl super::Wanted {
+    /// What a run records of this request, so that another use of its idempotency key can be told from a repeat.
+    pub fn keyed_content(&self) -> Option<Digest> {
+        self.idempotency.map(|idempotency| idempotency.content)
     }
 }
 
@@ -61,24 +88,9 @@ pub(super) fn under_idempotency_key(job: &Job, scope: Option<&[u8]>, key: &[u8])
 
 fn start(purpose: &str, job: &Job, scope: Option<&[u8]>) -> Hasher {
     let Job { outbound, steering, .. } = job;
-    let origin = &outbound.target.origin;
     let mut hasher = Hasher::new(purpose);
-    hasher.part(outbound.method.as_str()).count(origin.tls.into()).count(origin.port.into());
-    match &origin.host {
-        Host::Domain(name) => hasher.count(0).part(name),
-        Host::Ipv4(address) => hasher.count(4).part(address.octets()),
-        Host::Ipv6(address) => hasher.count(6).part(address.octets()),
-    };
-    hasher.part(outbound.target.path.path());
-
-    // Sorted by what a name means: an upstream reads `a` and `%61` as one name, whose order matters.
-    let pairs = outbound.target.path.query().into_iter().flat_map(|query| query.split('&'));
-    let mut pairs: SmallVec<[_; 8]> = pairs.map(|pair| (decoded_name(pair), pair)).collect();
-    pairs.sort_by(|(left, _), (right, _)| left.cmp(right));
-    hasher.count(pairs.len());
-    for (_, pair) in pairs {
-        hasher.part(pair);
-    }
+    hasher.part(outbound.method.as_str());
+    push_url(&mut hasher, &outbound.target);
 
     for list in [&steering.domains, &steering.excluded, &steering.regions] {
         hasher.count(list.len());
@@ -88,6 +100,25 @@ fn start(purpose: &str, job: &Job, scope: Option<&[u8]>) -> Hasher {
     }
     hasher.count(steering.trust.map_or(0, |trust| trust as usize + 1)).part(scope.unwrap_or_default());
     hasher
+}
+
+fn push_url(hasher: &mut Hasher, Target { origin, path, .. }: &Target) {
+    hasher.count(origin.tls.into()).count(origin.port.into());
+    match &origin.host {
+        Host::Domain(name) => hasher.count(0).part(name),
+        Host::Ipv4(address) => hasher.count(4).part(address.octets()),
+        Host::Ipv6(address) => hasher.count(6).part(address.octets()),
+    };
+    hasher.part(path.path());
+
+    // Sorted by what a name means: an upstream reads `a` and `%61` as one name, whose order matters.
+    let pairs = path.query().into_iter().flat_map(|query| query.split('&'));
+    let mut pairs: SmallVec<[_; 8]> = pairs.map(|pair| (decoded_name(pair), pair)).collect();
+    pairs.sort_by(|(left, _), (right, _)| left.cmp(right));
+    hasher.count(pairs.len());
+    for (_, pair) in pairs {
+        hasher.part(pair);
+    }
 }
 
 fn decoded_name(pair: &str) -> Cow<'_, [u8]> {

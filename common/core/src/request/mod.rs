@@ -1,5 +1,6 @@
 //! A caller's request: read once at the edge into what is forwarded, how it is steered, and its key.
 
+mod audience;
 mod booked;
 mod controls;
 pub mod headers;
@@ -17,11 +18,15 @@ use std::time::Duration;
 use bytes::Bytes;
 use http::{HeaderName, HeaderValue, Method};
 
+pub use self::audience::{Audience, Reuse};
 pub use self::booked::TargetCall;
-pub use self::key::{Idempotency, RequestKey};
+pub use self::controls::max_usd;
+pub use self::key::{Idempotency, RequestKey, UrlKey};
 pub use self::parse::{Fields, refuse_misspelling};
 pub use self::steering::{Steering, Trust};
 pub use self::target::{Origin, Schemes, Target};
+use crate::digest::Digest;
+use crate::money::Usd;
 use crate::reply::Selection;
 use crate::run::Service;
 use crate::targets::Booking;
@@ -69,7 +74,11 @@ pub enum Form {
 /// All that decides which stored reply a caller may have, and how it is written.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Wanted {
+    /// The key that all callers of this request have in common. A payer's own key is derived from it.
     pub key: RequestKey,
+    /// The key that the request would have without an idempotency key.
+    pub content: Digest,
+    pub audience: Audience,
     pub safe: bool,
     pub service: Service,
     pub idempotency: Option<Idempotency>,
@@ -85,6 +94,8 @@ pub struct ProxyRequest {
     pub job: Job,
     pub wanted: Wanted,
     pub has_identity: bool,
+    /// From `x-tollmesh-max-usd`: the most that the call may take from a balance.
+    pub max_usd: Option<Usd>,
 }
 
 /// No message repeats a header's value or a URL's user info, which may be secrets.

@@ -15,8 +15,8 @@ use super::booked::Asked;
 use super::controls::Controls;
 use super::key::{self, Idempotency, RequestKey};
 use super::{
-    Form, Job, Outbound, ProxyRequest, RequestError, Schemes, TTL_DEFAULT, Target, Wanted, headers, invalid,
-    quoted,
+    Audience, Form, Job, Outbound, ProxyRequest, RequestError, Schemes, TTL_DEFAULT, Target, Wanted, headers,
+    invalid, quoted,
 };
 use crate::guard::Guard;
 use crate::json::{self, Members};
@@ -79,16 +79,19 @@ impl ProxyRequest {
                 Some(Idempotency { content, takes_first: is_ours && has_identity }),
             ),
         };
+        let safe = job.outbound.is_safe();
         let wanted = Wanted {
             key: RequestKey(key),
-            safe: job.outbound.is_safe(),
+            content,
+            audience: Audience::of(safe, has_identity, None),
+            safe,
             service: Service::Proxy,
             idempotency,
             ttl: controls.ttl()?.unwrap_or(TTL_DEFAULT),
             form: controls.form(),
             selection: None,
         };
-        Ok(Self { job, wanted, has_identity })
+        Ok(Self { job, wanted, has_identity, max_usd: controls.max_usd()? })
     }
 }
 
@@ -253,7 +256,8 @@ fn split_headers(value: &RawValue) -> Result<(Headers, Headers), RequestError> {
         listed.flat_map(|list| list.split(',')).map(|name| name.trim().to_lowercase()).collect();
     all.retain(|(name, value)| {
         let is_our_key = name == AUTHORIZATION && headers::balance_key(value.as_bytes()).is_some();
-        !(headers::is_dropped(name.as_str()) || is_our_key || listed.iter().any(|hop| hop == name.as_str()))
+        let is_dropped = headers::is_dropped(name.as_str()) && !headers::is_control(name.as_str());
+        !(is_dropped || is_our_key || listed.iter().any(|hop| hop == name.as_str()))
     });
     Ok(all.into_iter().partition(|(name, _)| headers::is_control(name.as_str())))
 }

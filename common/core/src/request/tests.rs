@@ -92,8 +92,8 @@ fn an_idempotency_key_stands_for_the_body_within_one_identity() {
     ] {
         let (first, second) = (wanted(http, 1), wanted(http, 2));
         assert_eq!(first.key, second.key);
-        assert!(!first.conflicts_with(first.content()));
-        assert_eq!(second.conflicts_with(first.content()), !takes_first);
+        assert_ne!(first.keyed_content(), second.keyed_content());
+        assert_eq!(second.idempotency.unwrap().takes_first, takes_first);
     }
     let of = |user| key(&[("x-idempotency-key", "k")], json!({"headers": {"authorization": user}}));
     assert_ne!(of("ann"), of("bob"));
@@ -121,6 +121,8 @@ fn an_error_names_its_field() {
         (json!({"headers": {"a": "b\r\nc: d"}}), "headers"),
         (json!({"headers": {"x-cache-ttl": -1}}), "x-cache-ttl"),
         (json!({"headers": {"x-cache-ttl": 86_401}}), "x-cache-ttl"),
+        (json!({"headers": {"x-tollmesh-max-usd": "ten"}}), "x-tollmesh-max-usd"),
+        (json!({"headers": {"x-tollmesh-max-usd": ""}}), "x-tollmesh-max-usd"),
         (json!({"headers": {"x-node-trust": "some"}}), "x-node-trust"),
         (json!({"body": "a", "body_encoding": "hex"}), "body_encoding"),
         (json!({"body": "!", "body_encoding": "base64"}), "body"),

@@ -2,6 +2,7 @@
 //!
 //! These types are the journal's format. Add variants at the end of an enum, and change nothing else.
 
+mod payer;
 mod step;
 #[cfg(test)]
 mod tests;
@@ -12,6 +13,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
+pub use self::payer::Payer;
 pub use self::step::{Effect, Event, Illegal, TOKEN_LIFE};
 use crate::digest::Digest;
 use crate::money::Amount;
@@ -70,10 +72,11 @@ pub enum Service {
 }
 
 impl RequestOrder {
-    pub fn of(wanted: &Wanted) -> Self {
+    /// `key` is the request's shared key, or its payer's own.
+    pub fn of(wanted: &Wanted, key: RequestKey) -> Self {
         Self {
-            key: wanted.key,
-            content: wanted.content().map(Box::new),
+            key,
+            content: wanted.keyed_content().map(Box::new),
             ttl_millis: wanted.ttl.as_millis().try_into().unwrap_or(u32::MAX),
             safe: wanted.safe,
             service: wanted.service,

@@ -24,6 +24,8 @@ pub enum Event {
     },
     /// The node that was handed a write says that it reached nobody.
     NeverConnected,
+    /// The upstream marked a read's reply as private, so the run moves from the shared key to its payer's own.
+    MadePrivate,
     Replied {
         life: Life,
         content: Option<Digest>,
@@ -103,6 +105,14 @@ impl Run {
                 // However long the answer took, its payer has a whole window in which to come for it.
                 self.deadline = now + window;
                 self.done(life)
+            }
+
+            (State::Paid { .. } | State::Done(_), Event::MadePrivate) if safe == Some(true) => {
+                let payer = self.payer();
+                if let Order::Request(order) = &mut self.order {
+                    order.key = payer.key_for(order.key);
+                }
+                (self.state, nothing)
             }
 
             (State::Sent, Event::NeverConnected) => (State::Paid { connected: false }, nothing),

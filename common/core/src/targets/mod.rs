@@ -2,6 +2,7 @@
 
 mod path;
 mod price;
+mod redact;
 #[cfg(test)]
 mod tests;
 
@@ -17,8 +18,9 @@ pub use self::path::Pattern;
 pub(crate) use self::path::normalise;
 pub use self::price::Pricing;
 pub(crate) use self::price::names;
+pub use self::redact::{Redactor, SECRET_BYTES_MIN, StreamRedactor, is_searchable_type};
 use crate::money::Usd;
-use crate::request::{Origin, Outbound, RequestError};
+use crate::request::{Origin, Outbound, RequestError, Reuse};
 
 /// All the targets of one gateway.
 #[derive(Default)]
@@ -38,6 +40,8 @@ pub struct Listing {
 pub struct Credential {
     pub secret: String,
     pub place: Place,
+    /// Masks it in replies.
+    pub redactor: Redactor,
 }
 
 pub enum Place {
@@ -54,6 +58,8 @@ pub struct Route {
     pub timeout: Duration,
     pub safe: bool,
     pub idempotent: bool,
+    /// Who gets its replies, if the operator has said.
+    pub reuse: Option<Reuse>,
     /// Why it cannot be served, if that is known in advance.
     pub closed: Option<String>,
     pub about: About,
@@ -129,7 +135,7 @@ impl Booking {
             Some(Credential { place: Place::Header(name, value), .. }) => {
                 outbound.headers.push((name.clone(), value.clone()));
             }
-            Some(Credential { place: Place::Query(name), secret }) => {
+            Some(Credential { place: Place::Query(name), secret, .. }) => {
                 let path = &outbound.target.path;
                 let joint = if path.query().is_some() { '&' } else { '?' };
                 let path = format!("{path}{joint}{name}={}", encoded(secret));
@@ -139,13 +145,16 @@ impl Booking {
         outbound
     }
 
+    /// `None` for a target that has no credential.
+    pub fn redactor(&self) -> Option<&Redactor> {
+        self.listing.credential.as_ref().map(|credential| &credential.redactor)
+    }
+
     /// Whether a reply's header would hand over the operator's session, or its credential.
     pub fn gives_away(&self, name: &str, value: &[u8]) -> bool {
-        let has_secret = |Credential { secret, .. }: &Credential| {
-            let decoded = percent_encoding::percent_decode(value).decode_utf8_lossy();
-            decoded.contains(secret) || String::from_utf8_lossy(value).contains(secret)
-        };
-        name == "set-cookie" || self.listing.credential.as_ref().is_some_and(has_secret)
+        let has_secret =
+            |redactor: &Redactor| redactor.is_found_in(value) || redactor.is_found_in(name.as_bytes());
+        name == "set-cookie" || self.redactor().is_some_and(has_secret)
     }
 }
 

@@ -20,6 +20,7 @@ fn catalog() -> Catalog {
         timeout: Duration::from_secs(60),
         safe: true,
         idempotent: false,
+        reuse: None,
         closed: None,
     };
     let (target, _) =
@@ -28,7 +29,11 @@ fn catalog() -> Catalog {
         name: "shop".into(),
         origin: target.origin,
         base: Pattern::parse_base("/v1/").unwrap(),
-        credential: Some(Credential { secret: "s&cret".into(), place: Place::Query("key".into()) }),
+        credential: Some(Credential {
+            secret: "s&cret".into(),
+            place: Place::Query("key".into()),
+            redactor: Redactor::new(["s&cret"]),
+        }),
         forwarded: Vec::new(),
         routes: vec![
             route("/items/:id", Pricing::Fixed(CENT)),

@@ -8,6 +8,7 @@ use serde::{Deserialize, Serialize};
 use tollmesh_core::run::{Funds, RunId};
 
 use super::{Daemon, print_table};
+use crate::engine::resend;
 use crate::failure::Failure;
 use crate::gateway::Gateway;
 use crate::targets::public_run_id;
@@ -30,7 +31,7 @@ pub(super) struct Verdict {
 
 pub(super) async fn list(State(gateway): State<Arc<Gateway>>) -> Result<Json<Vec<Row>>, Failure> {
     let (journal, mut rows) = (&gateway.base.journal, Vec::new());
-    for (id, run) in gateway.engine.unanswered()? {
+    for (id, run) in resend::unanswered(&gateway.engine.journal)? {
         let payer = match &run.funds {
             Funds::Payment(tender) => tender.payment.payer.address.clone(),
             Funds::Balance(balance) => format!("balance {balance}"),
@@ -46,7 +47,7 @@ pub(super) async fn give_up(
     State(gateway): State<Arc<Gateway>>,
     Json(Verdict { id, credited, .. }): Json<Verdict>,
 ) -> Result<Json<String>, Failure> {
-    gateway.engine.give_up(RunId(id), credited).await?;
+    resend::give_up(&gateway.engine, RunId(id), credited).await?;
     tracing::info!(run = id, credited, "the operator gave a request up");
     Ok(Json(format!("run {id} is {}", if credited { "credited" } else { "counted as served" })))
 }

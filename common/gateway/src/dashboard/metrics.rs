@@ -69,27 +69,29 @@ pub(super) fn render(now: &Snapshot) -> String {
         page.family(name, "gauge", help);
         page.sample(name, &[], value);
     }
-    let by_network =
-        |part: fn(&Revenue) -> f64| now.revenue.iter().map(move |row| (&row.network[..], part(row)));
-    page.labelled(
-        "received_dollars_total",
-        "Money that has landed.",
-        "network",
-        by_network(|row| row.received),
-    );
-    // A gauge, since a target's failure can take some back.
-    page.labelled(
-        "earned_dollars",
-        "Money for work that was served.",
-        "network",
-        by_network(|row| row.earned),
-    );
-    page.labelled(
-        "held_dollars",
-        "Callers' balances, credits and open runs.",
-        "network",
-        by_network(|row| row.held),
-    );
+    if let Some(revenue) = &now.revenue {
+        let by_network =
+            |part: fn(&Revenue) -> f64| revenue.iter().map(move |row| (&row.network[..], part(row)));
+        page.labelled(
+            "received_dollars_total",
+            "Money that has landed.",
+            "network",
+            by_network(|row| row.received),
+        );
+        // A gauge, since a target's failure can take some back.
+        page.labelled(
+            "earned_dollars",
+            "Money for work that was served.",
+            "network",
+            by_network(|row| row.earned),
+        );
+        page.labelled(
+            "held_dollars",
+            "Callers' balances, credits and open runs.",
+            "network",
+            by_network(|row| row.held),
+        );
+    }
 
     if let Some(nodes) = &now.nodes {
         let mut regions = BTreeMap::new();

@@ -109,18 +109,24 @@ async function showPayments() {
   fill("payments", head, latest.map(cells));
 }
 
+/** @param {any[] | null} revenue Null unless the operator is signed in, or has made it public. */
+function showRevenue(revenue) {
+  byId("earned").textContent = revenue ? dollars(sum(revenue.map((row) => row.earned))) : "–";
+  if (!revenue) return fill("revenue", ["Sign in to see revenue"], [[]]);
+  const rows = revenue.map((row) => [row.chain, ...[row.earned, row.held, row.received].map(dollars)]);
+  fill("revenue", ["Network", "Earned", "Held", "Received"], rows);
+}
+
 async function refresh() {
   const now = await ask("data");
   if (!last && now.sandbox) fetch("dashboard/try").then((offer) => (byId("try").hidden = !offer.ok));
   plot(now);
   document.title = byId("name").textContent = now.name;
   byId("sandbox").hidden = !now.sandbox;
-  byId("earned").textContent = dollars(sum(now.revenue.map((/** @type {any} */ row) => row.earned)));
+  showRevenue(now.revenue);
   byId("requests").textContent = number(sum(now.outcomes));
   byId("sessions").textContent = number(now.sessions);
   byId("pending").textContent = number(now.pending_payments);
-  const revenue = now.revenue.map((/** @type {any} */ row) => [row.chain, ...[row.earned, row.held, row.received].map(dollars)]);
-  fill("revenue", ["Network", "Earned", "Held", "Received"], revenue);
   byId("fleet").hidden = !now.nodes;
   if (!now.journal_ok) throw new Error("the journal is down, and nothing can be sold");
   await Promise.all([now.nodes && showNodes(now.nodes), token && showPayments()]);
@@ -131,7 +137,9 @@ async function refresh() {
 function signIn(entered, notice = "") {
   sessionStorage.setItem("token", (token = entered));
   [byId("admin").hidden, byId("sign-in").hidden, byId("notice").textContent] = [!token, !!token, notice];
-  if (!token) ["settlements", "payments"].forEach((id) => byId(id).replaceChildren());
+  if (token) return;
+  ["settlements", "payments"].forEach((id) => byId(id).replaceChildren());
+  showRevenue(null);
 }
 
 byId("sign-in").onsubmit = (event) => {

@@ -26,7 +26,8 @@ pub(super) struct Snapshot {
     pub cached_replies: u64,
     pub sessions: usize,
     pub pending_payments: usize,
-    pub revenue: Vec<Revenue>,
+    /// `None` for a caller who may see no money figures.
+    pub revenue: Option<Vec<Revenue>>,
     /// `None` where no node can join.
     pub nodes: Option<Vec<NodeGlance>>,
 }
@@ -79,7 +80,7 @@ impl Snapshot {
             cached_replies: engine.cache.entries(),
             sessions: gateway.sessions.active(),
             pending_payments: engine.journal.unresolved().map_or(0, |runs| runs.len()),
-            revenue: revenue.collect(),
+            revenue: Some(revenue.collect()),
             nodes: engine.executor.nodes(),
         }
     }

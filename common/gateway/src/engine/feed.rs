@@ -12,6 +12,7 @@ use serde::{Deserialize, Serialize};
 use tokio::sync::watch;
 use tollmesh_core::digest::Digest;
 use tollmesh_core::reply::Headers;
+use tollmesh_core::run::RunId;
 
 /// The most that a follower copies out at once.
 const PIECE_BYTES_MAX: usize = 32 * 1024;
@@ -50,14 +51,19 @@ pub struct Broken;
 #[derive(Clone)]
 pub struct Feed {
     head: Arc<Head>,
-    /// What is being executed, if it is under an idempotency key.
-    content: Option<Digest>,
+    /// The run, and the request that it executes if that has an idempotency key.
+    origin: (RunId, Option<Digest>),
     progress: watch::Sender<Progress>,
 }
 
 impl Feed {
-    pub fn new(head: Head, content: Option<Digest>) -> Self {
-        Self { head: Arc::new(head), content, progress: watch::Sender::default() }
+    /// For a stream that belongs to no run here, such as one that a node passes on.
+    pub fn new(head: Head) -> Self {
+        Self::of_run(head, RunId::default(), None)
+    }
+
+    pub(super) fn of_run(head: Head, run: RunId, content: Option<Digest>) -> Self {
+        Self { head: Arc::new(head), origin: (run, content), progress: watch::Sender::default() }
     }
 
     pub fn append(&self, piece: &[u8]) {
@@ -84,7 +90,7 @@ impl Feed {
     pub fn follow(&self) -> Follower {
         Follower {
             head: self.head.clone(),
-            content: self.content,
+            origin: self.origin,
             progress: self.progress.subscribe(),
             offset: 0,
         }
@@ -98,7 +104,7 @@ impl Feed {
 #[derive(Clone)]
 pub struct Follower {
     pub head: Arc<Head>,
-    pub(super) content: Option<Digest>,
+    pub(super) origin: (RunId, Option<Digest>),
     progress: watch::Receiver<Progress>,
     offset: usize,
 }
@@ -145,7 +151,7 @@ mod tests {
     use super::*;
 
     fn feed(length: Option<u64>) -> Feed {
-        Feed::new(Head { status: 200, headers: Headers::default(), length }, None)
+        Feed::new(Head { status: 200, headers: Headers::default(), length })
     }
 
     /// What can be read now, and how it ended if it has.

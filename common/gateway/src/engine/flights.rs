@@ -1,42 +1,56 @@
-//! One worker for each request key, and the callers who wait for it or follow its stream.
+//! Single flight: one leader for each request key, and the callers who wait for it or follow its stream.
+//!
+//! A flight gives its result to all who have joined it. So a caller joins only under a key whose replies it
+//! may have, and a reply that proves private leaves the shared key before any of it is shown.
 
 use std::collections::hash_map::Entry;
 use std::sync::Arc;
 
-use parking_lot::Mutex;
+use parking_lot::{Mutex, MutexGuard};
 use tokio::sync::oneshot;
 use tollmesh_core::digest::{Digest, FastMap};
 use tollmesh_core::reply::{Outcome, Reply};
-use tollmesh_core::request::{Form, ProxyRequest, RequestKey, Wanted};
+use tollmesh_core::request::{Form, RequestKey};
+use tollmesh_core::run::RunId;
 
-use super::Engine;
-use super::feed::{Broken, Feed, Follower, Head};
+use super::feed::{Broken, Feed, Follower};
 use crate::failure::Failure;
 
+/// Every run takes a flight and gives it up, so they do not all share one lock.
+const SHARDS: usize = 16;
+
 #[derive(Clone)]
-pub enum Given {
+pub enum ReplyBody {
     Whole(Arc<Reply>),
-    /// Only to a caller that asked for [`Form::Stream`].
+    /// A reply that is still arriving. Only a caller that asked for [`Form::Stream`] gets one.
     Live(Follower),
 }
 
-impl Given {
-    pub(super) fn content(&self) -> Option<Digest> {
+impl ReplyBody {
+    /// The run that it comes from, and the request that was executed if it had an idempotency key.
+    pub(super) fn origin(&self) -> (RunId, Option<Digest>) {
         match self {
-            Self::Whole(reply) => reply.recorded.content,
-            Self::Live(follower) => follower.content,
+            Self::Whole(reply) => (reply.recorded.run, reply.recorded.content),
+            Self::Live(follower) => follower.origin,
         }
     }
 }
 
-/// What a run came to, for all who waited.
-pub(super) type Landing = Result<Arc<Reply>, Failure>;
-/// Closed with nothing if the leader ran nothing; each waiter then looks again, and one may take over.
-pub(super) type Waiting = oneshot::Receiver<Result<Given, Failure>>;
+/// What a waiter is told.
+#[derive(Clone)]
+pub(super) enum RunResult {
+    Reply(ReplyBody),
+    Failed(Failure),
+    /// The reply is its payer's alone, and has moved to that payer's own key.
+    Private,
+}
+
+/// It closes with no result if the leader ran nothing. Each waiter then looks again, and one may take over.
+pub(super) type Waiting = oneshot::Receiver<RunResult>;
 
 struct Waiter {
-    sender: oneshot::Sender<Result<Given, Failure>>,
-    follows: bool,
+    sender: oneshot::Sender<RunResult>,
+    wants_stream: bool,
 }
 
 #[derive(Default)]
@@ -46,95 +60,138 @@ struct Flight {
 }
 
 impl Flight {
-    fn add(&mut self, form: Form) -> Waiting {
-        let ((sender, waiting), follows) = (oneshot::channel(), form == Form::Stream);
-        if let Some(feed) = self.feed.as_ref().filter(|_| follows) {
-            let _ = sender.send(Ok(Given::Live(feed.follow())));
+    fn add_waiter(&mut self, form: Form) -> Waiting {
+        let ((sender, waiting), wants_stream) = (oneshot::channel(), form == Form::Stream);
+        if let Some(feed) = self.feed.as_ref().filter(|_| wants_stream) {
+            let _ = sender.send(RunResult::Reply(ReplyBody::Live(feed.follow())));
             return waiting;
         }
-        // Callers who gave up are cleared whenever the list would grow, so it is bounded by open connections.
+        // Callers who have left are cleared whenever the list would grow, so open connections bound its size.
         if self.waiters.len() == self.waiters.capacity() {
             self.waiters.retain(|waiter| !waiter.sender.is_closed());
             self.waiters.reserve(self.waiters.len());
         }
-        self.waiters.push(Waiter { sender, follows });
+        self.waiters.push(Waiter { sender, wants_stream });
         waiting
+    }
+
+    fn end(self, result: &RunResult) {
+        for waiter in self.waiters {
+            let _ = waiter.sender.send(result.clone());
+        }
     }
 }
 
 #[derive(Default)]
-pub(super) struct Flights(Mutex<FastMap<RequestKey, Flight>>);
+pub(super) struct Flights([Mutex<FastMap<RequestKey, Flight>>; SHARDS]);
 
 impl Flights {
-    pub fn len(&self) -> usize {
-        self.0.lock().len()
+    fn shard(&self, key: &RequestKey) -> MutexGuard<'_, FastMap<RequestKey, Flight>> {
+        self.0[usize::from(key.0.0[0]) % SHARDS].lock()
     }
 
-    pub fn join(&self, wanted: &Wanted) -> Option<Waiting> {
-        self.join_as(&wanted.key, wanted.form)
+    pub fn count(&self) -> usize {
+        self.0.iter().map(|shard| shard.lock().len()).sum()
     }
 
-    pub fn join_as(&self, key: &RequestKey, form: Form) -> Option<Waiting> {
-        self.0.lock().get_mut(key).map(|flight| flight.add(form))
+    pub fn contains(&self, key: &RequestKey) -> bool {
+        self.shard(key).contains_key(key)
     }
 
-    /// For a flight's leader: starts the stream, for those who wait for one and those who come later.
-    pub fn go_live(&self, request: &ProxyRequest, mut head: Head) -> Option<Feed> {
-        request.redact(&mut head.headers);
-        let feed = Feed::new(head, request.wanted.content());
-        let mut flights = self.0.lock();
-        let flight = flights.get_mut(&request.wanted.key)?;
-        for waiter in flight.waiters.extract_if(.., |waiter| waiter.follows) {
-            let _ = waiter.sender.send(Ok(Given::Live(feed.follow())));
+    /// `None` if the key has no leader.
+    pub fn join(&self, key: &RequestKey, form: Form) -> Option<Waiting> {
+        self.shard(key).get_mut(key).map(|flight| flight.add_waiter(form))
+    }
+
+    /// `None` if the key has a leader already.
+    pub fn lead(self: &Arc<Self>, key: RequestKey) -> Option<Leader> {
+        let state = LeaderState { key: Some(key), feed: None, result: None };
+        self.insert(key).then(|| Leader { flights: self.clone(), state: Mutex::new(state) })
+    }
+
+    fn insert(&self, key: RequestKey) -> bool {
+        match self.shard(&key).entry(key) {
+            Entry::Occupied(_) => false,
+            Entry::Vacant(place) => {
+                place.insert(Flight::default());
+                true
+            }
         }
-        flight.feed = Some(Box::new(feed.clone()));
-        Some(feed)
     }
 
-    /// For a leader that may give up: true if all its callers have gone. It must then give up, and
-    /// whoever comes meanwhile looks again.
-    pub fn desert(&self, key: &RequestKey) -> bool {
-        let mut flights = self.0.lock();
-        let Some(flight) = flights.get_mut(key) else { return true };
-        let is_wanted = flight.waiters.iter().any(|waiter| !waiter.sender.is_closed())
-            || flight.feed.as_ref().is_some_and(|feed| feed.is_followed());
+    fn remove(&self, key: Option<RequestKey>) -> Flight {
+        key.and_then(|key| self.shard(&key).remove(&key)).unwrap_or_default()
+    }
+}
+
+/// The sole right to work on a key. Dropping it ends the flight, and tells the waiters its result.
+pub(crate) struct Leader {
+    flights: Arc<Flights>,
+    state: Mutex<LeaderState>,
+}
+
+struct LeaderState {
+    /// `None` once nobody else may join.
+    key: Option<RequestKey>,
+    feed: Option<Box<Feed>>,
+    result: Option<RunResult>,
+}
+
+impl Leader {
+    /// Sends the waiters away, and goes on under the key of the run's payer, if it has one.
+    pub(super) fn make_private(&self, payers_key: Option<RequestKey>) {
+        let mut state = self.state.lock();
+        // If another caller has that key for the moment, the payer's replicas find the run in the journal.
+        let new_key = payers_key.filter(|key| self.flights.insert(*key));
+        self.flights.remove(std::mem::replace(&mut state.key, new_key)).end(&RunResult::Private);
+    }
+
+    /// Starts the stream, for the waiters who want one and for those who join later.
+    pub(super) fn go_live(&self, feed: &Feed) {
+        let mut state = self.state.lock();
+        state.feed = Some(Box::new(feed.clone()));
+        let Some(key) = &state.key else { return };
+        if let Some(flight) = self.flights.shard(key).get_mut(key) {
+            for waiter in flight.waiters.extract_if(.., |waiter| waiter.wants_stream) {
+                let _ = waiter.sender.send(RunResult::Reply(ReplyBody::Live(feed.follow())));
+            }
+            flight.feed = Some(Box::new(feed.clone()));
+        }
+    }
+
+    /// The waiters get it when the leader is dropped.
+    pub(super) fn set_result(&self, result: &Result<Arc<Reply>, Failure>) {
+        self.state.lock().result = Some(match result {
+            Ok(reply) => RunResult::Reply(ReplyBody::Whole(reply.clone())),
+            Err(failure) => RunResult::Failed(failure.clone()),
+        });
+    }
+
+    /// Whether all who joined have left. If so the leader must give up, since nobody can follow its stream
+    /// from then on.
+    pub(super) fn is_abandoned(&self) -> bool {
+        let state = self.state.lock();
+        let is_followed = || state.feed.as_ref().is_some_and(|feed| feed.is_followed());
+        let Some(key) = &state.key else { return !is_followed() };
+        let mut shard = self.flights.shard(key);
+        let Some(flight) = shard.get_mut(key) else { return true };
+        let is_wanted = is_followed() || flight.waiters.iter().any(|waiter| !waiter.sender.is_closed());
         flight.feed.take_if(|_| !is_wanted);
         !is_wanted
     }
 }
 
-/// The right to work on a key.
-pub(super) struct Lead {
-    pub engine: Arc<Engine>,
-    key: RequestKey,
-    pub landing: Option<Landing>,
-}
-
-impl Lead {
-    pub fn take(engine: &Arc<Engine>, wanted: &Wanted) -> Result<Self, Waiting> {
-        match engine.flights.0.lock().entry(wanted.key) {
-            Entry::Occupied(mut flight) => Err(flight.get_mut().add(wanted.form)),
-            Entry::Vacant(place) => {
-                place.insert(Flight::default());
-                Ok(Self { engine: engine.clone(), key: wanted.key, landing: None })
-            }
-        }
-    }
-}
-
-impl Drop for Lead {
+impl Drop for Leader {
     fn drop(&mut self) {
-        let Flight { waiters, feed } = self.engine.flights.0.lock().remove(&self.key).unwrap_or_default();
+        let LeaderState { key, feed, result } = self.state.get_mut();
+        let flight = self.flights.remove(*key);
         if let Some(feed) = feed {
-            let reply = self.landing.as_ref().and_then(|landing| landing.as_ref().ok());
-            let is_whole =
-                reply.is_some_and(|reply| matches!(reply.recorded.outcome, Outcome::Answered { .. }));
+            let is_whole = matches!(result, Some(RunResult::Reply(ReplyBody::Whole(reply)))
+                if matches!(reply.recorded.outcome, Outcome::Answered { .. }));
             feed.end(if is_whole { Ok(()) } else { Err(Broken) });
         }
-        if let Some(landing) = &self.landing {
-            for waiter in waiters {
-                let _ = waiter.sender.send(landing.clone().map(Given::Whole));
-            }
+        if let Some(result) = result {
+            flight.end(result);
         }
     }
 }

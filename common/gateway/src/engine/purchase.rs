@@ -1,7 +1,9 @@
-//! Selling a secret. A payment's signature becomes public on its chain, so the payment alone must
-//! not be enough to learn what it bought.
+//! Selling a secret: a balance's key or a session's token.
+//!
+//! A payment's signature becomes public on its chain, so the payment alone must not be enough to learn what
+//! it bought. The secret goes only to the call that first brought the payment, or to that call's `Idempotency-Key`.
 
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -9,28 +11,32 @@ use hmac::{Hmac, Mac};
 use sha2::Sha256;
 use tollmesh_core::digest::{Digest, Hasher};
 use tollmesh_core::money::Usd;
-use tollmesh_core::payment::PaymentId;
 use tollmesh_core::run::{Event, Goods, Order, Purchase, Run, RunId, State};
+use tollmesh_core::time::Timestamp;
 use tollmesh_payments::Price;
+use tollmesh_store::Journal;
 use tollmesh_store::journal::{BeginError, Hold};
 
-use super::{Engine, Means};
+use super::authorize::{AuthorizeError, Authorized, Funding, Sold, authorize};
+use super::buyer::Buyer;
+use super::sale::{Lookup, Product, sell};
+use super::state::Engine;
 use crate::failure::Failure;
 
-const LOOK_AGAIN: Duration = Duration::from_millis(20);
-const PATIENCE: Duration = Duration::from_secs(30);
+const POLL_INTERVAL: Duration = Duration::from_millis(20);
+/// How long a repeat waits for the call that first brought its payment.
+const WAIT_TIMEOUT: Duration = Duration::from_secs(30);
 
-pub struct Wish {
+pub struct PurchaseRequest {
     pub goods: Goods,
     pub terms: Bytes,
     pub price: Usd,
-    /// The call's `Idempotency-Key`.
-    pub claim: Option<Bytes>,
+    pub idempotency_key: Option<Bytes>,
 }
 
-impl Wish {
-    fn claim_digest(&self) -> Option<Digest> {
-        self.claim.as_ref().map(|claim| Hasher::new("claim").part(claim).finish())
+impl PurchaseRequest {
+    fn claim(&self) -> Option<Digest> {
+        self.idempotency_key.as_ref().map(|key| Hasher::new("claim").part(key).finish())
     }
 }
 
@@ -45,86 +51,113 @@ pub fn secret_digest(secret: &[u8; 32]) -> Digest {
     Hasher::new("secret").part(secret).finish()
 }
 
-impl Engine {
-    pub async fn buy(self: &Arc<Self>, wish: Wish, means: Means<'_>) -> Result<Bought, Failure> {
-        let payment = means.payment_id();
-        if let Some(again) = self.buy_again(&wish, payment).await? {
-            return Ok(again);
+pub async fn buy(
+    engine: &Arc<Engine>,
+    request: PurchaseRequest,
+    buyer: Buyer<'_>,
+) -> Result<Bought, Failure> {
+    let caller = Arc::new(());
+    sell(engine, Secret { request, caller: Arc::downgrade(&caller), waits_until: None }, buyer).await
+}
+
+/// The order for a new purchase, with a secret of its own.
+pub fn order_for(journal: &Journal, request: &PurchaseRequest) -> Order {
+    let salt = rand::random();
+    Order::Purchase(Box::new(Purchase {
+        goods: request.goods,
+        terms: request.terms.clone(),
+        claim: request.claim(),
+        salt,
+        secret_digest: secret_digest(&secret_of(journal, &salt)),
+    }))
+}
+
+fn secret_of(journal: &Journal, salt: &[u8; 16]) -> [u8; 32] {
+    let mac = Hmac::<Sha256>::new_from_slice(journal.server_key()).expect("HMAC takes any key");
+    mac.chain_update(salt).finalize().into_bytes().into()
+}
+
+fn bought(journal: &Journal, id: RunId, run: Run) -> Result<Bought, Failure> {
+    let secret = secret_of(journal, &run.purchase().ok_or(Failure::Internal)?.salt);
+    Ok(Bought { id, run, secret })
+}
+
+struct Secret {
+    request: PurchaseRequest,
+    /// Alive for as long as the caller is waiting.
+    caller: Weak<()>,
+    waits_until: Option<Timestamp>,
+}
+
+impl Product for Secret {
+    type Output = Bought;
+    type Error = Failure;
+    /// Each payment is a purchase of its own, and the journal binds a payment only once.
+    type Leader = ();
+    type Executed = Hold;
+
+    async fn look_up(
+        &mut self,
+        engine: &Arc<Engine>,
+        buyer: &mut Buyer<'_>,
+    ) -> Result<Lookup<Bought>, Failure> {
+        let (journal, request) = (&engine.journal, &self.request);
+        let bound = buyer.payment_id().map(|payment| journal.run_of_payment(payment)).transpose()?;
+        let Some((id, run, is_held)) = bound.flatten() else { return Ok(Lookup::New) };
+        let purchase =
+            run.purchase().filter(|bought| bought.goods == request.goods && bought.terms == request.terms);
+        let claim = purchase.ok_or(BeginError::PaymentUsed)?.claim;
+        match run.state {
+            State::Settling | State::Overdue if is_held => Ok(Lookup::InProgress),
+            State::Settling | State::Overdue => Err(Failure::SettlementPending),
+            _ if claim.is_none() || claim != request.claim() => Err(Failure::AlreadyIssued),
+            State::Paid { .. } => Ok(Lookup::Paid(id)),
+            _ => {
+                // The delivery that was just seen may not be on disk yet.
+                journal.commit().await?;
+                bought(journal, id, run).map(Lookup::Answered)
+            }
         }
-        let collected = async {
-            let money = self.check(means).await?;
-            let (engine, order, price) = (self.clone(), self.order_for(&wish), Price::Usd(wish.price));
-            let task = self.tasks.spawn(async move { engine.collect(order, money, price).await });
-            task.await.map_err(|_| Failure::Internal)?
-        };
-        match collected.await {
-            // Outside the task: if the caller has gone, nothing is handed over, and its money is credited.
-            Ok(hold) => self.deliver(hold).await,
-            // Another call may have brought the same payment meanwhile.
-            Err(Failure::Unpaid(why)) => self.buy_again(&wish, payment).await?.ok_or(Failure::Unpaid(why)),
-            Err(failure) => Err(failure),
+    }
+
+    async fn wait(&mut self, engine: &Arc<Engine>) -> Result<Option<Bought>, Failure> {
+        if engine.now() >= *self.waits_until.get_or_insert(engine.now() + WAIT_TIMEOUT) {
+            return Err(Failure::SettlementPending);
         }
+        tokio::time::sleep(POLL_INTERVAL).await;
+        Ok(None)
     }
 
-    pub fn order_for(&self, wish: &Wish) -> Order {
-        let salt = rand::random();
-        let (terms, secret_digest) = (wish.terms.clone(), secret_digest(&self.secret_of(&salt)));
-        Order::Purchase(Box::new(Purchase {
-            goods: wish.goods,
-            terms,
-            claim: wish.claim_digest(),
-            salt,
-            secret_digest,
-        }))
+    async fn lead(&mut self, _: &Engine, _: &Funding) -> Result<Option<()>, Failure> {
+        Ok(Some(()))
     }
 
-    fn secret_of(&self, salt: &[u8; 16]) -> [u8; 32] {
-        let mac = Hmac::<Sha256>::new_from_slice(self.journal.server_key()).expect("HMAC takes any key");
-        mac.chain_update(salt).finalize().into_bytes().into()
+    async fn authorize(
+        &mut self,
+        engine: &Engine,
+        (): &(),
+        funding: Funding,
+    ) -> Result<Authorized, AuthorizeError> {
+        let (order, price) = (order_for(&engine.journal, &self.request), Price::Usd(self.request.price));
+        authorize(engine, funding, Sold { order, price, claim: None }).await
     }
 
-    async fn deliver(&self, hold: Hold) -> Result<Bought, Failure> {
-        hold.commit(Event::Delivered, None, Vec::new(), self.now()).await?;
-        let bought = self.bought(hold.id(), self.journal.run(hold.id())?.ok_or(Failure::Internal)?);
-        // Its buyer may go straight to another coordinator, which must find it free.
+    /// The secret follows from the order, so there is nothing to make.
+    async fn execute(&mut self, _: &Engine, (): &(), authorized: Authorized) -> Result<Hold, Failure> {
+        Ok(authorized.into_hold())
+    }
+
+    async fn capture(&mut self, engine: &Engine, (): (), hold: Hold) -> Result<Option<Bought>, Failure> {
+        // A secret that nobody receives would strand the money. Left undelivered, the run is credited.
+        if self.caller.strong_count() == 0 {
+            return Ok(None);
+        }
+        let (journal, id) = (&engine.journal, hold.id());
+        hold.commit(Event::Delivered, None, Vec::new(), engine.now()).await?;
+        let bought = bought(journal, id, journal.run(id)?.ok_or(Failure::Internal)?);
+        // The buyer may go straight to another coordinator, which must find the run released.
         drop(hold);
-        let _ = self.journal.refresh().await;
-        bought
-    }
-
-    fn bought(&self, id: RunId, run: Run) -> Result<Bought, Failure> {
-        let secret = self.secret_of(&run.purchase().ok_or(Failure::Internal)?.salt);
-        Ok(Bought { id, run, secret })
-    }
-
-    /// The answer for a payment that is already bound to a run; `None` if it is not.
-    async fn buy_again(&self, wish: &Wish, payment: Option<PaymentId>) -> Result<Option<Bought>, Failure> {
-        let Some(payment) = payment else { return Ok(None) };
-        let give_up = self.now() + PATIENCE;
-        loop {
-            let Some((id, run, is_held)) = self.journal.run_of_payment(payment)? else { return Ok(None) };
-            let purchase =
-                run.purchase().filter(|bought| bought.goods == wish.goods && bought.terms == wish.terms);
-            let claim = purchase.ok_or(BeginError::PaymentUsed)?.claim;
-            match run.state {
-                State::Settling | State::Overdue if !is_held => return Err(Failure::SettlementPending),
-                State::Settling | State::Overdue => {}
-                _ if claim.is_none() || claim != wish.claim_digest() => return Err(Failure::AlreadyIssued),
-                State::Paid { .. } => {
-                    if let Some((hold, Run { state: State::Paid { .. }, .. })) = self.journal.hold(id).await?
-                    {
-                        return self.deliver(hold).await.map(Some);
-                    }
-                }
-                _ => {
-                    self.journal.commit().await?;
-                    return self.bought(id, run).map(Some);
-                }
-            }
-            if self.now() >= give_up {
-                return Err(Failure::SettlementPending);
-            }
-            tokio::time::sleep(LOOK_AGAIN).await;
-        }
+        let _ = journal.refresh().await;
+        bought.map(Some)
     }
 }

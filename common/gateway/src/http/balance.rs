@@ -9,6 +9,7 @@ use schemars::JsonSchema;
 use serde::Serialize;
 use serde_json::json;
 use tollmesh_core::money::Usd;
+use tollmesh_core::request::max_usd;
 use tollmesh_core::run::{Goods, RunId};
 use tollmesh_payments::Price;
 use tollmesh_store::journal::Balance;
@@ -16,7 +17,7 @@ use tollmesh_store::journal::Balance;
 use super::paying::{Sale, balance_in};
 use super::respond::{Dollars, dollars, secret_json};
 use crate::discovery::{Described, Key, Operation};
-use crate::engine::{Means, Wish, secret_digest};
+use crate::engine::{self, Buyer, Credential, PurchaseRequest, secret_digest};
 use crate::failure::Failure;
 use crate::gateway::Gateway;
 
@@ -71,16 +72,17 @@ pub(super) async fn buy(
 
     let resource = format!("{}/balance?usd={usd}", gateway.url_for(&headers));
     let charge = BUY.charge(Price::Usd(usd), &resource);
-    let (sale, means) = Sale::open(&gateway, &charge, &headers);
+    let (sale, buyer) = Sale::open(&gateway, &charge, &headers, max_usd(&headers)?);
     // One balance buying another would let a cent open any number of them.
-    let means = if matches!(means, Means::Balance(_)) { Means::Nothing } else { means };
-    let wish = Wish {
+    let is_prepaid = matches!(buyer.credential(), Credential::Balance(_));
+    let buyer = if is_prepaid { Buyer::new(Credential::None, None) } else { buyer };
+    let purchase = PurchaseRequest {
         goods: Goods::Balance,
         terms: usd.to_string().into(),
         price: usd,
-        claim: Sale::claim(&headers),
+        idempotency_key: Sale::claim(&headers),
     };
-    let result = gateway.engine.buy(wish, means).await.and_then(|bought| {
+    let result = engine::buy(&gateway.engine, purchase, buyer).await.and_then(|bought| {
         let left = gateway.base.journal.balance(secret_digest(&bought.secret))?;
         let balance_usd = left.map_or(Dollars(Usd::ZERO), |(_, balance)| worth(&gateway, &balance));
         Ok(secret_json(&Bought { key: format!("tm_{}", hex::encode(bought.secret)), balance_usd }))

@@ -38,12 +38,13 @@ pub(super) static PROXY: Described = Described::new(|| {
             ("x-verbose", "true adds headers and meta to the reply"),
             ("x-api-key", "Any string. It keeps your replies apart from other callers'"),
             ("Idempotency-Key", "Stands for the body and the headers, so that a write runs once in 24 hours"),
+            ("x-tollmesh-max-usd", "The most that this call may take from a balance, in dollars"),
             ("x-node-region", "Regions to prefer, as a comma list"),
             ("x-node-domain", "The only nodes that may serve it, as a comma list"),
             ("x-node-exclude", "Nodes that may not serve it, as a comma list"),
             ("x-node-trust", "trusted or any"),
         ])
-        .failing(&[403, 404, 422, 502, 504])
+        .failing(&[403, 404, 409, 422, 502, 504])
 });
 
 struct Envelope;

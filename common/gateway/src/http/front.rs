@@ -13,6 +13,7 @@ use tollmesh_program::cors;
 use tower_service::Service;
 use tracing::Instrument;
 
+use super::page_guard::PageGuard;
 use super::peer::{Peer, RateLimit};
 use super::proxy;
 use crate::failure::Failure;
@@ -33,11 +34,14 @@ pub(super) struct Front {
     pub gateway: Arc<Gateway>,
     router: Router,
     rate: RateLimit,
+    /// Only on a gateway that takes play money.
+    page_guard: Option<PageGuard>,
 }
 
 impl Front {
     pub fn new(gateway: &Arc<Gateway>, router: Router) -> Self {
-        Self { gateway: gateway.clone(), router, rate: RateLimit::new() }
+        let page_guard = gateway.base.till.cashier.is_sandbox().then(|| PageGuard::new(&gateway.base.config));
+        Self { gateway: gateway.clone(), router, rate: RateLimit::new(), page_guard }
     }
 
     pub async fn answer(&self, request: Request<Incoming>, caller: Caller) -> Response {
@@ -81,6 +85,8 @@ impl Front {
             Failure::RateLimited.into_response()
         } else if caller.is_exposed && !may_be_exposed(path) {
             Failure::Invalid("this gateway speaks https".into()).into_response()
+        } else if self.page_guard.as_ref().is_some_and(|guard| guard.refuses(&request)) {
+            Failure::ForeignPage.into_response()
         } else if is_proxy {
             proxy::answer(gateway, request).await
         } else if request.method() == Method::OPTIONS {

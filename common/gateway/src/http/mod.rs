@@ -6,6 +6,7 @@ mod described;
 mod front;
 mod info;
 mod multiplexed;
+mod page_guard;
 mod paying;
 mod peer;
 mod proxy;

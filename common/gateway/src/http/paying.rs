@@ -2,19 +2,20 @@
 
 use std::borrow::Cow;
 
+use async_trait::async_trait;
 use axum::response::{IntoResponse, Response};
 use bytes::Bytes;
 use http::header::{AUTHORIZATION, CACHE_CONTROL, HOST};
 use http::{HeaderMap, HeaderName, HeaderValue, StatusCode};
 use tollmesh_core::digest::Digest;
-use tollmesh_core::money::Amount;
-use tollmesh_core::payment::PaymentId;
+use tollmesh_core::money::{Amount, Usd};
+use tollmesh_core::payment::{Account, Payment, PaymentId};
 use tollmesh_core::request::headers::balance_key;
 use tollmesh_core::run::Run;
-use tollmesh_payments::{Charge, VerifyError};
+use tollmesh_payments::{Cashier, Charge, Presented, VerifyError};
 
 use super::respond::{NO_STORE, with_body};
-use crate::engine::{Means, secret_digest};
+use crate::engine::{Buyer, Credential, PaymentProof, SpendingLimit, secret_digest};
 use crate::failure::Failure;
 use crate::gateway::Gateway;
 
@@ -23,6 +24,7 @@ const X_PAYMENT: HeaderName = HeaderName::from_static("x-payment");
 const PAYMENT_REQUIRED: HeaderName = HeaderName::from_static("payment-required");
 const PAYMENT_RESPONSE: HeaderName = HeaderName::from_static("payment-response");
 const X_PAYMENT_RESPONSE: HeaderName = HeaderName::from_static("x-payment-response");
+const COST_USD: HeaderName = HeaderName::from_static("x-tollmesh-cost-usd");
 
 pub(super) fn payment_header(headers: &HeaderMap) -> Option<&HeaderValue> {
     [PAYMENT_SIGNATURE, X_PAYMENT]
@@ -41,12 +43,53 @@ pub(super) fn balance_in(headers: &HeaderMap) -> Option<Result<Digest, Failure>>
     )
 }
 
+/// A payment as its caller presented it, with the charge that it must match.
+struct PresentedPayment<'a> {
+    cashier: &'a Cashier,
+    charge: &'a Charge<'a>,
+    presented: Presented,
+}
+
+fn failure_of(error: VerifyError) -> Failure {
+    match error {
+        VerifyError::Refused(why) => Failure::Unpaid(Some(why)),
+        VerifyError::Unavailable(why) => Failure::PaymentsUnavailable(why),
+    }
+}
+
+#[async_trait]
+impl PaymentProof for PresentedPayment<'_> {
+    fn id(&self) -> PaymentId {
+        self.presented.id()
+    }
+
+    fn claimed_payer(&self) -> Option<Account> {
+        self.cashier.claimed_payer(&self.presented)
+    }
+
+    async fn verify(&self) -> Result<Payment, Failure> {
+        self.cashier.verify(&self.presented, self.charge).await.map_err(failure_of)
+    }
+
+    async fn prove(&self) -> Result<Account, Failure> {
+        self.cashier.prove(&self.presented, self.charge).await.map_err(failure_of)
+    }
+}
+
+/// Tells a call that sent `x-tollmesh-max-usd` what it was charged.
+pub(super) fn with_cost(mut response: Response, cost: Option<Usd>) -> Response {
+    let value = |cost: Usd| HeaderValue::try_from(cost.to_string()).expect("a decimal fits a header");
+    response.headers_mut().extend(cost.map(|cost| (COST_USD, value(cost))));
+    response
+}
+
 /// One call to a paid route.
 pub struct Sale<'a> {
     gateway: &'a Gateway,
     charge: &'a Charge<'a>,
     /// The payment that was brought, and its x402 version.
     brought: Option<(PaymentId, u8)>,
+    limit: Option<SpendingLimit>,
 }
 
 impl<'a> Sale<'a> {
@@ -55,26 +98,24 @@ impl<'a> Sale<'a> {
         &[("Idempotency-Key", "A random string, with which the same payment can ask for its secret again")];
 
     /// A payment comes before a balance key: a client that has both was challenged because the balance ran low.
-    pub fn open(gateway: &'a Gateway, charge: &'a Charge<'a>, headers: &HeaderMap) -> (Self, Means<'a>) {
-        let cashier = &gateway.base.till.cashier;
-        let mut sale = Self { gateway, charge, brought: None };
-        let means = match payment_header(headers).map(|header| cashier.decode(header.as_bytes())) {
+    pub fn open(
+        gateway: &'a Gateway,
+        charge: &'a Charge<'a>,
+        headers: &HeaderMap,
+        max_usd: Option<Usd>,
+    ) -> (Self, Buyer<'a>) {
+        let (cashier, limit) = (&*gateway.base.till.cashier, max_usd.map(SpendingLimit::new));
+        let mut sale = Self { gateway, charge, brought: None, limit: limit.clone() };
+        let credential = match payment_header(headers).map(|header| cashier.decode(header.as_bytes())) {
             None => balance_in(headers)
-                .map_or(Means::Nothing, |key| key.map_or_else(Means::Unusable, Means::Balance)),
-            Some(Err(error)) => Means::Unusable(Failure::InvalidPayment(error.to_string())),
+                .map_or(Credential::None, |key| key.map_or_else(Credential::Invalid, Credential::Balance)),
+            Some(Err(error)) => Credential::Invalid(Failure::InvalidPayment(error.to_string())),
             Some(Ok(presented)) => {
-                let id = presented.id();
-                sale.brought = Some((id, presented.version()));
-                let verify = async move {
-                    cashier.verify(&presented, charge).await.map_err(|error| match error {
-                        VerifyError::Refused(why) => Failure::Unpaid(Some(why)),
-                        VerifyError::Unavailable(why) => Failure::PaymentsUnavailable(why),
-                    })
-                };
-                Means::Payment { id, verify: Box::pin(verify) }
+                sale.brought = Some((presented.id(), presented.version()));
+                Credential::Payment(Box::new(PresentedPayment { cashier, charge, presented }))
             }
         };
-        (sale, means)
+        (sale, Buyer::new(credential, limit))
     }
 
     /// Turns `Unpaid` into a challenge, and adds a receipt if the payment paid for a run that `is_this_sale`.
@@ -83,12 +124,16 @@ impl<'a> Sale<'a> {
         result: Result<Response, Failure>,
         is_this_sale: impl FnOnce(&Run) -> bool,
     ) -> Response {
-        let mut response = match result {
-            Ok(response) => response,
-            Err(Failure::Unpaid(refusal)) => return self.challenge(refusal.as_deref()).await.into_response(),
-            Err(failure @ (Failure::Conflict | Failure::AlreadyIssued)) => return failure.into_response(),
-            Err(failure) => failure.into_response(),
+        let response = match result {
+            Ok(response) => self.with_receipt(response, is_this_sale),
+            Err(Failure::Unpaid(refusal)) => self.challenge(refusal.as_deref()).await.into_response(),
+            Err(failure @ (Failure::Conflict | Failure::AlreadyIssued)) => failure.into_response(),
+            Err(failure) => self.with_receipt(failure.into_response(), is_this_sale),
         };
+        with_cost(response, self.limit.as_ref().map(SpendingLimit::charged))
+    }
+
+    fn with_receipt(&self, mut response: Response, is_this_sale: impl FnOnce(&Run) -> bool) -> Response {
         if let Some((payment, version)) = self.brought
             && let Ok(Some((_, run, _))) = self.gateway.base.journal.run_of_payment(payment)
             && let Some(tender) = run.tender().filter(|_| !run.is_pending() && is_this_sale(&run))

@@ -13,6 +13,7 @@ use http::request::Parts;
 use http::{HeaderValue, Request, StatusCode, Version};
 use hyper::body::Incoming;
 use tokio::sync::Semaphore;
+use tollmesh_core::money::Usd;
 use tollmesh_core::reply::{Meta, Outcome, Reply};
 use tollmesh_core::request::{Form, ProxyRequest, RequestError, TargetCall, Wanted};
 use tollmesh_core::targets::Booking;
@@ -20,12 +21,12 @@ use tollmesh_core::time::Timestamp;
 use tollmesh_payments::{Charge, Price};
 
 use super::described::PROXY;
-use super::paying::{Sale, payment_header};
+use super::paying::{Sale, payment_header, with_cost};
 use super::raw;
 use super::respond::with_body;
 use crate::budget::Room;
 use crate::discovery::targets;
-use crate::engine::{Given, Means, Served};
+use crate::engine::{self, CacheMiss, Credential, ReplyBody, Served};
 use crate::failure::Failure;
 use crate::gateway::{Base, Gateway};
 
@@ -51,15 +52,20 @@ pub(super) async fn answer(gateway: &Arc<Gateway>, request: Request<Incoming>) -
         let Ok(parsed) = parsing.await else { return Failure::Internal.into_response() };
         parsed
     };
-    if let Ok(ProxyRequest { wanted, .. }) = &parsed
+    let mut miss = CacheMiss::default();
+    if let Ok(request @ ProxyRequest { wanted, max_usd, .. }) = &parsed
         && payment_header(&head.headers).is_none()
-        && let Some(reply) = gateway.engine.peek(wanted, arrived)
-        && !is_slow_to_render(&reply, wanted)
     {
-        return render(gateway, Served { given: Given::Whole(reply), cached: true }, wanted, arrived)
-            .into_response();
+        match engine::peek(&gateway.engine, request, arrived) {
+            Ok(reply) if !is_slow_to_render(&reply, wanted) => {
+                let response = render(gateway, Served::from_store(reply), wanted, arrived).into_response();
+                return with_cost(response, max_usd.and(Some(Usd::ZERO)));
+            }
+            Ok(_) => {}
+            Err(missed) => miss = missed,
+        }
     }
-    Box::pin(sell(gateway, &head, parsed, arrived, room)).await
+    Box::pin(sell(gateway, &head, parsed, (arrived, miss), room)).await
 }
 
 fn parse(gateway: &Gateway, head: &Parts, body: &Bytes) -> Result<ProxyRequest, RequestError> {
@@ -87,7 +93,7 @@ async fn sell(
     gateway: &Arc<Gateway>,
     head: &Parts,
     parsed: Result<ProxyRequest, RequestError>,
-    arrived: Timestamp,
+    (arrived, miss): (Timestamp, CacheMiss),
     room: Room,
 ) -> Response {
     let headers = &head.headers;
@@ -107,17 +113,20 @@ async fn sell(
         charge = Charge { price: Price::Usd(booking.price), description: summary, extensions, ..charge };
     }
     let is_free = booking.is_some_and(Booking::is_free);
-    let (sale, means) = Sale::open(gateway, &charge, headers);
+    let (sale, buyer) =
+        Sale::open(gateway, &charge, headers, parsed.as_ref().ok().and_then(|request| request.max_usd));
     let key = parsed.as_ref().ok().map(|request| request.wanted.key);
     let result = match parsed {
-        Err(RequestError::Empty) if matches!(means, Means::Nothing) => Err(Failure::Unpaid(None)),
+        Err(RequestError::Empty) if matches!(buyer.credential(), Credential::None) => {
+            Err(Failure::Unpaid(None))
+        }
         Err(error) => Err(error.into()),
         Ok(request) => {
             let wanted = request.wanted.clone();
             let served = if is_free {
-                Box::pin(gateway.engine.give(request, room)).await
+                Box::pin(engine::serve_free(&gateway.engine, request, room)).await
             } else {
-                gateway.engine.proxy(request, means, arrived, room).await
+                engine::serve_paid(&gateway.engine, request, buyer, (arrived, miss), room).await
             };
             match served {
                 Ok(served) => render_in_turn(gateway, served, wanted, arrived).await,
@@ -125,7 +134,7 @@ async fn sell(
             }
         }
     };
-    sale.close(result, |run| run.request().is_some_and(|order| Some(order.key) == key)).await
+    sale.close(result, |run| key.is_some_and(|key| run.is_for(key))).await
 }
 
 fn is_slow_to_render(reply: &Reply, wanted: &Wanted) -> bool {
@@ -140,7 +149,7 @@ async fn render_in_turn(
 ) -> Result<Response, Failure> {
     /// A hit is free, so its callers wait here, where one who leaves costs nothing more.
     static SCANS: Semaphore = Semaphore::const_new(2);
-    if !matches!(&served.given, Given::Whole(reply) if is_slow_to_render(reply, &wanted)) {
+    if !matches!(&served.body, ReplyBody::Whole(reply) if is_slow_to_render(reply, &wanted)) {
         return render(gateway, served, &wanted, arrived);
     }
     let (gateway, turn) = (gateway.clone(), SCANS.acquire().await);
@@ -150,15 +159,15 @@ async fn render_in_turn(
 
 fn render(
     gateway: &Gateway,
-    Served { given, cached }: Served,
+    Served { body, cached }: Served,
     wanted: &Wanted,
     arrived: Timestamp,
 ) -> Result<Response, Failure> {
     let counter = if cached { &gateway.counters.hits } else { &gateway.counters.misses };
     counter.fetch_add(1, Relaxed);
-    let reply = match given {
-        Given::Whole(reply) => reply,
-        Given::Live(follower) => return Ok(raw::live(follower)),
+    let reply = match body {
+        ReplyBody::Whole(reply) => reply,
+        ReplyBody::Live(follower) => return Ok(raw::live(follower)),
     };
     let mut response = match (&reply.recorded.outcome, wanted.form) {
         (Outcome::TooLarge, _) => return Err(Failure::ReplyTooLarge),

@@ -42,7 +42,9 @@ fn respond(status: u16, headers: &Headers, length: Option<u64>, body: Body) -> R
     let sent = response.headers_mut();
     let binds_our_origin = |name| matches!(name, "alt-svc" | "strict-transport-security" | "clear-site-data");
     for (name, value) in headers.iter() {
-        if !(is_the_gateways(name) || binds_our_origin(name) || name == "content-length")
+        if !(is_the_gateways(name)
+            || binds_our_origin(name)
+            || matches!(name, "content-length" | "x-tollmesh-cost-usd"))
             && let (Ok(name), Ok(value)) = (HeaderName::try_from(name), HeaderValue::try_from(value))
         {
             sent.append(name, value);

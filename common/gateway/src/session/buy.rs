@@ -10,14 +10,14 @@ use serde::Serialize;
 use serde_json::json;
 use tollmesh_core::money::Usd;
 use tollmesh_core::payment::PaymentId;
-use tollmesh_core::request::{Origin, Schemes, Target, quoted, refuse_misspelling};
+use tollmesh_core::request::{Origin, Schemes, Target, max_usd, quoted, refuse_misspelling};
 use tollmesh_core::run::{Goods, TOKEN_LIFE};
 use tollmesh_core::session::{MEGABYTES_MAX, MINUTES_MAX, Terms};
 use tollmesh_payments::Price;
 
 use super::ticket::Ticket;
 use crate::discovery::{Described, Operation};
-use crate::engine::{Means, Wish};
+use crate::engine::{self, Credential, PurchaseRequest};
 use crate::failure::Failure;
 use crate::gateway::Gateway;
 use crate::http::{Sale, parameter, secret_json};
@@ -71,14 +71,15 @@ pub(crate) async fn buy(
     // Without the query: a resource is shown to facilitators, and a target may hold a secret.
     let resource = format!("{url}/ws");
     let charge = BUY.charge(Price::Usd(price), &resource);
-    let (sale, means) = Sale::open(&gateway, &charge, &headers);
-    let has_means = !matches!(means, Means::Nothing | Means::Unusable(_));
-    if has_means && would_pay(&gateway, means.payment_id()).await? {
+    let (sale, buyer) = Sale::open(&gateway, &charge, &headers, max_usd(&headers)?);
+    let has_credential = matches!(buyer.credential(), Credential::Payment(_) | Credential::Balance(_));
+    if has_credential && would_pay(&gateway, buyer.payment_id()).await? {
         admit(&gateway, origin).await?;
     }
     let terms = ticket.encode(&gateway.base.journal);
-    let wish = Wish { goods: Goods::Session, terms, price, claim: Sale::claim(&headers) };
-    let result = gateway.engine.buy(wish, means).await.map(|bought| {
+    let purchase =
+        PurchaseRequest { goods: Goods::Session, terms, price, idempotency_key: Sale::claim(&headers) };
+    let result = engine::buy(&gateway.engine, purchase, buyer).await.map(|bought| {
         let token = hex::encode(bought.secret);
         let connect_url = format!("{}/ws-connect?token={token}", url.replacen("http", "ws", 1));
         secret_json(&Token { token, connect_url, expires_in: TOKEN_LIFE.as_secs() })

@@ -16,7 +16,7 @@ use tollmesh_store::journal::Earner;
 
 use super::SessionNode;
 use crate::budget::Room;
-use crate::engine::NoGate;
+use crate::engine::{NoGate, record_unpaid_write};
 use crate::failure::Failure;
 use crate::gateway::Gateway;
 
@@ -146,6 +146,13 @@ impl Placement {
                 Some(node) => node.fetch(outbound, room).await,
                 None => self.gateway.base.upstream.fetch(outbound, &mut NoGate, room).await,
             };
+            let may_have_written = match &fetched {
+                Ok(answer) => answer.is_accepted(),
+                Err(error) => !error.sent_nothing(),
+            };
+            if !outbound.is_safe() && may_have_written {
+                record_unpaid_write(&self.gateway.engine, job, job.content());
+            }
             let error = match fetched {
                 Ok(answer) => return Ok((answer, node.map(|node| node.earner().node))),
                 Err(error) => error,

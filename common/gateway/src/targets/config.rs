@@ -9,7 +9,7 @@ use serde::Deserialize;
 use tollmesh_core::guard::Guard;
 use tollmesh_core::limits::Limits;
 use tollmesh_core::request::headers::is_forwardable;
-use tollmesh_core::request::{Origin, Schemes, Target, quoted};
+use tollmesh_core::request::{Origin, Reuse, Schemes, Target, quoted};
 use tollmesh_core::targets::{Catalog, Credential, Listing, Pattern, Place, Route};
 
 use super::RouteConfig;
@@ -29,6 +29,8 @@ pub struct TargetConfig {
     pub credential_query: Option<String>,
     /// Only `content-type`, unless it is set.
     pub forward_headers: Option<Vec<String>>,
+    /// Who gets the replies of routes that do not say.
+    pub reuse: Option<Reuse>,
     pub routes: Vec<RouteConfig>,
 }
 
@@ -99,7 +101,7 @@ impl TargetConfig {
         let mut routes: Vec<Route> = Vec::new();
         for (index, config) in self.routes.iter().enumerate() {
             let table = format!("routes.{}", index + 1);
-            let route = config.route(limits).map_err(within(table.clone()))?;
+            let route = config.route(limits, self.reuse).map_err(within(table.clone()))?;
             if routes
                 .iter()
                 .any(|other| other.method == route.method && other.pattern.is_like(&route.pattern))

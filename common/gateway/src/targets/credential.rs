@@ -1,9 +1,10 @@
 //! Finding a target's credential. No message quotes it.
 
+use base64::prelude::{BASE64_STANDARD, Engine};
 use http::header::AUTHORIZATION;
 use http::{HeaderName, HeaderValue};
 use tollmesh_core::request::headers::is_hop_by_hop;
-use tollmesh_core::targets::{Credential, Place};
+use tollmesh_core::targets::{Credential, Place, Redactor, SECRET_BYTES_MIN};
 
 use super::config::{Fault, TargetConfig, fault};
 
@@ -12,6 +13,21 @@ const CREDENTIAL_BYTES_MAX: usize = 8192;
 /// Whether it can stand in a query as it is.
 pub(super) fn is_parameter_name(name: &str) -> bool {
     !name.is_empty() && name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_.".contains(&byte))
+}
+
+/// The credential, and each part of it that an upstream may repeat alone: what follows a scheme such as
+/// `Token`, and the password inside `Basic`.
+fn redactor(text: &str) -> Redactor {
+    let is_long_enough = |part: &&str| part.len() >= SECRET_BYTES_MIN;
+    let basic = text.split_once(' ').filter(|(scheme, _)| scheme.eq_ignore_ascii_case("basic"));
+    let basic = basic.and_then(|(_, pair)| String::from_utf8(BASE64_STANDARD.decode(pair.trim()).ok()?).ok());
+    // Some APIs take their key as the user name, with an empty or a dummy password.
+    let password = basic.as_deref().and_then(|pair| pair.split_once(':'));
+    let password = password.and_then(|(user, password)| [password, user].into_iter().find(is_long_enough));
+    let quoted = text.split('"').skip(1).step_by(2);
+    let parts = [text].into_iter().chain(text.split(' ').skip(1)).chain(quoted).chain(password);
+    // Base64 is often repeated without its padding.
+    Redactor::new(parts.flat_map(|part| [part, part.trim_end_matches('=')]).filter(is_long_enough))
 }
 
 impl TargetConfig {
@@ -27,12 +43,14 @@ impl TargetConfig {
         if text.is_empty() || !is_text || text.len() > CREDENTIAL_BYTES_MAX {
             return Err(fault(
                 key,
-                format!("must give one line of ASCII, of 1 to {CREDENTIAL_BYTES_MAX} bytes"),
+                format!("must give one line of ASCII, of {SECRET_BYTES_MIN} to {CREDENTIAL_BYTES_MAX} bytes"),
             ));
         }
-        let place = self.place(text)?;
-        let secret = text.rsplit(' ').next().filter(|_| matches!(place, Place::Header(..))).unwrap_or(text);
-        Ok(Some(Credential { secret: secret.into(), place }))
+        if text.len() < SECRET_BYTES_MIN {
+            let why = "masking so short a text would corrupt ordinary replies; use a longer key";
+            return Err(fault(key, format!("gives fewer than {SECRET_BYTES_MIN} characters, and {why}")));
+        }
+        Ok(Some(Credential { secret: text.into(), place: self.place(text)?, redactor: redactor(text) }))
     }
 
     /// With the key that gave it.

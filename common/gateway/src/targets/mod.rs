@@ -53,7 +53,16 @@ impl Executor for Seller {
         };
         let (outbound, route) = (booking.authorise(&job.outbound, run), booking.route());
         let deadline = tokio::time::Instant::now() + route.timeout;
-        let answer = self.upstream.exchange(&outbound, route.safe, gate, room, deadline).await?;
+        let redactor = booking.redactor();
+        let answer = self.upstream.exchange(&outbound, route.safe, redactor, gate, room, deadline).await;
+        // An error can quote the upstream, as it does the text of an HTTP/2 GOAWAY.
+        let answer = answer.map_err(|error| match (error, redactor) {
+            (FetchError::Broken(why), Some(redactor)) => FetchError::Broken(redactor.mask_text(&why)),
+            (FetchError::Unreachable(why), Some(redactor)) => {
+                FetchError::Unreachable(redactor.mask_text(&why))
+            }
+            (error, _) => error,
+        })?;
         Ok(Fetched { answer, earner: None })
     }
 }

@@ -7,7 +7,7 @@ use serde::{Deserialize, Deserializer, de};
 use serde_json::Value;
 use tollmesh_core::limits::Limits;
 use tollmesh_core::money::Usd;
-use tollmesh_core::request::{TTL_DEFAULT, quoted};
+use tollmesh_core::request::{Reuse, TTL_DEFAULT, quoted};
 use tollmesh_core::setting;
 use tollmesh_core::targets::{About, Pattern, Pricing, Route};
 
@@ -38,6 +38,8 @@ pub struct RouteConfig {
     #[serde(rename = "unsafe")]
     pub is_unsafe: Option<bool>,
     pub idempotent: bool,
+    /// The target's, unless it is set.
+    pub reuse: Option<Reuse>,
     pub description: Option<String>,
     /// A JSON Schema, which is published and not enforced.
     pub input: Option<Value>,
@@ -73,7 +75,7 @@ impl RouteConfig {
         Self { price: None, price_parameter, price_min, price_max, ..Self::new(method, path, min) }
     }
 
-    pub(super) fn route(&self, limits: &Limits) -> Result<Route, Fault> {
+    pub(super) fn route(&self, limits: &Limits, target_reuse: Option<Reuse>) -> Result<Route, Fault> {
         let method =
             METHODS.into_iter().find(|method| self.method.trim().eq_ignore_ascii_case(method.as_str()));
         let method = method.ok_or_else(|| {
@@ -101,6 +103,7 @@ impl RouteConfig {
             ttl: self.ttl.unwrap_or(if is_free { Duration::ZERO } else { TTL_DEFAULT }),
             timeout: self.timeout.unwrap_or(usual_timeout),
             idempotent: self.idempotent,
+            reuse: self.reuse.or(target_reuse),
             closed: self.closed.clone(),
             about: self.about()?,
         })

@@ -1,17 +1,18 @@
-//! Reading a reply, and undoing its compression, within the size limit.
+//! Reading a reply within the size limit: undoing its compression, and masking a target's credential.
 
 use async_compression::tokio::bufread::{
     BrotliDecoder, DeflateDecoder, GzipDecoder, ZlibDecoder, ZstdDecoder,
 };
 use async_compression::zstd::DParameter;
 use bytes::Bytes;
-use http::Response;
-use http::header::{CONTENT_ENCODING, CONTENT_LENGTH};
+use http::header::{CONTENT_ENCODING, CONTENT_LENGTH, CONTENT_TYPE, TRANSFER_ENCODING};
+use http::{HeaderMap, Response};
 use http_body_util::BodyExt;
 use hyper::body::{Body, Incoming};
 use hyper::ext::ReasonPhrase;
 use tokio::io::{AsyncRead, AsyncReadExt};
 use tollmesh_core::reply::{Answer, Headers};
+use tollmesh_core::targets::{Redactor, is_searchable_type};
 
 use super::describe;
 use crate::budget::Room;
@@ -26,6 +27,7 @@ const ZSTD_WINDOW_LOG: u32 = 23;
 pub(super) async fn read(
     response: Response<Incoming>,
     limit: u64,
+    redactor: Option<&Redactor>,
     gate: Option<&mut (dyn Gate + '_)>,
     room: &mut Room,
 ) -> Result<Answer, FetchError> {
@@ -34,11 +36,14 @@ pub(super) async fn read(
         return Err(FetchError::TooLarge);
     }
     let is_plain = || head.headers.get_all(CONTENT_ENCODING).iter().all(|coding| coding == "identity");
-    let feed = gate.filter(|_| !incoming.is_end_stream() && is_plain()).and_then(|gate| {
+    let may_be_shown = |headers: &HeaderMap| redactor.is_none() || is_searchable(headers);
+    let can_stream = |_: &_| !incoming.is_end_stream() && is_plain() && may_be_shown(&head.headers);
+    let feed = gate.filter(can_stream).and_then(|gate| {
         head.headers.remove(CONTENT_ENCODING);
         gate.feed(Head::of_stream(head.status, Headers::of(&head.headers), incoming.size_hint().exact())?)
     });
     let (mut gathered, mut size) = (Gathered::default(), 0);
+    let mut masking = redactor.filter(|_| feed.is_some()).map(Redactor::stream);
     while !incoming.is_end_stream()
         && let Some(frame) = incoming.frame().await
     {
@@ -50,10 +55,15 @@ pub(super) async fn read(
             return Err(FetchError::TooLarge);
         }
         room.fit(data.len()).await?;
-        match &feed {
-            Some(feed) => feed.append(&data),
-            None => gathered.push(data),
+        match (&feed, &mut masking) {
+            (Some(feed), Some(masking)) => feed.append(&masking.push(&data)),
+            (Some(feed), None) => feed.append(&data),
+            (None, _) => gathered.push(data),
         }
+    }
+    let was_streamed = feed.is_some();
+    if let Some((feed, masking)) = feed.as_ref().zip(masking) {
+        feed.append(&masking.finish());
     }
 
     let mut body = feed.map_or_else(|| gathered.into_bytes(), |feed| feed.seal());
@@ -67,13 +77,42 @@ pub(super) async fn read(
             head.headers.remove(CONTENT_LENGTH);
         }
     }
+    if let Some(redactor) = redactor.filter(|_| !was_streamed && !body.is_empty()) {
+        body = masked(body, &head.headers, redactor)?;
+    }
     let reason =
         head.extensions.get::<ReasonPhrase>().map(|reason| String::from_utf8_lossy(reason.as_bytes()));
-    let reason = reason.filter(|reason| !reason.is_empty()).map(Box::from);
+    let reason = reason.filter(|reason| !reason.is_empty()).map(|reason| match redactor {
+        Some(redactor) => redactor.mask_text(&reason).into(),
+        None => Box::from(reason),
+    });
     Ok(Answer { status: head.status.as_u16(), reason, headers: Headers::of(&head.headers), body })
 }
 
-/// `None` if a coding is unknown or its data is bad: the caller then gets the bytes as they came.
+/// Whether a secret would be found in a body that has these headers. A coding that was undone is no longer
+/// among them.
+fn is_searchable(headers: &HeaderMap) -> bool {
+    let is_only = |name, coding: &str| {
+        headers.get_all(name).iter().all(|value| value.as_bytes().eq_ignore_ascii_case(coding.as_bytes()))
+    };
+    is_only(CONTENT_ENCODING, "identity")
+        && is_only(TRANSFER_ENCODING, "chunked")
+        && headers.get_all(CONTENT_TYPE).iter().all(|value| is_searchable_type(value.as_bytes()))
+}
+
+/// A body that cannot be searched is withheld, because a buyer may be able to decode what we could not.
+fn masked(body: Bytes, headers: &HeaderMap, redactor: &Redactor) -> Result<Bytes, FetchError> {
+    if !is_searchable(headers) {
+        let why = "its compression or charset cannot be searched for the target's credential";
+        tracing::warn!("a target's reply was withheld: {why}");
+        return Err(FetchError::Broken(why.into()));
+    }
+    let mut body = Vec::from(body);
+    redactor.mask(&mut body);
+    Ok(body.into())
+}
+
+/// `None` if a coding is unknown or its data is bad: the body then stays as it came.
 async fn decode(
     mut body: Bytes,
     codings: &[String],

@@ -15,6 +15,7 @@ use tollmesh_core::limits::Limits;
 use tollmesh_core::live::Live;
 use tollmesh_core::reply::Answer;
 use tollmesh_core::request::{Job, Outbound, headers};
+use tollmesh_core::targets::Redactor;
 
 pub use self::dial::{Alpn, Dialer, Stream};
 use self::pool::{Pool, SendError};
@@ -48,7 +49,7 @@ impl Upstream {
         room: &mut Room,
     ) -> Result<Answer, FetchError> {
         let deadline = Instant::now() + self.limits.get().upstream_timeout;
-        let mut answer = self.exchange(outbound, outbound.is_safe(), gate, room, deadline).await?;
+        let mut answer = self.exchange(outbound, outbound.is_safe(), None, gate, room, deadline).await?;
         let mut hop = Cow::Borrowed(outbound);
         for _ in 0..REDIRECTS_MAX {
             let Some(next) = self.redirected(&hop, &answer) else { break };
@@ -59,7 +60,7 @@ impl Upstream {
                     return None;
                 }
                 let mut hop_gate = Hop { gate: &mut *gate, streams: outbound.is_safe() || !next.is_safe() };
-                Some(self.exchange(&next, next.is_safe(), &mut hop_gate, room, deadline).await)
+                Some(self.exchange(&next, next.is_safe(), None, &mut hop_gate, room, deadline).await)
             });
             answer = match followed.await {
                 None => break,
@@ -96,10 +97,12 @@ impl Upstream {
     }
 
     /// Follows no redirect. Only a `safe` request is sent again, if a pooled connection proves dead.
+    /// A `redactor` masks its secrets in the body and the reason phrase, before anyone sees or stores them.
     pub(crate) async fn exchange(
         &self,
         outbound: &Outbound,
         safe: bool,
+        redactor: Option<&Redactor>,
         gate: &mut dyn Gate,
         room: &mut Room,
         deadline: Instant,
@@ -128,9 +131,15 @@ impl Upstream {
                     Err(SendError::Failed(why)) => return Err(FetchError::Broken(why)),
                 };
                 let streams = gate.streams() && outbound.method != Method::HEAD;
-                body::read(response, self.limits.get().reply_size, streams.then_some(&mut *gate), room)
-                    .await
-                    .map(Some)
+                body::read(
+                    response,
+                    self.limits.get().reply_size,
+                    redactor,
+                    streams.then_some(&mut *gate),
+                    room,
+                )
+                .await
+                .map(Some)
             };
             if let Some(answer) = timeout_at(deadline, whole).await.map_err(|_| FetchError::Timeout)?? {
                 self.pool.put(origin, connection);

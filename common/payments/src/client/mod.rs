@@ -13,7 +13,11 @@
 //! ```
 
 mod balance;
+mod budget;
+mod error;
+mod gateway_url;
 mod holding;
+mod idempotency;
 mod offer;
 mod request;
 mod session;
@@ -26,11 +30,16 @@ use std::time::Duration;
 use http::header::{AUTHORIZATION, RETRY_AFTER};
 use http::{HeaderName, HeaderValue, StatusCode};
 use parking_lot::Mutex;
+use reqwest::Response;
 use tokio::time::{Instant, sleep};
 pub use tollmesh_core::money::{Amount, NotDollars, Usd};
 use url::{Origin, Url};
 
 pub use self::balance::BalanceKey;
+use self::budget::{Budget, Reservation};
+pub use self::error::Error;
+use self::error::REPLY_BYTES_MAX;
+pub use self::gateway_url::gateway_url;
 pub use self::holding::Holding;
 use self::offer::Quote;
 pub use self::offer::Token;
@@ -41,77 +50,32 @@ pub use crate::network::Family;
 pub use crate::wallet::{KeyError, Wallet};
 use crate::web;
 
-/// A gateway's largest default reply, in base64 inside JSON, with room to spare.
-const REPLY_BYTES_MAX: usize = 256 << 20;
 /// Longer than a gateway takes to verify, settle and wait for an upstream.
 const SILENCE_MAX: Duration = Duration::from_secs(120);
+/// The most that a call may take from a balance.
+const MAX_USD: HeaderName = HeaderName::from_static("x-tollmesh-max-usd");
+/// What a call took from a balance.
+const COST_USD: HeaderName = HeaderName::from_static("x-tollmesh-cost-usd");
 const PAUSE_MIN: Duration = Duration::from_millis(100);
 const PAUSE_MAX: Duration = Duration::from_secs(10);
 
 /// A header that can move money: a payment, or a balance's key.
 type Credential = (HeaderName, HeaderValue);
 
-#[derive(Debug, thiserror::Error)]
-#[non_exhaustive]
-pub enum Error {
-    /// No payment was sent.
-    #[error("the gateway did not answer: {0}")]
-    Unreachable(String),
-    #[error("the price is ${price}, above the limit of ${max_price}")]
-    TooExpensive { price: Usd, max_price: Usd },
-    #[error("the price is ${price}, and only ${left} of the budget is left")]
-    OverBudget { price: Usd, left: Usd },
-    /// No offer suits this wallet, or its chain did not answer. No payment was sent.
-    #[error("{0}")]
-    CannotPay(String),
-    #[error("the payment was refused: {0}")]
-    Refused(String),
-    /// A payment or a balance's key was sent, and money may have been taken.
-    #[error("no answer came, and money may have moved: {0}")]
-    Unresolved(String),
-    #[error("the reply is larger than {REPLY_BYTES_MAX} bytes")]
-    ReplyTooLarge,
-    /// Only from the calls about balances and sessions; `send` returns such an answer as it is.
-    #[error("the gateway answered {status}: {message}")]
-    Gateway { status: StatusCode, message: String },
-    #[error("the session was bought and could not be opened, so its price will be credited: {0}")]
-    NotOpened(String),
-}
-
 /// Share one between tasks, by reference or in an `Arc`, and they share its budget.
 pub struct Client {
     wallet: Wallet,
     max_price: Usd,
-    budget: Option<Usd>,
+    budget: Budget,
     patience: Duration,
     network: Option<String>,
     rpc_url: Option<Url>,
     tokens: Vec<Token>,
     balance: Option<(Origin, BalanceKey)>,
-    spent: Mutex<Usd>,
-    spending_file: Option<SpendingFile>,
     /// By whether the URL is loopback, and whether it is plain HTTP.
     pools: Mutex<HashMap<(bool, bool), reqwest::Client>>,
     /// The last ICP nonce. Held for a whole ICP purchase, as each approval replaces the one before.
     icp_turn: tokio::sync::Mutex<u64>,
-}
-
-/// Part of the budget, which returns to it unless a payment is sent.
-struct Reservation<'a> {
-    client: &'a Client,
-    price: Usd,
-}
-
-impl Drop for Reservation<'_> {
-    fn drop(&mut self) {
-        let less = |spent: Usd| spent.minus(self.price).unwrap_or_default();
-        let mut spent = self.client.spent.lock();
-        *spent = less(*spent);
-        if let Some(file) = &self.client.spending_file {
-            // If this fails, too much is counted, which is the safe side.
-            let _ = file.change(|total| Ok(less(total)));
-        }
-    }
 }
 
 impl Client {
@@ -120,14 +84,12 @@ impl Client {
         Self {
             wallet,
             max_price: Usd::micros(100_000),
-            budget: None,
+            budget: Budget::default(),
             patience: Duration::from_secs(600),
             network: None,
             rpc_url: None,
             tokens: Token::built_in(),
             balance: None,
-            spent: Mutex::default(),
-            spending_file: None,
             pools: Mutex::default(),
             icp_turn: tokio::sync::Mutex::default(),
         }
@@ -138,17 +100,19 @@ impl Client {
         Self { max_price, ..self }
     }
 
-    /// Limits the sum of all payments sent. One that is refused still counts, as whoever holds a
-    /// signed payment can settle it later.
+    /// Limits the sum of all payments sent and of all debits from a balance. A payment that is refused
+    /// or not needed still counts, because whoever holds a signed payment can settle it later.
     #[must_use]
-    pub fn budget(self, budget: Usd) -> Self {
-        Self { budget: Some(budget), ..self }
+    pub fn budget(mut self, budget: Usd) -> Self {
+        self.budget.limit = Some(budget);
+        self
     }
 
     /// Holds the budget against the total in this file, which each payment joins before it is signed.
     #[must_use]
-    pub fn spending_file(self, file: SpendingFile) -> Self {
-        Self { spending_file: Some(file), ..self }
+    pub fn spending_file(mut self, file: SpendingFile) -> Self {
+        self.budget.file = Some(file);
+        self
     }
 
     /// How long to keep repeating a request whose outcome is unknown. The default, 10 minutes, is as
@@ -178,22 +142,30 @@ impl Client {
     }
 
     /// Pays this gateway, and no other, from a prepaid balance, and from the wallet when that is too
-    /// low. A balance pays with no challenge, so `max_price` and `budget` do not limit it.
+    /// low. `max_price` and `budget` limit the balance too.
     #[must_use]
     pub fn balance_key(self, gateway: &Url, key: BalanceKey) -> Self {
         Self { balance: Some((gateway.origin(), key)), ..self }
     }
 
-    /// The sum of all payments that this client has sent, or is signing.
+    /// The sum of this client's payments and debits, including what calls under way have reserved.
     pub fn spent(&self) -> Usd {
-        *self.spent.lock()
+        self.budget.spent()
     }
 
     /// Sends the request, and pays if it is challenged. Any final answer but a 402 is `Ok`.
+    ///
+    /// A write with no idempotency key gets a random one. The request keeps that key until it has had a
+    /// final answer, so sending it again after an error is a retry, and after an answer a new write.
     pub async fn send(&self, request: &Request) -> Result<Reply, Error> {
         let balance = self.balance.as_ref().filter(|(origin, _)| *origin == request.url.origin());
         let bearer = balance.map(|(_, key)| (AUTHORIZATION, key.header()));
-        self.purchase(request, bearer.as_ref(), self.max_price).await
+        let keyed = request.with_write_key();
+        let reply = self.purchase(keyed.as_ref().unwrap_or(request), bearer.as_ref(), self.max_price).await?;
+        if !reply.asks_to_repeat() {
+            request.write_key.retire();
+        }
+        Ok(reply)
     }
 
     async fn purchase(
@@ -202,12 +174,24 @@ impl Client {
         bearer: Option<&Credential>,
         max_price: Usd,
     ) -> Result<Reply, Error> {
-        let challenge = self.ask_unpaid(request, bearer).await?;
+        // A key that the caller put in a header is held to the same limits as the client's own.
+        let callers = request.balance_credential();
+        let bearer = bearer.or(callers.as_ref());
+        let challenge = self.ask_unpaid(request, bearer, max_price).await?;
         if challenge.status != StatusCode::PAYMENT_REQUIRED {
             return Ok(challenge);
         }
-        let quote = Quote::choose(&challenge, self)?;
-        let reservation = self.reserve(quote.price, max_price)?;
+        let quote = match Quote::choose(&challenge, self) {
+            Ok(quote) => quote,
+            Err(error) => {
+                // The balance may have been stopped by a limit, and then the wallet's trouble is not the cause.
+                if let Some(price) = bearer.and_then(|_| offer::lowest_price(&challenge, &self.tokens)) {
+                    drop(self.reserve(price, max_price).await?);
+                }
+                return Err(error);
+            }
+        };
+        let reservation = self.reserve(quote.price, max_price).await?;
         let mut icp_turn = match self.wallet.family() {
             Family::Icp => Some(self.icp_turn.lock().await),
             Family::Evm | Family::Solana => None,
@@ -215,38 +199,38 @@ impl Client {
         let signed =
             self.sign(&quote, icp_turn.as_deref_mut()).await.map_err(|why| Error::CannotPay(why.0))?;
         let payment = quote.header(&signed);
-        std::mem::forget(reservation);
+        reservation.charge(quote.price);
 
         let mut reply = self.ask_paid(request, &payment).await?;
         if reply.status == StatusCode::PAYMENT_REQUIRED {
             return Err(Error::Refused(offer::refusal(&reply)));
         }
         reply.receipt = quote.receipt(&reply, self.wallet.address());
+        reply.payment_sent = Some(quote.price);
         Ok(reply)
     }
 
-    fn reserve(&self, price: Usd, max_price: Usd) -> Result<Reservation<'_>, Error> {
+    async fn reserve(&self, price: Usd, max_price: Usd) -> Result<Reservation<'_>, Error> {
         if price > max_price {
             return Err(Error::TooExpensive { price, max_price });
         }
-        let add = |spent: Usd| match self.budget.map(|budget| budget.minus(spent).unwrap_or_default()) {
-            Some(left) if price > left => Err(Error::OverBudget { price, left }),
-            _ => Ok(spent.plus(price)),
-        };
-        let mut spent = self.spent.lock();
-        *spent = match &self.spending_file {
-            Some(file) => file.change(add).map(|()| spent.plus(price))?,
-            None => add(*spent)?,
-        };
-        Ok(Reservation { client: self, price })
+        self.budget.reserve(price).await
     }
 
     /// Waits out another caller's pending payment for the same request, since its reply will be free.
     /// Nothing else is repeated: no payment ties a second call to the first, so a balance could pay twice.
-    async fn ask_unpaid(&self, request: &Request, bearer: Option<&Credential>) -> Result<Reply, Error> {
+    async fn ask_unpaid(
+        &self,
+        request: &Request,
+        bearer: Option<&Credential>,
+        max_price: Usd,
+    ) -> Result<Reply, Error> {
         let mut pauses = Pauses::within(self.patience);
         loop {
-            let reply = self.ask(request, bearer).await?;
+            let reply = match bearer {
+                Some(bearer) => self.ask_with_balance(request, bearer, max_price).await?,
+                None => self.ask(request, None).await?,
+            };
             let is_pending = reply.error_field("code").as_deref() == Some("settlement_pending");
             if !is_pending || !pauses.wait(Some(&reply)).await {
                 return Ok(reply);
@@ -270,26 +254,49 @@ impl Client {
         }
     }
 
-    async fn ask(&self, request: &Request, payment: Option<&Credential>) -> Result<Reply, Error> {
-        let unreachable =
-            |error: reqwest::Error| match payment.is_none() || error.is_connect() || error.is_builder() {
-                true => Error::Unreachable(web::cause(error)),
-                false => Error::Unresolved(web::cause(error)),
-            };
+    /// A balance pays with no challenge, so the price is not known in advance. We reserve the most that the
+    /// call may take, tell the gateway that limit, and give back the rest once it has told us the cost.
+    async fn ask_with_balance(
+        &self,
+        request: &Request,
+        bearer: &Credential,
+        max_price: Usd,
+    ) -> Result<Reply, Error> {
+        let callers_limit = request.headers.get(MAX_USD).map(|value| {
+            dollars(value).ok_or_else(|| Error::CannotPay(format!("{MAX_USD} is not an amount of dollars")))
+        });
+        let limit = callers_limit.transpose()?.map_or(max_price, |limit| limit.min(max_price));
+        let mut reservation = self.budget.reserve_up_to(limit).await?;
+        let limit = reservation.amount();
+        let mut limited = request.clone();
+        limited.headers.insert(MAX_USD, limit.to_string().try_into().expect("a number is a valid header"));
+
+        reservation.assume_charged();
+        let response = match self.start(&limited, Some(bearer)).await {
+            Err(error @ Error::Unreachable(_)) => {
+                reservation.charge(Usd::ZERO);
+                return Err(error);
+            }
+            started => started?,
+        };
+        let took_nothing = response.status().is_client_error() || !request.can_be_charged();
+        let cost = response.headers().get(COST_USD).and_then(dollars).or(took_nothing.then_some(Usd::ZERO));
+        reservation.charge(cost.unwrap_or(limit));
+        Ok(Reply { balance_cost: cost, ..read_reply(request, response, true).await? })
+    }
+
+    async fn ask(&self, request: &Request, credential: Option<&Credential>) -> Result<Reply, Error> {
+        read_reply(request, self.start(request, credential).await?, credential.is_some()).await
+    }
+
+    /// Sends the request, and returns when the head of its answer has arrived.
+    async fn start(&self, request: &Request, credential: Option<&Credential>) -> Result<Response, Error> {
+        let failed = |error| transport_error(error, credential.is_some());
         let mut headers = request.headers.clone();
-        headers.extend(payment.cloned());
-        let http = self.pool(&request.url).map_err(unreachable)?;
+        headers.extend(credential.cloned());
+        let http = self.pool(&request.url).map_err(failed)?;
         let call = http.request(request.method.clone(), request.url.clone()).headers(headers);
-        let mut response = call.body(request.body.clone()).send().await.map_err(unreachable)?;
-        let watcher = request.watcher.as_ref().filter(|_| response.status().is_success());
-        let follow = |so_far: &[u8]| watcher.iter().for_each(|watcher| watcher.lock().follow(so_far));
-        let body = web::watch_body(&mut response, REPLY_BYTES_MAX, follow).await.map_err(unreachable)?;
-        Ok(Reply {
-            status: response.status(),
-            headers: std::mem::take(response.headers_mut()),
-            body: body.ok_or(Error::ReplyTooLarge)?.into(),
-            receipt: None,
-        })
+        call.body(request.body.clone()).send().await.map_err(failed)
     }
 
     fn pool(&self, url: &Url) -> reqwest::Result<reqwest::Client> {
@@ -300,6 +307,25 @@ impl Client {
         let pool = web::client_for(url).read_timeout(SILENCE_MAX).build()?;
         Ok(self.pools.lock().entry(kind).or_insert(pool).clone())
     }
+}
+
+fn dollars(value: &HeaderValue) -> Option<Usd> {
+    value.to_str().ok()?.parse().ok()
+}
+
+fn transport_error(error: reqwest::Error, had_credential: bool) -> Error {
+    match !had_credential || error.is_connect() || error.is_builder() {
+        true => Error::Unreachable(web::cause(error)),
+        false => Error::Unresolved(web::cause(error)),
+    }
+}
+
+async fn read_reply(request: &Request, mut response: Response, had_credential: bool) -> Result<Reply, Error> {
+    let watcher = request.watcher.as_ref().filter(|_| response.status().is_success());
+    let follow = |so_far: &[u8]| watcher.iter().for_each(|watcher| watcher.lock().follow(so_far));
+    let body = web::watch_body(&mut response, REPLY_BYTES_MAX, follow).await;
+    let body = body.map_err(|error| transport_error(error, had_credential))?.ok_or(Error::ReplyTooLarge)?;
+    Ok(Reply::new(response.status(), std::mem::take(response.headers_mut()), body.into()))
 }
 
 struct Pauses {

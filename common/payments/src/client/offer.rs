@@ -37,6 +37,18 @@ impl Token {
         Some(Self { family, network: network.to_owned(), address: family.address(address)?, decimals, rate })
     }
 
+    fn is_offered_in(&self, terms: &Terms<'_>) -> bool {
+        let (network, asset) = (network_id(&terms.network), terms.asset.as_deref().unwrap_or_default());
+        // The published ICP server names its asset by the whole network id.
+        let is_named =
+            self.family.same_address(asset, &self.address) || self.family == Family::Icp && asset == network;
+        self.network == network && is_named
+    }
+
+    fn worth(&self, amount: Amount) -> Usd {
+        self.rate.usd(amount).map_or(PRICE_MAX, |price| price.min(PRICE_MAX))
+    }
+
     pub(super) fn built_in() -> Vec<Self> {
         let pegged = BUILTIN.iter().filter(|known| known.pegged);
         pegged.filter_map(|known| Self::new(known.id, known.token, known.decimals, Usd::dollars(1))).collect()
@@ -82,6 +94,15 @@ pub(super) fn refusal(reply: &Reply) -> String {
     reason.unwrap_or_else(|| "no reason was given".to_owned())
 }
 
+/// The lowest price that a challenge asks in any of `tokens`, whichever wallet could pay it.
+pub(super) fn lowest_price(reply: &Reply, tokens: &[Token]) -> Option<Usd> {
+    let price = |offer: &RawValue| {
+        let terms: Terms<'_> = serde_json::from_str(offer.get()).ok()?;
+        Some(tokens.iter().find(|token| token.is_offered_in(&terms))?.worth(terms.amount()?))
+    };
+    Challenge::of(reply)?.accepts.iter().filter_map(|offer| price(offer)).min()
+}
+
 /// One offer, in a token that we know.
 pub(super) struct Quote {
     pub token: Token,
@@ -122,16 +143,12 @@ impl Quote {
 
     fn of(challenge: &Challenge, offer: &RawValue, client: &Client) -> Option<Self> {
         let terms: Terms<'_> = serde_json::from_str(offer.get()).ok()?;
-        let (family, network, asset) =
-            (client.wallet.family(), network_id(&terms.network), terms.asset.as_deref()?);
+        let (family, network) = (client.wallet.family(), network_id(&terms.network));
         if terms.scheme != wire::SCHEME || client.network.as_ref().is_some_and(|only| only != network) {
             return None;
         }
-        let token = client.tokens.iter().find(|token| {
-            let is_named =
-                family.same_address(asset, &token.address) || family == Family::Icp && asset == network;
-            token.family == family && token.network == network && is_named
-        })?;
+        let token =
+            client.tokens.iter().find(|token| token.family == family && token.is_offered_in(&terms))?;
         let (amount, extra) = (terms.amount()?, terms.extra());
         let is_absent_or =
             |key, known: &[&str]| extra.get(key).is_none_or(|it| known.iter().any(|known| it == known));
@@ -143,7 +160,7 @@ impl Quote {
         Some(Self {
             token: token.clone(),
             amount,
-            price: token.rate.usd(amount).map_or(PRICE_MAX, |price| price.min(PRICE_MAX)),
+            price: token.worth(amount),
             pay_to: family.address(terms.pay_to.as_deref()?)?,
             seconds: terms.max_timeout_seconds.unwrap_or(wire::PAYMENT_SECONDS).min(PAYMENT_SECONDS_MAX),
             extra,

@@ -107,6 +107,8 @@ pub struct Session {
     pub cost: Usd,
     /// `None` if a balance paid.
     pub receipt: Option<Receipt>,
+    /// What a balance paid, as in [`Reply::balance_cost`].
+    pub balance_cost: Option<Usd>,
     /// The subprotocol that was picked.
     pub protocol: Option<String>,
     began: Instant,
@@ -159,13 +161,13 @@ impl Client {
         // Not its `connect_url`: the token goes back only to where it came from.
         let route = format!("/ws-connect?token={}", super::balance::answer::<Issued>(&bought)?.token);
         let url = Request::to_gateway(Method::GET, gateway, &route).url;
-        let opened = timeout(SILENCE_MAX, Session::open(url, request.headers.clone(), bought.receipt)).await;
+        let opened = timeout(SILENCE_MAX, Session::open(url, request.headers.clone(), bought)).await;
         opened.unwrap_or_else(|_| Err("no answer in time".to_owned())).map_err(Error::NotOpened)
     }
 }
 
 impl Session {
-    async fn open(url: Url, headers: HeaderMap, receipt: Option<Receipt>) -> Result<Self, String> {
+    async fn open(url: Url, headers: HeaderMap, bought: Reply) -> Result<Self, String> {
         let http = web::client_for(&url).http1_only().build().map_err(web::cause)?;
         let call = http.get(url).headers(headers).header(CONNECTION, "Upgrade").header(UPGRADE, "websocket");
         let call = call.header(SEC_WEBSOCKET_VERSION, "13").header(SEC_WEBSOCKET_KEY, generate_key());
@@ -173,7 +175,7 @@ impl Session {
         let status = response.status();
         if status != StatusCode::SWITCHING_PROTOCOLS {
             let body = web::read_body(&mut response, 1 << 16).await.ok().flatten().unwrap_or_default();
-            let reply = Reply { status, headers: HeaderMap::new(), body: body.into(), receipt: None };
+            let reply = Reply::new(status, HeaderMap::new(), body.into());
             return Err(reply.error_field("error").unwrap_or_else(|| format!("the answer was {status}")));
         }
         let protocol = response.headers().get(SEC_WEBSOCKET_PROTOCOL);
@@ -191,7 +193,8 @@ impl Session {
             id: start.session_id,
             served_by: start.served_by,
             cost: start.pricing.total,
-            receipt,
+            receipt: bought.receipt,
+            balance_cost: bought.balance_cost,
             protocol,
             began: Instant::now(),
             bought: (time, (start.limits.megabytes * MEGABYTE as f64) as u64),

@@ -8,7 +8,8 @@ use serde::Deserialize;
 use serde_json::json;
 use tollmesh_core::money::Usd;
 
-use super::Error;
+use super::error::Error;
+use crate::private_file;
 
 const FORMAT: u32 = 1;
 
@@ -41,10 +42,14 @@ impl SpendingFile {
         }
     }
 
-    /// On the disk when it returns. Blocks, for as long as that takes.
-    pub(super) fn change(&self, change: impl FnOnce(Usd) -> Result<Usd, Error>) -> Result<(), Error> {
+    /// Changes the total under the file's lock. It blocks until the new total is on disk.
+    pub(super) fn change(&self, change: impl FnOnce(Usd) -> Usd) -> Result<(), Error> {
         let _lock = self.lock().map_err(|error| self.fault(error))?;
-        self.replace(change(self.total()?)?).map_err(|error| self.fault(error))
+        let old = self.total()?;
+        match change(old) {
+            new if new == old => Ok(()),
+            new => self.replace(new).map_err(|error| self.fault(error)),
+        }
     }
 
     fn folder(&self) -> &Path {
@@ -52,14 +57,14 @@ impl SpendingFile {
     }
 
     fn lock(&self) -> io::Result<File> {
-        fs::create_dir_all(self.folder())?;
-        let lock = File::create(self.0.with_added_extension("lock"))?;
+        private_file::create_folders(self.folder())?;
+        let lock = private_file::options().create(true).open(self.0.with_added_extension("lock"))?;
         lock.lock().map(|()| lock)
     }
 
     fn replace(&self, total: Usd) -> io::Result<()> {
         let draft = self.0.with_added_extension("new");
-        let mut file = File::create(&draft)?;
+        let mut file = private_file::options().create(true).truncate(true).open(&draft)?;
         writeln!(file, "{}", json!({"format": FORMAT, "spent_usd": total.to_string()}))?;
         file.sync_all()?;
         fs::rename(draft, &self.0)?;

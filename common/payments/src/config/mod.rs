@@ -1,5 +1,6 @@
 //! The `[payments]` table, as it is written.
 
+mod placeholder;
 mod plan;
 #[cfg(test)]
 mod tests;
@@ -133,6 +134,11 @@ impl PaymentsConfig {
                 table.pay_to.get_or_insert_with(|| dev_pay_to(family));
             }
         }
+    }
+
+    /// Whether the daemon signs transactions of its own on some network.
+    pub fn has_chain_keys(&self) -> bool {
+        self.tables().any(|(_, table)| table.key_file.is_some() || table.payout_key_file.is_some())
     }
 
     /// Finds all that is wrong without reading a file or asking a chain.

@@ -11,6 +11,7 @@ use tollmesh_core::money::{Rate, Usd};
 use tollmesh_core::payment::{Asset, MoneyKind};
 use url::Url;
 
+use super::placeholder::is_placeholder;
 use super::{ConfigError, NetworkConfig, PaymentsConfig};
 use crate::network::{Builtin, Family, Network, Prices, builtin, canonical_address, network_id};
 use crate::{evm, icp};
@@ -159,6 +160,14 @@ impl PaymentsConfig {
                 let key = if [kind, other_kind].contains(&MoneyKind::Sandbox) { "settle" } else { "network" };
                 let message = format!("takes {kind} money, but payments.{other} takes {other_kind} money");
                 return Err(table.error(key, format!("{message}; a store holds one kind")));
+            }
+            if kind == MoneyKind::Live && is_placeholder(family, &network.pay_to) {
+                let message = format!(
+                    "is {}, an example or burn address, so real money paid to it would be lost; expected \
+                     your own wallet's address, which `tollmesh wallet new --chain {family}` makes",
+                    network.pay_to
+                );
+                return Err(table.error("pay_to", message));
             }
             rails.push(RailPlan { chain: config.chain(&table, &mode)?, network, mode });
         }

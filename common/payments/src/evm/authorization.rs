@@ -121,7 +121,7 @@ impl Authorization {
         Ok(())
     }
 
-    fn digest(&self, domain: &Domain) -> B256 {
+    pub fn digest(&self, domain: &Domain) -> B256 {
         let message = TransferWithAuthorization {
             from: self.from,
             to: self.to,

@@ -1,16 +1,19 @@
 //! The contract call that redeems an authorization, for a plain key or a contract wallet.
 
-use alloy::primitives::{Address, Bytes, address};
+use alloy::primitives::{Address, B256, Bytes, address};
 use alloy::sol_types::{SolCall as _, SolValue as _};
 
 use super::authorization::{Authorization, BAD_SIGNATURE, Domain};
-use super::contracts::{Multicall3, Token, WalletToken};
+use super::contracts::{ContractWallet, Multicall3, Token, WalletToken};
 use super::node::Node;
 use crate::settler::VerifyError;
 
 pub(super) const MULTICALL3: Address = address!("0xcA11bde05977b3631167028862bE2a173976CA11");
 const ERC_6492_SUFFIX: [u8; 32] =
     alloy::hex!("6492649264926492649264926492649264926492649264926492649264926492");
+
+/// Enough to deploy a passkey wallet and check its signature in Solidity, several times over.
+const SIGNATURE_CHECK_GAS: u64 = 3_000_000;
 
 pub(super) struct Call {
     pub to: Address,
@@ -77,4 +80,45 @@ pub(super) async fn redeeming(
         Multicall3::Call3 { target: domain.token, allowFailure: false, callData: transfer },
     ];
     Ok(Call { to: MULTICALL3, data: Multicall3::aggregate3Call { calls }.abi_encode().into() })
+}
+
+/// Checks the signature alone, so that the payer's funds do not matter. A plain key needs no node.
+pub(super) async fn check_signature(
+    node: &Node,
+    domain: &Domain,
+    authorization: &Authorization,
+) -> Result<(), VerifyError> {
+    let wrapped = unwrap(&authorization.signature)?;
+    let signature = wrapped.as_ref().map_or(&authorization.signature, |wrapped| &wrapped.signature);
+    if authorization.payers_signature(signature, domain).is_some() {
+        return Ok(());
+    }
+    let (wallet, hash) = (authorization.from, authorization.digest(domain));
+    let question: Bytes =
+        ContractWallet::isValidSignatureCall { hash, signature: signature.clone() }.abi_encode().into();
+    let answer = if node.has_code(wallet).await? {
+        node.call(wallet, question, SIGNATURE_CHECK_GAS).await?
+    } else if let Some(Wrapped { factory, deployment, .. }) = wrapped {
+        // Any factory will do here, since the deployment is only simulated and costs us nothing.
+        let calls = vec![
+            Multicall3::Call3 { target: factory, allowFailure: true, callData: deployment },
+            Multicall3::Call3 { target: wallet, allowFailure: false, callData: question },
+        ];
+        let data = Multicall3::aggregate3Call { calls }.abi_encode().into();
+        match node.call(MULTICALL3, data, SIGNATURE_CHECK_GAS).await? {
+            Some(returned) => Multicall3::aggregate3Call::abi_decode_returns(&returned)
+                .map_err(|_| VerifyError::Unavailable(format!("there is no Multicall3 at {MULTICALL3}")))?
+                .pop()
+                .map(|result| result.returnData),
+            None => None,
+        }
+    } else {
+        None
+    };
+    // The whole word is compared, because a contract that echoes its input also starts with the selector.
+    let approval = B256::right_padding_from(&ContractWallet::isValidSignatureCall::SELECTOR);
+    match answer.is_some_and(|answer| answer.starts_with(approval.as_slice())) {
+        true => Ok(()),
+        false => Err(VerifyError::Refused(BAD_SIGNATURE.to_owned())),
+    }
 }

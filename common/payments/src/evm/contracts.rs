@@ -45,6 +45,15 @@ sol! {
             bool allowFailure;
             bytes callData;
         }
-        function aggregate3(Call3[] calls);
+        struct CallResult {
+            bool success;
+            bytes returnData;
+        }
+        function aggregate3(Call3[] calls) returns (CallResult[] results);
+    }
+
+    /// EIP-1271.
+    interface ContractWallet {
+        function isValidSignature(bytes32 hash, bytes signature) returns (bytes4);
     }
 }

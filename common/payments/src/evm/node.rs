@@ -121,6 +121,16 @@ impl Node {
             .ok_or_else(|| Unavailable(format!("the contract {contract} does not answer {}", C::SIGNATURE)))
     }
 
+    /// Runs a call on the latest block with at most `gas`. `None` if it fails in the EVM.
+    pub async fn call(&self, to: Address, data: Bytes, gas: u64) -> Result<Option<Bytes>, Unavailable> {
+        let params = json!([{"to": to, "data": data, "gas": U64::from(gas)}, "latest"]);
+        match self.0.call::<Bytes>("eth_call", params).await.map_err(execution) {
+            Ok(returned) => Ok(Some(returned)),
+            Err(VerifyError::Refused(_)) => Ok(None),
+            Err(VerifyError::Unavailable(why)) => Err(Unavailable(why)),
+        }
+    }
+
     /// Runs a call without sending it. `Refused` if it fails.
     pub async fn estimate_gas(&self, from: Address, to: Address, data: &Bytes) -> Result<u64, VerifyError> {
         let call = json!([{"from": from, "to": to, "data": data}]);

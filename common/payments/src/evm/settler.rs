@@ -16,7 +16,7 @@ use tollmesh_core::payment::{Asset, Settlement};
 use tollmesh_core::time::Timestamp;
 
 use super::authorization::{Authorization, Domain};
-use super::call::{Call, redeeming};
+use super::call::{Call, check_signature, redeeming};
 use super::contracts::Token;
 use super::node::Node;
 use super::sender::{Ending, Sender, Ticket};
@@ -323,6 +323,10 @@ impl Settler for EvmChain {
         self.rehearse(Transfer::of(order, &self.network.asset)?.authorization).await.map(drop)
     }
 
+    async fn prove(&self, order: &Order) -> Result<(), VerifyError> {
+        self.prove_on_chain(order).await
+    }
+
     async fn settle(&self, order: &Order, attempt: Attempt) -> Settlement {
         let transfer = match Transfer::of(order, &self.network.asset) {
             Ok(transfer) => transfer,
@@ -345,6 +349,26 @@ impl Settler for EvmChain {
 impl Witness for EvmChain {
     async fn look(&self, order: &Order) -> Result<Option<Settlement>, Unavailable> {
         self.outcome(&Transfer::of(order, &self.network.asset)?, U64::ZERO).await
+    }
+
+    async fn prove_on_chain(&self, order: &Order) -> Result<(), VerifyError> {
+        let (authorization, now) =
+            (Transfer::of(order, &self.network.asset)?.authorization, Timestamp::now());
+        authorization
+            .check_time(now.seconds() + MINING_SECONDS, now.seconds())
+            .map_err(VerifyError::Refused)?;
+        // A transaction that failed has made its signature public, and has left the nonce unused.
+        self.failures.check_payer(&order.payer, now)?;
+        self.check().await?;
+        let (is_signed, is_used) = tokio::join!(
+            check_signature(&self.node, &self.domain, authorization),
+            self.is_used(authorization)
+        );
+        match is_used {
+            Ok(true) => Err(VerifyError::Refused(ALREADY_USED.to_owned())),
+            Ok(false) => is_signed,
+            Err(why) => is_signed.and(Err(why.into())),
+        }
     }
 }
 

@@ -7,14 +7,18 @@ mod verdict;
 use std::sync::Arc;
 
 use async_trait::async_trait;
+use http::StatusCode;
 use parking_lot::Mutex;
 use tollmesh_core::payment::Settlement;
+use tollmesh_core::time::Timestamp;
 
 pub(crate) use self::endpoint::Facilitator;
 use self::endpoint::{Kind, Route};
 use crate::challenge::offer;
+use crate::evm;
 use crate::network::{Network, network_id};
 use crate::order::Order;
+use crate::presented::Signed;
 use crate::settler::{Attempt, Listing, Offer, Settler, Unavailable, VerifyError, Witness, unknown};
 use crate::wire::{self, Extra};
 
@@ -24,6 +28,7 @@ type Derived = (Arc<[Kind]>, Option<Arc<Offer>>);
 pub(crate) struct Facilitated {
     facilitator: Arc<Facilitator>,
     network: Arc<Network>,
+    domain: Option<evm::Domain>,
     witness: Option<Arc<dyn Witness>>,
     derived: Mutex<Option<Derived>>,
 }
@@ -34,7 +39,13 @@ impl Facilitated {
         network: Arc<Network>,
         witness: Option<Arc<dyn Witness>>,
     ) -> Self {
-        let settler = Self { facilitator, network, witness, derived: Mutex::new(None) };
+        let settler = Self {
+            facilitator,
+            domain: evm::Domain::of(&network),
+            network,
+            witness,
+            derived: Mutex::new(None),
+        };
         // Logs at start, not at the first request, that the network is not supported.
         settler.listing();
         settler
@@ -60,6 +71,16 @@ impl Facilitated {
     fn unlisted(&self) -> Unavailable {
         let needs = self.network.family.agent_key().map(|key| format!(" with a {key}")).unwrap_or_default();
         Unavailable(format!("the facilitator's /supported does not list {}{needs}", self.network.id()))
+    }
+
+    async fn ask_to_verify(&self, order: &Order) -> Result<(StatusCode, Vec<u8>), Unavailable> {
+        let ask = || self.facilitator.post(Route::Verify, order.facilitator_request());
+        let answer = match ask().await {
+            // A pooled connection may have been closed under us, and verifying twice does no harm.
+            Err(failure) if !failure.reached_nobody => ask().await,
+            answer => answer,
+        };
+        answer.map_err(|failure| failure.reason)
     }
 
     async fn ask_to_settle(&self, order: &Order, attempt: Attempt) -> Settlement {
@@ -104,14 +125,42 @@ impl Settler for Facilitated {
     }
 
     async fn verify(&self, order: &Order) -> Result<(), VerifyError> {
-        let ask = || self.facilitator.post(Route::Verify, order.facilitator_request());
-        let answer = match ask().await {
-            // A pooled connection may have been closed under us, and verifying twice does no harm.
-            Err(failure) if !failure.reached_nobody => ask().await,
-            answer => answer,
-        };
-        let (status, body) = answer.map_err(|failure| failure.reason)?;
+        let (status, body) = self.ask_to_verify(order).await?;
         verdict::verification(status, &body)
+    }
+
+    async fn prove(&self, order: &Order) -> Result<(), VerifyError> {
+        if let Some(witness) = &self.witness {
+            return witness.prove_on_chain(order).await;
+        }
+        order.signed.check_time(Timestamp::now()).map_err(VerifyError::Refused)?;
+        let is_proved = match &order.signed {
+            // Only a chain can check the signature of a contract wallet.
+            Signed::Evm(authorization) => {
+                self.domain.as_ref().is_some_and(|domain| authorization.is_signed_by_payer(domain))
+            }
+            // Nothing in a transaction tells its age, so it could be a used one that the journal has forgotten.
+            Signed::Solana(_) => false,
+            Signed::Icp(_) => true,
+        };
+        if is_proved {
+            return Ok(());
+        }
+        if order.evidence.is_empty() {
+            return Err(VerifyError::Unavailable("the facilitator has not answered yet".to_owned()));
+        }
+        let (status, body) = self.ask_to_verify(order).await?;
+        verdict::proof(status, &body)?;
+        match order.signed {
+            // Some facilitators check the signature of an undeployed wallet only when they settle, and any
+            // address without code can be passed off as one.
+            Signed::Evm(_) => Err(VerifyError::Unavailable(
+                "this gateway has no rpc_url, so it cannot prove a contract wallet; repeat the call with the \
+                 payment that paid for it, or share replies with an x-api-key"
+                    .to_owned(),
+            )),
+            Signed::Solana(_) | Signed::Icp(_) => Ok(()),
+        }
     }
 
     async fn settle(&self, order: &Order, attempt: Attempt) -> Settlement {

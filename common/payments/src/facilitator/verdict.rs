@@ -24,6 +24,11 @@ const USED: &[&str] =
 const FOUND_BEFORE_SENDING: &[&str] =
     &["insufficient", "signature", "mismatch", "valid_before", "valid_after", "simulation", "unsupported"];
 
+/// Refusals that a valid, unused signature can get too, because its payer lacks the funds.
+const MAYBE_UNFUNDED: &[&str] = &["insufficient", "simulation"];
+/// The Solana errors, quoted beside a failed simulation, that do rule the payment out.
+const EXPIRED_OR_LANDED: &[&str] = &["blockhashnotfound", "alreadyprocessed"];
+
 #[derive(Default, Deserialize)]
 #[serde(default, rename_all = "camelCase")]
 struct Answer {
@@ -32,6 +37,8 @@ struct Answer {
     success: Option<bool>,
     #[serde(alias = "invalid_reason")]
     invalid_reason: Option<String>,
+    #[serde(alias = "invalid_message")]
+    invalid_message: Option<String>,
     #[serde(alias = "error_reason")]
     error_reason: Option<String>,
     #[serde(alias = "error_message")]
@@ -65,6 +72,18 @@ pub(super) fn verification(status: StatusCode, body: &[u8]) -> Result<(), Verify
         },
         None => Err(VerifyError::Unavailable(format!("the facilitator answered {status} with no verdict"))),
     }
+}
+
+/// Whether an answer to `/verify` proves the payer's wallet. A facilitator stops at the first fault that it
+/// finds, so a refusal for lack of funds leaves open whether the signature is good.
+pub(super) fn proof(status: StatusCode, body: &[u8]) -> Result<(), VerifyError> {
+    let answer: Answer = serde_json::from_slice(body).unwrap_or_default();
+    let is_ruled_out = answer.invalid_message.is_some_and(|message| says(&message, EXPIRED_OR_LANDED));
+    let code = reason(answer.invalid_reason);
+    if answer.is_valid == Some(false) && says(&code, MAYBE_UNFUNDED) && !is_ruled_out {
+        return Err(VerifyError::Unavailable(format!("the facilitator could not prove the payer: {code}")));
+    }
+    verification(status, body)
 }
 
 pub(super) fn settlement(status: StatusCode, body: &[u8], attempt: Attempt) -> Settlement {
@@ -151,6 +170,25 @@ mod tests {
         for (status, body, first, later) in cases {
             assert_eq!(kind(status, &body, Attempt::First), first, "{status} {body}");
             assert_eq!(kind(status, &body, Attempt::Later), later, "{status} {body}");
+        }
+    }
+
+    #[test]
+    fn a_refusal_for_lack_of_funds_leaves_a_proof_open() {
+        let verdict = |reason, message| {
+            let body = json!({"isValid": false, "invalidReason": reason, "invalidMessage": message});
+            proof(StatusCode::OK, body.to_string().as_bytes())
+        };
+        assert_eq!(proof(StatusCode::OK, br#"{"isValid":true}"#), Ok(()));
+        for reason in ["insufficient_funds", "transaction_simulation_failed", "unexpected_verify_error"] {
+            assert!(matches!(verdict(reason, ""), Err(VerifyError::Unavailable(_))), "{reason}");
+        }
+        for (reason, message) in [
+            ("invalid_exact_evm_payload_signature", ""),
+            ("invalid_exact_evm_nonce_already_used", ""),
+            ("transaction_simulation_failed", "Simulation failed: BlockhashNotFound"),
+        ] {
+            assert!(matches!(verdict(reason, message), Err(VerifyError::Refused(_))), "{reason}");
         }
     }
 

@@ -295,6 +295,13 @@ impl Settler for IcpChain {
         Ok(())
     }
 
+    /// The ledger never sees the signed authorization, so it never becomes public, and the ledger cannot
+    /// say whether it was used. It names no ledger either, which is why our records keep its nonce for
+    /// one transfer, on any ledger.
+    async fn prove(&self, order: &Order) -> Result<(), VerifyError> {
+        order.signed.check_time(Timestamp::now()).map_err(VerifyError::Refused)
+    }
+
     async fn settle(&self, order: &Order, attempt: Attempt) -> Settlement {
         match self.book.begin_payment(order.id, order.transfer_id(&self.network.asset), attempt) {
             Ok(_turn) => self.collect(order, attempt).await.unwrap_or_else(unknown),

@@ -343,6 +343,12 @@ impl Settler for SolanaChain {
         self.rehearse(transfer, source, amount).await.map(drop)
     }
 
+    async fn prove(&self, order: &Order) -> Result<(), VerifyError> {
+        let fee_payer = public(self.fee_payer()?).to_string();
+        transfer_of(order)?.check_fee_payer(&fee_payer).map_err(VerifyError::Refused)?;
+        self.prove_on_chain(order).await
+    }
+
     async fn settle(&self, order: &Order, attempt: Attempt) -> Settlement {
         match self.book.begin(order.id.0, attempt) {
             Ok(_turn) => self.collect(order, attempt).await.unwrap_or_else(unknown),
@@ -361,6 +367,23 @@ impl Witness for SolanaChain {
     async fn look(&self, order: &Order) -> Result<Option<Settlement>, Unavailable> {
         self.mint().await?;
         witness::look(&self.node, transfer_of(order)?, order.verified_at).await
+    }
+
+    /// A validator checks the blockhash and looks for the same message before it runs any instruction.
+    /// So a simulation that reaches an instruction shows an unexpired transaction that is in no block,
+    /// even if that instruction then fails for lack of funds.
+    async fn prove_on_chain(&self, order: &Order) -> Result<(), VerifyError> {
+        if self.book.landed(order.id.0)?.is_some() {
+            return Err(VerifyError::Refused(ALREADY_USED.to_owned()));
+        }
+        self.mint().await?;
+        let Some(error) = self.node.simulate(transfer_of(order)?).await?.value.err else { return Ok(()) };
+        match error.as_str() {
+            Some("BlockhashNotFound") => Err(VerifyError::Refused(BLOCKHASH_EXPIRED.to_owned())),
+            Some("AlreadyProcessed") => Err(VerifyError::Refused(ALREADY_USED.to_owned())),
+            _ if error.get("InstructionError").is_some() => Ok(()),
+            _ => Err(VerifyError::Unavailable(format!("the transaction could not be simulated: {error}"))),
+        }
     }
 }
 

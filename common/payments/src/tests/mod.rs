@@ -1,6 +1,7 @@
 //! The cashier on its sandbox, paid with payments that are made here.
 
 mod parsers;
+mod proofs;
 mod sandbox;
 
 use std::time::Duration;

@@ -14,7 +14,7 @@ use serde::Deserialize;
 use smallvec::SmallVec;
 use tollmesh_core::digest::{Digest, Hasher};
 use tollmesh_core::reply::{Reply, shelve};
-use tollmesh_core::request::RequestKey;
+use tollmesh_core::request::{RequestKey, UrlKey};
 use tollmesh_core::run::RunId;
 use tollmesh_core::setting;
 use tollmesh_core::time::Timestamp;
@@ -47,6 +47,8 @@ impl Default for CacheConfig {
 #[derive(Clone, Default)]
 pub struct Shelf {
     pub replies: SmallVec<[Arc<Reply>; 1]>,
+    /// The URL that was read. A later write to it ends these replies.
+    pub url: UrlKey,
     /// Past the replies' lives while a payment can still ask for its own.
     keep_until: Timestamp,
     /// A copy of what the journal has, not worth a place on disk.
@@ -117,10 +119,19 @@ impl ReplyCache {
         self.fetch(key.0).await
     }
 
+    /// For a key that [`Self::peek`] has just missed.
+    pub async fn get_from_disk(&self, key: &RequestKey) -> Option<Shelf> {
+        self.fetch_from_disk(key.0).await
+    }
+
     async fn fetch(&self, key: Digest) -> Option<Shelf> {
-        if let Some(shelf) = self.memory.get(&key) {
-            return Some(shelf);
+        match self.memory.get(&key) {
+            None => self.fetch_from_disk(key).await,
+            found => found,
         }
+    }
+
+    async fn fetch_from_disk(&self, key: Digest) -> Option<Shelf> {
         let shelf = self.disk.as_ref()?.read(key).await?;
         // A newer shelf may have come meanwhile.
         Some(self.memory.entry(key).or_insert(shelf).into_value())
@@ -136,7 +147,15 @@ impl ReplyCache {
     }
 
     /// Adds a read's reply to `shelf`, which the key had. A payment may ask for it until `owed_until`.
-    pub fn put(&self, key: &RequestKey, mut shelf: Shelf, reply: Arc<Reply>, owed_until: Option<Timestamp>) {
+    pub fn put(
+        &self,
+        key: &RequestKey,
+        url: UrlKey,
+        mut shelf: Shelf,
+        reply: Arc<Reply>,
+        owed_until: Option<Timestamp>,
+    ) {
+        shelf.url = url;
         let (now, earlier_until) = (reply.recorded.life.recorded_at, shelf.keep_until);
         shelf.keep_until = earlier_until.max(reply.recorded.life.ends()).max(owed_until.unwrap_or_default());
         for old in shelve(&mut shelf.replies, reply, |reply| reply.recorded.life) {
@@ -155,7 +174,7 @@ impl ReplyCache {
 
     fn put_for_run(&self, reply: Arc<Reply>, keep_until: Timestamp, is_copy: bool) {
         let (key, now) = (run_key(reply.recorded.run), reply.recorded.life.recorded_at);
-        self.insert(key, Shelf { replies: [reply].into(), keep_until, is_copy }, now);
+        self.insert(key, Shelf { replies: [reply].into(), url: UrlKey::default(), keep_until, is_copy }, now);
     }
 
     fn insert(&self, key: Digest, shelf: Shelf, now: Timestamp) {
@@ -243,7 +262,7 @@ mod tests {
         };
         let cache = open(1);
         for n in 0..20 {
-            cache.put(&key(n), Shelf::default(), reply(n, 40_000), None);
+            cache.put(&key(n), UrlKey::default(), Shelf::default(), reply(n, 40_000), None);
             cache.entries();
         }
         assert!(cache.memory.entry_count() < 3);
@@ -267,7 +286,8 @@ mod tests {
             folder.path(),
             Digest([0; 32]),
         );
-        (0..100).for_each(|n| cache.put(&key(n), Shelf::default(), reply(n, 40_000), None));
+        (0..100)
+            .for_each(|n| cache.put(&key(n), UrlKey::default(), Shelf::default(), reply(n, 40_000), None));
         cache.close();
         assert!((1..=12).contains(&cache.disk.unwrap().entries()));
     }
@@ -280,7 +300,13 @@ mod tests {
             Digest([0; 32]),
         );
         for run in [1, 2] {
-            cache.put(&key(0), cache.peek(&key(0)).unwrap_or_default(), reply(run, 1), None);
+            cache.put(
+                &key(0),
+                UrlKey::default(),
+                cache.peek(&key(0)).unwrap_or_default(),
+                reply(run, 1),
+                None,
+            );
         }
         assert_eq!(found(&cache, 1).await, [2]);
         assert_eq!(cache.of_run(&key(0), RunId(1), true).await.unwrap().recorded.run, RunId(1));

@@ -13,11 +13,12 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use tollmesh_core::digest::{Digest, FastMap};
 use tollmesh_core::reply::{Recorded, Reply};
+use tollmesh_core::request::UrlKey;
 use tollmesh_core::time::Timestamp;
 
 use super::Shelf;
 
-const FORMAT: u8 = 1;
+const FORMAT: u8 = 2;
 const QUEUE_BYTES_MAX: usize = 8 << 20;
 const BUNDLE_BYTES: usize = 256 * 1024;
 /// Whatever its cache's size, sled keeps several thousand values in memory, so a bundle is stored in pieces.
@@ -142,10 +143,10 @@ fn read_shelf(database: &sled::Db, place: Place, key: Digest) -> Option<Shelf> {
     for piece in start / PIECE_BYTES..(start + length).div_ceil(PIECE_BYTES) {
         bytes.extend_from_slice(&database.get(piece_key(place.bundle, piece)).ok()??);
     }
-    let (stored_key, keep_until, replies): (Half, Timestamp, Vec<Recorded>) =
+    let (stored_key, url, keep_until, replies): (Half, UrlKey, Timestamp, Vec<Recorded>) =
         postcard::from_bytes(bytes.get(start % PIECE_BYTES..)?).ok()?;
     let replies = replies.into_iter().map(|recorded| Arc::new(Reply::new(recorded))).collect();
-    (stored_key == half(&key)).then_some(Shelf { replies, keep_until, is_copy: false })
+    (stored_key == half(&key)).then_some(Shelf { replies, url, keep_until, is_copy: false })
 }
 
 struct Bundle {
@@ -268,7 +269,7 @@ impl Writer {
             let replies: smallvec::SmallVec<[&Recorded; 1]> =
                 shelf.replies.iter().map(|reply| &reply.recorded).collect();
             let start = bytes.len();
-            postcard::to_io(&(key, shelf.keep_until, &replies[..]), &mut bytes)
+            postcard::to_io(&(key, shelf.url, shelf.keep_until, &replies[..]), &mut bytes)
                 .expect("a shelf can be written to memory");
             contents.push((*key, (bytes.len() - start) as u32, shelf.keep_until));
             *rest = &rest[1..];

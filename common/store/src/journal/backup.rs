@@ -7,7 +7,7 @@ use tollmesh_core::payment::{Asset, MoneyKind};
 
 use super::identity::Identity;
 use super::table::META;
-use super::{Audit, Journal, log};
+use super::{Audit, Journal, log, payout_hold};
 use crate::JournalError;
 use crate::disk::{Disk, Edit, FileDisk};
 
@@ -24,7 +24,8 @@ impl Journal {
     }
 }
 
-/// Makes the journal at `path`, where there is none, and returns its books. The caller keeps other processes out.
+/// Makes the journal at `path`, where there is none, with its payouts held, and returns its books.
+/// The caller keeps other processes out.
 pub fn restore(backup: &Path, path: &Path, kind: MoneyKind) -> Result<BTreeMap<Asset, Audit>, JournalError> {
     FileDisk::adopt(backup, path, |disk| {
         if disk.get(META, MARK)?.is_none() {
@@ -37,7 +38,7 @@ pub fn restore(backup: &Path, path: &Path, kind: MoneyKind) -> Result<BTreeMap<A
             return Err(JournalError::Damaged("its books do not balance".into()));
         }
         books.last_id.0 += rand::random_range(NUMBERS_SKIPPED);
-        disk.write(&[books.take_batch_row(), Edit::delete(META, MARK)])?;
+        disk.write(&[books.take_batch_row(), Edit::delete(META, MARK), payout_hold::hold()])?;
         Ok(audit)
     })
 }

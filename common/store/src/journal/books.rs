@@ -3,18 +3,20 @@
 use std::cmp::Reverse;
 use std::collections::hash_map::Entry as MapEntry;
 use std::collections::{BTreeMap, BTreeSet, BinaryHeap};
+use std::sync::Arc;
 use std::time::Duration;
 
 use smallvec::SmallVec;
 use tollmesh_core::digest::{Digest, FastMap};
 use tollmesh_core::money::Amount;
 use tollmesh_core::payment::{Account, PaymentId};
-use tollmesh_core::reply::shelve;
-use tollmesh_core::request::RequestKey;
+use tollmesh_core::reply::{UrlWrite, shelve};
+use tollmesh_core::request::{RequestKey, UrlKey};
 use tollmesh_core::run::{Event, Illegal, Run, RunId, State};
 use tollmesh_core::time::Timestamp;
 
 use super::answered::Answered;
+use super::challenged::{self, ChallengedRuns};
 use super::history::Entry;
 use super::ledger::Ledger;
 use super::log::Log;
@@ -22,12 +24,16 @@ use super::records::Staged;
 use super::runs::Earner;
 use super::shared::Sharing;
 use super::table::{HISTORY, REPLIES, SPENT};
+use super::url_writes::{self, UrlWrites};
 use super::writer::Waiters;
 use crate::disk::Edit;
 use crate::{JournalError, encode};
 
 /// How long a shared journal keeps a reply past its life, for callers who waited on other coordinators.
 const STRAGGLERS: Duration = Duration::from_secs(5);
+
+/// The tables of which the books keep a copy in memory.
+pub(super) const MIRRORED_TABLES: [&str; 2] = [url_writes::TABLE, challenged::TABLE];
 
 pub(super) struct Live {
     pub run: Run,
@@ -86,6 +92,8 @@ pub(super) struct Books {
     pub overdue: Overdue,
     due: BinaryHeap<Reverse<(Timestamp, RunId)>>,
     pub answered: Answered,
+    pub challenged: ChallengedRuns,
+    pub url_writes: Arc<UrlWrites>,
     pub paid_keys: usize,
     pub unspent_tokens: usize,
     pub reply_bytes: u64,
@@ -141,6 +149,7 @@ impl Books {
         self.reply_bytes += u64::from(live.reply_bytes);
         self.answered.note(run, Amount::ZERO, Answered::part_of(run));
         self.ledger.note_run(run);
+        self.challenged.insert(id, run);
         let key = run.request().map(|order| order.key).filter(|_| run.state != State::Overdue);
         let is_done = run.life().is_some();
         self.runs.insert(id, live);
@@ -173,6 +182,7 @@ impl Books {
         self.reply_bytes -= u64::from(live.reply_bytes);
         self.answered.note(run, Answered::part_of(run), Amount::ZERO);
         self.ledger.forget_run(run);
+        self.challenged.remove(id, run);
         if let Some(order) = run.request() {
             self.release_key(&order.key, id);
         }
@@ -267,6 +277,7 @@ impl Books {
         let run = &mut live.run;
         let (was_pending, was_paid_key, was_token) = (run.is_pending(), is_paid_key(run), is_token(run));
         let (was_overdue, was_answered) = (run.state == State::Overdue, Answered::part_of(run));
+        let old_key = run.request().map(|order| order.key);
         let effect = run.step(event, now, window)?;
         self.answered.note(
             run,
@@ -287,6 +298,10 @@ impl Books {
         }
 
         let (state, key, held) = (run.state, run.request().map(|order| order.key), live.held);
+        if let Some((old_key, key)) = old_key.zip(key).filter(|(old_key, key)| old_key != key) {
+            self.release_key(&old_key, id);
+            self.by_key.entry(half(&key)).or_default().push(id);
+        }
         match (key, state) {
             (Some(key), _) if effect.ends || state == State::Overdue => self.release_key(&key, id),
             (Some(key), State::Done(_)) => self.shelve(&key, id),
@@ -303,6 +318,10 @@ impl Books {
 
     fn retire(&mut self, entry: Entry, reply_bytes: u32, is_released: bool) {
         let row = entry.id.0.to_be_bytes();
+        self.challenged.remove(entry.id, &entry.run);
+        if self.challenged.contains(entry.id) {
+            self.stage([ChallengedRuns::edit(entry.id, false)]);
+        }
         if reply_bytes > 0 {
             self.reply_bytes -= u64::from(reply_bytes);
             self.stage([Edit::delete(REPLIES, row)]);
@@ -323,7 +342,23 @@ impl Books {
     }
 
     pub fn stage(&mut self, edits: impl IntoIterator<Item = Edit>) {
-        self.staged.extend(edits);
+        for edit in edits {
+            self.mirror(&edit.table, &edit.key, edit.value.as_deref());
+            self.staged.extend([edit]);
+        }
+    }
+
+    /// Keeps the copies of [`MIRRORED_TABLES`] up to date. Any other table is ignored.
+    pub fn mirror(&mut self, table: &str, key: &[u8], value: Option<&[u8]>) {
+        match table {
+            url_writes::TABLE => self.url_writes.apply(key, value),
+            challenged::TABLE => self.challenged.apply(key, value.is_some()),
+            _ => {}
+        }
+    }
+
+    pub fn record_write(&mut self, url: UrlKey, write: UrlWrite) {
+        self.stage([self.url_writes.record(url, write, self.last_id)]);
     }
 }
 

@@ -13,7 +13,7 @@ use tollmesh_core::node::NodeId;
 use tollmesh_core::payment::{Account, Asset};
 use tollmesh_core::run::{Run, RunId};
 
-use super::books::{Books, Live};
+use super::books::{Books, Live, MIRRORED_TABLES};
 use super::ledger::{Balance, Earnings, Payout, Slot, Totals};
 use super::shared::{Member, Sharing};
 use super::table::LOG;
@@ -132,6 +132,12 @@ pub(super) fn replay(disk: &dyn Disk, sharing: Option<Sharing>) -> Result<Books,
     for (id, live) in runs {
         books.check_funds(id, &live.run)?;
         books.insert(id, live);
+    }
+    for table in MIRRORED_TABLES {
+        disk::walk(disk, table, |key, value| {
+            books.mirror(table, key, Some(value));
+            Ok(())
+        })?;
     }
     Ok(books)
 }

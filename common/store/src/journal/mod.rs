@@ -9,18 +9,21 @@
 mod answered;
 mod backup;
 mod books;
+mod challenged;
 mod history;
 mod hold;
 mod identity;
 mod ledger;
 mod log;
 mod money;
+mod payout_hold;
 mod records;
 mod requests;
 mod runs;
 mod shared;
 #[cfg(test)]
 mod tests;
+mod url_writes;
 mod writer;
 
 use std::path::Path;
@@ -42,9 +45,10 @@ pub use self::ledger::{Balance, Creditor, Earnings, Payout, Totals};
 pub use self::money::Audit;
 pub use self::records::Records;
 pub use self::requests::{Found, SMALL_REPLY_BYTES};
-pub use self::runs::{BeginError, Earner, Funding, StepError};
+pub use self::runs::{BeginError, Claim, Earner, Funding, StepError};
 use self::shared::Cluster;
 pub use self::shared::{Lock, Moved, News, move_to};
+use self::url_writes::UrlWrites;
 pub use self::writer::{Batch, Commit};
 use crate::JournalError;
 use crate::disk::{Disk, FileDisk};
@@ -68,6 +72,8 @@ pub struct Journal(Arc<Shared>);
 
 struct Shared {
     books: Mutex<Books>,
+    /// Also in the books, whose lock a cache hit must not wait for.
+    url_writes: Arc<UrlWrites>,
     work: Condvar,
     disk: Arc<dyn Disk>,
     limits: Live<Limits>,
@@ -84,8 +90,18 @@ impl Shared {
         identity: Identity,
         cluster: Option<Arc<Cluster>>,
     ) -> Self {
+        let url_writes = books.url_writes.clone();
         let (books, limits) = (Mutex::new(books), Live::new(*limits));
-        Self { books, work: Condvar::new(), disk, limits, identity, writer: Mutex::default(), cluster }
+        Self {
+            books,
+            url_writes,
+            work: Condvar::new(),
+            disk,
+            limits,
+            identity,
+            writer: Mutex::default(),
+            cluster,
+        }
     }
 }
 

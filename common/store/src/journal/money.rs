@@ -58,8 +58,8 @@ impl Journal {
         Ok(ledger.balance_keys.get(&key).map(|id| (*id, ledger.balances[id].clone())))
     }
 
-    pub fn has_balance(&self, key: Digest) -> Result<bool, JournalError> {
-        Ok(self.books()?.ledger.balance_keys.contains_key(&key))
+    pub fn balance_id(&self, key: Digest) -> Result<Option<RunId>, JournalError> {
+        Ok(self.books()?.ledger.balance_keys.get(&key).copied())
     }
 
     pub fn balances(&self) -> Result<Vec<(RunId, Balance)>, JournalError> {

@@ -3,12 +3,13 @@
 use std::sync::Arc;
 
 use tollmesh_core::digest::Digest;
-use tollmesh_core::reply::{Life, Outcome, Recorded, Reply};
-use tollmesh_core::request::{RequestKey, Wanted};
+use tollmesh_core::reply::{Life, Match, Outcome, Recorded, Reply, ReplyQuery, UrlWrite};
+use tollmesh_core::request::{RequestKey, UrlKey};
 use tollmesh_core::run::{Event, Illegal, RequestOrder, RunId, State};
 use tollmesh_core::time::Timestamp;
 
 use super::books::Books;
+use super::challenged::ChallengedRuns;
 use super::shared::Deferred;
 use super::table::REPLIES;
 use super::{Commit, Earner, Hold, Journal, StepError};
@@ -21,6 +22,8 @@ pub enum Found {
     Conflict,
     /// This run's reply serves the caller. A write's is in the journal; a read's is cached, or lost.
     Done(RunId),
+    /// A different write to its URL has succeeded since this one was answered.
+    Superseded,
     Settling,
     /// Paid for, and waiting for someone to bring the request again.
     Paid(RunId),
@@ -32,42 +35,101 @@ pub enum Found {
 pub const SMALL_REPLY_BYTES: u32 = 64 * 1024;
 
 impl Books {
-    pub fn find(&self, wanted: &Wanted, arrived: Timestamp) -> Found {
+    pub fn find(&self, query: &ReplyQuery) -> Found {
         let mut found = Found::Nothing;
-        for (id, live) in self.runs_of(&wanted.key) {
+        for (id, live) in self.runs_of(&query.key) {
             let run = &live.run;
-            let life = run.life();
-            // A read whose reply is not in the journal stands only for a free rerun, which money that has
-            // gone back does not buy.
-            let is_spent = |life: Life| {
-                wanted.safe && live.reply_bytes == 0 && (run.deadline <= arrived || life.credited)
-            };
-            if life.is_some_and(|life| life.ends() <= arrived || is_spent(life)) {
-                continue;
-            }
-            if wanted.conflicts_with(run.request().and_then(RequestOrder::content)) {
-                return Found::Conflict;
-            }
+            let content = run.request().and_then(RequestOrder::content);
             let this = match run.state {
-                // A held run's reply may not be on the disk yet.
+                // A read whose reply is not in the journal stands only for a free rerun. There is none after
+                // the window, or once the money has gone back.
+                State::Done(life)
+                    if query.safe
+                        && live.reply_bytes == 0
+                        && (run.deadline <= query.arrived || life.credited) =>
+                {
+                    continue;
+                }
+                State::Done(life) => {
+                    let life = self.challenged.life_of(id, life);
+                    match query.judge(id, life, content, || self.url_writes.last(query.url)) {
+                        Match::Conflict => Found::Conflict,
+                        // A held run's reply may not be on the disk yet.
+                        _ if live.held && query.arrived < life.ends() => Found::Busy,
+                        Match::Serves => Found::Done(id),
+                        Match::Superseded => Found::Superseded,
+                        Match::Unusable => continue,
+                    }
+                }
+                _ if query.conflicts_with(content) => Found::Conflict,
                 _ if live.held => Found::Busy,
-                State::Done(life) if life.serves(arrived, wanted.ttl) => Found::Done(id),
-                State::Done(_) => continue,
                 State::Settling => Found::Settling,
                 State::Paid { .. } => Found::Paid(id),
                 _ => Found::Busy,
             };
+            if this == Found::Conflict {
+                return this;
+            }
             if !matches!(found, Found::Done(_)) {
                 found = this;
             }
         }
         found
     }
+
+    /// The runs that a challenge for `query` extends. Those that no later challenge can extend are not looked
+    /// at again.
+    fn runs_to_extend(&mut self, query: &ReplyQuery) -> Vec<RunId> {
+        let mut runs = self.challenged.candidates_for(query.key);
+        runs.retain(|&id| {
+            let run = &self.runs[&id].run;
+            if self.challenged.contains(id)
+                || run.life().is_some_and(|life| ChallengedRuns::is_past(life, query.arrived))
+            {
+                self.challenged.remove(id, run);
+                return false;
+            }
+            let is_payers_own = run.request().is_some_and(|order| order.key != query.key);
+            is_payers_own && run.life().is_none_or(|life| life.serves(query.arrived, query.ttl))
+        });
+        runs
+    }
 }
 
 impl Journal {
-    pub fn find(&self, wanted: &Wanted, arrived: Timestamp) -> Result<Found, JournalError> {
-        Ok(self.books()?.find(wanted, arrived))
+    pub fn find(&self, query: &ReplyQuery) -> Result<Found, JournalError> {
+        Ok(self.books()?.find(query))
+    }
+
+    /// Reads of `url` whose runs are numbered up to this are out of date. It is known while the journal is down.
+    pub fn stale_through(&self, url: UrlKey) -> RunId {
+        self.0.url_writes.stale_through(url)
+    }
+
+    /// Ends the stored reads of `url`, and supersedes other writes to it. It is written with the next batch.
+    pub fn record_write(&self, url: UrlKey, write: UrlWrite) -> Result<(), JournalError> {
+        let mut books = self.books()?;
+        if self.is_shared() {
+            self.defer(&mut books, Deferred::Write(url, write));
+        } else {
+            books.record_write(url, write);
+        }
+        Ok(())
+    }
+
+    /// Gives the unpaid caller of `query`, whose key is the shared one, time to pay and join its payer's run.
+    pub async fn note_challenge(&self, query: &ReplyQuery) -> Result<(), JournalError> {
+        let commit = {
+            let mut books = self.books()?;
+            let runs = books.runs_to_extend(query);
+            if runs.is_empty() {
+                return Ok(());
+            }
+            books.stage(runs.into_iter().map(|id| ChallengedRuns::edit(id, true)));
+            self.commit_of(&mut books)
+        };
+        // The payment may go to another coordinator, or come after a restart.
+        commit.await
     }
 
     /// The run of this key that is being worked on, and whether by this coordinator.

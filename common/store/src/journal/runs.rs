@@ -4,8 +4,9 @@ use tollmesh_core::digest::Digest;
 use tollmesh_core::money::Amount;
 use tollmesh_core::node::NodeId;
 use tollmesh_core::payment::{Asset, Payment, PaymentId, Settlement};
-use tollmesh_core::request::Wanted;
-use tollmesh_core::run::{Event, Goods, Illegal, Order, Run, RunId, Share, State};
+use tollmesh_core::reply::ReplyQuery;
+use tollmesh_core::request::RequestKey;
+use tollmesh_core::run::{Event, Goods, Illegal, Order, Payer, Run, RunId, Share, State};
 use tollmesh_core::time::Timestamp;
 
 use super::books::{Books, Live};
@@ -26,6 +27,25 @@ pub enum Funding<'a> {
     Balance { key: Digest, price: &'a (dyn Fn(&Asset) -> Option<Amount> + Sync) },
 }
 
+/// What the caller of a request found nothing for, when it decided to begin a run.
+pub struct Claim<'a> {
+    /// Its key is the one under which the run begins.
+    pub query: ReplyQuery,
+    /// A read that may prove private can begin under the shared key or under its payer's own. This is the other
+    /// of the two, where one of the payer's replicas may have begun it meanwhile.
+    pub other_key: Option<(RequestKey, &'a Payer)>,
+}
+
+impl Claim<'_> {
+    fn is_overtaken(&self, books: &Books) -> bool {
+        books.find(&self.query) != Found::Nothing
+            || self.other_key.is_some_and(|(key, payer)| {
+                books.runs_of(&key).any(|(_, live)| live.run.payer() == *payer)
+                    && books.find(&self.query.at(key)) != Found::Nothing
+            })
+    }
+}
+
 /// The node that did a piece of work, and its share of what that earns.
 #[derive(Clone, Copy, Debug)]
 pub struct Earner {
@@ -42,7 +62,7 @@ pub enum BeginError {
     UnknownKey,
     #[error("the balance is too low")]
     BalanceTooLow,
-    #[error("another coordinator has taken this request up")]
+    #[error("another caller has taken this request up")]
     Overtaken,
     #[error("{0}")]
     Full(&'static str),
@@ -61,34 +81,32 @@ pub enum StepError {
 impl Journal {
     /// Binds money to a new run. Nothing may be done with it until the commit ends.
     ///
-    /// `sought` is the caller's request and arrival, for which it has just found nothing.
+    /// A request's `claim` is checked in the same step, so two callers can never both begin its run.
     pub async fn begin(
         &self,
         order: Order,
         funding: Funding<'_>,
-        sought: Option<(&Wanted, Timestamp)>,
+        claim: Option<&Claim<'_>>,
         now: Timestamp,
     ) -> Result<(Hold, State, Commit), BeginError> {
         let payment = match &funding {
             Funding::Payment { payment, .. } => Some(payment.id),
             Funding::Balance { .. } => None,
         };
-        let begin = || match sought.filter(|_| self.is_shared()) {
-            Some((wanted, arrived)) if self.find(wanted, arrived)? != Found::Nothing => {
-                Err(BeginError::Overtaken)
-            }
-            _ => self.begin_now(order, funding, now),
-        };
-        self.in_turn(payment, begin).await?
+        self.in_turn(payment, || self.begin_now(order, funding, claim, now)).await?
     }
 
     pub(super) fn begin_now(
         &self,
         order: Order,
         funding: Funding<'_>,
+        claim: Option<&Claim<'_>>,
         now: Timestamp,
     ) -> Result<(Hold, State, Commit), BeginError> {
         let mut books = self.books()?;
+        if claim.is_some_and(|claim| claim.is_overtaken(&books)) {
+            return Err(BeginError::Overtaken);
+        }
         self.check_room(&books, &order)?;
         let window = self.limits().payment_window;
         let run = match funding {
@@ -232,14 +250,17 @@ impl Journal {
 
     /// Ends some of the runs whose time is over. True if more may be due.
     pub async fn sweep(&self, now: Timestamp) -> Result<bool, JournalError> {
-        let may_have_due = self.books()?.may_have_due(now);
+        let may_have_due = self.books()?.may_have_due(now) || !self.0.url_writes.forget_some(now).is_empty();
         if may_have_due { self.in_turn(None, || self.sweep_some(now)).await? } else { Ok(false) }
     }
 
     pub(super) fn sweep_some(&self, now: Timestamp) -> Result<bool, JournalError> {
         let mut books = self.books()?;
+        let forgotten = self.0.url_writes.forget_some(now);
+        let may_forget_more = !forgotten.is_empty();
+        books.stage(forgotten);
         for _ in 0..SWEEP_STEPS {
-            let Some((id, event)) = books.next_due(now) else { return Ok(false) };
+            let Some((id, event)) = books.next_due(now) else { return Ok(may_forget_more) };
             if books.step(id, event, None, now, self.limits().payment_window).is_err() {
                 books.queue(id);
             }

@@ -77,7 +77,7 @@ fn trade(journal: &Journal, rng: &mut StdRng, n: u32, now: Timestamp) -> Option<
                 secret_digest: key,
             };
             let (hold, ..) =
-                journal.begin_now(Order::Purchase(Box::new(purchase)), payment(n, 100), now).ok()?;
+                journal.begin_now(Order::Purchase(Box::new(purchase)), payment(n, 100), None, now).ok()?;
             let _ = hold.step(landed(), None, now);
             hold.step(Event::Delivered, None, now).unwrap();
         }
@@ -101,7 +101,7 @@ fn trade(journal: &Journal, rng: &mut StdRng, n: u32, now: Timestamp) -> Option<
                 Funding::Balance { key, price: &|_| Some(Amount::new(10)) }
             };
             let (hold, ..) = journal
-                .begin_now(request(rng.random_range(0..20) * 2 + u8::from(safe), safe), funding, now)
+                .begin_now(request(rng.random_range(0..20) * 2 + u8::from(safe), safe), funding, None, now)
                 .ok()?;
             let _ = hold.step(landed(), None, now);
             rng.random_ratio(3, 4)
@@ -141,10 +141,15 @@ fn a_payment_stays_used_after_its_run_ends_unless_it_was_refused() {
     let journal = load(&disk, now);
     let refused = Event::Settled(Settlement::Refused { reason: String::new() });
     for event in [refused, landed()] {
-        journal.begin_now(request(1, true), payment(1, 10), now).unwrap().0.step(event, None, now).unwrap();
+        journal
+            .begin_now(request(1, true), payment(1, 10), None, now)
+            .unwrap()
+            .0
+            .step(event, None, now)
+            .unwrap();
     }
     let later = now + Duration::from_secs(601);
-    let again = |journal: &Journal| journal.begin_now(request(2, true), payment(1, 10), later).err();
+    let again = |journal: &Journal| journal.begin_now(request(2, true), payment(1, 10), None, later).err();
     assert_eq!(again(&journal), Some(BeginError::PaymentUsed));
     journal.sweep_some(later).unwrap();
     assert_eq!(again(&journal), Some(BeginError::PaymentUsed));
@@ -159,7 +164,7 @@ fn overdue_payments_stop_only_their_own_payer_and_only_until_they_resolve() {
     let open = |now| Journal::load(disk.clone(), MoneyKind::Test, &limits, now).unwrap();
     let begin = |journal: &Journal, n: u8, payer: u32, now| {
         journal
-            .begin_now(request(n, true), payment(u32::from(n) << 8 | payer, 10), now)
+            .begin_now(request(n, true), payment(u32::from(n) << 8 | payer, 10), None, now)
             .map(|(hold, ..)| hold.id())
     };
     let (journal, mut overdue) = (open(now), Vec::new());
@@ -222,7 +227,7 @@ async fn a_payment_is_forgotten_once_it_is_both_old_and_lapsed() {
     let (folder, at) = (tempfile::tempdir().unwrap(), Timestamp::from_millis);
     let journal =
         Journal::open(&folder.path().join("journal.redb"), MoneyKind::Test, &Limits::default()).unwrap();
-    let begin = |n| journal.begin_now(request(n as u8, true), payment(n, 10), at(100));
+    let begin = |n| journal.begin_now(request(n as u8, true), payment(n, 10), None, at(100));
     for n in 0..1200 {
         let (hold, ..) = begin(n).unwrap();
         let _ = hold.step(landed(), None, at(100));

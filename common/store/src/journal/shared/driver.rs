@@ -196,6 +196,8 @@ impl Driver {
         books.sharing().me = self.me;
         books.term = *self.cluster.term.borrow();
         self.copy.replace(records);
+        self.journal.0.url_writes.take_from(&books.url_writes);
+        books.url_writes = self.journal.0.url_writes.clone();
         let old = std::mem::replace(&mut *self.journal.0.books.lock(), books);
         tokio::task::spawn_blocking(|| drop(old));
         self.cluster.tell(News::Everything);

@@ -18,6 +18,7 @@ impl Journal {
         let edits: Vec<Edit> = decode("a batch's edits", &batch.edits)?;
         let mut books = self.books()?;
         let replaced = books.apply(batch)?;
+        edits.iter().for_each(|edit| books.mirror(&edit.table, &edit.key, edit.value.as_deref()));
         self.0.disk.write(&edits)?;
         drop(books);
         replaced.iter().for_each(|key| cluster.tell(News::Reply(key)));
@@ -99,6 +100,7 @@ impl Books {
                     self.release(id);
                     self.mark_changed(id);
                 }
+                Deferred::Write(url, write) => self.record_write(url, write),
                 // A step that the run's state refuses is one whose caller does not mind.
                 Deferred::Step { id, event, earner, now, reply } => {
                     if self.step(id, event, earner, now, window).is_ok()

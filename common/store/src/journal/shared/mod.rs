@@ -23,7 +23,8 @@ use deadpool_postgres::Pool;
 use parking_lot::{Mutex, RwLock};
 use tokio::sync::{Notify, mpsc, oneshot, watch};
 use tollmesh_core::payment::PaymentId;
-use tollmesh_core::request::RequestKey;
+use tollmesh_core::reply::UrlWrite;
+use tollmesh_core::request::{RequestKey, UrlKey};
 use tollmesh_core::run::{Event, RunId};
 use tollmesh_core::time::Timestamp;
 
@@ -96,8 +97,16 @@ pub(super) struct Sharing {
 
 /// What is done to a held run, which nobody else can change meanwhile, and so waits for the next turn.
 pub(super) enum Deferred {
-    Step { id: RunId, event: Event, earner: Option<Earner>, now: Timestamp, reply: Option<Vec<u8>> },
+    Step {
+        id: RunId,
+        event: Event,
+        earner: Option<Earner>,
+        now: Timestamp,
+        reply: Option<Vec<u8>>,
+    },
     Release(RunId),
+    /// It waits for a turn too, because only then is the newest run of all coordinators known.
+    Write(UrlKey, UrlWrite),
 }
 
 impl Sharing {
@@ -157,8 +166,8 @@ impl Journal {
 
     pub(super) fn defer(&self, books: &mut Books, deferred: Deferred) {
         let (Some(cluster), Some(sharing)) = (&self.0.cluster, &mut books.sharing) else { return };
-        // Others wait for a release. A step goes with whichever turn comes next.
-        if matches!(deferred, Deferred::Release(_)) {
+        // Others must learn of these at once. Any other step goes with whichever turn comes next.
+        if !matches!(&deferred, Deferred::Step { event, .. } if *event != Event::MadePrivate) {
             cluster.wake();
         }
         sharing.deferred.push(deferred);

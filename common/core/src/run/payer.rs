@@ -1,0 +1,69 @@
+//! Who paid for a run, and the keys under which a payer's own replies are stored.
+
+use super::{Funds, Run, RunId};
+use crate::digest::Hasher;
+use crate::payment::Account;
+use crate::request::RequestKey;
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Payer {
+    Wallet(Account),
+    /// A balance is a payer of its own, apart from the wallet that bought it.
+    Balance(RunId),
+}
+
+impl Payer {
+    /// The key of this payer's own run of the request whose shared key is `shared`.
+    ///
+    /// Stored writes are found by it, so its value must never change.
+    pub fn key_for(&self, shared: RequestKey) -> RequestKey {
+        let mut hasher = Hasher::new("payer");
+        hasher.part(shared.0.0);
+        match self {
+            Self::Wallet(account) => hasher.count(0).part(&account.asset.network).part(&account.address),
+            Self::Balance(id) => hasher.count(1).part(id.0.to_be_bytes()),
+        };
+        let mut key = hasher.finish();
+        key.0[16..].copy_from_slice(&shared.family());
+        RequestKey(key)
+    }
+}
+
+impl Run {
+    pub fn payer(&self) -> Payer {
+        match &self.funds {
+            Funds::Payment(tender) => Payer::Wallet(tender.payment.payer.clone()),
+            Funds::Balance(id) => Payer::Balance(*id),
+        }
+    }
+
+    /// Whether it is a run of the request with this shared key, under that key or under its payer's own.
+    pub fn is_for(&self, shared: RequestKey) -> bool {
+        self.request().is_some_and(|order| order.key == shared || order.key == self.payer().key_for(shared))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::digest::Digest;
+    use crate::payment::Asset;
+
+    #[test]
+    fn each_payer_has_a_key_of_its_own_in_the_family_of_the_request() {
+        let wallet = |network: &str, address: &str| {
+            let asset = Asset { network: network.into(), token: "token".into() };
+            Payer::Wallet(Account { address: address.into(), asset })
+        };
+        let payers = [wallet("a", "ann"), wallet("a", "bob"), wallet("b", "ann"), Payer::Balance(RunId(1))];
+        let mut keys = std::collections::BTreeSet::new();
+        for shared in [1, 2].map(|byte| RequestKey(Digest([byte; 32]))) {
+            keys.insert(shared);
+            for payer in &payers {
+                assert_eq!(payer.key_for(shared).family(), shared.family());
+                keys.insert(payer.key_for(shared));
+            }
+        }
+        assert_eq!(keys.len(), 10);
+    }
+}
