@@ -8,7 +8,7 @@ use anyhow::Context as _;
 use http::header::CONTENT_TYPE;
 use http::{HeaderValue, Method};
 use serde_json::{Value, json};
-use tollmesh_debate::{ROUNDS_MAX, SEATS_MAX, SEATS_MIN};
+use tollmesh_debate::{DEBATERS_MAX, DEBATERS_MIN, ROUNDS_MAX};
 use tollmesh_payments::client::{Reply, Request};
 use url::Url;
 
@@ -40,7 +40,7 @@ pub async fn run(args: Args) -> anyhow::Result<ExitCode> {
         "-" => io::read_to_string(io::stdin()).context("standard input cannot be read")?,
         question => question.to_owned(),
     };
-    let motion = Motion::new(&question, args.models, args.rounds)?;
+    let motion = Question::new(&question, args.models, args.rounds)?;
     let (payer, failure) = (args.paying.payer()?, Arc::new(OnceLock::new()));
     let (is_json, failed) = (args.json, failure.clone());
     let request = motion.request(&payer.gateway, &args.target, move |event| {
@@ -67,17 +67,20 @@ pub async fn run(args: Args) -> anyhow::Result<ExitCode> {
 }
 
 /// What is to be debated, and by whom.
-pub struct Motion(Value);
+pub struct Question(Value);
 
-impl Motion {
+impl Question {
     /// Refuses what the server is sure to, since that would first take a payment.
     pub fn new(question: &str, models: Vec<String>, rounds: Option<u32>) -> anyhow::Result<Self> {
         let question = question.trim_start_matches('\u{feff}').trim();
         anyhow::ensure!(!question.is_empty(), "the question is empty");
         anyhow::ensure!(rounds.is_none_or(|rounds| rounds <= ROUNDS_MAX), "rounds is at most {ROUNDS_MAX}");
         let models = Some(models).filter(|models| !models.is_empty());
-        let fits = |models: &Vec<String>| (SEATS_MIN..=SEATS_MAX).contains(&models.len());
-        anyhow::ensure!(models.as_ref().is_none_or(fits), "a debate takes {SEATS_MIN} to {SEATS_MAX} models");
+        let fits = |models: &Vec<String>| (DEBATERS_MIN..=DEBATERS_MAX).contains(&models.len());
+        anyhow::ensure!(
+            models.as_ref().is_none_or(fits),
+            "a debate takes {DEBATERS_MIN} to {DEBATERS_MAX} models"
+        );
         Ok(Self(json!({"question": question, "models": models, "rounds": rounds})))
     }
 
@@ -131,10 +134,10 @@ pub fn words(event: &Value) -> Option<String> {
     let indented = |value: &Value| text(value).replace('\n', "\n    ");
     Some(match text(&event["type"]) {
         "debate_start" => {
-            let seats = ('A'..='Z').zip(data["models"].as_array()?);
-            let seats: Vec<_> =
-                seats.map(|(letter, name)| format!("Model {letter} is {}", text(name))).collect();
-            seats.join(", ")
+            let debaters = ('A'..='Z').zip(data["models"].as_array()?);
+            let debaters: Vec<_> =
+                debaters.map(|(letter, name)| format!("Model {letter} is {}", text(name))).collect();
+            debaters.join(", ")
         }
         "round_start" => format!("\nRound {} ({})", data["round"], text(&data["phase"])),
         "model_response" => {

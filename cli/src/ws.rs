@@ -15,7 +15,7 @@ use tollmesh_payments::client::{Closed, Message, Session, SessionRequest};
 
 use crate::paying::{Cost, EXIT_CODES, Exit, PayArgs, note};
 
-const SHOW_EVERY: Duration = Duration::from_secs(60);
+const SHOW_INTERVAL: Duration = Duration::from_secs(60);
 const CHUNK_BYTES: usize = 64 * 1024;
 
 #[derive(clap::Args)]
@@ -100,7 +100,7 @@ pub async fn run(args: Args) -> anyhow::Result<ExitCode> {
     };
     let clock = async {
         loop {
-            sleep(SHOW_EVERY).await;
+            sleep(SHOW_INTERVAL).await;
             show("open");
         }
     };

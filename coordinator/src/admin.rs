@@ -9,14 +9,14 @@ use serde::{Deserialize, Serialize};
 use tollmesh_core::money::{Amount, Usd};
 use tollmesh_core::node::NodeId;
 use tollmesh_core::payment::{Account, Settlement};
-use tollmesh_gateway::admin::{Daemon, print_table};
-use tollmesh_gateway::failure::Failure;
-use tollmesh_program::confirm;
+use tollmesh_gateway::error::ApiError;
+use tollmesh_program::admin::Daemon;
+use tollmesh_program::{confirm, print_table};
 use tollmesh_store::journal::{Creditor, Payout};
 
-use crate::Coordinator;
-use crate::fleet::NO_SUCH_NODE;
 use crate::payouts::HELD;
+use crate::registry::NO_SUCH_NODE;
+use crate::state::Coordinator;
 
 #[derive(clap::Args)]
 pub struct NodesArgs {
@@ -128,48 +128,51 @@ pub async fn payouts(PayoutsArgs { daemon, command }: PayoutsArgs) -> anyhow::Re
 async fn manage_nodes(
     State(coordinator): Shared,
     Json(command): Json<NodesCommand>,
-) -> Result<Json<Vec<NodeRow>>, Failure> {
-    let fleet = &coordinator.fleet;
+) -> Result<Json<Vec<NodeRow>>, ApiError> {
+    let registry = &coordinator.registry;
     let (name, trusted, departed) = match &command {
         NodesCommand::List => {
-            let ids: Vec<NodeId> = fleet.roster.read().members().keys().copied().collect();
+            let ids: Vec<NodeId> = registry.membership.read().members().keys().copied().collect();
             return Ok(Json(ids.into_iter().filter_map(|id| coordinator.node_row(id)).collect()));
         }
         NodesCommand::Trust { node } => (node, true, false),
         NodesCommand::Distrust { node } => (node, false, false),
         NodesCommand::Remove { node } => (node, false, true),
     };
-    let id = fleet.id_of(&name.trim().trim_end_matches('.').to_lowercase()).ok_or(NO_SUCH_NODE)?;
-    let changing = fleet.change::<Failure>(id, |record| {
+    let id = registry.id_of(&name.trim().trim_end_matches('.').to_lowercase()).ok_or(NO_SUCH_NODE)?;
+    let changing = registry.change::<ApiError>(id, |record| {
         (record.trusted, record.departed) = (trusted, departed);
         Ok(())
     });
     changing.await?;
     if departed {
         // Unlike a node that leaves, it is not left to finish its jobs.
-        let roster = fleet.roster.read();
-        roster.record(id).and_then(|record| roster.link_of(&record.form.key)).inspect(|link| link.close());
+        let membership = registry.membership.read();
+        membership
+            .record(id)
+            .and_then(|record| membership.link_of(&record.form.key))
+            .inspect(|link| link.close());
     }
     Ok(Json(coordinator.node_row(id).into_iter().collect()))
 }
 
-async fn list_payouts(State(coordinator): Shared) -> Result<Json<Vec<PayoutRow>>, Failure> {
-    let base = &coordinator.gateway.base;
+async fn list_payouts(State(coordinator): Shared) -> Result<Json<Vec<PayoutRow>>, ApiError> {
+    let Coordinator { journal, checkout, .. } = &*coordinator;
     let owed = |creditor, to: Account, amount| {
         let state =
-            if base.till.cashier.can_pay_out(&to.asset) { "owed" } else { "owed; no payout_key_file" };
+            if checkout.payments.can_pay_out(&to.asset) { "owed" } else { "owed; no payout_key_file" };
         coordinator.payout_row(creditor, &to, amount, state.into())
     };
     let mut rows = Vec::new();
-    for (id, earnings) in base.journal.earnings()? {
+    for (id, earnings) in journal.earnings()? {
         for earnings in earnings.into_iter().filter(|earnings| earnings.owed.units() > 0) {
             let address =
                 coordinator.reward_address(id, &earnings.asset).unwrap_or_else(|| "none yet".into());
             rows.push(owed(Creditor::Node(id), Account { address, asset: earnings.asset }, earnings.owed));
         }
     }
-    rows.extend(base.journal.credits()?.into_iter().map(|(to, amount)| owed(Creditor::Payer, to, amount)));
-    let sending = base.journal.payouts()?.into_values();
+    rows.extend(journal.credits()?.into_iter().map(|(to, amount)| owed(Creditor::Payer, to, amount)));
+    let sending = journal.payouts()?.into_values();
     rows.extend(
         sending.map(|payout| {
             coordinator.payout_row(payout.creditor, &payout.to, payout.amount, "sending".into())
@@ -178,12 +181,12 @@ async fn list_payouts(State(coordinator): Shared) -> Result<Json<Vec<PayoutRow>>
     Ok(Json(rows))
 }
 
-async fn payouts_are_held(State(coordinator): Shared) -> Result<Json<bool>, Failure> {
-    Ok(Json(coordinator.gateway.base.journal.payouts_are_held()?))
+async fn payouts_are_held(State(coordinator): Shared) -> Result<Json<bool>, ApiError> {
+    Ok(Json(coordinator.journal.payouts_are_held()?))
 }
 
-async fn resume_payouts(State(coordinator): Shared) -> Result<Json<()>, Failure> {
-    coordinator.gateway.base.journal.resume_payouts().await?;
+async fn resume_payouts(State(coordinator): Shared) -> Result<Json<()>, ApiError> {
+    coordinator.journal.resume_payouts().await?;
     tracing::info!("the operator resumed payouts");
     Ok(Json(()))
 }
@@ -192,11 +195,11 @@ async fn resume_payouts(State(coordinator): Shared) -> Result<Json<()>, Failure>
 async fn run_payouts(
     State(coordinator): Shared,
     Json(all): Json<bool>,
-) -> Result<Json<(Vec<PayoutRow>, usize)>, Failure> {
-    if coordinator.gateway.base.journal.payouts_are_held()? {
-        return Err(Failure::Invalid(HELD.into()));
+) -> Result<Json<(Vec<PayoutRow>, usize)>, ApiError> {
+    if coordinator.journal.payouts_are_held()? {
+        return Err(ApiError::Invalid(HELD.into()));
     }
-    let minimum = if all { Usd::ZERO } else { coordinator.fleet.settings.payouts.minimum };
+    let minimum = if all { Usd::ZERO } else { coordinator.registry.settings.payouts.minimum };
     let attempts = coordinator.send_payouts(Some(minimum)).await?;
     let unsent = attempts.iter().filter(|(_, outcome)| !matches!(outcome, Settlement::Landed { .. })).count();
     let rows = attempts.into_iter().map(|(Payout { creditor, to, amount, .. }, outcome)| {
@@ -216,9 +219,9 @@ async fn run_payouts(
 
 impl Coordinator {
     fn node_row(&self, id: NodeId) -> Option<NodeRow> {
-        let roster = self.fleet.roster.read();
-        let record = roster.record(id)?;
-        let status = roster
+        let membership = self.registry.membership.read();
+        let record = membership.record(id)?;
+        let status = membership
             .members()
             .get(&id)
             .map_or("removed", |member| if member.is_active { "active" } else { "inactive" });
@@ -227,7 +230,7 @@ impl Coordinator {
         Some([
             id.to_string(),
             status.into(),
-            said(!record.departed && roster.link_of(&record.form.key).is_some()),
+            said(!record.departed && membership.link_of(&record.form.key).is_some()),
             said(record.trusted),
             record.findings.score.to_string(),
             record.form.region.clone().unwrap_or_else(|| "-".into()),
@@ -242,7 +245,7 @@ impl Coordinator {
             Creditor::Payer => "payer".to_owned(),
             Creditor::Node(id) => id.to_string(),
         };
-        let usd = self.gateway.base.till.usd(&to.asset, amount).map_or("-".into(), |usd| usd.to_string());
+        let usd = self.checkout.payments.usd(&to.asset, amount).map_or("-".into(), |usd| usd.to_string());
         [creditor, to.asset.network.clone(), to.address.clone(), amount.to_string(), usd, state]
     }
 }

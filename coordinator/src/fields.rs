@@ -1,20 +1,20 @@
 //! Reading the small JSON bodies of the node routes.
 
 use serde_json::{Map, Number, Value};
-use tollmesh_gateway::failure::Failure;
+use tollmesh_gateway::error::ApiError;
 
 pub const BODY_BYTES_MAX: u64 = 64 * 1024;
 
 /// An object's fields, by their trimmed and lower-cased names. `null` and `""` count as absent.
 pub struct Fields(Map<String, Value>);
 
-pub fn invalid(name: &str, message: &str) -> Failure {
-    Failure::Invalid(format!("{name} {message}"))
+pub fn invalid(name: &str, message: &str) -> ApiError {
+    ApiError::Invalid(format!("{name} {message}"))
 }
 
 impl Fields {
     /// No body reads as `{}`.
-    pub fn parse(body: &[u8]) -> Result<Self, Failure> {
+    pub fn parse(body: &[u8]) -> Result<Self, ApiError> {
         let body = body.strip_prefix("\u{feff}".as_bytes()).unwrap_or(body).trim_ascii();
         let written: Map<String, Value> = serde_json::from_slice(if body.is_empty() { b"{}" } else { body })
             .map_err(|error| invalid("the body", &format!("is not a JSON object: {error}")))?;
@@ -38,7 +38,7 @@ impl Fields {
             .filter(|value| !value.is_null() && value.as_str().is_none_or(|text| !text.trim().is_empty()))
     }
 
-    pub fn text(&self, name: &str, characters_max: usize) -> Result<Option<&str>, Failure> {
+    pub fn text(&self, name: &str, characters_max: usize) -> Result<Option<&str>, ApiError> {
         let Some(value) = self.get(name) else { return Ok(None) };
         let text = value.as_str().ok_or_else(|| invalid(name, "must be a string"))?.trim();
         if text.chars().count() > characters_max {
@@ -48,14 +48,14 @@ impl Fields {
     }
 
     /// A number may come in quotes.
-    pub fn number(&self, name: &str) -> Result<Option<Number>, Failure> {
+    pub fn number(&self, name: &str) -> Result<Option<Number>, ApiError> {
         let Some(value) = self.get(name) else { return Ok(None) };
         let number = value.as_number().cloned().or_else(|| value.as_str()?.trim().parse().ok());
         let number = number.filter(|number| number.as_f64().is_some_and(|number| number >= 0.0));
         number.map(Some).ok_or_else(|| invalid(name, "must be a number, 0 or more"))
     }
 
-    pub fn require(&self, names: &[&str]) -> Result<(), Failure> {
+    pub fn require(&self, names: &[&str]) -> Result<(), ApiError> {
         let missing: Vec<&str> = names.iter().copied().filter(|name| self.get(name).is_none()).collect();
         match missing.len() {
             0 => Ok(()),

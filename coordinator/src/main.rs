@@ -6,7 +6,7 @@ use tollmesh_coordinator::{Coordinator, Settings, admin};
 use tollmesh_gateway::admin::MoneyCommand;
 use tollmesh_gateway::admin::books::{self, RestoreArgs};
 use tollmesh_gateway::daemon::{self, RunArgs};
-use tollmesh_gateway::{journal, reload};
+use tollmesh_gateway::reload;
 use tollmesh_program::Completions;
 
 #[global_allocator]
@@ -43,7 +43,7 @@ fn main() -> ExitCode {
             Command::Payouts(args) => admin::payouts(args).await?,
             Command::MoveJournal(args) => {
                 let (_, config, kind) = args.load(&Settings::TABLES)?;
-                journal::move_to_database(&config, kind).await?
+                books::move_to_database(&config, kind).await?
             }
             Command::Check(args) => {
                 let (file, config, _) = args.load(&Settings::TABLES)?;
@@ -66,10 +66,10 @@ async fn run(args: RunArgs) -> anyhow::Result<()> {
     let (file, config, kind) = args.load(&Settings::TABLES)?;
     let settings = Settings::read(&file)?;
     let signals = daemon::Signals::catch()?;
-    let coordinator = Coordinator::start(config, settings, kind, Router::new()).await?;
-    let gateway = &coordinator.gateway;
+    let (gateway, _) = Coordinator::start(config, settings, kind, Router::new()).await?;
+
     if args.json {
-        println!(r#"{{"url":"{}://{}"}}"#, gateway.base.config.scheme(), gateway.address);
+        println!(r#"{{"url":"{}://{}"}}"#, gateway.config.scheme(), gateway.address);
     }
     let reload = || {
         let (new, config) = args.read(&Settings::TABLES)?;

@@ -1,6 +1,6 @@
 //! Paying nodes their earnings, and payers their credits.
 //!
-//! A payout is set aside in the journal, under a reference, before anything is sent. The cashier sends
+//! A payout is set aside in the journal, under a reference, before anything is sent. The payment service sends
 //! a reference at most once, so whatever a crash interrupts is simply asked for again. While a restored
 //! journal holds its payouts, none is begun or sent.
 
@@ -16,7 +16,7 @@ use tollmesh_core::time::Timestamp;
 use tollmesh_store::journal::{Creditor, Payout};
 use tollmesh_store::{Edit, JournalError};
 
-use crate::Coordinator;
+use crate::state::Coordinator;
 
 /// Holds when the last batch began, so that restarts do not put off the next.
 const TABLE: &str = "nodes.payouts";
@@ -35,11 +35,11 @@ pub type Attempts = Vec<(Payout, Settlement)>;
 impl Coordinator {
     /// Runs until the journal closes or fails for good.
     pub(crate) async fn keep_paying(self: Arc<Self>) {
-        while self.keep_paying_this_term().await.is_err() && self.gateway.base.journal.may_recover().await {}
+        while self.keep_paying_this_term().await.is_err() && self.journal.may_recover().await {}
     }
 
     async fn keep_paying_this_term(&self) -> Result<(), JournalError> {
-        let (journal, records, mut pause) = (&self.gateway.base.journal, &self.fleet.records, TICK);
+        let (journal, records, mut pause) = (&self.journal, &self.registry.records, TICK);
         let mut helped = Instant::now();
         loop {
             if journal.payouts_are_held()? {
@@ -58,10 +58,10 @@ impl Coordinator {
             }
             let (last, now) =
                 (stored.map(|bytes| Timestamp::from_millis(u64::from_be_bytes(bytes))), Timestamp::now());
-            let is_due =
-                last.is_none_or(|last| last > now || now.since(last) >= self.fleet.settings.payouts.interval);
+            let is_due = last
+                .is_none_or(|last| last > now || now.since(last) >= self.registry.settings.payouts.interval);
             if is_due {
-                self.begin_batch(self.fleet.settings.payouts.minimum).await?;
+                self.begin_batch(self.registry.settings.payouts.minimum).await?;
                 records
                     .write(vec![Edit::put(TABLE, LAST_BATCH, now.millis().to_be_bytes().to_vec())])
                     .await?;
@@ -75,7 +75,7 @@ impl Coordinator {
     }
 
     pub(crate) fn reward_address(&self, id: NodeId, asset: &Asset) -> Option<String> {
-        let rewards = self.fleet.roster.read().record(id)?.form.rewards.clone();
+        let rewards = self.registry.membership.read().record(id)?.form.rewards.clone();
         match asset.network.split(':').next()? {
             "eip155" => Some(rewards.evm),
             "solana" => Some(rewards.solana),
@@ -85,14 +85,14 @@ impl Coordinator {
 
     /// Sets aside what is owed: to a node if it is at least `minimum`, or if it has left.
     async fn begin_batch(&self, minimum: Usd) -> Result<(), JournalError> {
-        let (journal, till) = (&self.gateway.base.journal, &self.gateway.base.till);
-        let networks = till.networks();
+        let (journal, payments) = (&self.journal, &self.checkout.payments);
+        let networks = payments.networks();
         let network_of = |asset: &Asset| {
-            networks.iter().find(|network| network.asset == *asset && till.cashier.can_pay_out(asset))
+            networks.iter().find(|network| network.asset == *asset && payments.can_pay_out(asset))
         };
         let mut due = Vec::new();
         for (id, earnings) in journal.earnings()? {
-            let is_member = self.fleet.roster.read().members().contains_key(&id);
+            let is_member = self.registry.membership.read().members().contains_key(&id);
             for network in earnings.iter().filter_map(|earnings| network_of(&earnings.asset)) {
                 let least = if is_member { network.rate.amount(minimum) } else { Some(Amount::ZERO) };
                 if let Some((address, least)) = self.reward_address(id, &network.asset).zip(least) {
@@ -118,7 +118,7 @@ impl Coordinator {
         if let Some(minimum) = minimum {
             self.begin_batch(minimum).await?;
         }
-        let journal = &self.gateway.base.journal;
+        let journal = &self.journal;
         if journal.payouts()?.is_empty() {
             return Ok(Vec::new());
         }
@@ -131,18 +131,18 @@ impl Coordinator {
     }
 
     async fn send_payout(&self, id: RunId, payout: Payout) -> Result<(Payout, Settlement), JournalError> {
-        let (base, Payout { to, amount, .. }) = (&self.gateway.base, &payout);
-        let outcome = base.till.cashier.pay_out(payout.reference, to, *amount).await;
+        let (Self { journal, checkout, .. }, Payout { to, amount, .. }) = (self, &payout);
+        let outcome = checkout.payments.pay_out(payout.reference, to, *amount).await;
         let what = format!("a payout of {amount} units to {} on {}", to.address, to.asset.network);
         match &outcome {
             Settlement::Landed { transaction } => {
-                base.journal.finish_payout(id, Some(transaction)).await?;
+                journal.finish_payout(id, Some(transaction)).await?;
                 tracing::info!("{what} landed in {transaction}");
             }
             // Its key may merely be the one without funds, so the payout is left for the eldest to try.
-            Settlement::Refused { .. } if !base.journal.is_eldest() => {}
+            Settlement::Refused { .. } if !journal.is_eldest() => {}
             Settlement::Refused { reason } => {
-                base.journal.finish_payout(id, None).await?;
+                journal.finish_payout(id, None).await?;
                 tracing::warn!("{what} was refused, and waits for the next batch: {reason}");
             }
             Settlement::Unknown { reason }

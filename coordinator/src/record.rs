@@ -8,16 +8,19 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
-use tollmesh_core::link::{PublicKey, Rewards};
 use tollmesh_core::node::NodeId;
 use tollmesh_core::time::Timestamp;
+use tollmesh_link::{PublicKey, Rewards};
 use tollmesh_store::{Edit, JournalError};
+
+/// The lowest benchmark score with which a node may join.
+pub const PASS_MARK: u8 = 60;
 
 pub const TABLE: &str = "nodes.registry";
 
 /// What a node says of itself when it joins.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Form {
+pub struct JoinRequest {
     pub key: PublicKey,
     pub ipv6: Ipv6Addr,
     pub ipv4: Option<Ipv4Addr>,
@@ -28,7 +31,7 @@ pub struct Form {
     pub rewards: Rewards,
 }
 
-impl Form {
+impl JoinRequest {
     pub fn addresses(&self) -> impl Iterator<Item = IpAddr> + use<> {
         [Some(self.ipv6.into()), self.ipv4.map(IpAddr::from)].into_iter().flatten()
     }
@@ -36,7 +39,7 @@ impl Form {
 
 /// What its coordinator found.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-pub struct Findings {
+pub struct BenchmarkResult {
     pub score: u8,
     pub fetch_millis: u32,
     pub hashes_per_second: u64,
@@ -54,8 +57,8 @@ pub struct Heartbeat {
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Record {
-    pub form: Form,
-    pub findings: Findings,
+    pub form: JoinRequest,
+    pub findings: BenchmarkResult,
     pub price_usd: u32,
     pub created_at: Timestamp,
     pub updated_at: Timestamp,
@@ -68,7 +71,7 @@ pub struct Record {
 }
 
 impl Record {
-    pub fn new(form: Form, findings: Findings, price_usd: u32, now: Timestamp) -> Self {
+    pub fn new(form: JoinRequest, findings: BenchmarkResult, price_usd: u32, now: Timestamp) -> Self {
         Self {
             form,
             findings,
@@ -105,7 +108,7 @@ impl Record {
     }
 
     /// Whether it has a prior claim to `other`'s IPv6 address. One machine can hold many loopback nodes.
-    pub fn holds_address_of(&self, other: &Form) -> bool {
+    pub fn holds_address_of(&self, other: &JoinRequest) -> bool {
         self.findings.answered_on.contains(&other.ipv6.into())
             && (!other.ipv6.is_loopback() || self.form.port == other.port)
     }
@@ -143,7 +146,7 @@ pub mod tests {
     #[test]
     fn only_an_address_that_was_answered_on_is_held() {
         let mut record = sample();
-        let mut other = Form { port: 9, ..record.form.clone() };
+        let mut other = JoinRequest { port: 9, ..record.form.clone() };
         assert!(record.holds_address_of(&record.form) && !record.holds_address_of(&other));
         other.ipv6 = "2606:4700::1".parse().unwrap();
         record.form.ipv6 = other.ipv6;

@@ -6,11 +6,11 @@ use schemars::JsonSchema;
 use serde::Serialize;
 use serde_json::Number;
 use tollmesh_core::node::NodeId;
-use tollmesh_gateway::http::Dollars;
+use tollmesh_gateway::respond::Dollars;
 
-use crate::Coordinator;
-use crate::record::{Form, Record};
-use crate::roster::{Member, Roster};
+use crate::membership::{Member, Membership};
+use crate::record::{JoinRequest, Record};
+use crate::state::Coordinator;
 
 #[derive(Serialize, JsonSchema)]
 pub struct Nodes {
@@ -25,7 +25,7 @@ pub struct Listed {
     #[serde(flatten)]
     pub node: Node,
     #[serde(flatten)]
-    pub standing: Standing,
+    pub profile: NodeProfile,
 }
 
 #[derive(Serialize, JsonSchema)]
@@ -59,7 +59,7 @@ struct LastHeartbeat {
 }
 
 #[derive(Serialize, JsonSchema)]
-pub struct Standing {
+pub struct NodeProfile {
     benchmark_score: u8,
     ipv6: Ipv6Addr,
     ipv4: Option<Ipv4Addr>,
@@ -69,7 +69,7 @@ pub struct Standing {
 #[derive(Serialize, JsonSchema)]
 pub struct Capabilities {
     #[serde(flatten)]
-    pub standing: Standing,
+    pub profile: NodeProfile,
     /// In milliseconds.
     pub fetch_latency: u32,
     /// In hashes a second.
@@ -94,15 +94,19 @@ pub struct Joined {
     pub domain: String,
     pub status: &'static str,
     #[serde(flatten)]
-    pub standing: Standing,
+    pub profile: NodeProfile,
     /// In dollars.
     pub price_paid: u32,
     pub processing_time_ms: u64,
     pub next_steps: Vec<String>,
+    /// The addresses on which the node did not answer, and which therefore have no DNS record.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    #[schemars(default)]
+    pub addresses_without_dns: Vec<String>,
 }
 
 #[derive(Serialize, JsonSchema)]
-pub struct Heard {
+pub struct HeartbeatAck {
     pub success: bool,
     pub node_id: String,
     pub message: &'static str,
@@ -110,20 +114,20 @@ pub struct Heard {
     pub next_heartbeat_in: u64,
 }
 
-impl Standing {
-    pub fn of(Record { form: Form { ipv6, ipv4, port, .. }, findings, .. }: &Record) -> Self {
+impl NodeProfile {
+    pub fn of(Record { form: JoinRequest { ipv6, ipv4, port, .. }, findings, .. }: &Record) -> Self {
         Self { benchmark_score: findings.score, ipv6: *ipv6, ipv4: *ipv4, port: *port }
     }
 }
 
 impl Coordinator {
-    pub(crate) fn describe(&self, roster: &Roster, id: NodeId, member: &Member) -> Node {
+    pub(crate) fn describe(&self, membership: &Membership, id: NodeId, member: &Member) -> Node {
         let Record { form, heartbeat, created_at, trusted, .. } = &member.record;
         Node {
             node_id: id.to_string(),
-            domain: self.fleet.domain(id),
+            domain: self.registry.domain(id),
             status: if member.is_active { "active" } else { "inactive" },
-            linked: roster.link_of(&form.key).is_some(),
+            linked: membership.link_of(&form.key).is_some(),
             trusted: *trusted,
             region: form.region.clone(),
             created_at: created_at.to_string(),

@@ -12,20 +12,23 @@ use bytes::Bytes;
 use http::header::CACHE_CONTROL;
 use http::{HeaderValue, Method};
 use serde_json::json;
-use tollmesh_core::link::{Call, SIGNATURE_HEADER};
 use tollmesh_core::node::NodeId;
 use tollmesh_core::time::Timestamp;
-use tollmesh_gateway::discovery::{Api, Described, Operation};
-use tollmesh_gateway::failure::Failure;
-use tollmesh_gateway::http::{Dollars, Peer, json};
-use tollmesh_gateway::link::rewards;
+use tollmesh_engine::EngineError;
+use tollmesh_gateway::discovery::{Api, LazyOperation, Operation};
+use tollmesh_gateway::error::ApiError;
+use tollmesh_gateway::respond::{Dollars, json};
+use tollmesh_link::rewards;
+use tollmesh_link::{Call, SIGNATURE_HEADER};
+use tollmesh_program::Peer;
 
+use crate::error::NodeRouteError;
 use crate::fields::{BODY_BYTES_MAX, Fields, invalid};
-use crate::fleet::NO_SUCH_NODE;
 use crate::record::{Heartbeat, Record};
-use crate::refusal::Refusal;
-use crate::replies::{Capabilities, Earnings, Heard, Listed, Nodes, Standing, Status};
-use crate::{Coordinator, join, link};
+use crate::registry::NO_SUCH_NODE;
+use crate::replies::{Capabilities, Earnings, HeartbeatAck, Listed, NodeProfile, Nodes, Status};
+use crate::state::Coordinator;
+use crate::{join, link};
 
 /// How far a node's clock may be from ours.
 const SKEW_MAX: Duration = Duration::from_secs(600);
@@ -37,16 +40,16 @@ type Shared = State<Arc<Coordinator>>;
 /// A path that is not UTF-8 names no node either.
 type NodePath = Result<Path<String>, PathRejection>;
 
-static LIST: Described = Described::new(|| {
+static LIST: LazyOperation = LazyOperation::new(|| {
     Operation::new::<Nodes>(Method::GET, "/nodes", "The nodes, and the price of joining them")
 });
-static STATUS: Described = Described::new(|| {
+static STATUS: LazyOperation = LazyOperation::new(|| {
     Operation::new::<Status>(Method::GET, "/node/status/{id}", "One node, with its earnings").failing(&[404])
 });
-static HEARTBEAT: Described = Described::new(|| {
+static HEARTBEAT: LazyOperation = LazyOperation::new(|| {
     let count = json!({"type": "number", "minimum": 0});
     let version = json!({"type": "string", "maxLength": VERSION_MAX});
-    Operation::new::<Heard>(Method::POST, "/node/heartbeat/{id}", "Keeps a node active")
+    Operation::new::<HeartbeatAck>(Method::POST, "/node/heartbeat/{id}", "Keeps a node active")
         .body(json!({"type": "object", "properties": {"rps": count, "p95_ms": count, "version": version}}))
         .failing(&[403, 404])
 });
@@ -67,37 +70,37 @@ pub fn api(coordinator: &Arc<Coordinator>) -> Api {
 }
 
 async fn list(State(coordinator): Shared) -> Response {
-    let roster = coordinator.fleet.roster.read();
-    let mut members = Vec::from_iter(roster.members());
+    let membership = coordinator.registry.membership.read();
+    let mut members = Vec::from_iter(membership.members());
     members.sort_by_key(|(_, member)| member.record.created_at);
     let nodes = members.into_iter().map(|(id, member)| Listed {
-        node: coordinator.describe(&roster, *id, member),
-        standing: Standing::of(&member.record),
+        node: coordinator.describe(&membership, *id, member),
+        profile: NodeProfile::of(&member.record),
     });
-    let (nodes, current_join_price): (Vec<_>, _) = (nodes.collect(), roster.price());
-    drop(roster);
+    let (nodes, current_join_price): (Vec<_>, _) = (nodes.collect(), membership.price());
+    drop(membership);
     json(&Nodes { total: nodes.len(), current_join_price, nodes })
 }
 
-async fn status(State(coordinator): Shared, id: NodePath) -> Result<Response, Failure> {
+async fn status(State(coordinator): Shared, id: NodePath) -> Result<Response, ApiError> {
     let id = node_id(id)?;
-    let base = &coordinator.gateway.base;
-    let earnings = base.journal.earnings_of(id)?.into_iter().map(|earnings| Earnings {
-        earned_usd: base.till.usd(&earnings.asset, earnings.earned).map(Dollars),
-        paid_usd: base.till.usd(&earnings.asset, earnings.paid).map(Dollars),
+    let Coordinator { journal, checkout, .. } = &*coordinator;
+    let earnings = journal.earnings_of(id)?.into_iter().map(|earnings| Earnings {
+        earned_usd: checkout.payments.usd(&earnings.asset, earnings.earned).map(Dollars),
+        paid_usd: checkout.payments.usd(&earnings.asset, earnings.paid).map(Dollars),
         earned: earnings.earned.to_string(),
         paid: earnings.paid.to_string(),
         network: earnings.asset.network,
         asset: earnings.asset.token,
     });
     let earnings = earnings.collect();
-    let roster = coordinator.fleet.roster.read();
-    let member = roster.members().get(&id).ok_or(NO_SUCH_NODE)?;
+    let membership = coordinator.registry.membership.read();
+    let member = membership.members().get(&id).ok_or(NO_SUCH_NODE)?;
     let Record { findings, updated_at, .. } = &member.record;
     Ok(json(&Status {
-        node: coordinator.describe(&roster, id, member),
+        node: coordinator.describe(&membership, id, member),
         capabilities: Capabilities {
-            standing: Standing::of(&member.record),
+            profile: NodeProfile::of(&member.record),
             fetch_latency: findings.fetch_millis,
             cpu_performance: findings.hashes_per_second,
         },
@@ -108,14 +111,14 @@ async fn status(State(coordinator): Shared, id: NodePath) -> Result<Response, Fa
 
 /// Empty for a coordinator that shares no database.
 async fn coordinators(State(coordinator): Shared) -> Response {
-    json(&json!({"coordinators": coordinator.gateway.base.journal.members()}))
+    json(&json!({"coordinators": coordinator.journal.members()}))
 }
 
-async fn payload(State(coordinator): Shared, name: NodePath) -> Result<Response, Failure> {
+async fn payload(State(coordinator): Shared, name: NodePath) -> Result<Response, ApiError> {
     let payload = name
         .ok()
         .and_then(|Path(name)| coordinator.payload(&name))
-        .ok_or(Failure::NotFound("there is no such payload"))?;
+        .ok_or(ApiError::NotFound("there is no such payload"))?;
     Ok(([(CACHE_CONTROL, "no-store")], payload).into_response())
 }
 
@@ -124,7 +127,7 @@ async fn heartbeat(
     id: NodePath,
     Extension(Peer(from)): Extension<Peer>,
     request: Request,
-) -> Result<Response, Refusal> {
+) -> Result<Response, NodeRouteError> {
     let call = coordinator.receive(id, "heartbeat", request).await?;
     let fields = Fields::parse(&call.body)?;
     let (rps, p95_ms) = (fields.number("rps")?, fields.number("p95_ms")?);
@@ -137,12 +140,12 @@ async fn heartbeat(
         }
         _ => None,
     };
-    let commit = coordinator.fleet.change(call.id, |record| {
+    let commit = coordinator.registry.change(call.id, |record| {
         match call.signed_at {
             Some(time) => spend(record, time)?,
             None if record.form.addresses().any(|address| address == from) => {}
             None => {
-                return Err(Refusal::NotThisNode(
+                return Err(NodeRouteError::NotThisNode(
                     "an unsigned heartbeat must come from the node's own address",
                 ));
             }
@@ -154,26 +157,34 @@ async fn heartbeat(
         Ok(())
     });
     commit.await?;
-    Ok(json(&Heard {
+    Ok(json(&HeartbeatAck {
         success: true,
         node_id: call.id.to_string(),
         message: "Heartbeat recorded",
-        next_heartbeat_in: coordinator.fleet.settings.nodes.heartbeat_interval.as_secs(),
+        next_heartbeat_in: coordinator.registry.settings.nodes.heartbeat_interval.as_secs(),
     }))
 }
 
-async fn leave(State(coordinator): Shared, id: NodePath, request: Request) -> Result<Response, Refusal> {
+async fn leave(
+    State(coordinator): Shared,
+    id: NodePath,
+    request: Request,
+) -> Result<Response, NodeRouteError> {
     let Received { id, signed_at, .. } = coordinator.receive(id, "leave", request).await?;
-    let time = signed_at.ok_or(Refusal::NotThisNode("a leave must be signed with the node's key"))?;
-    coordinator.fleet.change(id, |record| spend(record, time).map(|()| record.departed = true)).await?;
+    let time = signed_at.ok_or(NodeRouteError::NotThisNode("a leave must be signed with the node's key"))?;
+    coordinator.registry.change(id, |record| spend(record, time).map(|()| record.departed = true)).await?;
     tracing::info!("node {id} has left");
     Ok(json(&json!({"success": true, "node_id": id.to_string()})))
 }
 
 /// Publishes the value that an ACME authority looks for under the node's own name.
-async fn prove_name(State(coordinator): Shared, id: NodePath, request: Request) -> Result<Response, Refusal> {
+async fn prove_name(
+    State(coordinator): Shared,
+    id: NodePath,
+    request: Request,
+) -> Result<Response, NodeRouteError> {
     let Received { id, signed_at, body } = coordinator.receive(id, "acme", request).await?;
-    let time = signed_at.ok_or(Refusal::NotThisNode("a proof must be signed with the node's key"))?;
+    let time = signed_at.ok_or(NodeRouteError::NotThisNode("a proof must be signed with the node's key"))?;
     let fields = Fields::parse(&body)?;
     let value = fields.text("value", PROOF_CHARS)?;
     let is_base64 =
@@ -181,22 +192,22 @@ async fn prove_name(State(coordinator): Shared, id: NodePath, request: Request) 
     if value.is_some_and(|value| value.len() != PROOF_CHARS || !is_base64(value)) {
         return Err(invalid("value", "must be a SHA-256 digest in base64url").into());
     }
-    coordinator.fleet.change(id, |record| spend(record, time)).await?;
+    coordinator.registry.change(id, |record| spend(record, time)).await?;
     coordinator.names.set_proof(id, value).await.map_err(|error| {
         tracing::warn!("node {id}'s proof of its name was not published: {error:#}");
-        Failure::Overloaded("the name's DNS cannot be changed")
+        EngineError::Overloaded("the name's DNS cannot be changed")
     })?;
     Ok(json(&json!({"success": true})))
 }
 
-fn node_id(path: NodePath) -> Result<NodeId, Failure> {
+fn node_id(path: NodePath) -> Result<NodeId, ApiError> {
     path.ok().and_then(|Path(text)| text.parse().ok()).ok_or(NO_SUCH_NODE)
 }
 
 /// A signature is good once.
-fn spend(record: &mut Record, signed_at: Timestamp) -> Result<(), Refusal> {
+fn spend(record: &mut Record, signed_at: Timestamp) -> Result<(), NodeRouteError> {
     if signed_at <= record.last_signed_at {
-        return Err(Refusal::NotThisNode("this signature is no newer than the node's last one"));
+        return Err(NodeRouteError::NotThisNode("this signature is no newer than the node's last one"));
     }
     record.last_signed_at = signed_at;
     Ok(())
@@ -210,19 +221,25 @@ struct Received {
 }
 
 impl Coordinator {
-    async fn receive(&self, id: NodePath, action: &str, request: Request) -> Result<Received, Refusal> {
-        let ((head, body), gateway) = (request.into_parts(), &self.gateway);
-        let body = gateway.read_body(body, BODY_BYTES_MAX, &mut gateway.base.budget.room()).await?;
+    async fn receive(
+        &self,
+        id: NodePath,
+        action: &str,
+        request: Request,
+    ) -> Result<Received, NodeRouteError> {
+        let (head, body) = request.into_parts();
+        let (body, _) = self.bodies.read(body, BODY_BYTES_MAX).await?;
         let id = node_id(id)?;
-        let key = self.fleet.roster.read().members().get(&id).ok_or(NO_SUCH_NODE)?.record.form.key.clone();
+        let key =
+            self.registry.membership.read().members().get(&id).ok_or(NO_SUCH_NODE)?.record.form.key.clone();
         let check = |header: &HeaderValue| {
             let (call, now) = (Call { coordinator: &self.key(), action, body: &body }, Timestamp::now());
             match call.signed_at(&key, header.as_bytes()) {
                 Some(time) if now.since(time).max(time.since(now)) <= SKEW_MAX => Ok(time),
-                Some(_) => Err(Refusal::NotThisNode(
+                Some(_) => Err(NodeRouteError::NotThisNode(
                     "the node's clock is more than 10 minutes from the coordinator's",
                 )),
-                None => Err(Refusal::NotThisNode(
+                None => Err(NodeRouteError::NotThisNode(
                     "the signature is not this node's, or is for another coordinator",
                 )),
             }

@@ -7,7 +7,7 @@ use std::time::Duration;
 use hickory_proto::rr::Name;
 use serde::{Deserialize, Deserializer, de};
 use tollmesh_core::money::Usd;
-use tollmesh_core::request::Trust;
+use tollmesh_core::outbound::Trust;
 use tollmesh_core::setting;
 use tollmesh_gateway::config::{ConfigFile, socket_address};
 

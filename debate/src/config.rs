@@ -1,4 +1,4 @@
-//! What the debate server is configured with.
+//! The debate server's config file. [`Config::prepare`] checks all of it before a port is opened.
 
 use std::collections::BTreeMap;
 use std::net::{Ipv4Addr, SocketAddr};
@@ -12,15 +12,17 @@ use tollmesh_program::address::{ranges, socket_address};
 use tollmesh_store::postgres::DatabaseUrl;
 use url::Url;
 
-use crate::accounts::{AccountsConfig, Plans};
+use crate::accounts::config::AccountsConfig;
+use crate::accounts::plans::Plans;
 use crate::engine::Engine;
-use crate::engine::settings::Settings;
-use crate::providers::settings::{ModelSettings, ProviderSettings, SearchSettings};
-use crate::providers::{Catalogue, Mistake};
+use crate::engine::settings::EngineSettings;
+use crate::providers::catalogue::Catalogue;
+use crate::providers::settings::{ConfigError, ModelSettings, ProviderSettings, SearchSettings};
 
-/// The provider of `dev`'s `--model`s, and their prices for a million tokens: play money, so that costs,
-/// caps and credits can be tried.
+/// The provider name that `tollmesh dev` gives to the models of its `--model` flags.
 const DEV_PROVIDER: &str = "local";
+/// The input and output prices of those models, for a million tokens. They are made up, so that costs, caps
+/// and credits can be tried locally.
 const DEV_PRICES: [Usd; 2] = [Usd::micros(100_000), Usd::micros(400_000)];
 
 #[derive(Clone, Deserialize)]
@@ -29,7 +31,7 @@ pub struct Config {
     #[serde(deserialize_with = "socket_address")]
     pub listen: SocketAddr,
     pub data_dir: PathBuf,
-    /// Holds the store, in place of the data folder.
+    /// If set, the store is in this PostgreSQL database and not in the data folder.
     pub database_url: Option<DatabaseUrl>,
     #[serde(deserialize_with = "ranges")]
     pub trusted_proxies: Vec<IpNet>,
@@ -39,9 +41,10 @@ pub struct Config {
     providers: BTreeMap<String, ProviderSettings>,
     models: Vec<ModelSettings>,
     search: SearchSettings,
-    debates: Settings,
+    debates: EngineSettings,
+    /// Set by [`Self::add_dev_models`].
     #[serde(skip)]
-    stands_in: bool,
+    substitutes_hosted_models: bool,
     /// Under `dev`, where anyone may spend the model keys, web pages of other sites are refused.
     #[serde(skip)]
     pub(crate) loopback_pages_only: bool,
@@ -67,16 +70,17 @@ impl Default for Config {
             providers: BTreeMap::new(),
             models: Vec::new(),
             search: SearchSettings::default(),
-            debates: Settings::default(),
-            stands_in: false,
+            debates: EngineSettings::default(),
+            substitutes_hosted_models: false,
             loopback_pages_only: false,
         }
     }
 }
 
 impl Config {
-    /// Makes paths relative to the file's folder, and checks what no one key shows. `prefix` is where
-    /// these keys are in `file`: `""`, or a table such as `"debate."`.
+    /// Resolves relative paths against the config file's folder, loads the secrets, and checks that the keys
+    /// agree with each other. `prefix` says where these keys are in `file`: `""` at the top level, or a table
+    /// such as `"debate."`.
     pub fn prepare(&mut self, file: &ConfigFile, prefix: &str) -> anyhow::Result<()> {
         self.data_dir = file.folder().join(&self.data_dir);
         let searchers = [&mut self.search.brave, &mut self.search.perplexity].into_iter().flatten();
@@ -84,19 +88,20 @@ impl Config {
         for path in key_files.chain(searchers.map(|searcher| &mut searcher.key_file)).flatten() {
             *path = file.folder().join(&path);
         }
-        self.engine().map_err(|(key, words)| file.error(&format!("{prefix}{key}"), &words))?;
+        self.engine().map_err(|error| file.error(&format!("{prefix}{}", error.key), &error.problem))?;
         self.accounts.prepare(file, prefix, &self.plans)
     }
 
-    pub(crate) fn engine(&self) -> Result<Engine, Mistake> {
+    pub(crate) fn engine(&self) -> Result<Engine, ConfigError> {
         let mut catalogue = Catalogue::new(&self.providers, &self.models, &self.search)?;
-        catalogue.stands_in = self.stands_in;
+        catalogue.substitutes_hosted_models = self.substitutes_hosted_models;
         self.debates.check(&catalogue)?;
         Ok(Engine { catalogue, settings: self.debates.clone() })
     }
 
-    /// For `dev`: models on one OpenAI-compatible server, which answer to every provider's name.
-    pub fn add_stand_ins(&mut self, url: Url, names: &[String]) {
+    /// Adds the models of `tollmesh dev --model`, which one OpenAI-compatible server at `url` serves. They
+    /// also replace any hosted model that a caller names, so that each dialect's own examples work unchanged.
+    pub fn add_dev_models(&mut self, url: Url, names: &[String]) {
         self.providers.entry(DEV_PROVIDER.into()).or_default().url = Some(url);
         let [input_price, output_price] = DEV_PRICES;
         for name in names.iter().rev() {
@@ -114,14 +119,15 @@ impl Config {
             };
             self.models.insert(0, model);
         }
-        self.stands_in = true;
+        self.substitutes_hosted_models = true;
     }
 
-    /// Gives `dev`'s values to the account keys that `file` leaves out, and a service key if it names none.
+    /// Applies the defaults of `tollmesh dev` to the account keys that `file` does not set, and generates a
+    /// service key if it names none.
     pub fn fill_accounts_for_dev(&mut self, file: &ConfigFile, prefix: &str) {
-        let leaves_out = |key: &str| !file.sets(&format!("{prefix}{key}"));
-        self.accounts.fill_for_dev(&leaves_out);
-        self.plans.fill_for_dev(&leaves_out);
+        let is_unset = |key: &str| !file.sets(&format!("{prefix}{key}"));
+        self.accounts.fill_for_dev(&is_unset);
+        self.plans.fill_for_dev(&is_unset);
         self.loopback_pages_only = true;
     }
 }

@@ -1,4 +1,4 @@
-//! Accepts connections, and gives each request what all routes share: its [`Peer`], and CORS.
+//! Serves HTTP/1.1 on the server's port. It answers CORS preflights, and tells each request its [`Peer`].
 
 use std::convert::Infallible;
 use std::net::IpAddr;
@@ -11,53 +11,47 @@ use hyper::body::Incoming;
 use hyper::server::conn::http1;
 use hyper::service::service_fn;
 use hyper_util::rt::{TokioIo, TokioTimer};
+use ipnet::IpNet;
 use tokio::net::{TcpListener, TcpStream};
-use tokio::sync::Semaphore;
+use tollmesh_program::accept::{OpenConnections, accept_connections};
 use tollmesh_program::origin::is_from_foreign_page;
 use tollmesh_program::{Peer, cors};
 use tower_service::Service;
 
-use crate::accounts::Refusal;
-use crate::door::dialect_of;
-use crate::server::App;
+use crate::error::ApiError;
+use crate::middleware::dialect_of;
 
-/// Past this, a new connection is closed at once.
+/// While this many connections are open, a new one is closed at once.
 const CONNECTIONS_MAX: usize = 20_000;
-/// Bounds a request's head; 431 past it. A question of 2,000 characters may take 24 KB of a URL.
+/// A larger request head gets 431. It leaves room for a URL with a question of 2,000 characters, which can
+/// take 24 KB.
 const BUFFER_BYTES_MAX: usize = 64 * 1024;
-/// Also how long an idle connection is kept.
+/// How long a request's head may take to arrive, and so also how long an idle connection is kept.
 const HEADER_TIMEOUT: Duration = Duration::from_secs(75);
-const AFTER_ACCEPT_ERROR: Duration = Duration::from_millis(100);
 
-pub async fn serve(app: Arc<App>, listener: TcpListener, router: Router) {
-    let places = Arc::new(Semaphore::new(CONNECTIONS_MAX));
-    while let Some(accepted) = app.stopping.run_until_cancelled(listener.accept()).await {
-        let Ok((stream, from)) = accepted.inspect_err(|error| tracing::warn!("accept failed: {error}"))
-        else {
-            tokio::time::sleep(AFTER_ACCEPT_ERROR).await;
-            continue;
-        };
-        let Ok(place) = places.clone().try_acquire_owned() else { continue };
-        let (app, router) = (app.clone(), router.clone());
-        tokio::spawn(async move {
-            converse(&app, &router, stream, from.ip().to_canonical()).await;
-            drop(place);
-        });
-    }
+pub struct Listener {
+    pub router: Router,
+    pub trusted_proxies: Vec<IpNet>,
+    /// Refuses calls from web pages that are not on loopback.
+    pub loopback_pages_only: bool,
 }
 
-async fn converse(app: &App, router: &Router, stream: TcpStream, from: IpAddr) {
-    let _ = stream.set_nodelay(true);
+pub async fn serve(socket: TcpListener, listener: Listener) {
+    let listener = Arc::new(listener);
+    let serve = |stream, from| serve_connection(listener.clone(), stream, from);
+    accept_connections(socket, OpenConnections::default(), || CONNECTIONS_MAX, serve).await;
+}
+
+async fn serve_connection(listener: Arc<Listener>, stream: TcpStream, from: IpAddr) {
+    let Listener { router, trusted_proxies, loopback_pages_only } = &*listener;
     let service = service_fn(|mut request: Request<Incoming>| async move {
         let mut response = if request.method() == Method::OPTIONS {
             cors::preflight(request.headers())
-        } else if app.config.loopback_pages_only
-            && is_from_foreign_page(request.method(), request.headers(), None)
-        {
-            Refusal::Forbidden("Under `tollmesh dev`, only web pages on loopback may call this server")
+        } else if *loopback_pages_only && is_from_foreign_page(request.method(), request.headers(), None) {
+            ApiError::Forbidden("Under `tollmesh dev`, only web pages on loopback may call this server")
                 .respond(dialect_of(request.uri()))
         } else {
-            let peer = Peer::of(from, request.headers(), &app.config.trusted_proxies);
+            let peer = Peer::of(from, request.headers(), trusted_proxies);
             request.extensions_mut().insert(peer);
             let Ok(response) = router.clone().call(request).await;
             response

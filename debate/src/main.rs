@@ -1,3 +1,5 @@
+//! The `tollmesh-debate` program: it parses the command line and calls the library.
+
 use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::process::ExitCode;
@@ -71,13 +73,14 @@ fn main() -> ExitCode {
     })
 }
 
+/// Reads and checks the config file, and then applies the flags that override it.
 fn load(args: &RunArgs) -> anyhow::Result<Config> {
     let file = ConfigFile::open(&args.config)?;
     let mut config: Config = file.read(|_| true)?;
     config.prepare(&file, "")?;
     config.listen = args.listen.unwrap_or(config.listen);
     config.data_dir = args.data_dir.clone().unwrap_or(config.data_dir);
-    // Parsed here, because the parser of flags would quote its password.
+    // Parsed here and not by clap, whose error message would print the URL with its password.
     if let Some(url) = &args.database_url {
         config.database_url = Some(url.parse().map_err(|why| anyhow::anyhow!("--database-url: {why}"))?);
     }

@@ -1,11 +1,15 @@
-//! What is stored of a debate. Rows are JSON: a new field needs a default, and nothing else may change.
+//! What is stored about a debate.
+//!
+//! These types are stored as JSON. A new field needs a default, and no existing field or variant may change
+//! its serialized name.
 
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use tollmesh_core::time::Timestamp;
 
-use crate::dollars::Micros;
+use crate::money::Micros;
 
+/// One of the four third-party debate APIs that this server implements.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Dialect {
@@ -20,7 +24,7 @@ pub enum Dialect {
 pub enum Status {
     Running,
     Completed,
-    /// Also one that a crash cut short.
+    /// The models failed, or the server crashed while the debate was running.
     Failed,
     /// Its caller left, its key was revoked, or the server stopped.
     Aborted,
@@ -30,12 +34,14 @@ pub enum Status {
 #[serde(rename_all = "lowercase")]
 pub enum Owner {
     Anonymous,
-    /// Bought through a gateway, whose buyers all share one key.
+    /// The debate was bought through a gateway. All of a gateway's buyers share its service key, so we cannot
+    /// tell them apart.
     Service,
     Account(String),
 }
 
-/// The part that lists show. Its [`Transcript`] is a row of its own.
+/// A debate's summary, which is all that a list of debates needs. The much larger [`Transcript`] is a
+/// separate row.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Record {
     /// A random UUID.
@@ -44,51 +50,59 @@ pub struct Record {
     pub dialect: Dialect,
     pub question: String,
     pub title: String,
-    /// Consensable's mode.
+    /// The `mode` of a Consensable request.
     pub mode: Option<String>,
-    /// The debaters, as the caller saw them named.
+    /// The debaters, by the names that the caller saw.
     pub models: Vec<String>,
     pub is_private: bool,
     pub status: Status,
-    /// What it was charged at: zero unless it completed.
+    /// What the debate was charged. It is zero unless the debate completed.
     pub cost: Micros,
-    pub tally: Tally,
+    #[serde(rename = "tally")]
+    pub stats: DebateStats,
     pub created_at: Timestamp,
     pub ended_at: Option<Timestamp>,
-    /// Its dialect's own, such as what a rerun needs. Never a key.
+    /// Data that only the debate's dialect reads, such as what it needs to run the debate again. It never
+    /// holds an API key.
     pub extra: Value,
 }
 
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
-pub struct Tally {
+pub struct DebateStats {
     pub rounds: u32,
     pub consensus_reached: bool,
     pub tokens_in: u64,
     pub tokens_out: u64,
 }
 
+/// All that a debate produced.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Transcript {
-    /// As its dialect streams them, closing events included.
+    /// The events exactly as the dialect streamed them, including the closing ones.
     pub events: Vec<Value>,
     /// The final answer.
     pub synthesis: Option<String>,
-    /// The answer in a line, for Consensable's webhook.
+    /// A one-line version of the answer, for Consensable's webhook.
     pub verdict: Option<String>,
-    /// As in DebateTalk's `accuracy` event.
+    /// The judge's grades, in the format of DebateTalk's `accuracy` event.
     pub accuracy_scores: Vec<Value>,
-    /// As in DebateTalk's `final` event: by model, `prompt_tokens` and `completion_tokens`.
+    /// Each model's `prompt_tokens` and `completion_tokens`, in the format of DebateTalk's `final` event.
     pub token_usage: serde_json::Map<String, Value>,
-    /// The dialect's own fields of a saved result.
+    /// The fields that the dialect adds when the saved result is fetched.
     pub result: serde_json::Map<String, Value>,
 }
 
-/// A random UUID.
-pub fn new_id() -> String {
-    uuid::Builder::from_random_bytes(rand::random()).into_uuid().to_string()
+/// The key of a debate's [`Record`] in the store.
+pub fn record_row(id: &str) -> String {
+    format!("debate/{id}")
 }
 
-/// The question's first line, cut to fit a list.
+/// The key of a debate's [`Transcript`] in the store.
+pub fn transcript_row(id: &str) -> String {
+    format!("transcript/{id}")
+}
+
+/// Returns the question's first line, shortened to fit in a list.
 pub fn title_of(question: &str) -> String {
     const CHARS_MAX: usize = 100;
     let line = question.trim().lines().next().unwrap_or_default().trim_end();

@@ -1,92 +1,112 @@
-//! The server's life: open the store, serve, and stop with every debate accounted for.
+//! Builds the server from its parts, starts it and stops it.
+//!
+//! This is the only place that knows every part. After a stop, each debate has been stored as ended, or is
+//! left for the next start to recover.
 
 use std::fs::File;
 use std::net::SocketAddr;
 use std::sync::Arc;
 
-use anyhow::anyhow;
-use axum::Router;
 use tokio_util::sync::CancellationToken;
+use tollmesh_core::guard::Guard;
+use tollmesh_core::time::Timestamp;
 use tollmesh_program::{address, admin, lock_folder};
 use url::Url;
 
-use crate::accounts::{self, Accounts};
-use crate::dialects::{self, Shared};
+use crate::accounts::Accounts;
+use crate::clock::Clock;
+use crate::config::Config;
 use crate::engine::Engine;
+use crate::middleware::{self, Middleware};
 use crate::store::Store;
-use crate::{Config, door, keeping, listener};
+use crate::{account_api, dialects, listener, storage};
 
-/// The state of every route.
-pub struct App {
-    pub config: Config,
-    pub store: Store,
-    pub accounts: Arc<Accounts>,
-    pub engine: Engine,
-    pub dialects: Shared,
-    /// Cancelled when the server begins to stop.
-    pub stopping: CancellationToken,
-}
-
-fn routes() -> Router<Arc<App>> {
-    door::with_fallbacks(dialects::routes().merge(accounts::routes()))
-}
-
+/// A running debate server.
 pub struct Server {
-    /// The one that was bound, whose port is never 0.
+    /// The address that was bound, so its port is never 0.
     pub address: SocketAddr,
-    app: Arc<App>,
+    service_key: Option<String>,
+    engine: Arc<Engine>,
+    accounts: Accounts,
+    store: Store,
+    /// Cancelled when the server begins to stop.
+    stopping: CancellationToken,
+    /// Keeps other processes out of the data folder.
     _lock: File,
 }
 
 impl Server {
-    /// Serves in the background. `config` has been through [`Config::prepare`].
+    /// Starts serving in the background. `config` must have been through [`Config::prepare`].
     pub async fn start(config: Config) -> anyhow::Result<Self> {
-        let engine = config.engine().map_err(|(key, words)| anyhow!("{key} {words}"))?;
+        let engine = Arc::new(config.engine()?);
         let lock = lock_folder(&config.data_dir).await?;
-        let store = keeping::open_store(&config).await?;
-        let stopping = CancellationToken::new();
-        let accounts = Accounts::open(&config, store.clone(), stopping.clone()).await?;
+        let store = storage::open_store(&config).await?;
+        let (clock, stopping) = (Clock::new(Timestamp::now), CancellationToken::new());
+        let guard = Guard { allow_loopback: config.upstream.allow_loopback };
+        let accounts =
+            Accounts::open(&config.accounts, &config.plans, guard, &store, &clock, &stopping).await?;
         let socket = address::listen(config.listen)?;
         let address = socket.local_addr()?;
-        let dialects = Shared::new(&engine);
-        let app = Arc::new(App { config, store, accounts, engine, dialects, stopping });
 
         admin::serve(
-            &app.config.data_dir,
-            accounts::command::routes(&app.accounts).merge(keeping::backup_route(&app.config, &app.store)),
+            &config.data_dir,
+            accounts.admin.clone().routes().merge(storage::backup_route(&config, &store)),
         )?;
-        app.accounts.start_upkeep();
-        dialects::resume(&app);
-        let keyless = app.engine.catalogue.all().iter().filter(|model| !model.provider.is_usable());
-        for model in keyless {
+        tokio::spawn(stopping.clone().run_until_cancelled_owned(accounts.job_worker().run()));
+        let middleware = Middleware::new(accounts.authenticator.clone(), accounts.rate_limiter.clone());
+        let routes = dialects::start(&middleware, &engine, &accounts, &store).merge(account_api::routes(
+            &middleware,
+            &engine,
+            &accounts,
+            &config.accounts,
+            &store,
+            &clock,
+        ));
+        for model in engine.catalogue.all().iter().filter(|model| !model.provider.is_usable()) {
             let variable = model.provider.key_env.as_deref().unwrap_or_default();
             tracing::warn!("{} serves only callers with a key of their own: {variable} is not set", model.id);
         }
-        tokio::spawn(listener::serve(app.clone(), socket, routes().with_state(app.clone())));
+        let listener = listener::Listener {
+            router: middleware::with_fallbacks(routes),
+            trusted_proxies: config.trusted_proxies,
+            loopback_pages_only: config.loopback_pages_only,
+        };
+        let serving = listener::serve(socket, listener);
+        tokio::spawn(stopping.clone().run_until_cancelled_owned(serving));
         tracing::info!("tollmesh-debate is listening on http://{address}");
-        Ok(Self { address, app, _lock: lock })
+        Ok(Self {
+            address,
+            service_key: config.accounts.service_key,
+            engine,
+            accounts,
+            store,
+            stopping,
+            _lock: lock,
+        })
     }
 
+    /// The credential that a gateway must send to sell this server's debates.
     pub fn service_key(&self) -> Option<String> {
-        self.app.config.accounts.service_key.clone()
+        self.service_key.clone()
     }
 
-    /// Whether any model can be called.
+    /// Whether any model can be called with the operator's keys.
     pub fn has_models(&self) -> bool {
-        self.app.engine.catalogue.usable().next().is_some()
+        self.engine.catalogue.usable().next().is_some()
     }
 
-    /// For `dev`, which learns the gateway's port late: where the gateway sells this server, such as
-    /// `http://127.0.0.1:8402/t/debate`. Returns a session token of an account with no limits.
+    /// Tells the server where a gateway sells it, such as `http://127.0.0.1:8402/t/debate`, and returns a
+    /// session token of an account with no limits. `tollmesh dev` calls this once it knows its gateway's
+    /// port.
     pub async fn open_for_dev(&self, target_url: Url) -> anyhow::Result<String> {
-        self.app.accounts.sold_at(target_url);
-        self.app.accounts.dev_token().await
+        self.accounts.gateway_url.set_if_unset(target_url);
+        Ok(self.accounts.sessions.dev_token().await?)
     }
 
     /// Refuses new debates, gives the running ones time to end, and cancels the rest.
     pub async fn stop(&self) -> anyhow::Result<()> {
-        self.app.stopping.cancel();
-        self.app.accounts.drain().await;
-        Ok(self.app.store.close().await?)
+        self.stopping.cancel();
+        self.accounts.admission.drain().await;
+        Ok(self.store.close().await?)
     }
 }

@@ -1,13 +1,15 @@
 //! Shortening text for people to read.
 
-/// On one line, and ended with an ellipsis, between words if it can be, when it has over `chars_max`.
+/// Puts `text` on one line of at most `chars_max` characters. Longer text is cut, between words if possible,
+/// and ends with an ellipsis.
 pub fn clip(text: &str, chars_max: usize) -> String {
     let spaced = text.split_whitespace().flat_map(|word| [" ", word]).skip(1).flat_map(str::chars);
     let mut kept: Vec<char> = spaced.take(chars_max + 1).collect();
     if kept.len() > chars_max {
-        let room = chars_max.saturating_sub(1);
-        let space = kept[..=room].iter().rposition(|&letter| letter == ' ').filter(|&at| at > room / 2);
-        kept.truncate(space.unwrap_or(room));
+        let kept_max = chars_max.saturating_sub(1);
+        let space =
+            kept[..=kept_max].iter().rposition(|&character| character == ' ').filter(|&at| at > kept_max / 2);
+        kept.truncate(space.unwrap_or(kept_max));
         kept.push('…');
     }
     kept.into_iter().collect()

@@ -9,11 +9,12 @@ use bytes::Bytes;
 use serde_json::value::RawValue;
 use tollmesh_core::digest::Digest;
 use tollmesh_core::guard::Guard;
-use tollmesh_core::link::{Algorithm, Assignment, Call, Hello, PublicKey, Report, SecretKey, Trial, decode};
-use tollmesh_core::reply::{Life, Meta, Outcome, Recorded, Reply};
-use tollmesh_core::request::RequestKey;
-use tollmesh_core::run::{RequestOrder, RunId, Service};
+use tollmesh_core::key::RequestKey;
+use tollmesh_core::order::{RequestOrder, Service};
+use tollmesh_core::reply::{Freshness, Meta, Outcome, Reply, StoredReply};
+use tollmesh_core::run::RunId;
 use tollmesh_core::time::Timestamp;
+use tollmesh_link::{Algorithm, Assignment, Benchmark, Call, Hello, PublicKey, Report, SecretKey, decode};
 
 static KEY: LazyLock<PublicKey> =
     LazyLock::new(|| SecretKey::from_seed(Algorithm::Ed25519, [7; 32]).public());
@@ -25,8 +26,12 @@ fn report(message: &Bytes) {
     let (key, now) = (RequestKey(Digest([0; 32])), Timestamp::default());
     let order = RequestOrder { key, content: None, ttl_millis: 0, safe: true, service: Service::Proxy };
     let outcome = Outcome::Answered { answer, node: None };
-    let reply =
-        Reply::new(Recorded { run: RunId(1), life: Life::of(&outcome, &order, now), content: None, outcome });
+    let reply = Reply::new(StoredReply {
+        run: RunId(1),
+        life: Freshness::of(&outcome, &order, now),
+        content: None,
+        outcome,
+    });
     let written = reply.written(None, Some(&Meta { cached: false, key, took: Duration::ZERO, now })).concat();
     serde_json::from_slice::<&RawValue>(&written).expect("whatever a node says, its reply is JSON");
 }
@@ -38,7 +43,7 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
         0 => report(message),
         1 => drop(Assignment::read(message, Guard::default())),
         2 => drop(decode::<Hello>(message).and_then(|hello| hello.check(&[0; 32]))),
-        3 => assert!(Trial::open(message, &KEY).is_err()),
+        3 => assert!(Benchmark::open(message, &KEY).is_err()),
         4 => {
             assert!(Call { coordinator: &KEY, action: "leave", body: b"" }.signed_at(&KEY, message).is_none())
         }

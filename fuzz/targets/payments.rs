@@ -7,28 +7,28 @@ use std::sync::LazyLock;
 
 use base64::prelude::{BASE64_STANDARD, Engine};
 use tokio::runtime::{Builder, Runtime};
-use tollmesh_core::money::Usd;
-use tollmesh_payments::{Cashier, Charge, PaymentsConfig, Price};
+use tollmesh_core::money::{Price, Usd};
+use tollmesh_settlement::{Charge, PaymentService, PaymentsConfig};
 use tollmesh_store::Records;
 
-static SANDBOX: LazyLock<(Runtime, Cashier)> = LazyLock::new(|| {
+static SANDBOX: LazyLock<(Runtime, PaymentService)> = LazyLock::new(|| {
     let (runtime, mut config) =
         (Builder::new_current_thread().enable_time().build().unwrap(), PaymentsConfig::default());
     config.fill_for_dev(None);
-    let cashier = runtime.block_on(Cashier::open(&config, Records::in_memory())).unwrap();
-    (runtime, cashier)
+    let service = runtime.block_on(PaymentService::open(&config, Records::in_memory())).unwrap();
+    (runtime, service)
 });
 
 libfuzzer_sys::fuzz_target!(|input: &[u8]| {
-    let (runtime, cashier) = &*SANDBOX;
+    let (runtime, service) = &*SANDBOX;
     let mut parts = input.splitn(2, |byte| *byte == 0);
     let (json, inner) = (parts.next().unwrap(), BASE64_STANDARD.encode(parts.next().unwrap_or_default()));
     let json = Vec::from_iter(json.splitn(2, |byte| *byte == b'@')).join(inner.as_bytes());
-    drop(cashier.decode(input));
-    let Ok(presented) = cashier.decode(BASE64_STANDARD.encode(json).as_bytes()) else { return };
+    drop(service.decode(input));
+    let Ok(presented) = service.decode(BASE64_STANDARD.encode(json).as_bytes()) else { return };
     let charge =
         Charge { price: Price::Request, resource: "", description: "", extensions: None, without_icp: false };
-    if let Ok(payment) = runtime.block_on(cashier.verify(&presented, &charge)) {
+    if let Ok(payment) = runtime.block_on(service.verify(&presented, &charge)) {
         assert_eq!((payment.id, payment.usd), (presented.id(), Usd::micros(1000)));
     }
 });

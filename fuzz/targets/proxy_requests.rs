@@ -10,16 +10,19 @@ use http::{HeaderMap, Method};
 use serde_json::Value;
 use serde_json::value::RawValue;
 use tollmesh_core::guard::Guard;
-use tollmesh_core::link::Assignment;
 use tollmesh_core::money::Usd;
-use tollmesh_core::reply::{Answer, Life, Outcome, Recorded, Reply};
-use tollmesh_core::request::{Fields, ProxyRequest, Schemes, Target};
-use tollmesh_core::run::{RequestOrder, RunId};
-use tollmesh_core::targets::{Catalog, Listing, Pattern, Pricing, Route};
+use tollmesh_core::order::RequestOrder;
+use tollmesh_core::outbound::{Schemes, UpstreamUrl};
+use tollmesh_core::reply::{Answer, Freshness, Outcome, Reply, StoredReply};
+use tollmesh_core::request::{Fields, ProxyRequest};
+use tollmesh_core::run::RunId;
+use tollmesh_core::targets::{Catalog, Pattern, Pricing, Route, Target};
 use tollmesh_core::time::Timestamp;
+use tollmesh_link::Assignment;
 
 static CATALOG: LazyLock<Catalog> = LazyLock::new(|| {
-    let (target, _) = Target::parse("url", "https://shop.example", Schemes::Http, Guard::default()).unwrap();
+    let (target, _) =
+        UpstreamUrl::parse("url", "https://shop.example", Schemes::Http, Guard::default()).unwrap();
     let route = Route {
         method: Method::GET,
         pattern: Pattern::parse("/items/:id").unwrap(),
@@ -33,7 +36,7 @@ static CATALOG: LazyLock<Catalog> = LazyLock::new(|| {
         about: Default::default(),
     };
     let (base, routes) = (Pattern::parse_base("/v1").unwrap(), vec![route]);
-    let listing = Listing {
+    let listing = Target {
         name: "shop".into(),
         origin: target.origin,
         base,
@@ -51,7 +54,7 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
         return;
     };
     let outbound = &request.job.outbound;
-    if request.job.booking.is_some() {
+    if request.job.route_match.is_some() {
         let id =
             outbound.target.path.path().strip_prefix("/v1/items/").expect("only the listed route is sent");
         assert!(!id.contains('/') && !id.ends_with('.'));
@@ -72,9 +75,9 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
         body: Bytes::copy_from_slice(answered),
     };
     let outcome = Outcome::Answered { answer, node: None };
-    let life = Life::of(&outcome, &RequestOrder::of(&request.wanted), Timestamp::default());
-    let reply = Reply::new(Recorded { run: RunId(1), life, content: None, outcome });
-    let written = reply.written(request.wanted.selection.as_deref(), None).concat();
+    let life = Freshness::of(&outcome, &RequestOrder::of(&request.options), Timestamp::default());
+    let reply = Reply::new(StoredReply { run: RunId(1), life, content: None, outcome });
+    let written = reply.written(request.options.selection.as_deref(), None).concat();
     serde_json::from_slice::<&RawValue>(&written).expect("a reply is JSON");
     let list = Fields::parse(body, 128).unwrap().get("select").unwrap();
     if let (Some(list), Ok(whole)) = (list, serde_json::from_slice::<Value>(reply.plain())) {

@@ -8,12 +8,12 @@ use std::sync::Arc;
 
 use anyhow::{Context, bail, ensure};
 use http::Method;
-use tollmesh_core::link::{Algorithm, PublicKey, SecretKey};
-use tollmesh_gateway::budget::Budget;
+use tollmesh_engine::MemoryBudget;
 use tollmesh_gateway::config::Config;
+use tollmesh_gateway::daemon;
 use tollmesh_gateway::upstream::Upstream;
-use tollmesh_gateway::{daemon, gateway, link};
-use tollmesh_node::{Membership, Remote, Worker};
+use tollmesh_link::{Algorithm, PublicKey, SecretKey};
+use tollmesh_node::{CoordinatorClient, Membership, Worker};
 use tollmesh_payments::client::{Client, Family, Request, Usd, Wallet};
 use url::Url;
 
@@ -25,7 +25,8 @@ fn main() -> ExitCode {
         let (url, mut config): (Url, _) = (url.parse()?, Config::default());
         config.upstream.allow_loopback = true;
         let upstream = Arc::new(Upstream::new(&config.upstream, &config.limits)?);
-        let (remote, budget) = (Remote::new(&url, None)?, Budget::new(config.limits.in_flight_size));
+        let (remote, budget) =
+            (CoordinatorClient::new(&url, None)?, MemoryBudget::new(config.limits.in_flight_size));
 
         let asker = Client::new(Wallet::generate(Family::Evm));
         let about = asker.send(&Request::to_gateway(Method::GET, &url, "/node/link")).await?;
@@ -35,8 +36,9 @@ fn main() -> ExitCode {
 
         for _ in 0..count.parse::<usize>()? {
             let (evm, solana) = (Wallet::generate(Family::Evm), Wallet::generate(Family::Solana));
-            let rewards =
-                link::rewards(evm.address(), solana.address(), None).ok().context("bad addresses")?;
+            let rewards = tollmesh_link::rewards(evm.address(), solana.address(), None)
+                .ok()
+                .context("bad addresses")?;
             let key = SecretKey::from_seed(Algorithm::Ed25519, rand::random());
             let membership = Membership::new(url.clone(), pinned.clone(), key, rewards, "swarm");
             let form = membership.form(([0, 0, 0, 0], 1).into()).to_string();
@@ -47,7 +49,7 @@ fn main() -> ExitCode {
             let reply = Client::new(evm).max_price(Usd::dollars(1000)).send(&join).await?;
             ensure!(reply.status.is_success(), "a join failed: {}", String::from_utf8_lossy(&reply.body));
         }
-        let _ready = gateway::listen(address.parse()?)?;
+        let _ready = tollmesh_program::address::listen(address.parse()?)?;
         tollmesh_program::stop_signal()?.await;
         Ok(ExitCode::SUCCESS)
     })

@@ -3,9 +3,9 @@
 //! This crate is internal to Tollmesh's programs, and its interface may change.
 
 pub mod commands;
+mod coordinator_client;
 mod membership;
-mod porch;
-mod remote;
+mod status_server;
 mod throttle;
 mod worker;
 
@@ -15,15 +15,17 @@ use std::sync::Arc;
 use axum::Router;
 use tokio::net::TcpListener;
 use tollmesh_core::payment::MoneyKind;
-use tollmesh_gateway::budget::Budget;
+use tollmesh_engine::{Executor, MemoryBudget};
 use tollmesh_gateway::config::{Config, ConfigFile};
-use tollmesh_gateway::engine::Executor;
-use tollmesh_gateway::gateway::{Base, Gateway, listen};
+use tollmesh_gateway::gateway::{Gateway, GatewayBuilder};
+use tollmesh_gateway::nodes::NoNodes;
 use tollmesh_gateway::upstream::Upstream;
+use tollmesh_program::address::listen;
 
-pub use self::membership::{Membership, read_or_make_key};
-pub use self::remote::Remote;
 use self::throttle::Throttled;
+
+pub use self::coordinator_client::CoordinatorClient;
+pub use self::membership::{Membership, read_or_make_key};
 pub use self::worker::Worker;
 
 const NAME: &str = "Tollmesh node";
@@ -31,7 +33,7 @@ const NAME: &str = "Tollmesh node";
 pub struct Node {
     /// The one that was bound, whose port is never 0.
     pub address: SocketAddr,
-    gateway: Option<Arc<Gateway>>,
+    gateway: Option<Gateway>,
     worker: Option<Arc<Worker>>,
 }
 
@@ -42,19 +44,20 @@ impl Node {
         kind: MoneyKind,
         membership: Option<Membership>,
     ) -> anyhow::Result<Self> {
-        let base = Base::open(config, kind).await?;
-        let (mut executor, mut routes): (Arc<dyn Executor>, _) = (base.upstream.clone(), Router::new());
+        let builder = GatewayBuilder::open(config, kind).await?;
+        let (mut executor, mut routes): (Arc<dyn Executor>, _) = (builder.upstream.clone(), Router::new());
         let mut worker = None;
         if let Some(membership) = &membership {
-            let started = start_worker(membership, &base.config, base.upstream.clone(), base.budget.clone())?;
+            let started =
+                start_worker(membership, &builder.config, builder.upstream.clone(), builder.budget.clone())?;
             if membership.bandwidth.is_some() {
-                let (upstream, throttle) = (base.upstream.clone(), started.throttle.clone());
+                let (upstream, throttle) = (builder.upstream.clone(), started.throttle.clone());
                 executor =
-                    Arc::new(Throttled { upstream, throttle, reply_size: base.config.limits.reply_size });
+                    Arc::new(Throttled { upstream, throttle, reply_size: builder.config.limits.reply_size });
             }
             (routes, worker) = (started.routes(), Some(started));
         }
-        let (gateway, listener) = Gateway::bind(NAME, base, executor)?;
+        let (gateway, listener) = builder.bind(NAME, executor, Arc::new(NoNodes))?;
         let ipv6 = membership.and_then(|membership| listen_on_ipv6(&membership, gateway.address));
         let prover = worker.clone().map(|worker| worker as _);
         gateway.serve([listener].into_iter().chain(ipv6), routes.into(), Router::new(), prover)?;
@@ -66,9 +69,10 @@ impl Node {
         let upstream = Arc::new(Upstream::new(&config.upstream, &config.limits)?);
         let listener = listen(config.listen)?;
         let address = listener.local_addr()?;
-        let worker = start_worker(membership, config, upstream, Budget::new(config.limits.in_flight_size))?;
+        let worker =
+            start_worker(membership, config, upstream, MemoryBudget::new(config.limits.in_flight_size))?;
         for listener in [Some(listener), listen_on_ipv6(membership, address)].into_iter().flatten() {
-            tokio::spawn(porch::serve(listener, worker.routes()));
+            tokio::spawn(status_server::serve(listener, worker.routes()));
         }
         tracing::info!("{NAME} is listening on http://{address}");
         Ok(Self { address, gateway: None, worker: Some(worker) })
@@ -106,9 +110,9 @@ fn start_worker(
     membership: &Membership,
     config: &Config,
     upstream: Arc<Upstream>,
-    budget: Arc<Budget>,
+    budget: Arc<MemoryBudget>,
 ) -> anyhow::Result<Arc<Worker>> {
-    let remote = Remote::new(&membership.coordinator, config.upstream.ca_file.as_deref())?;
+    let remote = CoordinatorClient::new(&membership.coordinator, config.upstream.ca_file.as_deref())?;
     Ok(Worker::start(membership.clone(), config, remote, upstream, budget))
 }
 

@@ -9,10 +9,10 @@ use std::path::{Path, PathBuf};
 use anyhow::Context;
 use serde::{Deserialize, Deserializer};
 use serde_json::{Value, json};
-use tollmesh_core::link::{Algorithm, PublicKey, Rewards, SecretKey};
 use tollmesh_core::setting;
 use tollmesh_gateway::config::ConfigFile;
-use tollmesh_gateway::link::{TUNNELS_MAX, rewards};
+use tollmesh_link::{Algorithm, PublicKey, Rewards, SecretKey};
+use tollmesh_link::{TUNNELS_MAX, rewards};
 use url::Url;
 
 const JOBS_DEFAULT: u32 = 1024;

@@ -6,11 +6,10 @@ use std::time::{Duration, Instant};
 
 use async_trait::async_trait;
 use parking_lot::Mutex;
+use tollmesh_core::outbound::Outbound;
 use tollmesh_core::reply::Answer;
-use tollmesh_core::request::{Job, Outbound};
-use tollmesh_gateway::budget::Room;
-use tollmesh_gateway::engine::{Executor, FetchError, Fetched, Gate};
-use tollmesh_gateway::failure::Failure;
+use tollmesh_core::request::Job;
+use tollmesh_engine::{EngineError, Executor, FetchError, Fetched, Gate, MemoryPermit};
 use tollmesh_gateway::upstream::Upstream;
 
 const BURST: Duration = Duration::from_secs(1);
@@ -62,15 +61,20 @@ pub struct Throttled {
 
 #[async_trait]
 impl Executor for Throttled {
-    async fn admit(&self, job: &Job) -> Result<(), Failure> {
+    async fn admit(&self, job: &Job) -> Result<(), EngineError> {
         if !self.throttle.delay(Instant::now()).is_zero() {
-            return Err(Failure::Overloaded("this node is at its bandwidth limit"));
+            return Err(EngineError::Overloaded("this node is at its bandwidth limit"));
         }
         self.upstream.admit(job).await
     }
 
-    async fn execute(&self, job: &Job, gate: &mut dyn Gate, room: &mut Room) -> Result<Fetched, FetchError> {
-        let result = self.upstream.execute(job, gate, room).await;
+    async fn execute(
+        &self,
+        job: &Job,
+        gate: &mut dyn Gate,
+        memory: &mut MemoryPermit,
+    ) -> Result<Fetched, FetchError> {
+        let result = self.upstream.execute(job, gate, memory).await;
         self.throttle.spend_on(
             &job.outbound,
             result.as_ref().map(|fetched| &fetched.answer),

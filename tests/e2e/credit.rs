@@ -73,7 +73,7 @@ async fn only_its_owners_signature_spends_a_credit() {
 #[tokio::test]
 async fn a_request_that_reached_its_upstream_counts_as_served() {
     let world = World::with(|config| short_window(config).set("limits.reply_size", 100)).await;
-    let (payer, witness, nowhere) = (Payer::random(), Payer::random(), Upstream::closed());
+    let (payer, observer, nowhere) = (Payer::random(), Payer::random(), Upstream::closed());
     let challenge = world.gateway.challenge().await;
     for (call, code) in [
         (world.fetch("/half"), "upstream_failed"),
@@ -84,8 +84,8 @@ async fn a_request_that_reached_its_upstream_counts_as_served() {
     }
     // Once a later payment has been credited, the windows of those before it are over.
     let unserved = world.gateway.fetch(&nowhere.url("/a"));
-    unserved.paying(&witness.sign(&challenge)).await.assert_error(502, "upstream_unreachable");
-    until_credited(&world, &witness, PRICE).await;
+    unserved.paying(&observer.sign(&challenge)).await.assert_error(502, "upstream_unreachable");
+    until_credited(&world, &observer, PRICE).await;
 
     assert_eq!(world.gateway.credit(&payer.address()).await, 0);
     unserved.await.assert_status(402);

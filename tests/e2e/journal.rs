@@ -3,15 +3,16 @@
 use std::time::Duration;
 
 use futures_util::future::join_all;
-use rand::{Rng, SeedableRng, rngs::StdRng};
+use rand::rngs::StdRng;
+use rand::{Rng, SeedableRng};
 use tollmesh_core::digest::Digest;
+use tollmesh_core::key::RequestKey;
 use tollmesh_core::limits::Limits;
 use tollmesh_core::money::{Amount, Usd};
 use tollmesh_core::node::NodeId;
 use tollmesh_core::payment::{Account, Asset, MoneyKind, Payment, PaymentId, Settlement};
 use tollmesh_core::reply::Outcome;
-use tollmesh_core::request::RequestKey;
-use tollmesh_core::run::{Event, Goods, Order, Purchase, RequestOrder, RunId, Service, Share, State};
+use tollmesh_core::run::{Event, Order, ProductKind, Purchase, RequestOrder, RunId, Service, Share, State};
 use tollmesh_core::time::Timestamp;
 use tollmesh_store::journal::{Audit, BeginError, Creditor, Earner, Funding, Hold};
 use tollmesh_store::{Edit, Journal};
@@ -60,7 +61,7 @@ fn payment(n: u32, units: u128) -> Funding<'static> {
         payer: payer(),
         amount: Amount::new(units),
         usd: Usd::ZERO,
-        lapses: Default::default(),
+        expires_at: Default::default(),
         evidence: "e".into(),
     };
     Funding::Payment { payment: Box::new(payment), proves_payer: &|_| true }
@@ -127,7 +128,7 @@ impl Books {
 
     async fn buy_balance(&self, units: u128) {
         let purchase = Purchase {
-            goods: Goods::Balance,
+            product: ProductKind::Balance,
             terms: "".into(),
             claim: None,
             salt: [0; 16],
@@ -146,7 +147,7 @@ impl Books {
 
 async fn a_payment_is_bound_once_and_stays_used_unless_it_was_refused(mut books: Books) {
     let (refused, ..) = books.journal.begin(request(0, true), payment(1, 10), None, books.now).await.unwrap();
-    books.step(&refused, Event::Settled(Settlement::Refused { reason: String::new() })).await;
+    books.step(&refused, Event::Settled(Settlement::Refused { reason: "".into() })).await;
     drop(refused);
     let racing = join_all((1..=20).map(|n| books.paid(request(n, true), payment(1, 10)))).await;
     assert_eq!(

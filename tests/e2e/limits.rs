@@ -14,7 +14,7 @@ async fn exchange(gateway: &Daemon, request: &str) -> String {
     connection.write_all(request.as_bytes()).await.unwrap();
     let mut answer = Vec::new();
     // A reset is a way of closing too.
-    let _ = timeout(PATIENCE, connection.read_to_end(&mut answer)).await.expect("the gateway should hang up");
+    let _ = timeout(TIMEOUT, connection.read_to_end(&mut answer)).await.expect("the gateway should hang up");
     String::from_utf8_lossy(&answer).into_owned()
 }
 

@@ -24,7 +24,7 @@ async fn a_new_key_is_private_and_is_never_replaced() {
     for chain in ["evm", "solana", "icp"] {
         wallet(&home, &["address", "--chain", chain]).await.assert_failed_with(&["wallet new"]);
         let address = wallet(&home, &["new", "--chain", chain]).await.stdout;
-        assert_eq!(tollmesh_payments::canonical_address(&address).as_deref(), Some(address.trim()));
+        assert_eq!(tollmesh_payments::network::canonical_address(&address).as_deref(), Some(address.trim()));
         let file = home.path().join(format!(".config/tollmesh/{chain}.key"));
         assert_eq!(file.metadata().unwrap().permissions().mode() & 0o777, 0o600);
         wallet(&home, &["new", "--chain", chain]).await.assert_failed_with(&["exists"]);

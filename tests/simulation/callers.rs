@@ -11,13 +11,13 @@ use tollmesh_core::guard::Guard;
 use tollmesh_core::money::{Amount, Usd};
 use tollmesh_core::payment::{Account, Asset, Payment, PaymentId};
 use tollmesh_core::request::{Audience, ProxyRequest};
-use tollmesh_core::run::{Goods, Payer, RunId};
+use tollmesh_core::run::{Payer, ProductKind, RunId};
 use tollmesh_core::time::Timestamp;
-use tollmesh_gateway::budget::Budget;
-use tollmesh_gateway::engine::{
-    self, Buyer, Credential, Engine, PaymentProof, PurchaseRequest, ReplyBody, secret_digest,
+use tollmesh_engine::{
+    Buyer, Credential, Engine, EngineError, MemoryBudget, PaymentProof, PurchaseRequest, ReplyBody,
+    secret_digest,
 };
-use tollmesh_gateway::failure::Failure;
+use tollmesh_gateway::error::ApiError;
 
 use crate::audience;
 use crate::world::{PRICE, Sabotage, WINDOW, World};
@@ -83,13 +83,13 @@ struct SimulatedPayment<'a> {
 
 impl SimulatedPayment<'_> {
     /// Half of all verifiers can see that a payment has moved. The others have no chain to ask.
-    fn check_signature_and_nonce(&self) -> Result<(), Failure> {
+    fn check_signature_and_nonce(&self) -> Result<(), EngineError> {
         let world = &self.callers.world;
         let has_moved = world.state().transfers.contains_key(&self.id());
         if self.number >= FORGED {
-            Err(Failure::Unpaid(Some("bad signature".into())))
+            Err(EngineError::Unpaid(Some("bad signature".into())))
         } else if has_moved && world.one_in(2) {
-            Err(Failure::Unpaid(Some("nonce used".into())))
+            Err(EngineError::Unpaid(Some("nonce used".into())))
         } else {
             Ok(())
         }
@@ -106,7 +106,7 @@ impl PaymentProof for SimulatedPayment<'_> {
         Some(wallet_of(self.number))
     }
 
-    async fn verify(&self) -> Result<Payment, Failure> {
+    async fn verify(&self) -> Result<Payment, EngineError> {
         let Callers { world, first_verified, .. } = self.callers;
         world.pause_then("verifying").await;
         first_verified.lock().entry(self.number).or_insert(world.now());
@@ -116,16 +116,16 @@ impl PaymentProof for SimulatedPayment<'_> {
             payer: wallet_of(self.number),
             amount: Amount::new(self.amount),
             usd: Usd::micros(self.amount as u64 * 500),
-            lapses: Default::default(),
+            expires_at: Default::default(),
             evidence: vec![self.number].into(),
         })
     }
 
-    async fn prove(&self) -> Result<Account, Failure> {
+    async fn prove(&self) -> Result<Account, EngineError> {
         let world = &self.callers.world;
         world.pause_then("proving").await;
         if world.one_in(10) {
-            return Err(Failure::PaymentsUnavailable("the chain is down".into()));
+            return Err(EngineError::PaymentsUnavailable("the chain is down".into()));
         }
         if world.sabotage != Some(Sabotage::BelieveClaimedPayer) {
             self.check_signature_and_nonce()?;
@@ -200,14 +200,17 @@ impl Callers {
         }
     }
 
-    fn judge_failure(&self, plan: Plan, failure: &Failure) -> &'static str {
+    fn judge_failure(&self, plan: Plan, failure: &ApiError) -> &'static str {
         let now = self.world.now();
         let mut state = self.world.state();
         match (failure, plan) {
-            (Failure::Internal | Failure::Journal(_) | Failure::Conflict, _) => {
-                state.faults.push(format!("{plan:?} got: {failure}"))
-            }
-            (Failure::Unpaid(Some(why)), Plan::Pay(_, number)) if number >= REPLAYED && !why.is_empty() => {
+            (
+                ApiError::Engine(EngineError::Internal | EngineError::Journal(_) | EngineError::Conflict),
+                _,
+            ) => state.faults.push(format!("{plan:?} got: {failure}")),
+            (ApiError::Engine(EngineError::Unpaid(Some(why))), Plan::Pay(_, number))
+                if number >= REPLAYED && !why.is_empty() =>
+            {
                 let is_in_window =
                     self.first_verified.lock().get(&number).is_some_and(|first| now < *first + WINDOW);
                 if is_in_window && state.transfers.contains_key(&payment_id(number)) {
@@ -228,7 +231,7 @@ impl Callers {
         transfers.values().flatten().max_by_key(|transfer| transfer.sent_at).map(|transfer| transfer.number)
     }
 
-    async fn call(&self, plan: Plan, engine: &Arc<Engine>) -> Result<(), Failure> {
+    async fn call(&self, plan: Plan, engine: &Arc<Engine>) -> Result<(), ApiError> {
         let balance = self.balance.lock().map(|(id, secret)| (id, secret_digest(&secret)));
         self.world.activity.notify_one();
         let (request, credential, payer) = match (plan, balance) {
@@ -241,7 +244,7 @@ impl Callers {
                 (number < FORGED).then(|| Payer::Wallet(wallet_of(number))),
             ),
             (Plan::Steal(request), _) => {
-                let stolen = self.latest_on_chain().ok_or(Failure::NotFound("nothing to steal"))?;
+                let stolen = self.latest_on_chain().ok_or(ApiError::NotFound("nothing to steal"))?;
                 (request, self.paying(stolen, PRICE), None)
             }
             (Plan::UseBalance(request), Some((id, key))) => {
@@ -253,12 +256,12 @@ impl Callers {
             {
                 return self.buy(engine, false).await;
             }
-            (Plan::StealBalance, _) => return Err(Failure::NotFound("nothing to steal")),
+            (Plan::StealBalance, _) => return Err(ApiError::NotFound("nothing to steal")),
             (Plan::CloseBalance, _) => {
                 let id = engine
                     .journal
-                    .balance_id(balance.ok_or(Failure::UnknownKey)?.1)?
-                    .ok_or(Failure::UnknownKey)?;
+                    .balance_id(balance.ok_or(EngineError::UnknownKey)?.1)?
+                    .ok_or(EngineError::UnknownKey)?;
                 return Ok(engine.journal.close_balance(id).await.map(drop)?);
             }
         };
@@ -267,8 +270,10 @@ impl Callers {
         let (path, body, began_at) =
             (outbound.target.path.path().to_owned(), outbound.body.to_vec(), engine.now());
         let call = audience::Call { path, body, payer, payment: buyer.payment_id(), began_at };
-        let room = Budget::new(1 << 30).room();
-        let served = engine::serve_paid(engine, request, buyer, (began_at, Default::default()), room).await?;
+        let memory = MemoryBudget::new(1 << 30).permit();
+        let served =
+            tollmesh_engine::serve_paid(engine, request, buyer, (began_at, Default::default()), memory)
+                .await?;
 
         let ReplyBody::Whole(reply) = &served.body else { unreachable!("no caller asks for a stream") };
         let (now, mut state) = (engine.now(), self.world.state());
@@ -281,7 +286,7 @@ impl Callers {
         let process = state.crashes;
         state.replies.entry(reply.recorded.run).or_default().push((process, reply.plain().clone()));
         match reply.recorded.outcome {
-            tollmesh_core::reply::Outcome::Unknown => Err(Failure::OutcomeUnknown),
+            tollmesh_core::reply::Outcome::Unknown => Err(ApiError::OutcomeUnknown),
             _ => Ok(()),
         }
     }
@@ -300,22 +305,23 @@ impl Callers {
         );
         let mut request = parsed.unwrap();
         if self.world.sabotage == Some(Sabotage::ShareEveryReply) {
-            request.wanted.audience = Audience::Anyone;
+            request.options.audience = Audience::Anyone;
         }
         request
     }
 
-    async fn buy(&self, engine: &Arc<Engine>, is_buyer: bool) -> Result<(), Failure> {
+    async fn buy(&self, engine: &Arc<Engine>, is_buyer: bool) -> Result<(), ApiError> {
         let idempotency_key = (is_buyer || self.world.one_in(2))
             .then(|| if is_buyer { "the buyer's" } else { "a guess" }.into());
         let purchase = PurchaseRequest {
-            goods: Goods::Balance,
+            product: ProductKind::Balance,
             terms: "terms".into(),
             price: Usd::micros(15_000),
             idempotency_key,
         };
         let bought =
-            engine::buy(engine, purchase, Buyer::new(self.paying(BUYS_BALANCE, 3 * PRICE), None)).await?;
+            tollmesh_engine::buy(engine, purchase, Buyer::new(self.paying(BUYS_BALANCE, 3 * PRICE), None))
+                .await?;
         if !is_buyer
             || *self.balance.lock().get_or_insert((bought.id, bought.secret)) != (bought.id, bought.secret)
         {

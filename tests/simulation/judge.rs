@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use tollmesh_core::run::{Goods, RunId, State};
+use tollmesh_core::run::{ProductKind, RunId, State};
 use tollmesh_store::Journal;
 
 use crate::callers::ONCE_ONLY;
@@ -10,7 +10,7 @@ use crate::world::{PRICE, Visit, World};
 
 /// No money is still on its way to being served or credited.
 pub fn is_at_rest(journal: &Journal) -> bool {
-    let purchases = journal.purchases(Goods::Balance).unwrap();
+    let purchases = journal.purchases(ProductKind::Balance).unwrap();
     journal.paid_keys() == 0
         && journal.unresolved().unwrap().is_empty()
         && purchases.iter().all(|(_, run)| run.state == State::Delivered)
@@ -37,12 +37,12 @@ pub async fn verdict(world: &World, journal: &Journal) -> Result<(), String> {
     }
 
     require(state.transfers.values().all(|all| all.len() == 1), || "a payment was settled twice".into())?;
-    let tenders: Vec<_> = entries.iter().filter_map(|entry| entry.run.tender()).collect();
-    let payments: BTreeSet<_> = tenders.iter().map(|tender| tender.payment.id).collect();
-    require(payments.len() == tenders.len(), || "a payment was served twice".into())?;
-    for tender in tenders.iter().filter(|tender| tender.from_credit) {
+    let payments: Vec<_> = entries.iter().filter_map(|entry| entry.run.bound_payment()).collect();
+    let distinct: BTreeSet<_> = payments.iter().map(|bound| bound.payment.id).collect();
+    require(distinct.len() == payments.len(), || "a payment was served twice".into())?;
+    for bound in payments.iter().filter(|bound| bound.from_credit) {
         state.seen.insert("paid from credit".into());
-        require(!state.transfers.contains_key(&tender.payment.id), || {
+        require(!state.transfers.contains_key(&bound.payment.id), || {
             "credit paid, and so did the payment".into()
         })?;
     }

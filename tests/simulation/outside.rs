@@ -4,14 +4,11 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use async_trait::async_trait;
-use tollmesh_core::money::{Amount, Usd};
+use tollmesh_core::money::{Amount, Price, Usd};
 use tollmesh_core::payment::{Asset, Payment, Settlement};
 use tollmesh_core::reply::{Answer, Headers};
 use tollmesh_core::request::Job;
-use tollmesh_gateway::budget::Room;
-use tollmesh_gateway::engine::{Executor, FetchError, Fetched, Gate, Settler};
-use tollmesh_gateway::failure::Failure;
-use tollmesh_payments::Price;
+use tollmesh_engine::{EngineError, Executor, FetchError, Fetched, Gate, MemoryPermit, Settler};
 use tollmesh_store::Journal;
 
 use crate::world::{PRICE, Sabotage, Transfer, Visit, WINDOW, World};
@@ -47,14 +44,18 @@ impl Settler for Outside {
         let (world, reason) = (&self.0, String::new());
         world.pause_then("before settling").await;
         let settlement = match world.below(10) {
-            0 => Settlement::Refused { reason },
+            0 => Settlement::Refused { reason: reason.into() },
             1 => Settlement::NotAttempted { reason },
             2 => Settlement::Unknown { reason },
             // The answer is lost, and the money lands at any time up to well past the window.
             3 | 4 => {
                 self.transfer(payment, WINDOW * world.below(150) as u32 / 100);
                 let is_sabotaged = world.sabotage == Some(Sabotage::TimeoutMeansRefused);
-                if is_sabotaged { Settlement::Refused { reason } } else { Settlement::Unknown { reason } }
+                if is_sabotaged {
+                    Settlement::Refused { reason: reason.into() }
+                } else {
+                    Settlement::Unknown { reason }
+                }
             }
             _ => {
                 self.transfer(payment, Duration::ZERO);
@@ -81,7 +82,7 @@ impl Settler for Outside {
                 }
                 Settlement::Landed { transaction: "tx".into() }
             }
-            None if world.one_in(2) => Settlement::Refused { reason },
+            None if world.one_in(2) => Settlement::Refused { reason: reason.into() },
             None => {
                 self.transfer(payment, Duration::ZERO);
                 Settlement::Landed { transaction: "tx".into() }
@@ -101,13 +102,18 @@ impl Settler for Outside {
 
 #[async_trait]
 impl Executor for Outside {
-    async fn admit(&self, _: &Job) -> Result<(), Failure> {
+    async fn admit(&self, _: &Job) -> Result<(), EngineError> {
         tokio::time::sleep(self.0.delay() / 4).await;
         self.0.activity.notify_one();
         Ok(())
     }
 
-    async fn execute(&self, job: &Job, gate: &mut dyn Gate, _: &mut Room) -> Result<Fetched, FetchError> {
+    async fn execute(
+        &self,
+        job: &Job,
+        gate: &mut dyn Gate,
+        _: &mut MemoryPermit,
+    ) -> Result<Fetched, FetchError> {
         let world = &self.0;
         let (run, path, is_write) =
             (gate.run().unwrap(), job.outbound.target.path.path().to_owned(), !job.outbound.is_safe());
@@ -120,7 +126,7 @@ impl Executor for Outside {
             let visit = Visit {
                 run,
                 payer: paid.payer(),
-                payment: paid.tender().map(|tender| tender.payment.id),
+                payment: paid.bound_payment().map(|bound| bound.payment.id),
                 path: path.clone(),
                 body: job.outbound.body.to_vec(),
                 is_private: false,

@@ -9,7 +9,7 @@ use tokio::time::{Instant, sleep, timeout};
 use tollmesh_core::digest::Digest;
 use tollmesh_core::limits::Limits;
 use tollmesh_core::payment::MoneyKind;
-use tollmesh_gateway::engine::{self, Clock, Engine};
+use tollmesh_engine::{Clock, Engine};
 use tollmesh_store::cache::{CacheConfig, ReplyCache};
 use tollmesh_store::disk::{Disk, MemoryDisk, Rows};
 use tollmesh_store::{Edit, Journal, JournalError};
@@ -60,7 +60,7 @@ async fn live(world: &Arc<World>, callers: &Arc<Callers>, disk: Arc<dyn Disk>) -
     let cache =
         ReplyCache::open(&CacheConfig { memory_size: 1 << 20, disk_size: 0 }, Path::new(""), Digest([0; 32]));
     let outside = Arc::new(Outside(world.clone(), journal.clone()));
-    let engine = engine::start(Engine::new(
+    let engine = tollmesh_engine::start(Engine::new(
         journal.clone(),
         cache,
         outside.clone(),

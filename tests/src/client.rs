@@ -11,7 +11,7 @@ use http::{HeaderMap, HeaderName, Method};
 use serde_json::{Value, json};
 use tokio::task::JoinHandle;
 
-use crate::{PATIENCE, Payer, Payment, eventually};
+use crate::{Payer, Payment, TIMEOUT, eventually};
 
 #[derive(Clone)]
 pub struct Client {
@@ -32,7 +32,7 @@ impl Client {
     }
 
     fn build(url: &str, http: reqwest::ClientBuilder) -> Self {
-        let http = http.no_proxy().redirect(reqwest::redirect::Policy::none()).timeout(PATIENCE);
+        let http = http.no_proxy().redirect(reqwest::redirect::Policy::none()).timeout(TIMEOUT);
         Self { url: url.to_owned(), http: http.build().expect("an HTTP client") }
     }
 

@@ -3,7 +3,7 @@
 use std::fs::File;
 use std::net::{Ipv4Addr, SocketAddr, TcpListener};
 
-use crate::{PATIENCE, eventually_within};
+use crate::{TIMEOUT, eventually_within};
 
 /// Under the range from which Linux gives ports to outgoing connections and to `bind(0)`.
 const PORTS: std::ops::Range<u16> = 20_000..24_000;
@@ -23,7 +23,7 @@ impl Port {
     /// One given port, as soon as the other tests that need it have had their turns.
     pub async fn wait_for(number: u16) -> Self {
         let mut port = None;
-        eventually_within(10 * PATIENCE, &format!("port {number} is free"), async || {
+        eventually_within(10 * TIMEOUT, &format!("port {number} is free"), async || {
             port = Self::try_reserve(number);
             port.is_some()
         })

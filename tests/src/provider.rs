@@ -1,4 +1,4 @@
-//! A model provider that says what a test tells it to, in OpenAI's and Anthropic's streams.
+//! A mock model provider that answers as a test tells it to, in OpenAI's and Anthropic's streaming formats.
 //!
 //! Unless it is scripted otherwise, its models agree at once. Every answer reports [`USAGE`], so at the
 //! prices of [`Provider::configure`] each call costs [`CALL_MICROS`].
@@ -18,9 +18,9 @@ use tokio::time::sleep;
 use crate::upstream::streamed;
 use crate::{Body, Config, Seen, Upstream, response};
 
-/// Tokens in, and tokens out.
+/// The input and output tokens that every answer reports.
 pub const USAGE: (u64, u64) = (100, 50);
-/// In millionths of a dollar.
+/// The cost of one call, in millionths of a dollar.
 pub const CALL_MICROS: u64 = 200;
 /// The verdict of every debate that is not scripted.
 pub const VERDICT: &str = "The panel says yes, on balance.";
@@ -30,25 +30,27 @@ pub const KEY_FILE: &str = "provider.key";
 
 /// One call to a model.
 #[derive(Clone, Debug)]
-pub struct Ask {
+pub struct ModelRequest {
     pub model: String,
-    /// The name of the JSON asked for: `classification`, `answer`, `deliberation`, `consensus`, `analysis`,
-    /// `ruling`, `synthesis`, `result` or `accuracy`. Else `verdict` for a final answer in prose, or `prose`.
+    /// What the model is asked for. For JSON it is the schema's name: `classification`, `answer`,
+    /// `deliberation`, `consensus`, `analysis`, `ruling`, `synthesis`, `result` or `accuracy`. For text it is
+    /// `verdict` if that is the final answer, and otherwise `prose`.
     pub task: &'static str,
-    /// The system's message and the user's.
+    /// The system message and the user message, joined.
     pub prompt: String,
     pub body: Value,
     pub seen: Seen,
 }
 
-/// What the provider does with a call.
+/// How the provider answers a call.
 #[derive(Clone)]
-pub enum Say {
-    Usual,
-    /// Streams it, a word at a time.
+pub enum ModelReply {
+    /// Gives a valid answer for the task, in which the models agree.
+    Default,
+    /// Streams this text, one word at a time.
     Text(String),
-    After(Duration, Box<Say>),
-    /// A status, a content type and a body.
+    After(Duration, Box<ModelReply>),
+    /// Answers with exactly this status, content type and body.
     Raw(u16, &'static str, String),
     /// Writes for ever.
     Endless,
@@ -56,7 +58,7 @@ pub enum Say {
     Silent,
 }
 
-impl Say {
+impl ModelReply {
     pub fn json(value: Value) -> Self {
         Self::Text(value.to_string())
     }
@@ -71,44 +73,47 @@ impl Say {
         }))
     }
 
-    /// A refusal that is not worth a second try.
+    /// An error response that the server will not retry.
     pub fn failure() -> Self {
         Self::Raw(400, "application/json", json!({"error": {"message": "scripted to fail"}}).to_string())
     }
 }
 
-type Script = Arc<dyn Fn(&Ask) -> Say + Send + Sync>;
+type Script = Arc<dyn Fn(&ModelRequest) -> ModelReply + Send + Sync>;
 
 /// Dereferences to its [`Upstream`], which can hold its answers back and counts its calls.
 pub struct Provider {
     server: Upstream,
     script: Arc<Mutex<Script>>,
-    asks: Arc<Mutex<Vec<Ask>>>,
+    requests: Arc<Mutex<Vec<ModelRequest>>>,
 }
 
 impl Provider {
     pub async fn start() -> Self {
-        let usual: Script = Arc::new(|_| Say::Usual);
-        let provider =
-            Self { server: Upstream::start().await, script: Arc::new(usual.into()), asks: Arc::default() };
+        let default_reply: Script = Arc::new(|_| ModelReply::Default);
+        let provider = Self {
+            server: Upstream::start().await,
+            script: Arc::new(default_reply.into()),
+            requests: Arc::default(),
+        };
         for path in ["/v1/chat/completions", "/v1/messages"] {
-            let (script, asks) = (provider.script.clone(), provider.asks.clone());
+            let (script, requests) = (provider.script.clone(), provider.requests.clone());
             provider.server.route(path, move |seen| {
-                let (ask, script) = (Ask::of(seen), script.lock().clone());
-                asks.lock().push(ask.clone());
-                ask.answer(script(&ask))
+                let (request, script) = (ModelRequest::of(seen), script.lock().clone());
+                requests.lock().push(request.clone());
+                request.answer(script(&request))
             });
         }
         provider
     }
 
-    /// For `--model-url`.
+    /// The value for `--model-url`.
     pub fn base_url(&self) -> String {
         self.server.url("/v1")
     }
 
-    /// Adds these models to a debate server's config, under the provider `name`, at $1 and $2 a million.
-    /// Beside the config there must be a [`KEY_FILE`].
+    /// Adds `models` to a debate server's config under the provider `name`, at $1 for a million input tokens
+    /// and $2 for a million output tokens. The config's folder must have a [`KEY_FILE`].
     pub fn configure(&self, config: Config, name: &str, models: &[&str]) -> Config {
         let model = |id| json!({"id": id, "provider": name, "input_price": 1, "output_price": 2});
         config
@@ -117,21 +122,21 @@ impl Provider {
             .set_tables("models", models.iter().map(model).collect::<Value>())
     }
 
-    pub fn script(&self, script: impl Fn(&Ask) -> Say + Send + Sync + 'static) {
+    pub fn script(&self, script: impl Fn(&ModelRequest) -> ModelReply + Send + Sync + 'static) {
         *self.script.lock() = Arc::new(script);
     }
 
-    /// Says `say` to every call for `task`, and the usual to the rest.
-    pub fn on(&self, task: &'static str, say: Say) {
-        self.script(move |ask| if ask.task == task { say.clone() } else { Say::Usual });
+    /// Gives the `scripted` reply to every call for `task`, and the default reply to all others.
+    pub fn on(&self, task: &'static str, scripted: ModelReply) {
+        self.script(move |request| if request.task == task { scripted.clone() } else { ModelReply::Default });
     }
 
-    pub fn asks(&self) -> Vec<Ask> {
-        self.asks.lock().clone()
+    pub fn requests(&self) -> Vec<ModelRequest> {
+        self.requests.lock().clone()
     }
 
-    pub fn asks_for(&self, task: &str) -> Vec<Ask> {
-        self.asks().into_iter().filter(|ask| ask.task == task).collect()
+    pub fn requests_for(&self, task: &str) -> Vec<ModelRequest> {
+        self.requests().into_iter().filter(|request| request.task == task).collect()
     }
 }
 
@@ -143,9 +148,10 @@ impl Deref for Provider {
     }
 }
 
-impl Ask {
+impl ModelRequest {
     fn of(seen: &Seen) -> Self {
-        // By the system's message, which describes the JSON even where no schema is sent.
+        // The task is recognised from the system message, which describes the JSON even for providers that
+        // are sent no schema.
         const TASKS: [(&str, &str); 11] = [
             ("\"question_type\"", "classification"),
             ("\"what_i_learned\"", "deliberation"),
@@ -169,16 +175,16 @@ impl Ask {
         Self { model, task, prompt: texts.join("\n"), body: body.clone(), seen: seen.clone() }
     }
 
-    fn usual(&self) -> Say {
+    fn default_reply(&self) -> ModelReply {
         let claims = json!([{"claim": "It works", "confidence": 0.9, "changed": true, "reason": "New data"}]);
         let grade = json!({"factual_accuracy": 81, "logical_consistency": 82, "evidence_quality": 83, "trajectory_score": 84});
-        Say::json(match self.task {
+        ModelReply::json(match self.task {
             "classification" => json!({"question_type": "Normative"}),
             "answer" | "deliberation" => json!({
                 "answer": "Yes, it is so.", "confidence": 0.8, "key_claims": claims,
                 "what_i_learned": "A lesson", "what_i_corrected": "A slip", "still_disagree_on": "A detail",
             }),
-            "consensus" => return Say::scores([24, 23, 22, 21]),
+            "consensus" => return ModelReply::scores([24, 23, 22, 21]),
             "analysis" => json!({"consensus": ["It works"], "disagreements": []}),
             "ruling" => json!({"answer": "All now accept it.", "resolved": true}),
             "synthesis" => json!({
@@ -189,21 +195,21 @@ impl Ask {
                 json!({"answer": VERDICT, "verdict": "Yes", "confidence": 0.75, "key_claims": claims})
             }
             "accuracy" => ('A'..='H').map(|letter| (format!("Model {letter}"), grade.clone())).collect(),
-            "verdict" => return Say::Text(VERDICT.into()),
-            _ => return Say::Text("Here is my view.".into()),
+            "verdict" => return ModelReply::Text(VERDICT.into()),
+            _ => return ModelReply::Text("Here is my view.".into()),
         })
     }
 
-    fn answer(&self, say: Say) -> Response<Body> {
-        if let Say::Raw(status, kind, body) = say {
+    fn answer(&self, scripted: ModelReply) -> Response<Body> {
+        if let ModelReply::Raw(status, kind, body) = scripted {
             return response(status, &[("content-type", kind)], body);
         }
-        let mut response = streamed(self.stream(say).map(|text| Ok::<_, io::Error>(Bytes::from(text))));
+        let mut response = streamed(self.stream(scripted).map(|text| Ok::<_, io::Error>(Bytes::from(text))));
         response.headers_mut().insert("content-type", "text/event-stream".parse().expect("a header"));
         response
     }
 
-    fn stream(&self, say: Say) -> BoxStream<'static, String> {
+    fn stream(&self, scripted: ModelReply) -> BoxStream<'static, String> {
         let is_anthropic = self.seen.target.ends_with("/messages");
         let frame = |data: Value| match data["type"].as_str() {
             Some(name) => format!("event: {name}\ndata: {data}\n\n"),
@@ -229,14 +235,14 @@ impl Ask {
                 stop + &frame(json!({"choices": [], "usage": usage})) + "data: [DONE]\n\n",
             )
         };
-        match say {
-            Say::Usual => self.stream(self.usual()),
-            Say::Text(text) => {
+        match scripted {
+            ModelReply::Default => self.stream(self.default_reply()),
+            ModelReply::Text(text) => {
                 let pieces: Vec<_> = text.split_inclusive(' ').map(piece).collect();
                 stream::iter([opening].into_iter().chain(pieces).chain([closing])).boxed()
             }
-            Say::After(pause, say) => {
-                let rest = self.stream(*say);
+            ModelReply::After(pause, scripted) => {
+                let rest = self.stream(*scripted);
                 stream::once(async move {
                     sleep(pause).await;
                     rest
@@ -244,9 +250,9 @@ impl Ask {
                 .flatten()
                 .boxed()
             }
-            Say::Raw(_, _, body) => stream::iter([body]).boxed(),
-            Say::Endless => stream::repeat(piece(&"and so on ".repeat(100))).boxed(),
-            Say::Silent => stream::iter([opening]).chain(stream::pending()).boxed(),
+            ModelReply::Raw(_, _, body) => stream::iter([body]).boxed(),
+            ModelReply::Endless => stream::repeat(piece(&"and so on ".repeat(100))).boxed(),
+            ModelReply::Silent => stream::iter([opening]).chain(stream::pending()).boxed(),
         }
     }
 }

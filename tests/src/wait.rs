@@ -3,19 +3,19 @@
 use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
 
 /// How long anything may take. Only a failing test waits this long, so it can suit an overloaded machine.
-pub const PATIENCE: Duration = Duration::from_secs(120);
+pub const TIMEOUT: Duration = Duration::from_secs(120);
 
 /// Returns once `condition` holds. `what` completes "gave up waiting until".
 pub async fn eventually(what: &str, condition: impl AsyncFnMut() -> bool) {
-    eventually_within(PATIENCE, what, condition).await;
+    eventually_within(TIMEOUT, what, condition).await;
 }
 
 /// The same, for work whose size a variable sets.
-pub async fn eventually_within(patience: Duration, what: &str, mut condition: impl AsyncFnMut() -> bool) {
+pub async fn eventually_within(time_limit: Duration, what: &str, mut condition: impl AsyncFnMut() -> bool) {
     let start = Instant::now();
     let mut pause = Duration::from_millis(5);
     while !condition().await {
-        assert!(start.elapsed() < patience, "gave up waiting until {what}");
+        assert!(start.elapsed() < time_limit, "gave up waiting until {what}");
         tokio::time::sleep(pause).await;
         pause = (pause * 2).min(Duration::from_millis(200));
     }
@@ -32,7 +32,7 @@ pub async fn within<T>(limit: Duration, mut attempt: impl AsyncFnMut(u32) -> T) 
         if start.elapsed() < limit {
             return outcome;
         }
-        assert!(first.elapsed() < PATIENCE, "no attempt took less than {limit:?}");
+        assert!(first.elapsed() < TIMEOUT, "no attempt took less than {limit:?}");
         number += 1;
     }
 }

@@ -6,7 +6,7 @@ use anyhow::ensure;
 use serde::Deserialize;
 use serde_json::{Value, json};
 use tollmesh_core::money::Usd;
-use tollmesh_debate::{ROUNDS_MAX, SEATS_MAX, SEATS_MIN, Server};
+use tollmesh_debate::{DEBATERS_MAX, DEBATERS_MIN, ROUNDS_MAX, Server};
 use tollmesh_gateway::config::{Config, ConfigFile};
 use tollmesh_gateway::targets::{RouteConfig, TargetConfig};
 use url::Url;
@@ -43,7 +43,7 @@ struct Settings {
 pub async fn start(models: &Models, file: &ConfigFile, gateway: &Config) -> anyhow::Result<Server> {
     let mut config = file.read::<Settings>(|key| KEYS.contains(&key))?.debate;
     if let Some(url) = &models.model_url {
-        config.add_stand_ins(url.clone(), &models.model);
+        config.add_dev_models(url.clone(), &models.model);
     }
     config.prepare(file, "debate.")?;
     config.fill_accounts_for_dev(file, "debate.");
@@ -92,7 +92,7 @@ fn routes(price: Usd, has_models: bool) -> Vec<RouteConfig> {
         RouteConfig::priced_by("POST", "/v1/checkout/:id", "usd", Usd::dollars(5), Usd::dollars(500));
     let (text, question) = (json!({"type": "string"}), "Are tabs better than spaces?");
     let rounds = json!({"type": "integer", "minimum": 1, "maximum": ROUNDS_MAX});
-    let models = json!({"type": "array", "items": text, "minItems": SEATS_MIN, "maxItems": SEATS_MAX});
+    let models = json!({"type": "array", "items": text, "minItems": DEBATERS_MIN, "maxItems": DEBATERS_MAX});
     let asking = |name: &str, mut more: Value| {
         more[name] = text.clone();
         json!({"type": "object", "properties": more, "required": [name], "examples": [{name: question}]})

@@ -67,19 +67,22 @@ pub async fn run(args: Args) -> anyhow::Result<ExitCode> {
     let debates = debate::start(&args.models, &file, &config).await?;
     debate::sell(&debates, &file, &mut config)?;
     let seller = Arc::new(OnceLock::new());
-    let coordinator = Coordinator::start(config, settings, kind, tour::route(seller.clone())).await?;
-    seller.get_or_init(|| coordinator.gateway.clone());
-    let starting =
-        (1..=args.nodes).map(|number| tokio::spawn(nodes::start(coordinator.clone(), kind, number)));
+    let (gateway, coordinator) =
+        Coordinator::start(config, settings, kind, tour::route(seller.clone())).await?;
+    seller.get_or_init(|| gateway.clone());
+    let starting = (1..=args.nodes)
+        .map(|number| tokio::spawn(nodes::start(gateway.clone(), coordinator.clone(), kind, number)));
     let (mut nodes, mut entries) = (Vec::new(), Vec::new());
     for started in starting.collect::<Vec<_>>() {
         let (node, entry) = started.await??;
         nodes.push(node);
         entries.push(entry);
     }
-    let gateway = &coordinator.gateway;
+
     let url = format!("http://{}", gateway.address);
-    let token = debates.open_for_dev(format!("{}/t/{}", gateway.url, debate::TARGET).parse()?).await?;
+    let token = debates
+        .open_for_dev(format!("{}/t/{}", gateway.checkout.public_url.as_str(), debate::TARGET).parse()?)
+        .await?;
     if args.json {
         let debate = json!({"url": format!("http://{}", debates.address), "token": token});
         println!(
@@ -87,11 +90,11 @@ pub async fn run(args: Args) -> anyhow::Result<ExitCode> {
             json!({"url": url, "nodes": entries, "dns": coordinator.dns_address(), "debate": debate})
         );
     } else {
-        tour::show(&url, gateway, debates.has_models()).await;
+        tour::show(&url, &gateway, debates.has_models()).await;
     }
     let reload = || {
         let new = open()?;
-        let mut config = configure(&args, &new, &gateway.base.config.data_dir)?;
+        let mut config = configure(&args, &new, &gateway.config.data_dir)?;
         debate::sell(&debates, &new, &mut config)?;
         gateway.reload(&config, &new).map(|()| new)
     };

@@ -8,12 +8,13 @@ use anyhow::{Context, anyhow};
 use serde_json::{Value, json};
 use tokio::time::{sleep, timeout};
 use tollmesh_coordinator::Coordinator;
-use tollmesh_core::link::{Algorithm, Rewards};
 use tollmesh_core::payment::MoneyKind;
-use tollmesh_gateway::link::rewards;
+use tollmesh_gateway::gateway::Gateway;
+use tollmesh_link::rewards;
+use tollmesh_link::{Algorithm, Rewards};
 use tollmesh_node::{Membership, Node, read_or_make_key};
 
-const LINK_PATIENCE: Duration = Duration::from_secs(60);
+const LINK_TIMEOUT: Duration = Duration::from_secs(60);
 /// A config's rate limit can turn a benchmark's fetch away, and a busy machine can fail one.
 const ATTEMPTS: usize = 5;
 const BETWEEN_ATTEMPTS: Duration = Duration::from_secs(1);
@@ -23,11 +24,12 @@ const NOBODY: (&str, &str) =
 
 /// The node, and its entry in the ready line.
 pub async fn start(
+    gateway: Arc<Gateway>,
     coordinator: Arc<Coordinator>,
     kind: MoneyKind,
     number: u16,
 ) -> anyhow::Result<(Node, Value)> {
-    let mut config = coordinator.gateway.base.config.clone();
+    let mut config = gateway.config.clone();
     config.data_dir = config.data_dir.join("nodes").join(number.to_string());
     (config.public_url, config.direct_url, config.database_url) = (None, None, None);
     config.targets.clear();
@@ -37,9 +39,8 @@ pub async fn start(
     let last = coordinator.port_of(id).filter(|port| TcpListener::bind((Ipv4Addr::LOCALHOST, *port)).is_ok());
     config.listen = SocketAddr::from((Ipv4Addr::LOCALHOST, last.unwrap_or(0)));
 
-    let url = format!("http://{}", coordinator.gateway.address).parse()?;
-    let mut membership =
-        Membership::new(url, coordinator.key(), key, own_rewards(&coordinator)?, "tollmesh dev");
+    let url = format!("http://{}", gateway.address).parse()?;
+    let mut membership = Membership::new(url, coordinator.key(), key, own_rewards(&gateway)?, "tollmesh dev");
     membership.ipv6 = Some(Ipv6Addr::LOCALHOST);
     // Gateways that shared a chain key would give their transactions the same nonces.
     let node = if config.payments.has_chain_keys() {
@@ -52,7 +53,7 @@ pub async fn start(
             sleep(Duration::from_millis(5)).await;
         }
     };
-    timeout(LINK_PATIENCE, linked)
+    timeout(LINK_TIMEOUT, linked)
         .await
         .map_err(|_| anyhow!("node {number} could not link to the coordinator"))?;
 
@@ -69,8 +70,8 @@ pub async fn start(
 }
 
 /// The nodes are the operator's own, so their earnings go where its payments do.
-fn own_rewards(coordinator: &Coordinator) -> anyhow::Result<Rewards> {
-    let networks = coordinator.gateway.base.till.networks();
+fn own_rewards(gateway: &Gateway) -> anyhow::Result<Rewards> {
+    let networks = gateway.checkout.payments.networks();
     let pay_to =
         |family| networks.iter().find(|network| network.family == family).map(|network| &network.address[..]);
     rewards(pay_to("evm").unwrap_or(NOBODY.0), pay_to("solana").unwrap_or(NOBODY.1), pay_to("icp"))

@@ -10,12 +10,13 @@ use tokio::net::TcpListener;
 use tokio::task::JoinSet;
 use tollmesh_core::money::Usd;
 use tollmesh_core::time::Timestamp;
-use tollmesh_gateway::failure::Failure;
+use tollmesh_engine::EngineError;
+use tollmesh_gateway::error::ApiError;
 use tollmesh_gateway::gateway::Gateway;
 use tollmesh_payments::client::{Client, Error, Family, Request, Wallet};
 
 pub async fn show(url: &str, gateway: &Gateway, has_models: bool) {
-    if !gateway.base.till.cashier.is_sandbox() {
+    if !gateway.checkout.payments.is_sandbox() {
         println!(
             "\nTollmesh is running at {url}. Its payments are not play money, so it sends no request itself."
         );
@@ -40,10 +41,10 @@ pub async fn show(url: &str, gateway: &Gateway, has_models: bool) {
 /// The same, for the dashboard's button.
 pub fn route(seller: Arc<OnceLock<Arc<Gateway>>>) -> Router {
     let try_one = async move || {
-        let gateway = seller.get().filter(|gateway| gateway.base.till.cashier.is_sandbox());
-        let gateway = gateway.ok_or(Failure::NotFound("this gateway takes no play money"))?;
+        let gateway = seller.get().filter(|gateway| gateway.checkout.payments.is_sandbox());
+        let gateway = gateway.ok_or(ApiError::NotFound("this gateway takes no play money"))?;
         let steps = one_request(&format!("http://{}", gateway.address), gateway).await;
-        steps.map(Json).map_err(|error| Failure::UpstreamFailed(format!("{error:#}")))
+        steps.map(Json).map_err(|error| ApiError::from(EngineError::UpstreamFailed(format!("{error:#}"))))
     };
     Router::new().route("/dashboard/try", get(Json(())).post(try_one))
 }
@@ -57,7 +58,8 @@ async fn one_request(url: &str, gateway: &Gateway) -> anyhow::Result<[String; 3]
 
     let job = json!({"target_url": target});
     let request = Request::proxy(&url.parse()?, &job);
-    let offered = |family| gateway.base.till.networks().iter().any(|network| network.family == family);
+    let offered =
+        |family| gateway.checkout.payments.networks().iter().any(|network| network.family == family);
     let families = [("evm", Family::Evm), ("solana", Family::Solana), ("icp", Family::Icp)];
     let (_, family) =
         families.into_iter().find(|(name, _)| offered(*name)).context("no network is offered")?;

@@ -9,9 +9,9 @@ use schemars::JsonSchema;
 use serde::Deserialize;
 use tokio::sync::mpsc;
 
-use super::purse::Purse;
+use super::spending::Spending;
 use super::{Outcome, wrong};
-use crate::debate::{Motion, failure_in, refusal, words};
+use crate::debate::{Question, failure_in, refusal, words};
 
 pub const DESCRIPTION: &str = "Has several language models debate a question, and returns their rounds and a \
     verdict. It usually costs $0.05, and can take minutes. Each call buys a new debate.";
@@ -28,18 +28,18 @@ pub struct Arguments {
 }
 
 pub async fn call(
-    purse: &Purse,
+    spending: &Spending,
     target: &str,
     arguments: Arguments,
     context: &RequestContext<RoleServer>,
 ) -> Outcome {
     let Arguments { question, models, rounds } = arguments;
-    let motion = Motion::new(&question, models.unwrap_or_default(), rounds.map(u32::from));
+    let motion = Question::new(&question, models.unwrap_or_default(), rounds.map(u32::from));
     let motion = motion.map_err(wrong)?;
     // Bounded by the reply, which the client holds whole anyway.
     let (heard, mut events) = mpsc::unbounded_channel();
-    let request = motion.request(purse.gateway(), target, move |event| drop(heard.send(event)));
-    let buying = async move { purse.send(&request).await };
+    let request = motion.request(spending.gateway(), target, move |event| drop(heard.send(event)));
+    let buying = async move { spending.send(&request).await };
     let following = async {
         let (mut lines, mut failure) = (Vec::new(), None);
         while let Some(event) = events.recv().await {
@@ -60,6 +60,6 @@ pub async fn call(
     let (transcript, reply) = (transcript?, reply?);
     match refusal(&reply) {
         Some(refusal) => Err(format!("Failed: {refusal}")),
-        None => Ok(vec![purse.cost(&reply), transcript]),
+        None => Ok(vec![spending.cost(&reply), transcript]),
     }
 }

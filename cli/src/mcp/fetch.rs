@@ -9,9 +9,9 @@ use http::{HeaderMap, HeaderName, HeaderValue, Method};
 use schemars::JsonSchema;
 use serde::Deserialize;
 use serde_json::Value;
-use tollmesh_core::request::quoted;
+use tollmesh_core::bad_request::quoted;
 
-use super::purse::Purse;
+use super::spending::Spending;
 use super::{Outcome, wrong};
 use crate::fetch::{Answer, Template, method};
 
@@ -72,7 +72,7 @@ fn page(head: &str, text: &str, offset: usize) -> Vec<String> {
     [head, shown].into_iter().filter(|text| !text.is_empty()).collect()
 }
 
-pub async fn call(purse: &Purse, pages: &Pages, mut arguments: Arguments) -> Outcome {
+pub async fn call(spending: &Spending, pages: &Pages, mut arguments: Arguments) -> Outcome {
     arguments.select.take_if(|select| select.is_empty());
     if let Some(offset @ 1..) = arguments.offset.take() {
         return pages.read_on(&arguments, offset as usize);
@@ -81,12 +81,12 @@ pub async fn call(purse: &Purse, pages: &Pages, mut arguments: Arguments) -> Out
     let is_route = url.starts_with('/');
     let request = if is_route {
         check_route(url, &arguments).map_err(wrong)?;
-        template.for_gateway(purse.gateway(), url)
+        template.for_gateway(spending.gateway(), url)
     } else {
-        template.through_gateway(purse.gateway(), url, arguments.select.as_deref())
+        template.through_gateway(spending.gateway(), url, arguments.select.as_deref())
     };
-    let reply = purse.send(&request).await?;
-    let cost = purse.cost(&reply);
+    let reply = spending.send(&request).await?;
+    let cost = spending.cost(&reply);
     let answer = if is_route { Ok(Answer::of_gateway(&reply)) } else { Answer::of_upstream(&reply) };
     let answer = answer.map_err(|why| format!("Failed: {why}. {cost}"))?;
 

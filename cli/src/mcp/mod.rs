@@ -2,7 +2,7 @@
 
 mod debate;
 mod fetch;
-mod purse;
+mod spending;
 
 use std::path::PathBuf;
 use std::process::ExitCode;
@@ -17,7 +17,7 @@ use rmcp::{ErrorData, RoleServer, ServerHandler, ServiceExt};
 use serde::de::DeserializeOwned;
 use tollmesh_payments::client::Usd;
 
-use self::purse::Purse;
+use self::spending::Spending;
 use crate::paying::WalletArgs;
 
 const INSTRUCTIONS: &str = "These tools spend the user's money, through a Tollmesh gateway and within a budget. \
@@ -40,7 +40,7 @@ pub struct Args {
 
 pub async fn run(Args { budget, spending_file, target, wallet }: Args) -> anyhow::Result<ExitCode> {
     let server = Server {
-        purse: Purse::new(wallet, budget, spending_file)?,
+        spending: Spending::new(wallet, budget, spending_file)?,
         pages: Default::default(),
         debate_target: target,
     };
@@ -49,7 +49,7 @@ pub async fn run(Args { budget, spending_file, target, wallet }: Args) -> anyhow
 }
 
 struct Server {
-    purse: Purse,
+    spending: Spending,
     pages: fetch::Pages,
     debate_target: String,
 }
@@ -106,9 +106,11 @@ impl ServerHandler for Server {
         }
         let calling = async {
             match &*name {
-                "fetch" => fetch::call(&self.purse, &self.pages, read(arguments)?).await,
-                "debate" => debate::call(&self.purse, &self.debate_target, read(arguments)?, &context).await,
-                _ => self.purse.spending(),
+                "fetch" => fetch::call(&self.spending, &self.pages, read(arguments)?).await,
+                "debate" => {
+                    debate::call(&self.spending, &self.debate_target, read(arguments)?, &context).await
+                }
+                _ => self.spending.spending(),
             }
         };
         // A call that is cancelled before its payment has left pays nothing.

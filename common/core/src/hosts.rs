@@ -3,7 +3,7 @@
 use serde::{Deserialize, Deserializer, Serialize, de};
 use url::Host;
 
-use crate::request::quoted;
+use crate::bad_request::quoted;
 
 const PATTERNS_MAX: usize = 256;
 

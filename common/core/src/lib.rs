@@ -2,16 +2,20 @@
 //!
 //! This crate is internal to Tollmesh's programs, and its interface may change.
 
+pub mod bad_request;
+pub mod body;
 pub mod digest;
 pub mod guard;
 pub mod hosts;
 mod json;
+pub mod key;
 pub mod limits;
-pub mod link;
-pub mod live;
 pub mod money;
 pub mod node;
+mod order;
+pub mod outbound;
 pub mod payment;
+pub mod reloadable;
 pub mod reply;
 pub mod request;
 pub mod run;

@@ -152,6 +152,14 @@ impl de::Visitor<'_> for UsdVisitor {
     }
 }
 
+/// What something that is sold costs.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Price {
+    /// Each network's `request_price`.
+    Request,
+    Usd(Usd),
+}
+
 /// What an asset's units are worth.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Rate {

@@ -49,7 +49,7 @@ pub struct Payment {
     /// What `amount` was worth when it was asked for.
     pub usd: Usd,
     /// After this it never verifies again, so it need not be remembered as used.
-    pub lapses: Timestamp,
+    pub expires_at: Timestamp,
     /// All that its settler needs to settle it or to ask about it, after a restart too.
     /// It can move money, so it never reaches a log.
     pub evidence: Bytes,
@@ -61,6 +61,59 @@ impl fmt::Debug for Payment {
     }
 }
 
+/// Why a payment is no good. The message is for its payer, and the kind is for programs.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("{message}")]
+pub struct Refusal {
+    pub kind: RefusalKind,
+    pub message: String,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum RefusalKind {
+    AlreadyUsed,
+    Expired,
+    NotYetValid,
+    InsufficientFunds,
+    BadSignature,
+    WrongRecipient,
+    WrongAmount,
+    Other,
+}
+
+impl RefusalKind {
+    pub fn because(self, message: impl Into<String>) -> Refusal {
+        Refusal { kind: self, message: message.into() }
+    }
+}
+
+impl Refusal {
+    pub fn already_used() -> Self {
+        RefusalKind::AlreadyUsed.because("the payment was already used")
+    }
+
+    pub fn expired(detail: impl fmt::Display) -> Self {
+        RefusalKind::Expired.because(format!("the payment has expired: {detail}"))
+    }
+
+    pub fn insufficient_funds(balance: impl fmt::Display, needed: impl fmt::Display) -> Self {
+        let message = format!("insufficient funds: the payer has {balance}, and the payment needs {needed}");
+        RefusalKind::InsufficientFunds.because(message)
+    }
+}
+
+impl From<String> for Refusal {
+    fn from(message: String) -> Self {
+        RefusalKind::Other.because(message)
+    }
+}
+
+impl From<&str> for Refusal {
+    fn from(message: &str) -> Self {
+        RefusalKind::Other.because(message)
+    }
+}
+
 /// What became of an attempt to move money, or of a question about one.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Settlement {
@@ -69,7 +122,7 @@ pub enum Settlement {
     },
     /// No money moved, and nothing that we sent can still move it.
     Refused {
-        reason: String,
+        reason: Refusal,
     },
     /// The first attempt reached nobody, so no money moved. Never the answer to a later question.
     NotAttempted {

@@ -1,7 +1,7 @@
 //! The `check` command: all that a start would find wrong, and whether each chain answers. It changes nothing.
 
 use anyhow::{Context, ensure};
-use tollmesh_payments::Cashier;
+use tollmesh_settlement::PaymentService;
 use tollmesh_store::Records;
 use tollmesh_store::postgres::Database;
 
@@ -17,7 +17,9 @@ pub async fn run(config: &Config) -> anyhow::Result<()> {
         println!("{url}: ok");
     }
     let mut failures = 0;
-    for (network, checked) in Cashier::open(&config.payments, Records::in_memory()).await?.check().await {
+    for (network, checked) in
+        PaymentService::open(&config.payments, Records::in_memory()).await?.check().await
+    {
         println!(
             "{network}: {}",
             tollmesh_program::plain(checked.as_ref().map_or_else(|why| &why.0[..], |()| "ok"))

@@ -1,9 +1,11 @@
 //! What a gateway counts, from its start.
 
-use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicU64, AtomicUsize};
 use std::time::Duration;
 
 use http::StatusCode;
+use tollmesh_program::accept::OpenConnections;
 
 /// The upper bounds of the latency histogram.
 pub(crate) const BUCKET_MICROS: [u64; 16] = [
@@ -12,10 +14,11 @@ pub(crate) const BUCKET_MICROS: [u64; 16] = [
 ];
 pub(crate) const OUTCOMES: [&str; 4] = ["served", "challenged", "refused", "failed"];
 
-/// All but `connections` are of calls to `/proxy` and to targets.
+/// All but `connections` and `sessions` count calls to `/proxy` and to targets.
 #[derive(Default)]
 pub(crate) struct Counters {
-    pub connections: AtomicUsize,
+    pub connections: OpenConnections,
+    pub sessions: AtomicUsize,
     pub requests: AtomicU64,
     /// Callers who were given a reply that they did not cause.
     pub hits: AtomicU64,

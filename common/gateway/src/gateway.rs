@@ -9,95 +9,79 @@ use anyhow::anyhow;
 use axum::Router;
 use tokio::net::TcpListener;
 use tollmesh_core::digest::Hasher;
-use tollmesh_core::limits::Limits;
-use tollmesh_core::live::Live;
 use tollmesh_core::payment::MoneyKind;
+use tollmesh_core::reloadable::Reloadable;
 use tollmesh_core::targets::Catalog;
 use tollmesh_core::time::Timestamp;
-use tollmesh_payments::Cashier;
-pub use tollmesh_program::address::listen;
+use tollmesh_engine::{Clock, Engine, EngineError, Executor, MemoryBudget, resend};
+use tollmesh_program::address::listen;
 use tollmesh_program::lock_folder;
+use tollmesh_settlement::PaymentService;
 use tollmesh_store::Journal;
 use tollmesh_store::cache::{CacheConfig, ReplyCache};
 
-use crate::budget::Budget;
-use crate::config::Config;
-use crate::counters::Counters;
-use crate::discovery::Api;
-use crate::engine::{self, Clock, Engine, Executor, resend};
-use crate::session::Sessions;
-use crate::targets::{self, Seller};
-use crate::till::Till;
+use crate::admin::{self, AdminState};
+use crate::config::{Config, ConfigFile};
+use crate::dashboard::{self, Dashboard};
+use crate::discovery::{Api, Publisher};
+use crate::error::ApiError;
+use crate::http::{BodyReader, Checkout, Middleware, ProxyService, Server, balance, described, info};
+use crate::journal;
+use crate::nodes::NodePool;
+use crate::public_url::PublicUrl;
+use crate::session::{self, SessionService};
+use crate::settler::ServiceSettler;
+use crate::status::Status;
+use crate::targets::{self, TargetExecutor};
 use crate::tls::{Acme, Certificates, DnsProver};
 use crate::upstream::Upstream;
-use crate::{admin, dashboard, http, journal};
 
 /// Beyond the upstream time-out, how long a stop waits for paid work.
 const DRAIN_EXTRA: Duration = Duration::from_secs(10);
 /// The least and the most between looks for payments to forget.
-const FORGET_EVERY: (Duration, Duration) = (Duration::from_secs(1), Duration::from_secs(600));
-const LAST_REPLIES: Duration = Duration::from_millis(100);
+const FORGET_INTERVAL: (Duration, Duration) = (Duration::from_secs(1), Duration::from_secs(600));
+const FLUSH_DELAY: Duration = Duration::from_millis(100);
 
-/// All that an executor may need, opened before the gateway that will use the executor.
-pub struct Base {
+/// A gateway whose stores are open, and whose port is not. An executor can be made from its parts.
+pub struct GatewayBuilder {
     /// As it was at the start. What a reload changes is read from the other fields.
     pub config: Config,
     pub journal: Journal,
-    pub till: Arc<Till>,
+    pub payments: Arc<PaymentService>,
     pub upstream: Arc<Upstream>,
-    pub budget: Arc<Budget>,
-    pub catalog: Live<Catalog>,
-    _lock: File,
+    pub budget: Arc<MemoryBudget>,
+    catalog: Reloadable<Catalog>,
+    data_dir_lock: File,
 }
 
-impl Base {
+impl GatewayBuilder {
     /// `kind` is what [`Config::check`] returned. No port is opened yet.
     pub async fn open(config: Config, kind: MoneyKind) -> anyhow::Result<Self> {
         let upstream = Arc::new(Upstream::new(&config.upstream, &config.limits)?);
         let catalog = targets::catalog(&config.targets, &config.limits);
-        let catalog = Live::new(catalog.map_err(|(key, words)| anyhow!("{key} {words}"))?);
+        let catalog = Reloadable::new(catalog.map_err(|(key, words)| anyhow!("{key} {words}"))?);
         let lock = lock_folder(&config.data_dir).await?;
         let journal = journal::open(&config, kind).await?;
-        let till = Arc::new(Till::new(Arc::new(Cashier::open(&config.payments, journal.records()).await?)));
+        let payments = Arc::new(PaymentService::open(&config.payments, journal.records()).await?);
         Ok(Self {
-            budget: Budget::new(config.limits.in_flight_size),
+            budget: MemoryBudget::new(config.limits.in_flight_size),
             config,
             journal,
-            till,
+            payments,
             upstream,
             catalog,
-            _lock: lock,
+            data_dir_lock: lock,
         })
     }
 
-    pub fn limits(&self) -> Limits {
-        self.journal.limits()
-    }
-}
-
-pub struct Gateway {
-    pub base: Base,
-    pub engine: Arc<Engine>,
-    /// The one that was bound, whose port is never 0.
-    pub address: SocketAddr,
-    /// `public_url` without its last slash, or else the listening address.
-    pub url: String,
-    pub name: &'static str,
-    pub(crate) proxy_url: String,
-    pub(crate) certificates: Option<Arc<Certificates>>,
-    pub(crate) counters: Counters,
-    pub(crate) sessions: Sessions,
-    pub(crate) started: Instant,
-}
-
-impl Gateway {
-    /// Binds the port. Nothing is answered until [`Self::serve`].
+    /// Binds the port and starts the engine. Nothing is answered until [`Gateway::serve`].
     pub fn bind(
+        self,
         name: &'static str,
-        base: Base,
         executor: Arc<dyn Executor>,
-    ) -> anyhow::Result<(Arc<Self>, TcpListener)> {
-        let Base { config, journal, till, .. } = &base;
+        nodes: Arc<dyn NodePool>,
+    ) -> anyhow::Result<(Gateway, TcpListener)> {
+        let Self { config, journal, payments, upstream, budget, catalog, data_dir_lock } = self;
         let owner = Hasher::new("cache owner").part(journal.server_key()).finish();
         // A copy on disk could miss that another coordinator has replaced it.
         let disk_size = if journal.is_shared() { 0 } else { config.cache.disk_size };
@@ -108,99 +92,224 @@ impl Gateway {
         );
         let listener = listen(config.listen)?;
         let address = listener.local_addr()?;
-        let seller = Arc::new(Seller::new(&base.upstream, journal.server_key()));
-        let engine =
-            engine::start(Engine::new(journal.clone(), cache, till.clone(), executor, seller, Clock::System));
-        tokio::spawn(resend::keep_resending(engine.clone(), base.catalog.clone(), base.budget.clone()));
         let certificate =
             config.tls.as_ref().map(|tls| tls.certificate().map_err(|words| anyhow!("tls {words}")));
         let certificates = certificate.transpose()?.map(Certificates::new);
-        let base_of = |url: &url::Url| url.as_str().trim_end_matches('/').to_owned();
-        let url =
-            config.public_url.as_ref().map_or_else(|| format!("{}://{address}", config.scheme()), base_of);
-        // A link has its own encryption, and no certificate is for an address.
-        journal.announce(config.direct_url.as_ref().map_or_else(|| format!("http://{address}"), base_of));
-        let sessions = Sessions::new(&config.sessions);
-        let (proxy_url, counters, started) = (format!("{url}/proxy"), Counters::default(), Instant::now());
-        Ok((
-            Arc::new(Self {
-                base,
-                engine,
-                address,
-                url,
-                name,
-                proxy_url,
-                certificates,
-                counters,
-                sessions,
-                started,
-            }),
-            listener,
-        ))
-    }
 
-    /// Serves in the background, with a daemon's own public and admin routes beside the gateway's. A node
-    /// gives the `prover` of its name.
+        let settler = Arc::new(ServiceSettler(payments.clone()));
+        let targets = Arc::new(TargetExecutor::new(&upstream, journal.server_key()));
+        let engine =
+            tollmesh_engine::start(Engine::new(journal, cache, settler, executor, targets, Clock::System));
+        tokio::spawn(resend::keep_resending(engine.clone(), catalog.clone(), budget.clone()));
+        // Nodes may dial this address over plain HTTP, because a link has its own encryption.
+        let direct_url = config.direct_url.as_ref().map(|url| url.as_str().trim_end_matches('/').to_owned());
+        engine.journal.announce(direct_url.unwrap_or_else(|| format!("http://{address}")));
+
+        let gateway = Gateway {
+            checkout: Arc::new(Checkout::new(
+                engine.clone(),
+                payments.clone(),
+                PublicUrl::new(&config, address),
+            )),
+            bodies: BodyReader { memory: budget, limits: upstream.limits.clone() },
+            status: Arc::new(Status {
+                name,
+                started: Instant::now(),
+                engine,
+                payments,
+                nodes,
+                counters: Arc::default(),
+            }),
+            config,
+            address,
+            upstream,
+            catalog,
+            certificates,
+            _data_dir_lock: data_dir_lock,
+        };
+        Ok((gateway, listener))
+    }
+}
+
+/// Puts a gateway's parts together, and hands each route the few that it uses.
+pub struct Gateway {
+    /// As it was at the start.
+    pub config: Config,
+    /// The address that was bound, so its port is never 0.
+    pub address: SocketAddr,
+    pub checkout: Arc<Checkout>,
+    pub bodies: BodyReader,
+    status: Arc<Status>,
+    upstream: Arc<Upstream>,
+    catalog: Reloadable<Catalog>,
+    certificates: Option<Arc<Certificates>>,
+    _data_dir_lock: File,
+}
+
+impl Gateway {
+    /// Serves in the background, with a daemon's own public and admin routes beside the gateway's. A node passes
+    /// the `prover` that shows a certificate authority that its name is its own.
     pub fn serve(
-        self: &Arc<Self>,
+        &self,
         listeners: impl IntoIterator<Item = TcpListener>,
         routes: Api,
         admin_routes: Router,
         prover: Option<Arc<dyn DnsProver>>,
     ) -> anyhow::Result<()> {
-        let config = &self.base.config;
-        let routes = routes.merge(dashboard::routes(self, admin::serve(self, admin_routes)?));
-        let routes = http::router(self, routes);
+        let Self { config, checkout, status, upstream, .. } = self;
+        let admin = AdminState {
+            engine: checkout.engine.clone(),
+            payments: checkout.payments.clone(),
+            data_dir: config.data_dir.clone(),
+            token: self.admin_token(),
+        };
+        let dashboard = Dashboard {
+            status: status.clone(),
+            admin_token: self.admin_token(),
+            public_totals: config.admin.public_totals,
+        };
+        let routes = routes
+            .merge(dashboard::routes(&Arc::new(dashboard), admin::serve(&Arc::new(admin), admin_routes)?));
+        let proxy = ProxyService {
+            checkout: checkout.clone(),
+            bodies: self.bodies.clone(),
+            catalog: self.catalog.clone(),
+            guard: upstream.dialer.guard,
+            counters: status.counters.clone(),
+            resource: format!("{}/proxy", checkout.public_url.as_str()),
+        };
+        let server = Arc::new(Server {
+            middleware: Arc::new(Middleware::new(
+                config,
+                upstream.limits.clone(),
+                Arc::new(proxy),
+                self.router(routes),
+            )),
+            tls: self.certificates.as_ref().map(Certificates::acceptor),
+            limits: upstream.limits.clone(),
+            connections: status.counters.connections.clone(),
+            stopping: checkout.engine.stopping.clone(),
+        });
+        for listener in listeners {
+            tokio::spawn(server.clone().serve(listener));
+        }
         if let Some((acme, certificates)) =
             config.tls.as_ref().and_then(|tls| tls.acme.clone()).zip(self.certificates.clone())
         {
             tokio::spawn(Acme::new(acme, &config.data_dir, certificates, prover).keep_renewing());
         }
-        for listener in listeners {
-            tokio::spawn(http::serve(self.clone(), listener, routes.clone()));
-        }
-        tokio::spawn(self.clone().keep_forgetting());
-        tracing::info!("{} is listening on {}://{}", self.name, config.scheme(), self.address);
+        tokio::spawn(keep_forgetting(checkout.engine.clone()));
+        tracing::info!("{} is listening on {}://{}", status.name, config.scheme(), self.address);
         Ok(())
     }
 
-    /// Prunes old payments while `limits.payment_history` is set, which a reload can change.
-    async fn keep_forgetting(self: Arc<Self>) {
-        let journal = &self.base.journal;
-        loop {
-            let history = self.base.limits().payment_history;
-            if let Some(kept) = history.filter(|_| journal.is_eldest()) {
-                let now = self.engine.now();
-                let before = Timestamp::from_millis(now.millis().saturating_sub(kept.as_millis() as u64));
-                // A journal that has failed has said so.
-                let _ = journal.forget_payments(before, now).await;
-            }
-            let pause =
-                history.map_or(FORGET_EVERY.1, |kept| (kept / 4).clamp(FORGET_EVERY.0, FORGET_EVERY.1));
-            if self.engine.stopping.run_until_cancelled(tokio::time::sleep(pause)).await.is_none() {
-                return;
-            }
+    /// Every route but `POST /proxy` and `/t/…`, which the middleware answers without a router.
+    fn router(&self, daemons_routes: Api) -> Router {
+        let Self { config, checkout, status, upstream, .. } = self;
+        let sessions = SessionService::new(
+            &config.sessions,
+            checkout.clone(),
+            upstream.clone(),
+            status.nodes.clone(),
+            status.counters.clone(),
+            self.bodies.memory.clone(),
+        );
+        let publisher = Publisher {
+            name: status.name,
+            public_url: checkout.public_url.clone(),
+            payments: checkout.payments.clone(),
+            catalog: self.catalog.clone(),
+            sessions: config.sessions.clone(),
+        };
+        let info_routes = Api::from(Router::new())
+            .serve(&described::PROXY, async || ApiError::from(EngineError::Internal))
+            .serve(&info::IDENTITY, info::identity)
+            .serve(&info::HEALTH, info::health)
+            .serve(&info::STATS, info::stats)
+            .serve(&info::CONFIG, info::config)
+            .serve(&info::CREDIT, info::credit);
+        let balance_routes = Api::from(Router::new())
+            .serve(&balance::BUY, balance::buy)
+            .serve(&balance::SHOW, balance::show)
+            .serve(&balance::CLOSE, balance::close);
+        let session_routes = Api::from(Router::new())
+            .serve(&session::BUY, session::buy)
+            .serve(&session::CONNECT, session::connect);
+        let routes = info_routes
+            .with_state(status.clone())
+            .merge(balance_routes.with_state(checkout.clone()))
+            .merge(session_routes.with_state(Arc::new(sessions)))
+            .merge(checkout.payments.facilitator_routes().unwrap_or_default())
+            .merge(daemons_routes)
+            .publish(&Arc::new(publisher))
+            .method_not_allowed_fallback(async || ApiError::MethodNotAllowed)
+            .fallback(async || ApiError::NotFound("there is no such route"));
+        journal::refreshing(routes, &checkout.engine.journal)
+    }
+
+    pub fn admin_token(&self) -> String {
+        self.config.admin.token_for(self.checkout.engine.journal.server_key())
+    }
+
+    /// Work that has begun keeps the terms that it was sold on.
+    pub fn reload(&self, config: &Config, file: &ConfigFile) -> anyhow::Result<()> {
+        config.check(file)?;
+        let catalog = targets::catalog(&config.targets, &config.limits)
+            .map_err(|(key, words)| file.error(&key, &words))?;
+        let certificate = config.tls.as_ref().map(|tls| tls.certificate()).transpose();
+        let certificate = certificate.map_err(|words| file.error("tls", &words))?.flatten();
+        // This is the last step that can fail, so a reload applies whole or not at all.
+        self.checkout.payments.reprice(&config.payments).map_err(|error| anyhow!("{error}"))?;
+        self.catalog.set(catalog);
+        self.checkout.engine.journal.set_limits(config.limits);
+        self.upstream.limits.set(config.limits);
+        self.bodies.memory.resize(config.limits.in_flight_size);
+        let from_files = self.config.tls.as_ref().is_some_and(|tls| tls.acme.is_none());
+        if let Some((certificates, certificate)) =
+            self.certificates.as_ref().zip(certificate).filter(|_| from_files)
+        {
+            certificates.set(certificate);
         }
+        Ok(())
     }
 
     /// Refuses new work, finishes what is paid for, and closes the stores.
     pub async fn stop(&self) -> anyhow::Result<()> {
-        let engine = self.engine.clone();
+        let engine = self.checkout.engine.clone();
         engine.stopping.cancel();
         engine.tasks.close();
-        let patience = self.base.limits().upstream_timeout + DRAIN_EXTRA;
-        if tokio::time::timeout(patience, engine.tasks.wait()).await.is_err() {
+        let time_limit = self.upstream.limits.get().upstream_timeout + DRAIN_EXTRA;
+        if tokio::time::timeout(time_limit, engine.tasks.wait()).await.is_err() {
             tracing::warn!(
                 "stopping with {} runs unfinished; the next start takes them up",
                 engine.tasks.len()
             );
         }
-        tokio::time::sleep(LAST_REPLIES).await;
+        tokio::time::sleep(FLUSH_DELAY).await;
         let close = move || {
             let closed = engine.journal.close();
             engine.cache.close();
             closed
         };
         Ok(tokio::task::spawn_blocking(close).await??)
+    }
+}
+
+/// Prunes old payments while `limits.payment_history` is set, which a reload can change.
+async fn keep_forgetting(engine: Arc<Engine>) {
+    let journal = &engine.journal;
+    loop {
+        let history = journal.limits().payment_history;
+        if let Some(kept) = history.filter(|_| journal.is_eldest()) {
+            let now = engine.now();
+            let before = Timestamp::from_millis(now.millis().saturating_sub(kept.as_millis() as u64));
+            // A journal that has failed has said so.
+            let _ = journal.forget_payments(before, now).await;
+        }
+        let pause =
+            history.map_or(FORGET_INTERVAL.1, |kept| (kept / 4).clamp(FORGET_INTERVAL.0, FORGET_INTERVAL.1));
+        if engine.stopping.run_until_cancelled(tokio::time::sleep(pause)).await.is_none() {
+            return;
+        }
     }
 }

@@ -1,9 +1,8 @@
-//! The paid HTTP surface, over an executor that a daemon supplies.
+//! Tollmesh's HTTP and WebSocket surface. Start with [`gateway::Gateway`], which puts the parts together.
 //!
 //! This crate is internal to Tollmesh's programs, and its interface may change.
 
 pub mod admin;
-pub mod budget;
 pub mod chain_args;
 pub mod check;
 pub mod config;
@@ -11,15 +10,17 @@ mod counters;
 pub mod daemon;
 mod dashboard;
 pub mod discovery;
-pub mod engine;
-pub mod failure;
+pub mod error;
 pub mod gateway;
 pub mod http;
 pub mod journal;
-pub mod link;
+pub mod nodes;
+pub mod public_url;
 pub mod reload;
-pub mod session;
+pub mod respond;
+mod session;
+mod settler;
+mod status;
 pub mod targets;
-pub mod till;
 pub mod tls;
 pub mod upstream;

@@ -6,8 +6,15 @@ use std::path::Path;
 
 const FILE_BYTES_MAX: u64 = 64 * 1024;
 
+/// A key that was read, with its address and the text that a file should hold for it.
+pub struct KeyFile<K> {
+    pub key: K,
+    pub address: String,
+    pub file: String,
+}
+
 /// A file named `env:NAME` is that environment variable. The error reads on from the file's name.
-pub(crate) fn read(path: &Path) -> Result<String, String> {
+pub fn read(path: &Path) -> Result<String, String> {
     if let Some(name) = path.file_name().and_then(|name| name.to_str()?.strip_prefix("env:")) {
         return decode(std::env::var(name).map_err(|_| "names a variable that is not set")?.as_bytes());
     }
@@ -18,7 +25,7 @@ pub(crate) fn read(path: &Path) -> Result<String, String> {
     decode(&bytes)
 }
 
-pub(crate) fn decode(bytes: &[u8]) -> Result<String, String> {
+pub fn decode(bytes: &[u8]) -> Result<String, String> {
     if bytes.len() as u64 > FILE_BYTES_MAX {
         return Err("is too large to be a key".to_owned());
     }
@@ -36,5 +43,35 @@ pub(crate) fn decode(bytes: &[u8]) -> Result<String, String> {
     match text.ok_or("is not text")?.trim_start_matches('\u{feff}').trim() {
         "" => Err("is empty".to_owned()),
         text => Ok(text.to_owned()),
+    }
+}
+
+/// How a key is written, which tells its family.
+pub enum KeyForm {
+    Hex([u8; 32]),
+    /// A JSON array, or base58.
+    Bytes(Vec<u8>),
+    Pem,
+}
+
+impl KeyForm {
+    pub fn of(text: &str) -> Result<Self, String> {
+        if text.contains("-----BEGIN") {
+            return Ok(Self::Pem);
+        }
+        if text.starts_with('[') {
+            return Ok(Self::Bytes(serde_json::from_str(text).map_err(|_| "is not a JSON array of bytes")?));
+        }
+        let text = text.trim_matches(['"', '\'']).trim();
+        let digits = text.strip_prefix("0x").or_else(|| text.strip_prefix("0X")).unwrap_or(text);
+        if digits.bytes().all(|digit| digit.is_ascii_hexdigit()) {
+            let wrong = |_| format!("has {} hex digits; an EVM private key has 64", digits.len());
+            return hex::FromHex::from_hex(digits).map(Self::Hex).map_err(wrong);
+        }
+        bs58::decode(text).into_vec().map(Self::Bytes).map_err(|_| {
+            "is not one private key; expected hex (EVM), a JSON array or base58 (Solana), or a PEM \
+             (ICP). Seed phrases and encrypted keystores are not read"
+                .to_owned()
+        })
     }
 }

@@ -1,43 +1,37 @@
-//! x402 for Tollmesh: challenges, verification and settlement on EVM, Solana and ICP.
+//! x402's wire formats, networks and signatures, and a client that pays.
 //!
-//! Only [`client`] is for other programs. The rest is internal to Tollmesh's, and may change.
+//! Only [`client`] is for other programs. The hidden modules are shared with Tollmesh's own crates, and may change.
+//!
+//! The features `evm`, `solana` and `icp` each add one family of chains. All three are on by default.
 
-mod book;
-mod cashier;
-mod chain;
-mod challenge;
+// Helpers that only some chains need are unused when those chains are left out.
+#![cfg_attr(not(all(feature = "evm", feature = "solana", feature = "icp")), allow(unused))]
+
+#[cfg(not(any(feature = "evm", feature = "solana", feature = "icp")))]
+compile_error!("enable at least one of the features evm, solana and icp");
+
 pub mod client;
-mod config;
-mod evm;
-mod facilitator;
-mod failures;
-mod holds;
-mod icp;
-mod key_text;
-mod network;
-mod order;
-mod presented;
-mod private_file;
-mod rail;
-mod routes;
-mod rpc;
-mod sandbox;
-mod settler;
-mod solana;
-#[cfg(test)]
-mod tests;
-mod wallet;
-mod web;
-mod wire;
-
 #[doc(hidden)]
-pub use self::{
-    cashier::{Cashier, NetworkInfo},
-    challenge::{Challenge, Charge, Price},
-    config::{ConfigError, PaymentsConfig},
-    network::canonical_address,
-    presented::{DecodeError, Presented},
-    rail::OpenError,
-    settler::{Unavailable, VerifyError},
-    wire::receipt,
-};
+pub mod error;
+#[cfg(feature = "evm")]
+#[doc(hidden)]
+pub mod evm;
+#[cfg(feature = "icp")]
+#[doc(hidden)]
+pub mod icp;
+#[doc(hidden)]
+pub mod key_text;
+#[doc(hidden)]
+pub mod network;
+#[doc(hidden)]
+pub mod payload;
+#[cfg(any(feature = "evm", feature = "solana"))]
+#[doc(hidden)]
+pub mod rpc;
+#[cfg(feature = "solana")]
+#[doc(hidden)]
+pub mod solana;
+#[doc(hidden)]
+pub mod wallet;
+#[doc(hidden)]
+pub mod wire;

@@ -3,75 +3,107 @@
 use std::fmt;
 use std::str::FromStr;
 
-use tollmesh_core::live::Live;
-use tollmesh_core::money::{Amount, Rate, Usd};
+use tollmesh_core::money::{Amount, Price, Rate, Usd};
 use tollmesh_core::payment::Asset;
+use tollmesh_core::reloadable::Reloadable;
 
-use crate::{evm, icp, solana};
+#[cfg(feature = "evm")]
+use crate::evm;
+#[cfg(feature = "icp")]
+use crate::icp;
+#[cfg(feature = "solana")]
+use crate::solana;
 
 /// Chains that share their addresses, keys and form of payment.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Family {
+    #[cfg(feature = "evm")]
     Evm,
+    #[cfg(feature = "solana")]
     Solana,
+    #[cfg(feature = "icp")]
     Icp,
 }
 
 impl Family {
-    pub(crate) const ALL: [Self; 3] = [Self::Evm, Self::Solana, Self::Icp];
+    /// The families whose features are on.
+    pub const ALL: &[Self] = &[
+        #[cfg(feature = "evm")]
+        Self::Evm,
+        #[cfg(feature = "solana")]
+        Self::Solana,
+        #[cfg(feature = "icp")]
+        Self::Icp,
+    ];
 
     pub fn name(self) -> &'static str {
         match self {
+            #[cfg(feature = "evm")]
             Self::Evm => "evm",
+            #[cfg(feature = "solana")]
             Self::Solana => "solana",
+            #[cfg(feature = "icp")]
             Self::Icp => "icp",
         }
     }
 
     /// `None` unless `network` is a well-formed id in its one spelling.
-    pub(crate) fn of_network(network: &str) -> Option<Self> {
+    pub fn of_network(network: &str) -> Option<Self> {
         match network.split_once(':')? {
+            #[cfg(feature = "evm")]
             ("eip155", _) => evm::chain_id(network).map(|_| Self::Evm),
+            #[cfg(feature = "solana")]
             ("solana", genesis) => {
                 (genesis.len() == 32 && bs58::decode(genesis).into_vec().is_ok()).then_some(Self::Solana)
             }
+            #[cfg(feature = "icp")]
             ("icp", _) => icp::ledger_of(network).map(|_| Self::Icp),
             _ => None,
         }
     }
 
     /// The one spelling of an address of this family.
-    pub(crate) fn address(self, text: &str) -> Option<String> {
+    pub fn address(self, text: &str) -> Option<String> {
         match self {
+            #[cfg(feature = "evm")]
             Self::Evm => evm::address(text).map(|address| address.to_checksum(None)),
+            #[cfg(feature = "solana")]
             Self::Solana => solana::address(text).map(|address| address.to_string()),
+            #[cfg(feature = "icp")]
             Self::Icp => icp::address(text).map(|address| address.to_text()),
         }
     }
 
-    /// Whether `text` spells `canonical`.
-    pub(crate) fn same_address(self, text: &str, canonical: &str) -> bool {
-        text == canonical || self.address(text).is_some_and(|address| address == canonical)
+    /// Whether `text`, the asset in an offer or a payment, names `token` on `network`.
+    pub fn names_token(self, text: &str, token: &str, network: &str) -> bool {
+        // The published ICP server names its asset by the whole network id.
+        text == token || text == network || self.address(text).is_some_and(|address| address == token)
     }
 
-    pub(crate) fn address_form(self) -> &'static str {
+    pub fn address_form(self) -> &'static str {
         match self {
+            #[cfg(feature = "evm")]
             Self::Evm => "an EVM address: 0x and 40 hex digits",
+            #[cfg(feature = "solana")]
             Self::Solana => "a Solana address: 32 bytes in base58",
+            #[cfg(feature = "icp")]
             Self::Icp => "a principal, such as ryjl3-tyaaa-aaaaa-aaaba-cai",
         }
     }
 
     /// The key of an offer's `extra` that names who will submit the payment.
-    pub(crate) fn agent_key(self) -> Option<&'static str> {
+    pub fn submitter_key(self) -> Option<&'static str> {
         match self {
+            #[cfg(feature = "evm")]
             Self::Evm => None,
+            #[cfg(feature = "solana")]
             Self::Solana => Some("feePayer"),
+            #[cfg(feature = "icp")]
             Self::Icp => Some("facilitatorPrincipal"),
         }
     }
 
-    pub(crate) fn test_network(self) -> &'static Builtin {
+    pub fn test_network(self) -> &'static Builtin {
         BUILTIN
             .iter()
             .find(|known| known.family == self && !known.live)
@@ -90,16 +122,16 @@ impl FromStr for Family {
 
     fn from_str(text: &str) -> Result<Self, Self::Err> {
         let named = |family: &Self| family.name().eq_ignore_ascii_case(text.trim());
-        Self::ALL.into_iter().find(named).ok_or("expected evm, solana or icp")
+        Self::ALL.iter().copied().find(named).ok_or("expected evm, solana or icp")
     }
 }
 
 /// The one spelling of an EVM address, a Solana address or a principal.
 pub fn canonical_address(text: &str) -> Option<String> {
-    Family::ALL.into_iter().find_map(|family| family.address(text))
+    Family::ALL.iter().find_map(|family| family.address(text))
 }
 
-pub(crate) struct Builtin {
+pub struct Builtin {
     pub family: Family,
     pub id: &'static str,
     pub name: &'static str,
@@ -114,60 +146,68 @@ pub(crate) struct Builtin {
     pub public_rpc: &'static str,
 }
 
-const USDC: Builtin = Builtin {
-    family: Family::Evm,
-    id: "",
-    name: "",
-    live: true,
-    token: "",
-    token_name: "USDC",
-    decimals: 6,
-    pegged: true,
-    public_rpc: "",
-};
-
-pub(crate) const BUILTIN: &[Builtin] = &[
+pub const BUILTIN: &[Builtin] = &[
+    #[cfg(feature = "evm")]
     Builtin {
+        family: Family::Evm,
         id: "eip155:84532",
         name: "Base Sepolia",
         live: false,
         token: "0x036CbD53842c5426634e7929541eC2318f3dCF7e",
+        token_name: "USDC",
+        decimals: 6,
+        pegged: true,
         public_rpc: "https://sepolia.base.org",
-        ..USDC
     },
+    #[cfg(feature = "evm")]
     Builtin {
+        family: Family::Evm,
         id: "eip155:8453",
         name: "Base",
+        live: true,
         token: "0x833589fCD6eDb6E08f4c7C32D4f71b54bdA02913",
         token_name: "USD Coin",
+        decimals: 6,
+        pegged: true,
         public_rpc: "https://mainnet.base.org",
-        ..USDC
     },
+    #[cfg(feature = "evm")]
     Builtin {
+        family: Family::Evm,
         id: "eip155:1",
         name: "Ethereum",
+        live: true,
         token: "0xA0b86991c6218b36c1d19D4a2e9Eb0cE3606eB48",
         token_name: "USD Coin",
+        decimals: 6,
+        pegged: true,
         public_rpc: "https://ethereum-rpc.publicnode.com",
-        ..USDC
     },
+    #[cfg(feature = "solana")]
     Builtin {
         family: Family::Solana,
         id: "solana:EtWTRABZaYq6iMfeYKouRu166VU2xqa1",
         name: "Devnet",
         live: false,
         token: "4zMMC9srt5Ri5X14GAgXhaHii3GnPAEERYPJgZJDncDU",
+        token_name: "USDC",
+        decimals: 6,
+        pegged: true,
         public_rpc: "https://api.devnet.solana.com",
-        ..USDC
     },
+    #[cfg(feature = "solana")]
     Builtin {
         family: Family::Solana,
         id: "solana:5eykt4UsFv8P8NJdTREpY1vzqKqZKvdp",
         name: "Mainnet",
+        live: true,
         token: "EPjFWdd5AufqSSqeM2qN1xzybapC8G4wEGGkZwyTDt1v",
+        token_name: "USDC",
+        decimals: 6,
+        pegged: true,
         public_rpc: "https://api.mainnet-beta.solana.com",
-        ..USDC
     },
+    #[cfg(feature = "icp")]
     Builtin {
         family: Family::Icp,
         id: "icp:1:xafvr-biaaa-aaaai-aql5q-cai",
@@ -179,6 +219,7 @@ pub(crate) const BUILTIN: &[Builtin] = &[
         pegged: true,
         public_rpc: "https://icp-api.io",
     },
+    #[cfg(feature = "icp")]
     Builtin {
         family: Family::Icp,
         id: "icp:1:ryjl3-tyaaa-aaaaa-aaaba-cai",
@@ -192,7 +233,7 @@ pub(crate) const BUILTIN: &[Builtin] = &[
     },
 ];
 
-pub(crate) fn builtin(network: &str) -> Option<&'static Builtin> {
+pub fn builtin(network: &str) -> Option<&'static Builtin> {
     BUILTIN.iter().find(|known| known.id == network)
 }
 
@@ -208,18 +249,18 @@ const V1_NAMES: &[(&str, &str)] = &[
     ("solana:5eykt4UsFv8P8NJdTREpY1vzqKqZKvdp", "solana"),
 ];
 
-pub(crate) fn v1_name(network: &str) -> Option<&'static str> {
+pub fn v1_name(network: &str) -> Option<&'static str> {
     V1_NAMES.iter().find(|(id, _)| *id == network).map(|(_, name)| *name)
 }
 
 /// The CAIP-2 id for a v1 name; any other text as it is.
-pub(crate) fn network_id(name_or_id: &str) -> &str {
+pub fn network_id(name_or_id: &str) -> &str {
     V1_NAMES.iter().find(|(_, name)| *name == name_or_id).map_or(name_or_id, |(id, _)| id)
 }
 
 /// A network on which a gateway is paid. Addresses are in their canonical spelling.
 #[derive(Clone, Debug)]
-pub(crate) struct Network {
+pub struct Network {
     pub family: Family,
     pub name: String,
     pub asset: Asset,
@@ -228,23 +269,34 @@ pub(crate) struct Network {
     pub token_version: String,
     pub rate: Rate,
     pub pay_to: String,
-    pub prices: Live<Prices>,
+    pub prices: Reloadable<Prices>,
 }
 
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct Prices {
+pub struct Prices {
     pub request: Usd,
     pub minimum: Usd,
 }
 
 impl Network {
+    /// The token's EIP-712 domain, or `None` if this is not an EVM network.
+    #[cfg(feature = "evm")]
+    pub fn evm_domain(&self) -> Option<evm::Domain> {
+        evm::Domain::new(self.id(), &self.asset.token, &self.token_name, &self.token_version)
+    }
+
     pub fn id(&self) -> &str {
         &self.asset.network
     }
 
     /// What is asked for something that costs `price`: never less than the minimum, or than one unit.
-    pub fn charge(&self, price: Usd) -> Option<(Amount, Usd)> {
-        let usd = price.max(self.prices.get().minimum);
+    pub fn charge(&self, price: Price) -> Option<(Amount, Usd)> {
+        let prices = self.prices.get();
+        let usd = match price {
+            Price::Request => prices.request,
+            Price::Usd(usd) => usd,
+        }
+        .max(prices.minimum);
         Some((self.rate.amount(usd)?.max(Amount::new(1)), usd))
     }
 }

@@ -6,10 +6,10 @@ use serde::Deserialize;
 use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 use tokio::sync::Semaphore;
+use tollmesh_program::http_client;
 use url::Url;
 
-use crate::settler::{Unavailable, VerifyError};
-use crate::web;
+use crate::error::{Unavailable, VerifyError};
 use crate::wire::clip;
 
 const CALL_TIMEOUT: Duration = Duration::from_secs(10);
@@ -18,7 +18,7 @@ const ANSWER_BYTES_MAX: usize = 16 << 20;
 const CALLS_AT_ONCE_MAX: usize = 32;
 
 #[derive(Debug)]
-pub(crate) enum RpcError {
+pub enum RpcError {
     Down(Unavailable),
     /// The node's own answer.
     Rejected {
@@ -44,7 +44,7 @@ impl From<RpcError> for VerifyError {
     }
 }
 
-pub(crate) struct Rpc {
+pub struct Rpc {
     http: reqwest::Client,
     url: Url,
     turns: Semaphore,
@@ -52,7 +52,7 @@ pub(crate) struct Rpc {
 
 impl Rpc {
     pub fn new(url: &Url) -> Result<Self, String> {
-        let http = web::client_for(url).timeout(CALL_TIMEOUT).build().map_err(web::cause)?;
+        let http = http_client::client_for(url).timeout(CALL_TIMEOUT).build().map_err(http_client::cause)?;
         Ok(Self { http, url: url.clone(), turns: Semaphore::new(CALLS_AT_ONCE_MAX) })
     }
 
@@ -76,9 +76,10 @@ impl Rpc {
         let _turn = self.turns.acquire().await.expect("the semaphore is never closed");
         let request = json!({"jsonrpc": "2.0", "id": 1, "method": method, "params": params});
         let sent = self.http.post(self.url.clone()).json(&request).send().await;
-        let mut response = sent.map_err(|error| down(web::cause(error)))?;
-        let body =
-            web::read_body(&mut response, ANSWER_BYTES_MAX).await.map_err(|error| down(web::cause(error)))?;
+        let mut response = sent.map_err(|error| down(http_client::cause(error)))?;
+        let body = http_client::read_body(&mut response, ANSWER_BYTES_MAX)
+            .await
+            .map_err(|error| down(http_client::cause(error)))?;
         let answer: Answer = serde_json::from_slice(&body.unwrap_or_default())
             .map_err(|_| down(format!("it answered {} with no JSON-RPC", response.status())))?;
         match answer.error {

@@ -1,24 +1,20 @@
 //! Keys and their files. A file's form says which family its key is for, so no file is two keys.
 
-use std::fmt;
-use std::fs;
 use std::io::{self, Write as _};
 use std::path::Path;
 use std::sync::Arc;
+use std::{fmt, fs};
 
-use alloy::primitives::{Address, B256};
-use ed25519_dalek::SigningKey;
-use ic_agent::Identity;
-use ic_agent::identity::{BasicIdentity, Secp256k1Identity};
+use tollmesh_program::private_file;
 
+use crate::key_text::{self, KeyFile, KeyForm};
 use crate::network::Family;
-use crate::wire::{from_base64, to_base64};
-use crate::{evm, key_text, private_file};
-
-/// PKCS#8 up to an Ed25519 seed.
-const ED25519_PKCS8: &[u8] = b"\x30\x2e\x02\x01\x00\x30\x05\x06\x03\x2b\x65\x70\x04\x22\x04\x20";
-const ED25519_OID: &[u8] = b"\x06\x03\x2b\x65\x70";
-const SECP256K1_OID: &[u8] = b"\x06\x05\x2b\x81\x04\x00\x0a";
+#[cfg(feature = "evm")]
+use {crate::evm, alloy::primitives::B256};
+#[cfg(feature = "icp")]
+use {crate::icp, ic_agent::Identity};
+#[cfg(feature = "solana")]
+use {crate::solana, ed25519_dalek::SigningKey};
 
 /// Why a key cannot be used. It never quotes the key.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -26,16 +22,20 @@ const SECP256K1_OID: &[u8] = b"\x06\x05\x2b\x81\x04\x00\x0a";
 pub struct KeyError(String);
 
 #[derive(Clone)]
-pub(crate) enum Key {
+pub enum Key {
+    #[cfg(feature = "evm")]
     Evm(B256),
+    #[cfg(feature = "solana")]
     Solana(Arc<SigningKey>),
+    #[cfg(feature = "icp")]
     Icp(Arc<dyn Identity>),
 }
 
 /// One private key.
 #[derive(Clone)]
 pub struct Wallet {
-    pub(crate) key: Key,
+    #[doc(hidden)]
+    pub key: Key,
     address: String,
     /// The key in its family's usual form.
     file: String,
@@ -47,9 +47,13 @@ impl Wallet {
         loop {
             let seed: [u8; 32] = rand::random();
             let wallet = match family {
-                Family::Evm => Self::evm(seed),
-                Family::Solana => Self::solana(&SigningKey::from_bytes(&seed).to_keypair_bytes()),
-                Family::Icp => Self::icp(&pem("PRIVATE KEY", &[ED25519_PKCS8, &seed].concat())),
+                #[cfg(feature = "evm")]
+                Family::Evm => evm::key::parse_key(seed).map(|it| Self::new(it, Key::Evm)),
+                #[cfg(feature = "solana")]
+                Family::Solana => solana::key::parse_key(&SigningKey::from_bytes(&seed).to_keypair_bytes())
+                    .map(|it| Self::new(it, Key::Solana)),
+                #[cfg(feature = "icp")]
+                Family::Icp => icp::key::key_from_seed(seed).map(|it| Self::new(it, Key::Icp)),
             };
             // One seed in 2^128 is no secp256k1 key.
             if let Ok(wallet) = wallet {
@@ -82,8 +86,11 @@ impl Wallet {
 
     pub fn family(&self) -> Family {
         match self.key {
+            #[cfg(feature = "evm")]
             Key::Evm(_) => Family::Evm,
+            #[cfg(feature = "solana")]
             Key::Solana(_) => Family::Solana,
+            #[cfg(feature = "icp")]
             Key::Icp(_) => Family::Icp,
         }
     }
@@ -92,85 +99,22 @@ impl Wallet {
         &self.address
     }
 
+    fn new<K>(read: KeyFile<K>, variant: fn(K) -> Key) -> Self {
+        Self { key: variant(read.key), address: read.address, file: read.file }
+    }
+
     fn from_text(text: &str) -> Result<Self, String> {
-        if text.contains("-----BEGIN") {
-            return Self::icp(text);
-        }
-        if text.starts_with('[') {
-            let bytes: Vec<u8> = serde_json::from_str(text).map_err(|_| "is not a JSON array of bytes")?;
-            return Self::solana(&bytes);
-        }
-        let text = text.trim_matches(['"', '\'']);
-        let digits = evm::hex_digits(text).unwrap_or(text);
-        if digits.bytes().all(|digit| digit.is_ascii_hexdigit()) {
-            let wrong = || format!("has {} hex digits; an EVM private key has 64", digits.len());
-            return Self::evm(evm::fixed_hex(digits).ok_or_else(wrong)?);
-        }
-        match bs58::decode(text).into_vec() {
-            Ok(bytes) => Self::solana(&bytes),
-            Err(_) => {
-                Err("is not one private key; expected hex (EVM), a JSON array or base58 (Solana), or a PEM \
-                           (ICP). Seed phrases and encrypted keystores are not read"
-                    .to_owned())
-            }
+        match KeyForm::of(text)? {
+            #[cfg(feature = "evm")]
+            KeyForm::Hex(secret) => evm::key::parse_key(secret).map(|it| Self::new(it, Key::Evm)),
+            #[cfg(feature = "solana")]
+            KeyForm::Bytes(pair) => solana::key::parse_key(&pair).map(|it| Self::new(it, Key::Solana)),
+            #[cfg(feature = "icp")]
+            KeyForm::Pem => icp::key::parse_key(text).map(|it| Self::new(it, Key::Icp)),
+            #[cfg(not(all(feature = "evm", feature = "solana", feature = "icp")))]
+            _ => Err("is for a chain whose feature of tollmesh-payments is off".to_owned()),
         }
     }
-
-    fn evm(secret: [u8; 32]) -> Result<Self, String> {
-        let key =
-            k256::ecdsa::SigningKey::from_slice(&secret).map_err(|_| "is out of range for secp256k1")?;
-        let address = Address::from_private_key(&key).to_checksum(None);
-        Ok(Self { key: Key::Evm(secret.into()), address, file: format!("0x{}\n", hex::encode(secret)) })
-    }
-
-    fn solana(bytes: &[u8]) -> Result<Self, String> {
-        // 32 bytes could be a seed, but also an address, which anyone would then know as our key.
-        let pair =
-            bytes.try_into().map_err(|_| format!("has {} bytes; a Solana key pair has 64", bytes.len()))?;
-        let key =
-            SigningKey::from_keypair_bytes(pair).map_err(|_| "is damaged: its two halves do not match")?;
-        let address = bs58::encode(key.verifying_key()).into_string();
-        Ok(Self {
-            key: Key::Solana(Arc::new(key)),
-            address,
-            file: format!("{}\n", crate::wire::to_json(&bytes)),
-        })
-    }
-
-    fn icp(text: &str) -> Result<Self, String> {
-        const DAMAGED: &str = "is a damaged or encrypted PEM";
-        // A PEM that went through an environment variable has its line breaks spelt out.
-        let text = text.replace("\\r", "").replace("\\n", "\n");
-        let mut blocks = Vec::new();
-        for block in text.split("-----BEGIN ").skip(1) {
-            let (label, rest) = block.split_once("-----").ok_or(DAMAGED)?;
-            let body: String = rest.split_once("-----END ").ok_or(DAMAGED)?.0.split_whitespace().collect();
-            blocks.push((label, from_base64(body.as_bytes()).ok_or(DAMAGED)?));
-        }
-        let keys: Vec<_> =
-            blocks.iter().filter(|(label, _)| matches!(*label, "PRIVATE KEY" | "EC PRIVATE KEY")).collect();
-        let [(label, der)] = keys[..] else {
-            return Err(format!("holds {} unencrypted private keys; expected one", keys.len()));
-        };
-        // The curve must be named, or a P-256 key would be read as another key on secp256k1.
-        let names =
-            |oid: &[u8]| blocks.iter().any(|(_, der)| der.windows(oid.len()).any(|bytes| bytes == oid));
-        let key = pem(label, der);
-        let identity: Arc<dyn Identity> = if names(SECP256K1_OID) {
-            Arc::new(Secp256k1Identity::from_pem(&key).map_err(|_| DAMAGED)?)
-        } else if names(ED25519_OID) && der.len() >= ED25519_PKCS8.len() + 32 {
-            Arc::new(BasicIdentity::from_pem(&key).map_err(|_| DAMAGED)?)
-        } else {
-            return Err("is neither an Ed25519 nor a secp256k1 key".to_owned());
-        };
-        let file = blocks.iter().map(|(label, der)| pem(label, der)).collect();
-        Ok(Self { address: identity.sender()?.to_text(), key: Key::Icp(identity), file })
-    }
-}
-
-fn pem(label: &str, der: &[u8]) -> String {
-    let lines: String = der.chunks(48).map(|line| to_base64(line) + "\n").collect();
-    format!("-----BEGIN {label}-----\n{lines}-----END {label}-----\n")
 }
 
 impl fmt::Debug for Wallet {
@@ -183,7 +127,10 @@ impl fmt::Debug for Wallet {
 mod tests {
     use k256::pkcs8::{EncodePrivateKey as _, LineEnding};
 
+    use ic_agent::identity::Secp256k1Identity;
+
     use super::*;
+    use crate::icp::key::{SECP256K1_OID, pem};
 
     fn address(file: impl AsRef<[u8]>) -> Result<String, KeyError> {
         Wallet::parse(file.as_ref()).map(|wallet| wallet.address)
@@ -191,7 +138,7 @@ mod tests {
 
     #[test]
     fn a_key_is_the_same_key_however_it_was_saved() {
-        for family in Family::ALL {
+        for &family in Family::ALL {
             let Wallet { address: expected, file, .. } = Wallet::generate(family);
             let utf16 =
                 format!("\u{feff}{file}").encode_utf16().flat_map(u16::to_le_bytes).collect::<Vec<_>>();
@@ -229,7 +176,7 @@ mod tests {
 
     #[test]
     fn what_is_not_one_key_is_refused_and_never_quoted() {
-        let [evm, solana, icp] = Family::ALL.map(Wallet::generate);
+        let [evm, solana, icp] = [Family::Evm, Family::Solana, Family::Icp].map(Wallet::generate);
         let p256 = p256::SecretKey::from_slice(&[7; 32]).unwrap();
         let cases = [
             (String::new(), "is empty"),

@@ -14,17 +14,17 @@ use tollmesh_core::payment::Account;
 
 use crate::network::v1_name;
 
-pub(crate) const SCHEME: &str = "exact";
+pub const SCHEME: &str = "exact";
 /// How long a client should make its payment valid for.
-pub(crate) const PAYMENT_SECONDS: u64 = 300;
-pub(crate) const MIME_TYPE: &str = "application/json";
+pub const PAYMENT_SECONDS: u64 = 300;
+pub const MIME_TYPE: &str = "application/json";
 
-pub(crate) type Extra = serde_json::Map<String, serde_json::Value>;
+pub type Extra = serde_json::Map<String, serde_json::Value>;
 
 /// One way to pay. The optional fields are those that only one version has.
 #[derive(Serialize)]
 #[serde(rename_all = "camelCase")]
-pub(crate) struct Requirements<'a> {
+pub struct Requirements<'a> {
     pub scheme: &'a str,
     pub network: &'a str,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -60,7 +60,7 @@ impl<'a> Requirements<'a> {
 
 #[derive(Serialize)]
 #[serde(rename_all = "camelCase")]
-pub(crate) struct Resource<'a> {
+pub struct Resource<'a> {
     pub url: &'a str,
     pub description: &'a str,
     pub mime_type: &'a str,
@@ -78,7 +78,7 @@ impl<'a> Resource<'a> {
 /// Requirements as others write them, in either version.
 #[derive(Default, Deserialize)]
 #[serde(default, rename_all = "camelCase")]
-pub(crate) struct Terms<'a> {
+pub struct Terms<'a> {
     #[serde(borrow)]
     pub scheme: Cow<'a, str>,
     #[serde(borrow)]
@@ -107,7 +107,7 @@ impl Terms<'_> {
 /// A string or a number, since clients differ. A number keeps all of its digits.
 #[derive(Clone, Copy, Deserialize)]
 #[serde(transparent)]
-pub(crate) struct Scalar<'a>(#[serde(borrow)] &'a RawValue);
+pub struct Scalar<'a>(#[serde(borrow)] &'a RawValue);
 
 impl<'a> Scalar<'a> {
     pub fn text(self) -> Cow<'a, str> {
@@ -121,7 +121,7 @@ impl<'a> Scalar<'a> {
 
 /// A payment's `payload`: the fields of all three families.
 #[derive(Deserialize)]
-pub(crate) struct Payload<'a> {
+pub struct Payload<'a> {
     #[serde(borrow)]
     pub transaction: Option<Scalar<'a>>,
     #[serde(borrow)]
@@ -132,7 +132,7 @@ pub(crate) struct Payload<'a> {
 
 #[derive(Deserialize)]
 #[serde(rename_all = "camelCase")]
-pub(crate) struct AuthorizationFields<'a> {
+pub struct AuthorizationFields<'a> {
     #[serde(borrow)]
     pub from: Option<Scalar<'a>>,
     pub to: Option<Scalar<'a>>,
@@ -144,7 +144,7 @@ pub(crate) struct AuthorizationFields<'a> {
 }
 
 /// Reads one field of a payload; the error names it, and never repeats its value.
-pub(crate) fn field<T>(
+pub fn field<T>(
     name: &str,
     value: Option<Scalar<'_>>,
     expected: &str,
@@ -155,7 +155,7 @@ pub(crate) fn field<T>(
 }
 
 /// Standard or URL-safe, padded or not.
-pub(crate) fn from_base64(text: &[u8]) -> Option<Vec<u8>> {
+pub fn from_base64(text: &[u8]) -> Option<Vec<u8>> {
     const LENIENT: GeneralPurposeConfig =
         GeneralPurposeConfig::new().with_decode_padding_mode(DecodePaddingMode::Indifferent);
     const PLAIN: GeneralPurpose = GeneralPurpose::new(&alphabet::STANDARD, LENIENT);
@@ -164,16 +164,16 @@ pub(crate) fn from_base64(text: &[u8]) -> Option<Vec<u8>> {
     PLAIN.decode(text).or_else(|_| URL_SAFE.decode(text)).ok()
 }
 
-pub(crate) fn to_base64(bytes: impl AsRef<[u8]>) -> String {
+pub fn to_base64(bytes: impl AsRef<[u8]>) -> String {
     STANDARD.encode(bytes)
 }
 
-pub(crate) fn to_json(value: &impl Serialize) -> String {
+pub fn to_json(value: &impl Serialize) -> String {
     serde_json::to_string(value).expect("our wire types have string keys")
 }
 
 /// The JSON is pure ASCII, as some clients decode base64 to Latin-1 and others to UTF-8.
-pub(crate) fn to_header(value: &impl Serialize) -> HeaderValue {
+pub fn to_header(value: &impl Serialize) -> HeaderValue {
     let mut json = to_json(value);
     if !json.is_ascii() {
         json = json.encode_utf16().fold(String::new(), |mut ascii, unit| {
@@ -188,7 +188,7 @@ pub(crate) fn to_header(value: &impl Serialize) -> HeaderValue {
 }
 
 /// The longest start of `text` that takes at most `bytes_max` as ASCII JSON.
-pub(crate) fn clip(text: &str, bytes_max: usize) -> &str {
+pub fn clip(text: &str, bytes_max: usize) -> &str {
     let mut bytes = 0;
     for (at, character) in text.char_indices() {
         bytes += match character {

@@ -20,7 +20,7 @@ use tollmesh_core::node::NodeId;
 use tollmesh_store::Edit;
 
 use self::update::Updater;
-use crate::fleet::Fleet;
+use crate::registry::Registry;
 use crate::settings::{Settings, dns_name};
 
 /// The ids that may have records on the operator's server. A row is written before its records are,
@@ -30,31 +30,31 @@ const EXCHANGE_TIMEOUT: Duration = Duration::from_secs(10);
 const TICK: Duration = Duration::from_millis(100);
 const AFTER_FAILURE: Duration = Duration::from_secs(3);
 
-enum Keeper {
+enum DnsBackend {
     Nobody,
-    /// Our own server, which answers straight from the roster.
+    /// Our own server, which answers straight from the membership.
     Own(SocketAddr),
     Operator(Updater),
 }
 
-pub struct Names {
-    fleet: Arc<Fleet>,
-    keeper: Keeper,
+pub struct DnsPublisher {
+    registry: Arc<Registry>,
+    backend: DnsBackend,
 }
 
-impl Names {
-    pub async fn start(fleet: Arc<Fleet>) -> anyhow::Result<Arc<Self>> {
-        let dns = &fleet.settings.dns;
-        let keeper = match (&dns.update, dns.listen) {
-            (Some(update), _) => Keeper::Operator(Updater::new(update)?),
-            (None, Some(address)) => Keeper::Own(server::start(fleet.clone(), address).await?),
-            (None, None) => Keeper::Nobody,
+impl DnsPublisher {
+    pub async fn start(registry: Arc<Registry>) -> anyhow::Result<Arc<Self>> {
+        let dns = &registry.settings.dns;
+        let backend = match (&dns.update, dns.listen) {
+            (Some(update), _) => DnsBackend::Operator(Updater::new(update)?),
+            (None, Some(address)) => DnsBackend::Own(server::start(registry.clone(), address).await?),
+            (None, None) => DnsBackend::Nobody,
         };
-        let names = Arc::new(Self { fleet, keeper });
-        if matches!(names.keeper, Keeper::Operator(_)) {
-            let rows = names.fleet.records.scan(TABLE)?;
+        let names = Arc::new(Self { registry, backend });
+        if matches!(names.backend, DnsBackend::Operator(_)) {
+            let rows = names.registry.records.scan(TABLE)?;
             let ids = rows.into_iter().filter_map(|(key, _)| key.try_into().ok().map(NodeId));
-            names.fleet.roster.write().stale_names.extend(ids);
+            names.registry.membership.write().stale_names.extend(ids);
         }
         Ok(names)
     }
@@ -65,17 +65,17 @@ impl Names {
 
     /// Where our own server listens.
     pub fn address(&self) -> Option<SocketAddr> {
-        if let Keeper::Own(address) = self.keeper { Some(address) } else { None }
+        if let DnsBackend::Own(address) = self.backend { Some(address) } else { None }
     }
 
     /// Brings the operator's server up to date, for ever.
-    pub async fn keep_up(self: Arc<Self>) {
+    pub async fn keep_running(self: Arc<Self>) {
         let mut is_failing = false;
         loop {
-            let stale = self.fleet.roster.write().stale_names.pop_first();
+            let stale = self.registry.membership.write().stale_names.pop_first();
             match stale {
                 None => sleep(TICK).await,
-                Some(_) if !matches!(self.keeper, Keeper::Operator(_)) => {}
+                Some(_) if !matches!(self.backend, DnsBackend::Operator(_)) => {}
                 Some(id) => {
                     let result = self.publish(id).await;
                     if let Err(error) = &result {
@@ -92,23 +92,23 @@ impl Names {
 
     /// Makes a node's records what they should be, and reads them back.
     pub async fn publish(&self, id: NodeId) -> anyhow::Result<()> {
-        let wanted = || self.fleet.roster.read().addresses(id).to_vec();
+        let wanted = || self.registry.membership.read().addresses(id).to_vec();
         let addresses = wanted();
         let result = self.write_and_read_back(id, &addresses).await;
         // It may have changed meanwhile, and another update may have overtaken this one.
         if result.is_err() || wanted() != addresses {
-            self.fleet.roster.write().stale_names.insert(id);
+            self.registry.membership.write().stale_names.insert(id);
         }
         result
     }
 
     async fn write_and_read_back(&self, id: NodeId, addresses: &[IpAddr]) -> anyhow::Result<()> {
-        let Fleet { records, settings, .. } = &*self.fleet;
-        let name = dns_name(&self.fleet.domain(id)).context("the zone's name is too long")?;
-        let server = match &self.keeper {
-            Keeper::Nobody => return Ok(()),
-            Keeper::Own(address) => reachable(*address),
-            Keeper::Operator(updater) => {
+        let Registry { records, settings, .. } = &*self.registry;
+        let name = dns_name(&self.registry.domain(id)).context("the zone's name is too long")?;
+        let server = match &self.backend {
+            DnsBackend::Nobody => return Ok(()),
+            DnsBackend::Own(address) => reachable(*address),
+            DnsBackend::Operator(updater) => {
                 if !addresses.is_empty() && records.read(TABLE, &id.0)?.is_none() {
                     records.write(vec![Edit::put(TABLE, id.0, "")]).await?;
                 }

@@ -9,12 +9,12 @@ use tollmesh_core::node::NodeId;
 use tollmesh_core::time::Timestamp;
 use tollmesh_store::Edit;
 
-use super::{Keeper, Names};
-use crate::fleet::Fleet;
+use super::{DnsBackend, DnsPublisher};
+use crate::registry::Registry;
 use crate::settings::dns_name;
 
 pub const LABEL: &str = "_acme-challenge.";
-/// By node: when its proof lapses, and the proof.
+/// By node: when its proof expires, and the proof.
 const TABLE: &str = "nodes.proofs";
 const LIFE: Duration = Duration::from_secs(3600);
 
@@ -23,30 +23,35 @@ fn record(name: &Name, value: &str) -> Option<Record> {
 }
 
 /// For our own server.
-pub fn current(fleet: &Fleet, id: NodeId, name: &Name) -> Option<Record> {
-    let row = fleet.records.read(TABLE, &id.0).ok()??;
-    let (lapses, value) = row.split_first_chunk()?;
-    let is_fresh = Timestamp::now().millis() < u64::from_be_bytes(*lapses);
+pub fn current(registry: &Registry, id: NodeId, name: &Name) -> Option<Record> {
+    let row = registry.records.read(TABLE, &id.0).ok()??;
+    let (expires_at, value) = row.split_first_chunk()?;
+    let is_fresh = Timestamp::now().millis() < u64::from_be_bytes(*expires_at);
     record(name, &String::from_utf8_lossy(value)).filter(|_| is_fresh)
 }
 
-impl Names {
+impl DnsPublisher {
     /// `None` removes it.
     pub async fn set_proof(&self, id: NodeId, value: Option<&str>) -> anyhow::Result<()> {
-        let zone = dns_name(&self.fleet.settings.dns.zone).context("dns.zone is not a name")?;
+        let zone = dns_name(&self.registry.settings.dns.zone).context("dns.zone is not a name")?;
         let name =
             zone.prepend_label(id.to_string())?.prepend_label(LABEL.trim_end_matches('.').as_bytes())?;
-        match &self.keeper {
-            Keeper::Nobody => anyhow::bail!("this coordinator keeps no DNS"),
-            Keeper::Operator(updater) => {
+        match &self.backend {
+            DnsBackend::Nobody => anyhow::bail!("this coordinator keeps no DNS"),
+            DnsBackend::Operator(updater) => {
                 updater
                     .replace(&zone, &name, &[RecordType::TXT], value.and_then(|value| record(&name, value)))
                     .await
             }
-            Keeper::Own(_) => {
-                let lapses = (Timestamp::now() + LIFE).millis().to_be_bytes();
-                let edit = value.map(|value| Edit::put(TABLE, id.0, [&lapses, value.as_bytes()].concat()));
-                Ok(self.fleet.records.write(vec![edit.unwrap_or_else(|| Edit::delete(TABLE, id.0))]).await?)
+            DnsBackend::Own(_) => {
+                let expires_at = (Timestamp::now() + LIFE).millis().to_be_bytes();
+                let edit =
+                    value.map(|value| Edit::put(TABLE, id.0, [&expires_at, value.as_bytes()].concat()));
+                Ok(self
+                    .registry
+                    .records
+                    .write(vec![edit.unwrap_or_else(|| Edit::delete(TABLE, id.0))])
+                    .await?)
             }
         }
     }

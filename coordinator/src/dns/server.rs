@@ -15,10 +15,10 @@ use hickory_server::server::{Request, RequestHandler, ResponseHandler, ResponseI
 use hickory_server::zone_handler::MessageResponseBuilder;
 use tokio::net::{TcpListener, UdpSocket};
 use tollmesh_core::time::Timestamp;
-use tollmesh_gateway::gateway::listen;
+use tollmesh_program::address::listen;
 
 use super::{address_record, proof};
-use crate::fleet::Fleet;
+use crate::registry::Registry;
 use crate::settings::dns_name;
 
 const TCP_IDLE: Duration = Duration::from_secs(10);
@@ -29,7 +29,7 @@ const UDP_BYTES: u16 = 1232;
 const PORTS_TRIED: usize = 20;
 
 struct Zone {
-    fleet: Arc<Fleet>,
+    registry: Arc<Registry>,
     apex: Name,
     servers: Vec<Name>,
     /// The default name server's name, and its address if we listen on one in particular.
@@ -37,8 +37,8 @@ struct Zone {
 }
 
 /// Returns the address that it listens on.
-pub async fn start(fleet: Arc<Fleet>, address: SocketAddr) -> anyhow::Result<SocketAddr> {
-    let dns = &fleet.settings.dns;
+pub async fn start(registry: Arc<Registry>, address: SocketAddr) -> anyhow::Result<SocketAddr> {
+    let dns = &registry.settings.dns;
     let apex = dns_name(&dns.zone).context("dns.zone is not a name")?;
     let mut servers: Vec<Name> = dns.name_servers.iter().filter_map(|name| dns_name(name)).collect();
     let default = apex.prepend_label("ns")?;
@@ -56,7 +56,7 @@ pub async fn start(fleet: Arc<Fleet>, address: SocketAddr) -> anyhow::Result<Soc
     let (tcp, udp) = bound.context("dns.listen")?;
     let address = tcp.local_addr()?;
     tracing::info!("DNS for {} is listening on {address}", dns.zone);
-    let mut server = Server::new(Zone { fleet, apex, servers, own });
+    let mut server = Server::new(Zone { registry, apex, servers, own });
     server.register_socket(udp);
     server.register_listener(tcp, TCP_IDLE, QUEUED_ANSWERS);
     tokio::spawn(async move {
@@ -77,13 +77,14 @@ async fn bind(address: SocketAddr) -> anyhow::Result<(TcpListener, UdpSocket)> {
 
 impl Zone {
     fn record(&self, data: RData) -> Record {
-        Record::from_rdata(self.apex.clone(), self.fleet.settings.dns.ttl.as_secs() as u32, data)
+        Record::from_rdata(self.apex.clone(), self.registry.settings.dns.ttl.as_secs() as u32, data)
     }
 
     /// The zone is never transferred, so only the serial and the time to keep a "no" matter.
     fn soa(&self) -> Record {
         let mailbox = self.apex.prepend_label("hostmaster").unwrap_or_else(|_| self.apex.clone());
-        let (serial, ttl) = (Timestamp::now().seconds() as u32, self.fleet.settings.dns.ttl.as_secs() as u32);
+        let (serial, ttl) =
+            (Timestamp::now().seconds() as u32, self.registry.settings.dns.ttl.as_secs() as u32);
         self.record(RData::SOA(SOA::new(self.servers[0].clone(), mailbox, serial, 3600, 600, 86_400, ttl)))
     }
 
@@ -93,17 +94,18 @@ impl Zone {
             let servers = self.servers.iter().map(|server| self.record(RData::NS(NS(server.clone()))));
             return servers.chain([self.soa()]).collect();
         }
-        let record = |address: &IpAddr| address_record(name, self.fleet.settings.dns.ttl, *address);
+        let record = |address: &IpAddr| address_record(name, self.registry.settings.dns.ttl, *address);
         if let Some((_, address)) = self.own.as_ref().filter(|(own, _)| own == name) {
             return vec![record(address)];
         }
         let text = name.to_lowercase().to_ascii();
-        let id_of = |text: &str| self.fleet.id_of(text.trim_end_matches('.'));
+        let id_of = |text: &str| self.registry.id_of(text.trim_end_matches('.'));
         if let Some(id) = text.strip_prefix(proof::LABEL).and_then(id_of) {
-            return proof::current(&self.fleet, id, name).into_iter().collect();
+            return proof::current(&self.registry, id, name).into_iter().collect();
         }
         let id = id_of(&text);
-        id.map(|id| self.fleet.roster.read().addresses(id).iter().map(record).collect()).unwrap_or_default()
+        id.map(|id| self.registry.membership.read().addresses(id).iter().map(record).collect())
+            .unwrap_or_default()
     }
 
     fn answer(&self, query: &Query) -> (ResponseCode, Vec<Record>) {

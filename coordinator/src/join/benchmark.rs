@@ -10,26 +10,23 @@ use futures_util::future::join_all;
 use http::header::{CONTENT_TYPE, HOST};
 use http_body_util::{BodyExt, Full, Limited};
 use hyper_util::rt::TokioIo;
-use parking_lot::Mutex;
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::TcpStream;
-use tokio::sync::Semaphore;
 use tokio::time::timeout;
 use tollmesh_core::digest::Digest;
 use tollmesh_core::guard::Guard;
-use tollmesh_core::link::{Task, Trial, hash_chain, payload_digest};
-use tollmesh_core::request::Target;
-use tollmesh_gateway::admin::plain;
-use tollmesh_gateway::failure::Failure;
-use tollmesh_gateway::link::{NOTE_BYTES_MAX, path};
+use tollmesh_core::outbound::UpstreamUrl;
+use tollmesh_engine::EngineError;
+use tollmesh_gateway::error::ApiError;
 use tollmesh_gateway::upstream::Alpn;
+use tollmesh_link::{Benchmark, NOTE_BYTES_MAX, Task, hash_chain, path, payload_digest};
+use tollmesh_program::plain;
 
-use crate::Coordinator;
+use crate::error::NodeRouteError;
 use crate::link::Link;
-use crate::record::{Findings, Form};
-use crate::refusal::Refusal;
+use crate::record::{BenchmarkResult, JoinRequest, PASS_MARK};
+use crate::state::{Benchmarks, Coordinator};
 
-pub const PASS_MARK: u8 = 60;
 const ROUNDS: u32 = 20_000;
 const FETCHES: u32 = 3;
 /// A busy moment on either machine is no reason to turn a node away.
@@ -37,26 +34,14 @@ const ATTEMPTS: usize = 3;
 const STEP_TIMEOUT: Duration = Duration::from_secs(10);
 /// A firewall that drops the probe holds a join up for this long.
 const PROBE_TIMEOUT: Duration = Duration::from_secs(4);
-/// More joins than this at once get 503.
-const AT_ONCE: usize = 64;
+
 /// A join that is challenged again within this time is not measured again.
 const REMEMBERED_FOR: Duration = Duration::from_secs(120);
 const REMEMBERED_MAX: usize = 1024;
 
-pub struct Benchmarks {
-    turns: Semaphore,
-    passed: Mutex<Vec<(Instant, Form, Findings)>>,
-}
-
-impl Default for Benchmarks {
-    fn default() -> Self {
-        Self { turns: Semaphore::new(AT_ONCE), passed: Mutex::default() }
-    }
-}
-
 enum Route {
     Link(Arc<Link>),
-    Endpoint(Target),
+    Endpoint(UpstreamUrl),
 }
 
 /// Up to 50 points for each measure, and 20 of them for each tenfold step.
@@ -67,24 +52,28 @@ fn score(hashes_per_second: f64, fetch_millis: f64) -> u8 {
 
 impl Coordinator {
     /// `guard` says which of the node's addresses may be tried.
-    pub(crate) async fn benchmark(&self, form: &Form, guard: Guard) -> Result<Findings, Refusal> {
+    pub(crate) async fn benchmark(
+        &self,
+        form: &JoinRequest,
+        guard: Guard,
+    ) -> Result<BenchmarkResult, NodeRouteError> {
         let Benchmarks { turns, passed, .. } = &self.benchmarks;
         passed.lock().retain(|(at, ..)| at.elapsed() < REMEMBERED_FOR);
         if let Some((.., findings)) = passed.lock().iter().find(|(_, known, _)| known == form) {
             return Ok(findings.clone());
         }
         let _turn =
-            turns.try_acquire().map_err(|_| Failure::Overloaded("too many nodes are joining at once"))?;
-        let link = self.fleet.roster.read().link_of(&form.key).cloned();
+            turns.try_acquire().map_err(|_| EngineError::Overloaded("too many nodes are joining at once"))?;
+        let link = self.registry.membership.read().link_of(&form.key).cloned();
         let route = match link {
             Some(link) => Route::Link(link),
-            None => Route::Endpoint(form.endpoint(guard).map_err(Failure::from)?),
+            None => Route::Endpoint(form.endpoint(guard).map_err(ApiError::from)?),
         };
 
-        let mut best = Findings::default();
+        let mut best = BenchmarkResult::default();
         for _ in 0..ATTEMPTS {
-            let measured = self.measure(form, &route).await.map_err(|error| Refusal::Benchmark {
-                findings: Findings::default(),
+            let measured = self.measure(form, &route).await.map_err(|error| NodeRouteError::Benchmark {
+                findings: BenchmarkResult::default(),
                 reason: plain(&format!("{error:#}")),
             })?;
             best = std::cmp::max_by_key(best, measured, |findings| findings.score);
@@ -99,30 +88,30 @@ impl Coordinator {
                 return Ok(best);
             }
         }
-        Err(Refusal::Benchmark {
+        Err(NodeRouteError::Benchmark {
             findings: best,
             reason: format!("the best of {ATTEMPTS} attempts was too slow"),
         })
     }
 
-    async fn measure(&self, form: &Form, route: &Route) -> anyhow::Result<Findings> {
-        let trial = trial(form, Task::Hash { rounds: ROUNDS });
-        let (result, hashing) = self.time(&trial, form, route).await?;
-        let right = tokio::task::spawn_blocking(move || hash_chain(trial.seed, ROUNDS)).await?;
+    async fn measure(&self, form: &JoinRequest, route: &Route) -> anyhow::Result<BenchmarkResult> {
+        let benchmark = benchmark(form, Task::Hash { rounds: ROUNDS });
+        let (result, hashing) = self.time(&benchmark, form, route).await?;
+        let right = tokio::task::spawn_blocking(move || hash_chain(benchmark.seed, ROUNDS)).await?;
         ensure!(result == right, "the hash chain's answer is wrong");
 
         let mut fetching = Duration::ZERO;
         for _ in 0..FETCHES {
-            let trial = Trial { seed: self.payload_name(), ..self::trial(form, Task::Fetch) };
-            let right = payload_digest(&self.payload_of(trial.seed));
-            let (result, took) = self.time(&trial, form, route).await?;
+            let benchmark = Benchmark { seed: self.payload_name(), ..self::benchmark(form, Task::Fetch) };
+            let right = payload_digest(&self.payload_of(benchmark.seed));
+            let (result, took) = self.time(&benchmark, form, route).await?;
             ensure!(result == right, "a fetch's answer is wrong");
             fetching += took;
         }
 
         let hashes_per_second = f64::from(ROUNDS) / hashing.as_secs_f64();
         let fetch_millis = (fetching / FETCHES).as_secs_f64() * 1000.0;
-        Ok(Findings {
+        Ok(BenchmarkResult {
             score: score(hashes_per_second, fetch_millis),
             fetch_millis: fetch_millis.ceil() as u32,
             hashes_per_second: hashes_per_second as u64,
@@ -132,14 +121,19 @@ impl Coordinator {
 
     /// The signed result, and the time from asking to hearing it. No allowance is made for the way there
     /// and back, since a node could stretch whatever measured that.
-    async fn time(&self, trial: &Trial, form: &Form, route: &Route) -> anyhow::Result<(Digest, Duration)> {
-        let (message, began) = (trial.seal(&self.key), Instant::now());
+    async fn time(
+        &self,
+        benchmark: &Benchmark,
+        form: &JoinRequest,
+        route: &Route,
+    ) -> anyhow::Result<(Digest, Duration)> {
+        let (message, began) = (benchmark.seal(&self.key), Instant::now());
         let asking = async {
             match route {
-                Route::Link(link) => Ok(link.ask(path::TRIAL, message).await?),
-                Route::Endpoint(Target { origin, path, .. }) => {
+                Route::Link(link) => Ok(link.ask(path::BENCHMARK, message).await?),
+                Route::Endpoint(UpstreamUrl { origin, path, .. }) => {
                     let calling = async {
-                        let stream = self.fleet.upstream.dialer.connect(origin, Alpn::Http1).await?;
+                        let stream = self.registry.upstream.dialer.connect(origin, Alpn::Http1).await?;
                         post(stream, &origin.authority(), path.as_str(), message).await
                     };
                     calling.await.context("the node has no link open, and test_endpoint failed")
@@ -149,23 +143,24 @@ impl Coordinator {
         let answer =
             timeout(STEP_TIMEOUT, asking).await.ok().context("the node did not answer in time")??;
         let took = began.elapsed();
-        Ok((trial.result(&answer, &form.key).map_err(|why| anyhow!(why))?, took))
+        Ok((benchmark.result(&answer, &form.key).map_err(|why| anyhow!(why))?, took))
     }
 
     /// The address, if the key's holder answers on it.
-    async fn probe(&self, form: &Form, address: IpAddr) -> Option<IpAddr> {
-        let (trial, socket) = (trial(form, Task::Sign), std::net::SocketAddr::new(address, form.port));
+    async fn probe(&self, form: &JoinRequest, address: IpAddr) -> Option<IpAddr> {
+        let (benchmark, socket) =
+            (benchmark(form, Task::Sign), std::net::SocketAddr::new(address, form.port));
         let asking = async {
-            post(TcpStream::connect(socket).await?, &socket.to_string(), "/health", trial.seal(&self.key))
+            post(TcpStream::connect(socket).await?, &socket.to_string(), "/health", benchmark.seal(&self.key))
                 .await
         };
         let answer = timeout(PROBE_TIMEOUT, asking).await.ok()?.ok()?;
-        (trial.result(&answer, &form.key) == Ok(trial.seed)).then_some(address)
+        (benchmark.result(&answer, &form.key) == Ok(benchmark.seed)).then_some(address)
     }
 }
 
-fn trial(form: &Form, task: Task) -> Trial {
-    Trial { task, seed: Digest(rand::random()), rewards: form.rewards.clone() }
+fn benchmark(form: &JoinRequest, task: Task) -> Benchmark {
+    Benchmark { task, seed: Digest(rand::random()), rewards: form.rewards.clone() }
 }
 
 /// Follows no redirect, or anyone's redirector would answer for a node.

@@ -9,7 +9,7 @@ use rand::{RngCore, SeedableRng};
 use tollmesh_core::digest::{Digest, Hasher};
 use tollmesh_core::time::Timestamp;
 
-use crate::Coordinator;
+use crate::state::Coordinator;
 
 const BYTES: usize = 16 * 1024;
 const SERVED_FOR: Duration = Duration::from_secs(30);
@@ -29,7 +29,7 @@ impl Coordinator {
     }
 
     fn keyed(&self, purpose: &'static str, message: &[u8]) -> [u8; 32] {
-        Hasher::new(purpose).part(self.gateway.base.journal.server_key()).part(message).finish().0
+        Hasher::new(purpose).part(self.journal.server_key()).part(message).finish().0
     }
 
     pub(super) fn payload_of(&self, name: Digest) -> Bytes {

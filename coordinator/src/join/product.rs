@@ -4,24 +4,23 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use tokio::sync::OwnedMutexGuard;
-use tollmesh_core::money::Usd;
+use tollmesh_core::money::{Price, Usd};
 use tollmesh_core::payment::PaymentId;
-use tollmesh_core::run::{Goods, State};
+use tollmesh_core::run::{ProductKind, State};
 use tollmesh_core::time::Timestamp;
-use tollmesh_gateway::engine::{
-    AuthorizeError, Authorized, Buyer, Engine, Funding, Lookup, Product, PurchaseRequest, Sold,
-    SpendingLimit, VerifiedCredential, authorize, order_for,
+use tollmesh_engine::{
+    AuthorizeError, Authorized, Buyer, Engine, EngineError, Funding, Lookup, NewRun, Product,
+    PurchaseRequest, SpendingLimit, VerifiedCredential, authorize, order_for,
 };
-use tollmesh_gateway::failure::Failure;
-use tollmesh_payments::Price;
+use tollmesh_gateway::error::ApiError;
 use tollmesh_store::JournalError;
 use tollmesh_store::journal::{BeginError, Hold, Lock};
 
-use super::places;
-use crate::Coordinator;
-use crate::record::{Findings, Form, Record};
-use crate::refusal::Refusal;
-use crate::roster::Place;
+use super::pending;
+use crate::error::NodeRouteError;
+use crate::membership::PendingJoin;
+use crate::record::{BenchmarkResult, JoinRequest, Record};
+use crate::state::Coordinator;
 
 const POLL_INTERVAL: Duration = Duration::from_millis(50);
 /// How long a repeat waits for the call that first brought its payment, and how long a join waits for its turn.
@@ -29,7 +28,7 @@ const WAIT_TIMEOUT: Duration = Duration::from_secs(30);
 
 pub(super) struct Join {
     coordinator: Arc<Coordinator>,
-    form: Form,
+    form: JoinRequest,
     payment: Option<PaymentId>,
     /// In dollars, as it was when the call came.
     offered_price: u32,
@@ -58,34 +57,42 @@ impl Reservation {
 impl Drop for Reservation {
     fn drop(&mut self) {
         if !self.has_joined {
-            self.coordinator.abandon_place(self.record.id());
+            self.coordinator.abandon_join(self.record.id());
         }
     }
 }
 
 impl Product for Join {
     type Output = Record;
-    type Error = Refusal;
+    type Error = NodeRouteError;
     type Leader = Reservation;
     type Executed = Hold;
 
-    async fn look_up(&mut self, _: &Arc<Engine>, _: &mut Buyer<'_>) -> Result<Lookup<Record>, Refusal> {
+    async fn look_up(
+        &mut self,
+        _: &Arc<Engine>,
+        _: &mut Buyer<'_>,
+    ) -> Result<Lookup<Record>, NodeRouteError> {
         // Validated first: the clash that it finds may be this same join, sent twice.
         let validated = self.validate();
         self.earlier_join()?.map_or_else(|| validated.map(|()| Lookup::New), Ok)
     }
 
-    async fn wait(&mut self, _: &Arc<Engine>) -> Result<Option<Record>, Refusal> {
+    async fn wait(&mut self, _: &Arc<Engine>) -> Result<Option<Record>, NodeRouteError> {
         if self.waiting_since.get_or_insert_with(Instant::now).elapsed() > WAIT_TIMEOUT {
-            return Err(Failure::SettlementPending.into());
+            return Err(EngineError::SettlementPending.into());
         }
         tokio::time::sleep(POLL_INTERVAL).await;
         Ok(None)
     }
 
-    async fn lead(&mut self, engine: &Engine, funding: &Funding) -> Result<Option<Reservation>, Refusal> {
+    async fn lead(
+        &mut self,
+        engine: &Engine,
+        funding: &Funding,
+    ) -> Result<Option<Reservation>, NodeRouteError> {
         // A join that was paid for earlier is finished in the background, never by a caller.
-        let Funding::Caller { credential, limit } = funding else { return Err(Failure::Internal.into()) };
+        let Funding::Caller { credential, limit } = funding else { return Err(EngineError::Internal.into()) };
         match self.reserve(engine, credential, limit.as_ref()).await {
             // Another call may have brought the same payment meanwhile.
             Err(_) if self.earlier_join()?.is_some() => Ok(None),
@@ -102,10 +109,10 @@ impl Product for Join {
         let (terms, price) = (reservation.record.bytes(), Usd::dollars(reservation.record.price_usd));
         let order = order_for(
             &engine.journal,
-            &PurchaseRequest { goods: Goods::Join, terms, price, idempotency_key: None },
+            &PurchaseRequest { product: ProductKind::Join, terms, price, idempotency_key: None },
         );
         reservation
-            .guard(authorize(engine, funding, Sold { order, price: Price::Usd(price), claim: None }))
+            .guard(authorize(engine, funding, NewRun { order, price: Price::Usd(price), claim: None }))
             .await?
     }
 
@@ -115,7 +122,7 @@ impl Product for Join {
         _: &Engine,
         _: &Reservation,
         authorized: Authorized,
-    ) -> Result<Hold, Refusal> {
+    ) -> Result<Hold, NodeRouteError> {
         Ok(authorized.into_hold())
     }
 
@@ -124,7 +131,7 @@ impl Product for Join {
         _: &Engine,
         mut reservation: Reservation,
         hold: Hold,
-    ) -> Result<Option<Record>, Refusal> {
+    ) -> Result<Option<Record>, NodeRouteError> {
         self.coordinator.register(hold, reservation.record.clone()).await?;
         reservation.has_joined = true;
         Ok(Some(reservation.record.clone()))
@@ -134,7 +141,7 @@ impl Product for Join {
 impl Join {
     pub fn new(
         coordinator: Arc<Coordinator>,
-        form: Form,
+        form: JoinRequest,
         payment: Option<PaymentId>,
         offered_price: u32,
     ) -> Self {
@@ -142,40 +149,45 @@ impl Join {
     }
 
     /// What there is for a payment that already has a place or a run. `None` if it has neither.
-    fn earlier_join(&self) -> Result<Option<Lookup<Record>>, Refusal> {
+    fn earlier_join(&self) -> Result<Option<Lookup<Record>>, NodeRouteError> {
         let Some(payment) = self.payment else { return Ok(None) };
-        let Coordinator { fleet, gateway, .. } = &*self.coordinator;
-        let has_place = fleet.roster.read().places().values().any(|place| place.payment == Some(payment));
-        let Some((_, run, is_held)) = gateway.base.journal.run_of_payment(payment)? else {
-            return Ok(has_place.then_some(Lookup::InProgress));
+        let Coordinator { registry, journal, .. } = &*self.coordinator;
+        let is_pending = registry
+            .membership
+            .read()
+            .pending_joins()
+            .values()
+            .any(|pending| pending.payment == Some(payment));
+        let Some((_, run, is_held)) = journal.run_of_payment(payment)? else {
+            return Ok(is_pending.then_some(Lookup::InProgress));
         };
-        let record = places::record_of(&run).transpose()?.filter(|record| record.form == self.form);
-        let record = record.ok_or(Failure::from(BeginError::PaymentUsed))?;
+        let record = pending::record_of(&run).transpose()?.filter(|record| record.form == self.form);
+        let record = record.ok_or(EngineError::from(BeginError::PaymentUsed))?;
         if run.is_pending() && !is_held {
-            return Err(Failure::SettlementPending.into());
+            return Err(EngineError::SettlementPending.into());
         }
-        Ok(Some(if run.state == State::Delivered && !has_place {
+        Ok(Some(if run.state == State::Delivered && !is_pending {
             Lookup::Answered(record)
         } else {
             Lookup::InProgress
         }))
     }
 
-    fn validate(&self) -> Result<(), Refusal> {
-        let fleet = &self.coordinator.fleet;
-        let roster = fleet.roster.read();
-        if let Some(clash) = roster.clash(&self.form) {
-            return Err(clash.into());
+    fn validate(&self) -> Result<(), NodeRouteError> {
+        let registry = &self.coordinator.registry;
+        let membership = registry.membership.read();
+        if let Some(conflict) = membership.conflict(&self.form) {
+            return Err(conflict.into());
         }
-        if roster.link_of(&self.form.key).is_none() {
-            self.form.endpoint(fleet.upstream.dialer.guard).map_err(Failure::from)?;
+        if membership.link_of(&self.form.key).is_none() {
+            self.form.endpoint(registry.upstream.dialer.guard).map_err(ApiError::from)?;
         }
-        self.check_room(roster.size())
+        self.check_room(membership.size())
     }
 
-    fn check_room(&self, size: usize) -> Result<(), Refusal> {
-        if size >= self.coordinator.fleet.settings.nodes.max_nodes {
-            return Err(Failure::Overloaded("this network takes no more nodes").into());
+    fn check_room(&self, size: usize) -> Result<(), NodeRouteError> {
+        if size >= self.coordinator.registry.settings.nodes.max_nodes {
+            return Err(EngineError::Overloaded("this network takes no more nodes").into());
         }
         Ok(())
     }
@@ -186,11 +198,11 @@ impl Join {
         engine: &Engine,
         credential: &VerifiedCredential,
         limit: Option<&SpendingLimit>,
-    ) -> Result<Reservation, Refusal> {
+    ) -> Result<Reservation, NodeRouteError> {
         let coordinator = &self.coordinator;
-        let benchmark = coordinator.benchmark(&self.form, coordinator.fleet.upstream.dialer.guard);
+        let benchmark = coordinator.benchmark(&self.form, coordinator.registry.upstream.dialer.guard);
         let findings = engine.stopping.run_until_cancelled(benchmark).await;
-        let findings = findings.ok_or(Failure::Overloaded("the gateway is stopping"))??;
+        let findings = findings.ok_or(EngineError::Overloaded("the gateway is stopping"))??;
 
         // Other coordinators learn of a place only once its payment is bound, so their joins take turns.
         let mut turn = None;
@@ -199,55 +211,60 @@ impl Join {
                 (coordinator.joining.clone().lock_owned().await, engine.journal.lock("joins").await)
             };
             let locked = tokio::time::timeout(WAIT_TIMEOUT, locking).await;
-            let (own_turn, lock) = locked.map_err(|_| Failure::Overloaded("other nodes are joining"))?;
+            let (own_turn, lock) = locked.map_err(|_| EngineError::Overloaded("other nodes are joining"))?;
             turn = Some((lock?, own_turn));
-            coordinator.sync_places()?;
+            coordinator.sync_pending_joins()?;
         }
-        let record = self.take_place(findings, credential, limit)?;
+        let record = self.add_pending_join(findings, credential, limit)?;
         let reservation = Reservation { coordinator: coordinator.clone(), record, has_joined: false, turn };
         reservation.guard(coordinator.names.publish(reservation.record.id())).await?.map_err(|error| {
             tracing::warn!("a join was refused, since its DNS records could not be made: {error:#}");
-            Refusal::Dns
+            NodeRouteError::Dns
         })?;
         Ok(reservation)
     }
 
-    fn take_place(
+    fn add_pending_join(
         &self,
-        findings: Findings,
+        findings: BenchmarkResult,
         credential: &VerifiedCredential,
         limit: Option<&SpendingLimit>,
-    ) -> Result<Record, Refusal> {
-        let mut roster = self.coordinator.fleet.roster.write();
-        if let Some(clash) = roster.clash(&self.form) {
-            return Err(clash.into());
+    ) -> Result<Record, NodeRouteError> {
+        let mut membership = self.coordinator.registry.membership.write();
+        if let Some(conflict) = membership.conflict(&self.form) {
+            return Err(conflict.into());
         }
-        self.check_room(roster.size())?;
-        let (price, offered) = (roster.price(), self.offered_price);
+        self.check_room(membership.size())?;
+        let (price, offered) = (membership.price(), self.offered_price);
         let (payment, balance) = match credential {
             VerifiedCredential::Payment(_) if price != offered => {
                 let why = format!("the price has become ${price}; the payment of ${offered} was not taken");
-                return Err(Failure::Unpaid(Some(why)).into());
+                return Err(EngineError::Unpaid(Some(why)).into());
             }
             VerifiedCredential::Payment(payment) => (Some(payment.id), None),
             // A place raises the price for others, so a balance gets none that it cannot or may not pay for.
             VerifiedCredential::Balance(key) => {
                 limit.map(|limit| limit.check(Usd::dollars(price))).transpose()?;
-                let base = &self.coordinator.gateway.base;
-                let left = base
-                    .journal
+                let Coordinator { journal, checkout, .. } = &*self.coordinator;
+                let left = journal
                     .balance(*key)?
-                    .and_then(|(_, own)| base.till.usd(&own.buyer.asset, own.left));
-                let promised = roster.places().values().filter(|place| place.balance == Some(*key));
-                let needed = promised.fold(price, |sum, place| sum + place.record.price_usd);
+                    .and_then(|(_, own)| checkout.payments.usd(&own.buyer.asset, own.left));
+                let promised =
+                    membership.pending_joins().values().filter(|pending| pending.balance == Some(*key));
+                let needed = promised.fold(price, |sum, pending| sum + pending.record.price_usd);
                 if left.unwrap_or_default() < Usd::dollars(needed) {
-                    return Err(Failure::from(BeginError::BalanceTooLow).into());
+                    return Err(EngineError::from(BeginError::BalanceTooLow).into());
                 }
                 (None, Some(*key))
             }
         };
         let record = Record::new(self.form.clone(), findings, price, Timestamp::now());
-        roster.take_place(Place { record: record.clone(), payment, balance, is_attended: true });
+        membership.add_pending_join(PendingJoin {
+            record: record.clone(),
+            payment,
+            balance,
+            is_attended: true,
+        });
         Ok(record)
     }
 }

@@ -12,13 +12,15 @@ use hyper::upgrade::{OnUpgrade, Upgraded};
 use hyper_util::rt::TokioIo;
 use serde_json::json;
 use tokio::time::timeout;
-use tollmesh_core::link::PROTOCOL;
-use tollmesh_gateway::failure::Failure;
-use tollmesh_gateway::http::{Peer, secret_json};
-use tollmesh_gateway::link::{Accepted, HANDSHAKE_TIMEOUT, TUNNELS_MAX, path, watch};
+use tollmesh_engine::EngineError;
+use tollmesh_gateway::error::ApiError;
+use tollmesh_gateway::respond::secret_json;
+use tollmesh_link::PROTOCOL;
+use tollmesh_link::{Accepted, HANDSHAKE_TIMEOUT, TUNNELS_MAX, path, watch};
+use tollmesh_program::Peer;
 
 use super::Link;
-use crate::Coordinator;
+use crate::state::Coordinator;
 
 /// Past it a node gets 503, and dials again.
 pub const HANDSHAKES_MAX: usize = 1024;
@@ -27,7 +29,7 @@ pub async fn route(
     State(coordinator): State<Arc<Coordinator>>,
     Extension(Peer(address)): Extension<Peer>,
     mut request: Request,
-) -> Result<Response, Failure> {
+) -> Result<Response, ApiError> {
     let Some(wanted) =
         request.headers().get(UPGRADE).filter(|wanted| wanted.as_bytes().starts_with(b"tollmesh"))
     else {
@@ -37,10 +39,10 @@ pub async fn route(
         ));
     };
     if wanted != PROTOCOL {
-        return Err(Failure::Invalid(format!("this coordinator's links speak {PROTOCOL}")));
+        return Err(ApiError::Invalid(format!("this coordinator's links speak {PROTOCOL}")));
     }
     let turn = coordinator.handshakes.clone().try_acquire_owned();
-    let turn = turn.map_err(|_| Failure::Overloaded("too many nodes are linking at once"))?;
+    let turn = turn.map_err(|_| EngineError::Overloaded("too many nodes are linking at once"))?;
     let upgrade = hyper::upgrade::on(&mut request);
     tokio::spawn(async move {
         // Boxed, so that what a handshake needs is not held for the life of the link.
@@ -66,13 +68,13 @@ impl Coordinator {
             key.clone(),
             terms.clone(),
             sender.clone(),
-            self.gateway.base.limits().in_flight_size,
+            self.journal.limits().in_flight_size,
         ));
         let pings = connection.ping_pong().expect("it is taken once");
-        if !self.fleet.roster.write().attach(link.clone()) {
+        if !self.registry.membership.write().attach(link.clone()) {
             return;
         }
-        let is_member = || self.fleet.roster.read().members().contains_key(&link.id);
+        let is_member = || self.registry.membership.read().members().contains_key(&link.id);
         if is_member() {
             tracing::info!("node {} is linked", link.id);
             link.welcome();
@@ -85,7 +87,7 @@ impl Coordinator {
             () = link.closing.cancelled() => {}
         }
         drop(accepted);
-        self.fleet.roster.write().detach(&link);
+        self.registry.membership.write().detach(&link);
         if is_member() {
             tracing::info!("node {} has lost its link", link.id);
         }

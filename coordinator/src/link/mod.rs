@@ -7,7 +7,8 @@ mod tunnel;
 
 use std::hash::{DefaultHasher, Hash, Hasher};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU32, AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicU32, AtomicU64};
 use std::task::{Context, Poll, Waker};
 use std::time::Duration;
 
@@ -19,19 +20,19 @@ use http::{Method, Request, Uri};
 use parking_lot::Mutex;
 use tokio::time::timeout;
 use tokio_util::sync::CancellationToken;
-use tollmesh_core::link::{Assignment, HEAD_BYTES_MAX, PublicKey, Report, Terms};
 use tollmesh_core::node::NodeId;
-use tollmesh_core::request::{Origin, Outbound};
+use tollmesh_core::outbound::{Origin, Outbound};
 use tollmesh_core::time::Timestamp;
-use tollmesh_gateway::budget::{Budget, Room};
-use tollmesh_gateway::link::{NOTE_BYTES_MAX, StreamError, path, receive, send_message};
+use tollmesh_engine::{MemoryBudget, MemoryPermit};
+use tollmesh_link::{Assignment, HEAD_BYTES_MAX, PublicKey, Report, Terms};
+use tollmesh_link::{NOTE_BYTES_MAX, StreamError, path, receive, send_message};
 
 /// Beyond a job's own time-out, for its way to the node and back.
 const TRANSIT: Duration = Duration::from_secs(5);
 /// A node that has failed this many jobs in a row is passed over for a while after each. One that fails
 /// at once would otherwise always look the least loaded.
-const STRIKES: u32 = 3;
-const REST: Duration = Duration::from_secs(5);
+const FAILURES_TO_EJECT: u32 = 3;
+const EJECTION_TIME: Duration = Duration::from_secs(5);
 const LATE: &str = "its report did not arrive in time";
 
 pub struct Link {
@@ -46,14 +47,14 @@ pub struct Link {
     last_blamed: AtomicU64,
     rests_until: AtomicU64,
     /// Its unfinished reports. Past this they wait, so one node cannot take the whole gateway's budget.
-    budget: Arc<Budget>,
+    budget: Arc<MemoryBudget>,
     sender: Mutex<SendRequest<Bytes>>,
     job_uri: Uri,
     closing: CancellationToken,
 }
 
 /// Why a job has no report.
-pub enum Loss {
+pub enum LinkError {
     /// Certainly, it never left the coordinator.
     Unsent,
     /// Words that read on from "the node failed:".
@@ -71,7 +72,7 @@ impl Link {
             tunnels: AtomicU32::new(0),
             strikes: AtomicU32::new(0),
             last_blamed: AtomicU64::new(0),
-            budget: Budget::new(in_flight_size / 4),
+            budget: MemoryBudget::new(in_flight_size / 4),
             rests_until: AtomicU64::new(0),
             sender: Mutex::new(sender),
             job_uri: uri(PathAndQuery::from_static(path::JOB)),
@@ -100,26 +101,27 @@ impl Link {
         self.tunnels.load(Relaxed) < self.terms.max_tunnels
     }
 
-    pub fn forgive(&self) {
+    pub fn record_success(&self) {
         self.strikes.store(0, Relaxed);
     }
 
-    pub fn strike(&self) {
+    pub fn record_failure(&self) {
         self.strikes.fetch_add(1, Relaxed);
-        self.rests_until.store((Timestamp::now() + REST).millis(), Relaxed);
+        self.rests_until.store((Timestamp::now() + EJECTION_TIME).millis(), Relaxed);
     }
 
     /// For a failure that the node lays on an upstream. One origin that keeps failing counts once.
-    pub fn doubt(&self, origin: &Origin) {
+    pub fn record_upstream_failure(&self, origin: &Origin) {
         let mut hasher = DefaultHasher::new();
         origin.hash(&mut hasher);
         if self.last_blamed.swap(hasher.finish(), Relaxed) != hasher.finish() {
-            self.strike();
+            self.record_failure();
         }
     }
 
-    pub fn is_resting(&self) -> bool {
-        self.strikes.load(Relaxed) >= STRIKES && Timestamp::now().millis() < self.rests_until.load(Relaxed)
+    pub fn is_ejected(&self) -> bool {
+        self.strikes.load(Relaxed) >= FAILURES_TO_EJECT
+            && Timestamp::now().millis() < self.rests_until.load(Relaxed)
     }
 
     fn open(&self, uri: Uri) -> Option<(ResponseFuture, SendStream<Bytes>)> {
@@ -130,23 +132,28 @@ impl Link {
         sender.send_request(request, false).ok()
     }
 
-    pub async fn run(&self, job: &Assignment, outbound: &Outbound, room: &mut Room) -> Result<Report, Loss> {
-        let (response, mut stream) = self.open(self.job_uri.clone()).ok_or(Loss::Unsent)?;
+    pub async fn run(
+        &self,
+        job: &Assignment,
+        outbound: &Outbound,
+        memory: &mut MemoryPermit,
+    ) -> Result<Report, LinkError> {
+        let (response, mut stream) = self.open(self.job_uri.clone()).ok_or(LinkError::Unsent)?;
         let exchange = async {
             // A node that declines early may cut the sending short, and its report still counts.
             let _ = send_message(&mut stream, job.head(outbound), outbound.body.clone()).await;
             receive(
                 response.await?.into_body(),
                 job.reply_size + HEAD_BYTES_MAX as u64,
-                &mut [&mut self.budget.room(), room],
+                &mut [&mut self.budget.permit(), memory],
             )
             .await
         };
         let message = match timeout(job.timeout + TRANSIT, exchange).await {
-            Ok(message) => message.map_err(|error| Loss::Failed(error.to_string()))?,
-            Err(_) => return Err(Loss::Failed(LATE.into())),
+            Ok(message) => message.map_err(|error| LinkError::Failed(error.to_string()))?,
+            Err(_) => return Err(LinkError::Failed(LATE.into())),
         };
-        Report::read(&message, job).map_err(|nonsense| Loss::Failed(nonsense.to_string()))
+        Report::read(&message, job).map_err(|nonsense| LinkError::Failed(nonsense.to_string()))
     }
 
     /// A short message and its short answer. The caller bounds the time.

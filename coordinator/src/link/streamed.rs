@@ -4,17 +4,16 @@ use bytes::Bytes;
 use h2::RecvStream;
 use http::{Method, StatusCode};
 use tokio::time::{Instant, timeout_at};
-use tollmesh_core::link::{Assignment, HEAD_BYTES_MAX, Report, STREAMED};
+use tollmesh_core::outbound::Outbound;
 use tollmesh_core::reply::Answer;
-use tollmesh_core::request::Outbound;
-use tollmesh_gateway::budget::Room;
-use tollmesh_gateway::engine::{Feed, Gate, Head};
-use tollmesh_gateway::link::{StreamError, receive, send_message};
+use tollmesh_engine::{Feed, Gate, Head, MemoryPermit};
+use tollmesh_link::{Assignment, HEAD_BYTES_MAX, Report, STREAMED};
+use tollmesh_link::{StreamError, receive, send_message};
 
-use super::{LATE, Link, Loss, TRANSIT};
+use super::{LATE, Link, LinkError, TRANSIT};
 
-fn failed(why: impl ToString) -> Loss {
-    Loss::Failed(why.to_string())
+fn failed(why: impl ToString) -> LinkError {
+    LinkError::Failed(why.to_string())
 }
 
 impl Link {
@@ -24,16 +23,16 @@ impl Link {
         job: &Assignment,
         outbound: &Outbound,
         gate: &mut dyn Gate,
-        room: &mut Room,
-    ) -> Result<Report, Loss> {
-        let (response, mut stream) = self.open(self.job_uri.clone()).ok_or(Loss::Unsent)?;
-        let (deadline, rooms) =
-            (Instant::now() + job.timeout + TRANSIT, &mut [&mut self.budget.room(), room]);
+        memory: &mut MemoryPermit,
+    ) -> Result<Report, LinkError> {
+        let (response, mut stream) = self.open(self.job_uri.clone()).ok_or(LinkError::Unsent)?;
+        let (deadline, permits) =
+            (Instant::now() + job.timeout + TRANSIT, &mut [&mut self.budget.permit(), memory]);
         let opening = async {
             let _ = send_message(&mut stream, job.head(outbound), outbound.body.clone()).await;
             let (head, mut body) = response.await?.into_parts();
             if head.status != STREAMED {
-                return Ok((receive(body, job.reply_size + HEAD_BYTES_MAX as u64, rooms).await?, None));
+                return Ok((receive(body, job.reply_size + HEAD_BYTES_MAX as u64, permits).await?, None));
             }
             let (message, rest) = receive_head(&mut body).await?;
             Ok::<_, StreamError>((message, Some((rest, body))))
@@ -50,7 +49,7 @@ impl Link {
         let length = head.length;
         let feed = gate.feed(head).ok_or_else(|| failed("it streamed a reply that nobody follows"))?;
         let limit = length.map_or(job.reply_size, |length| length.min(job.reply_size));
-        let pumped = timeout_at(deadline, pump(first, body, &feed, limit, rooms)).await;
+        let pumped = timeout_at(deadline, pump(first, body, &feed, limit, permits)).await;
         answer.body = feed.seal();
         if !matches!(pumped, Ok(Ok(()))) || length.is_some_and(|length| length != answer.body.len() as u64) {
             return Ok(Report::Broken(format!("its stream through node {} broke off", self.id)));
@@ -94,12 +93,12 @@ async fn pump(
     mut body: RecvStream,
     feed: &Feed,
     mut left: u64,
-    rooms: &mut [&mut Room],
+    permits: &mut [&mut MemoryPermit],
 ) -> Result<(), StreamError> {
     loop {
         left = left.checked_sub(piece.len() as u64).ok_or(StreamError::TooLong)?;
-        for room in &mut *rooms {
-            room.grow(piece.len()).await;
+        for memory in &mut *permits {
+            memory.grow(piece.len()).await;
         }
         feed.append(&piece);
         match next(&mut body).await? {

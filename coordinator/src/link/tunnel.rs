@@ -11,10 +11,10 @@ use bytes::Bytes;
 use h2::{RecvStream, SendStream};
 use http::StatusCode;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
-use tollmesh_core::request::Origin;
-use tollmesh_gateway::admin::plain;
-use tollmesh_gateway::failure::Failure;
-use tollmesh_gateway::link::{NOTE_BYTES_MAX, path, receive};
+use tollmesh_core::outbound::Origin;
+use tollmesh_engine::EngineError;
+use tollmesh_link::{NOTE_BYTES_MAX, path, receive};
+use tollmesh_program::plain;
 
 use super::{Link, uri};
 
@@ -38,14 +38,15 @@ pub struct Tunnel {
 
 impl Link {
     /// The caller bounds the time.
-    pub async fn tunnel(self: &Arc<Self>, origin: &Origin) -> Result<Tunnel, Failure> {
-        let unavailable = |why: &str| Failure::NodeUnavailable(format!("node {} {why}", self.id));
+    pub async fn tunnel(self: &Arc<Self>, origin: &Origin) -> Result<Tunnel, EngineError> {
+        let unavailable = |why: &str| EngineError::NodeUnavailable(format!("node {} {why}", self.id));
         let (before, slot) = (self.tunnels.fetch_add(1, Relaxed), Slot(self.clone()));
         if before >= self.terms.max_tunnels {
             return Err(unavailable("has no room for another relay"));
         }
         let target = format!("{}?http://{}:{}", path::TUNNEL, origin.host, origin.port).try_into();
-        let target = target.map_err(|_| Failure::Invalid("the target's host cannot be sent".into()))?;
+        let target =
+            target.map_err(|_| EngineError::Unreachable("the target's host cannot be sent".into()))?;
         let (response, sending) = self.open(uri(target)).ok_or_else(|| unavailable("has lost its link"))?;
         let (head, receiving) = response.await.map_err(|_| unavailable("has lost its link"))?.into_parts();
         if head.status == StatusCode::OK {
@@ -54,8 +55,8 @@ impl Link {
         let why = receive(receiving, NOTE_BYTES_MAX as u64, &mut []).await.unwrap_or_default();
         let why = plain(&String::from_utf8_lossy(&why));
         Err(match head.status {
-            StatusCode::FORBIDDEN => Failure::Forbidden(why),
-            StatusCode::BAD_GATEWAY => Failure::Unreachable(why),
+            StatusCode::FORBIDDEN => EngineError::Forbidden(why),
+            StatusCode::BAD_GATEWAY => EngineError::Unreachable(why),
             _ => unavailable(&format!("declined: {why}")),
         })
     }

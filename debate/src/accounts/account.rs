@@ -1,20 +1,14 @@
-//! An account, the indexes that find it, and its sessions.
-
-use std::time::Duration;
+//! An account's row, and the directory that creates, finds and updates accounts.
 
 use serde::{Deserialize, Serialize};
-use serde_json::json;
 use tollmesh_core::time::Timestamp;
 
-use super::caller::UNKNOWN;
-use super::jwt::{self, Jwt, Verifier};
-use super::{Accounts, Refusal, fingerprint};
-use crate::record::new_id;
-use crate::store::{Read, Span, StoreError, Transaction};
+use crate::clock::Clock;
+use crate::error::{ACCOUNT_DISABLED, ApiError, Resource};
+use crate::ids::{fingerprint, new_id};
+use crate::store::{KeyRange, ReadRows, Store, StoreError, Transaction};
 
-/// The `iss` and `aud` of our own tokens.
-const OURS: &str = "tollmesh-debate";
-pub(super) const EMAIL_CHARS_MAX: usize = 254;
+const EMAIL_CHARS_MAX: usize = 254;
 
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Account {
@@ -22,17 +16,19 @@ pub struct Account {
     pub email: Option<String>,
     pub display_name: Option<String>,
     pub plan: String,
-    /// Consensable credits a month, for one member of a team.
+    /// This account's own limit on monthly Consensable credits, for a member of a team.
     pub seat_cap: Option<u64>,
     pub is_disabled: bool,
-    /// Tokens of ours that carry another number are refused.
+    /// How often the account has been signed out. Our session tokens carry this number and are valid only
+    /// while it matches, so raising it ends them all.
     pub sign_outs: u64,
     pub model_config: Option<ModelConfig>,
     pub created_at: Timestamp,
     pub updated_at: Timestamp,
 }
 
-/// A saved one has `auto_mode` off. Its models may since have left the config.
+/// An account's choice of models for DebateTalk. It is saved only with `auto_mode` off. A model that it names
+/// may since have been removed from the server's config.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct ModelConfig {
     pub auto_mode: bool,
@@ -63,45 +59,82 @@ impl Account {
         format!("account/{id}")
     }
 
-    /// Several accounts may have one address, since an issuer need not have verified it.
-    pub async fn ids_by_email(store: &impl Read, email: &str) -> Result<Vec<String>, StoreError> {
-        store.values(&Span::under(email_rows(email)), 10).await
+    /// Several accounts can have the same address, because an outside issuer may not have verified it.
+    pub async fn ids_by_email(store: &impl ReadRows, email: &str) -> Result<Vec<String>, StoreError> {
+        store.values(&KeyRange::under(email_rows(email)), 10).await
     }
 
-    pub fn insert(&self, change: &mut Transaction) {
+    pub fn insert(&self, transaction: &mut Transaction) {
         if let Some(email) = &self.email {
-            change.put(format!("{}{}", email_rows(email), self.id), &self.id);
+            transaction.put(format!("{}{}", email_rows(email), self.id), &self.id);
         }
-        change.put(Self::row(&self.id), self);
+        transaction.put(Self::row(&self.id), self);
     }
 
-    pub fn check_enabled(&self) -> Result<(), Refusal> {
-        if self.is_disabled { Err(DISABLED) } else { Ok(()) }
+    pub fn check_enabled(&self) -> Result<(), ApiError> {
+        if self.is_disabled { Err(ACCOUNT_DISABLED) } else { Ok(()) }
     }
 }
-
-pub(super) const DISABLED: Refusal = Refusal::Forbidden("This account is disabled");
 
 fn email_rows(email: &str) -> String {
     format!("email/{}/", fingerprint(&email.trim().to_lowercase()))
 }
 
-impl Accounts {
-    pub(super) async fn change_account(
+pub struct AccountDirectory {
+    pub(super) store: Store,
+    pub(super) clock: Clock,
+}
+
+impl AccountDirectory {
+    /// Creates an account for the operator. No other account may have its email address.
+    pub(super) async fn create(
         &self,
-        id: &str,
-        edit: impl FnOnce(&mut Account),
-    ) -> Result<Account, StoreError> {
-        let mut change = self.store.begin().await;
-        let mut account: Account = change.expect(&Account::row(id)).await?;
-        edit(&mut account);
-        account.updated_at = self.now();
-        change.put(Account::row(id), &account);
-        change.commit().await.map(|()| account)
+        email: &str,
+        plan: &str,
+        name: Option<String>,
+    ) -> Result<Account, ApiError> {
+        let has_parts =
+            email.split_once('@').is_some_and(|(user, host)| !user.is_empty() && !host.is_empty());
+        if !has_parts || email.len() > EMAIL_CHARS_MAX || email.contains(char::is_whitespace) {
+            return Err(ApiError::invalid("the email address", "must be one such as ada@example.com"));
+        }
+        let mut transaction = self.store.begin().await;
+        if let Some(id) = Account::ids_by_email(&transaction, email).await?.pop() {
+            return Err(ApiError::Conflict(format!("the account {id} already has this email address")));
+        }
+        let account =
+            Account { display_name: name, ..Account::new(Some(email.to_owned()), plan, self.clock.now()) };
+        account.insert(&mut transaction);
+        transaction.commit().await?;
+        Ok(account)
     }
 
-    /// Created on `plan` when it is first asked for.
-    pub(super) async fn account_of_subject(
+    /// Finds an account by its id or its email address.
+    pub(super) async fn find(&self, text: &str) -> Result<Account, ApiError> {
+        let id = match &Account::ids_by_email(&self.store, text).await?[..] {
+            [] => text.trim().to_ascii_lowercase(),
+            [id] => id.clone(),
+            ids => {
+                return Err(ApiError::Conflict(format!(
+                    "several accounts have this address: {}",
+                    ids.join(", ")
+                )));
+            }
+        };
+        self.store.get(&Account::row(&id)).await?.ok_or(ApiError::NotFound(Resource::Account))
+    }
+
+    pub async fn update(&self, id: &str, edit: impl FnOnce(&mut Account)) -> Result<Account, StoreError> {
+        let mut transaction = self.store.begin().await;
+        let mut account: Account = transaction.get_required(&Account::row(id)).await?;
+        edit(&mut account);
+        account.updated_at = self.clock.now();
+        transaction.put(Account::row(id), &account);
+        transaction.commit().await.map(|()| account)
+    }
+
+    /// Returns the account of an issuer's `subject`. The first call creates it, on `plan`.
+    pub(super) async fn find_or_create_subject(
         &self,
         subject: &str,
         issuer: &str,
@@ -110,42 +143,19 @@ impl Accounts {
     ) -> Result<Account, StoreError> {
         let row = format!("subject/{}/{}", fingerprint(issuer), fingerprint(subject));
         if let Some(id) = self.store.get::<String>(&row).await? {
-            return self.store.expect(&Account::row(&id)).await;
+            return self.store.get_required(&Account::row(&id)).await;
         }
-        let mut change = self.store.begin().await;
-        let account = match change.get::<String>(&row).await? {
-            Some(id) => change.expect(&Account::row(&id)).await?,
+        let mut transaction = self.store.begin().await;
+        let account = match transaction.get::<String>(&row).await? {
+            Some(id) => transaction.get_required(&Account::row(&id)).await?,
             None => {
                 let email = email.filter(|email| (1..=EMAIL_CHARS_MAX).contains(&email.len()));
-                let account = Account::new(email.map(str::to_owned), plan, self.now());
-                account.insert(&mut change);
-                change.put(row, &account.id);
+                let account = Account::new(email.map(str::to_owned), plan, self.clock.now());
+                account.insert(&mut transaction);
+                transaction.put(row, &account.id);
                 account
             }
         };
-        change.commit().await.map(|()| account)
-    }
-
-    pub(super) fn session_token(&self, account: &Account, life: Duration) -> String {
-        let now = self.now();
-        let claims = json!({
-            "iss": OURS, "aud": OURS, "sub": account.id, "sign_outs": account.sign_outs,
-            "iat": now.seconds(), "exp": (now + life).millis().div_ceil(1000),
-        });
-        jwt::sign(&claims, &self.secret)
-    }
-
-    pub(super) async fn use_session(&self, token: &str) -> Result<Account, Refusal> {
-        let token = Jwt::parse(token).ok_or(UNKNOWN)?;
-        if let Some(claims) = token.verified(&Verifier::secret(&self.secret)) {
-            let id = claims.subject(OURS, OURS, self.now())?;
-            let account: Account = self.store.get(&Account::row(id)).await?.ok_or(UNKNOWN)?;
-            return if claims.sign_outs == Some(account.sign_outs) { Ok(account) } else { Err(UNKNOWN) };
-        }
-        let issuer = self.issuer.as_ref().ok_or(UNKNOWN)?;
-        let claims = issuer.verify(&token, &self.web, self.now()).await?;
-        let config = &issuer.config;
-        let subject = claims.subject(&config.iss, &config.aud, self.now())?;
-        Ok(self.account_of_subject(subject, &config.iss, claims.email.as_deref(), &config.plan).await?)
+        transaction.commit().await.map(|()| account)
     }
 }

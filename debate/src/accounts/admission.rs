@@ -1,45 +1,63 @@
-//! Letting a debate in: the plan's limits, the reserve, and the record.
+//! Decides whether a debate may start. An admitted debate is within its caller's plan, has the most that it
+//! can cost reserved, and is stored as running.
 
 use std::sync::Arc;
+use std::time::Duration;
 
-use serde::{Deserialize, Serialize};
+use parking_lot::Mutex;
 use serde_json::Value;
 use tollmesh_core::money::Usd;
 
 use super::account::Account;
-use super::books::{Books, Reserve};
-use super::caller::{MISSING, UNKNOWN, Who};
-use super::keys::Key;
-use super::{Accounts, Caller, Plan, Refusal, Ticket, history};
-use crate::dollars::Micros;
-use crate::record::{Dialect, Owner, Record, Status, Tally, Transcript, new_id, title_of};
-use crate::store::{Read, Span, StoreError, Transaction};
+use super::balance::{BalanceState, Reservation};
+use super::caller::{Caller, Identity};
+use super::history;
+use super::keys::ApiKey;
+use super::permit::DebatePermit;
+use super::plans::{Plan, Plans};
+use super::rate_limit::RateLimiter;
+use super::running::RunningDebates;
+use super::settlement::{DebateHold, HOLD_ROWS, Settlement};
+use crate::clock::Clock;
+use crate::error::{ApiError, INVALID_CREDENTIAL, MISSING_CREDENTIAL};
+use crate::ids::new_id;
+use crate::money::Micros;
+use crate::record::{DebateStats, Dialect, Record, Status, Transcript, record_row, title_of};
+use crate::store::{KeyRange, ReadRows, Store, StoreError, Transaction};
 
-/// A valid request for a debate. Start from [`Self::new`].
-pub struct Application {
+/// How long a stop waits for a debate that it has cancelled. One that takes longer is recovered at the next
+/// start.
+const CANCEL_TIMEOUT: Duration = Duration::from_secs(2);
+
+/// What admission needs to know about a debate whose request is valid. Build it from [`Self::new`].
+pub struct AdmissionRequest {
     pub dialect: Dialect,
     pub question: String,
-    /// The most that it can cost. All of this is reserved, so a loose bound turns good callers away.
+    /// The most that the debate can cost. All of it is reserved, so too high a figure refuses callers who
+    /// could have paid.
     pub max_cost: Usd,
-    /// The debaters, as the caller will see them named.
+    /// The debaters, by the names that the caller will see.
     pub models: Vec<String>,
-    /// One of its models, in any role, that is not a standard one.
+    /// The id of a premium model that the debate uses in any role, if there is one.
     pub premium_model: Option<String>,
-    /// The most that it will run.
+    /// The most rounds that the debate will run.
     pub rounds: u32,
-    /// Consensable's.
+    /// The `mode` of a Consensable request.
     pub mode: Option<String>,
-    /// Consensable's `isPrivate`. What was granted is in [`Ticket::record`].
+    /// Consensable's `isPrivate`. Not every plan allows it, and [`DebatePermit::record`] says what was
+    /// granted.
     pub wants_privacy: bool,
-    /// Every model call uses the caller's own provider key, so it is free, and open to anyone.
+    /// Set if every model call uses the caller's own provider key. The debate is then free, and anyone may
+    /// run it.
     pub has_own_key: bool,
-    /// After a crash or a stop, it comes back once from [`Accounts::take_interrupted`].
+    /// If set, a debate that a crash or a stop interrupts is returned once by [`Admission::take_interrupted`]
+    /// after the next start.
     pub survives_restart: bool,
     /// Kept as [`Record::extra`].
     pub extra: Value,
 }
 
-impl Application {
+impl AdmissionRequest {
     pub fn new(dialect: Dialect, question: impl Into<String>, max_cost: Usd) -> Self {
         Self {
             dialect,
@@ -56,7 +74,8 @@ impl Application {
         }
     }
 
-    pub fn check(&self, plan: &Plan) -> Result<(), Refusal> {
+    /// Checks the debate's models, size and mode against the caller's plan.
+    pub fn check(&self, plan: &Plan) -> Result<(), ApiError> {
         if !self.has_own_key {
             plan.check_model(self.premium_model.as_deref())?;
         }
@@ -64,87 +83,68 @@ impl Application {
             plan.check_panel(self.models.len(), self.rounds)?;
         }
         match self.mode.as_deref().filter(|&mode| mode != "ask" && !plan.all_modes) {
-            Some(mode) => Err(Refusal::Plan(format!("This plan has no {mode} mode; an upgrade is required"))),
+            Some(mode) => Err(ApiError::UpgradeRequired(format!(
+                "This plan has no {mode} mode; an upgrade is required"
+            ))),
             None => Ok(()),
         }
     }
 }
 
-impl Plan {
-    pub(super) fn check_model(&self, premium_model: Option<&str>) -> Result<(), Refusal> {
-        match premium_model.filter(|_| !self.all_models) {
-            Some(model) => Err(Refusal::Plan(format!("{model} is not in this plan; an upgrade is required"))),
-            None => Ok(()),
-        }
+pub struct Admission {
+    pub(super) store: Store,
+    pub(super) clock: Clock,
+    pub(super) plans: Plans,
+    pub(super) rate_limiter: Arc<RateLimiter>,
+    pub(super) running: Arc<RunningDebates>,
+    pub(super) settlement: Arc<Settlement>,
+    pub(super) allow_anonymous: bool,
+    pub(super) debates_at_once: usize,
+    pub(super) drain_timeout: Duration,
+    /// The debates that [`Self::recover`] found, and that are to be run again.
+    pub(super) interrupted: Mutex<Vec<DebatePermit>>,
+}
+
+impl Admission {
+    /// Whether this caller's debates may run on the operator's provider keys.
+    pub fn may_use_server_keys(&self, caller: &Caller) -> bool {
+        self.allow_anonymous || !caller.is_anonymous()
     }
-
-    pub fn check_panel(&self, debaters: usize, rounds: u32) -> Result<(), Refusal> {
-        for (what, limit, wanted) in
-            [("debaters", self.debaters, debaters as u64), ("rounds", self.rounds, rounds.into())]
-        {
-            if let Some(limit) = limit.passed_by(wanted) {
-                return Err(Refusal::Plan(format!("This plan allows {limit} {what}, not {wanted}")));
+    /// Admits a debate, which is durably stored as running when this returns. An error costs the caller
+    /// nothing.
+    pub async fn admit(&self, caller: &Caller, request: AdmissionRequest) -> Result<DebatePermit, ApiError> {
+        request.check(caller.plan())?;
+        let mut cap = Micros::covering(request.max_cost);
+        match &caller.identity {
+            Identity::Anonymous(_) if !self.allow_anonymous && !request.has_own_key => {
+                return Err(MISSING_CREDENTIAL);
             }
+            Identity::Anonymous(_) if request.dialect == Dialect::DebateTalk => {
+                self.rate_limiter.count_anonymous_debate(caller)?
+            }
+            Identity::Anonymous(_) | Identity::Account(..) => {}
+            Identity::Service(None) => {
+                return Err(ApiError::Forbidden("The gateway sent no x-tollmesh-paid-usd"));
+            }
+            Identity::Service(Some(_)) if request.has_own_key => {}
+            Identity::Service(Some(paid)) => cap = cap.min(Micros::covering(*paid)),
         }
-        Ok(())
-    }
-}
-
-/// A running debate's row. Whoever deletes it ends the debate, so a debate ends once.
-#[derive(Clone, Default, Serialize, Deserialize)]
-pub(super) struct Hold {
-    pub reserve: Reserve,
-    /// Its place in its account's history.
-    pub number: u64,
-    pub cap: Micros,
-    pub is_free: bool,
-    pub survives_restart: bool,
-}
-
-pub(super) const HOLDS: &str = "hold/";
-
-pub(super) fn record_row(id: &str) -> String {
-    format!("debate/{id}")
-}
-
-pub(super) fn transcript_row(id: &str) -> String {
-    format!("transcript/{id}")
-}
-
-impl Accounts {
-    /// The debate is on disk as running when this returns. A refusal costs nothing.
-    pub async fn admit(
-        self: &Arc<Self>,
-        caller: &Caller,
-        application: Application,
-    ) -> Result<Ticket, Refusal> {
-        application.check(caller.plan())?;
-        let mut cap = Micros::covering(application.max_cost);
-        match &caller.who {
-            Who::Anonymous(_) if !self.config.allow_anonymous && !application.has_own_key => {
-                return Err(MISSING);
-            }
-            Who::Anonymous(_) if application.dialect == Dialect::DebateTalk => {
-                self.count_anonymous_debate(caller)?
-            }
-            Who::Anonymous(_) | Who::Member(..) => {}
-            Who::Service(None) => return Err(Refusal::Forbidden("The gateway sent no x-tollmesh-paid-usd")),
-            Who::Service(Some(_)) if application.has_own_key => {}
-            Who::Service(Some(paid)) => cap = cap.min(Micros::covering(*paid)),
-        }
-        let is_private = application.dialect != Dialect::Consensable
+        let is_private = request.dialect != Dialect::Consensable
             || caller.is_service()
-            || (application.wants_privacy && caller.plan().all_modes);
-        let Application { dialect, question, models, mode, extra, has_own_key, survives_restart, .. } =
-            application;
-        let mut hold = Hold { cap, is_free: has_own_key, survives_restart, ..Hold::default() };
+            || (request.wants_privacy && caller.plan().all_modes);
+        let AdmissionRequest {
+            dialect, question, models, mode, extra, has_own_key, survives_restart, ..
+        } = request;
+        let mut hold = DebateHold { cap, is_free: has_own_key, survives_restart, ..DebateHold::default() };
 
-        let mut change = self.store.begin().await;
-        if self.stopping.is_cancelled() {
-            return Err(Refusal::stopping());
+        let mut transaction = self.store.begin().await;
+        if self.settlement.stopping.is_cancelled() {
+            return Err(ApiError::stopping());
         }
-        if self.flights.lock().len() >= self.config.debates_at_once {
-            return Err(Refusal::Unavailable("The server is running all the debates that it can; try again"));
+        if self.running.count() >= self.debates_at_once {
+            return Err(ApiError::Unavailable(
+                "The server is running all the debates that it can; try again",
+            ));
         }
         let mut record = Record {
             id: new_id(),
@@ -157,92 +157,101 @@ impl Accounts {
             is_private,
             status: Status::Running,
             cost: Micros::ZERO,
-            tally: Tally::default(),
-            created_at: self.now(),
+            stats: DebateStats::default(),
+            created_at: self.clock.now(),
             ended_at: None,
             extra,
         };
         let mut key_id = None;
-        if let Who::Member(account, key) = &caller.who {
-            // Read again: either may have been ended since the caller was identified.
+        if let Identity::Account(account, key) = &caller.identity {
+            // Read the key and the account again, because either may have been disabled since the caller was
+            // identified.
             if let Some(key) = key {
-                change.get::<Key>(&key.row()).await?.ok_or(UNKNOWN)?.check(self.now())?;
+                transaction
+                    .get::<ApiKey>(&key.row())
+                    .await?
+                    .ok_or(INVALID_CREDENTIAL)?
+                    .check(self.clock.now())?;
                 key_id = Some(key.id.clone());
             }
-            let account: Account = change.expect(&Account::row(&account.id)).await?;
+            let account: Account = transaction.get_required(&Account::row(&account.id)).await?;
             account.check_enabled()?;
-            self.reserve(&mut change, &account, &mut record, &mut hold).await?;
+            self.reserve(&mut transaction, &account, &mut record, &mut hold).await?;
         }
-        change.put(record_row(&record.id), &record);
-        change.put(format!("{HOLDS}{}", record.id), &hold);
-        // Made first, so that the reserve is released even if this call is dropped during the commit.
-        let ticket = Ticket::new(self, record, hold, key_id);
-        change.commit().await?;
-        Ok(ticket)
+        transaction.put(record_row(&record.id), &record);
+        transaction.put(format!("{HOLD_ROWS}{}", record.id), &hold);
+        // The permit is made before the commit, so that dropping this future during the commit still releases
+        // the reservation.
+        let permit = DebatePermit::new(&self.settlement, &self.running, record, hold, key_id);
+        transaction.commit().await?;
+        Ok(permit)
     }
 
     async fn reserve(
         &self,
-        change: &mut Transaction,
+        transaction: &mut Transaction,
         account: &Account,
         record: &mut Record,
-        hold: &mut Hold,
-    ) -> Result<(), Refusal> {
-        let (mut books, plan) = (Books::read(change, &account.id).await?, self.plans.get(&account.plan));
+        hold: &mut DebateHold,
+    ) -> Result<(), ApiError> {
+        let (mut state, plan) =
+            (BalanceState::read(transaction, &account.id).await?, self.plans.get(&account.plan));
         hold.reserve = match record.dialect {
-            _ if hold.is_free => Reserve::default(),
+            _ if hold.is_free => Reservation::default(),
             Dialect::Consensable => {
-                books.reserve_credits(&plan, account.seat_cap, hold.cap, record.created_at)?
+                state.reserve_credits(&plan, account.seat_cap, hold.cap, record.created_at)?
             }
-            _ => books.reserve_balance(&plan, hold.cap, record.created_at)?,
+            _ => state.reserve_balance(&plan, hold.cap, record.created_at)?,
         };
-        // History is in the order of both numbers and times, even if the clock is set back.
-        record.created_at = record.created_at.max(books.last_debate_at);
-        (hold.number, books.last_debate_at) = (books.debates, record.created_at);
-        books.debates += 1;
-        books.write(change, &account.id);
-        history::begin(change, &account.id, hold.number, record.created_at);
+        // History relies on numbers and times being in the same order, even if the clock is set back.
+        record.created_at = record.created_at.max(state.last_debate_at);
+        (hold.number, state.last_debate_at) = (state.debates, record.created_at);
+        state.debates += 1;
+        state.write(transaction, &account.id);
+        history::begin(transaction, &account.id, hold.number, record.created_at);
         Ok(())
     }
 
-    pub(super) async fn recover(self: &Arc<Self>) -> Result<(), StoreError> {
-        for (row, hold) in self.store.range::<Hold>(&Span::under(HOLDS), usize::MAX).await? {
-            let record: Record = self.store.expect(&record_row(&row[HOLDS.len()..])).await?;
+    /// Deals with the debates that the last process left running. Each is stored as failed, unless it asked
+    /// to survive a restart and has not done so yet.
+    pub(super) async fn recover(&self) -> Result<(), StoreError> {
+        for (row, hold) in self.store.range::<DebateHold>(&KeyRange::under(HOLD_ROWS), usize::MAX).await? {
+            let record: Record = self.store.get_required(&record_row(&row[HOLD_ROWS.len()..])).await?;
             if hold.survives_restart {
-                let (mut change, hold) = (self.store.begin().await, Hold { survives_restart: false, ..hold });
-                change.put(row, &hold);
-                change.commit().await?;
-                self.interrupted.lock().push(Ticket::new(self, record, hold, None));
+                let (mut transaction, hold) =
+                    (self.store.begin().await, DebateHold { survives_restart: false, ..hold });
+                transaction.put(row, &hold);
+                transaction.commit().await?;
+                self.interrupted.lock().push(DebatePermit::new(
+                    &self.settlement,
+                    &self.running,
+                    record,
+                    hold,
+                    None,
+                ));
             } else {
-                self.end(Record { status: Status::Failed, ..record }, &Transcript::default()).await?;
+                self.settlement
+                    .settle(Record { status: Status::Failed, ..record }, &Transcript::default())
+                    .await?;
             }
         }
         Ok(())
     }
 
-    /// The debates that asked to survive a restart, and met one. Run each again, or drop it.
-    pub fn take_interrupted(&self) -> Vec<Ticket> {
+    /// Returns the permits of the debates that survived a restart. Run each again, or drop it to abort it.
+    pub fn take_interrupted(&self) -> Vec<DebatePermit> {
         std::mem::take(&mut self.interrupted.lock())
     }
 
-    /// A debate of the caller's own, in any dialect. While it runs, its transcript is empty.
-    pub async fn debate(&self, caller: &Caller, id: &str) -> Result<(Record, Transcript), Refusal> {
-        let owner = caller.owner();
-        self.debate_if(id, |record| record.owner == owner && owner != Owner::Anonymous).await
-    }
-
-    pub async fn public_debate(&self, id: &str) -> Result<(Record, Transcript), Refusal> {
-        self.debate_if(id, |record| !record.is_private).await
-    }
-
-    async fn debate_if(
-        &self,
-        id: &str,
-        is_visible: impl FnOnce(&Record) -> bool,
-    ) -> Result<(Record, Transcript), Refusal> {
-        let id = id.trim().to_ascii_lowercase();
-        let record = self.store.get(&record_row(&id)).await?.filter(is_visible);
-        let record = record.ok_or(Refusal::NotFound("debate"))?;
-        Ok((record, self.store.get(&transcript_row(&id)).await?.unwrap_or_default()))
+    /// Waits for the running debates to be settled when the server stops. Those that take too long are
+    /// cancelled.
+    pub async fn drain(&self) {
+        self.interrupted.lock().clear();
+        let unsettled = &self.settlement.unsettled;
+        unsettled.close();
+        if tokio::time::timeout(self.drain_timeout, unsettled.wait()).await.is_err() {
+            self.running.cancel(|_| true, &ApiError::stopping());
+            let _ = tokio::time::timeout(CANCEL_TIMEOUT, unsettled.wait()).await;
+        }
     }
 }

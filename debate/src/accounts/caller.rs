@@ -1,4 +1,4 @@
-//! From a request's headers to who is calling.
+//! A request's unchecked credentials, and the caller that they identify once they are checked.
 
 use std::net::Ipv4Addr;
 use std::sync::Arc;
@@ -8,20 +8,23 @@ use http::request::Parts;
 use tollmesh_core::money::Usd;
 use tollmesh_program::Peer;
 
-use super::account::Account;
-use super::keys::{Key, KeyKind};
-use super::plans::{ANONYMOUS, NO_LIMITS};
-use super::{Accounts, ModelConfig, Plan, Refusal, fingerprint};
+use super::account::{Account, ModelConfig};
+use super::keys::{ApiKey, KeyKind};
+use super::plans::Plan;
+use crate::error::{ApiError, MISSING_CREDENTIAL};
 use crate::record::{Dialect, Owner};
 
-/// What a request says of its caller, not yet checked.
+/// What a request says about its caller. None of it has been checked yet.
 #[derive(Clone)]
 pub struct Credentials {
-    /// Empty if there is an `Authorization` header that holds none.
+    /// The token in the `Authorization` header. It is an empty string if the header is malformed, so that the
+    /// request is refused and not treated as anonymous.
     pub(super) token: Option<String>,
     pub(super) peer: Peer,
+    /// The `x-tollmesh-paid-usd` header. It counts only together with the service key.
     pub(super) paid: Option<Usd>,
-    pub(super) run: Option<String>,
+    /// The `x-tollmesh-run` header: the id of the gateway's run that made this request.
+    pub run: Option<String>,
 }
 
 impl Credentials {
@@ -41,9 +44,10 @@ impl Credentials {
         }
     }
 
-    /// For Dissensus's `apiKey`, since `EventSource` sends no headers. One of this server's keys becomes
-    /// the credential. Any other is the caller's model provider's, and is handed back.
-    pub fn absorb(&mut self, api_key: Option<String>) -> Option<String> {
+    /// Handles Dissensus's `apiKey` field, which exists because a browser's `EventSource` cannot send
+    /// headers. One of this server's keys becomes the credential. Anything else is taken to be the caller's
+    /// key for a model provider, and is returned.
+    pub fn take_api_key(&mut self, api_key: Option<String>) -> Option<String> {
         match api_key {
             Some(key) if KeyKind::of(key.trim()).is_some() => {
                 self.token.get_or_insert_with(|| key.trim().to_owned());
@@ -54,19 +58,20 @@ impl Credentials {
     }
 }
 
+/// An identified caller, and the plan that applies to it.
 #[derive(Clone)]
 pub struct Caller {
-    pub(super) who: Who,
+    pub(super) identity: Identity,
     pub(super) plan: Arc<Plan>,
 }
 
 #[derive(Clone)]
-pub(super) enum Who {
+pub(super) enum Identity {
     Anonymous(Peer),
-    /// A gateway, and what it says that its buyer paid.
+    /// A gateway with the service key, and the amount that it says its buyer paid.
     Service(Option<Usd>),
-    /// With no key, it has a session.
-    Member(Arc<Account>, Option<Arc<Key>>),
+    /// An account, and the API key that it used. It has no key if it used a session token.
+    Account(Arc<Account>, Option<Arc<ApiKey>>),
 }
 
 impl Caller {
@@ -75,92 +80,57 @@ impl Caller {
     }
 
     pub fn owner(&self) -> Owner {
-        match &self.who {
-            Who::Anonymous(_) => Owner::Anonymous,
-            Who::Service(_) => Owner::Service,
-            Who::Member(account, _) => Owner::Account(account.id.clone()),
+        match &self.identity {
+            Identity::Anonymous(_) => Owner::Anonymous,
+            Identity::Service(_) => Owner::Service,
+            Identity::Account(account, _) => Owner::Account(account.id.clone()),
         }
     }
 
-    /// A gateway's debates are private: they stay out of `recentTopics`, and `sessionId` is ignored.
+    /// Whether the caller is a gateway. A gateway's debates are private: they stay out of `recentTopics`, and
+    /// their `sessionId` is ignored.
     pub fn is_service(&self) -> bool {
-        matches!(self.who, Who::Service(_))
+        matches!(self.identity, Identity::Service(_))
     }
 
     pub fn is_anonymous(&self) -> bool {
-        matches!(self.who, Who::Anonymous(_))
+        matches!(self.identity, Identity::Anonymous(_))
     }
 
     /// What a gateway's buyer paid, which is the most that its debate may cost.
     pub fn paid(&self) -> Option<Usd> {
-        if let Who::Service(paid) = self.who { paid } else { None }
+        if let Identity::Service(paid) = self.identity { paid } else { None }
     }
 
     /// The DebateTalk panel that the account saved, if it saved one.
     pub fn model_config(&self) -> Option<&ModelConfig> {
-        if let Who::Member(account, _) = &self.who { account.model_config.as_ref() } else { None }
+        if let Identity::Account(account, _) = &self.identity { account.model_config.as_ref() } else { None }
     }
 
-    /// The account, on a route that manages it. That takes a session, or in Consensable one of its keys.
-    pub fn account(&self, dialect: Dialect) -> Result<&Account, Refusal> {
+    /// Returns the caller's account for a route that manages it. Such a route needs a session token, except
+    /// that Consensable's also accept a Consensable key.
+    pub fn account(&self, dialect: Dialect) -> Result<&Account, ApiError> {
         let is_consensable = dialect == Dialect::Consensable;
-        match &self.who {
-            Who::Anonymous(_) => Err(MISSING),
-            Who::Member(account, None) => Ok(account),
-            Who::Member(account, Some(key)) if is_consensable && key.kind == KeyKind::Consensable => {
+        match &self.identity {
+            Identity::Anonymous(_) => Err(MISSING_CREDENTIAL),
+            Identity::Account(account, None) => Ok(account),
+            Identity::Account(account, Some(key)) if is_consensable && key.kind == KeyKind::Consensable => {
                 Ok(account)
             }
-            _ if is_consensable => Err(Refusal::Forbidden("This route takes a cnsk_ key or a session token")),
-            _ => Err(Refusal::Forbidden("This route takes a session token, not an API key")),
+            _ if is_consensable => {
+                Err(ApiError::Forbidden("This route takes a cnsk_ key or a session token"))
+            }
+            _ => Err(ApiError::Forbidden("This route takes a session token, not an API key")),
         }
     }
 
-    pub(super) fn counted_as(&self) -> Option<String> {
-        match &self.who {
-            Who::Anonymous(peer) => Some(peer.subscriber().to_string()),
-            Who::Service(_) => None,
-            Who::Member(account, key) => Some(key.as_ref().map_or(&account.id, |key| &key.id).clone()),
+    /// What the caller's requests are counted under: its API key, or else its account, or else its address. A
+    /// gateway is not counted.
+    pub(super) fn rate_limit_key(&self) -> Option<String> {
+        match &self.identity {
+            Identity::Anonymous(peer) => Some(peer.subscriber().to_string()),
+            Identity::Service(_) => None,
+            Identity::Account(account, key) => Some(key.as_ref().map_or(&account.id, |key| &key.id).clone()),
         }
-    }
-}
-
-pub(super) const MISSING: Refusal =
-    Refusal::Unauthorized("A credential is required: send Authorization: Bearer <API key or session token>");
-pub(super) const UNKNOWN: Refusal = Refusal::Unauthorized("The API key or session token is not valid");
-
-impl Accounts {
-    /// The caller as its address alone.
-    pub fn stranger(&self, credentials: &Credentials) -> Caller {
-        Caller { who: Who::Anonymous(credentials.peer), plan: self.plans.get(ANONYMOUS) }
-    }
-
-    /// Whether `token` is the service key. Fingerprints are compared, so that the time taken says nothing.
-    fn is_service_key(&self, token: &str) -> bool {
-        self.config.service_key.as_ref().is_some_and(|key| fingerprint(key) == fingerprint(token))
-    }
-
-    /// Any of an account's credentials runs debates in any dialect. A wrong one is refused even where a
-    /// caller `may_be_anonymous`.
-    pub async fn identify(
-        &self,
-        credentials: &Credentials,
-        may_be_anonymous: bool,
-    ) -> Result<Caller, Refusal> {
-        let Some(token) = &credentials.token else {
-            return if may_be_anonymous { Ok(self.stranger(credentials)) } else { Err(MISSING) };
-        };
-        if self.is_service_key(token) {
-            return Ok(Caller { who: Who::Service(credentials.paid), plan: Arc::new(NO_LIMITS) });
-        }
-        let (account, key) = match KeyKind::of(token) {
-            Some(_) => self.use_key(token).await.map(|(account, key)| (account, Some(Arc::new(key))))?,
-            None => (self.use_session(token).await?, None),
-        };
-        account.check_enabled()?;
-        let plan = self.plans.get(&account.plan);
-        if let Some(key) = &key {
-            key.kind.check_allowed(&plan)?;
-        }
-        Ok(Caller { who: Who::Member(Arc::new(account), key), plan })
     }
 }

@@ -1,27 +1,17 @@
-//! `tollmesh-debate account`, and the admin socket's route that it calls.
+//! The `tollmesh-debate account` command: it sends one action to the running server's admin socket, and
+//! prints the answer.
 
-use std::sync::Arc;
 use std::time::Duration;
 
-use axum::extract::State;
-use axum::response::{IntoResponse, Response};
-use axum::routing::post;
-use axum::{Json, Router};
 use serde::{Deserialize, Serialize};
-use serde_json::{Value, json};
+use serde_json::Value;
 use tollmesh_program::admin::Daemon;
 use tollmesh_program::print_table;
 
-use super::account::{Account, DISABLED, EMAIL_CHARS_MAX};
-use super::books::Books;
-use super::{Accounts, Refusal, plans};
-use crate::dollars::Micros;
-use crate::record::{Dialect, Owner};
-use crate::store::{Read, Span};
+use super::plans;
 
-const TOKEN_LIFE: &str = "30d";
-const TOKEN_LIFE_MAX: Duration = Duration::from_secs(3_660 * 86_400);
-const ADJUSTMENT_MAX: Micros = Micros::dollars(1_000_000);
+const TOKEN_TTL_DEFAULT: &str = "30d";
+const TOKEN_TTL_MAX: Duration = Duration::from_secs(3_660 * 86_400);
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -35,7 +25,7 @@ pub struct Args {
 }
 
 #[derive(clap::Subcommand, Serialize, Deserialize)]
-enum Action {
+pub(super) enum Action {
     /// Create an account, and print a session token for it
     Create {
         email: String,
@@ -45,7 +35,7 @@ enum Action {
         #[arg(long)]
         name: Option<String>,
         /// How long the token lasts
-        #[arg(long, value_name = "TIME", default_value = TOKEN_LIFE, value_parser = life)]
+        #[arg(long, value_name = "TIME", default_value = TOKEN_TTL_DEFAULT, value_parser = parse_ttl)]
         expires_in: Duration,
     },
     /// List the accounts
@@ -73,7 +63,7 @@ enum Action {
         /// Its id or email address
         account: String,
         /// How long the token lasts
-        #[arg(long, value_name = "TIME", default_value = TOKEN_LIFE, value_parser = life)]
+        #[arg(long, value_name = "TIME", default_value = TOKEN_TTL_DEFAULT, value_parser = parse_ttl)]
         expires_in: Duration,
     },
     /// Add to an account's balance, or take from it with a negative amount
@@ -88,9 +78,9 @@ enum Action {
     },
 }
 
-fn life(text: &str) -> Result<Duration, &'static str> {
-    let life = humantime::parse_duration(&text.trim().to_ascii_lowercase()).ok();
-    life.filter(|life| !life.is_zero() && *life <= TOKEN_LIFE_MAX)
+fn parse_ttl(text: &str) -> Result<Duration, &'static str> {
+    let ttl = humantime::parse_duration(&text.trim().to_ascii_lowercase()).ok();
+    ttl.filter(|ttl| !ttl.is_zero() && *ttl <= TOKEN_TTL_MAX)
         .ok_or("expected a time such as \"12h\" or \"30d\", of at most ten years")
 }
 
@@ -117,117 +107,4 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
         (_, None) => {}
     }
     Ok(())
-}
-
-pub(crate) fn routes(accounts: &Arc<Accounts>) -> Router {
-    async fn answer(State(accounts): State<Arc<Accounts>>, Json(action): Json<Action>) -> Response {
-        match accounts.act(action).await {
-            Ok(answer) => Json(answer).into_response(),
-            Err(refusal) => refusal.respond(Dialect::Consensable),
-        }
-    }
-    Router::new().route("/account", post(answer)).with_state(accounts.clone())
-}
-
-impl Accounts {
-    async fn act(&self, action: Action) -> Result<Value, Refusal> {
-        let plan_named = |name: &str| self.plans.name_of(name).map_err(|why| Refusal::invalid("--plan", why));
-        let (account, token_life) = match action {
-            Action::List => {
-                let mut accounts: Vec<Account> =
-                    self.store.values(&Span::under(Account::row("")), usize::MAX).await?;
-                accounts.sort_by_key(|account| account.created_at);
-                let mut shown = Vec::new();
-                for account in &accounts {
-                    shown.push(self.show(account).await?);
-                }
-                return Ok(shown.into());
-            }
-            Action::Create { email, plan, name, expires_in } => {
-                (self.create(email.trim(), &plan_named(&plan)?, name).await?, Some(expires_in))
-            }
-            Action::Token { account, expires_in } => (self.find(&account).await?, Some(expires_in)),
-            Action::Set { account, plan, seat_cap, disable, enable, sign_out } => {
-                let (id, plan) =
-                    (self.find(&account).await?.id, plan.as_deref().map(plan_named).transpose()?);
-                let edit = |account: &mut Account| {
-                    account.plan = plan.unwrap_or_else(|| account.plan.clone());
-                    account.seat_cap = seat_cap.or(account.seat_cap).filter(|&cap| cap > 0);
-                    account.is_disabled = disable || (account.is_disabled && !enable);
-                    account.sign_outs += u64::from(sign_out);
-                };
-                let account = self.change_account(&id, edit).await?;
-                if disable {
-                    let owner = Owner::Account(id);
-                    self.cancel_flights(|flight| flight.owner == owner, &DISABLED);
-                }
-                (account, None)
-            }
-            Action::Credit { account, usd, note } => {
-                let (account, taken) = (self.find(&account).await?, usd.trim().strip_prefix('-'));
-                let amount = taken.unwrap_or(&usd).parse().ok().and_then(Micros::exactly);
-                let amount = amount.filter(|amount| (Micros(1)..=ADJUSTMENT_MAX).contains(amount));
-                let problem = "must be dollars such as 25 or -0.5: not 0, and at most a million";
-                let amount = amount.ok_or_else(|| Refusal::invalid("the amount", problem))?;
-                self.adjust(&account.id, amount, taken.is_some(), note).await?;
-                (account, None)
-            }
-        };
-        let mut shown = self.show(&account).await?;
-        if let Some(life) = token_life {
-            shown["token"] = self.session_token(&account, life).into();
-        }
-        Ok(shown)
-    }
-
-    pub(super) async fn create(
-        &self,
-        email: &str,
-        plan: &str,
-        name: Option<String>,
-    ) -> Result<Account, Refusal> {
-        let has_parts =
-            email.split_once('@').is_some_and(|(user, host)| !user.is_empty() && !host.is_empty());
-        if !has_parts || email.len() > EMAIL_CHARS_MAX || email.contains(char::is_whitespace) {
-            return Err(Refusal::invalid("the email address", "must be one such as ada@example.com"));
-        }
-        let mut change = self.store.begin().await;
-        if let Some(id) = Account::ids_by_email(&change, email).await?.pop() {
-            return Err(Refusal::Conflict(format!("the account {id} already has this email address")));
-        }
-        let account =
-            Account { display_name: name, ..Account::new(Some(email.to_owned()), plan, self.now()) };
-        account.insert(&mut change);
-        change.commit().await?;
-        Ok(account)
-    }
-
-    async fn find(&self, written: &str) -> Result<Account, Refusal> {
-        let id = match &Account::ids_by_email(&self.store, written).await?[..] {
-            [] => written.trim().to_ascii_lowercase(),
-            [id] => id.clone(),
-            ids => {
-                return Err(Refusal::Conflict(format!(
-                    "several accounts have this address: {}",
-                    ids.join(", ")
-                )));
-            }
-        };
-        self.store.get(&Account::row(&id)).await?.ok_or(Refusal::NotFound("account"))
-    }
-
-    async fn show(&self, account: &Account) -> Result<Value, Refusal> {
-        let books = Books::read(&self.store, &account.id).await?;
-        Ok(json!({
-            "id": account.id,
-            "email": account.email,
-            "plan": account.plan,
-            "status": if account.is_disabled { "disabled" } else { "active" },
-            "balance_usd": books.balance.number(),
-            "reserved_usd": books.reserved.number(),
-            "credits_used": books.credits_used(self.now()),
-            "seat_cap": account.seat_cap,
-            "created_at": account.created_at.to_string(),
-        }))
-    }
 }

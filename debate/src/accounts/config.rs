@@ -1,4 +1,4 @@
-//! The `[accounts]` table.
+//! The config file's `[accounts]` table, and the secrets that it names.
 
 use std::path::{Path, PathBuf};
 use std::time::Duration;
@@ -6,9 +6,11 @@ use std::time::Duration;
 use serde::Deserialize;
 use tollmesh_core::setting::duration;
 use tollmesh_program::ConfigFile;
-use url::{Host, Url};
+use url::Url;
 
-use super::{Plans, plans, random_hex};
+use super::outbound::is_secure;
+use super::plans::{self, Plans};
+use crate::ids::random_hex;
 
 const SECRET_CHARS_MIN: usize = 16;
 
@@ -17,19 +19,21 @@ const SECRET_CHARS_MIN: usize = 16;
 pub struct AccountsConfig {
     pub allow_anonymous: bool,
     service_key_file: Option<PathBuf>,
-    /// What a gateway that sells this server sends as `Authorization: Bearer`.
+    /// The key that a gateway which sells this server sends as `Authorization: Bearer`.
     #[serde(skip)]
     pub service_key: Option<String>,
+    /// Where a gateway sells this server. Checkouts are paid there.
     pub(super) target_url: Option<Url>,
-    pub(super) upgrade_url: Option<Url>,
-    pub(super) support_contact: Option<String>,
-    /// Past it, a debate gets 503.
+    pub upgrade_url: Option<Url>,
+    pub support_contact: Option<String>,
+    /// While this many debates are running, a new one gets 503.
     pub(super) debates_at_once: usize,
-    /// For debates that belong to no account, and for webhook deliveries.
+    /// How long webhook deliveries, and debates that belong to no account, are kept.
     #[serde(deserialize_with = "duration")]
     pub(super) keep_for: Duration,
-    #[serde(deserialize_with = "duration")]
-    pub(super) stop_patience: Duration,
+    /// How long a stop waits for running debates before it cancels them.
+    #[serde(rename = "stop_patience", deserialize_with = "duration")]
+    pub(super) drain_timeout: Duration,
     pub(super) dissensus_per_minute: DissensusRates,
     pub(super) issuer: Option<IssuerConfig>,
 }
@@ -45,7 +49,7 @@ impl Default for AccountsConfig {
             support_contact: None,
             debates_at_once: 1_000,
             keep_for: Duration::from_secs(30 * 86_400),
-            stop_patience: Duration::from_secs(20),
+            drain_timeout: Duration::from_secs(20),
             dissensus_per_minute: DissensusRates::default(),
             issuer: None,
         }
@@ -76,7 +80,7 @@ pub struct IssuerConfig {
     #[serde(skip)]
     pub secret: Option<String>,
     pub jwks_url: Option<Url>,
-    /// For an account that its first token creates.
+    /// The plan of the accounts that this issuer's tokens create.
     #[serde(default = "free")]
     pub plan: String,
 }
@@ -90,12 +94,12 @@ impl AccountsConfig {
         let error = |key: &str, message: &str| file.error(&format!("{prefix}accounts.{key}"), message);
         let secret = |key: &str, path: &Option<PathBuf>| {
             let read = |path: &PathBuf| read_secret(&file.folder().join(path));
-            path.as_ref().map(read).transpose().map_err(|why| error(key, &why))
+            path.as_ref().map(read).transpose().map_err(|reason| error(key, &reason))
         };
         if let Some(key) = secret("service_key_file", &self.service_key_file)? {
             self.service_key = Some(key);
         }
-        let is_base = |url: &Url| is_private(url) && url.query().is_none() && url.fragment().is_none();
+        let is_base = |url: &Url| is_secure(url) && url.query().is_none() && url.fragment().is_none();
         if self.target_url.as_ref().is_some_and(|url| !is_base(url)) {
             let expected = "cannot be a base; expected a URL such as \"https://proxy.example.com/t/debate\"";
             return Err(error("target_url", expected));
@@ -108,37 +112,27 @@ impl AccountsConfig {
         if issuer.secret.is_none() && issuer.jwks_url.is_none() {
             return Err(error("issuer", "has no key; expected secret_file, jwks_url or both"));
         }
-        if issuer.jwks_url.as_ref().is_some_and(|url| !is_private(url)) {
+        if issuer.jwks_url.as_ref().is_some_and(|url| !is_secure(url)) {
             return Err(error("issuer.jwks_url", "is not https; only a loopback address may be http"));
         }
-        issuer.plan = plans.name_of(&issuer.plan).map_err(|why| error("issuer.plan", &why))?;
+        issuer.plan =
+            plans.canonical_name(&issuer.plan).map_err(|reason| error("issuer.plan", &reason.to_string()))?;
         Ok(())
     }
 
-    pub(crate) fn fill_for_dev(&mut self, leaves_out: &dyn Fn(&str) -> bool) {
+    pub(crate) fn fill_for_dev(&mut self, is_unset: &dyn Fn(&str) -> bool) {
         self.service_key.get_or_insert_with(random_hex::<32>);
-        if leaves_out("accounts.allow_anonymous") {
+        if is_unset("accounts.allow_anonymous") {
             self.allow_anonymous = true;
         }
-        if leaves_out("accounts.stop_patience") {
-            self.stop_patience = Duration::from_secs(2);
+        if is_unset("accounts.stop_patience") {
+            self.drain_timeout = Duration::from_secs(2);
         }
-        if leaves_out("accounts.dissensus_per_minute") {
+        if is_unset("accounts.dissensus_per_minute") {
             self.dissensus_per_minute =
                 DissensusRates { validate: 100, stream: 100, card: 100, metrics: 300 };
         }
     }
-}
-
-/// Whether nobody on the way can read or change what is sent to `url`.
-pub(super) fn is_private(url: &Url) -> bool {
-    let is_loopback = match url.host() {
-        Some(Host::Domain(name)) => name == "localhost",
-        Some(Host::Ipv4(address)) => address.is_loopback(),
-        Some(Host::Ipv6(address)) => address.is_loopback(),
-        None => false,
-    };
-    url.scheme() == "https" || (url.scheme() == "http" && is_loopback)
 }
 
 fn read_secret(path: &Path) -> Result<String, String> {

@@ -1,81 +1,82 @@
-//! Tokens that somebody else signs, with a shared secret or with the keys that it publishes.
+//! Verifies the tokens of an outside issuer, with a shared secret or with the public keys that it publishes.
+//!
+//! The published keys are cached, and invalid tokens cannot make us flood the issuer with requests.
 
 use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use serde_json::Value;
 use tollmesh_core::time::Timestamp;
 use url::Url;
 
-use super::Refusal;
-use super::caller::UNKNOWN;
 use super::config::IssuerConfig;
-use super::jwt::{Claims, Jwt, Verifier};
-use super::web::{self, Web};
+use super::jwt::{Claims, Jwt, VerifyingKey};
+use super::outbound::{self, OutboundClients, OutboundError};
+use crate::error::{ApiError, INVALID_CREDENTIAL};
 
-/// After this the keys are fetched again, so that a withdrawn one stops working.
+/// Keys older than this are fetched again, so that a key which the issuer has withdrawn stops working.
 const FRESH_FOR: Duration = Duration::from_secs(600);
-/// While the issuer is down, its last keys serve for this long.
+/// While the issuer cannot be reached, its last keys are used until they are this old.
 const STALE_FOR: Duration = Duration::from_secs(86_400);
-/// However many bad tokens arrive, the issuer is asked no more often.
-const BETWEEN_FETCHES: Duration = Duration::from_secs(5);
+/// The least time between two fetches, however many invalid tokens arrive.
+const FETCH_INTERVAL_MIN: Duration = Duration::from_secs(5);
 const FETCH_TIMEOUT: Duration = Duration::from_secs(5);
 const KEYS_MAX: usize = 32;
 
 pub struct Issuer {
     pub config: IssuerConfig,
-    keys: Mutex<Arc<(Timestamp, Vec<Verifier>)>>,
-    /// When the last fetch ended. Held during one.
-    asked_at: tokio::sync::Mutex<Timestamp>,
+    outbound: Arc<OutboundClients>,
+    /// The published keys, and when they were fetched.
+    keys: Mutex<Arc<(Timestamp, Vec<VerifyingKey>)>>,
+    /// When the last fetch ended. The lock is held during a fetch, so that only one runs at a time.
+    last_fetch: tokio::sync::Mutex<Timestamp>,
 }
 
 impl Issuer {
-    pub fn new(config: IssuerConfig) -> Self {
-        Self { config, keys: Mutex::default(), asked_at: tokio::sync::Mutex::default() }
+    pub fn new(config: IssuerConfig, outbound: Arc<OutboundClients>) -> Self {
+        Self { config, outbound, keys: Mutex::default(), last_fetch: tokio::sync::Mutex::default() }
     }
 
-    pub async fn verify(&self, token: &Jwt<'_>, web: &Web, now: Timestamp) -> Result<Claims, Refusal> {
-        if token.head.alg == "HS256" {
-            let secret = self.config.secret.as_deref().ok_or(UNKNOWN)?;
-            return token.verified(&Verifier::secret(secret)).ok_or(UNKNOWN);
+    pub async fn verify(&self, token: &Jwt<'_>, now: Timestamp) -> Result<Claims, ApiError> {
+        if token.uses_secret() {
+            let secret = self.config.secret.as_deref().ok_or(INVALID_CREDENTIAL)?;
+            return token.verified(&VerifyingKey::from_secret(secret)).ok_or(INVALID_CREDENTIAL);
         }
-        let url = self.config.jwks_url.as_ref().ok_or(UNKNOWN)?;
+        let url = self.config.jwks_url.as_ref().ok_or(INVALID_CREDENTIAL)?;
         if let Some(Some(claims)) = self.try_keys(token, FRESH_FOR, now) {
             return Ok(claims);
         }
-        self.refresh(url, web, now).await;
-        let unreachable = Refusal::Unavailable("The token's issuer cannot be reached; try again later");
-        self.try_keys(token, STALE_FOR, now).ok_or(unreachable)?.ok_or(UNKNOWN)
+        self.refresh(url, now).await;
+        let unreachable = ApiError::Unavailable("The token's issuer cannot be reached; try again later");
+        self.try_keys(token, STALE_FOR, now).ok_or(unreachable)?.ok_or(INVALID_CREDENTIAL)
     }
 
-    /// `None` if we have no keys that are so young.
+    /// Tries the cached keys on a token. The outer `None` means that they are older than `age_max`, and the
+    /// inner one that none of them signed it.
     fn try_keys(&self, token: &Jwt<'_>, age_max: Duration, now: Timestamp) -> Option<Option<Claims>> {
         let (fetched_at, keys) = &*self.keys.lock().clone();
         (now.since(*fetched_at) < age_max).then(|| keys.iter().find_map(|key| token.verified(key)))
     }
 
-    async fn refresh(&self, url: &Url, web: &Web, now: Timestamp) {
-        let mut asked_at = self.asked_at.lock().await;
-        if now.since(*asked_at) < BETWEEN_FETCHES {
+    async fn refresh(&self, url: &Url, now: Timestamp) {
+        let mut last_fetch = self.last_fetch.lock().await;
+        if now.since(*last_fetch) < FETCH_INTERVAL_MIN {
             return;
         }
-        // Also before the fetch, since a caller that hangs up ends it.
-        *asked_at = now;
+        // Set before the fetch as well as after it, because a caller that hangs up cancels the fetch.
+        *last_fetch = now;
         let began = std::time::Instant::now();
-        match fetch(url, web).await {
+        match fetch(url, &self.outbound).await {
             Ok(keys) => *self.keys.lock() = Arc::new((now, keys)),
-            Err(why) => tracing::warn!("accounts.issuer.jwks_url gave no keys: {why}"),
+            Err(reason) => tracing::warn!("accounts.issuer.jwks_url gave no keys: {reason}"),
         }
-        *asked_at = now + began.elapsed();
+        *last_fetch = now + began.elapsed();
     }
 }
 
-async fn fetch(url: &Url, web: &Web) -> Result<Vec<Verifier>, String> {
-    let request = web.operators()?.get(url.clone()).timeout(FETCH_TIMEOUT);
-    let response =
-        request.send().await.and_then(|response| response.error_for_status()).map_err(web::cause)?;
-    let set: Value = web::json(response).await?;
-    let keys = set["keys"].as_array().ok_or("its answer has no list of keys")?;
-    Ok(keys.iter().filter_map(Verifier::from_jwk).take(KEYS_MAX).collect())
+async fn fetch(url: &Url, outbound: &OutboundClients) -> Result<Vec<VerifyingKey>, OutboundError> {
+    let request = outbound.trusted()?.get(url.clone()).timeout(FETCH_TIMEOUT);
+    let set = outbound::read_json(request.send().await?.error_for_status()?).await?;
+    let keys = set["keys"].as_array().ok_or(OutboundError::NoKeys)?;
+    Ok(keys.iter().filter_map(VerifyingKey::from_jwk).take(KEYS_MAX).collect())
 }

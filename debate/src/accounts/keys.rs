@@ -1,19 +1,24 @@
-//! API keys. Only a key's fingerprint and its first characters are stored.
+//! Creates, changes and checks API keys. A key itself is never stored: only its fingerprint and its first few
+//! characters are.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 use tollmesh_core::time::Timestamp;
 
 use super::account::Account;
-use super::caller::UNKNOWN;
-use super::{Accounts, Limit, Plan, Refusal, fingerprint, random_hex};
-use crate::record::new_id;
-use crate::store::{Read, Span, StoreError};
+use super::plans::{Limit, Plan, Plans};
+use super::running::RunningDebates;
+use crate::clock::Clock;
+use crate::error::{ApiError, INVALID_CREDENTIAL, Resource};
+use crate::ids::{fingerprint, new_id, random_hex};
+use crate::store::{KeyRange, ReadRows, Store, StoreError};
 
-/// Of one kind in one account, whatever its plan. Revoked keys make way for new ones, oldest first.
+/// The most keys of one kind that an account holds, whatever its plan. At the limit, a new key replaces the
+/// oldest revoked one.
 const KEYS_MAX: usize = 1_000;
-/// `last_used_at` is written no more often.
+/// `last_used_at` is updated at most this often, so that most requests need no write.
 const USE_PRECISION: Duration = Duration::from_secs(60);
 const SHOWN_CHARS: usize = 6;
 
@@ -43,9 +48,11 @@ impl KeyKind {
         }
     }
 
-    pub fn check_allowed(self, plan: &Plan) -> Result<(), Refusal> {
-        match self.limit(plan).passed_by(1) {
-            Some(_) => Err(Refusal::Plan("This plan has no API keys; an upgrade is required".into())),
+    pub fn check_allowed(self, plan: &Plan) -> Result<(), ApiError> {
+        match self.limit(plan).exceeded_by(1) {
+            Some(_) => {
+                Err(ApiError::UpgradeRequired("This plan has no API keys; an upgrade is required".into()))
+            }
             None => Ok(()),
         }
     }
@@ -54,16 +61,20 @@ impl KeyKind {
         format!("key/{account}/{}/", self.prefix())
     }
 
-    fn check_room(self, keys: &[Key], plan: &Plan, now: Timestamp) -> Result<(), Refusal> {
+    fn check_key_limit(self, keys: &[ApiKey], plan: &Plan, now: Timestamp) -> Result<(), ApiError> {
         let active = keys.iter().filter(|key| key.check(now).is_ok()).count() as u64;
-        let Some(limit) = self.limit(plan).passed_by(active + 1) else { return Ok(()) };
+        let Some(limit) = self.limit(plan).exceeded_by(active + 1) else { return Ok(()) };
         let message = format!("This plan allows {limit} active API keys; revoke one first");
-        Err(if self == Self::Consensable { Refusal::Conflict(message) } else { Refusal::Plan(message) })
+        Err(if self == Self::Consensable {
+            ApiError::Conflict(message)
+        } else {
+            ApiError::UpgradeRequired(message)
+        })
     }
 }
 
 #[derive(Clone, Serialize, Deserialize)]
-pub struct Key {
+pub struct ApiKey {
     pub id: String,
     pub account: String,
     pub kind: KeyKind,
@@ -77,53 +88,60 @@ pub struct Key {
     pub revoked_at: Option<Timestamp>,
 }
 
-impl Key {
+impl ApiKey {
     pub fn row(&self) -> String {
         format!("{}{}", self.kind.rows(&self.account), self.id)
     }
 
-    pub fn check(&self, now: Timestamp) -> Result<(), Refusal> {
-        let why = match self {
+    pub fn check(&self, now: Timestamp) -> Result<(), ApiError> {
+        let reason = match self {
             Self { revoked_at: Some(_), .. } => "The API key was revoked",
             Self { is_active: false, .. } => "The API key is disabled",
             Self { expires_at: Some(end), .. } if *end <= now => "The API key has expired",
             _ => return Ok(()),
         };
-        Err(Refusal::Unauthorized(why))
+        Err(ApiError::Unauthorized(reason))
     }
 }
 
-fn finder(fingerprint: &str) -> String {
+fn fingerprint_row(fingerprint: &str) -> String {
     format!("key-by-fingerprint/{fingerprint}")
 }
 
-/// Newest first, with the revoked ones.
-pub async fn list(store: &impl Read, account: &str, kind: KeyKind) -> Result<Vec<Key>, StoreError> {
-    let mut keys: Vec<Key> = store.values(&Span::under(kind.rows(account)), KEYS_MAX).await?;
+/// Returns an account's keys of one kind, newest first, including the revoked ones.
+pub async fn list(store: &impl ReadRows, account: &str, kind: KeyKind) -> Result<Vec<ApiKey>, StoreError> {
+    let mut keys: Vec<ApiKey> = store.values(&KeyRange::under(kind.rows(account)), KEYS_MAX).await?;
     keys.sort_by_key(|key| std::cmp::Reverse(key.created_at));
     Ok(keys)
 }
 
-impl Accounts {
-    /// Returns the key's text too, which is not kept.
-    pub(super) async fn create_key(
+pub struct ApiKeys {
+    pub(super) store: Store,
+    pub(super) clock: Clock,
+    pub(super) plans: Plans,
+    pub(super) running: Arc<RunningDebates>,
+}
+
+impl ApiKeys {
+    /// Creates a key. Its secret text is returned too, and cannot be recovered later.
+    pub async fn create(
         &self,
         account: &Account,
         kind: KeyKind,
         name: String,
         expires_at: Option<Timestamp>,
-    ) -> Result<(Key, String), Refusal> {
-        let mut change = self.store.begin().await;
-        let keys = list(&change, &account.id, kind).await?;
-        kind.check_room(&keys, &self.plans.get(&account.plan), self.now())?;
+    ) -> Result<(ApiKey, String), ApiError> {
+        let mut transaction = self.store.begin().await;
+        let keys = list(&transaction, &account.id, kind).await?;
+        kind.check_key_limit(&keys, &self.plans.get(&account.plan), self.clock.now())?;
         if keys.len() >= KEYS_MAX {
-            let full = || Refusal::Conflict(format!("An account holds {KEYS_MAX} keys; revoke one first"));
+            let full = || ApiError::Conflict(format!("An account holds {KEYS_MAX} keys; revoke one first"));
             let oldest = keys.iter().rfind(|key| key.revoked_at.is_some()).ok_or_else(full)?;
-            change.delete(oldest.row());
-            change.delete(finder(&oldest.fingerprint));
+            transaction.delete(oldest.row());
+            transaction.delete(fingerprint_row(&oldest.fingerprint));
         }
         let text = format!("{}{}", kind.prefix(), random_hex::<24>());
-        let key = Key {
+        let key = ApiKey {
             id: new_id(),
             account: account.id.clone(),
             kind,
@@ -131,54 +149,57 @@ impl Accounts {
             prefix: text[..kind.prefix().len() + SHOWN_CHARS].to_owned(),
             fingerprint: fingerprint(&text),
             is_active: true,
-            created_at: self.now(),
+            created_at: self.clock.now(),
             last_used_at: None,
             expires_at,
             revoked_at: None,
         };
-        change.put(finder(&key.fingerprint), &key.row());
-        change.put(key.row(), &key);
-        change.commit().await?;
+        transaction.put(fingerprint_row(&key.fingerprint), &key.row());
+        transaction.put(key.row(), &key);
+        transaction.commit().await?;
         Ok((key, text))
     }
 
-    /// A revoked key is not found. An edit that ends a key also ends its debates.
-    pub(super) async fn change_key(
+    /// Edits a key that is not revoked. If the edit makes the key invalid, its running debates are cancelled.
+    pub async fn update(
         &self,
         account: &Account,
         kind: KeyKind,
         id: &str,
-        edit: impl FnOnce(&mut Key),
-    ) -> Result<Key, Refusal> {
-        let (mut change, now) = (self.store.begin().await, self.now());
-        let keys = list(&change, &account.id, kind).await?;
+        edit: impl FnOnce(&mut ApiKey),
+    ) -> Result<ApiKey, ApiError> {
+        let (mut transaction, now) = (self.store.begin().await, self.clock.now());
+        let keys = list(&transaction, &account.id, kind).await?;
         let old = keys.iter().find(|key| key.id == id && key.revoked_at.is_none());
-        let old = old.ok_or(Refusal::NotFound("key"))?;
+        let old = old.ok_or(ApiError::NotFound(Resource::Key))?;
         let mut key = old.clone();
         edit(&mut key);
         match key.check(now) {
             Ok(()) if old.check(now).is_err() => {
-                kind.check_room(&keys, &self.plans.get(&account.plan), now)?
+                kind.check_key_limit(&keys, &self.plans.get(&account.plan), now)?
             }
             Ok(()) => {}
-            // During its turn, so that no debate is admitted between this and the commit.
-            Err(why) => self.cancel_flights(|flight| flight.key.as_deref() == Some(id), &why),
+            // This happens while the transaction is open, so no debate can be admitted with the key between
+            // the cancellation and the commit.
+            Err(reason) => self.running.cancel(|debate| debate.key_id.as_deref() == Some(id), &reason),
         }
-        change.put(key.row(), &key);
-        change.commit().await?;
+        transaction.put(key.row(), &key);
+        transaction.commit().await?;
         Ok(key)
     }
 
-    pub(super) async fn use_key(&self, text: &str) -> Result<(Account, Key), Refusal> {
-        let row: String = self.store.get(&finder(&fingerprint(text))).await?.ok_or(UNKNOWN)?;
-        let (key, now): (Key, _) = (self.store.get(&row).await?.ok_or(UNKNOWN)?, self.now());
+    pub(super) async fn authenticate(&self, text: &str) -> Result<(Account, ApiKey), ApiError> {
+        let row: String =
+            self.store.get(&fingerprint_row(&fingerprint(text))).await?.ok_or(INVALID_CREDENTIAL)?;
+        let (key, now): (ApiKey, _) =
+            (self.store.get(&row).await?.ok_or(INVALID_CREDENTIAL)?, self.clock.now());
         key.check(now)?;
         if key.last_used_at.is_none_or(|last| now.since(last) >= USE_PRECISION) {
-            let mut change = self.store.begin().await;
-            let newest: Key = change.get(&row).await?.ok_or(UNKNOWN)?;
-            change.put(row, &Key { last_used_at: Some(now), ..newest });
-            change.commit().await?;
+            let mut transaction = self.store.begin().await;
+            let newest: ApiKey = transaction.get(&row).await?.ok_or(INVALID_CREDENTIAL)?;
+            transaction.put(row, &ApiKey { last_used_at: Some(now), ..newest });
+            transaction.commit().await?;
         }
-        Ok((self.store.expect(&Account::row(&key.account)).await?, key))
+        Ok((self.store.get_required(&Account::row(&key.account)).await?, key))
     }
 }

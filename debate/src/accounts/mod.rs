@@ -1,172 +1,211 @@
-//! Who is calling, what they may run, and what it costs them.
+//! Decides who is calling and what they may run, and charges them for it.
 //!
-//! A debate goes through these steps. Each fails with a [`Refusal`], which has a shape in every dialect.
+//! A debate goes through these steps:
 //!
-//! 1. [`Accounts::identify`] makes a request's [`Credentials`] a [`Caller`].
-//! 2. [`Accounts::admit`] checks an [`Application`] against the plan, reserves its cost, and stores it.
-//! 3. The debate runs until it ends, or [`Ticket::cancelled`] does.
-//! 4. [`Ticket::finish`] charges or releases, saves the transcript and queues the webhooks, all at once.
+//! 1. [`Authenticator::identify`] turns a request's credentials into a caller.
+//! 2. [`Admission::admit`] checks the caller's plan, reserves the most that the debate can cost, stores the
+//!    debate as running, and returns a permit.
+//! 3. The debate runs until it ends or its permit is cancelled.
+//! 4. [`permit::DebatePermit::finish`] charges the real cost, releases the rest, saves the transcript and
+//!    queues the webhooks, all in one transaction.
+//!
+//! A balance is never overdrawn, and only a completed debate is charged. This file only builds the services
+//! and connects them.
 
-mod account;
-mod admission;
-mod books;
-mod caller;
+pub mod account;
+pub mod admin;
+pub mod admission;
+pub mod authenticator;
+pub mod balance;
+pub mod caller;
+pub mod checkout;
 pub mod command;
-mod config;
-mod credit;
-mod history;
+pub mod config;
+pub mod delivery;
+pub mod expiring;
+pub mod history;
 mod issuer;
+mod job_worker;
+mod jobs;
 mod jwt;
-mod keys;
-mod memos;
-mod plans;
-mod rates;
-mod refill;
-mod refusal;
-mod routes;
+pub mod keys;
+pub mod ledger;
+pub mod lookup;
+mod outbound;
+pub mod permit;
+pub mod plans;
+pub mod rate_limit;
+pub mod refill;
+mod running;
+pub mod sessions;
+mod settlement;
 #[cfg(test)]
 mod tests;
-mod ticket;
-mod upkeep;
-mod web;
-mod webhooks;
+pub mod webhooks;
 
-use std::collections::HashMap;
-use std::sync::{Arc, OnceLock};
-use std::time::Duration;
+use std::sync::Arc;
 
 use parking_lot::Mutex;
-use tokio::sync::Notify;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 use tollmesh_core::guard::Guard;
-use tollmesh_core::time::Timestamp;
-use url::Url;
 
-pub use self::account::ModelConfig;
-pub use self::admission::Application;
-pub use self::caller::{Caller, Credentials};
-pub use self::config::AccountsConfig;
-pub use self::history::calendar::parse as parse_time;
+use self::account::AccountDirectory;
+use self::admin::AccountAdmin;
+use self::admission::Admission;
+use self::authenticator::Authenticator;
+use self::checkout::GatewayUrl;
+use self::config::AccountsConfig;
+use self::delivery::WebhookSender;
+use self::expiring::ExpiringValues;
 use self::issuer::Issuer;
-pub use self::plans::{Limit, Plan, Plans};
-use self::rates::Rates;
-pub use self::rates::{Meter, RateHeaders};
-pub use self::refusal::Refusal;
-pub(crate) use self::routes::routes;
-use self::ticket::Flight;
-pub use self::ticket::{Ending, Ticket};
-use self::web::Web;
-use crate::Config;
-use crate::store::{Read, Store, StoreError};
+use self::job_worker::{JobRunner, JobWorker};
+use self::jobs::JobSignal;
+use self::keys::ApiKeys;
+use self::ledger::Ledger;
+use self::outbound::OutboundClients;
+use self::plans::Plans;
+use self::rate_limit::RateLimiter;
+use self::refill::AutoRefill;
+use self::running::RunningDebates;
+use self::sessions::Sessions;
+use self::settlement::Settlement;
+use self::webhooks::Webhooks;
+use crate::clock::Clock;
+use crate::store::{Store, StoreError};
 
-const SECRET_KEY: &str = "meta/session-secret";
-/// How long a cancelled debate has to end at a stop. The next start releases one that does not.
-const LAST_WORDS: Duration = Duration::from_secs(2);
-
-type Clock = Box<dyn Fn() -> Timestamp + Send + Sync>;
-
+/// All the services, as the server builds them at its start. A handler is given only those that it uses.
 pub struct Accounts {
-    config: AccountsConfig,
-    plans: Plans,
-    store: Store,
-    clock: Clock,
-    /// Signs our own session tokens.
-    secret: String,
-    issuer: Option<Issuer>,
-    target_url: OnceLock<Url>,
-    web: Web,
-    rates: Rates,
-    /// By debate.
-    flights: Mutex<HashMap<String, Arc<Flight>>>,
-    interrupted: Mutex<Vec<Ticket>>,
-    /// Counts each ticket until its ending is stored.
-    tickets: TaskTracker,
-    job_added: Notify,
-    stopping: CancellationToken,
+    pub admin: Arc<AccountAdmin>,
+    pub admission: Arc<Admission>,
+    pub authenticator: Arc<Authenticator>,
+    pub auto_refill: Arc<AutoRefill>,
+    pub directory: Arc<AccountDirectory>,
+    pub expiring_values: Arc<ExpiringValues>,
+    pub gateway_url: Arc<GatewayUrl>,
+    pub keys: Arc<ApiKeys>,
+    pub ledger: Arc<Ledger>,
+    pub rate_limiter: Arc<RateLimiter>,
+    pub sessions: Arc<Sessions>,
+    pub webhooks: Arc<Webhooks>,
+    job_runner: Arc<JobRunner>,
 }
 
 impl Accounts {
-    /// Releases the debates that the last process left running.
+    /// Builds the services, and recovers the debates that the last process left running. `guard` says which
+    /// addresses a webhook may have.
     pub async fn open(
-        config: &Config,
-        store: Store,
-        stopping: CancellationToken,
-    ) -> anyhow::Result<Arc<Self>> {
-        Self::open_on(Box::new(Timestamp::now), config, store, stopping).await
-    }
+        config: &AccountsConfig,
+        plans: &Plans,
+        guard: Guard,
+        store: &Store,
+        clock: &Clock,
+        stopping: &CancellationToken,
+    ) -> Result<Self, StoreError> {
+        let outbound = Arc::new(OutboundClients::new(guard));
+        let running = Arc::new(RunningDebates::default());
+        let gateway_url = Arc::new(GatewayUrl::new(config.target_url.clone()));
+        let job_signal = JobSignal::default();
+        let rate_limiter = Arc::new(RateLimiter::new(clock.clone(), config.dissensus_per_minute.clone()));
 
-    async fn open_on(
-        clock: Clock,
-        config: &Config,
-        store: Store,
-        stopping: CancellationToken,
-    ) -> anyhow::Result<Arc<Self>> {
-        let accounts = Arc::new(Self {
-            config: config.accounts.clone(),
-            plans: config.plans.clone(),
-            secret: session_secret(&store).await?,
-            store,
-            clock,
-            issuer: config.accounts.issuer.clone().map(Issuer::new),
-            target_url: config.accounts.target_url.clone().map(OnceLock::from).unwrap_or_default(),
-            web: Web::new(Guard { allow_loopback: config.upstream.allow_loopback }),
-            rates: Rates::default(),
-            flights: Mutex::default(),
-            interrupted: Mutex::default(),
-            tickets: TaskTracker::new(),
-            job_added: Notify::new(),
-            stopping,
+        let directory = Arc::new(AccountDirectory { store: store.clone(), clock: clock.clone() });
+        let issuer = config.issuer.clone().map(|issuer| Issuer::new(issuer, outbound.clone()));
+        let sessions =
+            Arc::new(Sessions::open(store.clone(), clock.clone(), directory.clone(), issuer).await?);
+        let keys = Arc::new(ApiKeys {
+            store: store.clone(),
+            clock: clock.clone(),
+            plans: plans.clone(),
+            running: running.clone(),
         });
-        accounts.recover().await?;
-        Ok(accounts)
+        let authenticator = Arc::new(Authenticator {
+            service_key: config.service_key.clone(),
+            plans: plans.clone(),
+            sessions: sessions.clone(),
+            keys: keys.clone(),
+        });
+
+        let ledger = Arc::new(Ledger {
+            store: store.clone(),
+            clock: clock.clone(),
+            gateway_url: gateway_url.clone(),
+            job_signal: job_signal.clone(),
+        });
+        let auto_refill = Arc::new(AutoRefill {
+            store: store.clone(),
+            clock: clock.clone(),
+            gateway_url: gateway_url.clone(),
+            outbound: outbound.clone(),
+            job_signal: job_signal.clone(),
+        });
+        let webhooks =
+            Arc::new(Webhooks { store: store.clone(), clock: clock.clone(), outbound: outbound.clone() });
+        let webhook_sender = Arc::new(WebhookSender {
+            store: store.clone(),
+            clock: clock.clone(),
+            plans: plans.clone(),
+            outbound,
+            keep_for: config.keep_for,
+        });
+
+        let settlement = Arc::new(Settlement {
+            store: store.clone(),
+            clock: clock.clone(),
+            webhook_sender: webhook_sender.clone(),
+            job_signal: job_signal.clone(),
+            keep_for: config.keep_for,
+            unsettled: TaskTracker::new(),
+            stopping: stopping.clone(),
+        });
+        let admission = Arc::new(Admission {
+            store: store.clone(),
+            clock: clock.clone(),
+            plans: plans.clone(),
+            rate_limiter: rate_limiter.clone(),
+            running: running.clone(),
+            settlement,
+            allow_anonymous: config.allow_anonymous,
+            debates_at_once: config.debates_at_once,
+            drain_timeout: config.drain_timeout,
+            interrupted: Mutex::default(),
+        });
+        admission.recover().await?;
+
+        let admin = Arc::new(AccountAdmin {
+            store: store.clone(),
+            clock: clock.clone(),
+            plans: plans.clone(),
+            directory: directory.clone(),
+            sessions: sessions.clone(),
+            ledger: ledger.clone(),
+            running,
+        });
+        let expiring_values = Arc::new(ExpiringValues { store: store.clone(), clock: clock.clone() });
+        let job_runner = Arc::new(JobRunner {
+            store: store.clone(),
+            clock: clock.clone(),
+            webhook_sender,
+            auto_refill: auto_refill.clone(),
+            job_signal,
+        });
+        Ok(Self {
+            admin,
+            admission,
+            authenticator,
+            auto_refill,
+            directory,
+            expiring_values,
+            gateway_url,
+            keys,
+            ledger,
+            rate_limiter,
+            sessions,
+            webhooks,
+            job_runner,
+        })
     }
 
-    /// The config's `target_url` wins.
-    pub fn sold_at(&self, target_url: Url) {
-        let _ = self.target_url.set(target_url);
+    pub fn job_worker(&self) -> JobWorker {
+        JobWorker::new(self.job_runner.clone())
     }
-
-    /// A session token of the account on the `unlimited` plan that `dev` hands out.
-    pub async fn dev_token(&self) -> anyhow::Result<String> {
-        let account = self.account_of_subject("dev", "", Some("dev@tollmesh.test"), plans::UNLIMITED).await?;
-        Ok(self.session_token(&account, Duration::from_secs(365 * 86_400)))
-    }
-
-    /// Whether the operator's model keys may be spent on this caller.
-    pub fn serves(&self, caller: &Caller) -> bool {
-        self.config.allow_anonymous || !caller.is_anonymous()
-    }
-
-    pub(crate) async fn drain(&self) {
-        self.interrupted.lock().clear();
-        self.tickets.close();
-        if tokio::time::timeout(self.config.stop_patience, self.tickets.wait()).await.is_err() {
-            self.cancel_flights(|_| true, &Refusal::stopping());
-            let _ = tokio::time::timeout(LAST_WORDS, self.tickets.wait()).await;
-        }
-    }
-
-    fn now(&self) -> Timestamp {
-        (self.clock)()
-    }
-}
-
-async fn session_secret(store: &Store) -> Result<String, StoreError> {
-    let mut change = store.begin().await;
-    if let Some(secret) = change.get(SECRET_KEY).await? {
-        return Ok(secret);
-    }
-    let secret = random_hex::<32>();
-    change.put(SECRET_KEY, &secret);
-    change.commit().await.map(|()| secret)
-}
-
-fn random_hex<const BYTES: usize>() -> String {
-    hex::encode(rand::random::<[u8; BYTES]>())
-}
-
-/// Stands for a secret, or for a caller's text in a key.
-pub fn fingerprint(text: &str) -> String {
-    tollmesh_core::digest::Hasher::new("debate").part(text).finish().to_string()
 }

@@ -1,41 +1,46 @@
-//! Auto-refill: each time the balance falls below a threshold, one checkout, paid from a gateway's balance.
+//! Auto-refill: each time a balance falls below its threshold, one checkout is created and paid from a
+//! balance at the gateway.
 //!
-//! The checkout is opened in the transaction that crosses the threshold. However often its payment is
-//! then tried, it is credited once, and the gateway returns any other payment to the balance it came from.
+//! The checkout is created in the transaction that crosses the threshold. However often its payment is then
+//! tried, it is credited once, and the gateway returns any further payment to the balance that it came from.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use reqwest::StatusCode;
 use serde::{Deserialize, Serialize};
+use tollmesh_core::time::Timestamp;
 
-use super::books::Books;
-use super::credit::{Checkout, Entry};
-use super::upkeep::Job;
-use super::{Accounts, Refusal, web};
-use crate::dollars::Micros;
-use crate::store::{Read, StoreError, Transaction};
+use super::balance::BalanceState;
+use super::checkout::{Checkout, GatewayUrl};
+use super::jobs::{Job, JobSignal};
+use super::outbound::{OutboundClients, OutboundError};
+use crate::clock::Clock;
+use crate::error::ApiError;
+use crate::money::Micros;
+use crate::store::{ReadRows, Store, StoreError, Transaction};
 
 const TIMEOUT: Duration = Duration::from_secs(30);
-/// The wait doubles from a second up to this.
-const WAIT_MAX: Duration = Duration::from_secs(600);
-/// About a day of them.
+/// The delay between attempts starts at a second, and doubles up to this.
+const RETRY_DELAY_MAX: Duration = Duration::from_secs(600);
+/// With those delays, this many attempts take about a day.
 const ATTEMPTS_MAX: u32 = 150;
 
 #[derive(Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Settings {
+pub struct RefillSettings {
     pub enabled: bool,
     pub amount: Micros,
     pub threshold: Micros,
-    /// A gateway's `tm_` key. It is never shown or logged.
+    /// The `tm_` key of the gateway balance that pays for refills. It is never shown or logged.
     pub balance_key: Option<String>,
 }
 
 #[derive(Default, Serialize, Deserialize)]
-pub struct Refill {
-    pub settings: Settings,
-    /// The checkout that is being paid.
+pub struct RefillState {
+    pub settings: RefillSettings,
+    /// The id of the checkout that is being paid.
     pub pending: Option<String>,
-    /// Why the last one was given up.
+    /// Why the last refill was given up.
     pub error: Option<String>,
 }
 
@@ -43,120 +48,159 @@ fn row(account: &str) -> String {
     format!("refill/{account}")
 }
 
-impl Refill {
-    pub async fn read(store: &impl Read, account: &str) -> Result<Self, StoreError> {
+impl RefillState {
+    pub async fn read(store: &impl ReadRows, account: &str) -> Result<Self, StoreError> {
         Ok(store.get(&row(account)).await?.unwrap_or_default())
     }
 
-    fn start(&mut self, accounts: &Accounts, change: &mut Transaction, account: &str) {
-        let checkout = accounts.open_checkout(change, account, self.settings.amount, true).id;
+    fn start(&mut self, transaction: &mut Transaction, account: &str, now: Timestamp) {
+        let checkout = Checkout::create(transaction, account, self.settings.amount, true, now).id;
         (self.pending, self.error) = (Some(checkout.clone()), None);
-        Job::Refill { account: account.to_owned(), checkout, attempts: 0 }.schedule(change, accounts.now());
+        Job::Refill { account: account.to_owned(), checkout, attempts: 0 }.schedule(transaction, now);
     }
 }
 
-pub async fn on_entry(
-    accounts: &Accounts,
-    change: &mut Transaction,
+/// Starts a refill if this change takes the balance below the threshold, and no refill is under way.
+pub(super) async fn on_balance_change(
+    transaction: &mut Transaction,
     account: &str,
-    entry: &Entry,
+    before: Micros,
+    after: Micros,
+    now: Timestamp,
 ) -> Result<(), StoreError> {
-    let mut refill = Refill::read(change, account).await?;
-    let Settings { enabled, threshold, .. } = refill.settings;
-    if enabled && entry.before >= threshold && entry.after < threshold && !is_unpaid(change, &refill).await? {
-        refill.start(accounts, change, account);
-        change.put(row(account), &refill);
+    let mut refill = RefillState::read(transaction, account).await?;
+    let RefillSettings { enabled, threshold, .. } = refill.settings;
+    if enabled && before >= threshold && after < threshold && !is_unpaid(transaction, &refill).await? {
+        refill.start(transaction, account, now);
+        transaction.put(row(account), &refill);
     }
     Ok(())
 }
 
-/// A checkout is paid a moment before its job hears of it.
-async fn is_unpaid(store: &impl Read, refill: &Refill) -> Result<bool, StoreError> {
+/// Whether the pending checkout is still unpaid. `pending` alone does not say, because the gateway confirms a
+/// checkout just before it answers the job that is paying it.
+async fn is_unpaid(store: &impl ReadRows, refill: &RefillState) -> Result<bool, StoreError> {
     let Some(id) = &refill.pending else { return Ok(false) };
     Ok(store.get::<Checkout>(&Checkout::row(id)).await?.is_some_and(|checkout| checkout.paid_by.is_none()))
 }
 
-enum Payment {
-    Over,
-    Refused(String),
-    Unknown(String),
+/// Why a refill was not paid. The account is shown the message.
+#[derive(Debug, thiserror::Error)]
+enum PaymentError {
+    #[error(transparent)]
+    NoGateway(ApiError),
+    #[error(transparent)]
+    NoClient(OutboundError),
+    #[error("The gateway: {0}")]
+    NoAnswer(OutboundError),
+    #[error("The linked balance is too low")]
+    BalanceTooLow,
+    #[error("The gateway refused the linked key")]
+    KeyRefused,
+    #[error("The gateway answered {}", .0.as_u16())]
+    Status(StatusCode),
 }
 
-impl Accounts {
-    /// With no key, the linked one stays. A balance that is already low is refilled if this changes
-    /// anything, or if the last refill failed; so a repeated request draws nothing.
-    pub(super) async fn set_refill(&self, account: &str, mut settings: Settings) -> Result<(), Refusal> {
-        let mut change = self.store.begin().await;
-        let mut refill = Refill::read(&change, account).await?;
-        settings.balance_key = settings.balance_key.or_else(|| refill.settings.balance_key.clone());
-        if settings.enabled {
-            self.target_url()?;
-            if settings.balance_key.is_none() {
-                let problem = "is required: a tm_ key from the gateway's POST /balance, to pay for refills";
-                return Err(Refusal::invalid("balance_key", problem));
+impl PaymentError {
+    fn is_retryable(&self) -> bool {
+        match self {
+            Self::NoGateway(_) | Self::NoClient(_) | Self::NoAnswer(_) => true,
+            Self::BalanceTooLow | Self::KeyRefused => false,
+            Self::Status(status) => {
+                status.is_server_error()
+                    || matches!(*status, StatusCode::TOO_MANY_REQUESTS | StatusCode::REQUEST_TIMEOUT)
             }
         }
-        let is_news = settings != refill.settings || refill.error.is_some();
-        let is_low = Books::read(&change, account).await?.balance < settings.threshold;
-        (refill.settings, refill.error) = (settings, None);
-        if refill.settings.enabled && is_news && is_low && !is_unpaid(&change, &refill).await? {
-            refill.start(self, &mut change, account);
+    }
+}
+
+/// Changes an account's refill settings, and pays for its refills.
+pub struct AutoRefill {
+    pub(super) store: Store,
+    pub(super) clock: Clock,
+    pub(super) gateway_url: Arc<GatewayUrl>,
+    pub(super) outbound: Arc<OutboundClients>,
+    pub(super) job_signal: JobSignal,
+}
+
+impl AutoRefill {
+    /// Saves an account's settings. If they have no balance key, the one that was linked before is kept.
+    ///
+    /// A balance that is already low is refilled only if the settings changed or the last refill failed, so
+    /// repeating the same request spends nothing.
+    pub async fn configure(&self, account: &str, mut settings: RefillSettings) -> Result<(), ApiError> {
+        let mut transaction = self.store.begin().await;
+        let mut refill = RefillState::read(&transaction, account).await?;
+        settings.balance_key = settings.balance_key.or_else(|| refill.settings.balance_key.clone());
+        if settings.enabled {
+            self.gateway_url.get()?;
+            if settings.balance_key.is_none() {
+                let problem = "is required: a tm_ key from the gateway's POST /balance, to pay for refills";
+                return Err(ApiError::invalid("balance_key", problem));
+            }
         }
-        change.put(row(account), &refill);
-        change.commit().await?;
-        self.job_added.notify_one();
+        let is_changed_or_failed = settings != refill.settings || refill.error.is_some();
+        let is_low = BalanceState::read(&transaction, account).await?.balance < settings.threshold;
+        (refill.settings, refill.error) = (settings, None);
+        if refill.settings.enabled
+            && is_changed_or_failed
+            && is_low
+            && !is_unpaid(&transaction, &refill).await?
+        {
+            refill.start(&mut transaction, account, self.clock.now());
+        }
+        transaction.put(row(account), &refill);
+        transaction.commit().await?;
+        self.job_signal.notify_one();
         Ok(())
     }
 
-    /// Returns the transaction that records how it went.
-    pub(super) async fn try_refill(
+    /// Tries once to pay the checkout `id`. Returns an open transaction that records the outcome, in which
+    /// the job worker also removes the job.
+    pub(super) async fn attempt(
         &self,
         account: &str,
         id: &str,
         attempts: u32,
     ) -> Result<Transaction, StoreError> {
-        let settings = Refill::read(&self.store, account).await?.settings;
+        let settings = RefillState::read(&self.store, account).await?.settings;
         let checkout = self.store.get::<Checkout>(&Checkout::row(id)).await?;
         let payment = match (checkout, settings.balance_key.filter(|_| settings.enabled)) {
-            (Some(checkout), Some(key)) if checkout.paid_by.is_none() => {
-                self.pay(&checkout, &key).await.unwrap_or_else(Payment::Unknown)
-            }
-            _ => Payment::Over,
+            (Some(checkout), Some(key)) if checkout.paid_by.is_none() => self.pay(&checkout, &key).await,
+            _ => Ok(()),
         };
-        let mut change = self.store.begin().await;
+        let mut transaction = self.store.begin().await;
         let error = match payment {
-            Payment::Unknown(_) if attempts + 1 < ATTEMPTS_MAX => {
-                let wait = Duration::from_secs(1 << attempts.min(20)).min(WAIT_MAX);
+            Err(error) if error.is_retryable() && attempts + 1 < ATTEMPTS_MAX => {
+                let wait = Duration::from_secs(1 << attempts.min(20)).min(RETRY_DELAY_MAX);
                 let again =
                     Job::Refill { account: account.into(), checkout: id.into(), attempts: attempts + 1 };
-                again.schedule(&mut change, self.now() + wait);
-                return Ok(change);
+                again.schedule(&mut transaction, self.clock.now() + wait);
+                return Ok(transaction);
             }
-            Payment::Unknown(why) | Payment::Refused(why) => Some(why),
-            Payment::Over => None,
+            Err(error) => Some(error.to_string()),
+            Ok(()) => None,
         };
-        let refill = Refill::read(&change, account).await?;
+        let refill = RefillState::read(&transaction, account).await?;
         if refill.pending.as_deref() == Some(id) {
-            let is_unpaid = is_unpaid(&change, &refill).await?;
-            change.put(row(account), &Refill { pending: None, error: error.filter(|_| is_unpaid), ..refill });
+            let is_unpaid = is_unpaid(&transaction, &refill).await?;
+            transaction.put(
+                row(account),
+                &RefillState { pending: None, error: error.filter(|_| is_unpaid), ..refill },
+            );
         }
-        Ok(change)
+        Ok(transaction)
     }
 
-    async fn pay(&self, checkout: &Checkout, key: &str) -> Result<Payment, String> {
-        let url = self.pay_url(checkout).map_err(|why| why.to_string())?;
-        let request = self.web.operators()?.post(url).bearer_auth(key).timeout(TIMEOUT);
-        let response = request.send().await.map_err(|error| format!("The gateway: {}", web::cause(error)))?;
-        let answered = |status: StatusCode| format!("The gateway answered {}", status.as_u16());
-        Ok(match response.status() {
-            status if status.is_success() => Payment::Over,
-            StatusCode::PAYMENT_REQUIRED => Payment::Refused("The linked balance is too low".into()),
-            StatusCode::UNAUTHORIZED => Payment::Refused("The gateway refused the linked key".into()),
-            status @ (StatusCode::TOO_MANY_REQUESTS | StatusCode::REQUEST_TIMEOUT) => {
-                Payment::Unknown(answered(status))
-            }
-            status if status.is_server_error() => Payment::Unknown(answered(status)),
-            status => Payment::Refused(answered(status)),
-        })
+    async fn pay(&self, checkout: &Checkout, key: &str) -> Result<(), PaymentError> {
+        let url = self.gateway_url.pay_url(checkout).map_err(PaymentError::NoGateway)?;
+        let client = self.outbound.trusted().map_err(PaymentError::NoClient)?;
+        let response = client.post(url).bearer_auth(key).timeout(TIMEOUT).send().await;
+        match response.map_err(|error| PaymentError::NoAnswer(error.into()))?.status() {
+            status if status.is_success() => Ok(()),
+            StatusCode::PAYMENT_REQUIRED => Err(PaymentError::BalanceTooLow),
+            StatusCode::UNAUTHORIZED => Err(PaymentError::KeyRefused),
+            status => Err(PaymentError::Status(status)),
+        }
     }
 }

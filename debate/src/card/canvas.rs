@@ -1,16 +1,18 @@
-//! A picture of inks on one background. Each pixel is an ink and how much of it, which is a PNG's palette.
+//! A picture in a few colours on one background. Each pixel is one byte, which encodes a colour and its
+//! opacity and is also an index into the PNG's palette.
 
 use ab_glyph::{FontRef, PxScaleFont, ScaleFont, point};
 
 pub const WIDTH: usize = 1200;
 pub const HEIGHT: usize = 630;
 const BACKGROUND: [u8; 3] = [0x10, 0x14, 0x1c];
+/// The number of opacity levels of each colour, for smooth edges.
 const SHADES: u8 = 32;
 
 pub type Face = PxScaleFont<FontRef<'static>>;
 
 #[derive(Clone, Copy)]
-pub enum Ink {
+pub enum Colour {
     Bright,
     Plain,
     Faint,
@@ -19,8 +21,8 @@ pub enum Ink {
     Blue,
 }
 
-/// In the order of [`Ink`].
-const COLOURS: [[u8; 3]; 6] = [
+/// The value of each [`Colour`], in the order of its variants.
+const RGB: [[u8; 3]; 6] = [
     [0xff, 0xff, 0xff],
     [0xdd, 0xe3, 0xee],
     [0x8d, 0x99, 0xae],
@@ -36,33 +38,41 @@ impl Canvas {
         Self(vec![0; WIDTH * HEIGHT])
     }
 
-    pub fn fill(&mut self, (left, top): (usize, usize), (width, height): (usize, usize), ink: Ink) {
+    pub fn fill(&mut self, (left, top): (usize, usize), (width, height): (usize, usize), colour: Colour) {
         for row in self.0.chunks_mut(WIDTH).skip(top).take(height) {
-            row[left..left + width].fill(ink as u8 * SHADES + SHADES - 1);
+            row[left..left + width].fill(colour as u8 * SHADES + SHADES - 1);
         }
     }
 
-    /// Writes one line on `baseline`, and returns where it ends.
-    pub fn write(&mut self, text: &str, face: &Face, (mut left, baseline): (f32, f32), ink: Ink) -> f32 {
-        for letter in text.chars() {
-            let id = face.glyph_id(letter);
+    /// Draws one line of text on `baseline`, and returns the position of its right edge.
+    pub fn write(
+        &mut self,
+        text: &str,
+        face: &Face,
+        (mut left, baseline): (f32, f32),
+        colour: Colour,
+    ) -> f32 {
+        for character in text.chars() {
+            let id = face.glyph_id(character);
             if let Some(outline) =
                 face.outline_glyph(id.with_scale_and_position(face.scale, point(left, baseline)))
             {
                 let corner = outline.px_bounds().min;
-                outline.draw(|x, y, cover| self.dab(corner.x + x as f32, corner.y + y as f32, cover, ink));
+                outline.draw(|x, y, coverage| {
+                    self.blend_pixel(corner.x + x as f32, corner.y + y as f32, coverage, colour)
+                });
             }
             left += face.h_advance(id);
         }
         left
     }
 
-    fn dab(&mut self, x: f32, y: f32, cover: f32, ink: Ink) {
+    fn blend_pixel(&mut self, x: f32, y: f32, coverage: f32, colour: Colour) {
         if (0.0..WIDTH as f32).contains(&x) && (0.0..HEIGHT as f32).contains(&y) {
             let pixel = &mut self.0[y as usize * WIDTH + x as usize];
-            let shade = (cover.clamp(0.0, 1.0) * f32::from(SHADES - 1)).round() as u8;
+            let shade = (coverage.clamp(0.0, 1.0) * f32::from(SHADES - 1)).round() as u8;
             if shade > *pixel % SHADES {
-                *pixel = ink as u8 * SHADES + shade;
+                *pixel = colour as u8 * SHADES + shade;
             }
         }
     }
@@ -74,7 +84,7 @@ impl Canvas {
                 .map(|at| (f32::from(BACKGROUND[at]) * (1.0 - share) + f32::from(colour[at]) * share) as u8)
         };
         let palette =
-            COLOURS.into_iter().flat_map(|colour| (0..SHADES).flat_map(move |shade| mix(colour, shade)));
+            RGB.into_iter().flat_map(|colour| (0..SHADES).flat_map(move |shade| mix(colour, shade)));
         let mut bytes = Vec::new();
         let mut encoder = png::Encoder::new(&mut bytes, WIDTH as u32, HEIGHT as u32);
         encoder.set_color(png::ColorType::Indexed);

@@ -1,4 +1,5 @@
-//! A debate's events as they are worded, for any number of readers, each from the first.
+//! Streams a debate's rendered events to any number of readers as server-sent events. Each reader gets all of
+//! them, from the first.
 
 use std::io;
 use std::time::Duration;
@@ -9,12 +10,15 @@ use bytes::Bytes;
 use serde_json::Value;
 use tokio::sync::watch;
 
-/// A comment is sent after this much silence, so that no proxy or client gives up on a slow model.
+/// A comment is sent after this long without an event, so that proxies and clients do not give up on a slow
+/// model.
 const KEEP_ALIVE: Duration = Duration::from_secs(15);
-/// An abort drops what is still unwritten, and the last event says why.
-const BEFORE_ABORT: Duration = Duration::from_millis(100);
+/// The wait before a stream is aborted. Aborting discards what has not been written yet, and the last event,
+/// which gives the reason, must get out first.
+const ABORT_DELAY: Duration = Duration::from_millis(100);
 
-/// Writes an event as it is sent. JSON has no raw line break, so no text can end an event early.
+/// Formats one event for the stream. Serialized JSON has no raw line breaks, so a model's text can never end
+/// an event early.
 pub type Framing = fn(&Value) -> String;
 
 pub fn unnamed(event: &Value) -> String {
@@ -22,26 +26,26 @@ pub fn unnamed(event: &Value) -> String {
 }
 
 #[derive(Default)]
-struct Said {
+struct EventLog {
     events: Vec<Value>,
-    /// Whether the debate succeeded, once it is over.
+    /// Whether the debate succeeded, or `None` while it is running.
     end: Option<bool>,
 }
 
 #[derive(Clone, Default)]
-pub struct Broadcast(watch::Sender<Said>);
+pub struct Broadcast(watch::Sender<EventLog>);
 
 impl Broadcast {
-    pub fn say(&self, events: Vec<Value>) {
+    pub fn send(&self, events: Vec<Value>) {
         if !events.is_empty() {
-            self.0.send_modify(|said| said.events.extend(events));
+            self.0.send_modify(|log| log.events.extend(events));
         }
     }
 
     pub fn end(&self, events: Vec<Value>, has_succeeded: bool) {
-        self.0.send_modify(|said| {
-            said.events.extend(events);
-            said.end = Some(has_succeeded);
+        self.0.send_modify(|log| {
+            log.events.extend(events);
+            log.end = Some(has_succeeded);
         });
     }
 
@@ -49,28 +53,27 @@ impl Broadcast {
         self.0.borrow().events.iter().filter(|event| is_wanted(event)).cloned().collect()
     }
 
-    /// Returns once nobody reads it.
-    pub async fn unread(&self) {
+    /// Waits until no reader is left.
+    pub async fn all_readers_gone(&self) {
         self.0.closed().await;
     }
 
-    /// With `aborts`, a failed debate's stream is broken off, which tells a gateway to credit its buyer.
-    pub fn respond(&self, framing: Framing, aborts: bool) -> Response {
-        let next = move |(mut said, read): (watch::Receiver<Said>, usize)| async move {
-            let has_news = |said: &Said| said.events.len() > read || said.end.is_some();
-            let (text, now_read, end) = match tokio::time::timeout(KEEP_ALIVE, said.wait_for(has_news)).await
+    /// Returns a response that streams the events. With `aborts_on_failure`, a failed debate's stream is
+    /// broken off instead of ended, which tells a gateway to credit its buyer.
+    pub fn respond(&self, framing: Framing, aborts_on_failure: bool) -> Response {
+        let next = move |(mut log, read): (watch::Receiver<EventLog>, usize)| async move {
+            let has_update = |log: &EventLog| log.events.len() > read || log.end.is_some();
+            let (text, now_read, end) = match tokio::time::timeout(KEEP_ALIVE, log.wait_for(has_update)).await
             {
-                Ok(Ok(said)) => {
-                    (said.events[read..].iter().map(framing).collect(), said.events.len(), said.end)
-                }
+                Ok(Ok(log)) => (log.events[read..].iter().map(framing).collect(), log.events.len(), log.end),
                 Ok(Err(_)) => return Err(io::Error::other("the debate vanished")),
                 Err(_) => (": keep-alive\n\n".to_owned(), read, None),
             };
             if !text.is_empty() {
-                return Ok(Some((Bytes::from(text), (said, now_read))));
+                return Ok(Some((Bytes::from(text), (log, now_read))));
             }
-            if aborts && end == Some(false) {
-                tokio::time::sleep(BEFORE_ABORT).await;
+            if aborts_on_failure && end == Some(false) {
+                tokio::time::sleep(ABORT_DELAY).await;
                 return Err(io::Error::other("the debate failed"));
             }
             Ok(None)

@@ -1,52 +1,57 @@
-//! What happens in a debate, which is all that a dialect needs to show it.
+//! The events of a debate, and the values that they carry. A dialect builds its whole stream from these.
 //!
-//! A score is only ever a model's own: where it gave none, there is none.
+//! Every score and confidence comes from a model. If the model gave none, the value is `None` and is never
+//! made up.
 
 use std::collections::BTreeMap;
 
 use serde::Serialize;
 use tollmesh_core::money::Usd;
 
-use crate::providers::chat::Usage;
-use crate::providers::fault::Fault;
-use crate::providers::search::{Service, Source};
+use crate::providers::error::ProviderError;
+use crate::providers::message::TokenUsage;
+use crate::providers::search::{SearchResult, SearchService};
 
-/// Takes a debate's events as they happen.
-pub trait Log: Sync {
-    fn push(&self, event: Event);
+/// Receives a debate's events as they happen.
+pub trait EventSink: Sync {
+    fn emit(&self, event: Event);
 }
 
+/// One step of a debate. A `debater` is an index into the plan's debaters.
 #[derive(Clone, Debug, PartialEq)]
 pub enum Event {
-    Opened,
+    Started,
     Searched {
-        service: Service,
+        service: SearchService,
         query: String,
-        found: Result<Vec<Source>, Fault>,
+        found: Result<Vec<SearchResult>, ProviderError>,
     },
-    Classified(Kind),
-    /// Rounds count from 1, and from 1 again for each `claim`.
+    Classified(QuestionType),
+    /// Rounds are numbered from 1. The discussion of each disputed `claim` starts again from 1.
     RoundStarted {
         round: u32,
         claim: Option<String>,
     },
     Asked {
-        seat: usize,
+        debater: usize,
     },
-    Wrote {
-        seat: usize,
+    /// A piece of a debater's answer, as it is written. Only the dialectic format sends these.
+    AnswerChunk {
+        debater: usize,
         text: String,
     },
     Answered {
-        seat: usize,
+        debater: usize,
         answer: Answer,
     },
+    /// The debater failed or was too slow, and the round goes on without it.
     Skipped {
-        seat: usize,
-        fault: Fault,
+        debater: usize,
+        error: ProviderError,
     },
     RoundEnded,
     Judging,
+    /// The judge has scored the round. `reached` says whether the scores amount to consensus.
     Judged {
         scores: Option<Scores>,
         reached: bool,
@@ -55,31 +60,32 @@ pub enum Event {
     ClaimEnded {
         claim: String,
         round: u32,
-        stop: Stop,
+        stop: StopReason,
         resolution: Option<String>,
     },
-    Closing(Stop),
-    /// A piece of the verdict.
-    Concluded(String),
+    /// The rounds are over, and the verdict is being written.
+    SynthesisStarted(StopReason),
+    /// A piece of a verdict in prose, as it is written.
+    VerdictChunk(String),
     Synthesized(Verdict),
     Graded(Vec<Grade>),
-    /// All since the opening has failed, and is done again.
+    /// The debate failed and is being run again, so every event since `Started` is void.
     Restarted,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
-pub enum Kind {
+pub enum QuestionType {
     Factual,
     Normative,
     Predictive,
     Business,
     Technical,
     Creative,
-    /// None of those, or the judge did not say.
+    /// The question is of none of those types, or the judge did not say.
     General,
 }
 
-impl Kind {
+impl QuestionType {
     pub const ALL: [Self; 7] = [
         Self::Factual,
         Self::Normative,
@@ -90,7 +96,7 @@ impl Kind {
         Self::General,
     ];
 
-    /// What the judge is told to look for.
+    /// The kind of agreement that the judge is told to look for. DebateTalk calls it the termination trigger.
     pub fn trigger(self) -> &'static str {
         match self {
             Self::Factual => "Evidence Convergence",
@@ -104,6 +110,7 @@ impl Kind {
     }
 }
 
+/// A debater's answer in one round. The last three fields are filled only in deliberation.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Answer {
     pub text: String,
@@ -118,11 +125,11 @@ pub struct Answer {
 pub struct Claim {
     pub text: String,
     pub confidence: Option<f64>,
-    /// Why it changed, if it did.
+    /// The reason why the debater changed this claim, if it did.
     pub change: Option<String>,
 }
 
-/// Each from 0 to 25.
+/// The judge's scores for how far a panel agrees. Each is from 0 to 25.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
 pub struct Scores {
     pub stance_alignment: u8,
@@ -140,24 +147,26 @@ impl Scores {
     }
 }
 
+/// The judge's lists of the claims that the panel agrees on and disputes.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Analysis {
     pub agreed: Vec<String>,
     pub disputed: Vec<String>,
-    /// What the judge wrote, if it was not those lists.
+    /// The judge's whole reply, if it could not be read as those lists.
     pub prose: Option<String>,
 }
 
-/// Why there was no further round.
+/// Why no further round was run.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "snake_case")]
-pub enum Stop {
+pub enum StopReason {
     Consensus,
     MaxRounds,
     MaxTime,
     MaxCost,
 }
 
+/// A debate's final answer. Which fields beside `text` are filled depends on the format.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Verdict {
     pub text: String,
@@ -170,7 +179,7 @@ pub struct Verdict {
     pub your_call: String,
 }
 
-/// Each from 0 to 100.
+/// The judge's grades for one debater. Each is from 0 to 100.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize)]
 pub struct Grade {
     pub name: String,
@@ -180,11 +189,11 @@ pub struct Grade {
     pub trajectory_score: u8,
 }
 
-/// What the providers reported, at the configured prices.
+/// What a debate has cost: the usage that providers reported, at the configured prices.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Spending {
-    /// By seat or office.
-    pub usage: BTreeMap<String, Usage>,
+    /// The tokens used, by the name of the debater or role.
+    pub usage: BTreeMap<String, TokenUsage>,
     pub models: Usd,
     pub search: Usd,
 }
@@ -195,14 +204,15 @@ impl Spending {
     }
 }
 
+/// Why a debate ended without a verdict.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
-pub enum Failure {
+pub enum DebateError {
     #[error("Every model failed: {0}.")]
-    AllFailed(Fault),
-    #[error("Only {answered} of the {needed} models needed answered: {fault}.")]
-    NoQuorum { answered: usize, needed: usize, fault: Fault },
+    AllFailed(ProviderError),
+    #[error("Only {answered} of the {needed} models needed answered: {error}.")]
+    NoQuorum { answered: usize, needed: usize, error: ProviderError },
     #[error("No verdict could be written: {0}.")]
-    NoVerdict(Fault),
+    NoVerdict(ProviderError),
     #[error("The debate reached its cost cap before a verdict.")]
     Cost,
     #[error("The debate ran out of time.")]

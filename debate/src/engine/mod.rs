@@ -1,74 +1,95 @@
-//! The debate engine: it runs a plan against real models, and appends what happens to a log.
+//! The debate engine: it runs a [`DebatePlan`] against real models, and reports each step as an [`Event`].
 //!
-//! `budget` and `rules` decide, `floor` does the I/O, and `formats` puts the steps in order.
+//! It knows nothing of HTTP, dialects or accounts, and never lets a debate spend more than its cost cap.
+//! `formats` puts the steps in order, `budget` and `rules` make the decisions without any I/O, and
+//! `model_caller` makes the calls. `prompts` and `schemas` say what a model is asked, and `parse` reads its
+//! answer.
 
 mod budget;
 pub mod event;
-mod floor;
 mod formats;
+mod model_caller;
+pub mod parse;
 pub mod plan;
+pub mod progress;
 mod prompts;
-pub mod reading;
 mod rules;
+mod schemas;
 pub mod settings;
-mod shapes;
-pub mod story;
 
 use std::time::Duration;
 
 use parking_lot::Mutex;
 use tollmesh_core::money::Usd;
 
-pub use self::budget::usual_cost;
-use self::budget::{Budget, Quote};
-use self::event::{Event, Failure, Kind, Log, Spending};
-use self::floor::Floor;
-use self::plan::{Caps, Cast, Format, Plan};
-use self::prompts::Brief;
-use self::settings::{SEATS_MIN, Settings};
-use crate::providers::chat::{Call, Prompt};
-use crate::providers::{Catalogue, Model, search};
+pub use self::budget::typical_cost;
+use self::budget::{Budget, CallEstimate};
+use self::event::{DebateError, Event, EventSink, QuestionType, Spending};
+use self::model_caller::ModelCaller;
+use self::plan::{Caps, DebatePlan, Format, ModelSelection};
+use self::prompts::PromptBuilder;
+use self::settings::{DEBATERS_MIN, EngineSettings};
+use crate::providers::catalogue::Catalogue;
+use crate::providers::chat::ChatCall;
+use crate::providers::message::Prompt;
+use crate::providers::model::Model;
+use crate::providers::search;
 
-/// How many models sit when neither the caller nor the config says which.
-const SEATS_USUAL_MAX: usize = 5;
-/// For a single call that a caller waits on.
-const ERRAND_PATIENCE: Duration = Duration::from_secs(20);
-const ERRAND_TOKENS: u32 = 160;
+/// The most debaters that are chosen when neither the caller nor the config names any.
+const DEFAULT_DEBATERS_MAX: usize = 5;
+/// The limits of a call outside any debate, such as a summary. They are low because a caller is waiting.
+const SINGLE_CALL_TIMEOUT: Duration = Duration::from_secs(20);
+const SINGLE_CALL_TOKENS: u32 = 160;
 
 pub struct Engine {
     pub catalogue: Catalogue,
-    pub settings: Settings,
+    pub settings: EngineSettings,
 }
 
 impl Engine {
-    /// The config's panel, of `seats` if that is given, among the models that are `allowed`. Models sit more
-    /// than once if there are too few. `None` if there are none.
-    pub fn cast(&self, seats: Option<usize>, allowed: impl Fn(&Model) -> bool) -> Option<Cast> {
+    /// Chooses the models for a debate from those that are `allowed`, starting with the config's panel.
+    /// `debaters` overrides their number. If there are too few models, some debate more than once. Returns
+    /// `None` if there are none.
+    pub fn select_models(
+        &self,
+        debaters: Option<usize>,
+        allowed: impl Fn(&Model) -> bool,
+    ) -> Option<ModelSelection> {
         let find = |id: &String| self.catalogue.choose(id, 0).filter(|model| allowed(model));
         let mut pool: Vec<_> = self.settings.panel.iter().filter_map(find).collect();
         let named = pool.len();
         let mut others: Vec<_> = self.catalogue.usable().filter(|model| allowed(model)).collect();
         others.retain(|model| !pool.iter().any(|named| named.id == model.id));
-        // One from each provider first, since models of one maker tend to share their mistakes.
-        let rank = |place: usize| {
-            others[..place].iter().filter(|model| model.provider.name == others[place].provider.name).count()
+        // Take one model from each provider first, because models of one vendor tend to make the same
+        // mistakes.
+        let rank = |position: usize| {
+            others[..position]
+                .iter()
+                .filter(|model| model.provider.name == others[position].provider.name)
+                .count()
         };
-        let mut places: Vec<_> = (0..others.len()).collect();
-        places.sort_by_cached_key(|&place| rank(place));
-        pool.extend(places.into_iter().map(|place| others[place].clone()));
+        let mut positions: Vec<_> = (0..others.len()).collect();
+        positions.sort_by_cached_key(|&position| rank(position));
+        pool.extend(positions.into_iter().map(|position| others[position].clone()));
 
-        let usual = if named > 0 { named } else { pool.len().min(SEATS_USUAL_MAX) };
+        let default = if named > 0 { named } else { pool.len().min(DEFAULT_DEBATERS_MAX) };
         let first = pool.first()?;
-        let office = |id: &Option<String>| id.as_ref().and_then(find).unwrap_or_else(|| first.clone());
-        Some(Cast {
-            debaters: pool.iter().cycle().take(seats.unwrap_or(usual).max(SEATS_MIN)).cloned().collect(),
-            judge: office(&self.settings.judge),
-            synthesizer: office(&self.settings.synthesizer),
+        let role = |id: &Option<String>| id.as_ref().and_then(find).unwrap_or_else(|| first.clone());
+        Some(ModelSelection {
+            debaters: pool
+                .iter()
+                .cycle()
+                .take(debaters.unwrap_or(default).max(DEBATERS_MIN))
+                .cloned()
+                .collect(),
+            judge: role(&self.settings.judge),
+            synthesizer: role(&self.settings.synthesizer),
         })
     }
 
-    /// For a caller that sets none.
-    pub fn caps(&self) -> Caps {
+    /// The caps of a debate whose caller sets none. Rounds get two thirds of the time, and the rest is kept
+    /// for the verdict.
+    pub fn default_caps(&self) -> Caps {
         Caps {
             rounds: self.settings.rounds,
             time: self.settings.timeout * 2 / 3,
@@ -76,63 +97,68 @@ impl Engine {
         }
     }
 
-    /// Lowers the plan's cost cap to the most that `runs` runs of it can use, since all of that is
-    /// reserved. `None` if the cap is too low for the shortest debate.
-    pub fn prepare(&self, mut plan: Plan, runs: u32) -> Option<Debate> {
-        let most = budget::most_cost(&plan, self.settings.answer_tokens).times(runs.into(), 1)?;
-        plan.caps.cost = plan.caps.cost.min(most);
+    /// Gives a plan its budget. The cost cap is lowered to the most that `runs` runs of the plan can cost,
+    /// because the whole cap will be reserved from the caller's balance. Returns `None` if the cap is too low
+    /// for even the shortest debate.
+    pub fn prepare(&self, mut plan: DebatePlan, runs: u32) -> Option<Debate> {
+        let max = budget::max_debate_cost(&plan, self.settings.answer_tokens).times(runs.into(), 1)?;
+        plan.caps.cost = plan.caps.cost.min(max);
         let budget = Budget::new(plan.caps.cost);
         budget.answer_tokens(&plan, self.settings.answer_tokens)?;
         Some(Debate { plan, budget: budget.into() })
     }
 
-    /// Runs it to its verdict. Run again, it has what is left of its cost cap.
-    pub async fn run(&self, debate: &Debate, log: &dyn Log) -> Result<(), Failure> {
+    /// Runs a debate until its verdict. A second run of the same debate has only what the first left of the
+    /// budget.
+    pub async fn run(&self, debate: &Debate, sink: &dyn EventSink) -> Result<(), DebateError> {
         let Debate { plan, budget } = debate;
-        let tokens = budget.lock().answer_tokens(plan, self.settings.answer_tokens).ok_or(Failure::Cost)?;
-        let floor = Floor::new(plan, log, &self.settings, budget, tokens);
+        let tokens =
+            budget.lock().answer_tokens(plan, self.settings.answer_tokens).ok_or(DebateError::Cost)?;
+        let caller = ModelCaller::new(plan, sink, &self.settings, budget, tokens);
         let steps = async {
-            let mut brief = Brief { plan, sources: Vec::new(), tokens };
+            let mut builder = PromptBuilder { plan, sources: Vec::new(), tokens };
             if let Some(searcher) = &plan.searcher {
                 let query = search::query_for(&plan.question);
                 let found = searcher.search(&query).await;
                 if let Ok(sources) = &found {
                     budget.lock().pay_for_search(searcher.price);
-                    brief.sources.clone_from(sources);
+                    builder.sources.clone_from(sources);
                 }
-                log.push(Event::Searched { service: searcher.service, query, found });
+                sink.emit(Event::Searched { service: searcher.service, query, found });
             }
             match &plan.format {
-                Format::Panel(panel) => formats::panel(&floor, &brief, panel).await,
-                Format::Claims(mode) => formats::claims(&floor, &brief, *mode).await,
-                Format::Dialectic => formats::dialectic(&floor, &brief).await,
+                Format::Panel(panel) => formats::panel(&caller, &builder, panel).await,
+                Format::Claims(mode) => formats::claims(&caller, &builder, *mode).await,
+                Format::Dialectic => formats::dialectic(&caller, &builder).await,
             }
         };
-        tokio::time::timeout(self.settings.timeout, steps).await.unwrap_or(Err(Failure::Timeout))
+        tokio::time::timeout(self.settings.timeout, steps).await.unwrap_or(Err(DebateError::Timeout))
     }
 
-    pub async fn classify(&self, judge: &Model, question: &str) -> Kind {
-        let reply = self.errand(judge, &prompts::classification(question), self.settings.max_cost).await;
-        reply.map_or(Kind::General, |reply| reading::kind(&reply))
+    /// Asks `judge` what type of question this is, outside any debate.
+    pub async fn classify(&self, judge: &Model, question: &str) -> QuestionType {
+        let reply = self.single_call(judge, &prompts::classification(question), self.settings.max_cost).await;
+        reply.map_or(QuestionType::General, |reply| parse::question_type(&reply))
     }
 
-    /// By the cheapest model. `None` if that fails, or could cost more than `cap`.
+    /// Has the cheapest model summarise a verdict. Returns `None` if the call fails, or could cost more than
+    /// `cap`.
     pub async fn summarise(&self, verdict: &str, cap: Usd) -> Option<String> {
         let model = self.catalogue.usable().min_by_key(|model| model.price)?;
-        Some(reading::prose(&self.errand(model, &prompts::summary(verdict), cap).await?).text)
+        Some(parse::prose(&self.single_call(model, &prompts::summary(verdict), cap).await?).text)
     }
 
-    async fn errand(&self, model: &Model, prompt: &Prompt, cap: Usd) -> Option<String> {
-        let tokens = ERRAND_TOKENS.min(self.settings.answer_tokens);
-        (Quote::new(model.price, prompt).at_most(tokens) <= cap).then_some(())?;
+    async fn single_call(&self, model: &Model, prompt: &Prompt, cap: Usd) -> Option<String> {
+        let tokens = SINGLE_CALL_TOKENS.min(self.settings.answer_tokens);
+        (CallEstimate::new(model.price, prompt).max_cost(tokens) <= cap).then_some(())?;
         let call = self.settings.call(model, prompt, tokens);
-        Call { patience: call.patience.min(ERRAND_PATIENCE), ..call }.complete(|_| ()).await.text.ok()
+        ChatCall { timeout: call.timeout.min(SINGLE_CALL_TIMEOUT), ..call }.complete(|_| ()).await.text.ok()
     }
 }
 
-/// A plan that fits its cost cap, and what has been spent on it.
+/// A plan that is known to fit its cost cap, together with its budget.
 pub struct Debate {
-    pub plan: Plan,
+    pub plan: DebatePlan,
     budget: Mutex<Budget>,
 }
 

@@ -1,45 +1,47 @@
-//! What a dialect asks of the engine.
+//! The description of a debate that a dialect hands to the engine: its question, models, format and caps.
 
 use std::sync::Arc;
 use std::time::Duration;
 
 use tollmesh_core::money::Usd;
 
-use crate::providers::Model;
+use crate::providers::model::Model;
 use crate::providers::search::Searcher;
-use crate::providers::settings::ApiKey;
+use crate::providers::settings::ProviderKey;
 
-/// The judge's total, out of 100, from which a panel agrees.
-const THRESHOLD_USUAL: u8 = 70;
-/// The three rounds of a dialectic, before its verdict.
+/// The judge's total score, out of 100, at which a panel counts as agreeing.
+const THRESHOLD_DEFAULT: u8 = 70;
+/// The number of rounds in the dialectic format, before its verdict.
 pub const DIALECTIC_ROUNDS: u32 = 3;
-pub const DIALECTIC_SEATS: [&str; 3] = ["cipher", "nova", "prism"];
+pub const DIALECTIC_AGENTS: [&str; 3] = ["cipher", "nova", "prism"];
 
-pub struct Plan {
+pub struct DebatePlan {
     pub question: String,
     /// Earlier questions of the same conversation, each with its answer.
     pub context: Vec<(String, String)>,
-    pub seats: Vec<Seat>,
+    pub debaters: Vec<Debater>,
     pub judge: Arc<Model>,
     pub synthesizer: Arc<Model>,
     pub format: Format,
     pub searcher: Option<Arc<Searcher>>,
     pub caps: Caps,
-    /// The caller's own key, for every model.
-    pub key: Option<ApiKey>,
+    /// The caller's own provider key. If set, it is used for every model.
+    pub key: Option<ProviderKey>,
 }
 
-impl Plan {
-    /// With no context, search or key of the caller's, and seats named "Model A", "Model B" and so on.
-    pub fn new(question: &str, cast: Cast, format: Format, caps: Caps) -> Self {
-        let Cast { debaters, judge, synthesizer } = cast;
-        let seats =
-            ('A'..='Z').zip(debaters).map(|(letter, model)| Seat { name: format!("Model {letter}"), model });
+impl DebatePlan {
+    /// Makes a plan with no context, no search and no key of the caller's. The debaters are named "Model A",
+    /// "Model B" and so on.
+    pub fn new(question: &str, selection: ModelSelection, format: Format, caps: Caps) -> Self {
+        let ModelSelection { debaters, judge, synthesizer } = selection;
+        let debaters = ('A'..='Z')
+            .zip(debaters)
+            .map(|(letter, model)| Debater { name: format!("Model {letter}"), model });
         let (question, context) = (question.to_owned(), Vec::new());
         Self {
             question,
             context,
-            seats: seats.collect(),
+            debaters: debaters.collect(),
             judge,
             synthesizer,
             format,
@@ -50,78 +52,85 @@ impl Plan {
     }
 
     pub fn models(&self) -> impl Iterator<Item = &Arc<Model>> {
-        self.seats.iter().map(|seat| &seat.model).chain([&self.judge, &self.synthesizer])
+        self.debaters.iter().map(|debater| &debater.model).chain([&self.judge, &self.synthesizer])
     }
 }
 
-/// The models of one debate.
-pub struct Cast {
+/// The models chosen for each role in one debate.
+pub struct ModelSelection {
     pub debaters: Vec<Arc<Model>>,
     pub judge: Arc<Model>,
     pub synthesizer: Arc<Model>,
 }
 
-pub struct Seat {
-    /// All that the other models learn of it.
+pub struct Debater {
+    /// The name that the other models know this debater by. They never learn which model it is.
     pub name: String,
     pub model: Arc<Model>,
 }
 
+/// The limits of one debate.
 #[derive(Clone, Copy)]
 pub struct Caps {
-    /// In all, or for each claim where claims are discussed.
+    /// The most rounds in the debate or, in the claims format, for each disputed claim.
     pub rounds: u32,
-    /// No round begins that would end after this.
+    /// A round is not started if it would probably end later than this after the debate's start.
     pub time: Duration,
     pub cost: Usd,
 }
 
 pub enum Format {
-    /// A blind round, then deliberation, until the judge finds agreement.
-    Panel(Panel),
-    /// A blind round, then a discussion of each claim that the judge finds disputed.
-    Claims(Mode),
-    /// Three characters analyse, argue and cross-examine, in prose, as it is written.
+    /// The debaters answer without seeing each other, and then deliberate until the judge finds agreement.
+    Panel(PanelOptions),
+    /// The debaters answer without seeing each other, and then discuss each claim that the judge finds
+    /// disputed.
+    Claims(ClaimsMode),
+    /// Three characters analyse, argue and cross-examine in prose, which is streamed as it is written.
     Dialectic,
 }
 
-pub struct Panel {
-    /// Classifies the question first and grades the debaters last, with a verdict in parts. Otherwise the
-    /// verdict is prose, given as it is written.
+pub struct PanelOptions {
+    /// If set, the question is classified first, the verdict is structured in parts, and the debaters are
+    /// graded last. Otherwise the verdict is prose, streamed as it is written.
     pub is_graded: bool,
+    /// The judge's total score, out of 100, at which the panel counts as agreeing.
     pub threshold: u8,
+    /// Whether agreement ends the debate before its last round.
     pub stops_early: bool,
-    /// In deliberation, each model waits for the one before, and reads its new answer.
+    /// If set, each debater in a deliberation waits for the one before it, and reads its new answer.
     pub takes_turns: bool,
     /// How the verdict is made if the panel ends without agreeing.
-    pub fallback: Closing,
-    pub closing: Closing,
+    pub fallback: SynthesisMethod,
+    /// How the verdict is made if the panel agrees.
+    pub method: SynthesisMethod,
 }
 
-impl Default for Panel {
+impl Default for PanelOptions {
     fn default() -> Self {
-        let (fallback, closing) = (Closing::Merge, Closing::Merge);
+        let (fallback, method) = (SynthesisMethod::Merge, SynthesisMethod::Merge);
         Self {
             is_graded: false,
-            threshold: THRESHOLD_USUAL,
+            threshold: THRESHOLD_DEFAULT,
             stops_early: true,
             takes_turns: false,
             fallback,
-            closing,
+            method,
         }
     }
 }
 
+/// How the synthesizer is told to combine the debaters' answers.
 #[derive(Clone, PartialEq)]
-pub enum Closing {
+pub enum SynthesisMethod {
     Merge,
     CommonGround,
-    /// By seat. Without weights, by each answer's own confidence.
+    /// One weight for each debater. If the list is empty, each answer is weighed by its own confidence.
     Weighted(Vec<f64>),
 }
 
+/// The task that the debaters are given in the claims format.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Mode {
+pub enum ClaimsMode {
     Ask,
     Factcheck,
     Debate,

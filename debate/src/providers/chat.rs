@@ -1,226 +1,218 @@
-//! One call to a model: streamed, tried again where that can help, and bounded in time and bytes.
-
-#[cfg(fuzzing)]
-pub mod fuzzing;
+//! One call to a model. The answer is streamed, and is limited in both time and size.
+//!
+//! A call is retried only after the provider has refused it, so one that may have been billed is never sent
+//! twice.
 
 use std::time::{Duration, SystemTime};
 
 use bytes::Bytes;
 use futures_util::StreamExt;
 use futures_util::stream::BoxStream;
+use mime::Mime;
 use reqwest::Response;
-use serde::Serialize;
 use serde_json::Value;
 use sse_stream::SseByteStream;
 use tokio::time::{Instant, sleep, timeout, timeout_at};
 
-use super::fault::{self, Fault};
-use super::settings::{Api, ApiKey};
-use super::{Model, anthropic, openai, web};
+use super::error::{self, ProviderError};
+use super::message::{Prompt, TokenUsage};
+use super::model::Model;
+use super::settings::{Api, ProviderKey};
+use super::{anthropic, client, openai};
 
 const ATTEMPTS_MAX: u32 = 3;
-/// With each token allowed, these bound an answer's text and the stream around it. A token is about 4
-/// bytes of text, in a chunk of about 300.
+/// The limits on an answer's text and on the whole stream, for each token that the call allows. They stop a
+/// provider that ignores the token limit, and are generous: a token is about 4 bytes of text in a chunk of
+/// about 300.
 const TEXT_BYTES_PER_TOKEN: usize = 32;
 const STREAM_BYTES_PER_TOKEN: usize = 2048;
-const TOKENS_SPARE: usize = 512;
+/// Added to the call's tokens for those limits, so that a short answer has room for the stream's fixed
+/// overhead.
+const TOKENS_MARGIN: usize = 512;
 
-pub struct Prompt {
-    pub system: String,
-    pub user: String,
-    pub shape: Option<Shape>,
-}
-
-/// The JSON that is asked for.
-pub struct Shape {
-    pub name: &'static str,
-    pub schema: Value,
-}
-
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize)]
-pub struct Usage {
-    pub prompt_tokens: u64,
-    pub completion_tokens: u64,
-}
-
-pub struct Call<'a> {
+pub struct ChatCall<'a> {
     pub model: &'a Model,
     pub prompt: &'a Prompt,
     pub tokens_max: u32,
     /// The caller's own key, which replaces the operator's.
-    pub key: Option<&'a ApiKey>,
-    /// For the whole call, pauses included.
-    pub patience: Duration,
-    /// For the next bytes of a stream that has begun.
-    pub silence_max: Duration,
+    pub key: Option<&'a ProviderKey>,
+    /// The limit for the whole call, including the delays between retries.
+    pub timeout: Duration,
+    /// The longest pause that is allowed in a stream once it has begun.
+    pub idle_timeout: Duration,
 }
 
 /// What a provider will bill for a call.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Bill {
+pub enum BilledUsage {
     Nothing,
-    /// It took the request, and never said what that used.
+    /// The provider may have processed the request, but never reported its usage.
     Unknown,
-    Reported(Usage),
+    Reported(TokenUsage),
 }
 
 pub struct Completion {
-    pub text: Result<String, Fault>,
-    pub bill: Bill,
+    pub text: Result<String, ProviderError>,
+    pub billed_usage: BilledUsage,
 }
 
-/// What one chunk says.
-pub struct Piece {
+/// What has arrived so far. It outlives a timeout, so that the usage of a failed call is still known.
+#[derive(Default)]
+pub struct PartialCompletion {
+    /// Whether the request may have reached the provider without being refused.
+    may_be_billed: bool,
     pub text: String,
     pub prompt_tokens: Option<u64>,
     pub completion_tokens: Option<u64>,
-    pub is_finished: bool,
-    pub is_declined: bool,
-}
-
-pub fn count(tokens: &Value) -> Option<u64> {
-    tokens.as_u64().filter(|&tokens| tokens <= u32::MAX.into())
-}
-
-#[derive(Default)]
-struct Progress {
-    is_taken: bool,
-    text: String,
-    prompt_tokens: Option<u64>,
-    completion_tokens: Option<u64>,
     is_finished: bool,
     is_declined: bool,
 }
 
-impl Call<'_> {
-    /// `on_text` gets the answer as it is written.
+impl ChatCall<'_> {
+    /// Makes the call. `on_text` receives each piece of the answer as it arrives.
     pub async fn complete(&self, on_text: impl Fn(&str)) -> Completion {
-        let (deadline, mut progress) = (Instant::now() + self.patience, Progress::default());
+        let (deadline, mut partial) = (Instant::now() + self.timeout, PartialCompletion::default());
         let exchange = async {
-            let response = self.open(deadline, &mut progress).await?;
-            self.read(response, &mut progress, on_text).await
+            let response = self.send(deadline, &mut partial).await?;
+            self.read(response, &mut partial, on_text).await
         };
-        let outcome = timeout_at(deadline, exchange).await.unwrap_or(Err(Fault::Slow));
-        let bill = match progress.prompt_tokens.zip(progress.completion_tokens) {
+        let outcome = timeout_at(deadline, exchange).await.unwrap_or(Err(ProviderError::Timeout));
+        let billed_usage = match partial.prompt_tokens.zip(partial.completion_tokens) {
             Some((prompt_tokens, completion_tokens)) => {
-                Bill::Reported(Usage { prompt_tokens, completion_tokens })
+                BilledUsage::Reported(TokenUsage { prompt_tokens, completion_tokens })
             }
-            None if progress.is_taken => Bill::Unknown,
-            None => Bill::Nothing,
+            None if partial.may_be_billed => BilledUsage::Unknown,
+            None => BilledUsage::Nothing,
         };
-        let text = outcome.and_then(|()| match progress.text.trim() {
-            _ if progress.is_declined => Err(Fault::Declined),
-            "" => Err(Fault::Empty),
-            _ => Ok(progress.text),
+        let text = outcome.and_then(|()| match partial.text.trim() {
+            _ if partial.is_declined => Err(ProviderError::Declined),
+            "" => Err(ProviderError::Empty),
+            _ => Ok(partial.text),
         });
-        if let Err(fault) = &text {
-            tracing::warn!(model = self.model.id, "a model failed: {fault}");
+        if let Err(error) = &text {
+            tracing::warn!(model = self.model.id, "a model failed: {error}");
         }
-        Completion { text, bill }
+        Completion { text, billed_usage }
     }
 
-    async fn open(&self, deadline: Instant, progress: &mut Progress) -> Result<Response, Fault> {
+    /// Sends the request until the provider accepts it, or until a retry cannot help.
+    async fn send(
+        &self,
+        deadline: Instant,
+        partial: &mut PartialCompletion,
+    ) -> Result<Response, ProviderError> {
         let provider = &self.model.provider;
         let key = self.key.or(provider.key.as_ref());
         let mut attempt = 1;
         loop {
             let request = match provider.api {
-                Api::Openai => openai::request(self, key),
-                Api::Anthropic => anthropic::request(self, key),
+                Api::Openai => openai::request(self.model, self.prompt, self.tokens_max, key),
+                Api::Anthropic => anthropic::request(self.model, self.prompt, self.tokens_max, key),
             };
-            // llama.cpp closes a connection after a stream without saying so, and a call that may have been
-            // billed is never sent again.
+            // llama.cpp closes a connection after a stream without announcing it. A call on that dead
+            // connection would fail in a way that we cannot safely retry, so each call gets a new one.
             let request = request.header("connection", "close");
-            progress.is_taken = true;
+            partial.may_be_billed = true;
             let response = request.send().await.map_err(|error| {
-                progress.is_taken = !error.is_connect();
-                if progress.is_taken { Fault::Cut } else { Fault::Unreachable }
+                partial.may_be_billed = !error.is_connect();
+                if partial.may_be_billed { ProviderError::Interrupted } else { ProviderError::Unreachable }
             })?;
             if response.status().is_success() {
                 return Ok(response);
             }
-            progress.is_taken = false;
+            partial.may_be_billed = false;
             let (status, headers) = (response.status().as_u16(), response.headers().clone());
-            let body = web::read_json(response).await.unwrap_or_default();
-            let (fault, pause) = fault::weigh(status, &headers, &body, SystemTime::now());
-            if fault != Fault::BadKey {
+            let body = client::read_json(response).await.unwrap_or_default();
+            let (error, retry_delay) = error::classify(status, &headers, &body, SystemTime::now());
+            if error != ProviderError::InvalidKey {
                 self.log_error(&body);
             }
             let left = deadline.saturating_duration_since(Instant::now());
-            match pause {
-                Some(pause) if attempt < ATTEMPTS_MAX && pause < left => sleep(pause).await,
-                _ => return Err(fault),
+            match retry_delay {
+                Some(retry_delay) if attempt < ATTEMPTS_MAX && retry_delay < left => sleep(retry_delay).await,
+                _ => return Err(error),
             }
             attempt += 1;
         }
     }
 
-    async fn read(
+    /// Reads a successful response, which is a stream of events or, from some servers, one JSON document.
+    pub async fn read(
         &self,
         response: Response,
-        so_far: &mut Progress,
+        partial: &mut PartialCompletion,
         on_text: impl Fn(&str),
-    ) -> Result<(), Fault> {
-        let kind = response.headers().get("content-type").and_then(|kind| kind.to_str().ok());
-        if !kind.is_some_and(|kind| kind.to_ascii_lowercase().starts_with("text/event-stream")) {
-            return self.take(&web::read_json(response).await?, so_far, &on_text);
+    ) -> Result<(), ProviderError> {
+        if !is_event_stream(&response) {
+            return self.apply_chunk(&client::read_json(response).await?, partial, &on_text);
         }
-        let (bytes_max, silence_max) = (self.limit(STREAM_BYTES_PER_TOKEN), self.silence_max);
+        let (bytes_max, idle_timeout) = (self.bytes_max(STREAM_BYTES_PER_TOKEN), self.idle_timeout);
         let bytes = futures_util::stream::try_unfold((response, 0), move |(mut response, read)| async move {
-            let chunk = timeout(silence_max, response.chunk()).await.map_err(|_| Fault::Slow)?;
-            let Some(chunk) = chunk.map_err(|_| Fault::Cut)? else { return Ok(None) };
+            let chunk = timeout(idle_timeout, response.chunk()).await.map_err(|_| ProviderError::Timeout)?;
+            let Some(chunk) = chunk.map_err(|_| ProviderError::Interrupted)? else { return Ok(None) };
             let read = read + chunk.len();
-            if read > bytes_max { Err(Fault::Endless) } else { Ok(Some((chunk, (response, read)))) }
+            if read > bytes_max { Err(ProviderError::TooLong) } else { Ok(Some((chunk, (response, read)))) }
         });
-        let bytes: BoxStream<'static, Result<Bytes, Fault>> = bytes.boxed();
+        let bytes: BoxStream<'static, Result<Bytes, ProviderError>> = bytes.boxed();
         let mut events = SseByteStream::new(bytes).boxed();
         while let Some(event) = events.next().await {
             let event = event.map_err(|error| match error {
-                sse_stream::Error::Body(cause) => cause.downcast().map_or(Fault::Cut, |fault| *fault),
-                _ => Fault::Rubbish,
+                sse_stream::Error::Body(cause) => {
+                    cause.downcast().map_or(ProviderError::Interrupted, |error| *error)
+                }
+                _ => ProviderError::InvalidResponse,
             })?;
             match event.data.as_deref().unwrap_or_default().trim() {
                 "" => {}
                 "[DONE]" => return Ok(()),
-                data => {
-                    self.take(&serde_json::from_str(data).map_err(|_| Fault::Rubbish)?, so_far, &on_text)?
-                }
+                data => self.apply_chunk(
+                    &serde_json::from_str(data).map_err(|_| ProviderError::InvalidResponse)?,
+                    partial,
+                    &on_text,
+                )?,
             }
         }
-        if so_far.is_finished { Ok(()) } else { Err(Fault::Cut) }
+        if partial.is_finished { Ok(()) } else { Err(ProviderError::Interrupted) }
     }
 
-    fn take(&self, chunk: &Value, so_far: &mut Progress, on_text: &impl Fn(&str)) -> Result<(), Fault> {
-        if fault::error_in(chunk).is_some() {
+    fn apply_chunk(
+        &self,
+        chunk: &Value,
+        partial: &mut PartialCompletion,
+        on_text: &impl Fn(&str),
+    ) -> Result<(), ProviderError> {
+        if error::error_in(chunk).is_some() {
             self.log_error(chunk);
-            return Err(Fault::Reported);
+            return Err(ProviderError::Reported);
         }
-        let piece = match self.model.provider.api {
+        let content = match self.model.provider.api {
             Api::Openai => openai::read(chunk)?,
             Api::Anthropic => anthropic::read(chunk),
         };
-        // Counts are totals, which some providers repeat on every chunk.
-        so_far.prompt_tokens = piece.prompt_tokens.or(so_far.prompt_tokens);
-        so_far.completion_tokens = piece.completion_tokens.or(so_far.completion_tokens);
-        so_far.is_finished |= piece.is_finished;
-        so_far.is_declined |= piece.is_declined;
-        if so_far.text.len() + piece.text.len() > self.limit(TEXT_BYTES_PER_TOKEN) {
-            return Err(Fault::Endless);
+        // The counts are running totals, which some providers repeat on every chunk, so they are replaced and
+        // not added.
+        partial.prompt_tokens = content.prompt_tokens.or(partial.prompt_tokens);
+        partial.completion_tokens = content.completion_tokens.or(partial.completion_tokens);
+        partial.is_finished |= content.is_finished;
+        partial.is_declined |= content.is_declined;
+        if partial.text.len() + content.text.len() > self.bytes_max(TEXT_BYTES_PER_TOKEN) {
+            return Err(ProviderError::TooLong);
         }
-        if !piece.text.is_empty() {
-            on_text(&piece.text);
-            so_far.text.push_str(&piece.text);
+        if !content.text.is_empty() {
+            on_text(&content.text);
+            partial.text.push_str(&content.text);
         }
         Ok(())
     }
 
-    fn limit(&self, bytes_per_token: usize) -> usize {
-        (self.tokens_max as usize + TOKENS_SPARE) * bytes_per_token
+    fn bytes_max(&self, bytes_per_token: usize) -> usize {
+        (self.tokens_max as usize + TOKENS_MARGIN) * bytes_per_token
     }
 
-    /// For the operator, who alone can fix a wrong model name or a short context.
+    /// Logs the provider's own message, which the operator needs to fix a wrong model name or a short
+    /// context. The operator's key is removed from it, and nothing is logged for a call with a caller's key.
     fn log_error(&self, body: &Value) {
-        let message = fault::error_in(body).and_then(|error| error["message"].as_str().or(error.as_str()));
+        let message = error::error_in(body).and_then(|error| error["message"].as_str().or(error.as_str()));
         if let (Some(message), None) = (message, self.key) {
             let key = self.model.provider.key.as_ref();
             let message =
@@ -229,4 +221,11 @@ impl Call<'_> {
             tracing::warn!(model = self.model.id, ?message, "a provider reported an error");
         }
     }
+}
+
+fn is_event_stream(response: &Response) -> bool {
+    let header = response.headers().get("content-type").and_then(|value| value.to_str().ok());
+    // The parameters are dropped before parsing, so that a malformed one does not fail the call.
+    let media_type = header.and_then(|value| value.split(';').next()?.trim().parse::<Mime>().ok());
+    media_type == Some(mime::TEXT_EVENT_STREAM)
 }

@@ -1,7 +1,7 @@
-//! Whether each model answers, from real calls to it.
+//! Checks whether each model answers, by making small real calls to it.
 //!
-//! A check costs money, so checks begin when somebody asks for their results, and end a day after the
-//! last did.
+//! Each check costs money. So checking starts only when somebody asks for the results, and stops when nobody
+//! has asked for a day.
 
 use std::collections::VecDeque;
 use std::sync::{Arc, Weak};
@@ -12,50 +12,54 @@ use tokio::sync::Mutex;
 use tokio::time::{Instant, sleep};
 use tollmesh_core::time::Timestamp;
 
-use super::Model;
-use super::chat::{Bill, Call, Prompt};
-use super::fault::Fault;
+use super::chat::{BilledUsage, ChatCall};
+use super::error::ProviderError;
+use super::message::Prompt;
+use super::model::Model;
 
 const DAY: Duration = Duration::from_secs(86_400);
-const PATIENCE: Duration = Duration::from_secs(15);
-/// The fewest that OpenAI takes.
+const TIMEOUT: Duration = Duration::from_secs(15);
+/// The lowest token limit that OpenAI accepts.
 const TOKENS: u32 = 16;
-const AT_ONCE: usize = 16;
+const CONCURRENT_CHECKS_MAX: usize = 16;
 
 #[derive(Clone, Copy)]
-pub struct Check {
+pub struct HealthCheck {
     pub at: Timestamp,
-    /// `None` if it failed.
+    /// How long the call took, or `None` if it failed.
     pub latency: Option<Duration>,
 }
 
-/// A model's checks of the last day, oldest first. There is at least one.
+/// A model's checks in the last day, oldest first. A report that is handed out has at least one.
 #[derive(Clone)]
-pub struct Report {
+pub struct HealthReport {
     pub model: Arc<Model>,
-    pub checks: VecDeque<Check>,
+    pub checks: VecDeque<HealthCheck>,
 }
 
-pub struct Health {
+pub struct HealthMonitor {
     interval: Duration,
     state: Mutex<State>,
 }
 
 struct State {
-    reports: Vec<Report>,
-    /// `None` while no checks are being made.
+    reports: Vec<HealthReport>,
+    /// When the results were last requested. It is `None` while checking is stopped.
     last_asked: Option<Instant>,
 }
 
-impl Health {
+impl HealthMonitor {
     pub fn new(models: impl Iterator<Item = Arc<Model>>, interval: Duration) -> Arc<Self> {
-        let reports = models.map(|model| Report { model, checks: VecDeque::new() }).collect();
+        let reports = models.map(|model| HealthReport { model, checks: VecDeque::new() }).collect();
         Arc::new(Self { interval, state: Mutex::new(State { reports, last_asked: None }) })
     }
 
-    pub async fn reports(self: &Arc<Self>) -> Vec<Report> {
+    /// Returns a report for each model. If checking was stopped, this first checks every model and starts it
+    /// again.
+    pub async fn reports(self: &Arc<Self>) -> Vec<HealthReport> {
         let health = self.clone();
-        // In a task, so that callers who hang up cannot have the first checks made again and again.
+        // This runs in its own task. Otherwise a caller could cancel the first checks by hanging up, and have
+        // them repeated at will.
         let asking = tokio::spawn(async move {
             let mut state = health.state.lock().await;
             if state.last_asked.replace(Instant::now()).is_none() {
@@ -74,7 +78,7 @@ impl State {
         self.reports.iter().map(|report| report.model.clone()).collect()
     }
 
-    fn record(&mut self, checks: Vec<Check>) {
+    fn record(&mut self, checks: Vec<HealthCheck>) {
         for (report, check) in self.reports.iter_mut().zip(checks) {
             report.checks.retain(|old| check.at.since(old.at) < DAY);
             report.checks.push_back(check);
@@ -82,7 +86,7 @@ impl State {
     }
 }
 
-async fn keep_checking(health: Weak<Health>, interval: Duration) {
+async fn keep_checking(health: Weak<HealthMonitor>, interval: Duration) {
     loop {
         sleep(interval).await;
         let Some(health) = health.upgrade() else { return };
@@ -97,19 +101,20 @@ async fn keep_checking(health: Weak<Health>, interval: Duration) {
     }
 }
 
-async fn check_all(models: Vec<Arc<Model>>) -> Vec<Check> {
+async fn check_all(models: Vec<Arc<Model>>) -> Vec<HealthCheck> {
     let checks: Vec<_> = models.into_iter().map(check).collect();
-    stream::iter(checks).buffered(AT_ONCE).collect().await
+    stream::iter(checks).buffered(CONCURRENT_CHECKS_MAX).collect().await
 }
 
-async fn check(model: Arc<Model>) -> Check {
-    let prompt = Prompt { system: "This is a health check.".into(), user: "Say OK.".into(), shape: None };
+async fn check(model: Arc<Model>) -> HealthCheck {
+    let prompt = Prompt { system: "This is a health check.".into(), user: "Say OK.".into(), output: None };
     let (model, prompt, started) = (&*model, &prompt, Instant::now());
     let call =
-        Call { model, prompt, tokens_max: TOKENS, key: None, patience: PATIENCE, silence_max: PATIENCE };
+        ChatCall { model, prompt, tokens_max: TOKENS, key: None, timeout: TIMEOUT, idle_timeout: TIMEOUT };
     let completion = call.complete(|_| ()).await;
-    // A reasoning model can spend so few tokens without writing any.
-    let has_thought = completion.text == Err(Fault::Empty) && matches!(completion.bill, Bill::Reported(_));
+    // A reasoning model can use up so few tokens on thinking and write nothing. It is still healthy.
+    let has_thought = completion.text == Err(ProviderError::Empty)
+        && matches!(completion.billed_usage, BilledUsage::Reported(_));
     let is_healthy = completion.text.is_ok() || has_thought;
-    Check { at: Timestamp::now(), latency: is_healthy.then(|| started.elapsed()) }
+    HealthCheck { at: Timestamp::now(), latency: is_healthy.then(|| started.elapsed()) }
 }

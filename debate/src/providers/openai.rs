@@ -1,16 +1,17 @@
-//! The chat completions API, as OpenAI and the servers that copy it speak it.
+//! Builds requests for OpenAI's chat completions API, which many other servers copy, and reads its answers.
 
 use reqwest::RequestBuilder;
 use serde_json::{Value, json};
 
-use super::chat::{Call, Piece, count};
-use super::fault::Fault;
-use super::settings::{ApiKey, Structure, TokenField};
+use super::error::ProviderError;
+use super::message::{ChunkContent, Prompt, token_count};
+use super::model::Model;
+use super::settings::{ProviderKey, StructuredOutput, TokenField};
 
-pub fn request(call: &Call<'_>, key: Option<&ApiKey>) -> RequestBuilder {
-    let (provider, prompt) = (&call.model.provider, call.prompt);
+pub fn request(model: &Model, prompt: &Prompt, tokens_max: u32, key: Option<&ProviderKey>) -> RequestBuilder {
+    let provider = &model.provider;
     let mut body = json!({
-        "model": call.model.provider_id,
+        "model": model.provider_id,
         "messages": [{"role": "system", "content": prompt.system}, {"role": "user", "content": prompt.user}],
         "stream": true,
         "stream_options": {"include_usage": true},
@@ -18,16 +19,16 @@ pub fn request(call: &Call<'_>, key: Option<&ApiKey>) -> RequestBuilder {
     body[match provider.token_field {
         TokenField::MaxTokens => "max_tokens",
         TokenField::MaxCompletionTokens => "max_completion_tokens",
-    }] = call.tokens_max.into();
-    match (&prompt.shape, provider.structure) {
-        (Some(shape), Structure::JsonSchema) => {
-            let schema = json!({"name": shape.name, "strict": true, "schema": shape.schema});
+    }] = tokens_max.into();
+    match (&prompt.output, provider.structure) {
+        (Some(output), StructuredOutput::JsonSchema) => {
+            let schema = json!({"name": output.name, "strict": true, "schema": output.schema});
             body["response_format"] = json!({"type": "json_schema", "json_schema": schema});
         }
-        (Some(_), Structure::JsonObject) => body["response_format"] = json!({"type": "json_object"}),
-        (None, _) | (_, Structure::Off) => {}
+        (Some(_), StructuredOutput::JsonObject) => body["response_format"] = json!({"type": "json_object"}),
+        (None, _) | (_, StructuredOutput::Off) => {}
     }
-    let request = provider.endpoint.post("chat/completions").json(&body);
+    let request = provider.client.post("chat/completions").json(&body);
     match key {
         Some(key) => request.bearer_auth(key.reveal()),
         None => request,
@@ -35,20 +36,20 @@ pub fn request(call: &Call<'_>, key: Option<&ApiKey>) -> RequestBuilder {
 }
 
 /// Reads a chunk of a stream, or the whole answer of a server that did not stream.
-pub fn read(chunk: &Value) -> Result<Piece, Fault> {
+pub fn read(chunk: &Value) -> Result<ChunkContent, ProviderError> {
     let (choice, usage) = (&chunk["choices"][0], &chunk["usage"]);
     if choice["finish_reason"] == "error" {
-        return Err(Fault::Reported);
+        return Err(ProviderError::Reported);
     }
     let content = choice["delta"]["content"].as_str().or(choice["message"]["content"].as_str());
-    let prompt_tokens = count(&usage["prompt_tokens"]);
+    let prompt_tokens = token_count(&usage["prompt_tokens"]);
     // Thinking is billed as output, and some providers count it only in the total.
     let by_total =
-        count(&usage["total_tokens"]).zip(prompt_tokens).map(|(all, read)| all.saturating_sub(read));
-    Ok(Piece {
+        token_count(&usage["total_tokens"]).zip(prompt_tokens).map(|(all, read)| all.saturating_sub(read));
+    Ok(ChunkContent {
         text: content.unwrap_or_default().to_owned(),
         prompt_tokens,
-        completion_tokens: count(&usage["completion_tokens"]).max(by_total),
+        completion_tokens: token_count(&usage["completion_tokens"]).max(by_total),
         is_finished: choice["finish_reason"].is_string(),
         is_declined: choice["finish_reason"] == "content_filter"
             || ["delta", "message"]

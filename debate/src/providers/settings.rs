@@ -1,4 +1,4 @@
-//! The `[providers.*]`, `[[models]]` and `[search.*]` tables.
+//! The config file's `[providers.*]`, `[[models]]` and `[search.*]` tables, and the keys that they name.
 
 use std::fmt;
 use std::path::PathBuf;
@@ -9,6 +9,21 @@ use serde::Deserialize;
 use tollmesh_core::money::Usd;
 use url::Url;
 
+/// A config key whose value cannot be used.
+#[derive(Debug, thiserror::Error)]
+#[error("{key} {problem}")]
+pub struct ConfigError {
+    pub key: String,
+    /// Continues a sentence that starts with the key, such as "is 0; expected more".
+    pub problem: String,
+}
+
+impl ConfigError {
+    pub fn new(key: impl Into<String>, problem: impl Into<String>) -> Self {
+        Self { key: key.into(), problem: problem.into() }
+    }
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Api {
@@ -16,6 +31,8 @@ pub enum Api {
     Anthropic,
 }
 
+/// The name of the request field that limits an answer's tokens, which differs among OpenAI-compatible
+/// servers.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum TokenField {
@@ -23,16 +40,17 @@ pub enum TokenField {
     MaxCompletionTokens,
 }
 
-/// How a provider is asked for a structured answer. The prompt describes the shape in every case.
+/// How a provider is asked to answer in JSON. The prompt also describes the JSON, whichever is chosen.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
 #[serde(rename_all = "snake_case")]
-pub enum Structure {
+pub enum StructuredOutput {
     JsonSchema,
     JsonObject,
     Off,
 }
 
-/// What is left out comes from [`Known`], if the provider has one of those names.
+/// One `[providers.NAME]` table. If there is a [`ProviderPreset`] of that name, it supplies the keys that are
+/// left out.
 #[derive(Clone, Debug, Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct ProviderSettings {
@@ -41,23 +59,23 @@ pub struct ProviderSettings {
     pub key_env: Option<String>,
     pub key_file: Option<PathBuf>,
     pub token_field: Option<TokenField>,
-    pub structure: Option<Structure>,
+    pub structure: Option<StructuredOutput>,
 }
 
 #[derive(Clone, Debug, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct ModelSettings {
-    /// What callers name it by.
+    /// The name that callers use for the model.
     pub id: String,
     pub provider: String,
-    /// What the provider names it by, if that differs.
+    /// The model's name in the provider's API, if that is not `id`.
     pub provider_id: Option<String>,
     pub name: Option<String>,
     /// Dollars for a million tokens.
     pub input_price: Usd,
     pub output_price: Usd,
     pub context_window: Option<u32>,
-    /// Whether only plans with every model may choose it.
+    /// Whether the model is reserved for plans that have `all_models`.
     #[serde(default)]
     pub premium: bool,
 }
@@ -79,19 +97,19 @@ pub struct SearcherSettings {
     pub price: Usd,
 }
 
-/// A provider whose name is enough.
-pub struct Known {
+/// The built-in settings of a well-known provider, so that the config needs only its name.
+pub struct ProviderPreset {
     pub name: &'static str,
     pub url: &'static str,
     pub key_env: Option<&'static str>,
     pub api: Api,
     pub token_field: TokenField,
-    pub structure: Structure,
+    pub structure: StructuredOutput,
 }
 
-impl Known {
-    /// What any other OpenAI-compatible server is taken to be.
-    pub const PLAIN: Self = Self::at("", "", None);
+impl ProviderPreset {
+    /// The settings for any other provider, which is assumed to be OpenAI-compatible.
+    pub const GENERIC: Self = Self::at("", "", None);
 
     const ALL: [Self; 6] = [
         Self {
@@ -103,7 +121,7 @@ impl Known {
             ..Self::at("anthropic", "https://api.anthropic.com/v1", Some("ANTHROPIC_API_KEY"))
         },
         Self {
-            structure: Structure::JsonObject,
+            structure: StructuredOutput::JsonObject,
             ..Self::at("deepseek", "https://api.deepseek.com/v1", Some("DEEPSEEK_API_KEY"))
         },
         Self::at("gemini", "https://generativelanguage.googleapis.com/v1beta/openai", Some("GEMINI_API_KEY")),
@@ -112,20 +130,21 @@ impl Known {
     ];
 
     const fn at(name: &'static str, url: &'static str, key_env: Option<&'static str>) -> Self {
-        let (api, token_field, structure) = (Api::Openai, TokenField::MaxTokens, Structure::JsonSchema);
+        let (api, token_field, structure) =
+            (Api::Openai, TokenField::MaxTokens, StructuredOutput::JsonSchema);
         Self { name, url, key_env, api, token_field, structure }
     }
 
     pub fn named(name: &str) -> Option<Self> {
-        Self::ALL.into_iter().find(|known| known.name == name)
+        Self::ALL.into_iter().find(|preset| preset.name == name)
     }
 }
 
-/// A provider's key, which fits in a header and cannot be printed by accident.
+/// A provider's API key. It is always valid in an HTTP header, and its `Debug` output hides it.
 #[derive(Clone)]
-pub struct ApiKey(String);
+pub struct ProviderKey(String);
 
-impl ApiKey {
+impl ProviderKey {
     const BYTES_MAX: usize = 4096;
 
     pub fn parse(text: &str) -> Option<Self> {
@@ -134,7 +153,8 @@ impl ApiKey {
         (fits && text.bytes().all(|byte| byte.is_ascii_graphic())).then(|| Self(text.to_owned()))
     }
 
-    /// From the file if one is named, else from the variable. `None` if that is not set.
+    /// Reads the key from `file` if there is one, and otherwise from the environment `variable`. Returns
+    /// `None` if that variable is not set.
     pub fn load(file: Option<&PathBuf>, variable: Option<&str>) -> anyhow::Result<Option<Self>> {
         let (text, source) = match (file, variable) {
             (Some(path), _) => {
@@ -144,7 +164,8 @@ impl ApiKey {
                 (text, path.display().to_string())
             }
             (None, Some(name)) => {
-                // Not quoted, since the likeliest mistake is the key itself.
+                // The error does not quote the value, because the likeliest mistake is to put the key itself
+                // here.
                 let is_name = name.bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'_');
                 ensure!(is_name && !name.is_empty(), "key_env must be the name of an environment variable");
                 (std::env::var(name).unwrap_or_default(), name.to_owned())
@@ -168,7 +189,7 @@ impl ApiKey {
     }
 }
 
-impl fmt::Debug for ApiKey {
+impl fmt::Debug for ProviderKey {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str("ApiKey(..)")
     }

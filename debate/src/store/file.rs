@@ -1,4 +1,4 @@
-//! The store in a file, kept by redb, which syncs each commit.
+//! The backend that keeps the store in one redb file. redb syncs each commit to disk.
 
 use std::fs::{self, File};
 use std::os::unix::fs::OpenOptionsExt;
@@ -11,26 +11,29 @@ use bytes::Bytes;
 use parking_lot::RwLock;
 use redb::{Database, ReadableDatabase, ReadableTable, TableDefinition};
 
-use super::{Backend, Edits, Rows, Span, StoreError};
+use super::backend::{Backend, Edits, Rows};
+use super::error::StoreError;
+use super::key_range::KeyRange;
 
 const TABLE: TableDefinition<&str, &[u8]> = TableDefinition::new("rows");
-/// Small, since the system caches the file.
+/// redb's own cache can be small, because the operating system also caches the file.
 const CACHE_BYTES: usize = 16 << 20;
-/// A longer read leaves the threads that serve requests.
+/// A read of more rows runs on a blocking thread, so that it does not hold up other requests.
 const INLINE_ROWS_MAX: usize = 256;
 
-/// `None` once it is closed.
+/// The database is `None` once it has been closed.
 #[derive(Clone)]
 pub struct FileBackend(Arc<RwLock<Option<Database>>>);
 
-fn failure(error: impl Into<redb::Error>) -> StoreError {
+fn store_error(error: impl Into<redb::Error>) -> StoreError {
     match error.into() {
         redb::Error::Corrupted(why) => StoreError::Damaged(why),
         other => StoreError::Io(other.to_string()),
     }
 }
 
-/// Built under another name, so that a crash leaves either a whole store or none.
+/// Creates an empty store under another name and then renames it, so that a crash leaves a whole store or
+/// none.
 fn create(path: &Path) -> Result<(), redb::Error> {
     let draft = path.with_extension("new");
     File::options().write(true).create(true).truncate(true).mode(0o600).open(&draft)?;
@@ -55,10 +58,10 @@ fn write(database: &Database, edits: &Edits) -> Result<(), redb::Error> {
     Ok(transaction.commit()?)
 }
 
-fn range(database: &Database, span: &Span, limit: usize) -> Result<Rows, redb::Error> {
+fn read_range(database: &Database, range: &KeyRange, limit: usize) -> Result<Rows, redb::Error> {
     let table = database.begin_read()?.open_table(TABLE)?;
-    let mut rows = table.range(span.start.as_str()..span.end.as_str())?;
-    let rows = std::iter::from_fn(|| if span.is_backwards { rows.next_back() } else { rows.next() });
+    let mut rows = table.range(range.start.as_str()..range.end.as_str())?;
+    let rows = std::iter::from_fn(|| if range.is_backwards { rows.next_back() } else { rows.next() });
     let owned = rows
         .take(limit)
         .map(|row| row.map(|(key, value)| (key.value().to_owned(), Bytes::copy_from_slice(value.value()))));
@@ -67,21 +70,23 @@ fn range(database: &Database, span: &Span, limit: usize) -> Result<Rows, redb::E
 
 impl FileBackend {
     pub fn open(path: &Path) -> Result<Self, StoreError> {
-        if !path.try_exists().map_err(failure)? {
-            create(path).map_err(failure)?;
+        if !path.try_exists().map_err(store_error)? {
+            create(path).map_err(store_error)?;
         }
+        // redb can panic on a damaged file.
         let database = catch_unwind(|| {
             Database::builder().set_cache_size(CACHE_BYTES).set_check_integrity_on_open(true).open(path)
         })
         .map_err(|_| StoreError::Damaged("its pages make no sense".into()))?;
-        Ok(Self(Arc::new(RwLock::new(Some(database.map_err(failure)?)))))
+        Ok(Self(Arc::new(RwLock::new(Some(database.map_err(store_error)?)))))
     }
 
     fn with<T>(&self, work: impl FnOnce(&Database) -> Result<T, redb::Error>) -> Result<T, StoreError> {
-        work(self.0.read().as_ref().ok_or_else(|| StoreError::Io("it is closed".into()))?).map_err(failure)
+        work(self.0.read().as_ref().ok_or_else(|| StoreError::Io("it is closed".into()))?)
+            .map_err(store_error)
     }
 
-    async fn aside<T: Send + 'static>(
+    async fn with_blocking<T: Send + 'static>(
         &self,
         work: impl FnOnce(&Database) -> Result<T, redb::Error> + Send + 'static,
     ) -> Result<T, StoreError> {
@@ -100,20 +105,20 @@ impl Backend for FileBackend {
         })
     }
 
-    async fn range(&self, span: &Span, limit: usize) -> Result<Rows, StoreError> {
+    async fn range(&self, range: &KeyRange, limit: usize) -> Result<Rows, StoreError> {
         if limit <= INLINE_ROWS_MAX {
-            return self.with(|database| range(database, span, limit));
+            return self.with(|database| read_range(database, range, limit));
         }
-        let span = span.clone();
-        self.aside(move |database| range(database, &span, limit)).await
+        let range = range.clone();
+        self.with_blocking(move |database| read_range(database, &range, limit)).await
     }
 
     async fn write(&self, edits: Arc<Edits>) -> Result<(), StoreError> {
-        self.aside(move |database| write(database, &edits)).await
+        self.with_blocking(move |database| write(database, &edits)).await
     }
 
     async fn copy_to(&self, path: PathBuf) -> Result<(), StoreError> {
-        self.aside(move |database| {
+        self.with_blocking(move |database| {
             File::options().write(true).create(true).truncate(true).mode(0o600).open(&path)?;
             let copy = Database::builder().set_cache_size(CACHE_BYTES).create(&path)?;
             let transaction = copy.begin_write()?;
@@ -130,6 +135,6 @@ impl Backend for FileBackend {
     }
 
     async fn close(&self) -> Result<(), StoreError> {
-        self.0.write().take().map_or(Ok(()), |database| database.close().map_err(failure))
+        self.0.write().take().map_or(Ok(()), |database| database.close().map_err(store_error))
     }
 }

@@ -1,10 +1,9 @@
-//! The store in PostgreSQL, for one server at a time.
+//! The backend that keeps the store in PostgreSQL, for one server at a time.
 //!
-//! A server holds an advisory lock for as long as its connection lasts, and leaves a random token when it
-//! starts. It goes on after a lost connection only if the token is still its own, since any server that came
-//! between has ended its running debates.
+//! A server holds an advisory lock for as long as its connection lasts, and writes a random owner token when
+//! it starts. After losing its connection, it continues only if that token is still there. A different token
+//! means that another server ran in between, and has already ended this one's running debates.
 
-use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -15,15 +14,17 @@ use tokio_postgres::Client;
 use tollmesh_store::JournalError;
 use tollmesh_store::postgres::{Connection, Database, DatabaseUrl, cause};
 
-use super::file::FileBackend;
-use super::{Backend, Edits, MOVED_KEY, Read, Rows, Span, Store, StoreError};
+use super::backend::{Backend, Edits, Rows};
+use super::error::StoreError;
+use super::key_range::KeyRange;
+use crate::ids::new_id;
 
-/// Part of the stored format: add steps at the end, and change none.
+/// The migrations, which are part of the stored format. Add new ones at the end, and never change an old one.
 const SCHEMA: [&str; 1] = ["
     CREATE TABLE tollmesh_debate (key bytea PRIMARY KEY, value bytea NOT NULL);
     CREATE TABLE tollmesh_debate_owner (token text NOT NULL);
     INSERT INTO tollmesh_debate_owner VALUES ('')"];
-/// The keepalives free the lock of a machine that has vanished.
+/// Takes the advisory lock. The TCP keepalives make PostgreSQL release it if this machine disappears.
 const LOCK: &str = "
     SET tcp_keepalives_idle = 5; SET tcp_keepalives_interval = 2; SET tcp_keepalives_count = 3;
     SET lock_timeout = '3s'; SELECT pg_advisory_lock(1953459308, 2)";
@@ -32,8 +33,8 @@ const WRITE: &str = "
     gone AS (DELETE FROM tollmesh_debate WHERE key = ANY(ARRAY(SELECT key FROM edits WHERE value IS NULL)))
     INSERT INTO tollmesh_debate SELECT * FROM edits WHERE value IS NOT NULL
     ON CONFLICT (key) DO UPDATE SET value = excluded.value";
-const PATIENCE: Duration = Duration::from_secs(15);
-const MOVED_AT_ONCE: usize = 256;
+/// The limit for one operation, including a reconnection.
+const TIMEOUT: Duration = Duration::from_secs(15);
 
 pub struct PostgresBackend {
     database: Database,
@@ -56,7 +57,8 @@ impl From<JournalError> for StoreError {
     }
 }
 
-async fn connect(database: &Database) -> Result<Connection, StoreError> {
+/// Connects, brings the schema up to date, and takes the lock.
+pub(super) async fn connect(database: &Database) -> Result<Connection, StoreError> {
     let connection = database.connect(|_| {}).await?;
     connection.migrate("debate store", &SCHEMA).await?;
     connection.client.batch_execute(LOCK).await.map_err(|error| match error.code() {
@@ -68,19 +70,19 @@ async fn connect(database: &Database) -> Result<Connection, StoreError> {
     Ok(connection)
 }
 
-async fn range(client: &Client, span: &Span, limit: usize) -> Result<Rows, StoreError> {
-    let order = if span.is_backwards { "DESC" } else { "ASC" };
+pub(super) async fn read_range(client: &Client, range: &KeyRange, limit: usize) -> Result<Rows, StoreError> {
+    let order = if range.is_backwards { "DESC" } else { "ASC" };
     let select =
         format!("SELECT * FROM tollmesh_debate WHERE key >= $1 AND key < $2 ORDER BY key {order} LIMIT $3");
     let limit = i64::try_from(limit).unwrap_or(i64::MAX);
-    let rows = client.query(&select, &[&span.start.as_bytes(), &span.end.as_bytes(), &limit]).await?;
+    let rows = client.query(&select, &[&range.start.as_bytes(), &range.end.as_bytes(), &limit]).await?;
     let row = |row: &tokio_postgres::Row| {
         Ok((String::from_utf8_lossy(row.try_get(0)?).into_owned(), Bytes::copy_from_slice(row.try_get(1)?)))
     };
     rows.iter().map(row).collect()
 }
 
-async fn write(client: &Client, edits: &Edits) -> Result<(), StoreError> {
+pub(super) async fn write(client: &Client, edits: &Edits) -> Result<(), StoreError> {
     let (keys, values): (Vec<_>, Vec<_>) =
         edits.iter().map(|(key, value)| (key.as_bytes(), value.as_deref())).unzip();
     Ok(client.execute(WRITE, &[&keys, &values]).await.map(drop)?)
@@ -88,12 +90,13 @@ async fn write(client: &Client, edits: &Edits) -> Result<(), StoreError> {
 
 impl PostgresBackend {
     pub async fn open(url: &DatabaseUrl) -> Result<Self, StoreError> {
-        let (database, token) = (Database::new(url.clone())?, crate::record::new_id());
+        let (database, token) = (Database::new(url.clone())?, new_id());
         let connection = connect(&database).await?;
         connection.client.execute("UPDATE tollmesh_debate_owner SET token = $1", &[&token]).await?;
         Ok(Self { database, token, connection: Mutex::new(Some(Arc::new(connection))) })
     }
 
+    /// Returns the open connection, or reconnects if this server still owns the store.
     async fn connection(&self) -> Result<Arc<Connection>, StoreError> {
         let mut kept = self.connection.lock().await;
         if let Some(connection) = kept.as_ref().filter(|connection| !connection.client.is_closed()) {
@@ -114,7 +117,7 @@ impl PostgresBackend {
     where
         F: Future<Output = Result<T, StoreError>>,
     {
-        let done = tokio::time::timeout(PATIENCE, async { work(self.connection().await?).await }).await;
+        let done = tokio::time::timeout(TIMEOUT, async { work(self.connection().await?).await }).await;
         done.unwrap_or_else(|_| Err(StoreError::Io("the database did not answer in time".into())))
     }
 }
@@ -122,11 +125,11 @@ impl PostgresBackend {
 #[async_trait]
 impl Backend for PostgresBackend {
     async fn get(&self, key: &str) -> Result<Option<Bytes>, StoreError> {
-        Ok(self.range(&Span::between(key, format!("{key}\0")), 1).await?.pop().map(|(_, value)| value))
+        Ok(self.range(&KeyRange::between(key, format!("{key}\0")), 1).await?.pop().map(|(_, value)| value))
     }
 
-    async fn range(&self, span: &Span, limit: usize) -> Result<Rows, StoreError> {
-        self.with(|connection| async move { range(&connection.client, span, limit).await }).await
+    async fn range(&self, range: &KeyRange, limit: usize) -> Result<Rows, StoreError> {
+        self.with(|connection| async move { read_range(&connection.client, range, limit).await }).await
     }
 
     async fn write(&self, edits: Arc<Edits>) -> Result<(), StoreError> {
@@ -137,38 +140,4 @@ impl Backend for PostgresBackend {
         *self.connection.lock().await = None;
         Ok(())
     }
-}
-
-/// Copies a file's rows, reads each back, and marks the file before the copy is committed, so that at no
-/// moment both can spend. Returns their number, or `None` if an earlier move had done it all.
-pub async fn move_to(path: &Path, url: &DatabaseUrl) -> Result<Option<usize>, StoreError> {
-    let (file, name) = (Store::over(Box::new(FileBackend::open(path)?)).await?, url.to_string());
-    let marked = file.get::<String>(MOVED_KEY).await?;
-    if let Some(other) = marked.as_ref().filter(|marked| **marked != name) {
-        return Err(StoreError::Refused(format!("the store was already moved, to {other}")));
-    }
-    let (connection, mut rest, mut count) =
-        (connect(&Database::new(url.clone())?).await?, Span::under(""), 0);
-    let client = &connection.client;
-    if !range(client, &rest, 1).await?.is_empty() {
-        return marked
-            .map(|_| None)
-            .ok_or_else(|| StoreError::Refused("the database already holds a store".into()));
-    }
-    client.batch_execute("BEGIN").await?;
-    while let mut page = file.rows(&rest, MOVED_AT_ONCE).await?
-        && let Some((last, _)) = page.last().cloned()
-    {
-        page.retain(|(key, _)| key != MOVED_KEY);
-        write(client, &page.iter().map(|(key, value)| (key.clone(), Some(value.clone()))).collect()).await?;
-        if range(client, &rest, MOVED_AT_ONCE).await? != page {
-            return Err(StoreError::Io("the copy differs from the store, so nothing was moved".into()));
-        }
-        (rest, count) = (rest.past(&last), count + page.len());
-    }
-    let mut change = file.begin().await;
-    change.put(MOVED_KEY, &name);
-    change.commit().await?;
-    client.batch_execute("COMMIT").await?;
-    file.close().await.map(|()| Some(count))
 }

@@ -6,13 +6,13 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, anyhow, ensure};
-use tollmesh_core::link::{Algorithm, PublicKey};
 use tollmesh_gateway::config::parse_socket_address;
-use tollmesh_gateway::link::rewards;
+use tollmesh_link::rewards;
+use tollmesh_link::{Algorithm, PublicKey};
 use url::Url;
 
 use crate::membership::coordinator_url;
-use crate::{Remote, read_or_make_key};
+use crate::{CoordinatorClient, read_or_make_key};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -68,7 +68,8 @@ pub async fn run(mut args: Args) -> anyhow::Result<()> {
     let rewards = rewards(&args.evm_address, &args.solana_address, args.icp_address.as_deref())
         .map_err(|(name, message)| anyhow!("--{} {message}", name.replace('_', "-")))?;
 
-    let about = Remote::new(&args.coordinator, None)?.get_json("/node/link").await?.unwrap_or_default();
+    let about =
+        CoordinatorClient::new(&args.coordinator, None)?.get_json("/node/link").await?.unwrap_or_default();
     let coordinator_key = about["coordinator_key"].as_str().and_then(PublicKey::from_hex);
     let coordinator_key =
         coordinator_key.with_context(|| format!("{} is not a coordinator", args.coordinator))?;

@@ -7,19 +7,18 @@ use anyhow::{anyhow, bail, ensure};
 use http::header::CONTENT_TYPE;
 use http::{HeaderValue, Method, StatusCode};
 use serde_json::Value;
-use tollmesh_gateway::admin::plain;
 use tollmesh_gateway::chain_args::ChainArgs;
 use tollmesh_gateway::config::parse_socket_address;
 use tollmesh_payments::client::{Error, Reply, Request, Usd, Wallet};
-use tollmesh_program::confirm;
+use tollmesh_program::{confirm, plain};
 
-use super::Which;
+use super::NodeArgs;
 use crate::{Membership, Node};
 
 #[derive(clap::Args)]
 pub struct Args {
     #[command(flatten)]
-    which: Which,
+    which: NodeArgs,
     /// An EVM or Solana key that pays, such as `tollmesh wallet new` makes
     #[arg(long, env = "TOLLMESH_KEY_FILE", value_name = "FILE")]
     wallet: PathBuf,
@@ -73,8 +72,9 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
             let [domain, price, score] =
                 ["domain", "price_paid", "benchmark_score"].map(|name| text(&answer[name]));
             println!("Joined as {domain} for ${price}, with a benchmark score of {score}.");
-            let steps = answer["next_steps"].as_array().into_iter().flatten().map(text);
-            steps.filter(|step| step.contains("no DNS record")).for_each(|step| println!("{step}."));
+            for address in answer["addresses_without_dns"].as_array().into_iter().flatten().map(text) {
+                println!("The node did not answer on {address}, so that address has no DNS record.");
+            }
             if node.is_some() {
                 println!("Next: tollmesh-node run --config {}", args.which.config.display());
             }

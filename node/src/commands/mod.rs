@@ -13,12 +13,12 @@ use tollmesh_gateway::config::{Config, ConfigFile};
 use tollmesh_gateway::daemon::{RunArgs, Signals};
 use tollmesh_gateway::reload;
 
-use crate::{Membership, Node, Remote};
+use crate::{CoordinatorClient, Membership, Node};
 
 /// A process that was just killed may hold the key for a moment more.
-const LOCK_PATIENCE: Duration = Duration::from_secs(3);
+const LOCK_TIMEOUT: Duration = Duration::from_secs(3);
 /// A coordinator that is slow to answer does not hold up a start for longer.
-const LINK_PATIENCE: Duration = Duration::from_secs(3);
+const LINK_TIMEOUT: Duration = Duration::from_secs(3);
 
 pub async fn run(args: RunArgs) -> anyhow::Result<()> {
     let (file, config) = args.read(&[Membership::TABLE])?;
@@ -30,7 +30,7 @@ pub async fn run(args: RunArgs) -> anyhow::Result<()> {
         lock = Membership::try_lock(path)?;
         if lock.is_none() {
             ensure!(
-                began.elapsed() < LOCK_PATIENCE,
+                began.elapsed() < LOCK_TIMEOUT,
                 "another process is running the node of {}",
                 path.display()
             );
@@ -49,7 +49,7 @@ pub async fn run(args: RunArgs) -> anyhow::Result<()> {
             Node::selling(config, kind, membership).await?
         }
     };
-    let _ = timeout(LINK_PATIENCE, node.dialled()).await;
+    let _ = timeout(LINK_TIMEOUT, node.dialled()).await;
     if args.json {
         println!(r#"{{"url":"{scheme}://{}"}}"#, node.address);
     }
@@ -78,7 +78,9 @@ pub async fn check(args: RunArgs) -> anyhow::Result<()> {
         tollmesh_gateway::check::run(&config).await?;
     }
     let Some(Membership { coordinator, coordinator_key, .. }) = membership else { return Ok(()) };
-    let offer = Remote::new(&coordinator, config.upstream.ca_file.as_deref())?.get_json("/node/link").await?;
+    let offer = CoordinatorClient::new(&coordinator, config.upstream.ca_file.as_deref())?
+        .get_json("/node/link")
+        .await?;
     let is_ours = offer.is_some_and(|offer| offer["coordinator_key"] == coordinator_key.to_string());
     ensure!(is_ours, "{coordinator} is not the coordinator of node.coordinator_key");
     println!("{coordinator}: ok");
@@ -87,21 +89,21 @@ pub async fn check(args: RunArgs) -> anyhow::Result<()> {
 
 /// Which node a command is for.
 #[derive(clap::Args)]
-struct Which {
+struct NodeArgs {
     /// The node's config file
     #[arg(long, value_name = "FILE", default_value = "node.toml")]
     config: PathBuf,
 }
 
-impl Which {
-    fn load(&self) -> anyhow::Result<(Config, Membership, Remote)> {
+impl NodeArgs {
+    fn load(&self) -> anyhow::Result<(Config, Membership, CoordinatorClient)> {
         let file = ConfigFile::open(&self.config)?;
         let config = Config::read(&file, &[Membership::TABLE])?;
         config.check_serving(&file)?;
         let membership = Membership::read(&file)?.with_context(|| {
             format!("{} has no [node] table; `tollmesh-node init` writes one", self.config.display())
         })?;
-        let remote = Remote::new(&membership.coordinator, config.upstream.ca_file.as_deref())?;
+        let remote = CoordinatorClient::new(&membership.coordinator, config.upstream.ca_file.as_deref())?;
         Ok((config, membership, remote))
     }
 }

@@ -2,15 +2,14 @@
 
 use anyhow::Context;
 use serde_json::{Value, json};
-use tollmesh_gateway::admin::{plain, print_table};
-use tollmesh_program::confirm;
+use tollmesh_program::{confirm, plain, print_table};
 
-use super::Which;
+use super::NodeArgs;
 
 #[derive(clap::Args)]
 pub struct Args {
     #[command(flatten)]
-    which: Which,
+    which: NodeArgs,
     /// Print the coordinator's answer as JSON
     #[arg(long)]
     json: bool,
@@ -19,7 +18,7 @@ pub struct Args {
 #[derive(clap::Args)]
 pub struct LeaveArgs {
     #[command(flatten)]
-    which: Which,
+    which: NodeArgs,
     /// Leave without asking
     #[arg(long, short)]
     yes: bool,

@@ -6,13 +6,12 @@ use std::time::{Duration, Instant};
 use h2::RecvStream;
 use http::StatusCode;
 use tokio::time::{sleep, timeout};
-use tollmesh_core::link::{Assignment, HEAD_BYTES_MAX, Report};
-use tollmesh_core::request::Outbound;
-use tollmesh_gateway::budget::Room;
-use tollmesh_gateway::engine::FetchError;
-use tollmesh_gateway::link::{StreamError, receive};
+use tollmesh_core::outbound::Outbound;
+use tollmesh_engine::{FetchError, MemoryPermit};
+use tollmesh_link::{Assignment, HEAD_BYTES_MAX, Report};
+use tollmesh_link::{StreamError, receive};
 
-use super::streamed::Witness;
+use super::streamed::StreamingGate;
 use super::{Responder, Worker, respond};
 
 /// A read that would wait longer for bandwidth is declined, and goes to another node.
@@ -24,16 +23,16 @@ impl Worker {
         stream: RecvStream,
         responder: Responder,
     ) -> Result<(), StreamError> {
-        let mut room = self.budget.room();
+        let mut memory = self.budget.permit();
         let message =
-            receive(stream, self.terms.request_size + HEAD_BYTES_MAX as u64, &mut [&mut room]).await?;
+            receive(stream, self.terms.request_size + HEAD_BYTES_MAX as u64, &mut [&mut memory]).await?;
         let (job, outbound) =
             Assignment::read(&message, self.upstream.dialer.guard).map_err(|_| StreamError::Lost)?;
         let report = match outbound {
             Ok(outbound) if job.streams => {
-                return Box::pin(self.stream(&job, &outbound, responder, &mut room)).await;
+                return Box::pin(self.stream(&job, &outbound, responder, &mut memory)).await;
             }
-            Ok(outbound) => self.run(&job, &outbound, &mut Witness::default(), &mut room).await,
+            Ok(outbound) => self.run(&job, &outbound, &mut StreamingGate::default(), &mut memory).await,
             Err(why) => Report::Declined(why),
         };
         let (head, body) = report.write(job.id);
@@ -44,8 +43,8 @@ impl Worker {
         &self,
         job: &Assignment,
         outbound: &Outbound,
-        witness: &mut Witness,
-        room: &mut Room,
+        gate: &mut StreamingGate,
+        memory: &mut MemoryPermit,
     ) -> Report {
         // Given up before the report leaves, since the next job may follow that at once.
         let Ok(_slot) = self.jobs.try_acquire() else { return Report::Declined("it is at max_jobs".into()) };
@@ -64,10 +63,10 @@ impl Worker {
 
         let left = job.timeout - delay;
         let result = if left >= self.upstream.limits.get().upstream_timeout {
-            self.upstream.fetch(outbound, witness, room).await
+            self.upstream.fetch(outbound, gate, memory).await
         } else {
-            let fetching = Box::pin(timeout(left, self.upstream.fetch(outbound, witness, room))).await;
-            let is_sent = witness.is_open || outbound.is_safe();
+            let fetching = Box::pin(timeout(left, self.upstream.fetch(outbound, gate, memory))).await;
+            let is_sent = gate.is_open || outbound.is_safe();
             fetching.unwrap_or(Err(if is_sent { FetchError::Timeout } else { FetchError::ConnectTimeout }))
         };
         self.throttle.spend_on(outbound, result.as_ref(), self.terms.reply_size);

@@ -9,16 +9,16 @@ use futures_util::future::select_ok;
 use parking_lot::Mutex;
 use reqwest::Upgraded;
 use tokio::time::{sleep, timeout};
-use tollmesh_gateway::link::{self, HANDSHAKE_TIMEOUT, NodeEnd};
+use tollmesh_link::{HANDSHAKE_TIMEOUT, NodeEnd};
 
 use super::Worker;
 use crate::Membership;
-use crate::remote::Remote;
+use crate::coordinator_client::CoordinatorClient;
 
 const REDIAL_FIRST: Duration = Duration::from_millis(100);
 const REDIAL_MAX: Duration = Duration::from_secs(3);
 /// A coordinator says when the others change, so this is only in case that is missed.
-const REGROUP_EVERY: Duration = Duration::from_secs(300);
+const REGROUP_INTERVAL: Duration = Duration::from_secs(300);
 const REGROUP_PAUSE: Duration = Duration::from_millis(250);
 const COORDINATORS_MAX: usize = 64;
 const LINKS_MAX: usize = 2 * COORDINATORS_MAX;
@@ -37,13 +37,13 @@ impl Worker {
                     self.want(&links, if named.is_empty() { vec![self.remote.clone()] } else { named });
                 }
                 sleep(REGROUP_PAUSE).await;
-                let _ = timeout(REGROUP_EVERY, self.regroup.notified()).await;
+                let _ = timeout(REGROUP_INTERVAL, self.regroup.notified()).await;
             }
         };
         self.stopping.run_until_cancelled(keeping).await;
     }
 
-    fn want(self: &Arc<Self>, links: &Links, remotes: Vec<Remote>) {
+    fn want(self: &Arc<Self>, links: &Links, remotes: Vec<CoordinatorClient>) {
         let mut wanted = links.lock();
         wanted.values_mut().for_each(|is_wanted| *is_wanted = false);
         for remote in remotes {
@@ -57,7 +57,7 @@ impl Worker {
     }
 
     /// By the first answer; `None` without one.
-    async fn coordinators(&self) -> Option<Vec<Remote>> {
+    async fn coordinators(&self) -> Option<Vec<CoordinatorClient>> {
         let known = self.known.lock().clone();
         let asking = known.iter().map(|remote| Box::pin(remote.get_json("/node/coordinators")));
         let answer = timeout(REDIAL_MAX, select_ok(asking)).await.ok()?.ok()?.0.unwrap_or_default();
@@ -83,7 +83,7 @@ impl Worker {
         Some(named)
     }
 
-    async fn keep_linked(self: Arc<Self>, remote: Remote, links: Links) {
+    async fn keep_linked(self: Arc<Self>, remote: CoordinatorClient, links: Links) {
         let stopping = &self.stopping;
         let (mut pause, mut last_complaint) = (REDIAL_FIRST, String::new());
         while let Some(dialled) = stopping.run_until_cancelled(Box::pin(self.dial(&remote))).await {
@@ -120,16 +120,18 @@ impl Worker {
         }
     }
 
-    async fn dial(&self, remote: &Remote) -> anyhow::Result<NodeEnd<Upgraded>> {
+    async fn dial(&self, remote: &CoordinatorClient) -> anyhow::Result<NodeEnd<Upgraded>> {
         let Membership { coordinator_key, key, .. } = &self.membership;
-        let dialling =
-            async { link::dial(remote.upgrade().await?, coordinator_key, key, self.terms.clone()).await };
+        let dialling = async {
+            tollmesh_link::dial(remote.upgrade().await?, coordinator_key, key, self.terms.clone()).await
+        };
         timeout(HANDSHAKE_TIMEOUT, dialling).await.ok().context("the coordinator did not answer in time")?
     }
 
     async fn serve(self: &Arc<Self>, mut link: NodeEnd<Upgraded>) {
         // A task of its own, so that the loop below polls no more than it must for each job.
-        let mut silence = tokio::spawn(link::watch(link.ping_pong().expect("it is taken once"), || false));
+        let mut silence =
+            tokio::spawn(tollmesh_link::watch(link.ping_pong().expect("it is taken once"), || false));
         let mut stop = std::pin::pin!(self.stopping.cancelled());
         let mut is_stopping = false;
         loop {

@@ -1,12 +1,12 @@
 //! A node's work for its coordinator: it keeps a link open, and serves what comes down it.
 
+mod benchmark;
 mod heartbeat;
 mod job;
 mod links;
 mod name;
+mod stats;
 mod streamed;
-mod tally;
-mod trial;
 mod tunnel;
 
 use std::sync::Arc;
@@ -22,15 +22,15 @@ use tokio::time::timeout;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 use tollmesh_core::limits::Limits;
-use tollmesh_core::link::Terms;
-use tollmesh_gateway::budget::Budget;
+use tollmesh_engine::MemoryBudget;
 use tollmesh_gateway::config::Config;
-use tollmesh_gateway::link::{StreamError, path, send_message};
 use tollmesh_gateway::upstream::Upstream;
+use tollmesh_link::Terms;
+use tollmesh_link::{StreamError, path, send_message};
 
-use self::tally::{Meter, Seen};
+use self::stats::{Meter, SeenJobs};
 use crate::Membership;
-use crate::remote::Remote;
+use crate::coordinator_client::CoordinatorClient;
 use crate::throttle::Throttle;
 
 /// Beyond the upstream time-out, how long a stop waits for jobs and their reports.
@@ -40,20 +40,20 @@ type Responder = SendResponse<Bytes>;
 
 pub struct Worker {
     membership: Membership,
-    remote: Remote,
+    remote: CoordinatorClient,
     upstream: Arc<Upstream>,
-    budget: Arc<Budget>,
+    budget: Arc<MemoryBudget>,
     pub(crate) throttle: Arc<Throttle>,
     terms: Terms,
     jobs: Semaphore,
     tunnels: Semaphore,
-    seen: Mutex<Seen>,
+    seen: Mutex<SeenJobs>,
     meter: Mutex<Meter>,
     welcomed: Notify,
     /// The coordinators may have changed.
     regroup: Notify,
     /// The configured coordinator, and then those that it has named.
-    known: Mutex<Vec<Remote>>,
+    known: Mutex<Vec<CoordinatorClient>>,
     /// Cancelled once the first dial has succeeded or failed.
     dialled: CancellationToken,
     stopping: CancellationToken,
@@ -64,9 +64,9 @@ impl Worker {
     pub fn start(
         membership: Membership,
         config: &Config,
-        remote: Remote,
+        remote: CoordinatorClient,
         upstream: Arc<Upstream>,
-        budget: Arc<Budget>,
+        budget: Arc<MemoryBudget>,
     ) -> Arc<Self> {
         let worker = Arc::new(Self {
             known: Mutex::new(vec![remote.clone()]),
@@ -119,7 +119,7 @@ impl Worker {
         let worker = self.clone();
         match request.uri().path() {
             path::JOB => drop(tokio::spawn(worker.job(request.into_body(), responder))),
-            path::TRIAL => drop(tokio::spawn(worker.trial_on_link(request.into_body(), responder))),
+            path::BENCHMARK => drop(tokio::spawn(worker.trial_on_link(request.into_body(), responder))),
             path::TUNNEL => drop(tokio::spawn(worker.tunnel(request, responder))),
             other => {
                 let status = if other == path::WELCOME { StatusCode::OK } else { StatusCode::NOT_FOUND };

@@ -4,25 +4,24 @@ use async_trait::async_trait;
 use bytes::Bytes;
 use http::{Response, StatusCode};
 use tokio::sync::oneshot;
-use tollmesh_core::link::{Assignment, Report, STREAMED};
+use tollmesh_core::outbound::Outbound;
 use tollmesh_core::reply::Answer;
-use tollmesh_core::request::Outbound;
-use tollmesh_gateway::budget::Room;
-use tollmesh_gateway::engine::{Broken, Feed, FetchError, Follower, Gate, Head};
-use tollmesh_gateway::link::{StreamError, send};
+use tollmesh_engine::{Broken, Feed, FetchError, Follower, Gate, Head, MemoryPermit};
+use tollmesh_link::{Assignment, Report, STREAMED};
+use tollmesh_link::{StreamError, send};
 
 use super::{Responder, Worker, respond};
 
 /// Notes whether anything can have been sent, and starts the stream if one is wanted.
 #[derive(Default)]
-pub(super) struct Witness {
+pub(super) struct StreamingGate {
     pub is_open: bool,
     wants: Option<oneshot::Sender<Follower>>,
     feed: Option<Feed>,
 }
 
 #[async_trait]
-impl Gate for Witness {
+impl Gate for StreamingGate {
     async fn open(&mut self) -> Result<(), FetchError> {
         self.is_open = true;
         Ok(())
@@ -45,13 +44,13 @@ impl Worker {
         job: &Assignment,
         outbound: &Outbound,
         mut responder: Responder,
-        room: &mut Room,
+        memory: &mut MemoryPermit,
     ) -> Result<(), StreamError> {
         let (wants, following) = oneshot::channel();
         let running = async {
-            let mut witness = Witness { wants: Some(wants), ..Witness::default() };
-            let report = self.run(job, outbound, &mut witness, room).await;
-            if let Some(feed) = witness.feed {
+            let mut gate = StreamingGate { wants: Some(wants), ..StreamingGate::default() };
+            let report = self.run(job, outbound, &mut gate, memory).await;
+            if let Some(feed) = gate.feed {
                 feed.end(if matches!(report, Report::Answered(_)) { Ok(()) } else { Err(Broken) });
             }
             report

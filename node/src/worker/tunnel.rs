@@ -12,9 +12,10 @@ use tokio::io::AsyncWriteExt;
 use tokio::net::TcpStream;
 use tokio::net::tcp::{ReadHalf, WriteHalf};
 use tokio::time::{sleep, timeout};
-use tollmesh_core::request::{Schemes, Target};
-use tollmesh_gateway::failure::Failure;
-use tollmesh_gateway::link::{StreamError, send};
+use tollmesh_core::outbound::{Schemes, UpstreamUrl};
+use tollmesh_engine::EngineError;
+use tollmesh_gateway::error::ApiError;
+use tollmesh_link::{StreamError, send};
 
 use super::{Responder, Worker, respond};
 
@@ -30,13 +31,17 @@ impl Worker {
         let slot = self.tunnels.try_acquire();
         let connected = match slot {
             Ok(_) => Box::pin(self.connect(&url)).await,
-            Err(_) => Err(Failure::NodeUnavailable("it is at max_relays".into())),
+            Err(_) => Err(EngineError::NodeUnavailable("it is at max_relays".into()).into()),
         };
         let mut tcp = match connected {
             Ok(tcp) => tcp,
             Err(failure) => {
                 let status: StatusCode = failure.status_and_code().0;
-                let why = if let Failure::Unreachable(why) = failure { why } else { failure.to_string() };
+                let why = if let ApiError::Engine(EngineError::Unreachable(why)) = failure {
+                    why
+                } else {
+                    failure.to_string()
+                };
                 return Box::pin(respond(responder, status, why.into(), Bytes::new())).await;
             }
         };
@@ -47,12 +52,12 @@ impl Worker {
         self.stopping.run_until_cancelled(carrying).await.ok_or(StreamError::Lost)?.map(drop)
     }
 
-    async fn connect(&self, url: &str) -> Result<TcpStream, Failure> {
+    async fn connect(&self, url: &str) -> Result<TcpStream, ApiError> {
         let dialer = &self.upstream.dialer;
-        let (target, _) = Target::parse("the target", url, Schemes::Http, dialer.guard)?;
+        let (target, _) = UpstreamUrl::parse("the target", url, Schemes::Http, dialer.guard)?;
         let connecting =
             timeout(self.upstream.limits.get().upstream_timeout, dialer.connect_tcp(&target.origin)).await;
-        connecting.map_err(|_| Failure::Unreachable("no connection was made in time".into()))?
+        Ok(connecting.map_err(|_| EngineError::Unreachable("no connection was made in time".into()))??)
     }
 
     async fn pace(&self, bytes: usize) {

@@ -1,20 +1,20 @@
-//! Which credential opens which route, and how a key's life ends.
+//! Which credentials each route accepts, and what happens when a key is disabled, expires or is revoked.
 
 use super::*;
 
 #[tokio::test]
 async fn every_account_route_is_closed_to_other_accounts_to_keys_and_to_strangers() {
-    let hall = Hall::start().await;
-    let (owner, other) = (hall.funded("7").await, hall.funded("1").await);
+    let fixture = DebateFixture::start().await;
+    let (owner, other) = (fixture.funded("7").await, fixture.funded("1").await);
     let (cnsk, dt) = (new_key(&owner, "/api/keys").await, new_key(&owner, "/v1/user/api-keys").await);
-    let webhook = new_webhook(&owner, &hall.provider.url("/hook")).await;
+    let webhook = new_webhook(&owner, &fixture.provider.url("/hook")).await;
     let result = owner
         .synthesise(json!({"question": "Mine", "isPrivate": true}))
         .await
         .events()
         .last("result_saved")
         .clone();
-    let request = owner.consult(json!({"query": "Mine"})).await.1;
+    let request = owner.ask_council(json!({"query": "Mine"})).await.1;
     let checkout = owner.call("POST /v1/user/credits/checkout", json!({"amount": 5})).await.json();
     let ids = [
         &cnsk["id"],
@@ -26,13 +26,14 @@ async fn every_account_route_is_closed_to_other_accounts_to_keys_and_to_stranger
     ]
     .map(text);
     let [cnsk_id, dt_id, webhook, result, request, checkout] = ids;
-    let keys = [hall.member(text(&cnsk["key"])), hall.member(text(&dt["key"]))];
+    let keys = [fixture.client(text(&cnsk["key"])), fixture.client(text(&dt["key"]))];
     let (others_key, strangers) = (
-        hall.member(text(&new_key(&other, "/api/keys").await["key"])),
-        [hall.member(""), hall.member("wrong")],
+        fixture.client(text(&new_key(&other, "/api/keys").await["key"])),
+        [fixture.client(""), fixture.client("wrong")],
     );
 
-    // What another account gets, then the owner's own `cnsk_` and `dt_live_` keys. 400 is for the empty body.
+    // Each row is a route and three statuses: for another account, for the owner's `cnsk_` key, and for the
+    // owner's `dt_live_` key. A 400 means that access was granted, and the empty body was refused.
     let table = format!(
         "GET /api/keys 200 200 403; POST /api/keys 400 400 403; DELETE /api/keys/{cnsk_id} 404 - 403;
          GET /api/webhooks 200 200 403; POST /api/webhooks 400 400 403; PATCH /api/webhooks/{webhook} 404 200 403;
@@ -54,9 +55,9 @@ async fn every_account_route_is_closed_to_other_accounts_to_keys_and_to_stranger
         let [method, path, by_other, by_cnsk, by_dt] = row.split_whitespace().collect::<Vec<_>>()[..] else {
             panic!("{row}")
         };
-        let call = |member: &Member| {
-            member
-                .call(&format!("{method} {path}"), NOTHING)
+        let call = |client: &DebateClient| {
+            client
+                .call(&format!("{method} {path}"), NO_BODY)
                 .header("x-tollmesh-paid-usd", "5")
                 .header("x-tollmesh-run", "r")
         };
@@ -79,60 +80,64 @@ async fn every_account_route_is_closed_to_other_accounts_to_keys_and_to_stranger
 
 #[tokio::test]
 async fn a_key_is_shown_once_and_works_until_it_is_disabled_expired_or_revoked() {
-    let mut hall = Hall::start().await;
-    let member = hall.funded("5").await;
-    let made = new_key(&member, "/v1/user/api-keys").await;
+    let mut fixture = DebateFixture::start().await;
+    let client = fixture.funded("5").await;
+    let made = new_key(&client, "/v1/user/api-keys").await;
     let (secret, route) = (text(&made["key"]), format!("/v1/user/api-keys/{}", text(&made["id"])));
     assert!(secret.starts_with("dt_live_") && secret.starts_with(text(&made["prefix"])));
-    assert!(!member.get("/v1/user/api-keys").await.to_string().contains(secret));
-    let status =
-        async || hall.member(secret).call("POST /v1/models/recommend", json!({"question": "Q"})).await.status;
+    assert!(!client.get("/v1/user/api-keys").await.to_string().contains(secret));
+    let status = async || {
+        fixture.client(secret).call("POST /v1/models/recommend", json!({"question": "Q"})).await.status
+    };
     let soon = || {
         humantime::format_rfc3339_seconds(std::time::SystemTime::now() + std::time::Duration::from_secs(3))
             .to_string()
     };
     for (change, expected) in [(json!({"is_active": false}), 401), (json!({"is_active": true}), 200)] {
-        member.call(&format!("PATCH {route}"), change).await.assert_status(200);
+        client.call(&format!("PATCH {route}"), change).await.assert_status(200);
         assert_eq!(status().await, expected);
     }
-    member.call(&format!("PATCH {route}"), json!({"expires_at": "2020-01-01"})).await.assert_status(400);
-    member.call(&format!("PATCH {route}"), json!({"expires_at": soon()})).await.assert_status(200);
+    client.call(&format!("PATCH {route}"), json!({"expires_at": "2020-01-01"})).await.assert_status(400);
+    client.call(&format!("PATCH {route}"), json!({"expires_at": soon()})).await.assert_status(200);
     eventually("the key expires", async || status().await == 401).await;
-    member.call(&format!("PATCH {route}"), json!({"expires_at": null})).await.assert_status(200);
+    client.call(&format!("PATCH {route}"), json!({"expires_at": null})).await.assert_status(200);
     assert_eq!(status().await, 200);
-    member.call(&format!("DELETE {route}"), NOTHING).await.assert_status(204);
+    client.call(&format!("DELETE {route}"), NO_BODY).await.assert_status(204);
     assert_eq!(status().await, 401);
 
-    assert!(!hall.dev.stop().await.stderr.contains(secret));
-    let stored = std::fs::read(hall.dev.data_dir().join("debate/debate.redb")).unwrap();
+    assert!(!fixture.dev.stop().await.stderr.contains(secret));
+    let stored = std::fs::read(fixture.dev.data_dir().join("debate/debate.redb")).unwrap();
     assert!(!String::from_utf8_lossy(&stored).contains(secret));
 }
 
 #[tokio::test]
 async fn revoking_a_key_ends_its_debate_for_free() {
-    let hall = Hall::start().await;
-    let member = hall.funded("5").await;
-    let key = new_key(&member, "/v1/user/api-keys").await;
-    hall.provider.on("consensus", Say::Silent);
-    let debate = hall.member(text(&key["key"])).debate("Q").open().await;
-    eventually("the judge is asked", async || !hall.provider.asks_for("consensus").is_empty()).await;
-    member.call(&format!("DELETE /v1/user/api-keys/{}", text(&key["id"])), NOTHING).await.assert_status(204);
+    let fixture = DebateFixture::start().await;
+    let client = fixture.funded("5").await;
+    let key = new_key(&client, "/v1/user/api-keys").await;
+    fixture.provider.on("consensus", ModelReply::Silent);
+    let debate = fixture.client(text(&key["key"])).debate("Q").open().await;
+    eventually("the judge is asked", async || !fixture.provider.requests_for("consensus").is_empty()).await;
+    client.call(&format!("DELETE /v1/user/api-keys/{}", text(&key["id"])), NO_BODY).await.assert_status(204);
 
     assert_eq!(Events::parse(&debate.rest().await.0).last("error")["data"]["code"], "unauthorized");
-    assert_eq!(member.get("/v1/user/history").await["debates"][0]["status"], "aborted");
-    assert_eq!(member.get("/v1/user/credits").await["balance_usd"], 5.0);
+    assert_eq!(client.get("/v1/user/history").await["debates"][0]["status"], "aborted");
+    assert_eq!(client.get("/v1/user/credits").await["balance_usd"], 5.0);
 }
 
 #[tokio::test]
 async fn revoking_a_key_once_the_verdict_has_begun_does_not_make_it_free() {
-    let hall = Hall::start().await;
-    let member = hall.funded("5").await;
-    let key = new_key(&member, "/v1/user/api-keys").await;
-    hall.provider.on("synthesis", Say::After(std::time::Duration::from_secs(3), Say::Usual.into()));
-    let debate = hall.member(text(&key["key"])).debate("Q").open().await;
-    eventually("the verdict is asked for", async || !hall.provider.asks_for("synthesis").is_empty()).await;
-    member.call(&format!("DELETE /v1/user/api-keys/{}", text(&key["id"])), NOTHING).await.assert_status(204);
+    let fixture = DebateFixture::start().await;
+    let client = fixture.funded("5").await;
+    let key = new_key(&client, "/v1/user/api-keys").await;
+    fixture
+        .provider
+        .on("synthesis", ModelReply::After(std::time::Duration::from_secs(3), ModelReply::Default.into()));
+    let debate = fixture.client(text(&key["key"])).debate("Q").open().await;
+    eventually("the verdict is asked for", async || !fixture.provider.requests_for("synthesis").is_empty())
+        .await;
+    client.call(&format!("DELETE /v1/user/api-keys/{}", text(&key["id"])), NO_BODY).await.assert_status(204);
 
     assert!(debate.rest().await.0.contains(VERDICT));
-    assert!(member.get("/v1/user/credits").await["balance_usd"].as_f64().unwrap() < 5.0);
+    assert!(client.get("/v1/user/credits").await["balance_usd"].as_f64().unwrap() < 5.0);
 }

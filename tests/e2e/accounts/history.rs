@@ -4,15 +4,15 @@ use super::*;
 
 #[tokio::test]
 async fn history_is_filtered_searched_paged_and_kept_through_a_crash() {
-    let mut hall = Hall::start().await;
-    let streamed = hall.guest().debate("Are cats wise?").await.events();
-    hall.guest().debate("Are DOGS wiser than cats?").await.events();
-    hall.provider.script(|_| Say::failure());
-    hall.guest().debate("Is the café open?").await.events();
-    hall.crash_and_restart().await;
+    let mut fixture = DebateFixture::start().await;
+    let streamed = fixture.dev_client().debate("Are cats wise?").await.events();
+    fixture.dev_client().debate("Are DOGS wiser than cats?").await.events();
+    fixture.provider.script(|_| ModelReply::failure());
+    fixture.dev_client().debate("Is the café open?").await.events();
+    fixture.crash_and_restart().await;
 
-    let guest = hall.guest();
-    let middle = guest.get("/v1/user/history").await["debates"][1]["created_at"].take();
+    let client = fixture.dev_client();
+    let middle = client.get("/v1/user/history").await["debates"][1]["created_at"].take();
     let (middle, day) = (text(&middle), &text(&middle)[..10]);
     for (query, initials) in [
         (String::new(), "Is|Are DOGS|Are cats"),
@@ -26,7 +26,7 @@ async fn history_is_filtered_searched_paged_and_kept_through_a_crash() {
         (format!("to={}%2B00:00", middle.trim_end_matches('Z')), "Are DOGS|Are cats"),
         (format!("from={middle}&to={day}&status=completed"), "Are DOGS"),
     ] {
-        let page = guest.get(&format!("/v1/user/history?{query}")).await;
+        let page = client.get(&format!("/v1/user/history?{query}")).await;
         let (found, wanted) = (page["debates"].as_array().unwrap(), initials.split_terminator('|'));
         assert_eq!(found.len(), wanted.clone().count(), "{query}");
         assert!(
@@ -34,12 +34,12 @@ async fn history_is_filtered_searched_paged_and_kept_through_a_crash() {
             "{query}"
         );
     }
-    let refusal = guest.call("GET /v1/user/history?from=yesterday", NOTHING).await;
+    let refusal = client.call("GET /v1/user/history?from=yesterday", NO_BODY).await;
     assert_eq!(refusal.assert_status(400).json()["error"]["details"]["field"], "from");
 
     let id = text(&streamed.last("final")["data"]["debate_id"]);
-    assert_eq!(guest.get(&format!("/v1/user/history/{id}")).await["events"], json!(streamed.0));
-    let usage = guest.get("/v1/user/usage?period=all_time").await;
+    assert_eq!(client.get(&format!("/v1/user/history/{id}")).await["events"], json!(streamed.0));
+    let usage = client.get("/v1/user/usage?period=all_time").await;
     assert_eq!(
         json!([
             usage["debates_run"],
@@ -54,7 +54,7 @@ async fn history_is_filtered_searched_paged_and_kept_through_a_crash() {
 
 #[tokio::test]
 async fn an_estimate_follows_the_configured_prices() {
-    let hall = Hall::with(|config, _| {
+    let fixture = DebateFixture::with(|config, _| {
         let model = |(id, price)| json!({"id": id, "provider": "deepseek", "input_price": price, "output_price": price});
         config.set_tables("models", [("alpha", 1), ("beta", 10), ("gamma", 0)].map(model))
     })
@@ -62,7 +62,7 @@ async fn an_estimate_follows_the_configured_prices() {
     let estimate = async |model: &str, rounds: u32| {
         let panel = json!({"auto_mode": false, "debaters": [model, model], "adjudicator": model, "synthesizer": "gamma", "rounds": rounds});
         let estimate =
-            hall.guest().call("POST /v1/user/estimate-cost", panel).await.assert_status(200).json();
+            fixture.dev_client().call("POST /v1/user/estimate-cost", panel).await.assert_status(200).json();
         assert_eq!(estimate["breakdown"]["synthesizer"], 0.0);
         (estimate["estimated_cost_usd"].as_f64().unwrap() * 1e6).round() as u64
     };

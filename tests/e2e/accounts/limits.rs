@@ -1,4 +1,4 @@
-//! Each plan's limits, in each dialect's own words.
+//! Each plan's limits, and how each dialect reports them.
 
 use futures_util::future::join_all;
 
@@ -6,7 +6,7 @@ use super::*;
 
 #[tokio::test]
 async fn consensable_names_the_limit_that_was_met() {
-    let hall = Hall::with(|config, _| {
+    let fixture = DebateFixture::with(|config, _| {
         let like_plus = |name: &str, limit: u64| json!({"like": "plus", "cooldown_seconds": 0, name: limit});
         let plans = json!({"hourly": like_plus("hourly", 1), "cool": like_plus("cooldown_seconds", 600), "poor": like_plus("monthly_credits", 20)});
         config.unset("plans.pro.cooldown_seconds").set_tables("plans", plans)
@@ -18,11 +18,11 @@ async fn consensable_names_the_limit_that_was_met() {
         ("poor", "credits", 20),
         ("team", "seat_cap", 20),
     ] {
-        let member = hall.account(plan).await;
+        let client = fixture.account(plan).await;
         if kind == "seat_cap" {
-            hall.admin(&["set", &member.id, "--seat-cap", "20"]).await;
+            fixture.admin(&["set", &client.id, "--seat-cap", "20"]).await;
         }
-        let call = member.synthesise(json!({"caps": {"maxCredits": 20}}));
+        let call = client.synthesise(json!({"caps": {"maxCredits": 20}}));
         call.send().await.events().last("result");
         let refusal = call.await;
         let body = refusal.assert_status(429).json();
@@ -36,17 +36,17 @@ async fn consensable_names_the_limit_that_was_met() {
 
 #[tokio::test]
 async fn a_free_plan_has_fewer_modes_models_debaters_rounds_and_debates() {
-    let hall = Hall::with(|config, _| {
+    let fixture = DebateFixture::with(|config, _| {
         let model = |id| json!({"id": id, "provider": "deepseek", "input_price": 1, "output_price": 2, "premium": id == "gamma"});
         config.set_tables("models", MODELS.map(model))
     })
     .await;
-    let (free, plus) = (hall.account("free").await, hall.account("plus").await);
+    let (free, plus) = (fixture.account("free").await, fixture.account("plus").await);
     free.synthesise(json!({"mode": "write"})).await.assert_status(403);
     let events = free.synthesise(json!({"debaterIds": 5, "isPrivate": true})).await.events();
     assert_eq!(events.last("result_saved")["isPrivate"], false);
     plus.synthesise(json!({})).await.assert_status(403);
-    plus.call("GET /api/models/search?q=a", NOTHING).await.assert_status(403);
+    plus.call("GET /api/models/search?q=a", NO_BODY).await.assert_status(403);
     for more in [
         json!({"rounds": 3}),
         json!({"models": ["alpha", "gamma"]}),
@@ -62,33 +62,39 @@ async fn a_free_plan_has_fewer_modes_models_debaters_rounds_and_debates() {
         assert_eq!(free.debate("Q").await.events().last("final")["data"]["max_rounds"], 2);
     }
     assert_eq!(free.debate("Q").await.assert_status(429).json()["error"]["code"], "rate_limited");
-    assert!(hall.provider.asks().iter().all(|ask| ask.model != "gamma"));
+    assert!(fixture.provider.requests().iter().all(|request| request.model != "gamma"));
 }
 
 #[tokio::test]
 async fn keys_are_counted_by_plan_and_a_downgrade_ends_them() {
-    let hall = Hall::start().await;
+    let fixture = DebateFixture::start().await;
     for (plan, path, allowed, status) in
         [("free", "/api/keys", 0, 403), ("plus", "/api/keys", 3, 409), ("pro", "/v1/user/api-keys", 2, 403)]
     {
-        let member = hall.account(plan).await;
-        let call = member.call(&format!("POST {path}"), json!({"name": "Key", "scopes": ["debate:run"]}));
+        let client = fixture.account(plan).await;
+        let call = client.call(&format!("POST {path}"), json!({"name": "Key", "scopes": ["debate:run"]}));
         let mut replies = join_all((0..5).map(|_| call.send())).await;
         replies.retain(|reply| reply.status != status);
         assert_eq!(replies.len(), allowed);
-        hall.admin(&["set", &member.id, "--plan", "free"]).await;
+        fixture.admin(&["set", &client.id, "--plan", "free"]).await;
         for reply in replies {
-            hall.member(text(&reply.assert_status(201).json()["key"])).debate("Q").await.assert_status(403);
+            fixture
+                .client(text(&reply.assert_status(201).json()["key"]))
+                .debate("Q")
+                .await
+                .assert_status(403);
         }
     }
 }
 
 #[tokio::test]
 async fn council_counts_requests_by_the_minute_and_by_the_second() {
-    let hall =
-        Hall::with(|config, _| config.set("plans.team.per_minute", 2).set("plans.max.per_second", 2)).await;
+    let fixture = DebateFixture::with(|config, _| {
+        config.set("plans.team.per_minute", 2).set("plans.max.per_second", 2)
+    })
+    .await;
     for (plan, kind) in [("team", "minute"), ("max", "burst")] {
-        let poll = hall.account(plan).await.call("GET /api/v1/requests/none", NOTHING);
+        let poll = fixture.account(plan).await.call("GET /api/v1/requests/none", NO_BODY);
         let replies = join_all((0..20).map(|_| poll.send())).await;
         let refusal = replies.iter().find(|reply| reply.status == 429).expect("a refusal");
         let error = refusal.json()["error"].take();
@@ -105,9 +111,9 @@ async fn council_counts_requests_by_the_minute_and_by_the_second() {
 }
 
 #[tokio::test]
-async fn a_stranger_gets_three_debates_an_hour() {
-    let hall = Hall::with(|config, _| config.set("plans.anonymous.hourly", 3)).await;
+async fn an_anonymous_caller_gets_three_debates_an_hour() {
+    let fixture = DebateFixture::with(|config, _| config.set("plans.anonymous.hourly", 3)).await;
     for status in [200, 200, 200, 429] {
-        hall.member("").debate("Q").await.assert_status(status);
+        fixture.client("").debate("Q").await.assert_status(status);
     }
 }

@@ -4,14 +4,15 @@ use super::*;
 
 const SECRET: &str = PROVIDER_KEY;
 
-/// Tokens that Node signs, and the set of their public keys.
+/// Has Node.js sign a token for each set of `claims` with every algorithm. Returns the tokens and the public
+/// keys.
 async fn issued(claims: Value) -> Value {
     run(node_script("tests/clients/debates/issuer.js").args([SECRET, &claims.to_string()])).await.json()
 }
 
 #[tokio::test]
 async fn an_issuers_token_opens_one_account_by_secret_or_by_jwks() {
-    let hall = Hall::with(|config, provider| {
+    let fixture = DebateFixture::with(|config, provider| {
         let issuer = json!({"iss": "idp", "aud": "app", "plan": "pro", "secret_file": "provider.key", "jwks_url": provider.url("/jwks")});
         config.set_tables("accounts.issuer", issuer)
     })
@@ -27,11 +28,12 @@ async fn an_issuers_token_opens_one_account_by_secret_or_by_jwks() {
         changed("exp", json!(1)),
         changed("aud", json!("x")),
         changed("iss", json!("x")),
-        changed("exp", NOTHING)
+        changed("exp", Value::Null)
     ]);
     let (set, strangers) = (issued(claims.clone()).await, issued(claims).await);
-    hall.provider.answer("/jwks", 200, &[], json!({"keys": set["keys"]}).to_string());
-    let profile = async |token: &Value| hall.member(text(token)).call("GET /v1/user/profile", NOTHING).await;
+    fixture.provider.answer("/jwks", 200, &[], json!({"keys": set["keys"]}).to_string());
+    let profile =
+        async |token: &Value| fixture.client(text(token)).call("GET /v1/user/profile", NO_BODY).await;
 
     let first = profile(&set["HS256"][0]).await.assert_status(200).json();
     assert_eq!(json!([first["email"], first["tier"]]), json!(["u@example.com", "pro"]));
@@ -48,27 +50,27 @@ async fn an_issuers_token_opens_one_account_by_secret_or_by_jwks() {
 
 #[tokio::test]
 async fn the_operator_changes_plans_signs_out_and_disables() {
-    let mut hall = Hall::start().await;
-    let created = hall.admin(&["create", "Ada@example.com"]).await;
-    hall.admin(&["set", " ada@EXAMPLE.com", "--plan", "Enterprise"]).await;
-    hall.crash_and_restart().await;
+    let mut fixture = DebateFixture::start().await;
+    let created = fixture.admin(&["create", "Ada@example.com"]).await;
+    fixture.admin(&["set", " ada@EXAMPLE.com", "--plan", "Enterprise"]).await;
+    fixture.crash_and_restart().await;
     let profile = async |account: &Value| {
-        hall.member(text(&account["token"])).call("GET /v1/user/profile", NOTHING).await
+        fixture.client(text(&account["token"])).call("GET /v1/user/profile", NO_BODY).await
     };
     assert_eq!(profile(&created).await.json()["tier"], "enterprise");
 
-    hall.admin(&["set", text(&created["id"]), "--sign-out"]).await;
+    fixture.admin(&["set", text(&created["id"]), "--sign-out"]).await;
     profile(&created).await.assert_status(401);
-    let renewed = hall.admin(&["token", "ada@example.com"]).await;
+    let renewed = fixture.admin(&["token", "ada@example.com"]).await;
     profile(&renewed).await.assert_status(200);
-    hall.admin(&["set", "ada@example.com", "--disable"]).await;
+    fixture.admin(&["set", "ada@example.com", "--disable"]).await;
     profile(&renewed).await.assert_status(403);
-    assert_eq!(hall.admin(&["list"]).await[1]["status"], "disabled");
+    assert_eq!(fixture.admin(&["list"]).await[1]["status"], "disabled");
     for (arguments, words) in [
         (&["create", "ada@example.com"][..], "already has"),
         (&["create", "bob@example.com", "--plan", "gold"], "expected one of"),
         (&["credit", "ada@example.com", "-1"], "only $0"),
     ] {
-        run(&mut hall.account_command(arguments)).await.assert_failed_with(&[words]);
+        run(&mut fixture.account_command(arguments)).await.assert_failed_with(&[words]);
     }
 }

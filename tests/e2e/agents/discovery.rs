@@ -55,18 +55,18 @@ async fn a_directorys_crawler_finds_each_route_with_its_price_and_follows_a_relo
 
 #[tokio::test]
 async fn each_listed_url_answers_a_probe_with_a_challenge_whose_extension_is_valid() {
-    let hall = Hall::start().await;
-    let listed = hall.dev.get("/.well-known/x402").await.json();
+    let fixture = DebateFixture::start().await;
+    let listed = fixture.dev.get("/.well-known/x402").await.json();
     let (urls, mut challenges) = (listed["resources"].as_array().unwrap(), Vec::new());
     assert_eq!((&listed["version"], urls.len()), (&json!(1), 10), "{listed}");
     for url in urls {
-        let path = url.as_str().unwrap().strip_prefix(hall.dev.url()).unwrap();
-        let posted = hall.dev.post(path, "{}").await;
-        let reply = if posted.status == 402 { posted } else { hall.dev.get(path).await };
+        let path = url.as_str().unwrap().strip_prefix(fixture.dev.url()).unwrap();
+        let posted = fixture.dev.post(path, "{}").await;
+        let reply = if posted.status == 402 { posted } else { fixture.dev.get(path).await };
         challenges.push(reply.challenge());
     }
     assert_eq!(directory("validate", &json!(challenges)).await, json!(vec![json!({"valid": true}); 10]));
-    let proxy = hall.dev.challenge().await["extensions"]["bazaar"].take();
+    let proxy = fixture.dev.challenge().await["extensions"]["bazaar"].take();
     assert_eq!(
         proxy["schema"]["properties"]["input"]["properties"]["body"]["required"],
         json!(["target_url"])
@@ -139,8 +139,8 @@ async fn schemathesis(has_balance: bool) {
         command.arg(format!("--header=Authorization: Bearer {}", key.as_str().unwrap()));
         command.args(["--include-path-regex=^/(proxy|ws|balance|t/.*)$", "--exclude-method=DELETE"]);
     }
-    let (mut process, patience) = (Process::spawn(&mut command), PATIENCE * (2 + examples as u32 / 50));
-    eventually_within(patience, "schemathesis ends", async || process.has_ended()).await;
+    let (mut process, time_limit) = (Process::spawn(&mut command), TIMEOUT * (2 + examples as u32 / 50));
+    eventually_within(time_limit, "schemathesis ends", async || process.has_ended()).await;
     let finished = process.finish().await;
     assert!(finished.status.success(), "{}\n{}", finished.stdout, finished.stderr);
     assert_eq!(upstream.calls_to("/a") > 0, has_balance);

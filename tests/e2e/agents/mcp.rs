@@ -137,7 +137,7 @@ async fn a_wrong_argument_is_named_and_pays_nothing() {
 
 #[tokio::test]
 async fn an_agent_posts_selects_reads_on_in_a_long_reply_and_buys_a_debate() {
-    let (hall, upstream) = (Hall::start().await, Upstream::start().await);
+    let (fixture, upstream) = (DebateFixture::start().await, Upstream::start().await);
     let stream = json!({"x-stream": "true"});
     let steps = json!([
         "wallet new",
@@ -147,7 +147,7 @@ async fn an_agent_posts_selects_reads_on_in_a_long_reply_and_buys_a_debate() {
         ["fetch", {"url": "/t/debate/api/models"}],
         ["debate", {"question": "Is it so?"}],
     ]);
-    let session = Agent::of(&hall.dev).session("1", steps).await;
+    let session = Agent::of(&fixture.dev).session("1", steps).await;
     let [selected, start, rest, models, debate] =
         [1, 2, 3, 4, 5].map(|step| said(&session["results"][step], false));
     assert!(selected.ends_with("\n{\"a\":[1,2]}"), "{selected}");

@@ -7,7 +7,7 @@ use serde_json::{Value, json};
 use tempfile::TempDir;
 use tollmesh_payments::client::Family;
 use tollmesh_tests::{
-    Call, Client, Config, Daemon, PATIENCE, PRICE, Payment, Process, Program, Upstream, node_script,
+    Call, Client, Config, Daemon, PRICE, Payment, Process, Program, TIMEOUT, Upstream, node_script,
 };
 
 use super::relay::Relay;
@@ -137,7 +137,7 @@ impl Drop for Chain {
             self.process.signal("TERM");
         }
         let start = Instant::now();
-        while !self.process.has_ended() && start.elapsed() < PATIENCE {
+        while !self.process.has_ended() && start.elapsed() < TIMEOUT {
             std::thread::sleep(Duration::from_millis(10));
         }
     }

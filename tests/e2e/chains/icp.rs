@@ -1,14 +1,15 @@
 //! A simulated ICRC-2 ledger, behind the Internet Computer's real wire formats.
 
 use serde_json::json;
+use tollmesh_core::money::Price;
 use tollmesh_core::payment::Settlement;
 use tollmesh_payments::client::Family;
-use tollmesh_payments::{Charge, Price};
+use tollmesh_settlement::Charge;
 use tollmesh_store::Records;
 use tollmesh_tests::{Daemon, Program};
 
 use super::chain::{Chain, Shop};
-use super::payouts::open_cashier;
+use super::payouts::open_service;
 use super::relay::Fault;
 
 const FEE: u64 = 10_000;
@@ -40,14 +41,14 @@ async fn a_duplicate_is_read_as_success_when_asking_again() {
         without_icp: false,
     };
     let config = shop.chain.config();
-    let cashier = open_cashier(&config, &Records::in_memory()).await;
-    let presented = cashier.decode(shop.payment().await.encoded().as_bytes()).unwrap();
-    let payment = cashier.verify(&presented, &charge).await.unwrap();
-    let first = cashier.settle(&payment).await;
+    let service = open_service(&config, &Records::in_memory()).await;
+    let payload = service.decode(shop.payment().await.encoded().as_bytes()).unwrap();
+    let payment = service.verify(&payload, &charge).await.unwrap();
+    let first = service.settle(&payment).await;
     assert!(matches!(first, Settlement::Landed { .. }), "{first:?}");
 
     // With no record of the first call this makes a new one, as it does once the first has expired.
-    assert_eq!(open_cashier(&config, &Records::in_memory()).await.resolve(&payment).await, first);
+    assert_eq!(open_service(&config, &Records::in_memory()).await.resolve(&payment).await, first);
     assert_eq!((shop.chain.relay.sends(), shop.chain.received().await), (2, shop.chain.price()));
 }
 

@@ -3,22 +3,25 @@
 use base64::Engine as _;
 use base64::prelude::BASE64_STANDARD;
 use serde_json::{Value, json};
-use tollmesh_core::money::Usd;
+use tollmesh_core::money::{Price, Usd};
 use tollmesh_core::payment::{Payment, Settlement};
 use tollmesh_payments::client::Family;
-use tollmesh_payments::{Cashier, Charge, Price};
+use tollmesh_settlement::{Charge, PaymentService};
 use tollmesh_store::Records;
 use tollmesh_tests::{Config, Payer, eventually};
 
 use super::chain::Chain;
-use super::payouts::open_cashier;
+use super::payouts::open_service;
 use super::relay::Fault;
 
 const CHEAP: u64 = 1000;
 const DEAR: u64 = 5000;
 
 /// A cheap payment and a dear one, both verified before either is settled.
-async fn twins(cashier: &Cashier, sign: impl AsyncFn(&Value) -> tollmesh_tests::Payment) -> [Payment; 2] {
+async fn twins(
+    service: &PaymentService,
+    sign: impl AsyncFn(&Value) -> tollmesh_tests::Payment,
+) -> [Payment; 2] {
     let verified = async |micros| {
         let price = Price::Usd(Usd::micros(micros));
         let charge = Charge {
@@ -28,50 +31,50 @@ async fn twins(cashier: &Cashier, sign: impl AsyncFn(&Value) -> tollmesh_tests::
             extensions: None,
             without_icp: false,
         };
-        let header = cashier.challenge(&charge, None).await.unwrap().header;
+        let header = service.challenge(&charge, None).await.unwrap().header;
         let challenge = serde_json::from_slice(&BASE64_STANDARD.decode(header).unwrap()).unwrap();
-        let presented = cashier.decode(sign(&challenge).await.encoded().as_bytes()).unwrap();
-        cashier.verify(&presented, &charge).await.unwrap()
+        let payload = service.decode(sign(&challenge).await.encoded().as_bytes()).unwrap();
+        service.verify(&payload, &charge).await.unwrap()
     };
     let twins = [verified(CHEAP).await, verified(DEAR).await];
     assert_eq!(twins[0].id, twins[1].id);
     twins
 }
 
-async fn evm_twins(cashier: &Cashier, payer: &Payer) -> [Payment; 2] {
+async fn evm_twins(service: &PaymentService, payer: &Payer) -> [Payment; 2] {
     let changes = json!({"nonce": format!("0x{}", "07".repeat(32))});
-    twins(cashier, async |challenge| payer.sign_changed(challenge, changes.clone())).await
+    twins(service, async |challenge| payer.sign_changed(challenge, changes.clone())).await
 }
 
-async fn outcome(cashier: &Cashier, payment: &Payment) -> Settlement {
+async fn outcome(service: &PaymentService, payment: &Payment) -> Settlement {
     let mut outcome = None;
     eventually("the outcome is known", async || {
-        !matches!(outcome.insert(cashier.resolve(payment).await), Settlement::Unknown { .. })
+        !matches!(outcome.insert(service.resolve(payment).await), Settlement::Unknown { .. })
     })
     .await;
     outcome.unwrap()
 }
 
-async fn assert_only_the_first_lands(cashier: &Cashier, [first, second]: &[Payment; 2]) {
-    let landed = outcome(cashier, first).await;
+async fn assert_only_the_first_lands(service: &PaymentService, [first, second]: &[Payment; 2]) {
+    let landed = outcome(service, first).await;
     assert!(matches!(landed, Settlement::Landed { .. }), "{landed:?}");
-    let lost = outcome(cashier, second).await;
+    let lost = outcome(service, second).await;
     assert!(matches!(lost, Settlement::Refused { .. }), "{lost:?}");
-    assert_eq!(outcome(cashier, first).await, landed);
+    assert_eq!(outcome(service, first).await, landed);
 }
 
 #[tokio::test]
 async fn in_the_sandbox_only_one_lands() {
-    let cashier = open_cashier(&Config::sandbox(), &Records::in_memory()).await;
-    assert_only_the_first_lands(&cashier, &evm_twins(&cashier, &Payer::random()).await).await;
+    let service = open_service(&Config::sandbox(), &Records::in_memory()).await;
+    assert_only_the_first_lands(&service, &evm_twins(&service, &Payer::random()).await).await;
 }
 
 #[tokio::test]
 async fn on_evm_only_one_lands() {
     let chain = Chain::start(Family::Evm).await;
-    let cashier = open_cashier(&chain.config(), &Records::in_memory()).await;
+    let service = open_service(&chain.config(), &Records::in_memory()).await;
     let payer = chain.funded_payer(CHEAP + DEAR).await;
-    assert_only_the_first_lands(&cashier, &evm_twins(&cashier, &payer).await).await;
+    assert_only_the_first_lands(&service, &evm_twins(&service, &payer).await).await;
     assert_eq!(chain.received().await, CHEAP);
 }
 
@@ -79,17 +82,17 @@ async fn on_evm_only_one_lands() {
 async fn on_icp_only_one_lands_even_while_its_outcome_is_unknown() {
     let chain = Chain::start(Family::Icp).await;
     chain.command("approve", json!({"payer": 0, "amount": 10_000_000})).await;
-    let cashier = open_cashier(&chain.config(), &Records::in_memory()).await;
+    let service = open_service(&chain.config(), &Records::in_memory()).await;
     let sign = async |challenge: &Value| chain.sign(challenge, json!({"changes": {"nonce": 7}})).await;
-    let twins = twins(&cashier, sign).await;
+    let twins = twins(&service, sign).await;
     chain.relay.set(Fault::HoldSends);
     let sends = chain.relay.sends();
     tokio::select! {
-        early = cashier.settle(&twins[0]) => panic!("{early:?}"),
+        early = service.settle(&twins[0]) => panic!("{early:?}"),
         () = chain.relay.until_sends(sends + 1) => {}
     }
     chain.relay.set(Fault::None);
-    assert!(matches!(outcome(&cashier, &twins[1]).await, Settlement::Refused { .. }));
-    assert_only_the_first_lands(&cashier, &twins).await;
+    assert!(matches!(outcome(&service, &twins[1]).await, Settlement::Refused { .. }));
+    assert_only_the_first_lands(&service, &twins).await;
     assert_eq!(chain.received().await, chain.price());
 }

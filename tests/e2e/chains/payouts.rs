@@ -1,4 +1,4 @@
-//! Payouts, through the library. A crash is a cashier dropped in mid-call, and another on the same records.
+//! Payouts, through the library. A crash is a payment service dropped in mid-call, and another on the same records.
 
 use futures_util::future::join_all;
 use serde_json::json;
@@ -6,7 +6,7 @@ use tollmesh_core::digest::Digest;
 use tollmesh_core::money::Amount;
 use tollmesh_core::payment::{Account, Settlement};
 use tollmesh_payments::client::{Family, Wallet};
-use tollmesh_payments::{Cashier, PaymentsConfig};
+use tollmesh_settlement::{PaymentService, PaymentsConfig};
 use tollmesh_store::Records;
 use tollmesh_tests::{Config, Port, eventually};
 
@@ -21,13 +21,13 @@ on_each_chain!(
     a_payout_beyond_the_funds_is_refused_and_can_be_tried_again
 );
 
-pub async fn open_cashier(config: &Config, records: &Records) -> Cashier {
+pub async fn open_service(config: &Config, records: &Records) -> PaymentService {
     #[derive(serde::Deserialize)]
     struct File {
         payments: PaymentsConfig,
     }
     let file: File = toml::from_str(&config.to_string()).unwrap();
-    Cashier::open(&file.payments, records.clone()).await.unwrap()
+    PaymentService::open(&file.payments, records.clone()).await.unwrap()
 }
 
 struct Bank {
@@ -39,25 +39,25 @@ struct Bank {
 }
 
 impl Bank {
-    async fn on(chain: Chain) -> (Self, Cashier) {
+    async fn on(chain: Chain) -> (Self, PaymentService) {
         let (config, records) = (chain.config(), Records::in_memory());
-        let without_key = open_cashier(&config, &records).await;
+        let without_key = open_service(&config, &records).await;
         let asset = without_key.networks().remove(0).asset;
         assert!(!without_key.can_pay_out(&asset));
 
         let config = config.set(&chain.key("payout_key_file"), chain.key_file("payer1"));
-        let cashier = open_cashier(&config, &records).await;
-        assert!(cashier.can_pay_out(&asset));
+        let service = open_service(&config, &records).await;
+        assert!(service.can_pay_out(&asset));
         let to = Account { address: Wallet::generate(chain.family).address().to_owned(), asset };
         chain.open_account(&to.address).await;
-        (Self { chain, config, records, to }, cashier)
+        (Self { chain, config, records, to }, service)
     }
 
     /// Asks until the outcome is known.
-    async fn pay(&self, cashier: &Cashier, id: u8, amount: u64) -> Settlement {
+    async fn pay(&self, service: &PaymentService, id: u8, amount: u64) -> Settlement {
         let mut outcome = None;
         eventually("the payout's outcome is known", async || {
-            let answer = cashier.pay_out(Digest([id; 32]), &self.to, Amount::new(amount.into())).await;
+            let answer = service.pay_out(Digest([id; 32]), &self.to, Amount::new(amount.into())).await;
             !matches!(outcome.insert(answer), Settlement::Unknown { .. })
         })
         .await;
@@ -70,52 +70,52 @@ impl Bank {
 }
 
 async fn each_payout_is_paid_once_through_any_crash(family: Family) {
-    let (bank, mut cashier) = Bank::on(Chain::start(family).await).await;
+    let (bank, mut service) = Bank::on(Chain::start(family).await).await;
     let relay = &bank.chain.relay;
     let mut landed = Vec::new();
     for (id, fault) in [(0, Fault::HoldSends), (1, Fault::VanishAfterSend), (2, Fault::LoseOneAnswer)] {
         relay.set(fault);
         let sends = relay.sends();
         tokio::select! {
-            _ = bank.pay(&cashier, id, AMOUNT) => {}
+            _ = bank.pay(&service, id, AMOUNT) => {}
             () = relay.until_sends(sends + 1) => {}
         }
-        drop(cashier);
+        drop(service);
         relay.set(Fault::None);
-        cashier = open_cashier(&bank.config, &bank.records).await;
-        let outcomes = join_all([(); 3].map(|()| bank.pay(&cashier, id, AMOUNT))).await;
+        service = open_service(&bank.config, &bank.records).await;
+        let outcomes = join_all([(); 3].map(|()| bank.pay(&service, id, AMOUNT))).await;
         assert!(matches!(outcomes[0], Settlement::Landed { .. }), "{fault:?}: {outcomes:?}");
         assert!(outcomes.iter().all(|outcome| *outcome == outcomes[0]), "{outcomes:?}");
         bank.assert_paid(u64::from(id) + 1).await;
         landed.push(outcomes[0].clone());
     }
-    assert_eq!(bank.pay(&cashier, 0, AMOUNT).await, landed[0]);
+    assert_eq!(bank.pay(&service, 0, AMOUNT).await, landed[0]);
     bank.assert_paid(3).await;
 }
 
 async fn a_payout_beyond_the_funds_is_refused_and_can_be_tried_again(family: Family) {
-    let (bank, cashier) = Bank::on(Chain::start(family).await).await;
-    let outcome = bank.pay(&cashier, 1, 1 << 60).await;
+    let (bank, service) = Bank::on(Chain::start(family).await).await;
+    let outcome = bank.pay(&service, 1, 1 << 60).await;
     assert!(
-        matches!(&outcome, Settlement::Refused { reason } if reason.contains("insufficient funds")),
+        matches!(&outcome, Settlement::Refused { reason } if reason.message.contains("insufficient funds")),
         "{outcome:?}"
     );
-    assert!(matches!(bank.pay(&cashier, 1, AMOUNT).await, Settlement::Landed { .. }));
+    assert!(matches!(bank.pay(&service, 1, AMOUNT).await, Settlement::Landed { .. }));
     bank.assert_paid(1).await;
 }
 
 async fn beside_a_facilitator_the_payout_key_pays_its_own_fees(family: Family) {
-    let (bank, cashier) = Bank::on(Chain::start(family).await).await;
+    let (bank, service) = Bank::on(Chain::start(family).await).await;
     let chain = &bank.chain;
     // Only the settler's key has gas, so it is given tokens and made the payout key.
     let treasurer = Account { address: chain.text("/facilitator/address").to_owned(), ..bank.to.clone() };
     chain.open_account(&treasurer.address).await;
     eventually("the payout key has tokens", async || {
-        let funding = cashier.pay_out(Digest([9; 32]), &treasurer, Amount::new(u128::from(2 * AMOUNT))).await;
+        let funding = service.pay_out(Digest([9; 32]), &treasurer, Amount::new(u128::from(2 * AMOUNT))).await;
         matches!(funding, Settlement::Landed { .. })
     })
     .await;
-    drop(cashier);
+    drop(service);
 
     let facilitator = Port::reserve();
     let config = chain
@@ -124,62 +124,62 @@ async fn beside_a_facilitator_the_payout_key_pays_its_own_fees(family: Family) {
         .set(&chain.key("settle"), "facilitator")
         .set(&chain.key("facilitator_url"), facilitator.url())
         .set(&chain.key("payout_key_file"), chain.key_file("settler"));
-    let outcome = bank.pay(&open_cashier(&config, &bank.records).await, 1, AMOUNT).await;
+    let outcome = bank.pay(&open_service(&config, &bank.records).await, 1, AMOUNT).await;
     assert!(matches!(outcome, Settlement::Landed { .. }), "{outcome:?}");
     bank.assert_paid(1).await;
 }
 
 #[tokio::test]
 async fn a_solana_payout_that_expired_unsent_is_signed_anew() {
-    let (bank, cashier) = Bank::on(Chain::with(Family::Solana, json!({"token2022": true})).await).await;
+    let (bank, service) = Bank::on(Chain::with(Family::Solana, json!({"token2022": true})).await).await;
     bank.chain.relay.set(Fault::DropSends);
     let expire = async {
         bank.chain.relay.until_sends(1).await;
         bank.chain.rpc("test_expireBlockhash", json!([])).await;
         bank.chain.relay.set(Fault::None);
     };
-    let (outcome, ()) = tokio::join!(bank.pay(&cashier, 1, AMOUNT), expire);
+    let (outcome, ()) = tokio::join!(bank.pay(&service, 1, AMOUNT), expire);
     assert!(matches!(outcome, Settlement::Landed { .. }), "{outcome:?}");
     bank.assert_paid(1).await;
 }
 
 #[tokio::test]
 async fn an_evm_payout_is_not_paid_again_even_if_the_records_are_lost() {
-    let (bank, cashier) = Bank::on(Chain::start(Family::Evm).await).await;
-    let first = bank.pay(&cashier, 1, AMOUNT).await;
-    let forgetful = open_cashier(&bank.config, &Records::in_memory()).await;
+    let (bank, service) = Bank::on(Chain::start(Family::Evm).await).await;
+    let first = bank.pay(&service, 1, AMOUNT).await;
+    let forgetful = open_service(&bank.config, &Records::in_memory()).await;
     assert_eq!(bank.pay(&forgetful, 1, AMOUNT).await, first);
     bank.assert_paid(1).await;
 }
 
 #[tokio::test]
 async fn a_solana_payout_pays_no_rent_and_waits_for_its_recipients_token_account() {
-    let (mut bank, cashier) = Bank::on(Chain::start(Family::Solana).await).await;
+    let (mut bank, service) = Bank::on(Chain::start(Family::Solana).await).await;
     bank.to.address = Wallet::generate(Family::Solana).address().to_owned();
-    let outcome = bank.pay(&cashier, 1, AMOUNT).await;
+    let outcome = bank.pay(&service, 1, AMOUNT).await;
     assert!(
-        matches!(&outcome, Settlement::Refused { reason } if reason.contains("token account")),
+        matches!(&outcome, Settlement::Refused { reason } if reason.message.contains("token account")),
         "{outcome:?}"
     );
     assert_eq!(bank.chain.relay.sends(), 0);
     bank.chain.open_account(&bank.to.address).await;
-    assert!(matches!(bank.pay(&cashier, 1, AMOUNT).await, Settlement::Landed { .. }));
+    assert!(matches!(bank.pay(&service, 1, AMOUNT).await, Settlement::Landed { .. }));
     bank.assert_paid(1).await;
 }
 
 #[tokio::test]
 async fn an_evm_payout_that_another_key_began_is_seen_through_and_never_signed_anew() {
-    let (bank, cashier) = Bank::on(Chain::start(Family::Evm).await).await;
+    let (bank, service) = Bank::on(Chain::start(Family::Evm).await).await;
     let chain = &bank.chain;
     chain.relay.set(Fault::HoldSends);
     tokio::select! {
-        _ = bank.pay(&cashier, 1, AMOUNT) => {}
+        _ = bank.pay(&service, 1, AMOUNT) => {}
         () = chain.relay.until_sends(1) => {}
     }
-    drop(cashier);
+    drop(service);
     chain.relay.set(Fault::None);
     let config = bank.config.clone().set(&chain.key("payout_key_file"), chain.key_file("payer0"));
-    let outcome = bank.pay(&open_cashier(&config, &bank.records).await, 1, AMOUNT).await;
+    let outcome = bank.pay(&open_service(&config, &bank.records).await, 1, AMOUNT).await;
     assert!(matches!(outcome, Settlement::Landed { .. }), "{outcome:?}");
     bank.assert_paid(1).await;
 }

@@ -4,14 +4,15 @@ use std::time::Instant;
 
 use futures_util::future::join_all;
 use serde_json::json;
+use tollmesh_core::money::Price;
 use tollmesh_core::payment::Settlement;
 use tollmesh_payments::client::{Client, Family, Request, Wallet};
-use tollmesh_payments::{Charge, Price};
+use tollmesh_settlement::Charge;
 use tollmesh_store::Records;
 use tollmesh_tests::{Daemon, Payment, Program, eventually};
 
 use super::chain::{Chain, Shop};
-use super::payouts::open_cashier;
+use super::payouts::open_service;
 use super::relay::Fault;
 
 async fn compose(shop: &Shop, names: &[&str]) -> Payment {
@@ -140,7 +141,7 @@ async fn a_payer_whose_transaction_failed_on_chain_is_refused_and_others_are_not
 #[tokio::test]
 async fn a_blockhash_that_expires_between_verifying_and_settling_is_a_refusal_with_its_reason() {
     let chain = Chain::start(Family::Solana).await;
-    let cashier = open_cashier(&chain.config(), &Records::in_memory()).await;
+    let service = open_service(&chain.config(), &Records::in_memory()).await;
     let charge = Charge {
         price: Price::Request,
         resource: "http://127.0.0.1/",
@@ -148,16 +149,16 @@ async fn a_blockhash_that_expires_between_verifying_and_settling_is_a_refusal_wi
         extensions: None,
         without_icp: true,
     };
-    let header = cashier.challenge(&charge, None).await.unwrap().header;
+    let header = service.challenge(&charge, None).await.unwrap().header;
     let challenge =
         serde_json::from_slice(&base64::Engine::decode(&base64::prelude::BASE64_STANDARD, header).unwrap());
-    let presented =
-        cashier.decode(chain.sign(&challenge.unwrap(), json!({})).await.encoded().as_bytes()).unwrap();
-    let payment = cashier.verify(&presented, &charge).await.unwrap();
+    let payload =
+        service.decode(chain.sign(&challenge.unwrap(), json!({})).await.encoded().as_bytes()).unwrap();
+    let payment = service.verify(&payload, &charge).await.unwrap();
     chain.rpc("test_expireBlockhash", json!([])).await;
-    for outcome in [cashier.settle(&payment).await, cashier.resolve(&payment).await] {
+    for outcome in [service.settle(&payment).await, service.resolve(&payment).await] {
         assert!(
-            matches!(&outcome, Settlement::Refused { reason } if reason.contains("blockhash")),
+            matches!(&outcome, Settlement::Refused { reason } if reason.message.contains("blockhash")),
             "{outcome:?}"
         );
     }

@@ -19,7 +19,7 @@ async fn a_dead_coordinators_runs_are_answered_by_another() {
     cluster.upstream.hold();
     let _sent = [read, write].map(|call| call.paying(&payer.sign(&challenge)).spawn());
     cluster.upstream.until_called(2).await;
-    cluster.facilitator.on_settle(Settle::LandSlowly(PATIENCE));
+    cluster.facilitator.on_settle(Settle::LandSlowly(TIMEOUT));
     let _settling = settling.paying(&payer.sign(&challenge)).spawn();
     eventually("it is settling", async || cluster.facilitator.settle_calls() == 3).await;
     cluster.coordinators[0].kill();

@@ -1,11 +1,11 @@
-//! Each dialect's own refusal, before any model is called.
+//! Bad requests get their own dialect's error, before any model is called.
 
 use super::*;
 
 #[tokio::test]
 async fn a_bad_request_gets_its_dialects_400_and_calls_no_model() {
-    let hall = Hall::start().await;
-    let (guest, long) = (hall.guest(), |length| "é".repeat(length));
+    let fixture = DebateFixture::start().await;
+    let (client, long) = (fixture.dev_client(), |length| "é".repeat(length));
     for (fields, name) in [
         (json!({"question": " "}), "question"),
         (json!({"question": long(20_001)}), "question"),
@@ -18,7 +18,7 @@ async fn a_bad_request_gets_its_dialects_400_and_calls_no_model() {
         (json!({"caps": {"maxRounds": 0}}), "caps.maxRounds"),
         (json!({"caps": {"maxCredits": 1}}), "too little"),
     ] {
-        let error = guest.synthesise(fields).await.assert_status(400).json();
+        let error = client.synthesise(fields).await.assert_status(400).json();
         assert!(error["error"].as_str().unwrap().contains(name), "{error}");
     }
     for (fields, message) in [
@@ -34,8 +34,8 @@ async fn a_bad_request_gets_its_dialects_400_and_calls_no_model() {
             .iter()
             .map(|(name, value)| format!("{name}={}&", value.as_str().unwrap()));
         let stream =
-            guest.call(&format!("GET /api/debate/stream?{}", pairs.collect::<String>()), Value::Null);
-        for call in [stream, guest.call("POST /api/debate/validate", fields)] {
+            client.call(&format!("GET /api/debate/stream?{}", pairs.collect::<String>()), Value::Null);
+        for call in [stream, client.call("POST /api/debate/validate", fields)] {
             assert_eq!(call.await.assert_status(400).json(), json!({"error": message}));
         }
     }
@@ -60,15 +60,15 @@ async fn a_bad_request_gets_its_dialects_400_and_calls_no_model() {
             "num_debaters",
         ),
     ] {
-        let error = guest.call(route, fields).await.assert_status(400).json()["error"].take();
+        let error = client.call(route, fields).await.assert_status(400).json()["error"].take();
         assert_eq!(json!([error["code"], error["details"]["field"]]), json!([code, name]));
     }
     for card in [json!({"topic": long(201), "verdict": "V"}), json!({"topic": "Why"})] {
-        guest.call("POST /api/card", card).await.assert_status(400);
+        client.call("POST /api/card", card).await.assert_status(400);
     }
-    guest.call("HEAD /debate?question=Why", Value::Null).await.assert_status(405);
-    guest.debate(&"x".repeat(2 << 20)).await.assert_status(413);
-    assert_eq!(hall.provider.calls(), 0);
+    client.call("HEAD /debate?question=Why", Value::Null).await.assert_status(405);
+    client.debate(&"x".repeat(2 << 20)).await.assert_status(413);
+    assert_eq!(fixture.provider.calls(), 0);
 }
 
 #[tokio::test]

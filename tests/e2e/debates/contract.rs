@@ -1,4 +1,4 @@
-//! Checks each line of `contract.txt`.
+//! Checks every line of `contract.txt`, which lists the routes, fields and events of the four APIs.
 
 use std::collections::HashMap;
 
@@ -8,21 +8,21 @@ type Names = HashMap<String, String>;
 
 fn script(provider: &Provider, name: &str) {
     let name = name.to_owned();
-    provider.script(move |ask| match (name.as_str(), ask.task) {
-        ("failure", _) => Say::failure(),
+    provider.script(move |request| match (name.as_str(), request.task) {
+        ("failure", _) => ModelReply::failure(),
         ("dispute", "analysis") => {
-            Say::json(json!({"consensus": ["Works"], "disagreements": ["Cheap", "Safe"]}))
+            ModelReply::json(json!({"consensus": ["Works"], "disagreements": ["Cheap", "Safe"]}))
         }
         ("dispute", "ruling") => {
-            Say::json(json!({"answer": "So.", "resolved": ask.prompt.contains("Cheap")}))
+            ModelReply::json(json!({"answer": "So.", "resolved": request.prompt.contains("Cheap")}))
         }
-        ("split", "consensus") => Say::scores([1, 2, 3, 4]),
-        ("split", "answer") if ask.model == "gamma" => Say::failure(),
-        _ => Say::Usual,
+        ("split", "consensus") => ModelReply::scores([1, 2, 3, 4]),
+        ("split", "answer") if request.model == "gamma" => ModelReply::failure(),
+        _ => ModelReply::Default,
     });
 }
 
-/// The values to keep, if `json` has all of `fields`.
+/// Checks that `json` has all of `fields`. Returns the values that they save for later lines.
 fn matches(json: &Value, fields: &str) -> Result<Names, String> {
     let mut kept = Names::new();
     for field in fields.split_whitespace() {
@@ -52,7 +52,7 @@ fn matches(json: &Value, fields: &str) -> Result<Names, String> {
 
 #[tokio::test]
 async fn every_route_field_and_event_is_served() {
-    let hall = Hall::with(|config, provider| {
+    let fixture = DebateFixture::with(|config, provider| {
         let page = json!({"title": "T", "url": "https://example.com", "description": "D", "snippet": "S"});
         provider.answer("/brave", 200, &[], json!({"web": {"results": [page]}}).to_string());
         provider.answer("/perplexity", 200, &[], json!({"results": [page]}).to_string());
@@ -65,10 +65,10 @@ async fn every_route_field_and_event_is_served() {
     .await;
     let mut names = Names::from([
         ("none".into(), String::new()),
-        ("hook".into(), hall.provider.url("/hook")),
-        ("session".into(), hall.funded("20").await.token),
-        ("free".into(), hall.account("free").await.token),
-        ("enterprise".into(), hall.account("enterprise").await.token),
+        ("hook".into(), fixture.provider.url("/hook")),
+        ("session".into(), fixture.funded("20").await.token),
+        ("free".into(), fixture.account("free").await.token),
+        ("enterprise".into(), fixture.account("enterprise").await.token),
     ]);
     let mut events = Events(Vec::new());
     for line in include_str!("contract.txt").lines().filter(|line| !line.is_empty() && !line.starts_with('#'))
@@ -78,7 +78,7 @@ async fn every_route_field_and_event_is_served() {
             filled.fold(line.to_owned(), |line, (name, value)| line.replace(&format!("{{{name}}}"), value));
         let kept = match filled.split('|').map(str::trim).collect::<Vec<_>>()[..] {
             [change] => {
-                script(&hall.provider, change.strip_prefix("script ").expect(line));
+                script(&fixture.provider, change.strip_prefix("script ").expect(line));
                 continue;
             }
             [event, fields] => {
@@ -89,7 +89,7 @@ async fn every_route_field_and_event_is_served() {
             [route, credential, body, status, fields] => {
                 let body =
                     if body.is_empty() { Value::Null } else { serde_json::from_str(body).expect(line) };
-                let reply = hall.member(&names[credential]).call(route, body).await;
+                let reply = fixture.client(&names[credential]).call(route, body).await;
                 assert_eq!(reply.status.to_string(), status, "{line}\n{reply:?}");
                 events = Events::parse(if reply.header("content-type") == Some("text/event-stream") {
                     str::from_utf8(&reply.body).unwrap()
@@ -97,7 +97,7 @@ async fn every_route_field_and_event_is_served() {
                     ""
                 });
                 let json = if fields.is_empty() { Value::Null } else { reply.json() };
-                matches(&json, fields).unwrap_or_else(|fault| panic!("{line}\n{fault} in {json}"))
+                matches(&json, fields).unwrap_or_else(|mismatch| panic!("{line}\n{mismatch} in {json}"))
             }
             _ => panic!("{line} is no row"),
         };

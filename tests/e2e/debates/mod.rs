@@ -10,7 +10,8 @@ mod sold;
 use serde_json::{Value, json};
 use tollmesh_tests::*;
 
-/// A request for a debate in each dialect that streams at once.
+/// The route and body of each request that answers with a debate's stream. AI Council, which answers 202, is
+/// not among them.
 fn streamed() -> [(&'static str, Value); 4] {
     let synthesis = json!({"question": "Is it so?", "debaterIds": MODELS[..2], "chairId": MODELS[2]});
     [

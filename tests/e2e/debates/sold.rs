@@ -8,10 +8,10 @@ use super::*;
 
 const DEBATE_PRICE: u64 = 50_000;
 
-fn sold(hall: &Hall, route: &str, body: &Value) -> Call {
+fn via_gateway(fixture: &DebateFixture, route: &str, body: &Value) -> Call {
     let (method, path) = route.split_once(' ').unwrap();
     let body = if body.is_null() { String::new() } else { body.to_string() };
-    hall.dev.post(&format!("/t/debate{path}"), body).method(method.parse().unwrap())
+    fixture.dev.post(&format!("/t/debate{path}"), body).method(method.parse().unwrap())
 }
 
 async fn paid(call: &Call, payer: &Payer) -> Call {
@@ -20,160 +20,168 @@ async fn paid(call: &Call, payer: &Payer) -> Call {
 
 #[tokio::test]
 async fn x402_fetch_buys_a_debate_in_each_dialect_and_sees_it_begin_before_any_model_answers() {
-    let (hall, payer) = (Hall::start().await, Payer::random());
+    let (fixture, payer) = (DebateFixture::start().await, Payer::random());
     for (route, body) in streamed().into_iter().chain([("POST /api/v1/requests", json!({"query": "Q"}))]) {
         let mut buyer = node_script("tests/clients/debates/buy.js");
-        buyer.arg(format!("{}/t/debate{}", hall.dev.url(), route.split_once(' ').unwrap().1));
+        buyer.arg(format!("{}/t/debate{}", fixture.dev.url(), route.split_once(' ').unwrap().1));
         buyer.args(body.is_object().then(|| body.to_string())).env("PRIVATE_KEY", payer.private_key());
-        hall.provider.hold();
+        fixture.provider.hold();
         let mut buyer = Process::spawn(&mut buyer);
         assert!(buyer.first_line().await.is_some(), "{route}: {}", buyer.stderr());
-        hall.provider.release();
+        fixture.provider.release();
         let finished = buyer.finish().await;
         assert!(finished.status.success() && finished.stdout.contains(VERDICT), "{route}: {finished:?}");
     }
-    assert_eq!(hall.facilitator.paid_by(&payer.address()), 5 * DEBATE_PRICE);
+    assert_eq!(fixture.facilitator.paid_by(&payer.address()), 5 * DEBATE_PRICE);
 }
 
 #[tokio::test]
 async fn thirteen_callers_some_of_them_late_share_one_settlement_and_one_debate() {
-    let payer = Payer::random();
-    let hall = Hall::start().await;
+    let (fixture, payer) = (DebateFixture::start().await, Payer::random());
     for (number, (route, body)) in (1..).zip(streamed()) {
-        let call = sold(&hall, route, &body);
+        let call = via_gateway(&fixture, route, &body);
         let challenge = call.send().await.challenge();
         let calls: Vec<_> = (0..13).map(|_| call.paying(&payer.sign(&challenge))).collect();
-        hall.provider.hold();
+        fixture.provider.hold();
         let mut open = join_all(calls[..6].iter().map(Call::open)).await;
         open.extend(join_all(calls[6..10].iter().map(Call::open)).await);
-        hall.provider.release();
+        fixture.provider.release();
         let mut bodies = join_all(open.into_iter().map(Open::rest)).await;
         for call in &calls[10..] {
             bodies.push(call.open().await.rest().await);
         }
         assert!(bodies[0].0.contains(VERDICT) && bodies[0].1 && bodies.iter().all(|body| *body == bodies[0]));
-        let verdicts = ["synthesis", "result", "verdict"].map(|task| hall.provider.asks_for(task).len());
-        assert_eq!((verdicts.iter().sum::<usize>(), hall.facilitator.transfers().len()), (number, number));
+        let verdicts =
+            ["synthesis", "result", "verdict"].map(|task| fixture.provider.requests_for(task).len());
+        assert_eq!((verdicts.iter().sum::<usize>(), fixture.facilitator.transfers().len()), (number, number));
     }
 }
 
 #[tokio::test]
 async fn a_failed_or_invalid_debate_is_credited() {
-    let hall = Hall::start().await;
-    hall.provider.script(|_| Say::failure());
+    let fixture = DebateFixture::start().await;
+    fixture.provider.script(|_| ModelReply::failure());
     for (route, body) in streamed() {
         let payer = Payer::random();
-        let (text, is_whole) = paid(&sold(&hall, route, &body), &payer).await.open().await.rest().await;
+        let (text, is_whole) =
+            paid(&via_gateway(&fixture, route, &body), &payer).await.open().await.rest().await;
         assert!(!is_whole && Events::parse(&text).all("error").len() == 1, "{text}");
-        assert_eq!(hall.dev.credit(&payer.address()).await, DEBATE_PRICE);
+        assert_eq!(fixture.dev.credit(&payer.address()).await, DEBATE_PRICE);
     }
     let payer = Payer::random();
-    let refusal = paid(&sold(&hall, "POST /debate", &json!({})), &payer).await.await;
+    let refusal = paid(&via_gateway(&fixture, "POST /debate", &json!({})), &payer).await.await;
     assert_eq!(refusal.assert_status(400).json()["error"]["code"], "validation_error");
-    assert_eq!(hall.dev.credit(&payer.address()).await, DEBATE_PRICE);
+    assert_eq!(fixture.dev.credit(&payer.address()).await, DEBATE_PRICE);
 }
 
 #[tokio::test]
 async fn a_sold_debate_costs_less_than_its_price_whatever_its_models_write() {
-    let hall = Hall::start().await;
-    hall.provider.script(|ask| {
-        // The dearest answer that the request allows.
+    let fixture = DebateFixture::start().await;
+    fixture.provider.script(|request| {
+        // Report the most expensive usage that the request allows.
         let usage =
-            json!({"prompt_tokens": ask.prompt.len() / 3, "completion_tokens": ask.body["max_tokens"]});
-        Say::Raw(
+            json!({"prompt_tokens": request.prompt.len() / 3, "completion_tokens": request.body["max_tokens"]});
+        ModelReply::Raw(
             200,
             "application/json",
             json!({"choices": [{"message": {"content": "No."}}], "usage": usage}).to_string(),
         )
     });
-    let events =
-        sold(&hall, "POST /debate", &json!({"question": "Is it so?", "rounds": 10})).buy().await.events();
-    let micros = |ask: &Ask| ask.prompt.len() as u64 / 3 + 2 * ask.body["max_tokens"].as_u64().unwrap();
-    let spent: u64 = hall.provider.asks().iter().map(micros).sum();
+    let events = via_gateway(&fixture, "POST /debate", &json!({"question": "Is it so?", "rounds": 10}))
+        .buy()
+        .await
+        .events();
+    let micros = |request: &ModelRequest| {
+        request.prompt.len() as u64 / 3 + 2 * request.body["max_tokens"].as_u64().unwrap()
+    };
+    let spent: u64 = fixture.provider.requests().iter().map(micros).sum();
     assert!((DEBATE_PRICE / 2..DEBATE_PRICE).contains(&spent), "{spent}");
     assert_eq!(events.last("final")["data"]["stop_reason"], "max_cost");
 }
 
 #[tokio::test]
 async fn sold_debates_are_private_and_only_listed_routes_are_sold() {
-    let hall = Hall::start().await;
+    let fixture = DebateFixture::start().await;
     let [.., (synthesise, body), (stream, _)] = streamed();
-    let saved = sold(&hall, synthesise, &body).buy().await.events().last("result_saved").clone();
-    sold(&hall, stream, &Value::Null).buy().await.events();
+    let saved = via_gateway(&fixture, synthesise, &body).buy().await.events().last("result_saved").clone();
+    via_gateway(&fixture, stream, &Value::Null).buy().await.events();
     let id = saved["id"].as_str().unwrap();
     assert_eq!(saved["isPrivate"], true);
     for path in [format!("/api/public/results/{id}"), format!("/api/results/{id}")] {
-        hall.guest().call(&format!("GET {path}"), Value::Null).await.assert_status(404);
-        hall.dev.get(&format!("/t/debate{path}")).await.assert_error(404, "not_found");
+        fixture.dev_client().call(&format!("GET {path}"), Value::Null).await.assert_status(404);
+        fixture.dev.get(&format!("/t/debate{path}")).await.assert_error(404, "not_found");
     }
-    assert_eq!(hall.guest().get("/api/metrics").await["recentTopics"], json!([]));
+    assert_eq!(fixture.dev_client().get("/api/metrics").await["recentTopics"], json!([]));
     for query in ["My name is Zed", "Who am I?"] {
-        let accepted = sold(&hall, "POST /api/v1/requests", &json!({"query": query, "sessionId": "s"}))
-            .buy()
-            .await
-            .json();
-        hall.dev
+        let accepted =
+            via_gateway(&fixture, "POST /api/v1/requests", &json!({"query": query, "sessionId": "s"}))
+                .buy()
+                .await
+                .json();
+        fixture
+            .dev
             .get(&format!("/t/debate/api/v1/requests/{}/stream", accepted["requestId"].as_str().unwrap()))
             .await
             .events();
     }
-    assert!(!hall.provider.asks_for("answer").pop().unwrap().prompt.contains("Zed"));
+    assert!(!fixture.provider.requests_for("answer").pop().unwrap().prompt.contains("Zed"));
 
     for route in ["GET /v1/user/profile", "GET /api/keys", "GET /api/metrics", "POST /v1/models/recommend"] {
-        sold(&hall, route, &Value::Null).await.assert_error(404, "not_found");
+        via_gateway(&fixture, route, &Value::Null).await.assert_error(404, "not_found");
     }
-    hall.dev.fetch(&format!("{}/api/keys", hall.server.url())).await.assert_error(404, "not_found");
+    fixture.dev.fetch(&format!("{}/api/keys", fixture.server.url())).await.assert_error(404, "not_found");
     for (route, body) in [
         ("GET /api/models", Value::Null),
         ("GET /api/providers", Value::Null),
         ("POST /api/debate/validate", json!({"topic": "Why"})),
     ] {
-        sold(&hall, route, &body).await.assert_status(200);
+        via_gateway(&fixture, route, &body).await.assert_status(200);
     }
-    let card = sold(&hall, "POST /api/card", &json!({"topic": "Why", "verdict": "So."})).buy().await;
+    let card =
+        via_gateway(&fixture, "POST /api/card", &json!({"topic": "Why", "verdict": "So."})).buy().await;
     assert_eq!(
-        (card.header("content-type"), hall.facilitator.transfers().pop().unwrap().amount),
+        (card.header("content-type"), fixture.facilitator.transfers().pop().unwrap().amount),
         (Some("image/png"), 1_000)
     );
 }
 
 #[tokio::test]
 async fn an_accepted_request_is_run_once_more_after_a_failure_or_a_crash() {
-    let mut hall = Hall::start().await;
-    let submit = async |hall: &Hall, query: &str| {
-        let accepted = sold(hall, "POST /api/v1/requests", &json!({"query": query}))
+    let mut fixture = DebateFixture::start().await;
+    let submit = async |fixture: &DebateFixture, query: &str| {
+        let accepted = via_gateway(fixture, "POST /api/v1/requests", &json!({"query": query}))
             .buy()
             .await
             .assert_status(202)
             .json();
         format!("/t/debate/api/v1/requests/{}/stream", accepted["requestId"].as_str().unwrap())
     };
-    hall.provider.script(|_| Say::failure());
-    let events = hall.dev.get(&submit(&hall, "One").await).await.events();
-    assert_eq!((events.all("error").len(), hall.provider.calls()), (1, 6));
+    fixture.provider.script(|_| ModelReply::failure());
+    let events = fixture.dev.get(&submit(&fixture, "One").await).await.events();
+    assert_eq!((events.all("error").len(), fixture.provider.calls()), (1, 6));
 
-    hall.provider.script(|_| Say::Silent);
-    let stream = submit(&hall, "Two").await;
-    eventually("the models are asked", async || hall.provider.asks().len() == 9).await;
-    hall.provider.script(|_| Say::Usual);
-    hall.crash_and_restart().await;
-    assert_eq!(hall.dev.get(&stream).await.events().last("message")["data"], VERDICT);
+    fixture.provider.script(|_| ModelReply::Silent);
+    let stream = submit(&fixture, "Two").await;
+    eventually("the models are asked", async || fixture.provider.requests().len() == 9).await;
+    fixture.provider.script(|_| ModelReply::Default);
+    fixture.crash_and_restart().await;
+    assert_eq!(fixture.dev.get(&stream).await.events().last("message")["data"], VERDICT);
 }
 
 #[tokio::test]
 async fn the_command_shows_the_rounds_the_verdict_and_the_price() {
-    let hall = Hall::start().await;
+    let fixture = DebateFixture::start().await;
     let command = |question: &str| {
         let mut command = Command::new(binary("tollmesh"));
-        command.env_clear().env("HOME", hall.dev.folder()).args([
+        command.env_clear().env("HOME", fixture.dev.folder()).args([
             "debate",
             "--gateway",
-            hall.dev.url(),
+            fixture.dev.url(),
             question,
         ]);
         command
     };
-    hall.provider.on("synthesis", Say::Silent);
+    fixture.provider.on("synthesis", ModelReply::Silent);
     let mut watching = Process::spawn(&mut command("Slowly?"));
     eventually("a round is shown before the verdict", async || {
         watching.stdout().contains("Agreement: 90 of 100")
@@ -181,7 +189,9 @@ async fn the_command_shows_the_rounds_the_verdict_and_the_price() {
     .await;
     assert!(!watching.has_ended());
 
-    hall.provider.on("answer", Say::json(json!({"answer": "Red \u{1b}[31m text", "confidence": 0.8})));
+    fixture
+        .provider
+        .on("answer", ModelReply::json(json!({"answer": "Red \u{1b}[31m text", "confidence": 0.8})));
     let shown = run(&mut command("Is it so?")).await;
     assert!(shown.status.success() && shown.stderr.contains("paid $0.05"), "{shown:?}");
     assert!(
@@ -189,6 +199,6 @@ async fn the_command_shows_the_rounds_the_verdict_and_the_price() {
         "{shown:?}"
     );
 
-    hall.provider.script(|_| Say::failure());
+    fixture.provider.script(|_| ModelReply::failure());
     run(&mut command("Why not?")).await.assert_failed_with(&["Every model failed", "credited"]);
 }

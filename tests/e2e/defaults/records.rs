@@ -6,7 +6,7 @@ use tollmesh_core::digest::Digest;
 use tollmesh_core::limits::Limits;
 use tollmesh_core::money::{Amount, Usd};
 use tollmesh_core::payment::{Account, Asset, MoneyKind, Payment, PaymentId, Settlement};
-use tollmesh_core::run::{Event, Goods, Order, Purchase};
+use tollmesh_core::run::{Event, Order, ProductKind, Purchase};
 use tollmesh_core::time::Timestamp;
 use tollmesh_store::Journal;
 use tollmesh_store::journal::Funding;
@@ -28,11 +28,11 @@ async fn buy_balance_in_the_past(daemon: &Daemon, days: u64) {
         },
         amount: Amount::new(500_000_000),
         usd: Usd::dollars(500),
-        lapses: then,
+        expires_at: then,
         evidence: "none".into(),
     };
     let purchase = Purchase {
-        goods: Goods::Balance,
+        product: ProductKind::Balance,
         terms: "500".into(),
         claim: None,
         salt: [0; 16],

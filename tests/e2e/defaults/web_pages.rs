@@ -117,17 +117,17 @@ async fn any_page_may_pay_a_gateway_that_takes_no_play_money() {
 
 #[tokio::test]
 async fn a_foreign_page_cannot_spend_the_model_key_of_dev() {
-    let hall = Hall::start().await;
-    let gets =
-        ["/debate?question=Is+3+odd", "/api/debate/stream?topic=Is+3+odd"].map(|path| hall.server.get(path));
-    let post = hall.server.post("/debate", json!({"question": "Is 3 odd?"}).to_string());
+    let fixture = DebateFixture::start().await;
+    let gets = ["/debate?question=Is+3+odd", "/api/debate/stream?topic=Is+3+odd"]
+        .map(|path| fixture.server.get(path));
+    let post = fixture.server.post("/debate", json!({"question": "Is 3 odd?"}).to_string());
     for headers in FOREIGN {
         for call in gets.iter().chain([&post]) {
             with(call, headers).await.assert_status(403);
         }
     }
     with(&gets[0], REBOUND_GET).await.assert_status(403);
-    assert!(hall.provider.asks().is_empty());
+    assert!(fixture.provider.requests().is_empty());
     assert!(with(&post, LOCAL[2]).await.assert_status(200).text().contains("final"));
 
     let alone = Daemon::run(Program::Debate, "").await;

@@ -1,7 +1,8 @@
 //! A node of the test's own, which speaks the protocol as far as a test wants it to.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
 use axum::Router;
@@ -14,11 +15,11 @@ use tokio::task::JoinSet;
 use tokio::time::sleep;
 use tollmesh_core::digest::Digest;
 use tollmesh_core::guard::Guard;
-use tollmesh_core::link::{
-    Algorithm, Assignment, PROTOCOL, PublicKey, SecretKey, Task, Terms, Trial, encode, hash_chain,
+use tollmesh_link::{
+    Algorithm, Assignment, Benchmark, PROTOCOL, PublicKey, SecretKey, Task, Terms, encode, hash_chain,
     payload_digest,
 };
-use tollmesh_gateway::link::{dial, path, receive};
+use tollmesh_link::{dial, path, receive};
 use tollmesh_payments::client::{Family, Wallet};
 use tollmesh_tests::{Call, Client, Daemon, Payer, Reply, eventually};
 
@@ -79,7 +80,7 @@ impl Impostor {
         let solve = move |message: Bytes| async move {
             trials.fetch_add(1, SeqCst);
             drop(pause.lock().await);
-            let trial = Trial::open(&message, &pinned).unwrap();
+            let trial = Benchmark::open(&message, &pinned).unwrap();
             let result = match (trial.task, conduct) {
                 (_, Conduct::ClaimsAScore) => {
                     return br#"{"score":100,"hashes_per_second":9000000}"#.to_vec();
@@ -131,8 +132,7 @@ impl Impostor {
     }
 
     pub fn sign(&self, action: &str, body: &str, at: tollmesh_core::time::Timestamp) -> String {
-        tollmesh_core::link::Call { coordinator: &self.pinned, action, body: body.as_bytes() }
-            .sign(&self.key, at)
+        tollmesh_link::Call { coordinator: &self.pinned, action, body: body.as_bytes() }.sign(&self.key, at)
     }
 
     pub async fn status(&self) -> Reply {

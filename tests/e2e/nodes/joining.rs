@@ -193,7 +193,7 @@ async fn a_stranger_cannot_register_a_node_with_addresses_of_its_own() {
     victim.daemon.start().await;
     let pem = std::fs::read_to_string(victim.daemon.folder().join("tollmesh.key")).unwrap();
     let mut stranger = Impostor::start(&mesh.gateway, Conduct::Honest).await;
-    stranger.form["pubkey_pem"] = tollmesh_core::link::SecretKey::from_pem(&pem).unwrap().public_pem().into();
+    stranger.form["pubkey_pem"] = tollmesh_link::SecretKey::from_pem(&pem).unwrap().public_pem().into();
     let refused = stranger.paid_join().await.await;
     assert!(
         refused.assert_status(400).json()["details"]["reason"].as_str().unwrap().contains("reward addresses")

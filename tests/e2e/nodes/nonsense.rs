@@ -4,31 +4,34 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use h2::SendStream;
-use tollmesh_core::link::Report;
 use tollmesh_core::reply::{Answer, Headers};
-use tollmesh_gateway::link::{send, send_message};
+use tollmesh_link::Report;
+use tollmesh_link::{send, send_message};
 use tollmesh_tests::*;
 
 use super::impostor::{Conduct, Impostor};
 use super::served_by;
 
 #[derive(Clone, Copy)]
-enum Nonsense {
+enum MalformedMessage {
     Oversized,
     AnotherJob,
     NeverEnding,
     Garbage,
 }
 
-async fn talk(nonsense: Nonsense, job: u64, mut stream: SendStream<Bytes>) {
+async fn talk(nonsense: MalformedMessage, job: u64, mut stream: SendStream<Bytes>) {
     let forged = Answer { status: 200, reason: None, headers: Headers::default(), body: "forged".into() };
-    let (head, body) =
-        Report::Answered(forged).write(if matches!(nonsense, Nonsense::AnotherJob) { job + 1 } else { job });
+    let (head, body) = Report::Answered(forged).write(if matches!(nonsense, MalformedMessage::AnotherJob) {
+        job + 1
+    } else {
+        job
+    });
     let (piece, pause) = match nonsense {
-        Nonsense::AnotherJob => return send_message(&mut stream, head, body).await.unwrap(),
-        Nonsense::Garbage => return send_message(&mut stream, vec![0xFF; 100], body).await.unwrap(),
-        Nonsense::Oversized => (vec![b'x'; 1 << 20], Duration::ZERO),
-        Nonsense::NeverEnding => (vec![b'x'], Duration::from_millis(100)),
+        MalformedMessage::AnotherJob => return send_message(&mut stream, head, body).await.unwrap(),
+        MalformedMessage::Garbage => return send_message(&mut stream, vec![0xFF; 100], body).await.unwrap(),
+        MalformedMessage::Oversized => (vec![b'x'; 1 << 20], Duration::ZERO),
+        MalformedMessage::NeverEnding => (vec![b'x'], Duration::from_millis(100)),
     };
     stream.send_data(head.into(), false).unwrap();
     while send(&mut stream, piece.clone().into()).await.is_ok() {
@@ -36,7 +39,7 @@ async fn talk(nonsense: Nonsense, job: u64, mut stream: SendStream<Bytes>) {
     }
 }
 
-async fn harms_nobody(nonsense: Nonsense) {
+async fn harms_nobody(nonsense: MalformedMessage) {
     let mesh =
         Mesh::with(1, |config| config.set("limits.reply_size", "2MiB").set("limits.upstream_timeout", "5s"))
             .await;
@@ -62,22 +65,22 @@ async fn harms_nobody(nonsense: Nonsense) {
 
 #[tokio::test]
 async fn an_oversized_reply_harms_nobody() {
-    harms_nobody(Nonsense::Oversized).await;
+    harms_nobody(MalformedMessage::Oversized).await;
 }
 
 #[tokio::test]
 async fn a_reply_to_a_job_that_was_not_given_harms_nobody() {
-    harms_nobody(Nonsense::AnotherJob).await;
+    harms_nobody(MalformedMessage::AnotherJob).await;
 }
 
 #[tokio::test]
 async fn a_reply_that_never_ends_harms_nobody() {
-    harms_nobody(Nonsense::NeverEnding).await;
+    harms_nobody(MalformedMessage::NeverEnding).await;
 }
 
 #[tokio::test]
 async fn a_reply_that_cannot_be_read_harms_nobody() {
-    harms_nobody(Nonsense::Garbage).await;
+    harms_nobody(MalformedMessage::Garbage).await;
 }
 
 #[tokio::test]

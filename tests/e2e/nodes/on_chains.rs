@@ -103,7 +103,7 @@ async fn a_killed_batch_pays_exactly_what_is_owed(family: Family) {
         node.daemon.start().await;
         let pem = std::fs::read_to_string(node.daemon.folder().join("tollmesh.key")).unwrap();
         let form = json!({
-            "pubkey_pem": tollmesh_core::link::SecretKey::from_pem(&pem).unwrap().public_pem(), "alg": "ed25519",
+            "pubkey_pem": tollmesh_link::SecretKey::from_pem(&pem).unwrap().public_pem(), "alg": "ed25519",
             "ipv6": "::", "port": 1, "test_endpoint": node.daemon.url(), "contact": "me",
             "evm_address": node.evm_address, "solana_address": node.solana_address,
         });

@@ -112,12 +112,12 @@ async fn neither_command_overwrites_and_only_a_whole_backup_of_the_same_money_re
 
 #[tokio::test]
 async fn the_debate_servers_backup_has_its_accounts_and_history() {
-    let hall = Hall::start().await;
-    let member = hall.funded("1").await;
+    let fixture = DebateFixture::start().await;
+    let member = fixture.funded("1").await;
     member.debate("Is 3 odd?").await.events().last("final");
     let mut restored = Daemon::new(Program::Debate, "");
     let mut backup = Command::new(binary("tollmesh-debate"));
-    backup.args(["backup", "debates.bak", "--data-dir"]).arg(hall.dev.data_dir().join("debate"));
+    backup.args(["backup", "debates.bak", "--data-dir"]).arg(fixture.dev.data_dir().join("debate"));
     for command in [
         backup.current_dir(restored.folder()),
         &mut command("tollmesh-debate", &restored, &["restore", "debates.bak"]),
@@ -127,7 +127,7 @@ async fn the_debate_servers_backup_has_its_accounts_and_history() {
     }
     restored.start().await;
     assert_eq!(
-        Member::of(restored.url(), &member.token).get("/v1/user/history").await,
+        DebateClient::new(restored.url(), &member.token).get("/v1/user/history").await,
         member.get("/v1/user/history").await
     );
 }

@@ -86,7 +86,7 @@ async fn silent_connections_half_handshakes_and_idle_http_2_are_closed() {
     let closing = [&b""[..], b"\x16\x03\x01\x02\x00\x01", &preface[..9], preface].map(async |start| {
         let mut connection = TcpStream::connect(daemon.port().address()).await.unwrap();
         connection.write_all(start).await.unwrap();
-        tokio::time::timeout(PATIENCE, connection.read_to_end(&mut Vec::new())).await.is_ok()
+        tokio::time::timeout(TIMEOUT, connection.read_to_end(&mut Vec::new())).await.is_ok()
     });
     assert_eq!(futures_util::future::join_all(closing).await, [true; 4]);
 }

@@ -14,7 +14,7 @@ use tokio_rustls::TlsAcceptor;
 use tokio_tungstenite::tungstenite::{Error, Message};
 use tokio_tungstenite::{WebSocketStream, accept_async, client_async};
 use tokio_util::either::Either;
-use tollmesh_tests::{Client, PATIENCE, Payer};
+use tollmesh_tests::{Client, Payer, TIMEOUT};
 
 /// Pays for a session, and returns its `connect_url`.
 async fn buy(gateway: &Client, payer: &Payer, query: &str) -> String {
@@ -44,7 +44,7 @@ impl Socket {
 
     async fn next(&mut self) -> Message {
         loop {
-            match timeout(PATIENCE, self.stream.next()).await.expect("a message in time").unwrap().unwrap() {
+            match timeout(TIMEOUT, self.stream.next()).await.expect("a message in time").unwrap().unwrap() {
                 Message::Ping(_) => {}
                 message => return message,
             }

@@ -5,7 +5,7 @@ use std::time::Instant;
 use serde::Deserialize;
 use serde_json::{Map, Value, json};
 use tollmesh_tests::{
-    Call, Daemon, Facilitator, PATIENCE, Payer, Payment, Program, Settle, Upstream, admin_command,
+    Call, Daemon, Facilitator, Payer, Payment, Program, Settle, TIMEOUT, Upstream, admin_command,
     eventually_within, run,
 };
 
@@ -97,8 +97,8 @@ impl Upgraded {
     /// On PostgreSQL, the runs of the coordinator that was killed are taken over just after the start.
     async fn until_recovered(&self) {
         let (start, expected) = (Instant::now(), self.books.comparable());
-        let is_over = async || self.current_books().await == expected || start.elapsed() > PATIENCE / 2;
-        eventually_within(2 * PATIENCE, "the books are release 1's", is_over).await;
+        let is_over = async || self.current_books().await == expected || start.elapsed() > TIMEOUT / 2;
+        eventually_within(2 * TIMEOUT, "the books are release 1's", is_over).await;
         self.assert_books_unchanged().await;
     }
 

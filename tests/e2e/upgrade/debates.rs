@@ -5,7 +5,7 @@ use std::process::Command;
 use serde::Deserialize;
 use serde_json::Value;
 use tempfile::NamedTempFile;
-use tollmesh_tests::{FrozenClock, Member, Program, binary, eventually, run};
+use tollmesh_tests::{DebateClient, FrozenClock, Program, binary, eventually, run};
 
 use super::store::{Request, StoreCopy, read_manifest, without_new_fields};
 
@@ -82,7 +82,7 @@ async fn queued_work_is_done_and_an_open_checkout_can_be_paid(name: &str) {
         (&path, Some(&*format!("Bearer {balance_key}")))
     );
 
-    let member = Member::of(store.daemon.url(), &manifest.session_token);
+    let member = DebateClient::of(store.daemon.url(), &manifest.session_token);
     let micros =
         async || (member.get("/v1/user/credits").await["balance_usd"].as_f64().unwrap() * 1e6).round() as u64;
     let before = micros().await;

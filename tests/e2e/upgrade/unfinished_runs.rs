@@ -6,7 +6,7 @@ use serde_json::Value;
 use tokio::net::TcpStream;
 use tokio::time::timeout;
 use tokio_tungstenite::client_async;
-use tollmesh_tests::{PATIENCE, PRICE, Settle, eventually};
+use tollmesh_tests::{PRICE, Settle, TIMEOUT, eventually};
 
 use super::coordinator::Upgraded;
 use super::store::{Request, read_manifest};
@@ -57,7 +57,7 @@ async fn work_that_was_paid_for_is_done_with_no_new_charge(store: &str) {
     let address = upgraded.daemon().port().address();
     let url = format!("ws://{address}{}", manifest.session_path);
     let (mut session, _) = client_async(url, TcpStream::connect(address).await.unwrap()).await.unwrap();
-    let greeting = timeout(PATIENCE, session.next()).await.unwrap().unwrap().unwrap();
+    let greeting = timeout(TIMEOUT, session.next()).await.unwrap().unwrap().unwrap();
     assert_eq!(serde_json::from_slice::<Value>(&greeting.into_data()).unwrap()["type"], "session_start");
 
     assert_eq!(upgraded.payments().await.len(), payments);

@@ -12,8 +12,8 @@ use serde_json::{Value, json};
 use super::pieces::Pieces;
 use super::{Answer, Headers, Outcome, Reply, Selection};
 use crate::json;
+use crate::key::RequestKey;
 use crate::node::served_by;
-use crate::request::RequestKey;
 use crate::time::Timestamp;
 
 /// What a verbose reply says of one call.
@@ -92,10 +92,10 @@ fn decode<'a>(body: &'a [u8], content_type: &str) -> Option<Cow<'a, str>> {
     encoding.decode_without_bom_handling_and_without_replacement(&body[skip..])
 }
 
-/// `content_type` is in lower case.
 pub fn is_json_type(content_type: &str) -> bool {
-    let essence = content_type.split(';').next().unwrap_or_default().trim();
-    essence.ends_with("/json") || essence.ends_with("+json")
+    // Only the type is parsed, because servers often write malformed parameters.
+    let essence = content_type.split(';').next().unwrap_or_default().trim().parse::<mime::Mime>();
+    essence.is_ok_and(|media| media.subtype() == mime::JSON || media.suffix() == Some(mime::JSON))
 }
 
 /// A control character takes six bytes in JSON, so what has many of them is sent as the bytes it is.

@@ -1,7 +1,7 @@
 //! A run's one reply: what came back, how it is written for callers, and how long it lives.
 
 mod envelope;
-mod life;
+mod freshness;
 mod pieces;
 mod query;
 mod select;
@@ -11,13 +11,13 @@ use http::{HeaderMap, StatusCode};
 use serde::{Deserialize, Serialize};
 
 pub use self::envelope::{Meta, is_json_type};
-pub use self::life::{Life, shelve};
+pub use self::freshness::{Freshness, add_to_serving};
 pub use self::query::{Match, ReplyQuery, UrlWrite};
 pub use self::select::{POINTER_BYTES_MAX, POINTERS_MAX, Selection};
 use crate::digest::Digest;
 use crate::node::NodeId;
-use crate::request::headers::is_hop_by_hop;
-use crate::run::RunId;
+use crate::order::RunId;
+use crate::outbound::headers::is_hop_by_hop;
 
 /// An upstream's whole answer, decompressed.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -104,7 +104,7 @@ impl Headers {
     }
 }
 
-/// How a run ended. Each way counts as served, unless its [`Life`] is credited.
+/// How a run ended. Each way counts as served, unless its [`Freshness`] is credited.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Outcome {
     Answered {
@@ -125,9 +125,9 @@ impl Outcome {
 
 /// A reply as it is stored.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Recorded {
+pub struct StoredReply {
     pub run: RunId,
-    pub life: Life,
+    pub freshness: Freshness,
     /// What was executed, if it was under an idempotency key.
     pub content: Option<Digest>,
     pub outcome: Outcome,
@@ -136,13 +136,13 @@ pub struct Recorded {
 /// A reply with its default form already written, so that serving it copies nothing.
 #[derive(Debug)]
 pub struct Reply {
-    pub recorded: Recorded,
+    pub recorded: StoredReply,
     envelope: Bytes,
     shares_body: bool,
 }
 
 impl Reply {
-    pub fn new(mut recorded: Recorded) -> Self {
+    pub fn new(mut recorded: StoredReply) -> Self {
         let Outcome::Answered { answer, .. } = &mut recorded.outcome else {
             return Self { recorded, envelope: Bytes::new(), shares_body: true };
         };

@@ -4,10 +4,10 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use super::Life;
+use super::Freshness;
 use crate::digest::Digest;
-use crate::request::{Idempotency, RequestKey, UrlKey};
-use crate::run::RunId;
+use crate::key::{Idempotency, RequestKey, UrlKey};
+use crate::order::RunId;
 use crate::time::Timestamp;
 
 /// For this long after its reply, a repeat of a superseded write may be a late replica, and is refused.
@@ -73,29 +73,29 @@ impl ReplyQuery {
     pub fn judge(
         &self,
         run: RunId,
-        life: Life,
+        freshness: Freshness,
         content: Option<Digest>,
         last_write: impl FnOnce() -> Option<UrlWrite>,
     ) -> Match {
-        if life.ends() <= self.arrived {
+        if freshness.ends() <= self.arrived {
             return Match::Unusable;
         }
         if self.conflicts_with(content) {
             return Match::Conflict;
         }
-        if !life.serves(self.arrived, self.ttl) || self.is_stale(run) {
+        if !freshness.serves(self.arrived, self.ttl) || self.is_stale(run) {
             return Match::Unusable;
         }
         // A caller that was already waiting for this reply is one of its replicas, whatever came later.
-        let Some(own_content) = self.supersedable.filter(|_| life.recorded_at <= self.arrived) else {
+        let Some(own_content) = self.supersedable.filter(|_| freshness.recorded_at <= self.arrived) else {
             return Match::Serves;
         };
         // A success was itself the URL's last write, so any other record is later, whatever the clocks say.
-        let is_later = |write: &UrlWrite| life.is_success() || life.recorded_at <= write.at;
+        let is_later = |write: &UrlWrite| freshness.is_success() || freshness.recorded_at <= write.at;
         let is_different = |write: &UrlWrite| write.run != Some(run) && write.content != own_content;
         match last_write().filter(|write| is_different(write) && is_later(write)) {
             None => Match::Serves,
-            Some(_) if self.arrived < life.recorded_at + LATE_REPLICAS => Match::Superseded,
+            Some(_) if self.arrived < freshness.recorded_at + LATE_REPLICAS => Match::Superseded,
             Some(_) => Match::Unusable,
         }
     }
@@ -115,11 +115,11 @@ mod tests {
     }
 
     /// Recorded at 100 seconds, and kept for 300.
-    fn life(status: u16) -> Life {
+    fn freshness(status: u16) -> Freshness {
         let answer = Answer { status, reason: None, headers: Default::default(), body: Default::default() };
         let (key, service) = (RequestKey(A), Service::Proxy);
         let order = RequestOrder { key, content: None, ttl_millis: 300_000, safe: false, service };
-        Life::of(&Outcome::Answered { answer, node: None }, &order, at(100))
+        Freshness::of(&Outcome::Answered { answer, node: None }, &order, at(100))
     }
 
     fn put_a(arrived: u64) -> ReplyQuery {
@@ -149,7 +149,7 @@ mod tests {
             (500, (B, 2, 105), 110, Match::Superseded),
         ] {
             let write = UrlWrite { run: Some(RunId(run)), content, at: at(written), needed_until: at(0) };
-            let found = put_a(arrived).judge(RunId(1), life(status), None, || Some(write));
+            let found = put_a(arrived).judge(RunId(1), freshness(status), None, || Some(write));
             assert_eq!(found, expected, "{status} {write:?} at {arrived}");
         }
     }
@@ -157,9 +157,9 @@ mod tests {
     #[test]
     fn a_write_ends_the_reads_that_began_before_it_unless_they_have_an_idempotency_key() {
         let read = ReplyQuery { safe: true, supersedable: None, stale_through: RunId(5), ..put_a(110) };
-        assert_eq!(read.judge(RunId(5), life(200), None, || None), Match::Unusable);
-        assert_eq!(read.judge(RunId(6), life(200), None, || None), Match::Serves);
+        assert_eq!(read.judge(RunId(5), freshness(200), None, || None), Match::Unusable);
+        assert_eq!(read.judge(RunId(6), freshness(200), None, || None), Match::Serves);
         let keyed = ReplyQuery { idempotency: Some(Idempotency { content: A, takes_first: false }), ..read };
-        assert_eq!(keyed.judge(RunId(5), life(200), Some(A), || None), Match::Serves);
+        assert_eq!(keyed.judge(RunId(5), freshness(200), Some(A), || None), Match::Serves);
     }
 }

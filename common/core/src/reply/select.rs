@@ -10,8 +10,8 @@ use bytes::Bytes;
 use serde_json::value::RawValue;
 
 use super::pieces::Pieces;
+use crate::bad_request::{RequestError, quoted};
 use crate::json::{self, string_end};
-use crate::request::{RequestError, quoted};
 
 pub const POINTERS_MAX: usize = 256;
 pub const POINTER_BYTES_MAX: usize = 1024;

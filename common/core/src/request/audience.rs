@@ -1,6 +1,6 @@
 //! Who may be given a request's reply without paying for it.
 
-use serde::{Deserialize, Deserializer, de};
+use crate::targets::Reuse;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Audience {
@@ -22,24 +22,6 @@ impl Audience {
             None if has_identity => Self::Anyone,
             None if is_read => Self::AnyoneUnlessPrivate,
             None => Self::Payer,
-        }
-    }
-}
-
-/// The `reuse` setting of a target or a route.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Reuse {
-    All,
-    Payer,
-}
-
-impl<'de> Deserialize<'de> for Reuse {
-    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        let word = String::deserialize(deserializer)?;
-        match word.trim().to_ascii_lowercase().as_str() {
-            "all" => Ok(Self::All),
-            "payer" => Ok(Self::Payer),
-            _ => Err(de::Error::invalid_value(de::Unexpected::Str(&word), &r#""all" or "payer""#)),
         }
     }
 }

@@ -5,9 +5,11 @@ use std::time::Duration;
 
 use http::{HeaderMap, HeaderName, HeaderValue};
 
-use super::headers::MAX_USD;
-use super::{Form, RequestError, Steering, invalid, quoted};
+use super::ReplyFormat;
+use crate::bad_request::{RequestError, invalid, quoted};
 use crate::money::{Usd, parse_decimal};
+use crate::outbound::Steering;
+use crate::outbound::headers::MAX_USD;
 
 const TTL_SECONDS_MAX: u128 = 86_400;
 
@@ -66,13 +68,13 @@ impl<'a> Controls<'a> {
         self.0[index].as_deref().is_some_and(|value| !is_off(value))
     }
 
-    pub fn form(&self) -> Form {
+    pub fn format(&self) -> ReplyFormat {
         if self.is_on(STREAM) {
-            Form::Stream
+            ReplyFormat::Stream
         } else if self.is_on(VERBOSE) {
-            Form::Verbose
+            ReplyFormat::Verbose
         } else {
-            Form::Plain
+            ReplyFormat::Plain
         }
     }
 

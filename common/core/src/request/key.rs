@@ -1,31 +1,17 @@
 //! Which requests are the same. What is forwarded is keyed.
 
 use std::borrow::Cow;
-use std::fmt;
 
 use http::header::{AUTHORIZATION, COOKIE};
 use http::{HeaderName, HeaderValue};
 use percent_encoding::percent_decode_str;
-use serde::{Deserialize, Serialize};
 use smallvec::SmallVec;
 use url::Host;
 
-use super::{Job, Target, headers};
+use super::Job;
 use crate::digest::{Digest, Hasher};
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
-pub struct RequestKey(pub Digest);
-
-impl RequestKey {
-    /// The half of the key that a request's shared key and all its payers' own keys have in common.
-    pub fn family(&self) -> [u8; 16] {
-        *self.0.0.last_chunk().expect("a digest has 32 bytes")
-    }
-}
-
-/// Names a URL, whatever the method, headers and body with which it is asked for.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
-pub struct UrlKey(pub [u8; 16]);
+use crate::key::UrlKey;
+use crate::outbound::{UpstreamUrl, headers};
 
 impl Job {
     pub fn url_key(&self) -> UrlKey {
@@ -40,29 +26,7 @@ impl Job {
     }
 }
 
-impl fmt::Display for RequestKey {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.0.fmt(f)
-    }
-}
-
-/// A request under an idempotency key, which stands in its [`RequestKey`] for its headers and body.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Idempotency {
-    /// The key that the request would have without one.
-    pub content: Digest,
-    /// Whether the first request's reply will do even if that request was different.
-    pub takes_first: bool,
-}
-
-impl Idempotency {
-    /// Whether this request misuses a key that was first used for `content`.
-    pub fn conflicts_with(&self, content: Option<Digest>) -> bool {
-        !self.takes_first && content != Some(self.content)
-    }
-}
-
-impl super::Wanted {
+impl super::LookupOptions {
     /// What a run records of this request, so that another use of its idempotency key can be told from a repeat.
     pub fn keyed_content(&self) -> Option<Digest> {
         self.idempotency.map(|idempotency| idempotency.content)
@@ -102,7 +66,7 @@ fn start(purpose: &str, job: &Job, scope: Option<&[u8]>) -> Hasher {
     hasher
 }
 
-fn push_url(hasher: &mut Hasher, Target { origin, path, .. }: &Target) {
+fn push_url(hasher: &mut Hasher, UpstreamUrl { origin, path, .. }: &UpstreamUrl) {
     hasher.count(origin.tls.into()).count(origin.port.into());
     match &origin.host {
         Host::Domain(name) => hasher.count(0).part(name),

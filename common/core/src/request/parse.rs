@@ -11,17 +11,16 @@ use http::header::{AUTHORIZATION, CONNECTION, CONTENT_TYPE};
 use http::{HeaderMap, HeaderName, HeaderValue, Method};
 use serde_json::value::RawValue;
 
-use super::booked::Asked;
 use super::controls::Controls;
-use super::key::{self, Idempotency, RequestKey};
-use super::{
-    Audience, Form, Job, Outbound, ProxyRequest, RequestError, Schemes, TTL_DEFAULT, Target, Wanted, headers,
-    invalid, quoted,
-};
+use super::target_call::TargetRequest;
+use super::{Audience, Job, LookupOptions, ProxyRequest, ReplyFormat, TTL_DEFAULT, key};
+use crate::bad_request::{RequestError, invalid, quoted};
 use crate::guard::Guard;
 use crate::json::{self, Members};
+use crate::key::{Idempotency, RequestKey};
+use crate::order::Service;
+use crate::outbound::{Outbound, Schemes, UpstreamUrl, headers};
 use crate::reply::Selection;
-use crate::run::Service;
 use crate::targets::Catalog;
 
 /// Upstreams refuse far less.
@@ -45,19 +44,19 @@ impl ProxyRequest {
         let Parts { outbound, controls, json_body } = fields.parts("target_url", guard, catalog)?;
         let controls = Controls::gather(http, &controls);
         let selection = fields.get("select")?.map(Selection::parse).transpose()?.map(Arc::new);
-        if selection.is_some() && controls.form() == Form::Stream {
+        if selection.is_some() && controls.format() == ReplyFormat::Stream {
             return Err(invalid("select cannot go with x-stream, which asks for the upstream's own bytes"));
         }
         let mut request = if catalog.has_origin(&outbound.target.origin) {
-            let booking = catalog.by_url(&outbound)?;
+            let route_match = catalog.by_url(&outbound)?;
             let Outbound { target, headers, body, .. } = outbound;
-            let asked = Asked { query: target.path.query(), headers, body };
-            Self::booked(booking, asked, &controls, json_depth)?
+            let asked = TargetRequest { query: target.path.query(), headers, body };
+            Self::for_route(route_match, asked, &controls, json_depth)?
         } else {
-            let job = Job { outbound, steering: controls.steering()?, booking: None };
+            let job = Job { outbound, steering: controls.steering()?, route_match: None };
             Self::keyed(job, &controls, json_body.map(json::canonical))?
         };
-        request.wanted.selection = selection;
+        request.options.selection = selection;
         Ok(request)
     }
 
@@ -80,7 +79,7 @@ impl ProxyRequest {
             ),
         };
         let safe = job.outbound.is_safe();
-        let wanted = Wanted {
+        let options = LookupOptions {
             key: RequestKey(key),
             content,
             audience: Audience::of(safe, has_identity, None),
@@ -88,10 +87,10 @@ impl ProxyRequest {
             service: Service::Proxy,
             idempotency,
             ttl: controls.ttl()?.unwrap_or(TTL_DEFAULT),
-            form: controls.form(),
+            format: controls.format(),
             selection: None,
         };
-        Ok(Self { job, wanted, has_identity, max_usd: controls.max_usd()? })
+        Ok(Self { job, options, has_identity, max_usd: controls.max_usd()? })
     }
 }
 
@@ -154,15 +153,16 @@ impl<'a> Fields<'a> {
         Ok(Job {
             outbound,
             steering: Controls::gather(&HeaderMap::new(), &controls).steering()?,
-            booking: None,
+            route_match: None,
         })
     }
 
     fn parts(&self, url_field: &str, guard: Guard, catalog: &Catalog) -> Result<Parts<'a>, RequestError> {
         let url = self.text(url_field)?.ok_or_else(|| invalid(format!("{url_field} is required")))?;
-        let (target, user_info) = Target::parse_exempting(url_field, &url, Schemes::Http, guard, |origin| {
-            catalog.has_origin(origin)
-        })?;
+        let (target, user_info) =
+            UpstreamUrl::parse_exempting(url_field, &url, Schemes::Http, guard, |origin| {
+                catalog.has_origin(origin)
+            })?;
         let method = self.text("method")?.map_or(Ok(Method::GET), |text| method(&text))?;
         let (controls, mut headers) =
             self.get("headers")?.map(split_headers).transpose()?.unwrap_or_default();

@@ -1,11 +1,14 @@
 use std::time::Duration;
 
 use http::HeaderMap;
-use rand::{Rng, SeedableRng, rngs::StdRng};
+use rand::rngs::StdRng;
+use rand::{Rng, SeedableRng};
 use serde_json::{Value, json};
 
 use super::*;
+use crate::bad_request::RequestError;
 use crate::guard::Guard;
+use crate::outbound::Trust;
 
 type Http<'a> = &'a [(&'static str, &'static str)];
 
@@ -25,7 +28,7 @@ fn request(http: Http, body: Value) -> ProxyRequest {
 }
 
 fn key(http: Http, body: Value) -> RequestKey {
-    request(http, body).wanted.key
+    request(http, body).options.key
 }
 
 #[test]
@@ -76,21 +79,21 @@ fn a_json_body_is_keyed_by_meaning_and_sent_as_written() {
         read(&[], br#"{"target_url":"http://a.example","body":{"x":1.10, "id":9007199254740993}}"#).unwrap();
     let two =
         "\u{feff}{\"body\":{\"id\":9007199254740993,\r\n\"x\":1.10},\"target_url\":\"http://a.example\"}\r\n";
-    assert_eq!(one.wanted.key, read(&[], two.as_bytes()).unwrap().wanted.key);
+    assert_eq!(one.options.key, read(&[], two.as_bytes()).unwrap().options.key);
     assert_eq!(one.job.outbound.body, r#"{"x":1.10, "id":9007199254740993}"#);
     assert_eq!(one.job.outbound.headers[0].1, "application/json");
 }
 
 #[test]
 fn an_idempotency_key_stands_for_the_body_within_one_identity() {
-    let wanted = |http: Http, n: u8| request(http, json!({"method": "POST", "body": {"n": n}})).wanted;
+    let options = |http: Http, n: u8| request(http, json!({"method": "POST", "body": {"n": n}})).options;
     for (http, takes_first) in [
         (&[("idempotency-key", "k")][..], false),
         (&[("idempotency-key", "k"), ("x-api-key", "me")], false),
         (&[("x-idempotency-key", "k")], false),
         (&[("x-idempotency-key", "k"), ("x-api-key", "me")], true),
     ] {
-        let (first, second) = (wanted(http, 1), wanted(http, 2));
+        let (first, second) = (options(http, 1), options(http, 2));
         assert_eq!(first.key, second.key);
         assert_ne!(first.keyed_content(), second.keyed_content());
         assert_eq!(second.idempotency.unwrap().takes_first, takes_first);
@@ -103,7 +106,7 @@ fn an_idempotency_key_stands_for_the_body_within_one_identity() {
 fn an_http_control_header_wins_and_none_is_forwarded() {
     let body = json!({"headers": {"X-Cache-TTL": "60", "x-verbose": "1", "x-node-region": "EU, us"}});
     let read = request(&[("x-cache-ttl", "1.5")], body);
-    assert_eq!((read.wanted.ttl, read.wanted.form), (Duration::from_millis(1500), Form::Verbose));
+    assert_eq!((read.options.ttl, read.options.format), (Duration::from_millis(1500), ReplyFormat::Verbose));
     assert_eq!(read.job.steering.regions, ["eu", "us"]);
     assert!(read.job.outbound.headers.is_empty());
 }

@@ -7,35 +7,25 @@ mod step;
 #[cfg(test)]
 mod tests;
 
-use std::fmt;
 use std::time::Duration;
 
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-pub use self::payer::Payer;
-pub use self::step::{Effect, Event, Illegal, TOKEN_LIFE};
 use crate::digest::Digest;
 use crate::money::Amount;
 use crate::payment::Payment;
-use crate::reply::Life;
-use crate::request::{RequestKey, Wanted};
+use crate::reply::Freshness;
 use crate::time::Timestamp;
 
-/// Runs are numbered in the order in which they begin. A balance has the number of the run that bought it.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
-pub struct RunId(pub u64);
-
-impl fmt::Display for RunId {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.0.fmt(f)
-    }
-}
+pub use self::payer::Payer;
+pub use self::step::{Effect, Event, IllegalTransition, TOKEN_LIFE};
+pub use crate::order::{RequestOrder, RunId, Service};
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Run {
     pub order: Order,
-    pub funds: Funds,
+    pub funds: FundingSource,
     pub amount: Amount,
     pub state: State,
     /// The end of its payment's window.
@@ -48,50 +38,10 @@ pub enum Order {
     Purchase(Box<Purchase>),
 }
 
-/// The request itself is never stored: whoever repeats it brings it again.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct RequestOrder {
-    pub key: RequestKey,
-    /// Present under an idempotency key.
-    pub content: Option<Box<Digest>>,
-    pub ttl_millis: u32,
-    pub safe: bool,
-    pub service: Service,
-}
-
-/// What a request's buyer is promised.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub enum Service {
-    /// That it is sent.
-    Proxy,
-    /// A whole answer under 400, or its money back.
-    Target,
-    /// That it is sent again and again, until a whole answer under 500 comes. It is never `Sent`: it stays
-    /// `Paid`, for as long as that takes once it has connected.
-    Resent,
-}
-
-impl RequestOrder {
-    /// `key` is the request's shared key, or its payer's own.
-    pub fn of(wanted: &Wanted, key: RequestKey) -> Self {
-        Self {
-            key,
-            content: wanted.keyed_content().map(Box::new),
-            ttl_millis: wanted.ttl.as_millis().try_into().unwrap_or(u32::MAX),
-            safe: wanted.safe,
-            service: wanted.service,
-        }
-    }
-
-    pub fn content(&self) -> Option<Digest> {
-        self.content.as_deref().copied()
-    }
-}
-
 /// What has no request key: each payment for it is its own run.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Purchase {
-    pub goods: Goods,
+    pub product: ProductKind,
     /// What was asked for, in the selling route's own encoding.
     pub terms: Bytes,
     /// A digest of the `Idempotency-Key` of the call that first brought the payment.
@@ -102,21 +52,21 @@ pub struct Purchase {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub enum Goods {
+pub enum ProductKind {
     Balance,
     Session,
     Join,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub enum Funds {
-    Payment(Box<Tender>),
+pub enum FundingSource {
+    Payment(Box<BoundPayment>),
     Balance(RunId),
 }
 
 /// A payment that is bound to a run, and what is known of it.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Tender {
+pub struct BoundPayment {
     pub payment: Payment,
     pub bound_at: Timestamp,
     /// The payer's credit paid, so the payment is used up without being settled.
@@ -138,7 +88,7 @@ pub enum State {
     },
     /// A write may have left. Nothing sends it again.
     Sent,
-    Done(Life),
+    Done(Freshness),
     /// A balance or a place in the network was handed over.
     Delivered,
     /// A session's token was handed over, and is not yet spent.
@@ -169,7 +119,7 @@ impl Share {
 
 impl Run {
     /// A run for a verified payment, which is then settled unless the payer's credit pays.
-    pub fn tendered(
+    pub fn paid_by_payment(
         order: Order,
         mut payment: Payment,
         from_credit: bool,
@@ -180,14 +130,15 @@ impl Run {
             payment.evidence = Bytes::new();
         }
         let amount = payment.amount;
-        let tender = Tender { payment, bound_at: now, from_credit, transaction: String::new(), flag: None };
+        let bound =
+            BoundPayment { payment, bound_at: now, from_credit, transaction: String::new(), flag: None };
         let state = if from_credit { State::Paid { connected: false } } else { State::Settling };
-        Self { order, funds: Funds::Payment(Box::new(tender)), amount, state, deadline: now + window }
+        Self { order, funds: FundingSource::Payment(Box::new(bound)), amount, state, deadline: now + window }
     }
 
     pub fn debited(order: Order, balance: RunId, amount: Amount, now: Timestamp, window: Duration) -> Self {
         let state = State::Paid { connected: false };
-        Self { order, funds: Funds::Balance(balance), amount, state, deadline: now + window }
+        Self { order, funds: FundingSource::Balance(balance), amount, state, deadline: now + window }
     }
 
     pub fn request(&self) -> Option<&RequestOrder> {
@@ -204,16 +155,16 @@ impl Run {
         }
     }
 
-    pub fn tender(&self) -> Option<&Tender> {
+    pub fn bound_payment(&self) -> Option<&BoundPayment> {
         match &self.funds {
-            Funds::Payment(tender) => Some(tender),
-            Funds::Balance(_) => None,
+            FundingSource::Payment(bound) => Some(bound),
+            FundingSource::Balance(_) => None,
         }
     }
 
-    pub fn life(&self) -> Option<Life> {
+    pub fn freshness(&self) -> Option<Freshness> {
         match self.state {
-            State::Done(life) => Some(life),
+            State::Done(freshness) => Some(freshness),
             _ => None,
         }
     }
@@ -224,7 +175,7 @@ impl Run {
 
     /// Whether its money has gone back although it still has a reply to give.
     pub fn is_credited(&self) -> bool {
-        self.life().is_some_and(|life| life.credited)
+        self.freshness().is_some_and(|freshness| freshness.credited)
     }
 
     /// An idempotent route's request may have taken effect, and has no answer yet.
@@ -235,7 +186,7 @@ impl Run {
 
     /// The money that is in this run: none before it lands, or once it is credited or has become a balance.
     pub fn held(&self) -> Amount {
-        let is_balance = self.purchase().is_some_and(|purchase| purchase.goods == Goods::Balance);
+        let is_balance = self.purchase().is_some_and(|purchase| purchase.product == ProductKind::Balance);
         if self.is_pending() || self.is_credited() || (is_balance && self.state == State::Delivered) {
             Amount::ZERO
         } else {
@@ -250,14 +201,14 @@ impl Run {
             State::Settling | State::Paid { .. } | State::Delivered => Some(self.deadline),
             State::Issued { expires } => Some(expires),
             State::Overdue | State::Sent | State::InSession { .. } => None,
-            State::Done(life) => {
+            State::Done(freshness) => {
                 // A write's reply lives in the journal. A read's run only stands for a free rerun.
                 let safe = self.request().is_some_and(|order| order.safe);
                 Some(match (safe, &self.funds) {
-                    (true, Funds::Payment(_)) => self.deadline,
-                    (true, Funds::Balance(_)) => life.ends().min(self.deadline),
-                    (false, Funds::Payment(_)) => life.ends().max(self.deadline),
-                    (false, Funds::Balance(_)) => life.ends(),
+                    (true, FundingSource::Payment(_)) => self.deadline,
+                    (true, FundingSource::Balance(_)) => freshness.ends().min(self.deadline),
+                    (false, FundingSource::Payment(_)) => freshness.ends().max(self.deadline),
+                    (false, FundingSource::Balance(_)) => freshness.ends(),
                 })
             }
         }

@@ -1,9 +1,9 @@
 //! Who paid for a run, and the keys under which a payer's own replies are stored.
 
-use super::{Funds, Run, RunId};
+use super::{FundingSource, Run, RunId};
 use crate::digest::Hasher;
+use crate::key::RequestKey;
 use crate::payment::Account;
-use crate::request::RequestKey;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Payer {
@@ -32,8 +32,8 @@ impl Payer {
 impl Run {
     pub fn payer(&self) -> Payer {
         match &self.funds {
-            Funds::Payment(tender) => Payer::Wallet(tender.payment.payer.clone()),
-            Funds::Balance(id) => Payer::Balance(*id),
+            FundingSource::Payment(bound) => Payer::Wallet(bound.payment.payer.clone()),
+            FundingSource::Balance(id) => Payer::Balance(*id),
         }
     }
 

@@ -4,11 +4,11 @@ use std::time::Duration;
 
 use bytes::Bytes;
 
-use super::{Funds, Goods, Order, Run, Service, Share, State};
+use super::{FundingSource, Order, ProductKind, Run, Service, Share, State};
 use crate::digest::Digest;
 use crate::money::{Amount, Usd};
 use crate::payment::Settlement;
-use crate::reply::{Life, Outcome};
+use crate::reply::{Freshness, Outcome};
 use crate::time::Timestamp;
 
 /// Up to this much, a facilitator's "already used" is taken to mean that we were paid.
@@ -27,7 +27,7 @@ pub enum Event {
     /// The upstream marked a read's reply as private, so the run moves from the shared key to its payer's own.
     MadePrivate,
     Replied {
-        life: Life,
+        freshness: Freshness,
         content: Option<Digest>,
     },
     /// What was bought is being handed to its buyer.
@@ -70,13 +70,18 @@ pub struct Effect {
 /// The event cannot happen in the run's state, which is left as it was.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 #[error("the run is not in a state that allows this")]
-pub struct Illegal;
+pub struct IllegalTransition;
 
 impl Run {
-    pub fn step(&mut self, event: Event, now: Timestamp, window: Duration) -> Result<Effect, Illegal> {
+    pub fn step(
+        &mut self,
+        event: Event,
+        now: Timestamp,
+        window: Duration,
+    ) -> Result<Effect, IllegalTransition> {
         let safe = self.request().map(|order| order.safe);
         let service = self.request().map(|order| order.service);
-        let goods = self.purchase().map(|purchase| purchase.goods);
+        let product = self.purchase().map(|purchase| purchase.product);
         let is_due = self.due().is_some_and(|due| due <= now);
         let nothing = Effect::default();
         let ending = |refund| Effect { refund, ends: true, ..nothing };
@@ -97,14 +102,14 @@ impl Run {
                 let is_served = connected && service == Some(Service::Proxy);
                 (self.state, ending(if is_served { Amount::ZERO } else { self.amount }))
             }
-            (State::Paid { .. }, Event::Replied { life, content }) if safe == Some(true) => {
+            (State::Paid { .. }, Event::Replied { freshness, content }) if safe == Some(true) => {
                 self.executes(content);
-                self.done(life)
+                self.done(freshness)
             }
-            (State::Paid { .. }, Event::Replied { life, .. }) if self.is_unanswered() => {
+            (State::Paid { .. }, Event::Replied { freshness, .. }) if self.is_unanswered() => {
                 // However long the answer took, its payer has a whole window in which to come for it.
                 self.deadline = now + window;
-                self.done(life)
+                self.done(freshness)
             }
 
             (State::Paid { .. } | State::Done(_), Event::MadePrivate) if safe == Some(true) => {
@@ -116,25 +121,30 @@ impl Run {
             }
 
             (State::Sent, Event::NeverConnected) => (State::Paid { connected: false }, nothing),
-            (State::Sent, Event::Replied { life, .. }) => self.done(life),
+            (State::Sent, Event::Replied { freshness, .. }) => self.done(freshness),
             (State::Sent, Event::Restarted) => {
-                let (state, effect) =
-                    self.done(Life::of(&Outcome::Unknown, self.request().ok_or(Illegal)?, now));
+                let (state, effect) = self.done(Freshness::of(
+                    &Outcome::Unknown,
+                    self.request().ok_or(IllegalTransition)?,
+                    now,
+                ));
                 (state, Effect { earned: Amount::ZERO, ..effect })
             }
 
             // A read whose reply was lost has run again. It was paid for once, and earns once.
-            (State::Done(lost), Event::Replied { life, content }) if safe == Some(true) && !lost.credited => {
+            (State::Done(lost), Event::Replied { freshness, content })
+                if safe == Some(true) && !lost.credited =>
+            {
                 self.executes(content);
-                let (state, effect) = self.done(life);
+                let (state, effect) = self.done(freshness);
                 (state, Effect { earned: Amount::ZERO, ..effect })
             }
             (State::Done(_) | State::Delivered, Event::Tick) if is_due => (self.state, ending(Amount::ZERO)),
 
-            (State::Paid { .. }, Event::Delivered) => match goods.ok_or(Illegal)? {
-                Goods::Balance => (State::Delivered, Effect { opens_balance: true, ..nothing }),
-                Goods::Join => (State::Delivered, nothing),
-                Goods::Session => (State::Issued { expires: now + TOKEN_LIFE }, nothing),
+            (State::Paid { .. }, Event::Delivered) => match product.ok_or(IllegalTransition)? {
+                ProductKind::Balance => (State::Delivered, Effect { opens_balance: true, ..nothing }),
+                ProductKind::Join => (State::Delivered, nothing),
+                ProductKind::Session => (State::Issued { expires: now + TOKEN_LIFE }, nothing),
             },
             (State::Issued { .. }, Event::Opened) if !is_due => {
                 (State::InSession { used: Share::default() }, nothing)
@@ -155,39 +165,39 @@ impl Run {
                 (self.state, ending(self.between(used, Share::ALL)))
             }
 
-            _ => return Err(Illegal),
+            _ => return Err(IllegalTransition),
         };
         self.state = state;
         Ok(effect)
     }
 
     /// No node works for a target, so none earns from one.
-    fn done(&self, life: Life) -> (State, Effect) {
+    fn done(&self, freshness: Freshness) -> (State, Effect) {
         let all_if = |condition| if condition { self.amount } else { Amount::ZERO };
         let is_proxied = self.request().is_some_and(|order| order.service == Service::Proxy);
         (
-            State::Done(life),
-            Effect { refund: all_if(life.credited), earned: all_if(is_proxied), ..Effect::default() },
+            State::Done(freshness),
+            Effect { refund: all_if(freshness.credited), earned: all_if(is_proxied), ..Effect::default() },
         )
     }
 
     fn settle(&mut self, settlement: Settlement, now: Timestamp, window: Duration) -> Effect {
         let nothing = Effect::default();
-        let Funds::Payment(tender) = &mut self.funds else { unreachable!("only a payment settles") };
+        let FundingSource::Payment(bound) = &mut self.funds else { unreachable!("only a payment settles") };
         match settlement {
-            Settlement::Landed { transaction } => (tender.transaction, tender.flag) = (transaction, None),
+            Settlement::Landed { transaction } => (bound.transaction, bound.flag) = (transaction, None),
             Settlement::Refused { .. } | Settlement::NotAttempted { .. } => {
                 return Effect { ends: true, releases: true, ..nothing };
             }
             Settlement::Unknown { .. } => return nothing,
             Settlement::SaidUsed { reason } => {
-                tender.flag = Some(reason);
-                if tender.payment.usd > BENEFIT_OF_DOUBT {
+                bound.flag = Some(reason);
+                if bound.payment.usd > BENEFIT_OF_DOUBT {
                     return nothing;
                 }
             }
         }
-        tender.payment.evidence = Bytes::new();
+        bound.payment.evidence = Bytes::new();
         let was_overdue = self.state == State::Overdue;
         (self.state, self.deadline) = (State::Paid { connected: false }, now + window);
         let refund = if was_overdue { self.amount } else { Amount::ZERO };

@@ -1,6 +1,8 @@
-use rand::{Rng, SeedableRng, rngs::StdRng};
+use rand::rngs::StdRng;
+use rand::{Rng, SeedableRng};
 
 use super::*;
+use crate::key::RequestKey;
 use crate::money::Usd;
 use crate::payment::{Account, Asset, PaymentId, Settlement};
 use crate::reply::{Answer, Outcome};
@@ -29,13 +31,16 @@ fn sold(service: Service, safe: bool) -> Order {
 fn replied(run: &Run, status: u16, now: Timestamp) -> Event {
     let answer = Answer { status, reason: None, headers: Default::default(), body: Bytes::new() };
     let order = run.request().cloned().unwrap_or(request(true));
-    Event::Replied { life: Life::of(&Outcome::Answered { answer, node: None }, &order, now), content: None }
+    Event::Replied {
+        freshness: Freshness::of(&Outcome::Answered { answer, node: None }, &order, now),
+        content: None,
+    }
 }
 
-fn purchase(goods: Goods) -> Order {
+fn purchase(product: ProductKind) -> Order {
     let secret_digest = Digest([0; 32]);
     Order::Purchase(Box::new(Purchase {
-        goods,
+        product,
         terms: Bytes::new(),
         claim: None,
         salt: [0; 16],
@@ -50,10 +55,10 @@ fn settling(order: Order, micros: u64) -> Run {
         payer,
         amount: PRICE,
         usd: Usd::micros(micros),
-        lapses: Default::default(),
+        expires_at: Default::default(),
         evidence: "signed".into(),
     };
-    Run::tendered(order, payment, false, at(0), WINDOW)
+    Run::paid_by_payment(order, payment, false, at(0), WINDOW)
 }
 
 fn landed() -> Event {
@@ -81,7 +86,7 @@ fn already_used_is_believed_up_to_a_cent_and_always_flagged() {
         let effect =
             last_effect(&mut run, [(1, Event::Settled(Settlement::SaidUsed { reason: "used".into() }))]);
         assert_eq!((effect.received, run.is_pending()), (believed, !believed));
-        assert!(run.tender().unwrap().flag.is_some());
+        assert!(run.bound_payment().unwrap().flag.is_some());
     }
 }
 
@@ -92,10 +97,10 @@ fn a_restart_ends_a_sent_write_as_unknown_and_credits_the_rest_of_a_session() {
         &mut write,
         [(1, landed()), (2, Event::Connected { content: None }), (3, Event::Restarted)],
     );
-    assert_eq!(write.life().unwrap().ends(), at(603));
+    assert_eq!(write.freshness().unwrap().ends(), at(603));
 
     let events = [landed(), Event::Delivered, Event::Opened, Event::Used(Share::of(1, 4)), Event::Restarted];
-    let effect = last_effect(&mut settling(purchase(Goods::Session), 1000), (1..).zip(events));
+    let effect = last_effect(&mut settling(purchase(ProductKind::Session), 1000), (1..).zip(events));
     assert_eq!(effect.refund, Amount::new(751));
 }
 
@@ -110,7 +115,7 @@ fn a_target_that_a_crash_cut_short_is_credited_unless_it_is_idempotent() {
     let mut run = settling(sold(Service::Resent, false), 1000);
     let _ = last_effect(&mut run, connected());
     for event in [Event::Restarted, Event::Tick, Event::NeverConnected] {
-        assert_eq!(run.step(event, at(1_000_000), WINDOW), Err(Illegal));
+        assert_eq!(run.step(event, at(1_000_000), WINDOW), Err(IllegalTransition));
     }
     for (status, refund) in [(200, Amount::ZERO), (404, PRICE)] {
         let answer = replied(&run, status, at(1_000_000));
@@ -123,7 +128,7 @@ fn any_event(rng: &mut StdRng, run: &Run, now: Timestamp) -> Event {
     let used = Share::of(rng.random_range(0..12), 10);
     match rng.random_range(0..15) {
         0 | 1 => landed(),
-        2 => Event::Settled(Settlement::Refused { reason }),
+        2 => Event::Settled(Settlement::Refused { reason: reason.into() }),
         3 => Event::Settled(Settlement::SaidUsed { reason }),
         4 => Event::Settled(Settlement::Unknown { reason }),
         5 => Event::Connected { content: None },
@@ -147,7 +152,9 @@ fn no_order_of_events_makes_money_or_sends_a_write_twice() {
             0 | 1 => Order::Request(request(seed % 8 == 0)),
             5 | 6 => sold(Service::Target, seed % 8 == 5),
             7 => sold(Service::Resent, false),
-            other => purchase([Goods::Balance, Goods::Session, Goods::Join][other as usize - 2]),
+            other => {
+                purchase([ProductKind::Balance, ProductKind::Session, ProductKind::Join][other as usize - 2])
+            }
         };
         let mut run = settling(order, if rng.random() { 1000 } else { 1_000_000 });
         let (mut now, mut received, mut given, mut sent) = (0, Amount::ZERO, Amount::ZERO, 0);

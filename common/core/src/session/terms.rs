@@ -4,8 +4,8 @@ use std::fmt;
 use std::time::Duration;
 
 use super::MEGABYTE;
+use crate::bad_request::{RequestError, quoted};
 use crate::money::{Amount, Usd, format_decimal, parse_decimal};
-use crate::request::{RequestError, quoted};
 use crate::run::Share;
 
 /// Quantities are kept in billionths, which is finer than a millisecond or a byte.

@@ -1,7 +1,7 @@
 use std::collections::VecDeque;
 
+use rand::prelude::IndexedRandom;
 use rand::rngs::StdRng;
-use rand::seq::IndexedRandom;
 use rand::{Rng, SeedableRng};
 
 use super::frame::{self, Opcode, code};

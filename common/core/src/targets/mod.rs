@@ -3,6 +3,7 @@
 mod path;
 mod price;
 mod redact;
+mod reuse;
 #[cfg(test)]
 mod tests;
 
@@ -14,20 +15,23 @@ use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 use serde_json::Value;
 use serde_json::value::RawValue;
 
+use crate::bad_request::RequestError;
+use crate::money::Usd;
+use crate::outbound::{Origin, Outbound};
+
 pub use self::path::Pattern;
 pub(crate) use self::path::normalise;
 pub use self::price::Pricing;
 pub(crate) use self::price::names;
 pub use self::redact::{Redactor, SECRET_BYTES_MIN, StreamRedactor, is_searchable_type};
-use crate::money::Usd;
-use crate::request::{Origin, Outbound, RequestError, Reuse};
+pub use self::reuse::Reuse;
 
 /// All the targets of one gateway.
 #[derive(Default)]
-pub struct Catalog(pub Vec<Arc<Listing>>);
+pub struct Catalog(pub Vec<Arc<Target>>);
 
 /// One target.
-pub struct Listing {
+pub struct Target {
     pub name: String,
     pub origin: Origin,
     /// The base URL's path, which has no parameter.
@@ -39,12 +43,12 @@ pub struct Listing {
 
 pub struct Credential {
     pub secret: String,
-    pub place: Place,
+    pub location: CredentialLocation,
     /// Masks it in replies.
     pub redactor: Redactor,
 }
 
-pub enum Place {
+pub enum CredentialLocation {
     Header(HeaderName, HeaderValue),
     /// A query parameter's name.
     Query(String),
@@ -62,12 +66,12 @@ pub struct Route {
     pub reuse: Option<Reuse>,
     /// Why it cannot be served, if that is known in advance.
     pub closed: Option<String>,
-    pub about: About,
+    pub docs: RouteDocs,
 }
 
 /// What directories and agents are told of a route.
 #[derive(Default)]
-pub struct About {
+pub struct RouteDocs {
     pub description: Option<String>,
     /// A JSON Schema of its body, or of its query if its method has none.
     pub input: Option<Value>,
@@ -77,8 +81,8 @@ pub struct About {
 
 /// The route that a request is for, and its price.
 #[derive(Clone)]
-pub struct Booking {
-    pub listing: Arc<Listing>,
+pub struct RouteMatch {
+    pub target: Arc<Target>,
     route: usize,
     pub price: Usd,
     /// Below the base URL, normalised, and without the query.
@@ -87,36 +91,43 @@ pub struct Booking {
 
 impl Catalog {
     pub fn has_origin(&self, origin: &Origin) -> bool {
-        self.0.iter().any(|listing| listing.origin == *origin)
+        self.0.iter().any(|target| target.origin == *origin)
     }
 
     /// For `/t/<name><path>`.
-    pub(crate) fn by_name(&self, name: &str, method: &Method, path: &str) -> Result<Booking, RequestError> {
-        let find = || book(self.0.iter().find(|listing| listing.name == name)?, method, &normalise(path)?);
+    pub(crate) fn by_name(
+        &self,
+        name: &str,
+        method: &Method,
+        path: &str,
+    ) -> Result<RouteMatch, RequestError> {
+        let find =
+            || match_route(self.0.iter().find(|target| target.name == name)?, method, &normalise(path)?);
         find().ok_or(RequestError::Unlisted)
     }
 
     /// For a whole URL. Of targets on one origin, the first that lists the route takes it.
-    pub(crate) fn by_url(&self, outbound: &Outbound) -> Result<Booking, RequestError> {
+    pub(crate) fn by_url(&self, outbound: &Outbound) -> Result<RouteMatch, RequestError> {
         let segments = normalise(outbound.target.path.path()).ok_or(RequestError::Unlisted)?;
-        let mut on_origin = self.0.iter().filter(|listing| listing.origin == outbound.target.origin);
-        let below = |listing: &Arc<Listing>| book(listing, &outbound.method, listing.base.strip(&segments)?);
+        let mut on_origin = self.0.iter().filter(|target| target.origin == outbound.target.origin);
+        let below =
+            |target: &Arc<Target>| match_route(target, &outbound.method, target.base.strip(&segments)?);
         on_origin.find_map(below).ok_or(RequestError::Unlisted)
     }
 }
 
 /// Its price is still to be set.
-fn book(listing: &Arc<Listing>, method: &Method, segments: &[String]) -> Option<Booking> {
+fn match_route(target: &Arc<Target>, method: &Method, segments: &[String]) -> Option<RouteMatch> {
     // Many upstreams ignore letter case, so `/a/DEAR` must not be sold as `/a/:id` beside `/a/dear`.
-    let routes = listing.routes.iter().enumerate();
+    let routes = target.routes.iter().enumerate();
     let alike = routes.filter(|(_, route)| route.method == method && route.pattern.resembles(segments));
     let (route, best) = alike.min_by(|(_, one), (_, other)| one.pattern.precedence(&other.pattern))?;
-    Some(Booking { listing: listing.clone(), route, price: Usd::ZERO, path: best.pattern.fill(segments)? })
+    Some(RouteMatch { target: target.clone(), route, price: Usd::ZERO, path: best.pattern.fill(segments)? })
 }
 
-impl Booking {
+impl RouteMatch {
     pub fn route(&self) -> &Route {
-        &self.listing.routes[self.route]
+        &self.target.routes[self.route]
     }
 
     pub fn is_free(&self) -> bool {
@@ -130,12 +141,12 @@ impl Booking {
         outbound.headers.extend(ours.map(|(name, value)| {
             (HeaderName::from_static(name), value.try_into().expect("digits fit a header"))
         }));
-        match &self.listing.credential {
+        match &self.target.credential {
             None => {}
-            Some(Credential { place: Place::Header(name, value), .. }) => {
+            Some(Credential { location: CredentialLocation::Header(name, value), .. }) => {
                 outbound.headers.push((name.clone(), value.clone()));
             }
-            Some(Credential { place: Place::Query(name), secret, .. }) => {
+            Some(Credential { location: CredentialLocation::Query(name), secret, .. }) => {
                 let path = &outbound.target.path;
                 let joint = if path.query().is_some() { '&' } else { '?' };
                 let path = format!("{path}{joint}{name}={}", encoded(secret));
@@ -147,7 +158,7 @@ impl Booking {
 
     /// `None` for a target that has no credential.
     pub fn redactor(&self) -> Option<&Redactor> {
-        self.listing.credential.as_ref().map(|credential| &credential.redactor)
+        self.target.credential.as_ref().map(|credential| &credential.redactor)
     }
 
     /// Whether a reply's header would hand over the operator's session, or its credential.

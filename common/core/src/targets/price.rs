@@ -2,8 +2,8 @@
 
 use url::form_urlencoded;
 
+use crate::bad_request::RequestError;
 use crate::money::Usd;
-use crate::request::RequestError;
 
 pub enum Pricing {
     /// Zero makes the route free.

@@ -1,18 +1,20 @@
 use bytes::Bytes;
 use http::HeaderMap;
-use rand::seq::IndexedRandom;
-use rand::{Rng, SeedableRng, rngs::StdRng};
+use rand::prelude::IndexedRandom;
+use rand::rngs::StdRng;
+use rand::{Rng, SeedableRng};
 use serde_json::json;
 
 use super::*;
 use crate::guard::Guard;
-use crate::request::{ProxyRequest, Schemes, Target, TargetCall};
+use crate::outbound::{Schemes, UpstreamUrl};
+use crate::request::{ProxyRequest, TargetCall};
 
 const CENT: Usd = Usd::micros(10_000);
 
 fn catalog() -> Catalog {
     let route = |path, pricing| Route {
-        about: About::default(),
+        docs: RouteDocs::default(),
         method: Method::GET,
         pattern: Pattern::parse(path).unwrap(),
         pricing,
@@ -24,14 +26,14 @@ fn catalog() -> Catalog {
         closed: None,
     };
     let (target, _) =
-        Target::parse("url", "https://api.example.com", Schemes::Http, Guard::default()).unwrap();
-    Catalog(vec![Arc::new(Listing {
+        UpstreamUrl::parse("url", "https://api.example.com", Schemes::Http, Guard::default()).unwrap();
+    Catalog(vec![Arc::new(Target {
         name: "shop".into(),
         origin: target.origin,
         base: Pattern::parse_base("/v1/").unwrap(),
         credential: Some(Credential {
             secret: "s&cret".into(),
-            place: Place::Query("key".into()),
+            location: CredentialLocation::Query("key".into()),
             redactor: Redactor::new(["s&cret"]),
         }),
         forwarded: Vec::new(),
@@ -56,8 +58,8 @@ fn by_url(url: &str) -> Result<ProxyRequest, RequestError> {
 }
 
 fn sent(request: ProxyRequest) -> (String, Usd) {
-    let booking = request.job.booking.expect("a booking");
-    (booking.authorise(&request.job.outbound, "0".into()).target.path.to_string(), booking.price)
+    let route_match = request.job.route_match.expect("a matched route");
+    (route_match.authorise(&request.job.outbound, "0".into()).target.path.to_string(), route_match.price)
 }
 
 #[test]
@@ -68,7 +70,7 @@ fn both_ways_in_give_one_key_one_price_and_the_credential() {
         ("/pay?usd=2.5", "/v1/pay?usd=2.5&key=s%26cret", Usd::micros(2_500_000)),
     ] {
         let (named, whole) = (by_name(url).unwrap(), by_url(url).unwrap());
-        assert_eq!(named.wanted.key, whole.wanted.key, "{url}");
+        assert_eq!(named.options.key, whole.options.key, "{url}");
         assert_eq!([sent(named), sent(whole)], [(path.to_owned(), price), (path.to_owned(), price)]);
     }
 }

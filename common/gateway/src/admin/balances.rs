@@ -5,10 +5,11 @@ use std::sync::Arc;
 use axum::Json;
 use axum::extract::State;
 use tollmesh_core::run::RunId;
+use tollmesh_program::admin::Daemon;
+use tollmesh_program::print_table;
 
-use super::{Daemon, print_table};
-use crate::failure::Failure;
-use crate::gateway::Gateway;
+use super::state::AdminState;
+use crate::error::ApiError;
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -31,9 +32,9 @@ enum Command {
 
 type Row = [String; 5];
 
-pub(super) async fn list(State(gateway): State<Arc<Gateway>>) -> Result<Json<Vec<Row>>, Failure> {
-    let rows = gateway.base.journal.balances()?.into_iter().map(|(id, balance)| {
-        let usd = gateway.base.till.usd(&balance.buyer.asset, balance.left).map(|usd| usd.to_string());
+pub(super) async fn list(State(admin): State<Arc<AdminState>>) -> Result<Json<Vec<Row>>, ApiError> {
+    let rows = admin.engine.journal.balances()?.into_iter().map(|(id, balance)| {
+        let usd = admin.payments.usd(&balance.buyer.asset, balance.left).map(|usd| usd.to_string());
         [
             id.to_string(),
             balance.buyer.asset.network,
@@ -46,11 +47,11 @@ pub(super) async fn list(State(gateway): State<Arc<Gateway>>) -> Result<Json<Vec
 }
 
 pub(super) async fn close(
-    State(gateway): State<Arc<Gateway>>,
+    State(admin): State<Arc<AdminState>>,
     Json(id): Json<u64>,
-) -> Result<Json<String>, Failure> {
-    let closed = gateway.base.journal.close_balance(RunId(id)).await?;
-    let closed = closed.ok_or(Failure::NotFound("there is no open balance with this id"))?;
+) -> Result<Json<String>, ApiError> {
+    let closed = admin.engine.journal.close_balance(RunId(id)).await?;
+    let closed = closed.ok_or(ApiError::NotFound("there is no open balance with this id"))?;
     Ok(Json(format!(
         "balance {id} is closed, and {} is credited {} units",
         closed.buyer.address, closed.left

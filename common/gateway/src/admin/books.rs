@@ -8,15 +8,16 @@ use anyhow::{Context, ensure};
 use axum::Json;
 use axum::extract::State;
 use tollmesh_core::payment::{Asset, MoneyKind};
-use tollmesh_program::admin::{BACKUP_DRAFT, place_to_restore};
-use tollmesh_store::journal::Audit;
+use tollmesh_engine::EngineError;
+use tollmesh_program::admin::{BACKUP_DRAFT, Daemon, place_to_restore};
+use tollmesh_program::{lock_folder, print_table};
+use tollmesh_store::journal::{Audit, move_to};
 
-use super::{Daemon, print_table};
+use super::state::AdminState;
 use crate::config::Config;
 use crate::daemon::RunArgs;
-use crate::failure::Failure;
-use crate::gateway::Gateway;
-use crate::journal::FILE;
+use crate::error::ApiError;
+use crate::journal::{FILE, MOVED};
 
 const BALANCED: &str = "yes";
 
@@ -52,20 +53,21 @@ pub(crate) fn print(rows: &[Row]) -> anyhow::Result<()> {
     Ok(())
 }
 
-pub(super) async fn audit_route(State(gateway): State<Arc<Gateway>>) -> Result<Json<Vec<Row>>, Failure> {
-    Ok(Json(rows(&gateway.base.journal.audit()?)))
+pub(super) async fn audit_route(State(admin): State<Arc<AdminState>>) -> Result<Json<Vec<Row>>, ApiError> {
+    Ok(Json(rows(&admin.engine.journal.audit()?)))
 }
 
 pub(super) async fn audit(daemon: &Daemon) -> anyhow::Result<()> {
     print(&daemon.ask::<Vec<Row>>("/audit", &()).await?)
 }
 
-pub(super) async fn backup_route(State(gateway): State<Arc<Gateway>>) -> Result<Json<()>, Failure> {
-    let (journal, path) = (gateway.base.journal.clone(), gateway.base.config.data_dir.join(BACKUP_DRAFT));
+pub(super) async fn backup_route(State(admin): State<Arc<AdminState>>) -> Result<Json<()>, ApiError> {
+    let (journal, path) = (admin.engine.journal.clone(), admin.data_dir.join(BACKUP_DRAFT));
     journal.commit().await?;
-    let copied =
-        tokio::task::spawn_blocking(move || journal.back_up(&path)).await.map_err(|_| Failure::Internal)?;
-    copied.map(Json).map_err(|error| Failure::Invalid(error.to_string()))
+    let copied = tokio::task::spawn_blocking(move || journal.back_up(&path))
+        .await
+        .map_err(|_| EngineError::Internal)?;
+    copied.map(Json).map_err(|error| ApiError::Invalid(error.to_string()))
 }
 
 #[derive(clap::Args)]
@@ -88,4 +90,21 @@ pub async fn restore(backup: &Path, config: &Config, kind: MoneyKind) -> anyhow:
     print(&rows(&audits.with_context(|| format!("{} cannot be restored", backup.display()))?))?;
     println!("Restored to {}. All that happened after the backup is forgotten.", config.data_dir.display());
     Ok(())
+}
+
+pub async fn move_to_database(config: &Config, kind: MoneyKind) -> anyhow::Result<()> {
+    let database =
+        config.database_url.as_ref().context("name a database, with database_url or --database-url")?;
+    let path = config.data_dir.join(FILE);
+    ensure!(path.exists(), "there is no journal at {}", path.display());
+    let _lock = lock_folder(&config.data_dir).await?;
+    let moved = move_to(&path, kind, database).await;
+    let moved = moved.with_context(|| format!("{} cannot be moved to {database}", path.display()))?;
+    std::fs::write(config.data_dir.join(MOVED), format!("{FILE} was moved to {database}.\n"))?;
+    if !moved.is_new {
+        println!("The journal is in {database} already.");
+        return Ok(());
+    }
+    println!("Moved the journal to {database}, with {} live runs. Both have these totals:", moved.runs);
+    print(&rows(&moved.totals))
 }

@@ -3,6 +3,7 @@
 pub mod balances;
 pub mod books;
 pub mod payments;
+mod state;
 mod unanswered;
 
 use std::sync::Arc;
@@ -11,17 +12,16 @@ use axum::extract::State;
 use axum::routing::post;
 use axum::{Json, Router};
 use tollmesh_program::admin::Backup;
-pub use tollmesh_program::admin::Daemon;
-pub use tollmesh_program::{plain, print_table};
 
-use crate::gateway::Gateway;
+pub(crate) use self::state::AdminState;
+use tollmesh_program::admin::Daemon;
 
 /// Returns those of its routes that the dashboard may call, which include `more`.
-pub(crate) fn serve(gateway: &Arc<Gateway>, more: Router) -> anyhow::Result<Router> {
+pub(crate) fn serve(admin: &Arc<AdminState>, more: Router) -> anyhow::Result<Router> {
     let actions = Router::new()
         .route("/payments/recent", post(payments::recent))
         .route("/payments/resolve", post(payments::resolve))
-        .with_state(gateway.clone())
+        .with_state(admin.clone())
         .merge(more);
     let router = Router::new()
         .route("/payments/list", post(payments::list))
@@ -31,11 +31,11 @@ pub(crate) fn serve(gateway: &Arc<Gateway>, more: Router) -> anyhow::Result<Rout
         .route("/balances/close", post(balances::close))
         .route("/audit", post(books::audit_route))
         .route("/backup", post(books::backup_route))
-        .route("/token", post(async |State(gateway): State<Arc<Gateway>>| Json(gateway.admin_token())))
-        .with_state(gateway.clone())
+        .route("/token", post(async |State(admin): State<Arc<AdminState>>| Json(admin.token.clone())))
+        .with_state(admin.clone())
         .merge(actions.clone());
-    let router = crate::journal::refreshing(router, &gateway.base.journal);
-    tollmesh_program::admin::serve(&gateway.base.config.data_dir, router).map(|()| actions)
+    let router = crate::journal::refreshing(router, &admin.engine.journal);
+    tollmesh_program::admin::serve(&admin.data_dir, router).map(|()| actions)
 }
 
 /// The admin commands that both daemons have.

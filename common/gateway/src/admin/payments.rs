@@ -8,13 +8,16 @@ use axum::extract::State;
 use serde::{Deserialize, Serialize};
 use tollmesh_core::money::Amount;
 use tollmesh_core::payment::Settlement;
-use tollmesh_core::run::{RunId, Tender};
+use tollmesh_core::run::{BoundPayment, RunId};
+use tollmesh_engine::EngineError;
+use tollmesh_program::admin::Daemon;
+use tollmesh_program::print_table;
 use tollmesh_store::journal::{Entry, StepError};
 use tollmesh_store::{Edit, Records};
 
-use super::{Daemon, print_table, unanswered};
-use crate::failure::Failure;
-use crate::gateway::Gateway;
+use super::state::AdminState;
+use super::unanswered;
+use crate::error::ApiError;
 
 /// By run: whether the operator found that a flagged payment, already counted as paid, had landed.
 const REVIEWS: &str = "payment_reviews";
@@ -98,9 +101,9 @@ const COLUMNS: [&str; 11] =
     ["id", "time", "status", "network", "asset", "payer", "amount", "usd", "credited", "transaction", "flag"];
 
 impl Row {
-    fn of(entry: &Entry, records: &Records) -> Result<Self, Failure> {
-        let tender = entry.run.tender().ok_or(Failure::Internal)?;
-        let review = tender
+    fn of(entry: &Entry, records: &Records) -> Result<Self, ApiError> {
+        let bound = entry.run.bound_payment().ok_or(EngineError::Internal)?;
+        let review = bound
             .flag
             .as_ref()
             .map(|_| records.read(REVIEWS, &entry.id.0.to_be_bytes()))
@@ -111,23 +114,23 @@ impl Row {
             _ if entry.run.is_pending() => "pending",
             Some([0]) => "unpaid",
             _ if entry.run.is_unanswered() => "unanswered",
-            _ if tender.from_credit => "from_credit",
+            _ if bound.from_credit => "from_credit",
             _ if credited != Amount::ZERO => "credited",
             _ => "settled",
         };
-        let payer = &tender.payment.payer;
+        let payer = &bound.payment.payer;
         Ok(Self {
             id: entry.id.0,
-            time: tender.bound_at.to_string(),
+            time: bound.bound_at.to_string(),
             status: status.into(),
             network: payer.asset.network.clone(),
             asset: payer.asset.token.clone(),
             payer: payer.address.clone(),
             amount: entry.run.amount.to_string(),
-            usd: tender.payment.usd.to_string(),
+            usd: bound.payment.usd.to_string(),
             credited: credited.to_string(),
-            transaction: tender.transaction.clone(),
-            flag: tender
+            transaction: bound.transaction.clone(),
+            flag: bound
                 .flag
                 .clone()
                 .filter(|_| review.is_none())
@@ -146,10 +149,10 @@ impl Row {
 type Page = (Vec<Row>, Option<u64>);
 
 pub(super) async fn list(
-    State(gateway): State<Arc<Gateway>>,
+    State(admin): State<Arc<AdminState>>,
     Json((filter, from)): Json<(Filter, u64)>,
-) -> Result<Json<Page>, Failure> {
-    let journal = &gateway.base.journal;
+) -> Result<Json<Page>, ApiError> {
+    let journal = &admin.engine.journal;
     let entries = journal.payments(RunId(from)).await?;
     let mut rows =
         entries.iter().map(|entry| Row::of(entry, &journal.records())).collect::<Result<Vec<_>, _>>()?;
@@ -162,8 +165,10 @@ pub(super) async fn list(
 }
 
 /// For the dashboard.
-pub(super) async fn recent(State(gateway): State<Arc<Gateway>>) -> Result<Json<serde_json::Value>, Failure> {
-    let journal = &gateway.base.journal;
+pub(super) async fn recent(
+    State(admin): State<Arc<AdminState>>,
+) -> Result<Json<serde_json::Value>, ApiError> {
+    let journal = &admin.engine.journal;
     let rows = |entries: Vec<Entry>| {
         entries.iter().map(|entry| Row::of(entry, &journal.records())).collect::<Result<Vec<_>, _>>()
     };
@@ -174,15 +179,15 @@ pub(super) async fn recent(State(gateway): State<Arc<Gateway>>) -> Result<Json<s
 }
 
 pub(super) async fn resolve(
-    State(gateway): State<Arc<Gateway>>,
+    State(admin): State<Arc<AdminState>>,
     Json(verdict): Json<Verdict>,
-) -> Result<Json<String>, Failure> {
-    let (journal, id) = (&gateway.base.journal, RunId(verdict.id));
+) -> Result<Json<String>, ApiError> {
+    let (journal, id) = (&admin.engine.journal, RunId(verdict.id));
     let entry = journal.payments(id).await?.into_iter().find(|entry| entry.id == id);
-    let entry = entry.ok_or(Failure::NotFound("there is no payment with this id"))?;
+    let entry = entry.ok_or(ApiError::NotFound("there is no payment with this id"))?;
     if !entry.run.is_pending() {
         if Row::of(&entry, &journal.records())?.flag.is_empty() {
-            return Err(Failure::Invalid(format!("payment {id} is neither pending nor flagged")));
+            return Err(ApiError::Invalid(format!("payment {id} is neither pending nor flagged")));
         }
         journal
             .records()
@@ -193,10 +198,13 @@ pub(super) async fn resolve(
             if verdict.landed { "settled" } else { "unpaid" }
         )));
     }
-    let is_open = |tender: &&Tender| tender.flag.is_none() && gateway.engine.now() < tender.payment.lapses;
-    if let Some(tender) = entry.run.tender().filter(is_open).filter(|_| !verdict.landed && !verdict.force) {
-        let until = tender.payment.lapses;
-        return Err(Failure::Invalid(format!(
+    let is_open =
+        |bound: &&BoundPayment| bound.flag.is_none() && admin.engine.now() < bound.payment.expires_at;
+    if let Some(bound) =
+        entry.run.bound_payment().filter(is_open).filter(|_| !verdict.landed && !verdict.force)
+    {
+        let until = bound.payment.expires_at;
+        return Err(ApiError::Invalid(format!(
             "payment {id} can still land until {until}; wait, or give --force"
         )));
     }
@@ -211,11 +219,11 @@ pub(super) async fn resolve(
             "it is released, and its request is challenged again",
         )
     };
-    match journal.resolve(id, settlement, gateway.engine.now()).await {
+    match journal.resolve(id, settlement, admin.engine.now()).await {
         Ok(()) => {}
         Err(StepError::Journal(error)) => return Err(error.into()),
-        Err(StepError::Illegal(_)) => {
-            return Err(Failure::Invalid(format!("payment {id} is being settled now; look again shortly")));
+        Err(StepError::IllegalTransition(_)) => {
+            return Err(ApiError::Invalid(format!("payment {id} is being settled now; look again shortly")));
         }
     }
     tracing::info!(run = %id, landed = verdict.landed, "the operator resolved a payment");
@@ -267,6 +275,6 @@ async fn each_row(
 
 /// A spreadsheet would run a facilitator's words as a formula if they began like one.
 fn inert(cell: String) -> String {
-    let cell = super::plain(&cell);
+    let cell = tollmesh_program::plain(&cell);
     if cell.trim_start().starts_with(['=', '+', '-', '@']) { format!("'{cell}") } else { cell }
 }

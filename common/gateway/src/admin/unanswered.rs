@@ -5,12 +5,13 @@ use std::sync::Arc;
 use axum::Json;
 use axum::extract::State;
 use serde::{Deserialize, Serialize};
-use tollmesh_core::run::{Funds, RunId};
+use tollmesh_core::run::{FundingSource, RunId};
+use tollmesh_engine::resend::{self, GiveUpError};
+use tollmesh_program::admin::Daemon;
+use tollmesh_program::print_table;
 
-use super::{Daemon, print_table};
-use crate::engine::resend;
-use crate::failure::Failure;
-use crate::gateway::Gateway;
+use super::state::AdminState;
+use crate::error::ApiError;
 use crate::targets::public_run_id;
 
 const COLUMNS: [&str; 4] = ["id", "x-tollmesh-run", "paid by", "usd"];
@@ -29,14 +30,14 @@ pub(super) struct Verdict {
     credited: bool,
 }
 
-pub(super) async fn list(State(gateway): State<Arc<Gateway>>) -> Result<Json<Vec<Row>>, Failure> {
-    let (journal, mut rows) = (&gateway.base.journal, Vec::new());
-    for (id, run) in resend::unanswered(&gateway.engine.journal)? {
+pub(super) async fn list(State(admin): State<Arc<AdminState>>) -> Result<Json<Vec<Row>>, ApiError> {
+    let (journal, mut rows) = (&admin.engine.journal, Vec::new());
+    for (id, run) in resend::unanswered(&admin.engine.journal)? {
         let payer = match &run.funds {
-            Funds::Payment(tender) => tender.payment.payer.address.clone(),
-            Funds::Balance(balance) => format!("balance {balance}"),
+            FundingSource::Payment(bound) => bound.payment.payer.address.clone(),
+            FundingSource::Balance(balance) => format!("balance {balance}"),
         };
-        let usd = gateway.base.till.usd(&journal.asset_of(&run)?, run.amount);
+        let usd = admin.payments.usd(&journal.asset_of(&run)?, run.amount);
         let usd = usd.map(|usd| usd.to_string()).unwrap_or_default();
         rows.push([id.to_string(), public_run_id(journal.server_key(), id), payer, usd]);
     }
@@ -44,10 +45,13 @@ pub(super) async fn list(State(gateway): State<Arc<Gateway>>) -> Result<Json<Vec
 }
 
 pub(super) async fn give_up(
-    State(gateway): State<Arc<Gateway>>,
+    State(admin): State<Arc<AdminState>>,
     Json(Verdict { id, credited, .. }): Json<Verdict>,
-) -> Result<Json<String>, Failure> {
-    resend::give_up(&gateway.engine, RunId(id), credited).await?;
+) -> Result<Json<String>, ApiError> {
+    resend::give_up(&admin.engine, RunId(id), credited).await.map_err(|error| match error {
+        GiveUpError::Engine(error) => error.into(),
+        GiveUpError::NotUnanswered(_) | GiveUpError::BeingSent(_) => ApiError::Invalid(error.to_string()),
+    })?;
     tracing::info!(run = id, credited, "the operator gave a request up");
     Ok(Json(format!("run {id} is {}", if credited { "credited" } else { "counted as served" })))
 }

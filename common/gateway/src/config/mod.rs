@@ -1,25 +1,28 @@
 //! What every gateway is configured with.
 
+mod admin;
+
 use std::net::{Ipv4Addr, SocketAddr};
 use std::path::PathBuf;
 
 use ipnet::IpNet;
 use serde::Deserialize;
-use tollmesh_core::hosts::Hosts;
 use tollmesh_core::limits::Limits;
 use tollmesh_core::payment::MoneyKind;
 use tollmesh_core::session::SessionsConfig;
-use tollmesh_payments::PaymentsConfig;
-pub use tollmesh_program::ConfigFile;
-use tollmesh_program::address::{name_servers, ranges};
-pub use tollmesh_program::address::{parse_socket_address, socket_address};
+use tollmesh_program::address::ranges;
+use tollmesh_settlement::PaymentsConfig;
 use tollmesh_store::cache::CacheConfig;
 use tollmesh_store::postgres::DatabaseUrl;
 use url::Url;
 
-use crate::dashboard::{AdminConfig, TOKEN_CHARS_MIN};
+use self::admin::{AdminConfig, TOKEN_CHARS_MIN};
 use crate::targets::{self, TargetsConfig};
 use crate::tls::TlsConfig;
+use crate::upstream::UpstreamConfig;
+
+pub use tollmesh_program::ConfigFile;
+pub use tollmesh_program::address::{parse_socket_address, socket_address};
 
 #[derive(Clone, Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -66,19 +69,6 @@ impl Default for Config {
             targets: TargetsConfig::default(),
         }
     }
-}
-
-#[derive(Clone, Default, Deserialize)]
-#[serde(default, deny_unknown_fields)]
-pub struct UpstreamConfig {
-    pub allow_loopback: bool,
-    #[serde(deserialize_with = "Hosts::setting")]
-    pub allowed_hosts: Hosts,
-    /// Trusted beside the system's certificates.
-    pub ca_file: Option<PathBuf>,
-    /// In place of the system's.
-    #[serde(deserialize_with = "name_servers")]
-    pub name_servers: Vec<SocketAddr>,
 }
 
 impl Config {

@@ -1,7 +1,9 @@
 //! A snapshot in Prometheus's text format.
 
 use std::collections::BTreeMap;
-use std::fmt::{Display, Write};
+
+use prometheus::TextEncoder;
+use prometheus::proto::{Bucket, Counter, Gauge, Histogram, LabelPair, Metric, MetricFamily, MetricType};
 
 use super::snapshot::{Revenue, Snapshot};
 use crate::counters::OUTCOMES;
@@ -10,19 +12,21 @@ use crate::counters::OUTCOMES;
 const REGIONS_MAX: usize = 100;
 
 #[derive(Default)]
-struct Page(String);
+struct Families(Vec<MetricFamily>);
 
-impl Page {
-    fn family(&mut self, name: &str, kind: &str, help: &str) {
-        let _ = writeln!(self.0, "# HELP tollmesh_{name} {help}\n# TYPE tollmesh_{name} {kind}");
+impl Families {
+    fn add(&mut self, name: &str, help: &str, kind: MetricType, metrics: Vec<Metric>) {
+        let mut family = MetricFamily::default();
+        family.set_name(format!("tollmesh_{name}"));
+        family.set_help(help.to_owned());
+        family.set_field_type(kind);
+        family.set_metric(metrics);
+        // The encoder refuses a family with no samples.
+        self.0.extend(Some(family).filter(|family| !family.get_metric().is_empty()));
     }
 
-    fn sample(&mut self, name: &str, labels: &[(&str, &str)], value: impl Display) {
-        let escape = |text: &str| text.replace('\\', r"\\").replace('"', "\\\"").replace('\n', r"\n");
-        let labels: Vec<_> =
-            labels.iter().map(|(label, text)| format!("{label}=\"{}\"", escape(text))).collect();
-        let labels = if labels.is_empty() { String::new() } else { format!("{{{}}}", labels.join(",")) };
-        let _ = writeln!(self.0, "tollmesh_{name}{labels} {value}");
+    fn gauge(&mut self, name: &str, help: &str, value: f64) {
+        self.add(name, help, MetricType::GAUGE, vec![sample(MetricType::GAUGE, value)]);
     }
 
     /// A name that ends in `_total` is a counter's.
@@ -33,30 +37,60 @@ impl Page {
         label: &str,
         samples: impl IntoIterator<Item = (&'a str, f64)>,
     ) {
-        self.family(name, if name.ends_with("_total") { "counter" } else { "gauge" }, help);
-        samples.into_iter().for_each(|(text, value)| self.sample(name, &[(label, text)], value));
+        let kind = if name.ends_with("_total") { MetricType::COUNTER } else { MetricType::GAUGE };
+        let metrics = samples.into_iter().map(|(text, value)| {
+            let (mut metric, mut pair) = (sample(kind, value), LabelPair::default());
+            pair.set_name(label.to_owned());
+            pair.set_value(text.to_owned());
+            metric.set_label(vec![pair]);
+            metric
+        });
+        self.add(name, help, kind, metrics.collect());
     }
 }
 
+fn sample(kind: MetricType, value: f64) -> Metric {
+    let (mut metric, mut counter, mut gauge) = (Metric::default(), Counter::default(), Gauge::default());
+    if kind == MetricType::COUNTER {
+        counter.set_value(value);
+        metric.set_counter(counter);
+    } else {
+        gauge.set_value(value);
+        metric.set_gauge(gauge);
+    }
+    metric
+}
+
+fn latency_histogram(now: &Snapshot) -> Metric {
+    let (mut metric, mut histogram, mut count) = (Metric::default(), Histogram::default(), 0);
+    let buckets = now.bucket_micros.iter().zip(now.latencies).map(|(micros, within)| {
+        count += within;
+        let mut bucket = Bucket::default();
+        bucket.set_upper_bound(*micros as f64 / 1e6);
+        bucket.set_cumulative_count(count);
+        bucket
+    });
+    histogram.set_bucket(buckets.collect());
+    histogram.set_sample_count(now.latencies.iter().sum());
+    histogram.set_sample_sum(now.total_micros as f64 / 1e6);
+    metric.set_histogram(histogram);
+    metric
+}
+
 pub(super) fn render(now: &Snapshot) -> String {
-    let mut page = Page::default();
+    let mut page = Families::default();
     page.labelled("build_info", "The version that is running.", "version", [(now.version, 1.0)]);
     let outcomes = OUTCOMES.into_iter().zip(now.outcomes.map(|count| count as f64));
     page.labelled("requests_total", "Calls to /proxy and to targets.", "outcome", outcomes);
     let replies = [("hit", now.hits as f64), ("miss", now.misses as f64)];
     page.labelled("replies_total", "Replies that were shared, and that were fetched.", "cache", replies);
 
-    page.family("request_duration_seconds", "histogram", "The time to the head of an answer.");
-    let bounds =
-        now.bucket_micros.iter().map(|micros| (*micros as f64 / 1e6).to_string()).chain(["+Inf".into()]);
-    let mut count = 0;
-    for (bound, within) in bounds.zip(now.latencies) {
-        count += within;
-        page.sample("request_duration_seconds_bucket", &[("le", &bound)], count);
-    }
-    page.sample("request_duration_seconds_sum", &[], now.total_micros as f64 / 1e6);
-    page.sample("request_duration_seconds_count", &[], count);
-
+    page.add(
+        "request_duration_seconds",
+        "The time to the head of an answer.",
+        MetricType::HISTOGRAM,
+        vec![latency_histogram(now)],
+    );
     for (name, help, value) in [
         ("uptime_seconds", "The time since the start.", now.uptime_seconds),
         ("journal_up", "1 while the journal takes writes.", f64::from(u8::from(now.journal_ok))),
@@ -66,8 +100,7 @@ pub(super) fn render(now: &Snapshot) -> String {
         ("sessions", "Open WebSocket sessions.", now.sessions as f64),
         ("pending_payments", "Payments with no known outcome.", now.pending_payments as f64),
     ] {
-        page.family(name, "gauge", help);
-        page.sample(name, &[], value);
+        page.gauge(name, help, value);
     }
     if let Some(revenue) = &now.revenue {
         let by_network =
@@ -102,8 +135,7 @@ pub(super) fn render(now: &Snapshot) -> String {
             *regions.entry(if has_room { region } else { "other" }).or_default() += 1.0;
         }
         page.labelled("serving_nodes", "Nodes that are active and linked.", "region", regions);
-        page.family("registered_nodes", "gauge", "Nodes that have joined and not left.");
-        page.sample("registered_nodes", &[], nodes.len());
+        page.gauge("registered_nodes", "Nodes that have joined and not left.", nodes.len() as f64);
     }
-    page.0
+    TextEncoder::new().encode_to_string(&page.0).expect("each family has a name and a sample")
 }

@@ -1,12 +1,13 @@
 //! A gateway's totals at one moment.
 
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 
 use serde::Serialize;
 
 use crate::counters::{BUCKET_MICROS, OUTCOMES};
-use crate::engine::NodeGlance;
-use crate::gateway::Gateway;
+use crate::nodes::NodeSummary;
+use crate::status::Status;
 
 #[derive(Serialize)]
 pub(super) struct Snapshot {
@@ -29,7 +30,7 @@ pub(super) struct Snapshot {
     /// `None` for a caller who may see no money figures.
     pub revenue: Option<Vec<Revenue>>,
     /// `None` where no node can join.
-    pub nodes: Option<Vec<NodeGlance>>,
+    pub nodes: Option<Vec<NodeSummary>>,
 }
 
 /// In dollars, over the journal's whole life.
@@ -45,10 +46,10 @@ pub(super) struct Revenue {
 }
 
 impl Snapshot {
-    pub fn of(gateway: &Gateway) -> Self {
-        let (engine, counters, till) = (&gateway.engine, &gateway.counters, &gateway.base.till);
+    pub fn of(status: &Status) -> Self {
+        let (engine, counters, payments) = (&status.engine, &status.counters, &status.payments);
         let (totals, read) = (engine.journal.takings(), |counter: &AtomicU64| counter.load(Relaxed));
-        let networks = till.networks();
+        let networks = payments.networks();
         let revenue = networks.iter().map(|network| {
             let totals = totals.get(&network.asset).copied().unwrap_or_default();
             let held = totals.received.minus(totals.served.plus(totals.returned)).unwrap_or_default();
@@ -64,24 +65,24 @@ impl Snapshot {
             }
         });
         Self {
-            name: gateway.name,
+            name: status.name,
             version: env!("CARGO_PKG_VERSION"),
-            sandbox: till.cashier.is_sandbox(),
+            sandbox: payments.is_sandbox(),
             journal_ok: engine.journal.failure().is_none(),
-            uptime_seconds: gateway.started.elapsed().as_secs_f64(),
+            uptime_seconds: status.started.elapsed().as_secs_f64(),
             hits: read(&counters.hits),
             misses: read(&counters.misses),
             outcomes: counters.outcomes.each_ref().map(read),
             bucket_micros: BUCKET_MICROS,
             latencies: counters.latencies.each_ref().map(read),
             total_micros: read(&counters.micros),
-            connections: counters.connections.load(Relaxed),
+            connections: counters.connections.count(),
             in_flight: engine.in_flight(),
             cached_replies: engine.cache.entries(),
-            sessions: gateway.sessions.active(),
+            sessions: status.counters.sessions.load(Relaxed),
             pending_payments: engine.journal.unresolved().map_or(0, |runs| runs.len()),
             revenue: Some(revenue.collect()),
-            nodes: engine.executor.nodes(),
+            nodes: status.nodes.nodes(),
         }
     }
 }

@@ -3,9 +3,10 @@
 use http::Method;
 use serde_json::value::{RawValue, to_raw_value};
 use serde_json::{Value, json};
-use tollmesh_payments::{Charge, Price};
+use tollmesh_core::money::Price;
+use tollmesh_settlement::Charge;
 
-use super::Operation;
+use super::operation::Operation;
 
 impl Operation {
     /// What this route asks for, at the URL `resource`.

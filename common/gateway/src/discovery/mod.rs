@@ -2,79 +2,12 @@
 //!
 //! All three are written from [`Operation`]s. So is the router, so no described route can be missing.
 
+mod api;
 mod bazaar;
 mod openapi;
 mod operation;
 pub(crate) mod targets;
 
-use std::sync::Arc;
-
-use axum::Router;
-use axum::handler::Handler;
-use axum::routing::{MethodFilter, get, on};
-use http::HeaderMap;
-use serde_json::{Value, json};
-
-pub use self::operation::{Described, Key, Operation};
-use crate::gateway::Gateway;
-use crate::http::json;
-
-/// Routes, with the descriptions of those that are for the public.
-pub struct Api<S = ()> {
-    router: Router<S>,
-    operations: Vec<&'static Operation>,
-}
-
-impl<S> From<Router<S>> for Api<S> {
-    fn from(router: Router<S>) -> Self {
-        Self { router, operations: Vec::new() }
-    }
-}
-
-impl<S: Clone + Send + Sync + 'static> Api<S> {
-    #[must_use]
-    pub fn serve<T: 'static>(mut self, operation: &'static Operation, handler: impl Handler<T, S>) -> Self {
-        let method = MethodFilter::try_from(operation.method.clone()).expect("our routes have usual methods");
-        self.operations.push(operation);
-        Self { router: self.router.route(&operation.path, on(method, handler)), ..self }
-    }
-
-    #[must_use]
-    pub fn merge(mut self, other: impl Into<Self>) -> Self {
-        let other = other.into();
-        self.operations.extend(other.operations);
-        Self { router: self.router.merge(other.router), ..self }
-    }
-
-    pub fn with_state(self, state: S) -> Api {
-        Api { router: self.router.with_state(state), operations: self.operations }
-    }
-}
-
-type Write = fn(&Gateway, &str, &[&Operation]) -> Value;
-
-impl Api {
-    /// Adds the two documents that describe it.
-    pub(crate) fn publish(self, gateway: &Arc<Gateway>) -> Router {
-        let document = |write: Write| {
-            let (gateway, own) = (gateway.clone(), self.operations.clone());
-            get(async move |headers: HeaderMap| {
-                let sold = gateway.base.catalog.with(targets::operations);
-                let all: Vec<&Operation> = own.into_iter().chain(&sold).collect();
-                json(&write(&gateway, &gateway.url_for(&headers), &all))
-            })
-        };
-        let (openapi, well_known) = (document(openapi::document), document(paid_urls));
-        self.router.route("/openapi.json", openapi).route("/.well-known/x402", well_known)
-    }
-}
-
-/// A directory calls each of these, and expects a challenge.
-fn paid_urls(_: &Gateway, base: &str, operations: &[&Operation]) -> Value {
-    let paid = operations.iter().filter(|operation| operation.cost.is_some());
-    let mut urls: Vec<String> =
-        paid.filter_map(|operation| Some(format!("{base}{}", operation.probe()?))).collect();
-    urls.sort();
-    urls.dedup();
-    json!({"version": 1, "resources": urls})
-}
+pub use self::api::Api;
+pub(crate) use self::openapi::Publisher;
+pub use self::operation::{Key, LazyOperation, Operation};

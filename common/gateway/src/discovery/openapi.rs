@@ -1,14 +1,18 @@
 //! The OpenAPI 3.1 document.
 
 use std::collections::BTreeSet;
+use std::sync::Arc;
 
 use http::StatusCode;
 use serde_json::{Value, json};
+use tollmesh_core::reloadable::Reloadable;
+use tollmesh_core::session::SessionsConfig;
+use tollmesh_core::targets::Catalog;
+use tollmesh_settlement::PaymentService;
 
-use super::operation::{Success, schema_of};
-use super::{Key, Operation};
-use crate::gateway::Gateway;
-use crate::http::ErrorBody;
+use super::operation::{Key, Operation, Success, schema_of};
+use crate::public_url::PublicUrl;
+use crate::respond::ErrorBody;
 
 /// Plain HTTP to a gateway with TLS, the rate limit, our own fault, and overload.
 const ANY_ROUTES_FAILURES: [u16; 4] = [400, 429, 500, 503];
@@ -16,15 +20,24 @@ const GUIDANCE: &str = "Call a paid route, and answer its 402 with an x402 payme
     run and one payment, so a repeat is free while its reply is kept. After a 503, repeat the call with the same \
     payment, and do not pay again. POST /balance buys a key that pays with no challenge.";
 
-pub(super) fn document(gateway: &Gateway, base: &str, operations: &[&Operation]) -> Value {
+/// What the documents say about the gateway, apart from its routes.
+pub(crate) struct Publisher {
+    pub name: &'static str,
+    pub public_url: PublicUrl,
+    pub payments: Arc<PaymentService>,
+    pub catalog: Reloadable<Catalog>,
+    pub sessions: SessionsConfig,
+}
+
+pub(super) fn document(publisher: &Publisher, base: &str, operations: &[&Operation]) -> Value {
     let mut paths = json!({});
     for operation in operations {
-        paths[&operation.path][operation.method.as_str().to_lowercase()] = describe(gateway, operation);
+        paths[&operation.path][operation.method.as_str().to_lowercase()] = describe(publisher, operation);
     }
     json!({
         "openapi": "3.1.0",
         "info": {
-            "title": gateway.name,
+            "title": publisher.name,
             "version": env!("CARGO_PKG_VERSION"),
             "description": "An HTTP proxy and WebSocket gateway that is paid per request with x402.",
             "x-guidance": GUIDANCE,
@@ -40,7 +53,7 @@ pub(super) fn document(gateway: &Gateway, base: &str, operations: &[&Operation])
     })
 }
 
-fn describe(gateway: &Gateway, operation: &Operation) -> Value {
+fn describe(publisher: &Publisher, operation: &Operation) -> Value {
     let words = operation.path.split(['/', '{', '}']).filter(|word| !word.is_empty());
     let mut described = json!({
         "operationId": words.fold(operation.method.as_str().to_lowercase(), |id, word| format!("{id}_{word}")),
@@ -58,7 +71,7 @@ fn describe(gateway: &Gateway, operation: &Operation) -> Value {
             json!({"required": true, "content": {"application/json": {"schema": schema}}});
     }
     if let Some(cost) = &operation.cost {
-        let [least, most] = cost(gateway).map(|price| gateway.base.till.cashier.charges(price));
+        let [least, most] = cost(&publisher.sessions).map(|price| publisher.payments.charges(price));
         let price = match (least.into_iter().min(), most.into_iter().max()) {
             (Some(min), Some(max)) if min == max => {
                 json!({"mode": "fixed", "currency": "USD", "amount": min.to_string()})

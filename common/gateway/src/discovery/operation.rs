@@ -7,16 +7,15 @@ use schemars::JsonSchema;
 use schemars::generate::SchemaSettings;
 use serde_json::Value;
 use serde_json::value::RawValue;
-use tollmesh_payments::Price;
+use tollmesh_core::money::Price;
+use tollmesh_core::session::SessionsConfig;
 use url::form_urlencoded;
 
-use crate::gateway::Gateway;
-
 /// The type of a `static` beside a route's handler.
-pub type Described = LazyLock<Operation>;
+pub type LazyOperation = LazyLock<Operation>;
 
 /// The least and the most that a call costs, as the config is now.
-type Cost = Box<dyn Fn(&Gateway) -> [Price; 2] + Send + Sync>;
+type Cost = Box<dyn Fn(&SessionsConfig) -> [Price; 2] + Send + Sync>;
 
 /// What a balance's key is to a route.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -85,7 +84,7 @@ impl Operation {
     }
 
     #[must_use]
-    pub fn costing(self, cost: impl Fn(&Gateway) -> [Price; 2] + Send + Sync + 'static) -> Self {
+    pub fn costing(self, cost: impl Fn(&SessionsConfig) -> [Price; 2] + Send + Sync + 'static) -> Self {
         Self { cost: Some(Box::new(cost)), ..self.key(Key::Pays) }
     }
 

@@ -2,40 +2,37 @@
 
 use serde_json::value::RawValue;
 use serde_json::{Value, json};
-use tollmesh_core::money::Usd;
-use tollmesh_core::targets::{Booking, Catalog, Listing, Pricing, Route};
-use tollmesh_payments::Price;
+use tollmesh_core::money::{Price, Usd};
+use tollmesh_core::targets::{Catalog, Pricing, Route, RouteMatch, Target};
 
-use super::Operation;
 use super::bazaar::takes_body;
-use super::operation::Success;
-use crate::http::dollars;
+use super::operation::{Operation, Success};
+use crate::respond::dollars;
 
 /// All but those that are known to be out of service.
 pub(super) fn operations(catalog: &Catalog) -> Vec<Operation> {
-    let routes =
-        catalog.0.iter().flat_map(|listing| listing.routes.iter().map(move |route| (listing, route)));
+    let routes = catalog.0.iter().flat_map(|target| target.routes.iter().map(move |route| (target, route)));
     routes
         .filter(|(_, route)| route.closed.is_none())
-        .map(|(listing, route)| operation(listing, route))
+        .map(|(target, route)| operation(target, route))
         .collect()
 }
 
-pub(crate) fn summary(listing: &Listing, Route { method, pattern, about, .. }: &Route) -> String {
-    about.description.clone().unwrap_or_else(|| format!("{method} {pattern} of {}", listing.name))
+pub(crate) fn summary(target: &Target, Route { method, pattern, docs, .. }: &Route) -> String {
+    docs.description.clone().unwrap_or_else(|| format!("{method} {pattern} of {}", target.name))
 }
 
-pub(crate) fn extensions(booking: &Booking) -> &RawValue {
-    let route = booking.route();
-    route.about.extensions.get_or_init(|| operation(&booking.listing, route).write_extensions())
+pub(crate) fn extensions(route_match: &RouteMatch) -> &RawValue {
+    let route = route_match.route();
+    route.docs.extensions.get_or_init(|| operation(&route_match.target, route).write_extensions())
 }
 
-fn operation(listing: &Listing, route: &Route) -> Operation {
-    let path = format!("/t/{}{}", listing.name, route.pattern.template());
+fn operation(target: &Target, route: &Route) -> Operation {
+    let path = format!("/t/{}{}", target.name, route.pattern.template());
     let mut operation =
-        Operation::ending_in(Success::Upstreams, route.method.clone(), &path, &summary(listing, route));
-    let place = if takes_body(&route.method) { &mut operation.body } else { &mut operation.query };
-    place.clone_from(&route.about.input);
+        Operation::ending_in(Success::Upstreams, route.method.clone(), &path, &summary(target, route));
+    let location = if takes_body(&route.method) { &mut operation.body } else { &mut operation.query };
+    location.clone_from(&route.docs.input);
     let bounds = match &route.pricing {
         Pricing::Fixed(Usd::ZERO) => return operation,
         Pricing::Fixed(price) => [*price; 2],

@@ -3,12 +3,12 @@
 use http::Method;
 use schemars::{JsonSchema, Schema, SchemaGenerator, json_schema};
 use serde_json::json;
+use tollmesh_core::money::Price;
 use tollmesh_core::reply::{POINTER_BYTES_MAX, POINTERS_MAX};
-use tollmesh_payments::Price;
 
-use crate::discovery::{Described, Operation};
+use crate::discovery::{LazyOperation, Operation};
 
-pub(super) static PROXY: Described = Described::new(|| {
+pub(crate) static PROXY: LazyOperation = LazyOperation::new(|| {
     let body = json!({
         "type": "object",
         "properties": {

@@ -12,14 +12,14 @@ use serde::Serialize;
 use serde_json::{Map, Value, json};
 use tollmesh_core::money::Usd;
 use tollmesh_core::time::Timestamp;
-use tollmesh_payments::canonical_address;
+use tollmesh_payments::network::canonical_address;
 
-use super::respond::{Dollars, json, secret_json};
-use crate::discovery::{Described, Operation};
-use crate::failure::Failure;
-use crate::gateway::Gateway;
+use crate::discovery::{LazyOperation, Operation};
+use crate::error::ApiError;
+use crate::respond::{Dollars, json, secret_json};
+use crate::status::Status;
 
-pub(super) static IDENTITY: Described = Described::new(|| {
+pub(crate) static IDENTITY: LazyOperation = LazyOperation::new(|| {
     Operation::new::<Identity>(Method::GET, "/", "Who this gateway is, and where it is paid")
 });
 
@@ -43,29 +43,29 @@ struct Payee {
     network: String,
 }
 
-pub(super) async fn identity(State(gateway): State<Arc<Gateway>>) -> Response {
-    let (cashier, networks) = (&gateway.base.till.cashier, gateway.base.till.networks());
+pub(crate) async fn identity(State(status): State<Arc<Status>>) -> Response {
+    let (payments, networks) = (&status.payments, status.payments.networks());
     let payees = networks.iter().cloned().map(|network| {
         (
             network.family,
             Payee { chain: network.chain, address: network.address, network: network.asset.network },
         )
     });
-    let sandbox = cashier.is_sandbox();
+    let sandbox = payments.is_sandbox();
     json(&Identity {
-        name: gateway.name,
+        name: status.name,
         version: env!("CARGO_PKG_VERSION"),
         status: "running",
         payment_networks: payees.collect(),
-        facilitator: cashier
+        facilitator: payments
             .facilitator()
             .unwrap_or_else(|| if sandbox { "sandbox" } else { "chain" }.into()),
         sandbox,
     })
 }
 
-pub(super) static HEALTH: Described =
-    Described::new(|| Operation::new::<Health>(Method::GET, "/health", "Whether it is up, and how busy"));
+pub(crate) static HEALTH: LazyOperation =
+    LazyOperation::new(|| Operation::new::<Health>(Method::GET, "/health", "Whether it is up, and how busy"));
 
 #[derive(Serialize, JsonSchema)]
 struct Health {
@@ -98,23 +98,23 @@ struct Nodes {
 }
 
 impl Traffic {
-    fn of(gateway: &Gateway) -> Self {
+    fn of(status: &Status) -> Self {
         Self {
-            cache_size: gateway.engine.cache.entries(),
-            total_requests: gateway.counters.requests.load(Relaxed),
-            cache_hits: gateway.counters.hits.load(Relaxed),
+            cache_size: status.engine.cache.entries(),
+            total_requests: status.counters.requests.load(Relaxed),
+            cache_hits: status.counters.hits.load(Relaxed),
         }
     }
 }
 
-pub(super) async fn health(State(gateway): State<Arc<Gateway>>) -> Response {
-    let (journal, overview) = (&gateway.engine.journal, gateway.engine.executor.overview());
+pub(crate) async fn health(State(status): State<Arc<Status>>) -> Response {
+    let (journal, overview) = (&status.engine.journal, status.nodes.overview());
     json(&Health {
         status: "healthy",
         timestamp: Timestamp::now().to_string(),
-        proxy: Traffic::of(&gateway),
+        proxy: Traffic::of(&status),
         websocket: Sessions {
-            active_sessions: gateway.sessions.active(),
+            active_sessions: status.counters.sessions.load(Relaxed),
             pending_tokens: journal.unspent_tokens(),
         },
         nodes: Nodes {
@@ -125,8 +125,9 @@ pub(super) async fn health(State(gateway): State<Arc<Gateway>>) -> Response {
     })
 }
 
-pub(super) static STATS: Described =
-    Described::new(|| Operation::new::<Stats>(Method::GET, "/stats", "Counters since the process started"));
+pub(crate) static STATS: LazyOperation = LazyOperation::new(|| {
+    Operation::new::<Stats>(Method::GET, "/stats", "Counters since the process started")
+});
 
 #[derive(Serialize, JsonSchema)]
 struct Stats {
@@ -143,33 +144,33 @@ struct Stats {
     router_stats: Map<String, Value>,
 }
 
-pub(super) async fn stats(State(gateway): State<Arc<Gateway>>) -> Response {
-    let (engine, traffic) = (&gateway.engine, Traffic::of(&gateway));
-    let (hits, misses) = (traffic.cache_hits, gateway.counters.misses.load(Relaxed));
+pub(crate) async fn stats(State(status): State<Arc<Status>>) -> Response {
+    let (engine, traffic) = (&status.engine, Traffic::of(&status));
+    let (hits, misses) = (traffic.cache_hits, status.counters.misses.load(Relaxed));
     json(&Stats {
         traffic,
         cache_misses: misses,
         cache_hit_rate: format!("{:.2}%", 100.0 * hits as f64 / (hits + misses).max(1) as f64),
         pending_requests: engine.in_flight(),
         paid_keys: engine.journal.paid_keys(),
-        uptime: gateway.started.elapsed().as_secs_f64(),
-        router_stats: engine.executor.router_stats(),
+        uptime: status.started.elapsed().as_secs_f64(),
+        router_stats: status.nodes.router_stats(),
     })
 }
 
-pub(super) static CONFIG: Described =
-    Described::new(|| Operation::new::<Mode>(Method::GET, "/config", "Says that requests are paid for"));
+pub(crate) static CONFIG: LazyOperation =
+    LazyOperation::new(|| Operation::new::<Mode>(Method::GET, "/config", "Says that requests are paid for"));
 
 #[derive(Serialize, JsonSchema)]
 struct Mode {
     free_mode: bool,
 }
 
-pub(super) async fn config() -> Response {
+pub(crate) async fn config() -> Response {
     json(&Mode { free_mode: false })
 }
 
-pub(super) static CREDIT: Described = Described::new(|| {
+pub(crate) static CREDIT: LazyOperation = LazyOperation::new(|| {
     Operation::new::<Credit>(Method::GET, "/credit", "What a payer paid that bought nothing").query(json!({
         "type": "object",
         "properties": {"payer": {"type": "string", "description": "An EVM address, a Solana address or a principal"}},
@@ -183,15 +184,16 @@ struct Credit {
     credit_usd: Dollars,
 }
 
-pub(super) async fn credit(
-    State(gateway): State<Arc<Gateway>>,
+pub(crate) async fn credit(
+    State(status): State<Arc<Status>>,
     RawQuery(query): RawQuery,
-) -> Result<Response, Failure> {
-    let payer = super::parameter(query.as_deref(), "payer")?.and_then(|payer| canonical_address(&payer));
+) -> Result<Response, ApiError> {
+    let payer =
+        super::query::parameter(query.as_deref(), "payer")?.and_then(|payer| canonical_address(&payer));
     let payer = payer.ok_or_else(|| {
-        Failure::Invalid("payer must be an EVM address, a Solana address or a principal".into())
+        ApiError::Invalid("payer must be an EVM address, a Solana address or a principal".into())
     })?;
-    let credits = gateway.base.journal.credits_of(&payer)?;
-    let worth = credits.iter().filter_map(|(asset, amount)| gateway.base.till.usd(asset, *amount));
+    let credits = status.engine.journal.credits_of(&payer)?;
+    let worth = credits.iter().filter_map(|(asset, amount)| status.payments.usd(asset, *amount));
     Ok(secret_json(&Credit { credit_usd: Dollars(worth.fold(Usd::ZERO, Usd::plus)) }))
 }

@@ -15,46 +15,52 @@ use hyper::service::service_fn;
 use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
 use parking_lot::Mutex;
 use tokio::time::{Instant, sleep, timeout};
+use tokio_util::sync::CancellationToken;
 
-use super::front::{Caller, Front};
-use super::server::HEAD_BYTES_MAX;
+use super::middleware::{Caller, Middleware};
+use super::socket::{HEAD_BYTES_MAX, Socket};
 use super::watchdog::reading;
-use super::wire::Socket;
 
 const STREAMS_MAX: u32 = 128;
-/// A busy connection is then asked to end, and has [`LAST_STREAMS`] more, which is longer than a target's stream.
-const LIFE: Duration = Duration::from_secs(3600);
-const LAST_STREAMS: Duration = Duration::from_secs(900);
-const LOOK_EVERY: Duration = Duration::from_millis(500);
+/// A busy connection is then asked to end, and has [`DRAIN_TIMEOUT`] more, which is longer than a target's stream.
+const LIFETIME_MAX: Duration = Duration::from_secs(3600);
+const DRAIN_TIMEOUT: Duration = Duration::from_secs(900);
+const POLL_INTERVAL: Duration = Duration::from_millis(500);
 
 /// When the connection will have been idle for too long. Each request that is being answered holds a clone.
 type IdleAt = Arc<Mutex<Instant>>;
 
 struct Answering {
     idle_at: IdleAt,
-    patience: Duration,
+    time_limit: Duration,
 }
 
 impl Drop for Answering {
     fn drop(&mut self) {
         let mut idle_at = self.idle_at.lock();
-        *idle_at = (*idle_at).max(Instant::now() + self.patience);
+        *idle_at = (*idle_at).max(Instant::now() + self.time_limit);
     }
 }
 
-pub(super) async fn serve(front: Arc<Front>, stream: Socket, caller: Caller) {
-    let (began, patience) = (Instant::now(), front.gateway.base.limits().header_timeout);
-    let (idle_at, stopping) =
-        (IdleAt::new(Mutex::new(began + patience)), front.gateway.engine.stopping.clone());
+pub(super) async fn serve(
+    middleware: Arc<Middleware>,
+    stream: Socket,
+    caller: Caller,
+    time_limit: Duration,
+    stopping: &CancellationToken,
+) {
+    let began = Instant::now();
+    let idle_at = IdleAt::new(Mutex::new(began + time_limit));
     let service = service_fn(|mut request: Request<Incoming>| {
-        let (front, mut answering) = (front.clone(), Answering { idle_at: idle_at.clone(), patience });
+        let (middleware, mut answering) =
+            (middleware.clone(), Answering { idle_at: idle_at.clone(), time_limit });
         async move {
             if let Some(Ok(host)) = request.uri().authority().map(|authority| authority.as_str().parse()) {
                 request.headers_mut().insert(HOST, host);
             }
-            let response = front.answer(request, caller).await;
+            let response = middleware.answer(request, caller).await;
             if let Some(size) = response.body().size_hint().exact() {
-                answering.patience += reading(size);
+                answering.time_limit += reading(size);
                 return Ok::<_, Infallible>(response);
             }
             Ok(response.map(|body| Body::new(body.map_frame(move |frame| (&answering, frame).1))))
@@ -65,15 +71,15 @@ pub(super) async fn serve(front: Arc<Front>, stream: Socket, caller: Caller) {
         .auto_date_header(false)
         .max_concurrent_streams(STREAMS_MAX)
         .max_header_list_size(HEAD_BYTES_MAX as u32);
-    builder.timer(TokioTimer::new()).keep_alive_interval(patience).keep_alive_timeout(patience);
+    builder.timer(TokioTimer::new()).keep_alive_interval(time_limit).keep_alive_timeout(time_limit);
     let mut connection = pin!(builder.serve_connection(TokioIo::new(stream), service));
     let is_idle = || Arc::strong_count(&idle_at) == 1 && *idle_at.lock() <= Instant::now();
-    while !is_idle() && began.elapsed() < LIFE && !stopping.is_cancelled() {
+    while !is_idle() && began.elapsed() < LIFETIME_MAX && !stopping.is_cancelled() {
         tokio::select! {
             _ = connection.as_mut() => return,
-            () = sleep(LOOK_EVERY) => {}
+            () = sleep(POLL_INTERVAL) => {}
         }
     }
     connection.as_mut().graceful_shutdown();
-    let _ = timeout(if is_idle() { LOOK_EVERY } else { LAST_STREAMS }, connection).await;
+    let _ = timeout(if is_idle() { POLL_INTERVAL } else { DRAIN_TIMEOUT }, connection).await;
 }

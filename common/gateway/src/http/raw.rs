@@ -7,11 +7,10 @@ use axum::response::Response;
 use futures_util::stream;
 use http::header::{CACHE_CONTROL, CONTENT_LENGTH, CONTENT_SECURITY_POLICY};
 use http::{HeaderName, HeaderValue, StatusCode};
+use tollmesh_core::outbound::headers::is_the_gateways;
 use tollmesh_core::reply::{Answer, Headers};
-use tollmesh_core::request::Form;
-use tollmesh_core::request::headers::is_the_gateways;
-
-use crate::engine::Follower;
+use tollmesh_core::request::ReplyFormat;
+use tollmesh_engine::Follower;
 
 /// A broken stream ends in an error, on which the connection is closed short of the reply's end.
 pub(super) fn live(follower: Follower) -> Response {
@@ -23,11 +22,11 @@ pub(super) fn live(follower: Follower) -> Response {
 }
 
 /// Framed as it was while it was live, so that early and late callers get the same headers.
-pub(super) fn whole(answer: &Answer, form: Form) -> Response {
+pub(super) fn whole(answer: &Answer, format: ReplyFormat) -> Response {
     let Answer { status, headers, body, .. } = answer;
     let was_chunked =
         (200..300).contains(status) && *status != 204 && headers.get("content-length").is_none();
-    if form == Form::Stream && was_chunked {
+    if format == ReplyFormat::Stream && was_chunked {
         let piece = stream::iter([Ok::<_, Infallible>(body.clone())]);
         return respond(*status, headers, None, Body::from_stream(piece));
     }

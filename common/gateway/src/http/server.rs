@@ -3,10 +3,8 @@
 use std::convert::Infallible;
 use std::net::IpAddr;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 
-use axum::Router;
 use hyper::body::Body;
 use hyper::server::conn::http1;
 use hyper::service::service_fn;
@@ -15,85 +13,70 @@ use tokio::net::{TcpListener, TcpStream};
 use tokio::time::{Instant, timeout_at};
 use tokio_rustls::TlsAcceptor;
 use tokio_util::either::Either;
+use tokio_util::sync::CancellationToken;
+use tollmesh_core::limits::Limits;
+use tollmesh_core::reloadable::Reloadable;
+use tollmesh_program::accept::{OpenConnections, accept_connections};
 
-use super::front::{Caller, Front};
-use super::watchdog::{Bark, Watched};
-use super::wire::Socket;
-use super::{Wire, multiplexed};
-use crate::gateway::Gateway;
+use super::middleware::{Caller, Middleware};
+use super::socket::{HEAD_BYTES_MAX, Socket};
+use super::watchdog::{TimeoutReason, Watched};
+use super::{ClientSocket, multiplexed};
 use crate::tls;
 
-/// Bounds a request's head; 431 past it.
-pub(super) const HEAD_BYTES_MAX: usize = 64 * 1024;
-const AFTER_ACCEPT_ERROR: Duration = Duration::from_millis(100);
 const TLS_HANDSHAKE: u8 = 0x16;
 
-struct Server {
-    front: Arc<Front>,
-    tls: Option<TlsAcceptor>,
-}
-
-/// Counts one open connection.
-struct Place(Arc<Gateway>);
-
-impl Place {
-    fn take(gateway: &Arc<Gateway>) -> Option<Self> {
-        let (open, place): (&AtomicUsize, _) = (&gateway.counters.connections, Self(gateway.clone()));
-        (open.fetch_add(1, Relaxed) < gateway.base.limits().connections).then_some(place)
-    }
-}
-
-impl Drop for Place {
-    fn drop(&mut self) {
-        self.0.counters.connections.fetch_sub(1, Relaxed);
-    }
-}
-
-pub(crate) async fn serve(gateway: Arc<Gateway>, listener: TcpListener, routes: Router) {
-    let tls = gateway.certificates.as_ref().map(tls::Certificates::acceptor);
-    let server = Arc::new(Server { front: Arc::new(Front::new(&gateway, routes)), tls });
-    while let Some(accepted) = gateway.engine.stopping.run_until_cancelled(listener.accept()).await {
-        match accepted {
-            Ok((stream, from)) => {
-                let Some(place) = Place::take(&gateway) else { continue };
-                let server = server.clone();
-                tokio::spawn(async move {
-                    server.converse(stream, from.ip().to_canonical()).await;
-                    drop(place);
-                });
-            }
-            Err(error) => {
-                tracing::warn!("a connection could not be accepted: {error}");
-                tokio::time::sleep(AFTER_ACCEPT_ERROR).await;
-            }
-        }
-    }
+pub(crate) struct Server {
+    pub middleware: Arc<Middleware>,
+    pub tls: Option<TlsAcceptor>,
+    pub limits: Reloadable<Limits>,
+    pub connections: OpenConnections,
+    pub stopping: CancellationToken,
 }
 
 impl Server {
-    fn header_timeout(&self) -> Duration {
-        self.front.gateway.base.limits().header_timeout
+    /// Accepts connections until the gateway stops.
+    pub async fn serve(self: Arc<Self>, listener: TcpListener) {
+        let serve = |stream, address| {
+            let server = self.clone();
+            async move { server.serve_connection(stream, address).await }
+        };
+        let accepting =
+            accept_connections(listener, self.connections.clone(), || self.limits.get().connections, serve);
+        self.stopping.run_until_cancelled(accepting).await;
     }
 
-    async fn converse(&self, stream: TcpStream, address: IpAddr) -> Option<()> {
-        let _ = stream.set_nodelay(true);
+    fn header_timeout(&self) -> Duration {
+        self.limits.get().header_timeout
+    }
+
+    async fn serve_connection(&self, stream: TcpStream, address: IpAddr) -> Option<()> {
         let mut deadline = Instant::now() + self.header_timeout();
-        let (stream, is_http2) = Box::pin(timeout_at(deadline, self.greet(stream))).await.ok()??;
-        let caller = Caller { address, is_exposed: self.tls.is_some() && matches!(stream, Either::Left(_)) };
+        let (stream, is_http2) =
+            Box::pin(timeout_at(deadline, self.detect_protocol(stream))).await.ok()??;
+        let caller =
+            Caller { address, is_plaintext: self.tls.is_some() && matches!(stream, Either::Left(_)) };
         if is_http2 {
-            Box::pin(multiplexed::serve(self.front.clone(), stream, caller)).await;
+            Box::pin(multiplexed::serve(
+                self.middleware.clone(),
+                stream,
+                caller,
+                self.header_timeout(),
+                &self.stopping,
+            ))
+            .await;
             return None;
         }
-        let mut wire = Wire { stream, unread: Vec::new(), watchdog: Arc::default() };
-        // hyper's buffers are nearly all of a connection's memory, so it is put away while nothing is said.
+        let mut socket = ClientSocket { stream, unread: Vec::new(), watchdog: Arc::default() };
+        // hyper's buffers are nearly all of a connection's memory, so they are freed while the connection is idle.
         loop {
-            wire = Box::pin(self.serve_until_idle(wire, caller, &mut deadline)).await?;
-            timeout_at(deadline, wire.readable()).await.ok()?.ok()?;
+            socket = Box::pin(self.serve_until_idle(socket, caller, &mut deadline)).await?;
+            timeout_at(deadline, socket.readable()).await.ok()?.ok()?;
         }
     }
 
     /// Tells by its first bytes what a connection speaks, and whether that is HTTP/2.
-    async fn greet(&self, stream: TcpStream) -> Option<(Socket, bool)> {
+    async fn detect_protocol(&self, stream: TcpStream) -> Option<(Socket, bool)> {
         let mut first = [0; 3];
         stream.peek(&mut first).await.ok()?;
         if first[0] != TLS_HANDSHAKE {
@@ -108,11 +91,16 @@ impl Server {
     }
 
     /// `None` once the connection is closed or upgraded.
-    async fn serve_until_idle(&self, wire: Wire, caller: Caller, deadline: &mut Instant) -> Option<Wire> {
-        let watchdog = &wire.watchdog.clone();
+    async fn serve_until_idle(
+        &self,
+        socket: ClientSocket,
+        caller: Caller,
+        deadline: &mut Instant,
+    ) -> Option<ClientSocket> {
+        let watchdog = &socket.watchdog.clone();
         let service = service_fn(|request| async move {
             watchdog.answering();
-            let response = self.front.answer(request, caller).await;
+            let response = self.middleware.answer(request, caller).await;
             let Some(size) = response.body().size_hint().exact() else {
                 return Ok(response.map(|body| Watched::wrap(body, watchdog.clone())));
             };
@@ -122,15 +110,15 @@ impl Server {
         let mut builder = http1::Builder::new();
         // Replicas must get the same headers, and a date would differ.
         builder.auto_date_header(false).header_read_timeout(None).max_buf_size(HEAD_BYTES_MAX);
-        let mut connection = builder.serve_connection(TokioIo::new(wire), service).with_upgrades();
+        let mut connection = builder.serve_connection(TokioIo::new(socket), service).with_upgrades();
         tokio::select! {
             biased;
             _ = &mut connection => None,
-            bark = watchdog.bark(self.header_timeout(), deadline) => {
-                let parts = connection.into_parts().filter(|_| matches!(bark, Bark::Idle))?;
-                let mut wire = parts.io.into_inner();
-                wire.unread = [&parts.read_buf[..], &wire.unread].concat();
-                Some(wire)
+            timed_out = watchdog.timed_out(self.header_timeout(), deadline) => {
+                let parts = connection.into_parts().filter(|_| matches!(timed_out, TimeoutReason::Idle))?;
+                let mut socket = parts.io.into_inner();
+                socket.unread = [&parts.read_buf[..], &socket.unread].concat();
+                Some(socket)
             }
         }
     }

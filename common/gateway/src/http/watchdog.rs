@@ -16,7 +16,7 @@ use tokio::time::{Instant, sleep};
 
 /// A caller gets the time to read a reply at this rate, beyond the header time-out.
 const SLOWEST_BYTES_PER_MILLI: u64 = 16;
-const LOOK_EVERY: Duration = Duration::from_millis(100);
+const POLL_INTERVAL: Duration = Duration::from_millis(100);
 const QUIET: u64 = 0;
 const ANSWERING: u64 = 1;
 const ANSWERED: u64 = 2;
@@ -34,7 +34,7 @@ pub(super) struct Watchdog {
     pub is_write_blocked: AtomicBool,
 }
 
-pub(super) enum Bark {
+pub(super) enum TimeoutReason {
     /// All is answered and written, and no request has begun for a while.
     Idle,
     TooSlow,
@@ -50,20 +50,20 @@ impl Watchdog {
     }
 
     /// Each reply moves `deadline` on.
-    pub async fn bark(&self, timeout: Duration, deadline: &mut Instant) -> Bark {
+    pub async fn timed_out(&self, timeout: Duration, deadline: &mut Instant) -> TimeoutReason {
         loop {
-            sleep(LOOK_EVERY).await;
+            sleep(POLL_INTERVAL).await;
             match self.activity.load(Relaxed) {
                 ANSWERING if self.streamed.load(Relaxed) > 0 && self.is_write_blocked.load(Relaxed) => {
-                    let lag = self.lag.fetch_add(LOOK_EVERY.as_millis() as u64, Relaxed);
+                    let lag = self.lag.fetch_add(POLL_INTERVAL.as_millis() as u64, Relaxed);
                     if Duration::from_millis(lag) > timeout + reading(self.streamed.load(Relaxed)) {
-                        return Bark::TooSlow;
+                        return TimeoutReason::TooSlow;
                     }
                 }
                 ANSWERING => {}
-                QUIET if Instant::now() >= *deadline => return Bark::TooSlow,
+                QUIET if Instant::now() >= *deadline => return TimeoutReason::TooSlow,
                 QUIET if self.is_write_blocked.load(Relaxed) => {}
-                QUIET => return Bark::Idle,
+                QUIET => return TimeoutReason::Idle,
                 answered => {
                     *deadline = Instant::now() + timeout + reading(answered - ANSWERED);
                     self.activity.store(QUIET, Relaxed);

@@ -2,19 +2,20 @@
 
 use std::sync::Arc;
 
+use tollmesh_engine::{MemoryBudget, MemoryPermit};
+
 use super::peer::READ_BYTES;
-use crate::budget::{Budget, Room};
 
 /// What a session holds without asking, so that small messages pass however full the budget is.
 const ALLOWANCE: usize = 2 * READ_BYTES;
 
 pub(super) struct Buffers {
-    budget: Arc<Budget>,
-    taken: Option<(Room, usize)>,
+    budget: Arc<MemoryBudget>,
+    taken: Option<(MemoryPermit, usize)>,
 }
 
 impl Buffers {
-    pub fn new(budget: Arc<Budget>) -> Self {
+    pub fn new(budget: Arc<MemoryBudget>) -> Self {
         Self { budget, taken: None }
     }
 
@@ -25,8 +26,8 @@ impl Buffers {
             self.taken = None;
             return true;
         }
-        let (room, taken) = self.taken.get_or_insert_with(|| (self.budget.room(), 0));
-        if needed > *taken && room.take(needed - *taken).is_ok() {
+        let (memory, taken) = self.taken.get_or_insert_with(|| (self.budget.permit(), 0));
+        if needed > *taken && memory.take(needed - *taken).is_ok() {
             *taken = needed;
         }
         needed <= *taken

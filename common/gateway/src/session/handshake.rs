@@ -15,17 +15,18 @@ use hyper_util::rt::TokioIo;
 use tokio_tungstenite::tungstenite::handshake::client::generate_key;
 use tokio_tungstenite::tungstenite::handshake::derive_accept_key;
 use tokio_tungstenite::tungstenite::handshake::server::create_response;
-use tollmesh_core::request::Outbound;
+use tollmesh_core::outbound::Outbound;
+use tollmesh_engine::EngineError;
 
-use super::Tunnel;
-use crate::failure::Failure;
+use crate::error::ApiError;
+use crate::nodes::Tunnel;
 
 /// Bounds the head of an upstream's answer.
 const HEAD_BYTES_MAX: usize = 64 * 1024;
 
 /// A connection whose handshake is over.
 pub(super) struct Socket {
-    pub wire: Box<dyn Tunnel>,
+    pub socket: Box<dyn Tunnel>,
     /// What arrived together with the handshake.
     pub early: Vec<u8>,
 }
@@ -34,19 +35,19 @@ impl Socket {
     /// Takes the stream back from hyper if it is an `S`, so that none of hyper's buffers stay alive.
     pub fn of<S: Tunnel + 'static>(upgraded: Upgraded, bare: fn(S) -> Box<dyn Tunnel>) -> Self {
         match upgraded.downcast::<TokioIo<S>>() {
-            Ok(parts) => Self { wire: bare(parts.io.into_inner()), early: parts.read_buf.to_vec() },
-            Err(other) => Self { wire: Box::new(TokioIo::new(other)), early: Vec::new() },
+            Ok(parts) => Self { socket: bare(parts.io.into_inner()), early: parts.read_buf.to_vec() },
+            Err(other) => Self { socket: Box::new(TokioIo::new(other)), early: Vec::new() },
         }
     }
 }
 
 /// The 101 for a client's request.
-pub(super) fn accept(request: &Parts) -> Result<Response<()>, Failure> {
+pub(super) fn accept(request: &Parts) -> Result<Response<()>, ApiError> {
     let mut head = Request::new(());
     (*head.method_mut(), *head.version_mut()) = (request.method.clone(), request.version);
     *head.headers_mut() = request.headers.clone();
     create_response(&head)
-        .map_err(|error| Failure::Invalid(format!("expected a WebSocket handshake: {error}")))
+        .map_err(|error| ApiError::Invalid(format!("expected a WebSocket handshake: {error}")))
 }
 
 /// The subprotocols that a client offers.
@@ -57,10 +58,10 @@ pub(super) fn offered(headers: &HeaderMap) -> impl Iterator<Item = &str> {
 
 /// Offers the `client`'s subprotocols, and no extension: compression would hide a message's size.
 pub(super) async fn open(
-    wire: Box<dyn Tunnel>,
+    socket: Box<dyn Tunnel>,
     outbound: &Outbound,
     client: &HeaderMap,
-) -> Result<(Socket, Option<HeaderValue>), Failure> {
+) -> Result<(Socket, Option<HeaderValue>), ApiError> {
     let key = generate_key();
     let mut request = Request::get(outbound.target.path.clone())
         .header(HOST, outbound.target.origin.authority())
@@ -79,7 +80,7 @@ pub(super) async fn open(
 
     let mut builder = hyper::client::conn::http1::Builder::new();
     builder.title_case_headers(true).max_buf_size(HEAD_BYTES_MAX);
-    let (mut sender, connection) = builder.handshake(TokioIo::new(wire)).await.map_err(failed)?;
+    let (mut sender, connection) = builder.handshake(TokioIo::new(socket)).await.map_err(failed)?;
     let exchange = async {
         let response = sender.send_request(request).await.map_err(failed)?;
         let protocol = check(&response, &key, client)?;
@@ -97,7 +98,7 @@ pub(super) async fn open(
     }
 }
 
-fn check<B>(response: &Response<B>, key: &str, client: &HeaderMap) -> Result<Option<HeaderValue>, Failure> {
+fn check<B>(response: &Response<B>, key: &str, client: &HeaderMap) -> Result<Option<HeaderValue>, ApiError> {
     let headers = response.headers();
     if response.status() != StatusCode::SWITCHING_PROTOCOLS {
         return Err(failed(format_args!("it answered {}", response.status())));
@@ -117,6 +118,6 @@ fn check<B>(response: &Response<B>, key: &str, client: &HeaderMap) -> Result<Opt
     }
 }
 
-fn failed(why: impl std::fmt::Display) -> Failure {
-    Failure::Unreachable(format!("the WebSocket handshake failed: {why}"))
+fn failed(why: impl std::fmt::Display) -> ApiError {
+    EngineError::Unreachable(format!("the WebSocket handshake failed: {why}")).into()
 }

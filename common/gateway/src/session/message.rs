@@ -9,16 +9,16 @@ use parking_lot::Mutex;
 use serde::Serialize;
 use serde_json::value::RawValue;
 use serde_json::{Value, json};
+use tollmesh_core::bad_request::RequestError;
 use tollmesh_core::node::{NodeId, served_by};
+use tollmesh_core::outbound::{Steering, Trust};
 use tollmesh_core::reply::Answer;
-use tollmesh_core::request::{Fields, Job, RequestError, Steering, Trust};
+use tollmesh_core::request::{Fields, Job};
+use tollmesh_engine::{EngineError, MemoryPermit, NoGate, record_unpaid_write};
 use tollmesh_store::journal::Earner;
 
-use super::SessionNode;
-use crate::budget::Room;
-use crate::engine::{NoGate, record_unpaid_write};
-use crate::failure::Failure;
-use crate::gateway::Gateway;
+use super::service::SessionService;
+use crate::nodes::SessionNode;
 
 const ID_BYTES_MAX: usize = 1024;
 /// Nodes that one request is tried on, if each dies under it.
@@ -78,15 +78,15 @@ impl Reply {
 
 /// Where a session's requests run.
 pub(super) struct Placement {
-    pub gateway: Arc<Gateway>,
+    pub service: Arc<SessionService>,
     steering: Steering,
     node: Mutex<Node>,
 }
 
 impl Placement {
-    pub fn new(gateway: Arc<Gateway>, steering: Steering) -> Result<Self, Failure> {
-        let node = Mutex::new(gateway.engine.executor.session_node(&steering, None)?);
-        Ok(Self { gateway, steering, node })
+    pub fn new(service: Arc<SessionService>, steering: Steering) -> Result<Self, EngineError> {
+        let node = Mutex::new(service.nodes.session_node(&steering, None)?);
+        Ok(Self { service, steering, node })
     }
 
     pub fn earner(&self) -> Option<Earner> {
@@ -102,8 +102,8 @@ impl Placement {
             Err(error) => return Reply::error(id, "invalid_request", &error.to_string()),
         };
         drop(message);
-        let mut room = self.gateway.base.budget.room();
-        match self.run(&job, &mut room).await {
+        let mut memory = self.service.request_memory.permit();
+        match self.run(&job, &mut memory).await {
             Ok((answer, node)) => Reply::answer(id, &answer, node, began),
             Err(why) => Reply::error(id, "fetch_failed", &why),
         }
@@ -111,26 +111,26 @@ impl Placement {
 
     /// Sets `id` as early as it can, so that an error carries it too.
     fn read(&self, message: &[u8], id: &mut Id) -> Result<Job, RequestError> {
-        let base = &self.gateway.base;
-        let fields = Fields::parse(message, base.limits().json_depth)?;
+        let upstream = &self.service.upstream;
+        let fields = Fields::parse(message, upstream.limits.get().json_depth)?;
         let given = fields.get("id")?;
         if given.is_some_and(|id| id.get().len() > ID_BYTES_MAX) {
             return Err(RequestError::Invalid(format!("id is longer than {ID_BYTES_MAX} bytes")));
         }
         *id = given.map(ToOwned::to_owned);
-        let limit = base.limits().request_size;
+        let limit = upstream.limits.get().request_size;
         if message.len() as u64 > limit {
             return Err(RequestError::Invalid(format!(
                 "the request is larger than the limit of {limit} bytes"
             )));
         }
-        fields.job("url", base.upstream.dialer.guard)
+        fields.job("url", upstream.dialer.guard)
     }
 
-    async fn run(&self, job: &Job, room: &mut Room) -> Result<(Answer, Option<NodeId>), String> {
+    async fn run(&self, job: &Job, memory: &mut MemoryPermit) -> Result<(Answer, Option<NodeId>), String> {
         let outbound = &job.outbound;
-        room.take(outbound.body.len()).map_err(|_| "too much is in flight; the request was not sent")?;
-        let dialer = &self.gateway.base.upstream.dialer;
+        memory.take(outbound.body.len()).map_err(|_| "too much is in flight; the request was not sent")?;
+        let dialer = &self.service.upstream.dialer;
         // A node applies only its own guard and list of hosts.
         dialer.check(&outbound.target.origin).await.map_err(|failure| failure.to_string())?;
         let is_bound = !(self.steering.domains.is_empty() && job.steering.domains.is_empty());
@@ -143,15 +143,15 @@ impl Placement {
                 self.node_for(job).map_err(|failure| failure.to_string())?
             };
             let fetched = match &node {
-                Some(node) => node.fetch(outbound, room).await,
-                None => self.gateway.base.upstream.fetch(outbound, &mut NoGate, room).await,
+                Some(node) => node.fetch(outbound, memory).await,
+                None => self.service.upstream.fetch(outbound, &mut NoGate, memory).await,
             };
             let may_have_written = match &fetched {
                 Ok(answer) => answer.is_accepted(),
                 Err(error) => !error.sent_nothing(),
             };
             if !outbound.is_safe() && may_have_written {
-                record_unpaid_write(&self.gateway.engine, job, job.content());
+                record_unpaid_write(&self.service.checkout.engine, job, job.content());
             }
             let error = match fetched {
                 Ok(answer) => return Ok((answer, node.map(|node| node.earner().node))),
@@ -170,12 +170,12 @@ impl Placement {
     }
 
     /// The session's node, which is replaced if it has died, unless this request may not go there.
-    fn node_for(&self, job: &Job) -> Result<Node, Failure> {
-        let executor = &self.gateway.engine.executor;
+    fn node_for(&self, job: &Job) -> Result<Node, EngineError> {
+        let nodes = &self.service.nodes;
         let node = {
             let mut node = self.node.lock();
             if node.as_ref().is_some_and(|node| !node.is_alive()) {
-                *node = executor.session_node(&self.steering, None)?;
+                *node = nodes.session_node(&self.steering, None)?;
             }
             node.clone()
         };
@@ -195,6 +195,6 @@ impl Placement {
         if needs_trust {
             steering.trust = Some(Trust::Trusted);
         }
-        executor.session_node(&steering, Some(&job.outbound.target.origin))
+        nodes.session_node(&steering, Some(&job.outbound.target.origin))
     }
 }

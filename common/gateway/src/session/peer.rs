@@ -15,8 +15,8 @@ use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tollmesh_core::session::frame::{self, Opcode};
 use tollmesh_core::session::{Meter, Reader, SessionsConfig, Stop};
 
-use super::Tunnel;
 use super::handshake::Socket;
+use crate::nodes::Tunnel;
 
 pub(super) const READ_BYTES: usize = 128 * 1024;
 const PING_BYTES_MAX: usize = 14;
@@ -26,13 +26,13 @@ thread_local! {
 }
 
 /// Why a peer is read no more.
-pub(super) enum Halt {
+pub(super) enum ReadError {
     Gone,
     Stopped(Stop),
 }
 
 pub(super) struct Peer {
-    wire: Box<dyn Tunnel>,
+    socket: Box<dyn Tunnel>,
     early: Vec<u8>,
     pub reader: Reader,
     /// Whole frames that the wire has not taken yet, and the sum of their sizes.
@@ -42,16 +42,16 @@ pub(super) struct Peer {
     /// Nothing more is queued: it was sent a close frame, or a write failed. A failed write ends no
     /// session, because the peer's own close frame may still wait to be read.
     pub is_finished: bool,
-    /// It sent something, or made room for something, since the last beat.
+    /// It sent something, or made room for something, since the last tick.
     was_heard: bool,
     silence: Duration,
     was_pinged: bool,
 }
 
 impl Peer {
-    pub fn new(Socket { wire, early }: Socket, is_client: bool, config: &SessionsConfig) -> Self {
+    pub fn new(Socket { socket, early }: Socket, is_client: bool, config: &SessionsConfig) -> Self {
         Self {
-            wire,
+            socket,
             early,
             reader: Reader::new(is_client, config.message_size, rand::random()),
             outbox: VecDeque::new(),
@@ -79,18 +79,18 @@ impl Peer {
         cx: &mut Context<'_>,
         meter: &mut Meter,
         mut pass: impl FnMut(&mut Context<'_>, Cow<'_, [u8]>),
-    ) -> Poll<Result<(), Halt>> {
+    ) -> Poll<Result<(), ReadError>> {
         if self.reader.is_closed() {
             return Poll::Pending;
         }
         BUFFER.with_borrow_mut(|buffer| {
             let early = mem::take(&mut self.early);
             let mut input = match &early[..] {
-                [] => ready!(self.poll_bytes(cx, buffer)).ok_or(Halt::Gone)?,
+                [] => ready!(self.poll_bytes(cx, buffer)).ok_or(ReadError::Gone)?,
                 early => early,
             };
             self.was_heard = true;
-            while let Some(frames) = self.reader.next(&mut input, meter).map_err(Halt::Stopped)? {
+            while let Some(frames) = self.reader.next(&mut input, meter).map_err(ReadError::Stopped)? {
                 pass(cx, frames);
             }
             Poll::Ready(Ok(()))
@@ -100,17 +100,17 @@ impl Peer {
     fn poll_bytes<'a>(&mut self, cx: &mut Context<'_>, buffer: &'a mut [u8]) -> Poll<Option<&'a [u8]>> {
         let mut read = ReadBuf::new(buffer);
         let size =
-            ready!(Pin::new(&mut self.wire).poll_read(cx, &mut read)).map_or(0, |()| read.filled().len());
+            ready!(Pin::new(&mut self.socket).poll_read(cx, &mut read)).map_or(0, |()| read.filled().len());
         Poll::Ready((size > 0).then_some(&buffer[..size]))
     }
 
     /// Writes what the wire takes at once, and keeps the rest for [`Self::poll_drain`].
-    pub fn send(&mut self, cx: &mut Context<'_>, frames: Cow<'_, [u8]>) {
+    pub fn forward(&mut self, cx: &mut Context<'_>, frames: Cow<'_, [u8]>) {
         let mut written = 0;
         if self.outbox.is_empty() && !self.is_finished {
             self.needs_flush = true;
             // An error is met again when the rest is drained.
-            if let Poll::Ready(Ok(size)) = Pin::new(&mut self.wire).poll_write(cx, &frames) {
+            if let Poll::Ready(Ok(size)) = Pin::new(&mut self.socket).poll_write(cx, &frames) {
                 written = size;
             }
         }
@@ -129,21 +129,21 @@ impl Peer {
     }
 
     /// Queues a frame of the gateway's own.
-    pub fn say(&mut self, opcode: Opcode, payload: &[u8]) {
+    pub fn send(&mut self, opcode: Opcode, payload: &[u8]) {
         let mask = (!self.reader.is_client()).then(rand::random);
         self.queue(frame::write(opcode, payload, mask).into());
         self.is_finished |= opcode == Opcode::Close;
     }
 
     pub fn close(&mut self, code: u16, reason: &str) {
-        self.say(Opcode::Close, &[&code.to_be_bytes(), reason.as_bytes()].concat());
+        self.send(Opcode::Close, &[&code.to_be_bytes(), reason.as_bytes()].concat());
     }
 
     /// Ready once all that was sent has left.
     pub fn poll_drain(&mut self, cx: &mut Context<'_>) -> Poll<()> {
         while let Some(frames) = self.outbox.front_mut() {
             self.needs_flush = true;
-            let Ok(size @ 1..) = ready!(Pin::new(&mut self.wire).poll_write(cx, frames)) else {
+            let Ok(size @ 1..) = ready!(Pin::new(&mut self.socket).poll_write(cx, frames)) else {
                 (self.outbox, self.backlog, self.is_finished) = (VecDeque::new(), 0, true);
                 break;
             };
@@ -159,7 +159,7 @@ impl Peer {
             }
         }
         if self.needs_flush {
-            self.is_finished |= ready!(Pin::new(&mut self.wire).poll_flush(cx)).is_err();
+            self.is_finished |= ready!(Pin::new(&mut self.socket).poll_flush(cx)).is_err();
             self.needs_flush = false;
         }
         Poll::Ready(())
@@ -167,26 +167,27 @@ impl Peer {
 
     /// Notes that `span` has passed, and pings a silent peer. False once it is taken for dead.
     /// A peer that is not `being_read` cannot be heard, so only its refusal to read counts against it.
-    pub fn beat(&mut self, span: Duration, being_read: bool, ping_interval: Duration) -> bool {
+    pub fn tick(&mut self, span: Duration, being_read: bool, ping_interval: Duration) -> bool {
         if mem::take(&mut self.was_heard) || !(being_read || self.is_blocked()) {
             (self.silence, self.was_pinged) = (Duration::ZERO, false);
             return true;
         }
         self.silence += span;
         if self.silence >= ping_interval && !mem::replace(&mut self.was_pinged, true) {
-            self.say(Opcode::Ping, &self.reader.ping());
+            self.send(Opcode::Ping, &self.reader.ping());
             self.silence = ping_interval;
         }
         self.silence < 2 * ping_interval
     }
 
     /// Sends what is left, and reads until the peer hangs up: to close a socket with bytes unread
-    /// would reset it, and the peer could lose our last words.
-    pub async fn part(&mut self) {
+    /// would reset it, and the peer could lose our last frames.
+    pub async fn finish_closing(&mut self) {
         let (mut is_shut, mut has_hung_up) = (false, false);
         poll_fn(|cx| {
             is_shut = is_shut
-                || (self.poll_drain(cx).is_ready() && Pin::new(&mut self.wire).poll_shutdown(cx).is_ready());
+                || (self.poll_drain(cx).is_ready()
+                    && Pin::new(&mut self.socket).poll_shutdown(cx).is_ready());
             while !has_hung_up {
                 has_hung_up = ready!(
                     BUFFER.with_borrow_mut(|buffer| self.poll_bytes(cx, buffer).map(|bytes| bytes.is_none()))

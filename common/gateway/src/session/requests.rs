@@ -12,15 +12,15 @@ use tokio::time::{Instant, Sleep, sleep};
 use tollmesh_core::session::frame::{self, Opcode};
 use tollmesh_core::session::{Meter, Stop};
 
-use super::ending::Ending;
-use super::life::Near;
+use super::client_side::ClientSide;
+use super::close::CloseCause;
 use super::message::{Placement, Reply};
-use super::peer::{Halt, Peer};
+use super::peer::{Peer, ReadError};
 
 const BURST: Duration = Duration::from_secs(2);
 
 /// `Continue(true)` if something was done, so that more may be possible now.
-type Step = ControlFlow<Ending, bool>;
+type Step = ControlFlow<CloseCause, bool>;
 
 pub(super) struct Requests {
     pub placement: Arc<Placement>,
@@ -29,7 +29,7 @@ pub(super) struct Requests {
     waiting_bytes: usize,
     running: JoinSet<Reply>,
     /// When the session will have its whole burst back.
-    rested_at: Instant,
+    burst_restored_at: Instant,
     pause: Pin<Box<Sleep>>,
 }
 
@@ -40,7 +40,7 @@ impl Requests {
             waiting: VecDeque::new(),
             waiting_bytes: 0,
             running: JoinSet::new(),
-            rested_at: Instant::now(),
+            burst_restored_at: Instant::now(),
             pause: Box::pin(sleep(Duration::ZERO)),
         }
     }
@@ -54,20 +54,20 @@ impl Requests {
         self.running.detach_all();
     }
 
-    pub fn poll(&mut self, cx: &mut Context<'_>, near: &mut Near) -> Poll<Ending> {
+    pub fn poll(&mut self, cx: &mut Context<'_>, side: &mut ClientSide) -> Poll<CloseCause> {
         loop {
-            match self.step(cx, near) {
-                ControlFlow::Break(ending) => return Poll::Ready(ending),
+            match self.step(cx, side) {
+                ControlFlow::Break(cause) => return Poll::Ready(cause),
                 ControlFlow::Continue(true) => {}
                 ControlFlow::Continue(false) => return Poll::Pending,
             }
         }
     }
 
-    fn step(&mut self, cx: &mut Context<'_>, near: &mut Near) -> Step {
+    fn step(&mut self, cx: &mut Context<'_>, side: &mut ClientSide) -> Step {
         // Replies are taken even from a client that is not reading, to free their room in the proxy's budget.
-        let replied = self.reply(cx, near)?;
-        let Near { client, meter, buffers } = near;
+        let replied = self.reply(cx, side)?;
+        let ClientSide { client, meter, buffers } = side;
         let advanced = match client.poll_drain(cx) {
             Poll::Pending => false,
             Poll::Ready(()) if self.waiting.is_empty() => self.read(cx, client, meter)?,
@@ -75,22 +75,22 @@ impl Requests {
         };
         // An error in a reply's place is small, and must pass however full the budget is.
         if !client.is_blocked() && !buffers.fit(client.held() + self.waiting_bytes) {
-            return ControlFlow::Break(Ending::NoRoom);
+            return ControlFlow::Break(CloseCause::OutOfMemory);
         }
         ControlFlow::Continue(replied || advanced)
     }
 
-    fn reply(&mut self, cx: &mut Context<'_>, near: &mut Near) -> Step {
+    fn reply(&mut self, cx: &mut Context<'_>, side: &mut ClientSide) -> Step {
         let Poll::Ready(Some(joined)) = self.running.poll_join_next(cx) else {
             return ControlFlow::Continue(false);
         };
         let Ok(mut reply) = joined else { return ControlFlow::Continue(true) };
-        let (Near { client, meter, buffers }, size) = (near, reply.text.len());
+        let (ClientSide { client, meter, buffers }, size) = (side, reply.text.len());
         if meter.afford(size as u64).is_ok() && !buffers.fit(client.held() + self.waiting_bytes + size) {
             reply = reply.dropped("the request ran, and the gateway has no room for its reply");
         }
-        or_end(meter.spend(reply.text.len() as u64).map_err(Halt::Stopped))?;
-        client.say(Opcode::Text, &reply.text);
+        or_end(meter.spend(reply.text.len() as u64).map_err(ReadError::Stopped))?;
+        client.send(Opcode::Text, &reply.text);
         ControlFlow::Continue(true)
     }
 
@@ -118,14 +118,16 @@ impl Requests {
             self.waiting.shrink_to(4);
         }
         match opcode {
-            Opcode::Text if str::from_utf8(&payload).is_err() => or_end(Err(Halt::Stopped(Stop::NOT_UTF8)))?,
+            Opcode::Text if str::from_utf8(&payload).is_err() => {
+                or_end(Err(ReadError::Stopped(Stop::NOT_UTF8)))?
+            }
             Opcode::Text | Opcode::Binary => {
                 self.running.spawn(self.placement.clone().answer(payload));
             }
-            Opcode::Ping => client.say(Opcode::Pong, &payload),
+            Opcode::Ping => client.send(Opcode::Pong, &payload),
             Opcode::Close => {
-                client.say(Opcode::Close, &payload);
-                return ControlFlow::Break(Ending::Closed);
+                client.send(Opcode::Close, &payload);
+                return ControlFlow::Break(CloseCause::Closed);
             }
             Opcode::Pong | Opcode::Continuation => {}
         }
@@ -134,24 +136,24 @@ impl Requests {
 
     /// Whether one more request may start now. If not, the task is woken when one may.
     fn take_turn(&mut self, cx: &mut Context<'_>) -> bool {
-        let config = &self.placement.gateway.base.config.sessions;
+        let config = &self.placement.service.config;
         if self.running.len() >= config.requests_in_flight {
             return false;
         }
         let Some(cost) = Duration::from_secs(1).checked_div(config.requests_per_second) else { return true };
         let now = Instant::now();
-        let rested_at = self.rested_at.max(now) + cost;
-        if rested_at > now + BURST {
-            self.pause.as_mut().reset(rested_at - BURST);
+        let burst_restored_at = self.burst_restored_at.max(now) + cost;
+        if burst_restored_at > now + BURST {
+            self.pause.as_mut().reset(burst_restored_at - BURST);
             if self.pause.as_mut().poll(cx).is_pending() {
                 return false;
             }
         }
-        self.rested_at = rested_at;
+        self.burst_restored_at = burst_restored_at;
         true
     }
 }
 
-fn or_end(result: Result<(), Halt>) -> ControlFlow<Ending> {
-    result.map_or_else(|halt| ControlFlow::Break(Ending::of_client(halt)), ControlFlow::Continue)
+fn or_end(result: Result<(), ReadError>) -> ControlFlow<CloseCause> {
+    result.map_or_else(|error| ControlFlow::Break(CloseCause::of_client(error)), ControlFlow::Continue)
 }

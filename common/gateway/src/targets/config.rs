@@ -6,11 +6,12 @@ use std::sync::Arc;
 
 use http::HeaderName;
 use serde::Deserialize;
+use tollmesh_core::bad_request::quoted;
 use tollmesh_core::guard::Guard;
 use tollmesh_core::limits::Limits;
-use tollmesh_core::request::headers::is_forwardable;
-use tollmesh_core::request::{Origin, Reuse, Schemes, Target, quoted};
-use tollmesh_core::targets::{Catalog, Credential, Listing, Pattern, Place, Route};
+use tollmesh_core::outbound::headers::is_forwardable;
+use tollmesh_core::outbound::{Origin, Schemes, UpstreamUrl};
+use tollmesh_core::targets::{Catalog, Credential, CredentialLocation, Pattern, Reuse, Route, Target};
 
 use super::RouteConfig;
 
@@ -47,19 +48,19 @@ fn within(table: String) -> impl FnOnce(Fault) -> Fault {
 
 /// Reads the credentials, and checks all.
 pub fn catalog(targets: &TargetsConfig, limits: &Limits) -> Result<Catalog, Fault> {
-    let listing = |(name, target): (&String, &TargetConfig)| {
+    let target = |(name, target): (&String, &TargetConfig)| {
         let table = format!("targets.{name}");
         if name.is_empty() || !name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_".contains(&byte))
         {
             return Err(fault(&table, "is not a name; expected letters, digits, dashes and underscores"));
         }
-        target.listing(name, limits).map(Arc::new).map_err(within(table))
+        target.target(name, limits).map(Arc::new).map_err(within(table))
     };
-    targets.iter().map(listing).collect::<Result<_, _>>().map(Catalog)
+    targets.iter().map(target).collect::<Result<_, _>>().map(Catalog)
 }
 
 impl TargetConfig {
-    fn listing(&self, name: &str, limits: &Limits) -> Result<Listing, Fault> {
+    fn target(&self, name: &str, limits: &Limits) -> Result<Target, Fault> {
         let (origin, base) = self.base().ok_or_else(|| {
             let expected = "must be an http or https URL with a plain path, such as \
                             \"https://api.example.com/v1\", and no user info, query or fragment";
@@ -67,13 +68,15 @@ impl TargetConfig {
         })?;
         let credential = self.read_credential()?;
         let forwarded = self.forwarded(credential.as_ref())?;
-        Ok(Listing { name: name.into(), origin, base, credential, forwarded, routes: self.routes(limits)? })
+        Ok(Target { name: name.into(), origin, base, credential, forwarded, routes: self.routes(limits)? })
     }
 
     fn base(&self) -> Option<(Origin, Pattern)> {
         let text = Some(&self.base_url).filter(|text| !text.contains(['?', '#']))?;
-        match Target::parse_exempting("base_url", text, Schemes::Http, Guard::default(), |_| true).ok()? {
-            (Target { origin, path, .. }, None) => Some((origin, Pattern::parse_base(path.path())?)),
+        match UpstreamUrl::parse_exempting("base_url", text, Schemes::Http, Guard::default(), |_| true)
+            .ok()?
+        {
+            (UpstreamUrl { origin, path, .. }, None) => Some((origin, Pattern::parse_base(path.path())?)),
             (_, Some(_user_info)) => None,
         }
     }
@@ -83,8 +86,8 @@ impl TargetConfig {
         let one = |text: &String| {
             let refuse = |why| Err(fault("forward_headers", format!("lists {}, which {why}", quoted(text))));
             let Ok(name) = HeaderName::try_from(text.trim()) else { return refuse("is not a header name") };
-            match credential.map(|credential| &credential.place) {
-                Some(Place::Header(own, _)) if *own == name => refuse("carries the credential"),
+            match credential.map(|credential| &credential.location) {
+                Some(CredentialLocation::Header(own, _)) if *own == name => refuse("carries the credential"),
                 _ if !is_forwardable(name.as_str()) => {
                     refuse("is the gateway's own, or could reach another route")
                 }

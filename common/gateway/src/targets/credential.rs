@@ -3,8 +3,8 @@
 use base64::prelude::{BASE64_STANDARD, Engine};
 use http::header::AUTHORIZATION;
 use http::{HeaderName, HeaderValue};
-use tollmesh_core::request::headers::is_hop_by_hop;
-use tollmesh_core::targets::{Credential, Place, Redactor, SECRET_BYTES_MIN};
+use tollmesh_core::outbound::headers::is_hop_by_hop;
+use tollmesh_core::targets::{Credential, CredentialLocation, Redactor, SECRET_BYTES_MIN};
 
 use super::config::{Fault, TargetConfig, fault};
 
@@ -50,7 +50,7 @@ impl TargetConfig {
             let why = "masking so short a text would corrupt ordinary replies; use a longer key";
             return Err(fault(key, format!("gives fewer than {SECRET_BYTES_MIN} characters, and {why}")));
         }
-        Ok(Some(Credential { secret: text.into(), place: self.place(text)?, redactor: redactor(text) }))
+        Ok(Some(Credential { secret: text.into(), location: self.location(text)?, redactor: redactor(text) }))
     }
 
     /// With the key that gave it.
@@ -79,12 +79,14 @@ impl TargetConfig {
         Ok(Some((key, text.map_err(|words| fault(key, words))?)))
     }
 
-    fn place(&self, text: &str) -> Result<Place, Fault> {
+    fn location(&self, text: &str) -> Result<CredentialLocation, Fault> {
         let name = match (&self.credential_header, self.credential_query.as_deref().map(str::trim)) {
             (Some(_), Some(_)) => {
                 return Err(fault("credential_query", "cannot be set with credential_header"));
             }
-            (None, Some(name)) if is_parameter_name(name) => return Ok(Place::Query(name.into())),
+            (None, Some(name)) if is_parameter_name(name) => {
+                return Ok(CredentialLocation::Query(name.into()));
+            }
             (None, Some(_)) => return Err(fault("credential_query", "must be a name such as \"api_key\"")),
             (None, None) => Some(AUTHORIZATION),
             (Some(name), None) => HeaderName::try_from(name.trim()).ok(),
@@ -97,6 +99,6 @@ impl TargetConfig {
         let mut value =
             HeaderValue::try_from(format!("{scheme}{text}")).expect("printable ASCII fits a header");
         value.set_sensitive(true);
-        Ok(Place::Header(name, value))
+        Ok(CredentialLocation::Header(name, value))
     }
 }

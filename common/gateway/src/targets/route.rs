@@ -5,11 +5,12 @@ use std::time::Duration;
 use http::Method;
 use serde::{Deserialize, Deserializer, de};
 use serde_json::Value;
+use tollmesh_core::bad_request::quoted;
 use tollmesh_core::limits::Limits;
 use tollmesh_core::money::Usd;
-use tollmesh_core::request::{Reuse, TTL_DEFAULT, quoted};
+use tollmesh_core::request::TTL_DEFAULT;
 use tollmesh_core::setting;
-use tollmesh_core::targets::{About, Pattern, Pricing, Route};
+use tollmesh_core::targets::{Pattern, Pricing, Reuse, Route, RouteDocs};
 
 use super::config::{Fault, fault};
 use super::credential::is_parameter_name;
@@ -105,11 +106,11 @@ impl RouteConfig {
             idempotent: self.idempotent,
             reuse: self.reuse.or(target_reuse),
             closed: self.closed.clone(),
-            about: self.about()?,
+            docs: self.docs()?,
         })
     }
 
-    fn about(&self) -> Result<About, Fault> {
+    fn docs(&self) -> Result<RouteDocs, Fault> {
         let is_schema = |input: &Value| {
             let is_absent_or = |key, is_right: fn(&Value) -> bool| input.get(key).is_none_or(is_right);
             input["type"] == "object"
@@ -121,7 +122,11 @@ impl RouteConfig {
             let example = r#"{ type = "object", properties = { q = { type = "string" } } }"#;
             return Err(fault("input", format!("must be the JSON Schema of an object, such as {example}")));
         }
-        Ok(About { description: self.description.clone(), input: self.input.clone(), ..About::default() })
+        Ok(RouteDocs {
+            description: self.description.clone(),
+            input: self.input.clone(),
+            ..RouteDocs::default()
+        })
     }
 
     fn pricing(&self) -> Result<Pricing, Fault> {

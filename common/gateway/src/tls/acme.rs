@@ -27,12 +27,12 @@ use x509_cert::der::Decode;
 use super::{Certificates, certified};
 
 const LETS_ENCRYPT: &str = "https://acme-v02.api.letsencrypt.org/directory";
-const ORDER_PATIENCE: Duration = Duration::from_secs(300);
+const ORDER_TIMEOUT: Duration = Duration::from_secs(300);
 const POLLING: RetryPolicy = RetryPolicy::new().timeout(Duration::from_secs(120));
 /// The wait after a failure doubles between these. Authorities allow only a few failed checks an hour.
 const RETRY: (Duration, Duration) = (Duration::from_secs(5), Duration::from_secs(3600));
 /// The clock is read again this often, since a machine may have slept.
-const LOOK_EVERY: Duration = Duration::from_secs(3600);
+const POLL_INTERVAL: Duration = Duration::from_secs(3600);
 const NAME_WAIT: Duration = Duration::from_secs(3);
 
 #[derive(Clone, Default, Deserialize)]
@@ -99,11 +99,11 @@ impl Acme {
             let domains = self.domains().await;
             let due = self.served.as_ref().filter(|(served, _)| *served == domains).map(|(_, due)| *due);
             if let Some(left) = due.and_then(|due| due.duration_since(SystemTime::now()).ok()) {
-                sleep(left.min(LOOK_EVERY)).await;
+                sleep(left.min(POLL_INTERVAL)).await;
                 continue;
             }
             let issued =
-                timeout(ORDER_PATIENCE, self.order(&domains)).await.unwrap_or_else(|late| Err(late.into()));
+                timeout(ORDER_TIMEOUT, self.order(&domains)).await.unwrap_or_else(|late| Err(late.into()));
             self.certificates.proofs.lock().clear();
             if let Some(prover) = &self.prover {
                 let _ = prover.publish(None).await;

@@ -14,7 +14,7 @@ use rustls::server::{ClientHello, ResolvesServerCert};
 use rustls::sign::CertifiedKey;
 use serde::Deserialize;
 use tokio_rustls::TlsAcceptor;
-use tollmesh_core::live::Live;
+use tollmesh_core::reloadable::Reloadable;
 
 pub(crate) use self::acme::Acme;
 pub use self::acme::{AcmeConfig, DnsProver};
@@ -71,14 +71,14 @@ fn certified(chain: &[u8], key: &[u8]) -> anyhow::Result<CertifiedKey> {
 #[derive(Debug)]
 pub(crate) struct Certificates {
     /// Until there is one, every handshake fails.
-    current: Live<Option<Arc<CertifiedKey>>>,
+    current: Reloadable<Option<Arc<CertifiedKey>>>,
     /// By name, while an authority is checking that it is ours.
     proofs: Mutex<Vec<(String, Arc<CertifiedKey>)>>,
 }
 
 impl Certificates {
     pub fn new(first: Option<CertifiedKey>) -> Arc<Self> {
-        Arc::new(Self { current: Live::new(first.map(Arc::new)), proofs: Mutex::default() })
+        Arc::new(Self { current: Reloadable::new(first.map(Arc::new)), proofs: Mutex::default() })
     }
 
     pub fn set(&self, certified: CertifiedKey) {

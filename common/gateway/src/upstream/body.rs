@@ -11,13 +11,12 @@ use http_body_util::BodyExt;
 use hyper::body::{Body, Incoming};
 use hyper::ext::ReasonPhrase;
 use tokio::io::{AsyncRead, AsyncReadExt};
+use tollmesh_core::body::BodyBuffer;
 use tollmesh_core::reply::{Answer, Headers};
 use tollmesh_core::targets::{Redactor, is_searchable_type};
+use tollmesh_engine::{FetchError, Gate, Head, MemoryPermit};
 
 use super::describe;
-use crate::budget::Room;
-use crate::engine::{FetchError, Gate, Head};
-use crate::http::Gathered;
 
 const CODINGS_MAX: usize = 3;
 /// 8 MiB, the most that HTTP lets a zstd frame ask of its reader.
@@ -29,7 +28,7 @@ pub(super) async fn read(
     limit: u64,
     redactor: Option<&Redactor>,
     gate: Option<&mut (dyn Gate + '_)>,
-    room: &mut Room,
+    memory: &mut MemoryPermit,
 ) -> Result<Answer, FetchError> {
     let (mut head, mut incoming) = response.into_parts();
     if incoming.size_hint().lower() > limit {
@@ -42,7 +41,7 @@ pub(super) async fn read(
         head.headers.remove(CONTENT_ENCODING);
         gate.feed(Head::of_stream(head.status, Headers::of(&head.headers), incoming.size_hint().exact())?)
     });
-    let (mut gathered, mut size) = (Gathered::default(), 0);
+    let (mut buffer, mut size) = (BodyBuffer::default(), 0);
     let mut masking = redactor.filter(|_| feed.is_some()).map(Redactor::stream);
     while !incoming.is_end_stream()
         && let Some(frame) = incoming.frame().await
@@ -54,11 +53,11 @@ pub(super) async fn read(
         if size > limit {
             return Err(FetchError::TooLarge);
         }
-        room.fit(data.len()).await?;
+        memory.fit(data.len()).await?;
         match (&feed, &mut masking) {
             (Some(feed), Some(masking)) => feed.append(&masking.push(&data)),
             (Some(feed), None) => feed.append(&data),
-            (None, _) => gathered.push(data),
+            (None, _) => buffer.push(data),
         }
     }
     let was_streamed = feed.is_some();
@@ -66,12 +65,12 @@ pub(super) async fn read(
         feed.append(&masking.finish());
     }
 
-    let mut body = feed.map_or_else(|| gathered.into_bytes(), |feed| feed.seal());
+    let mut body = feed.map_or_else(|| buffer.into_bytes(), |feed| feed.seal());
     if !body.is_empty() && head.headers.contains_key(CONTENT_ENCODING) {
         let listed = head.headers.get_all(CONTENT_ENCODING).iter().map(|value| value.to_str().unwrap_or("?"));
         let codings: Vec<String> =
             listed.flat_map(|list| list.split(',')).map(|name| name.trim().to_lowercase()).collect();
-        if let Some(decoded) = Box::pin(decode(body.clone(), &codings, limit, room)).await? {
+        if let Some(decoded) = Box::pin(decode(body.clone(), &codings, limit, memory)).await? {
             body = decoded;
             head.headers.remove(CONTENT_ENCODING);
             head.headers.remove(CONTENT_LENGTH);
@@ -117,7 +116,7 @@ async fn decode(
     mut body: Bytes,
     codings: &[String],
     limit: u64,
-    room: &mut Room,
+    memory: &mut MemoryPermit,
 ) -> Result<Option<Bytes>, FetchError> {
     if codings.len() > CODINGS_MAX {
         return Ok(None);
@@ -133,7 +132,7 @@ async fn decode(
             if (plain.len() + count) as u64 > limit {
                 return Err(FetchError::TooLarge);
             }
-            room.fit(count).await?;
+            memory.fit(count).await?;
             plain.extend_from_slice(&piece[..count]);
             tokio::task::yield_now().await;
         }

@@ -20,10 +20,10 @@ use tokio_rustls::client::TlsStream;
 use tokio_util::either::Either;
 use tollmesh_core::guard::Guard;
 use tollmesh_core::hosts::Hosts;
-use tollmesh_core::request::Origin;
+use tollmesh_core::outbound::Origin;
+use tollmesh_engine::EngineError;
 
-use crate::config::UpstreamConfig;
-use crate::failure::Failure;
+use super::config::UpstreamConfig;
 
 const LOOKUP_TIMEOUT: Duration = Duration::from_secs(10);
 /// How long one address has to answer before the next is tried beside it.
@@ -74,7 +74,7 @@ impl Dialer {
     }
 
     /// Whether `origin` has an address that may be reached.
-    pub async fn check(&self, origin: &Origin) -> Result<(), Failure> {
+    pub async fn check(&self, origin: &Origin) -> Result<(), EngineError> {
         if origin.address().is_some_and(|address| self.guard.allows(address))
             && self.hosts.allows(&origin.host)
         {
@@ -83,10 +83,10 @@ impl Dialer {
         Box::pin(self.addresses(origin)).await.map(drop)
     }
 
-    async fn addresses(&self, origin: &Origin) -> Result<Vec<IpAddr>, Failure> {
+    async fn addresses(&self, origin: &Origin) -> Result<Vec<IpAddr>, EngineError> {
         let host = &origin.host;
         if !self.hosts.allows(host) {
-            return Err(Failure::Forbidden(format!(
+            return Err(EngineError::Forbidden(format!(
                 "{host} is not among the hosts that the operator allows"
             )));
         }
@@ -96,15 +96,15 @@ impl Dialer {
                 match tokio::time::timeout(LOOKUP_TIMEOUT, self.resolver.lookup_ip(host.to_string())).await {
                     Ok(Ok(found)) => found.iter().collect(),
                     Ok(Err(error)) if error.is_no_records_found() => {
-                        return Err(Failure::Unreachable(format!("{host} has no address")));
+                        return Err(EngineError::Unreachable(format!("{host} has no address")));
                     }
-                    _ => return Err(Failure::Unreachable(format!("{host} could not be looked up"))),
+                    _ => return Err(EngineError::Unreachable(format!("{host} could not be looked up"))),
                 }
             }
         };
         addresses.retain(|address| self.is_exempt || self.guard.allows(*address));
         if addresses.is_empty() {
-            return Err(Failure::Forbidden(format!("{host} has no public address")));
+            return Err(EngineError::Forbidden(format!("{host} has no public address")));
         }
         // The two families take turns, so that one which is broken here costs one head start.
         let (v4, v6): (Vec<IpAddr>, Vec<IpAddr>) = addresses.iter().partition(|address| address.is_ipv4());
@@ -113,7 +113,7 @@ impl Dialer {
     }
 
     /// Fails only with `Forbidden` or `Unreachable`. The caller bounds the time.
-    pub async fn connect(&self, origin: &Origin, alpn: Alpn) -> Result<Stream, Failure> {
+    pub async fn connect(&self, origin: &Origin, alpn: Alpn) -> Result<Stream, EngineError> {
         let tcp = self.connect_tcp(origin).await?;
         if !origin.tls {
             return Ok(Either::Left(tcp));
@@ -122,7 +122,7 @@ impl Dialer {
     }
 
     /// The first half of [`Self::connect`], whatever the origin's scheme.
-    pub async fn connect_tcp(&self, origin: &Origin) -> Result<TcpStream, Failure> {
+    pub async fn connect_tcp(&self, origin: &Origin) -> Result<TcpStream, EngineError> {
         let tcp = race(self.addresses(origin).await?, origin.port).await;
         tcp.and_then(|tcp| tcp.set_nodelay(true).map(|()| tcp)).map_err(|error| unreachable(origin, error))
     }
@@ -133,7 +133,7 @@ impl Dialer {
         origin: &Origin,
         alpn: Alpn,
         stream: S,
-    ) -> Result<TlsStream<S>, Failure> {
+    ) -> Result<TlsStream<S>, EngineError> {
         let name = match origin.address() {
             Some(address) => ServerName::from(address),
             None => ServerName::try_from(origin.host.to_string())
@@ -144,8 +144,8 @@ impl Dialer {
     }
 }
 
-fn unreachable(origin: &Origin, error: io::Error) -> Failure {
-    Failure::Unreachable(format!("{}: {error}", origin.authority()))
+fn unreachable(origin: &Origin, error: io::Error) -> EngineError {
+    EngineError::Unreachable(format!("{}: {error}", origin.authority()))
 }
 
 async fn race(addresses: Vec<IpAddr>, port: u16) -> io::Result<TcpStream> {

@@ -1,6 +1,7 @@
 //! The client that executes requests: guarded, bounded in time and size, and never resending a write.
 
 mod body;
+mod config;
 mod dial;
 mod pool;
 
@@ -12,29 +13,29 @@ use async_trait::async_trait;
 use http::{Method, StatusCode};
 use tokio::time::{Instant, timeout_at};
 use tollmesh_core::limits::Limits;
-use tollmesh_core::live::Live;
+use tollmesh_core::outbound::{Outbound, headers};
+use tollmesh_core::reloadable::Reloadable;
 use tollmesh_core::reply::Answer;
-use tollmesh_core::request::{Job, Outbound, headers};
+use tollmesh_core::request::Job;
 use tollmesh_core::targets::Redactor;
+use tollmesh_engine::{EngineError, Executor, Feed, FetchError, Fetched, Gate, Head, MemoryPermit};
 
-pub use self::dial::{Alpn, Dialer, Stream};
 use self::pool::{Pool, SendError};
-use crate::budget::Room;
-use crate::config::UpstreamConfig;
-use crate::engine::{Executor, Feed, FetchError, Fetched, Gate, Head};
-use crate::failure::Failure;
+
+pub use self::config::UpstreamConfig;
+pub use self::dial::{Alpn, Dialer, Stream};
 
 const REDIRECTS_MAX: usize = 5;
 
 pub struct Upstream {
     pub dialer: Dialer,
     pool: Arc<Pool>,
-    pub limits: Live<Limits>,
+    pub limits: Reloadable<Limits>,
 }
 
 impl Upstream {
     pub fn new(config: &UpstreamConfig, limits: &Limits) -> anyhow::Result<Self> {
-        Ok(Self { dialer: Dialer::new(config)?, pool: Pool::start(), limits: Live::new(*limits) })
+        Ok(Self { dialer: Dialer::new(config)?, pool: Pool::start(), limits: Reloadable::new(*limits) })
     }
 
     pub(crate) fn unguarded(&self) -> Self {
@@ -46,21 +47,21 @@ impl Upstream {
         &self,
         outbound: &Outbound,
         gate: &mut dyn Gate,
-        room: &mut Room,
+        memory: &mut MemoryPermit,
     ) -> Result<Answer, FetchError> {
         let deadline = Instant::now() + self.limits.get().upstream_timeout;
-        let mut answer = self.exchange(outbound, outbound.is_safe(), None, gate, room, deadline).await?;
+        let mut answer = self.exchange(outbound, outbound.is_safe(), None, gate, memory, deadline).await?;
         let mut hop = Cow::Borrowed(outbound);
         for _ in 0..REDIRECTS_MAX {
             let Some(next) = self.redirected(&hop, &answer) else { break };
             let followed = Box::pin(async {
-                if let Ok(Err(Failure::Forbidden(_))) =
+                if let Ok(Err(EngineError::Forbidden(_))) =
                     timeout_at(deadline, self.dialer.check(&next.target.origin)).await
                 {
                     return None;
                 }
                 let mut hop_gate = Hop { gate: &mut *gate, streams: outbound.is_safe() || !next.is_safe() };
-                Some(self.exchange(&next, next.is_safe(), None, &mut hop_gate, room, deadline).await)
+                Some(self.exchange(&next, next.is_safe(), None, &mut hop_gate, memory, deadline).await)
             });
             answer = match followed.await {
                 None => break,
@@ -104,7 +105,7 @@ impl Upstream {
         safe: bool,
         redactor: Option<&Redactor>,
         gate: &mut dyn Gate,
-        room: &mut Room,
+        memory: &mut MemoryPermit,
         deadline: Instant,
     ) -> Result<Answer, FetchError> {
         let origin = &outbound.target.origin;
@@ -136,7 +137,7 @@ impl Upstream {
                     self.limits.get().reply_size,
                     redactor,
                     streams.then_some(&mut *gate),
-                    room,
+                    memory,
                 )
                 .await
                 .map(Some)
@@ -173,12 +174,17 @@ impl Gate for Hop<'_> {
 
 #[async_trait]
 impl Executor for Upstream {
-    async fn admit(&self, job: &Job) -> Result<(), Failure> {
+    async fn admit(&self, job: &Job) -> Result<(), EngineError> {
         self.dialer.check(&job.outbound.target.origin).await
     }
 
-    async fn execute(&self, job: &Job, gate: &mut dyn Gate, room: &mut Room) -> Result<Fetched, FetchError> {
-        Ok(Fetched { answer: self.fetch(&job.outbound, gate, room).await?, earner: None })
+    async fn execute(
+        &self,
+        job: &Job,
+        gate: &mut dyn Gate,
+        memory: &mut MemoryPermit,
+    ) -> Result<Fetched, FetchError> {
+        Ok(Fetched { answer: self.fetch(&job.outbound, gate, memory).await?, earner: None })
     }
 }
 

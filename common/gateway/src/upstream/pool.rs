@@ -13,12 +13,11 @@ use hyper_util::rt::{TokioExecutor, TokioIo};
 use parking_lot::Mutex;
 use tokio_util::either::Either;
 use tollmesh_core::digest::FastMap;
-use tollmesh_core::request::{Origin, Outbound};
+use tollmesh_core::outbound::{Origin, Outbound};
+use tollmesh_engine::{EngineError, FetchError};
 
 use super::describe;
 use super::dial::{Alpn, Dialer};
-use crate::engine::FetchError;
-use crate::failure::Failure;
 
 /// An upstream may have closed an idle connection without our knowing yet. A read can be sent again then.
 const IDLE_FOR_WRITES: Duration = Duration::from_secs(1);
@@ -161,7 +160,7 @@ impl Pool {
 
     pub async fn connect(&self, dialer: &Dialer, origin: &Origin) -> Result<Connection, FetchError> {
         let stream = dialer.connect(origin, Alpn::Http1Or2).await.map_err(|failure| match failure {
-            Failure::Unreachable(why) => FetchError::Unreachable(why),
+            EngineError::Unreachable(why) => FetchError::Unreachable(why),
             other => FetchError::Unreachable(other.to_string()),
         })?;
         let unreachable = |error: hyper::Error| FetchError::Unreachable(describe(&error));

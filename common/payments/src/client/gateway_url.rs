@@ -1,8 +1,7 @@
 //! Reads a gateway's address as a person writes it.
 
+use tollmesh_program::http_client::is_loopback;
 use url::Url;
-
-use crate::web::is_loopback;
 
 /// A gateway's base URL. Without a scheme it is `https`, since keys and payments travel to it, unless the
 /// host is on loopback. `None` unless the result is an `http` or `https` URL.

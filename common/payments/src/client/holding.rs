@@ -4,12 +4,18 @@ use std::fmt;
 
 use tollmesh_core::money::{Amount, format_decimal};
 
+use super::error::Error;
+use super::purchase::Client;
 use super::sign::checked;
-use super::{Client, Error};
+use crate::error::Unavailable;
+#[cfg(feature = "evm")]
+use crate::evm;
+#[cfg(feature = "icp")]
+use crate::icp;
 use crate::network::{Family, builtin};
-use crate::settler::Unavailable;
+#[cfg(feature = "solana")]
+use crate::solana;
 use crate::wallet::Key;
-use crate::{evm, icp, solana};
 
 /// Displays as a number of whole tokens.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -30,9 +36,9 @@ impl fmt::Display for Holding {
 impl Client {
     /// Asks the chain: the client's `network`, or else its family's test network.
     pub async fn holding(&self) -> Result<Holding, Error> {
-        let family = self.wallet.family();
-        let network = self.network.as_deref().unwrap_or(family.test_network().id);
-        let known = self.tokens.iter().find(|token| token.network == network);
+        let family = self.payer.wallet.family();
+        let network = self.payer.network.as_deref().unwrap_or(family.test_network().id);
+        let known = self.payer.tokens.iter().find(|token| token.network == network);
         let (token, decimals) = (known.map(|token| (token.address.as_str(), token.decimals)))
             .or_else(|| builtin(network).map(|known| (known.token, known.decimals)))
             .filter(|_| Family::of_network(network) == Some(family))
@@ -42,20 +48,23 @@ impl Client {
     }
 
     async fn units(&self, network: &str, token: &str) -> Result<Amount, Unavailable> {
-        let (url, owner) = (self.node_url(network)?, self.wallet.address());
-        match &self.wallet.key {
+        let (url, owner) = (self.payer.node_url(network)?, self.payer.wallet.address());
+        match &self.payer.wallet.key {
+            #[cfg(feature = "evm")]
             Key::Evm(_) => {
                 let call = evm::contracts::Token::balanceOfCall { owner: checked(evm::address(owner)) };
-                let node = evm::Node::new(&url).map_err(Unavailable)?;
+                let node = evm::RpcClient::new(&url).map_err(Unavailable)?;
                 Ok(Amount::new(node.read(checked(evm::address(token)), call, None).await?.saturating_to()))
             }
+            #[cfg(feature = "solana")]
             Key::Solana(_) => {
-                let node = solana::Node::new(&url).map_err(Unavailable)?;
+                let node = solana::RpcClient::new(&url).map_err(Unavailable)?;
                 let mint = node.mint(checked(solana::address(token))).await?;
                 let (mint, _) = mint.ok_or_else(|| Unavailable(format!("the node knows no mint {token}")))?;
                 let tokens = node.tokens(&mint.account_of(&checked(solana::address(owner)))).await?;
                 Ok(Amount::new(tokens.unwrap_or(0).into()))
             }
+            #[cfg(feature = "icp")]
             Key::Icp(identity) => {
                 let ledger = icp::Ledger::new(&url, checked(icp::address(token)), identity.clone())
                     .map_err(Unavailable)?;

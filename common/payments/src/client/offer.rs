@@ -1,74 +1,21 @@
 //! Reads a challenge, and picks the offer to pay.
 
-use std::str::FromStr;
-
 use http::{HeaderName, HeaderValue};
 use serde::Deserialize;
 use serde_json::json;
 use serde_json::value::RawValue;
-use tollmesh_core::money::{Amount, Rate, Usd};
+use tollmesh_core::money::{Amount, Usd};
 
-use super::{Client, Error, Receipt, Reply};
-use crate::network::{BUILTIN, Family, network_id};
-use crate::presented::Signed;
+use super::error::Error;
+use super::payer::Payer;
+use super::request::{Receipt, Reply};
+use super::token::Token;
+use crate::network::network_id;
+use crate::payload::SignedTransfer;
 use crate::wire::{self, Extra, Terms, clip};
 
 /// A seller cannot keep a payment usable for longer than this.
 const PAYMENT_SECONDS_MAX: u64 = 3600;
-/// Above any limit, and low enough that sums of prices never overflow.
-const PRICE_MAX: Usd = Usd::dollars(u32::MAX);
-
-/// A token that a client may pay in, and what it is worth to the payer.
-#[derive(Clone, Debug)]
-pub struct Token {
-    pub(super) family: Family,
-    pub(super) network: String,
-    pub(super) address: String,
-    pub(super) decimals: u8,
-    rate: Rate,
-}
-
-impl Token {
-    /// `None` if the network or the address is malformed, or the token is worth nothing.
-    pub fn new(network: &str, address: &str, decimals: u8, usd_per_token: Usd) -> Option<Self> {
-        let network = network_id(network.trim());
-        let family = Family::of_network(network)?;
-        let rate = Rate::new(decimals, usd_per_token)?;
-        Some(Self { family, network: network.to_owned(), address: family.address(address)?, decimals, rate })
-    }
-
-    fn is_offered_in(&self, terms: &Terms<'_>) -> bool {
-        let (network, asset) = (network_id(&terms.network), terms.asset.as_deref().unwrap_or_default());
-        // The published ICP server names its asset by the whole network id.
-        let is_named =
-            self.family.same_address(asset, &self.address) || self.family == Family::Icp && asset == network;
-        self.network == network && is_named
-    }
-
-    fn worth(&self, amount: Amount) -> Usd {
-        self.rate.usd(amount).map_or(PRICE_MAX, |price| price.min(PRICE_MAX))
-    }
-
-    pub(super) fn built_in() -> Vec<Self> {
-        let pegged = BUILTIN.iter().filter(|known| known.pegged);
-        pegged.filter_map(|known| Self::new(known.id, known.token, known.decimals, Usd::dollars(1))).collect()
-    }
-}
-
-/// `NETWORK,ADDRESS,DECIMALS,USD_PER_TOKEN`.
-impl FromStr for Token {
-    type Err = &'static str;
-
-    fn from_str(text: &str) -> Result<Self, Self::Err> {
-        let parse = || {
-            let [network, address, decimals, usd] = text.split(',').collect::<Vec<_>>()[..] else {
-                return None;
-            };
-            Self::new(network, address, decimals.trim().parse().ok()?, usd.parse().ok()?)
-        };
-        parse().ok_or("expected NETWORK,ADDRESS,DECIMALS,USD_PER_TOKEN")
-    }
-}
 
 #[derive(Deserialize)]
 #[serde(rename_all = "camelCase")]
@@ -121,11 +68,11 @@ pub(super) struct Quote {
 
 impl Quote {
     /// The cheapest offer that the client's wallet can pay.
-    pub fn choose(reply: &Reply, client: &Client) -> Result<Self, Error> {
+    pub fn choose(reply: &Reply, payer: &Payer) -> Result<Self, Error> {
         let challenge = Challenge::of(reply).filter(|challenge| matches!(challenge.x402_version, 1 | 2));
         let challenge =
             challenge.ok_or_else(|| Error::CannotPay("the 402 holds no x402 challenge".to_owned()))?;
-        let quotes = challenge.accepts.iter().filter_map(|offer| Self::of(&challenge, offer, client));
+        let quotes = challenge.accepts.iter().filter_map(|offer| Self::of(&challenge, offer, payer));
         quotes.min_by_key(|quote| quote.price).ok_or_else(|| {
             let terms = challenge
                 .accepts
@@ -135,25 +82,25 @@ impl Quote {
                 terms.map(|it| format!("{} on {}", it.asset.unwrap_or_default(), it.network)).collect();
             Error::CannotPay(format!(
                 "no offer is in a token that this {} wallet may pay in; the seller takes {}",
-                client.wallet.family(),
+                payer.wallet.family(),
                 clip(&offers.join(", "), 600)
             ))
         })
     }
 
-    fn of(challenge: &Challenge, offer: &RawValue, client: &Client) -> Option<Self> {
+    fn of(challenge: &Challenge, offer: &RawValue, payer: &Payer) -> Option<Self> {
         let terms: Terms<'_> = serde_json::from_str(offer.get()).ok()?;
-        let (family, network) = (client.wallet.family(), network_id(&terms.network));
-        if terms.scheme != wire::SCHEME || client.network.as_ref().is_some_and(|only| only != network) {
+        let (family, network) = (payer.wallet.family(), network_id(&terms.network));
+        if terms.scheme != wire::SCHEME || payer.network.as_ref().is_some_and(|only| only != network) {
             return None;
         }
         let token =
-            client.tokens.iter().find(|token| token.family == family && token.is_offered_in(&terms))?;
+            payer.tokens.iter().find(|token| token.family == family && token.is_offered_in(&terms))?;
         let (amount, extra) = (terms.amount()?, terms.extra());
         let is_absent_or =
             |key, known: &[&str]| extra.get(key).is_none_or(|it| known.iter().any(|known| it == known));
         if !is_absent_or("paymentFlow", &["authorization", "upfront"])
-            || (family == Family::Evm && !is_absent_or("assetTransferMethod", &["eip3009"]))
+            || (network.starts_with("eip155:") && !is_absent_or("assetTransferMethod", &["eip3009"]))
         {
             return None;
         }
@@ -172,7 +119,7 @@ impl Quote {
         })
     }
 
-    pub fn header(&self, signed: &Signed) -> (HeaderName, HeaderValue) {
+    pub fn header(&self, signed: &SignedTransfer) -> (HeaderName, HeaderValue) {
         let (name, mut payment) = match self.version {
             1 => ("x-payment", json!({"x402Version": 1, "scheme": wire::SCHEME, "network": self.network})),
             _ => ("payment-signature", json!({"x402Version": 2, "accepted": self.offer})),

@@ -1,6 +1,7 @@
 //! Metered WebSocket sessions: buying one, talking in it, and counting what is left of it.
 
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
@@ -16,12 +17,15 @@ use tokio_tungstenite::tungstenite::Message as Frame;
 use tokio_tungstenite::tungstenite::handshake::client::generate_key;
 use tokio_tungstenite::tungstenite::protocol::frame::coding::CloseCode;
 use tokio_tungstenite::tungstenite::protocol::{CloseFrame, Role, WebSocketConfig};
+use tollmesh_core::money::Usd;
 use tollmesh_core::session::{Limit, MEGABYTE};
+use tollmesh_program::http_client;
 use url::Url;
 use url::form_urlencoded::Serializer;
 
-use super::{Client, Error, REPLY_BYTES_MAX, Receipt, Reply, Request, SILENCE_MAX, Usd};
-use crate::web;
+use super::error::{Error, REPLY_BYTES_MAX};
+use super::purchase::{Client, READ_TIMEOUT};
+use super::request::{Receipt, Reply, Request};
 
 const NOTICE: &str = r#"{"type":"session_expired""#;
 
@@ -161,20 +165,21 @@ impl Client {
         // Not its `connect_url`: the token goes back only to where it came from.
         let route = format!("/ws-connect?token={}", super::balance::answer::<Issued>(&bought)?.token);
         let url = Request::to_gateway(Method::GET, gateway, &route).url;
-        let opened = timeout(SILENCE_MAX, Session::open(url, request.headers.clone(), bought)).await;
+        let opened = timeout(READ_TIMEOUT, Session::open(url, request.headers.clone(), bought)).await;
         opened.unwrap_or_else(|_| Err("no answer in time".to_owned())).map_err(Error::NotOpened)
     }
 }
 
 impl Session {
     async fn open(url: Url, headers: HeaderMap, bought: Reply) -> Result<Self, String> {
-        let http = web::client_for(&url).http1_only().build().map_err(web::cause)?;
+        let http = http_client::client_for(&url).http1_only().build().map_err(http_client::cause)?;
         let call = http.get(url).headers(headers).header(CONNECTION, "Upgrade").header(UPGRADE, "websocket");
         let call = call.header(SEC_WEBSOCKET_VERSION, "13").header(SEC_WEBSOCKET_KEY, generate_key());
-        let mut response = call.send().await.map_err(web::cause)?;
+        let mut response = call.send().await.map_err(http_client::cause)?;
         let status = response.status();
         if status != StatusCode::SWITCHING_PROTOCOLS {
-            let body = web::read_body(&mut response, 1 << 16).await.ok().flatten().unwrap_or_default();
+            let body =
+                http_client::read_body(&mut response, 1 << 16).await.ok().flatten().unwrap_or_default();
             let reply = Reply::new(status, HeaderMap::new(), body.into());
             return Err(reply.error_field("error").unwrap_or_else(|| format!("the answer was {status}")));
         }
@@ -182,7 +187,7 @@ impl Session {
         let protocol = protocol.and_then(|name| name.to_str().ok()).map(str::to_owned);
         let most = Some(REPLY_BYTES_MAX);
         let config = WebSocketConfig::default().max_message_size(most).max_frame_size(most);
-        let stream = response.upgrade().await.map_err(web::cause)?;
+        let stream = response.upgrade().await.map_err(http_client::cause)?;
         let mut socket = Socket::from_raw_socket(stream, Role::Client, Some(config)).await;
 
         let first = socket.next().await.and_then(Result::ok).map(Frame::into_data).unwrap_or_default();

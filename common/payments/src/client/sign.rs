@@ -3,21 +3,24 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use alloy::primitives::{B256, Bytes, U256};
-use ed25519_dalek::SigningKey;
-use ic_agent::Identity;
-use solana_sdk::hash::Hash;
-use solana_sdk::pubkey::Pubkey;
+use tollmesh_core::payment::Refusal;
 use tollmesh_core::time::Timestamp;
-use url::Url;
 
-use super::{Client, Quote};
-use crate::network::builtin;
-use crate::presented::Signed;
-use crate::settler::{Unavailable, unfunded};
-use crate::solana::programs::{self, Mint};
+use super::offer::Quote;
+use super::payer::Payer;
+use crate::error::Unavailable;
+use crate::payload::SignedTransfer;
 use crate::wallet::Key;
-use crate::{evm, icp, solana};
+
+#[cfg(feature = "evm")]
+use {crate::evm, alloy::primitives::B256, alloy::primitives::Bytes, alloy::primitives::U256};
+#[cfg(feature = "icp")]
+use {crate::icp, ic_agent::Identity};
+#[cfg(feature = "solana")]
+use {
+    crate::solana, crate::solana::programs, crate::solana::programs::Mint, ed25519_dalek::SigningKey,
+    solana_sdk::hash::Hash, solana_sdk::pubkey::Pubkey,
+};
 
 /// A chain's clock can be well behind ours.
 const BACKDATE_SECONDS: u64 = 600;
@@ -40,31 +43,30 @@ pub(super) fn checked<T>(value: Option<T>) -> T {
     value.expect("addresses are checked as they are read")
 }
 
-impl Client {
+impl Payer {
     pub(super) async fn sign(
         &self,
         quote: &Quote,
         last_icp_nonce: Option<&mut u64>,
-    ) -> Result<Signed, Unavailable> {
+    ) -> Result<SignedTransfer, Unavailable> {
         match &self.wallet.key {
-            Key::Evm(secret) => self.sign_evm(quote, *secret).map(Signed::Evm),
-            Key::Solana(key) => self.sign_solana(quote, key).await.map(Signed::Solana),
+            #[cfg(feature = "evm")]
+            Key::Evm(secret) => self.sign_evm(quote, *secret).map(SignedTransfer::Evm),
+            #[cfg(feature = "solana")]
+            Key::Solana(key) => self.sign_solana(quote, key).await.map(SignedTransfer::Solana),
+            #[cfg(feature = "icp")]
             Key::Icp(identity) => {
                 let mut nonce = Timestamp::now().millis();
                 if let Some(last) = last_icp_nonce {
                     nonce = nonce.max(*last + 1);
                     *last = nonce;
                 }
-                self.sign_icp(quote, identity, nonce).await.map(Signed::Icp)
+                self.sign_icp(quote, identity, nonce).await.map(SignedTransfer::Icp)
             }
         }
     }
 
-    pub(super) fn node_url(&self, network: &str) -> Result<Url, Unavailable> {
-        let public = || builtin(network)?.public_rpc.parse().ok();
-        self.rpc_url.clone().or_else(public).ok_or_else(|| Unavailable(format!("{network} needs an RPC URL")))
-    }
-
+    #[cfg(feature = "evm")]
     fn sign_evm(&self, quote: &Quote, secret: B256) -> Result<evm::Authorization, Unavailable> {
         let text = |key| quote.extra(key, |text| Some(text.to_owned()));
         let domain =
@@ -82,6 +84,7 @@ impl Client {
         Ok(authorization.signed(secret, &checked(domain)))
     }
 
+    #[cfg(feature = "solana")]
     async fn sign_solana(&self, quote: &Quote, key: &SigningKey) -> Result<solana::Transfer, Unavailable> {
         let payer = Pubkey::new_from_array(key.verifying_key().to_bytes());
         // As its own fee payer, the wallet would spend SOL that no limit counts.
@@ -93,7 +96,7 @@ impl Client {
         let (program, blockhash) = if quote.is_sandbox() {
             (programs::TOKEN, Hash::new_from_array(rand::random()))
         } else {
-            let node = solana::Node::new(&self.node_url(&quote.token.network)?).map_err(Unavailable)?;
+            let node = solana::RpcClient::new(&self.node_url(&quote.token.network)?).map_err(Unavailable)?;
             let (mint, blockhash) = tokio::try_join!(node.mint(address), node.blockhash())?;
             (
                 mint.ok_or_else(|| Unavailable(format!("the node knows no mint {address}")))?.0.program,
@@ -111,6 +114,7 @@ impl Client {
             .signed(key))
     }
 
+    #[cfg(feature = "icp")]
     async fn sign_icp(
         &self,
         quote: &Quote,
@@ -131,7 +135,7 @@ impl Client {
             if allowance.at(expires) < needed {
                 // An approval costs a fee even if the payment then fails.
                 if balance < needed.plus(fee) {
-                    return Err(Unavailable(unfunded(balance, needed.plus(fee))));
+                    return Err(Unavailable(Refusal::insufficient_funds(balance, needed.plus(fee)).message));
                 }
                 ledger.approve(spender, needed, expires).await?;
             }

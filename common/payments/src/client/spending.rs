@@ -7,9 +7,9 @@ use std::path::{Path, PathBuf};
 use serde::Deserialize;
 use serde_json::json;
 use tollmesh_core::money::Usd;
+use tollmesh_program::private_file;
 
 use super::error::Error;
-use crate::private_file;
 
 const FORMAT: u32 = 1;
 

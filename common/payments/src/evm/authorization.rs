@@ -5,21 +5,21 @@ use alloy::primitives::{Address, B256, Bytes, Signature, U256, keccak256};
 use alloy::sol_types::{SolStruct as _, eip712_domain};
 use serde::{Serialize, Serializer};
 use tollmesh_core::money::Amount;
-use tollmesh_core::payment::PaymentId;
+use tollmesh_core::payment::{PaymentId, Refusal, RefusalKind};
 use tollmesh_core::time::Timestamp;
 
+use super::address::{address, chain_id, fixed_hex, hex_digits};
 use super::contracts::TransferWithAuthorization;
-use super::{address, chain_id, fixed_hex, hex_digits};
-use crate::network::Network;
-use crate::presented::check_amount;
-use crate::settler::EXPIRED;
+use crate::error::{wrong_amount, wrong_recipient};
 use crate::wire::{AuthorizationFields, Scalar, field};
 
-pub(crate) const BAD_SIGNATURE: &str = "the signature is not the payer's, or is for another token or chain";
+pub fn bad_signature() -> Refusal {
+    RefusalKind::BadSignature.because("the signature is not the payer's, or is for another token or chain")
+}
 
 /// A token's EIP-712 domain.
 #[derive(Clone, Copy)]
-pub(crate) struct Domain {
+pub struct Domain {
     pub chain_id: u64,
     pub token: Address,
     pub separator: B256,
@@ -36,14 +36,10 @@ impl Domain {
         };
         Some(Self { chain_id, token, separator: domain.separator() })
     }
-
-    pub fn of(network: &Network) -> Option<Self> {
-        Self::new(network.id(), &network.asset.token, &network.token_name, &network.token_version)
-    }
 }
 
 #[derive(Clone)]
-pub(crate) struct Authorization {
+pub struct Authorization {
     pub from: Address,
     pub to: Address,
     pub value: U256,
@@ -96,27 +92,29 @@ impl Authorization {
         Timestamp::from_millis(self.valid_before.saturating_to::<u64>().saturating_mul(1000))
     }
 
-    pub fn check(&self, pay_to: &str, amount: Amount) -> Result<String, String> {
+    pub fn check(&self, pay_to: &str, amount: Amount) -> Result<String, Refusal> {
         if address(pay_to) != Some(self.to) {
-            return Err(format!("the payment's recipient is {}, not {pay_to}", self.to));
+            return Err(wrong_recipient(self.to, pay_to));
         }
-        check_amount(self.value, self.value == U256::from(amount.units()), amount)?;
+        if self.value != U256::from(amount.units()) {
+            return Err(wrong_amount(self.value, amount));
+        }
         Ok(self.from.to_checksum(None))
     }
 
     /// It must be valid at `now`, and still at `until`; both in seconds.
-    pub fn check_time(&self, now: u64, until: u64) -> Result<(), String> {
+    pub fn check_time(&self, now: u64, until: u64) -> Result<(), Refusal> {
         if self.valid_before <= U256::from(until) {
-            return Err(format!(
-                "{EXPIRED}: validBefore is {}, and must be after {until}",
+            return Err(Refusal::expired(format!(
+                "validBefore is {}, and must be after {until}",
                 self.valid_before
-            ));
+            )));
         }
         if self.valid_after > U256::from(now) {
-            return Err(format!(
+            return Err(RefusalKind::NotYetValid.because(format!(
                 "the payment is not yet valid: validAfter is {}, and the time is {now}",
                 self.valid_after
-            ));
+            )));
         }
         Ok(())
     }

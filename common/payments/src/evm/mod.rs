@@ -1,44 +1,11 @@
 //! EVM chains: EIP-3009 authorizations.
 
+mod address;
 mod authorization;
-mod call;
-mod checks;
-pub(crate) mod contracts;
-mod node;
-mod sender;
-mod settler;
-mod trace;
-mod transaction;
+pub mod contracts;
+pub(crate) mod key;
+pub mod rpc;
 
-use alloy::primitives::Address;
-
-pub(crate) use self::authorization::{Authorization, BAD_SIGNATURE, Domain};
-pub(crate) use self::node::Node;
-pub(crate) use self::settler::EvmChain;
-
-pub(crate) fn chain_id(network: &str) -> Option<u64> {
-    let digits = network.strip_prefix("eip155:")?;
-    digits.parse().ok().filter(|&id: &u64| id > 0 && id.to_string() == digits)
-}
-
-/// The digits after `0x`.
-pub(crate) fn hex_digits(text: &str) -> Option<&str> {
-    let text = text.trim();
-    text.strip_prefix("0x").or_else(|| text.strip_prefix("0X"))
-}
-
-pub(crate) fn fixed_hex<const N: usize>(digits: &str) -> Option<[u8; N]> {
-    let mut bytes = [0; N];
-    hex::decode_to_slice(digits, &mut bytes).ok().map(|()| bytes)
-}
-
-pub(crate) fn address(text: &str) -> Option<Address> {
-    fixed_hex::<20>(hex_digits(text)?).map(Address::from)
-}
-
-/// An address in one letter case carries no checksum.
-pub(crate) fn fails_checksum(text: &str) -> bool {
-    let (Some(digits), Some(address)) = (hex_digits(text), address(text)) else { return false };
-    let mixed = digits.contains(char::is_uppercase) && digits.contains(char::is_lowercase);
-    mixed && address.to_checksum(None)[2..] != *digits
-}
+pub use self::address::{address, chain_id, fails_checksum, fixed_hex, hex_digits};
+pub use self::authorization::{Authorization, Domain, bad_signature};
+pub use self::rpc::RpcClient;

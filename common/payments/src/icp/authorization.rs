@@ -13,20 +13,19 @@ use serde::{Serialize, Serializer};
 use serde_json::json;
 use sha3::{Digest as _, Sha3_256};
 use tollmesh_core::money::Amount;
-use tollmesh_core::payment::PaymentId;
+use tollmesh_core::payment::{PaymentId, Refusal, RefusalKind};
 use tollmesh_core::time::Timestamp;
 
-use super::address;
-use crate::presented::check_amount;
-use crate::settler::EXPIRED;
+use super::address::address;
+use crate::error::{wrong_amount, wrong_recipient};
 use crate::wire::{AuthorizationFields, Scalar, field, from_base64};
 
 /// Half of the time for which a ledger remembers a transfer; the other half is for asking again.
-pub(super) const LIFE_MAX: Duration = Duration::from_secs(12 * 3600);
+pub const LIFETIME_MAX: Duration = Duration::from_secs(12 * 3600);
 const CBOR_DEPTH_MAX: usize = 8;
 
 #[derive(Clone)]
-pub(crate) struct Authorization {
+pub struct Authorization {
     /// As the payer wrote them, since their text is what is signed.
     to: String,
     value: String,
@@ -36,7 +35,7 @@ pub(crate) struct Authorization {
     public_key: Vec<u8>,
     signature: Vec<u8>,
     /// Why this is not the payer's own.
-    flaw: Option<&'static str>,
+    signature_error: Option<&'static str>,
 }
 
 fn to_cbor<const N: usize>(entries: [(&str, Value); N]) -> Vec<u8> {
@@ -72,9 +71,9 @@ impl Authorization {
             })?,
             public_key,
             signature,
-            flaw: None,
+            signature_error: None,
         };
-        authorization.flaw = match has_more {
+        authorization.signature_error = match has_more {
             true => Some("delegated identities are not accepted; sign with the account's own key"),
             false => authorization.verify().err(),
         };
@@ -95,7 +94,7 @@ impl Authorization {
             expires_at: expires_at.millis(),
             public_key: Vec::new(),
             signature: Vec::new(),
-            flaw: None,
+            signature_error: None,
         };
         let signed = payer.sign_arbitrary(&authorization.digest())?;
         (authorization.public_key, authorization.signature) =
@@ -137,7 +136,7 @@ impl Authorization {
     /// A nonce here is only the payer's clock, and the signature never becomes public. So a payment
     /// has its payer's id only if it is truly signed; a guess gets an id that nothing is filed under.
     pub fn id(&self) -> PaymentId {
-        let kind: &[u8] = if self.flaw.is_none() { b"icp" } else { b"icp, not signed" };
+        let kind: &[u8] = if self.signature_error.is_none() { b"icp" } else { b"icp, not signed" };
         PaymentId::of(&[kind, self.payer().as_slice(), &self.nonce.to_be_bytes()])
     }
 
@@ -145,30 +144,33 @@ impl Authorization {
         Timestamp::from_millis(self.expires_at)
     }
 
-    pub fn check(&self, pay_to: &str, amount: Amount) -> Result<String, String> {
-        if let Some(flaw) = self.flaw {
-            return Err(flaw.to_owned());
+    pub fn check(&self, pay_to: &str, amount: Amount) -> Result<String, Refusal> {
+        if let Some(signature_error) = self.signature_error {
+            return Err(RefusalKind::BadSignature.because(signature_error));
         }
         if address(&self.to) != address(pay_to) {
-            return Err(format!("the payment's recipient is {}, not {pay_to}", self.to.trim()));
+            return Err(wrong_recipient(self.to.trim(), pay_to));
         }
-        check_amount(&self.value, self.value.parse() == Ok(amount.units()), amount)?;
+        if self.value.parse() != Ok(amount.units()) {
+            return Err(wrong_amount(&self.value, amount));
+        }
         Ok(self.payer().to_text())
     }
 
-    pub fn check_time(&self, now: Timestamp) -> Result<(), String> {
+    pub fn check_time(&self, now: Timestamp) -> Result<(), Refusal> {
         if self.expires() <= now {
-            return Err(format!(
-                "{EXPIRED}: expiresAt is {}, and the time is {}",
+            return Err(Refusal::expired(format!(
+                "expiresAt is {}, and the time is {}",
                 self.expires_at,
                 now.millis()
-            ));
+            )));
         }
-        if self.expires() > now + LIFE_MAX {
+        if self.expires() > now + LIFETIME_MAX {
             return Err(format!(
                 "the payment's expiresAt is more than {} hours ahead",
-                LIFE_MAX.as_secs() / 3600
-            ));
+                LIFETIME_MAX.as_secs() / 3600
+            )
+            .into());
         }
         Ok(())
     }

@@ -11,10 +11,10 @@ use serde::{Deserialize, Serialize};
 use tokio::sync::OnceCell;
 use tollmesh_core::money::Amount;
 use tollmesh_core::time::Timestamp;
+use tollmesh_program::http_client;
 use url::Url;
 
-use crate::settler::Unavailable;
-use crate::web;
+use crate::error::Unavailable;
 use crate::wire::clip;
 
 const CALL_TIMEOUT: Duration = Duration::from_secs(30);
@@ -22,7 +22,7 @@ const ENVELOPE_LIFE: Duration = Duration::from_secs(120);
 const ANSWER_BYTES_MAX: usize = 4 << 20;
 
 #[derive(CandidType)]
-pub(crate) struct Account {
+pub struct Account {
     owner: Principal,
     subaccount: Option<Vec<u8>>,
 }
@@ -36,7 +36,7 @@ impl From<Principal> for Account {
 /// The arguments of `icrc2_transfer_from` and, without `from`, of `icrc1_transfer`. Candid lets
 /// optional fields be left out, and ignores fields that a method does not know.
 #[derive(CandidType)]
-pub(super) struct TransferArgs {
+pub struct TransferArgs {
     pub from: Account,
     pub to: Account,
     pub amount: Nat,
@@ -52,7 +52,7 @@ struct ApproveArgs {
 }
 
 #[derive(CandidType, Deserialize)]
-pub(crate) struct Allowance {
+pub struct Allowance {
     allowance: Nat,
     expires_at: Option<u64>,
 }
@@ -70,7 +70,7 @@ impl Allowance {
 
 /// The errors of transfers and approvals together.
 #[derive(Debug, CandidType, Deserialize)]
-pub(crate) enum LedgerError {
+pub enum LedgerError {
     BadFee { expected_fee: Nat },
     BadBurn { min_burn_amount: Nat },
     InsufficientFunds { balance: Nat },
@@ -86,23 +86,23 @@ pub(crate) enum LedgerError {
 
 /// A signed call. However often it is sent, it runs at most once, and never after it expires.
 #[derive(Clone, Serialize, Deserialize)]
-pub(super) struct Envelope {
+pub struct Envelope {
     bytes: Vec<u8>,
     request_id: [u8; 32],
     pub expires: Timestamp,
 }
 
-pub(super) enum Outcome {
+pub enum Outcome {
     Replied(Result<Nat, LedgerError>),
     /// Certified by the subnet, so the call had no effect.
     Rejected(String),
 }
 
-pub(super) fn nanos(time: Timestamp) -> u64 {
+pub fn nanos(time: Timestamp) -> u64 {
     time.millis().saturating_mul(1_000_000)
 }
 
-pub(super) fn amount(nat: &Nat) -> Amount {
+pub fn amount(nat: &Nat) -> Amount {
     Amount::new(u128::try_from(&nat.0).unwrap_or(u128::MAX))
 }
 
@@ -124,7 +124,7 @@ fn decode<T: CandidType + DeserializeOwned>(reply: &[u8]) -> Result<T, Unavailab
     candid::decode_one(reply).map_err(|_| Unavailable("the ledger's reply has the wrong form".to_owned()))
 }
 
-pub(crate) struct Ledger {
+pub struct Ledger {
     agent: Agent,
     id: Principal,
     pub caller: Principal,
@@ -135,7 +135,7 @@ pub(crate) struct Ledger {
 impl Ledger {
     pub fn new(url: &Url, id: Principal, identity: Arc<dyn Identity>) -> Result<Self, String> {
         let caller = identity.sender()?;
-        let http = web::client_for(url).timeout(CALL_TIMEOUT).build().map_err(web::cause)?;
+        let http = http_client::client_for(url).timeout(CALL_TIMEOUT).build().map_err(http_client::cause)?;
         let agent = Agent::builder()
             .with_url(url.as_str())
             .with_http_client(http)
@@ -144,7 +144,7 @@ impl Ledger {
             .with_max_polling_time(CALL_TIMEOUT)
             .build()
             .map_err(|error| down(error).0)?;
-        Ok(Self { agent, id, caller, local_root_key: web::is_loopback(url).then(OnceCell::new) })
+        Ok(Self { agent, id, caller, local_root_key: http_client::is_loopback(url).then(OnceCell::new) })
     }
 
     async fn agent(&self) -> Result<&Agent, Unavailable> {
@@ -227,7 +227,7 @@ impl Ledger {
         }
     }
 
-    pub(super) fn sign(&self, method: &str, arguments: impl CandidType) -> Result<Envelope, Unavailable> {
+    pub fn sign(&self, method: &str, arguments: impl CandidType) -> Result<Envelope, Unavailable> {
         let call =
             self.agent.update(&self.id, method).with_arg(encode(arguments)).expire_after(ENVELOPE_LIFE);
         let signed = call.sign().map_err(down)?;
@@ -239,7 +239,7 @@ impl Ledger {
     }
 
     /// After an error the call may have run, or may still.
-    pub(super) async fn send(&self, envelope: &Envelope) -> Result<Outcome, Unavailable> {
+    pub async fn send(&self, envelope: &Envelope) -> Result<Outcome, Unavailable> {
         let agent = self.agent().await?;
         let reply = match agent.update_signed(self.id, envelope.bytes.clone()).await {
             Ok(CallResponse::Response(reply)) => Ok(reply),

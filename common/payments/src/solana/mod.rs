@@ -1,19 +1,10 @@
 //! Solana: a token transfer that the payer signs and a fee payer co-signs.
 
-mod checks;
-mod node;
-pub(crate) mod programs;
-mod settler;
-mod statuses;
+pub(crate) mod key;
+pub mod programs;
+pub mod rpc;
 mod transfer;
-mod witness;
 
-use solana_sdk::pubkey::Pubkey;
-
-pub(crate) use self::node::Node;
-pub(crate) use self::settler::SolanaChain;
-pub(crate) use self::transfer::Transfer;
-
-pub(crate) fn address(text: &str) -> Option<Pubkey> {
-    text.trim().parse().ok()
-}
+pub use self::programs::address;
+pub use self::rpc::RpcClient;
+pub use self::transfer::Transfer;

@@ -3,22 +3,20 @@
 use solana_sdk::instruction::{AccountMeta, Instruction};
 use solana_sdk::pubkey::Pubkey;
 
-pub(crate) const TOKEN: Pubkey = Pubkey::from_str_const("TokenkegQfeZyiNwAJbNbGKPFXCWuBvf9Ss623VQ5DA");
-pub(crate) const TOKEN_2022: Pubkey = Pubkey::from_str_const("TokenzQdBNbLqP5VEhdkAS6EPFLC1PHnBqCXEpPxuEb");
-pub(crate) const COMPUTE_BUDGET: Pubkey =
-    Pubkey::from_str_const("ComputeBudget111111111111111111111111111111");
-pub(crate) const MEMO: Pubkey = Pubkey::from_str_const("MemoSq4gqABAXKb96qnH8TysNcWxMyWCqXgDLGmfcHr");
+pub const TOKEN: Pubkey = Pubkey::from_str_const("TokenkegQfeZyiNwAJbNbGKPFXCWuBvf9Ss623VQ5DA");
+pub const TOKEN_2022: Pubkey = Pubkey::from_str_const("TokenzQdBNbLqP5VEhdkAS6EPFLC1PHnBqCXEpPxuEb");
+pub const COMPUTE_BUDGET: Pubkey = Pubkey::from_str_const("ComputeBudget111111111111111111111111111111");
+pub const MEMO: Pubkey = Pubkey::from_str_const("MemoSq4gqABAXKb96qnH8TysNcWxMyWCqXgDLGmfcHr");
 /// Wallets add its assertions to guard their users.
-pub(crate) const LIGHTHOUSE: Pubkey = Pubkey::from_str_const("L2TExMFKdjpN9kozasaurPirfHy9P8sbXoAN1qA3S95");
-pub(crate) const ASSOCIATED_TOKEN: Pubkey =
-    Pubkey::from_str_const("ATokenGPvbdGVxr1b2hvZbsiqW5xWH25efTNsLJA8knL");
+pub const LIGHTHOUSE: Pubkey = Pubkey::from_str_const("L2TExMFKdjpN9kozasaurPirfHy9P8sbXoAN1qA3S95");
+pub const ASSOCIATED_TOKEN: Pubkey = Pubkey::from_str_const("ATokenGPvbdGVxr1b2hvZbsiqW5xWH25efTNsLJA8knL");
 
-pub(super) const SET_UNIT_LIMIT: u8 = 2;
-pub(super) const SET_UNIT_PRICE: u8 = 3;
-pub(super) const TRANSFER_CHECKED: u8 = 12;
+pub const SET_UNIT_LIMIT: u8 = 2;
+pub const SET_UNIT_PRICE: u8 = 3;
+pub const TRANSFER_CHECKED: u8 = 12;
 
 #[derive(Clone, Copy)]
-pub(crate) struct Mint {
+pub struct Mint {
     pub address: Pubkey,
     pub program: Pubkey,
     pub decimals: u8,
@@ -45,7 +43,7 @@ impl Mint {
     }
 }
 
-pub(crate) fn compute_budget(units: u32, microlamports_per_unit: u64) -> [Instruction; 2] {
+pub fn compute_budget(units: u32, microlamports_per_unit: u64) -> [Instruction; 2] {
     [(SET_UNIT_LIMIT, &units.to_le_bytes()[..]), (SET_UNIT_PRICE, &microlamports_per_unit.to_le_bytes())].map(
         |(tag, value)| Instruction {
             program_id: COMPUTE_BUDGET,
@@ -55,6 +53,10 @@ pub(crate) fn compute_budget(units: u32, microlamports_per_unit: u64) -> [Instru
     )
 }
 
-pub(crate) fn memo(text: &str) -> Instruction {
+pub fn memo(text: &str) -> Instruction {
     Instruction { program_id: MEMO, accounts: Vec::new(), data: text.into() }
+}
+
+pub fn address(text: &str) -> Option<Pubkey> {
+    text.trim().parse().ok()
 }

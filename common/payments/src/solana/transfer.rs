@@ -10,12 +10,10 @@ use solana_sdk::pubkey::Pubkey;
 use solana_sdk::signature::Signature;
 use solana_sdk::transaction::VersionedTransaction;
 use tollmesh_core::money::Amount;
-use tollmesh_core::payment::PaymentId;
+use tollmesh_core::payment::{PaymentId, Refusal, RefusalKind};
 
-use super::address;
-use super::programs::{self, Mint};
-use crate::network::Network;
-use crate::presented::check_amount;
+use super::programs::{self, Mint, address};
+use crate::error::{wrong_amount, wrong_recipient};
 use crate::wire::{Scalar, field, from_base64, to_base64};
 
 /// The most that fits in a packet.
@@ -27,13 +25,13 @@ const MICROLAMPORTS_PER_UNIT_MAX: u64 = 5_000_000;
 const UNITS_MAX: u32 = 1_400_000;
 
 #[derive(Clone)]
-pub(crate) struct Transfer {
+pub struct Transfer {
     transaction: VersionedTransaction,
     message: Vec<u8>,
 }
 
 /// All that an acceptable transaction does.
-pub(crate) struct Effects {
+pub struct Effects {
     pub mint: Mint,
     pub source: Pubkey,
     pub destination: Pubkey,
@@ -115,20 +113,21 @@ impl Transfer {
         key.verify_strict(&self.message, &signature).is_ok()
     }
 
-    pub fn check(&self, network: &Network, pay_to: &str, amount: Amount) -> Result<String, String> {
+    /// Checks that this pays exactly `amount` of `token` to `pay_to`, and returns the payer.
+    pub fn check(&self, token: &str, decimals: u8, pay_to: &str, amount: Amount) -> Result<String, Refusal> {
         let effects = self.effects()?;
-        if address(&network.asset.token) != Some(effects.mint.address)
-            || effects.mint.decimals != network.decimals
-        {
-            return Err(format!("the payment is in another asset than {}", network.asset.token));
+        if address(token) != Some(effects.mint.address) || effects.mint.decimals != decimals {
+            return Err(format!("the payment is in another asset than {token}").into());
         }
         if address(pay_to).map(|owner| effects.mint.account_of(&owner)) != Some(effects.destination) {
-            return Err(format!("the payment's recipient is not the token account of {pay_to}"));
+            return Err(wrong_recipient(effects.destination, &format!("the token account of {pay_to}")));
         }
-        check_amount(effects.amount, u128::from(effects.amount) == amount.units(), amount)?;
+        if u128::from(effects.amount) != amount.units() {
+            return Err(wrong_amount(effects.amount, amount));
+        }
         // Some facilitators skip this check, and a payment that verifies can spend its payer's credit.
         if !self.is_signature_of(&effects.authority, self.transaction.signatures[1].as_ref()) {
-            return Err("the signature is not the payer's".to_owned());
+            return Err(RefusalKind::BadSignature.because("the signature is not the payer's"));
         }
         Ok(effects.authority.to_string())
     }

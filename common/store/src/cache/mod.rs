@@ -13,8 +13,8 @@ use moka::policy::EvictionPolicy;
 use serde::Deserialize;
 use smallvec::SmallVec;
 use tollmesh_core::digest::{Digest, Hasher};
-use tollmesh_core::reply::{Reply, shelve};
-use tollmesh_core::request::{RequestKey, UrlKey};
+use tollmesh_core::key::{RequestKey, UrlKey};
+use tollmesh_core::reply::{Reply, add_to_serving};
 use tollmesh_core::run::RunId;
 use tollmesh_core::setting;
 use tollmesh_core::time::Timestamp;
@@ -45,7 +45,7 @@ impl Default for CacheConfig {
 
 /// The replies under one key, oldest first.
 #[derive(Clone, Default)]
-pub struct Shelf {
+pub struct CacheEntry {
     pub replies: SmallVec<[Arc<Reply>; 1]>,
     /// The URL that was read. A later write to it ends these replies.
     pub url: UrlKey,
@@ -55,7 +55,7 @@ pub struct Shelf {
     is_copy: bool,
 }
 
-impl Shelf {
+impl CacheEntry {
     fn size(&self) -> usize {
         // The allocator rounds up by an eighth, on average.
         ENTRY_OVERHEAD + self.replies.iter().map(|reply| reply.size()).sum::<usize>() * 9 / 8
@@ -64,24 +64,24 @@ impl Shelf {
 
 struct UntilKept;
 
-impl moka::Expiry<Digest, Shelf> for UntilKept {
-    fn expire_after_create(&self, _: &Digest, shelf: &Shelf, _: Instant) -> Option<Duration> {
-        Some(shelf.keep_until.since(Timestamp::now()))
+impl moka::Expiry<Digest, CacheEntry> for UntilKept {
+    fn expire_after_create(&self, _: &Digest, entry: &CacheEntry, _: Instant) -> Option<Duration> {
+        Some(entry.keep_until.since(Timestamp::now()))
     }
 
     fn expire_after_update(
         &self,
         key: &Digest,
-        shelf: &Shelf,
+        entry: &CacheEntry,
         at: Instant,
         _: Option<Duration>,
     ) -> Option<Duration> {
-        self.expire_after_create(key, shelf, at)
+        self.expire_after_create(key, entry, at)
     }
 }
 
 pub struct ReplyCache {
-    memory: moka::sync::Cache<Digest, Shelf, foldhash::fast::RandomState>,
+    memory: moka::sync::Cache<Digest, CacheEntry, foldhash::fast::RandomState>,
     disk: Option<Arc<Spill>>,
 }
 
@@ -97,13 +97,13 @@ impl ReplyCache {
         let set_aside = disk.as_ref().map_or(0, |_| DISK_TIER_MEMORY.min(config.memory_size / 4 * 3));
         let memory = moka::sync::Cache::builder()
             .max_capacity(config.memory_size - set_aside)
-            .weigher(|_, shelf: &Shelf| shelf.size().try_into().unwrap_or(u32::MAX))
+            .weigher(|_, entry: &CacheEntry| entry.size().try_into().unwrap_or(u32::MAX))
             // The default policy may turn a new entry away, and this one was just paid for.
             .eviction_policy(EvictionPolicy::lru())
             .expire_after(UntilKept)
-            .eviction_listener(move |key: Arc<Digest>, shelf: Shelf, cause| {
-                if let (Some(disk), RemovalCause::Size, false) = (&evicted_to, cause, shelf.is_copy) {
-                    disk.offer(*key, shelf);
+            .eviction_listener(move |key: Arc<Digest>, entry: CacheEntry, cause| {
+                if let (Some(disk), RemovalCause::Size, false) = (&evicted_to, cause, entry.is_copy) {
+                    disk.offer(*key, entry);
                 }
             })
             .build_with_hasher(Default::default());
@@ -111,82 +111,87 @@ impl ReplyCache {
     }
 
     /// Looks in memory only, and never waits.
-    pub fn peek(&self, key: &RequestKey) -> Option<Shelf> {
+    pub fn peek(&self, key: &RequestKey) -> Option<CacheEntry> {
         self.memory.get(&key.0)
     }
 
-    pub async fn get(&self, key: &RequestKey) -> Option<Shelf> {
+    pub async fn get(&self, key: &RequestKey) -> Option<CacheEntry> {
         self.fetch(key.0).await
     }
 
     /// For a key that [`Self::peek`] has just missed.
-    pub async fn get_from_disk(&self, key: &RequestKey) -> Option<Shelf> {
+    pub async fn get_from_disk(&self, key: &RequestKey) -> Option<CacheEntry> {
         self.fetch_from_disk(key.0).await
     }
 
-    async fn fetch(&self, key: Digest) -> Option<Shelf> {
+    async fn fetch(&self, key: Digest) -> Option<CacheEntry> {
         match self.memory.get(&key) {
             None => self.fetch_from_disk(key).await,
             found => found,
         }
     }
 
-    async fn fetch_from_disk(&self, key: Digest) -> Option<Shelf> {
-        let shelf = self.disk.as_ref()?.read(key).await?;
-        // A newer shelf may have come meanwhile.
-        Some(self.memory.entry(key).or_insert(shelf).into_value())
+    async fn fetch_from_disk(&self, key: Digest) -> Option<CacheEntry> {
+        let entry = self.disk.as_ref()?.read(key).await?;
+        // A newer entry may have come meanwhile.
+        Some(self.memory.entry(key).or_insert(entry).into_value())
     }
 
     /// One run's reply, whatever its age and whether or not it still serves its key.
     pub async fn of_run(&self, key: &RequestKey, run: RunId, safe: bool) -> Option<Arc<Reply>> {
-        let pick = |shelf: Shelf| shelf.replies.into_iter().find(|reply| reply.recorded.run == run);
+        let pick = |entry: CacheEntry| entry.replies.into_iter().find(|reply| reply.recorded.run == run);
         if safe && let Some(reply) = self.get(key).await.and_then(pick) {
             return Some(reply);
         }
         self.fetch(run_key(run)).await.and_then(pick)
     }
 
-    /// Adds a read's reply to `shelf`, which the key had. A payment may ask for it until `owed_until`.
+    /// Adds a read's reply to `entry`, which the key had. A payment may ask for it until `owed_until`.
     pub fn put(
         &self,
         key: &RequestKey,
         url: UrlKey,
-        mut shelf: Shelf,
+        mut entry: CacheEntry,
         reply: Arc<Reply>,
         owed_until: Option<Timestamp>,
     ) {
-        shelf.url = url;
-        let (now, earlier_until) = (reply.recorded.life.recorded_at, shelf.keep_until);
-        shelf.keep_until = earlier_until.max(reply.recorded.life.ends()).max(owed_until.unwrap_or_default());
-        for old in shelve(&mut shelf.replies, reply, |reply| reply.recorded.life) {
+        entry.url = url;
+        let (now, earlier_until) = (reply.recorded.freshness.recorded_at, entry.keep_until);
+        entry.keep_until =
+            earlier_until.max(reply.recorded.freshness.ends()).max(owed_until.unwrap_or_default());
+        for old in add_to_serving(&mut entry.replies, reply, |reply| reply.recorded.freshness) {
             if earlier_until > now {
                 self.put_for_run(old, earlier_until, false);
             }
         }
-        self.insert(key.0, shelf, now);
+        self.insert(key.0, entry, now);
     }
 
     /// Keeps a write's reply at hand, so that its callers share one copy.
     pub fn put_copy(&self, reply: Arc<Reply>, owed_until: Option<Timestamp>) {
-        let until = reply.recorded.life.ends().max(owed_until.unwrap_or_default());
+        let until = reply.recorded.freshness.ends().max(owed_until.unwrap_or_default());
         self.put_for_run(reply, until, true);
     }
 
     fn put_for_run(&self, reply: Arc<Reply>, keep_until: Timestamp, is_copy: bool) {
-        let (key, now) = (run_key(reply.recorded.run), reply.recorded.life.recorded_at);
-        self.insert(key, Shelf { replies: [reply].into(), url: UrlKey::default(), keep_until, is_copy }, now);
+        let (key, now) = (run_key(reply.recorded.run), reply.recorded.freshness.recorded_at);
+        self.insert(
+            key,
+            CacheEntry { replies: [reply].into(), url: UrlKey::default(), keep_until, is_copy },
+            now,
+        );
     }
 
-    fn insert(&self, key: Digest, shelf: Shelf, now: Timestamp) {
-        if shelf.keep_until <= now {
+    fn insert(&self, key: Digest, entry: CacheEntry, now: Timestamp) {
+        if entry.keep_until <= now {
             return;
         }
         if let Some(disk) = &self.disk {
             disk.forget(&key);
         }
         // moka evicts after some number of writes, not of bytes.
-        let is_large = shelf.size() > 256 * 1024;
-        self.memory.insert(key, shelf);
+        let is_large = entry.size() > 256 * 1024;
+        self.memory.insert(key, entry);
         if is_large {
             self.memory.run_pending_tasks();
         }
@@ -210,7 +215,7 @@ impl ReplyCache {
     pub fn close(&self) {
         if let Some(disk) = &self.disk {
             disk.close(
-                self.memory.iter().filter(|(_, shelf)| !shelf.is_copy).map(|(key, shelf)| (*key, shelf)),
+                self.memory.iter().filter(|(_, entry)| !entry.is_copy).map(|(key, entry)| (*key, entry)),
             );
         }
     }
@@ -218,7 +223,7 @@ impl ReplyCache {
 
 #[cfg(test)]
 mod tests {
-    use tollmesh_core::reply::{Answer, Life, Outcome, Recorded};
+    use tollmesh_core::reply::{Answer, Freshness, Outcome, StoredReply};
     use tollmesh_core::run::{RequestOrder, Service};
 
     use super::*;
@@ -238,14 +243,14 @@ mod tests {
             safe: true,
             service: Service::Proxy,
         };
-        let life = Life::of(&outcome, &order, Timestamp::now());
-        Arc::new(Reply::new(Recorded { run: RunId(run), life, content: None, outcome }))
+        let freshness = Freshness::of(&outcome, &order, Timestamp::now());
+        Arc::new(Reply::new(StoredReply { run: RunId(run), freshness, content: None, outcome }))
     }
 
     async fn found(cache: &ReplyCache, count: u64) -> Vec<u64> {
         let mut runs = Vec::new();
         for n in 0..count {
-            runs.extend(cache.get(&key(n)).await.map(|shelf| shelf.replies[0].recorded.run.0));
+            runs.extend(cache.get(&key(n)).await.map(|entry| entry.replies[0].recorded.run.0));
         }
         runs
     }
@@ -262,7 +267,7 @@ mod tests {
         };
         let cache = open(1);
         for n in 0..20 {
-            cache.put(&key(n), UrlKey::default(), Shelf::default(), reply(n, 40_000), None);
+            cache.put(&key(n), UrlKey::default(), CacheEntry::default(), reply(n, 40_000), None);
             cache.entries();
         }
         assert!(cache.memory.entry_count() < 3);
@@ -286,8 +291,9 @@ mod tests {
             folder.path(),
             Digest([0; 32]),
         );
-        (0..100)
-            .for_each(|n| cache.put(&key(n), UrlKey::default(), Shelf::default(), reply(n, 40_000), None));
+        (0..100).for_each(|n| {
+            cache.put(&key(n), UrlKey::default(), CacheEntry::default(), reply(n, 40_000), None)
+        });
         cache.close();
         assert!((1..=12).contains(&cache.disk.unwrap().entries()));
     }

@@ -1,7 +1,7 @@
 //! The cache's disk tier. One thread writes to sled, behind a bounded queue that drops under pressure.
 //!
 //! sled has no size bound and is slow with many small values, so shelves are packed into numbered
-//! bundles, and the oldest bundle makes room. An index in memory says where each shelf is, so a miss
+//! bundles, and the oldest bundle makes room. An index in memory says where each entry is, so a miss
 //! never touches the disk.
 
 use std::collections::VecDeque;
@@ -12,27 +12,27 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 use tollmesh_core::digest::{Digest, FastMap};
-use tollmesh_core::reply::{Recorded, Reply};
-use tollmesh_core::request::UrlKey;
+use tollmesh_core::key::UrlKey;
+use tollmesh_core::reply::{Reply, StoredReply};
 use tollmesh_core::time::Timestamp;
 
-use super::Shelf;
+use super::CacheEntry;
 
 const FORMAT: u8 = 2;
 const QUEUE_BYTES_MAX: usize = 8 << 20;
 const BUNDLE_BYTES: usize = 256 * 1024;
 /// Whatever its cache's size, sled keeps several thousand values in memory, so a bundle is stored in pieces.
 const PIECE_BYTES: usize = 4 * 1024;
-/// Counted for each shelf however small, which bounds the index's memory at a tenth of the disk's size.
-const SHELF_BYTES_MIN: usize = 1024;
+/// Counted for each entry however small, which bounds the index's memory at a tenth of the disk's size.
+const ENTRY_BYTES_MIN: usize = 1024;
 const GATHER: Duration = Duration::from_millis(200);
 
-type Half = [u8; 16];
-/// A bundle's table of contents: each shelf's key, length and expiry, in order.
-type Contents = Vec<(Half, u32, Timestamp)>;
+type KeyPrefix = [u8; 16];
+/// A bundle's table of contents: each entry's key, length and expiry, in order.
+type Contents = Vec<(KeyPrefix, u32, Timestamp)>;
 
 #[derive(Clone, Copy)]
-struct Place {
+struct Location {
     bundle: u64,
     offset: u32,
     length: u32,
@@ -40,8 +40,8 @@ struct Place {
 
 #[derive(Default)]
 struct Index {
-    places: FastMap<Half, Place>,
-    queued: FastMap<Half, Shelf>,
+    places: FastMap<KeyPrefix, Location>,
+    queued: FastMap<KeyPrefix, CacheEntry>,
     queued_bytes: usize,
 }
 
@@ -52,7 +52,7 @@ pub(super) struct Spill {
     thread: Mutex<Option<JoinHandle<LazyWriter>>>,
 }
 
-fn half(key: &Digest) -> Half {
+fn half(key: &Digest) -> KeyPrefix {
     *key.0.first_chunk().expect("a digest has 32 bytes")
 }
 
@@ -89,46 +89,46 @@ impl Spill {
         (index.places.len() + index.queued.len()) as u64
     }
 
-    pub fn offer(&self, key: Digest, shelf: Shelf) {
+    pub fn offer(&self, key: Digest, entry: CacheEntry) {
         let mut index = self.index.lock();
         // What was read back from disk is still there.
         if index.queued_bytes < QUEUE_BYTES_MAX && !index.places.contains_key(&half(&key)) {
-            index.queued_bytes += shelf.size();
-            index.queued.insert(half(&key), shelf);
+            index.queued_bytes += entry.size();
+            index.queued.insert(half(&key), entry);
             if index.queued_bytes >= QUEUE_BYTES_MAX / 8 {
                 let _ = self.wake.try_send(true);
             }
         }
     }
 
-    /// The key has a newer shelf in memory.
+    /// The key has a newer entry in memory.
     pub fn forget(&self, key: &Digest) {
         let mut index = self.index.lock();
         index.places.remove(&half(key));
         index.queued.remove(&half(key));
     }
 
-    pub async fn read(&self, key: Digest) -> Option<Shelf> {
+    pub async fn read(&self, key: Digest) -> Option<CacheEntry> {
         let place = {
             let index = self.index.lock();
-            if let Some(shelf) = index.queued.get(&half(&key)) {
-                return Some(shelf.clone());
+            if let Some(entry) = index.queued.get(&half(&key)) {
+                return Some(entry.clone());
             }
             *index.places.get(&half(&key))?
         };
         let database = self.database.get()?.clone();
-        let shelf = tokio::task::spawn_blocking(move || read_shelf(&database, place, key)).await.ok()?;
-        shelf.filter(|shelf| shelf.keep_until > Timestamp::now())
+        let entry = tokio::task::spawn_blocking(move || read_shelf(&database, place, key)).await.ok()?;
+        entry.filter(|entry| entry.keep_until > Timestamp::now())
     }
 
-    pub fn close(&self, shelves: impl Iterator<Item = (Digest, Shelf)>) {
+    pub fn close(&self, shelves: impl Iterator<Item = (Digest, CacheEntry)>) {
         let _ = self.wake.send(false);
         let Some(Ok(mut writer)) = self.thread.lock().take().map(JoinHandle::join) else { return };
-        for (key, shelf) in shelves {
+        for (key, entry) in shelves {
             if self.index.lock().queued_bytes >= QUEUE_BYTES_MAX {
                 writer.write_queued();
             }
-            self.offer(key, shelf);
+            self.offer(key, entry);
         }
         writer.write_queued();
         if let Some(Err(error)) = self.database.get().map(|database| database.flush()) {
@@ -137,16 +137,16 @@ impl Spill {
     }
 }
 
-fn read_shelf(database: &sled::Db, place: Place, key: Digest) -> Option<Shelf> {
+fn read_shelf(database: &sled::Db, place: Location, key: Digest) -> Option<CacheEntry> {
     let (start, length) = (place.offset as usize, place.length as usize);
     let mut bytes = Vec::with_capacity(length + PIECE_BYTES);
     for piece in start / PIECE_BYTES..(start + length).div_ceil(PIECE_BYTES) {
         bytes.extend_from_slice(&database.get(piece_key(place.bundle, piece)).ok()??);
     }
-    let (stored_key, url, keep_until, replies): (Half, UrlKey, Timestamp, Vec<Recorded>) =
+    let (stored_key, url, keep_until, replies): (KeyPrefix, UrlKey, Timestamp, Vec<StoredReply>) =
         postcard::from_bytes(bytes.get(start % PIECE_BYTES..)?).ok()?;
     let replies = replies.into_iter().map(|recorded| Arc::new(Reply::new(recorded))).collect();
-    (stored_key == half(&key)).then_some(Shelf { replies, url, keep_until, is_copy: false })
+    (stored_key == half(&key)).then_some(CacheEntry { replies, url, keep_until, is_copy: false })
 }
 
 struct Bundle {
@@ -231,10 +231,10 @@ impl Writer {
         let (mut index, mut offset) = (self.index.lock(), 0);
         for (position, &(key, length, expires)) in contents.iter().enumerate() {
             if wanted(&mut index, position) {
-                index.places.insert(key, Place { bundle: number, offset, length });
+                index.places.insert(key, Location { bundle: number, offset, length });
             }
             offset += length;
-            bundle.weight += u64::from(length).max(SHELF_BYTES_MIN as u64);
+            bundle.weight += u64::from(length).max(ENTRY_BYTES_MIN as u64);
             bundle.expires = bundle.expires.max(expires);
         }
         (self.next, self.weight) = (number + 1, self.weight + bundle.weight);
@@ -242,9 +242,9 @@ impl Writer {
     }
 
     fn write_queued(&mut self) {
-        let (queued, bytes): (Vec<(Half, Shelf)>, usize) = {
+        let (queued, bytes): (Vec<(KeyPrefix, CacheEntry)>, usize) = {
             let index = self.index.lock();
-            (index.queued.iter().map(|(key, shelf)| (*key, shelf.clone())).collect(), index.queued_bytes)
+            (index.queued.iter().map(|(key, entry)| (*key, entry.clone())).collect(), index.queued_bytes)
         };
         let mut rest = &queued[..];
         let mut written = self.make_room();
@@ -262,16 +262,16 @@ impl Writer {
     }
 
     /// Writes the first shelves of `rest`, and leaves the others in it.
-    fn write_bundle(&mut self, rest: &mut &[(Half, Shelf)]) -> sled::Result<()> {
+    fn write_bundle(&mut self, rest: &mut &[(KeyPrefix, CacheEntry)]) -> sled::Result<()> {
         let shelves = *rest;
         let (mut bytes, mut contents) = (Vec::with_capacity(BUNDLE_BYTES + PIECE_BYTES), Contents::new());
-        while let Some((key, shelf)) = rest.first().filter(|_| bytes.len() < BUNDLE_BYTES) {
-            let replies: smallvec::SmallVec<[&Recorded; 1]> =
-                shelf.replies.iter().map(|reply| &reply.recorded).collect();
+        while let Some((key, entry)) = rest.first().filter(|_| bytes.len() < BUNDLE_BYTES) {
+            let replies: smallvec::SmallVec<[&StoredReply; 1]> =
+                entry.replies.iter().map(|reply| &reply.recorded).collect();
             let start = bytes.len();
-            postcard::to_io(&(key, shelf.url, shelf.keep_until, &replies[..]), &mut bytes)
-                .expect("a shelf can be written to memory");
-            contents.push((*key, (bytes.len() - start) as u32, shelf.keep_until));
+            postcard::to_io(&(key, entry.url, entry.keep_until, &replies[..]), &mut bytes)
+                .expect("an entry can be written to memory");
+            contents.push((*key, (bytes.len() - start) as u32, entry.keep_until));
             *rest = &rest[1..];
         }
         // The contents go first: after a crash they lead to the pieces, so none is left behind for ever.
@@ -281,7 +281,7 @@ impl Writer {
         }
         self.note(self.next, &contents, |index, position| {
             let (key, written) = &shelves[position];
-            let newest = |shelf: &Shelf| shelf.replies.last().map(Arc::as_ptr);
+            let newest = |entry: &CacheEntry| entry.replies.last().map(Arc::as_ptr);
             index.queued.get(key).is_some_and(|queued| newest(queued) == newest(written))
                 && index.queued.remove(key).is_some()
         });

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use tollmesh_core::money::Amount;
 use tollmesh_core::payment::Asset;
-use tollmesh_core::run::{Funds, Run, RunId, State};
+use tollmesh_core::run::{FundingSource, Run, RunId, State};
 
 use super::{Journal, Totals};
 
@@ -23,8 +23,8 @@ impl Answered {
     pub fn note(&mut self, run: &Run, was: Amount, is: Amount) {
         match &run.funds {
             _ if was == is => {}
-            Funds::Payment(tender) => change(&mut self.by_asset, &tender.payment.payer.asset, was, is),
-            Funds::Balance(id) => change(&mut self.by_balance, id, was, is),
+            FundingSource::Payment(bound) => change(&mut self.by_asset, &bound.payment.payer.asset, was, is),
+            FundingSource::Balance(id) => change(&mut self.by_balance, id, was, is),
         }
     }
 }

@@ -8,11 +8,11 @@ use std::time::Duration;
 
 use smallvec::SmallVec;
 use tollmesh_core::digest::{Digest, FastMap};
+use tollmesh_core::key::{RequestKey, UrlKey};
 use tollmesh_core::money::Amount;
 use tollmesh_core::payment::{Account, PaymentId};
-use tollmesh_core::reply::{UrlWrite, shelve};
-use tollmesh_core::request::{RequestKey, UrlKey};
-use tollmesh_core::run::{Event, Illegal, Run, RunId, State};
+use tollmesh_core::reply::{UrlWrite, add_to_serving};
+use tollmesh_core::run::{Event, IllegalTransition, Run, RunId, State};
 use tollmesh_core::time::Timestamp;
 
 use super::answered::Answered;
@@ -67,8 +67,8 @@ impl Overdue {
     }
 
     fn note(&mut self, run: &Run, was_overdue: bool, is_overdue: bool) {
-        let Some(tender) = run.tender().filter(|_| was_overdue != is_overdue) else { return };
-        let (payer, change) = (&tender.payment.payer, |count| if is_overdue { count + 1 } else { count - 1 });
+        let Some(bound) = run.bound_payment().filter(|_| was_overdue != is_overdue) else { return };
+        let (payer, change) = (&bound.payment.payer, |count| if is_overdue { count + 1 } else { count - 1 });
         self.total = change(self.total);
         match change(self.of(payer)) {
             0 => self.by_payer.remove(payer),
@@ -133,8 +133,8 @@ impl Books {
     /// Adds a run that is new, or was just read from the log.
     pub fn insert(&mut self, id: RunId, live: Box<Live>) {
         let run = &live.run;
-        if let Some(tender) = run.tender() {
-            self.by_payment.insert(tender.payment.id, id);
+        if let Some(bound) = run.bound_payment() {
+            self.by_payment.insert(bound.payment.id, id);
         }
         if let Some(purchase) = run.purchase() {
             self.by_secret.insert(purchase.secret_digest, id);
@@ -151,10 +151,10 @@ impl Books {
         self.ledger.note_run(run);
         self.challenged.insert(id, run);
         let key = run.request().map(|order| order.key).filter(|_| run.state != State::Overdue);
-        let is_done = run.life().is_some();
+        let is_done = run.freshness().is_some();
         self.runs.insert(id, live);
         match key {
-            Some(key) if is_done => self.shelve(&key, id),
+            Some(key) if is_done => self.add_to_serving(&key, id),
             Some(key) => self.by_key.entry(half(&key)).or_default().push(id),
             None => {}
         }
@@ -166,10 +166,10 @@ impl Books {
         let Some(live) = self.runs.remove(&id) else { return };
         let run = &live.run;
         // A payment that was released may have been bound again since.
-        if let Some(tender) =
-            run.tender().filter(|tender| self.by_payment.get(&tender.payment.id) == Some(&id))
+        if let Some(bound) =
+            run.bound_payment().filter(|bound| self.by_payment.get(&bound.payment.id) == Some(&id))
         {
-            self.by_payment.remove(&tender.payment.id);
+            self.by_payment.remove(&bound.payment.id);
         }
         if let Some(purchase) = run.purchase() {
             self.by_secret.remove(&purchase.secret_digest);
@@ -203,17 +203,18 @@ impl Books {
         self.stage([Edit::put(REPLIES, id.0.to_be_bytes(), row)]);
     }
 
-    fn shelve(&mut self, key: &RequestKey, id: RunId) {
+    fn add_to_serving(&mut self, key: &RequestKey, id: RunId) {
         let runs = self.by_key.entry(half(key)).or_default();
         if runs[..] == [id] {
             return;
         }
-        let life = |id: &RunId| self.runs[id].run.life();
+        let freshness = |id: &RunId| self.runs[id].run.freshness();
         let others = runs.iter().filter(|other| **other != id);
-        let (mut shelf, open): (KeyRuns, KeyRuns) = others.copied().partition(|other| life(other).is_some());
-        shelve(&mut shelf, id, |id| life(id).expect("a shelved run is done"));
-        shelf.extend(open);
-        *runs = shelf;
+        let (mut entry, open): (KeyRuns, KeyRuns) =
+            others.copied().partition(|other| freshness(other).is_some());
+        add_to_serving(&mut entry, id, |id| freshness(id).expect("a shelved run is done"));
+        entry.extend(open);
+        *runs = entry;
     }
 
     fn release_key(&mut self, key: &RequestKey, id: RunId) {
@@ -228,9 +229,11 @@ impl Books {
     /// Puts a run that nobody holds in line for [`Self::next_due`].
     pub fn queue(&mut self, id: RunId) {
         let Some(live) = self.runs.get_mut(&id).filter(|live| !live.held) else { return };
-        let due = match live.run.life() {
+        let due = match live.run.freshness() {
             _ if is_orphan(&live.run) => Some(Timestamp::default()),
-            Some(life) if self.sharing.is_some() => live.run.due().max(Some(life.ends() + STRAGGLERS)),
+            Some(freshness) if self.sharing.is_some() => {
+                live.run.due().max(Some(freshness.ends() + STRAGGLERS))
+            }
             _ => live.run.due(),
         };
         if let Some(due) = due.filter(|due| live.queued_for != Some(*due)) {
@@ -272,8 +275,8 @@ impl Books {
         earner: Option<Earner>,
         now: Timestamp,
         window: Duration,
-    ) -> Result<Option<State>, Illegal> {
-        let live = self.runs.get_mut(&id).ok_or(Illegal)?;
+    ) -> Result<Option<State>, IllegalTransition> {
+        let live = self.runs.get_mut(&id).ok_or(IllegalTransition)?;
         let run = &mut live.run;
         let (was_pending, was_paid_key, was_token) = (run.is_pending(), is_paid_key(run), is_token(run));
         let (was_overdue, was_answered) = (run.state == State::Overdue, Answered::part_of(run));
@@ -304,11 +307,11 @@ impl Books {
         }
         match (key, state) {
             (Some(key), _) if effect.ends || state == State::Overdue => self.release_key(&key, id),
-            (Some(key), State::Done(_)) => self.shelve(&key, id),
+            (Some(key), State::Done(_)) => self.add_to_serving(&key, id),
             _ => {}
         }
         if effect.ends {
-            let Live { run, reply_bytes, .. } = *self.runs.remove(&id).ok_or(Illegal)?;
+            let Live { run, reply_bytes, .. } = *self.runs.remove(&id).ok_or(IllegalTransition)?;
             self.retire(Entry { id, run, refund: effect.refund }, reply_bytes, effect.releases);
         } else if !held {
             self.queue(id);
@@ -330,11 +333,11 @@ impl Books {
             self.by_secret.remove(&purchase.secret_digest);
             self.purchases.remove(&entry.id);
         }
-        if let Some(tender) = entry.run.tender() {
-            self.by_payment.remove(&tender.payment.id);
+        if let Some(bound) = entry.run.bound_payment() {
+            self.by_payment.remove(&bound.payment.id);
             if !is_released {
                 self.stage([
-                    Edit::put(SPENT, tender.payment.id.0.0, row.to_vec()),
+                    Edit::put(SPENT, bound.payment.id.0.0, row.to_vec()),
                     Edit::put(HISTORY, row, encode(&entry)),
                 ]);
             }

@@ -7,8 +7,8 @@
 use std::collections::BTreeSet;
 use std::time::Duration;
 
-use tollmesh_core::reply::Life;
-use tollmesh_core::request::RequestKey;
+use tollmesh_core::key::RequestKey;
+use tollmesh_core::reply::Freshness;
 use tollmesh_core::run::{Run, RunId};
 use tollmesh_core::time::Timestamp;
 
@@ -29,7 +29,7 @@ pub(super) struct ChallengedRuns {
 }
 
 fn candidate(id: RunId, run: &Run) -> Option<Candidate> {
-    let order = run.request().filter(|_| run.tender().is_some())?;
+    let order = run.request().filter(|_| run.bound_payment().is_some())?;
     (Duration::from_millis(order.ttl_millis.into()) < TIME_TO_PAY).then(|| (order.key.family(), id))
 }
 
@@ -55,13 +55,13 @@ impl ChallengedRuns {
     }
 
     /// The life of a run's reply, with any extension.
-    pub fn life_of(&self, id: RunId, life: Life) -> Life {
-        if self.contains(id) { life.pinned_for_at_least(TIME_TO_PAY) } else { life }
+    pub fn freshness_of(&self, id: RunId, freshness: Freshness) -> Freshness {
+        if self.contains(id) { freshness.pinned_for_at_least(TIME_TO_PAY) } else { freshness }
     }
 
     /// Whether a reply is too old for any challenge to extend it.
-    pub fn is_past(life: Life, now: Timestamp) -> bool {
-        life.recorded_at + TIME_TO_PAY <= now
+    pub fn is_past(freshness: Freshness, now: Timestamp) -> bool {
+        freshness.recorded_at + TIME_TO_PAY <= now
     }
 
     pub fn edit(id: RunId, is_challenged: bool) -> Edit {

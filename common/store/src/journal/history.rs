@@ -57,11 +57,11 @@ impl Journal {
         let mut from = RunId(0);
         loop {
             let page = self.history_from(from, FORGOTTEN_AT_ONCE).await?;
-            let tenders = page.iter().filter_map(|entry| Some((entry.id, entry.run.tender()?)));
-            let old: Vec<_> = tenders.take_while(|(_, tender)| tender.bound_at < before).collect();
-            let dead = old.iter().filter(|(_, tender)| tender.flag.is_none() && tender.payment.lapses < now);
-            let edits = dead.flat_map(|(id, tender)| {
-                [Edit::delete(HISTORY, id.0.to_be_bytes()), Edit::delete(SPENT, tender.payment.id.0.0)]
+            let payments = page.iter().filter_map(|entry| Some((entry.id, entry.run.bound_payment()?)));
+            let old: Vec<_> = payments.take_while(|(_, bound)| bound.bound_at < before).collect();
+            let dead = old.iter().filter(|(_, bound)| bound.flag.is_none() && bound.payment.expires_at < now);
+            let edits = dead.flat_map(|(id, bound)| {
+                [Edit::delete(HISTORY, id.0.to_be_bytes()), Edit::delete(SPENT, bound.payment.id.0.0)]
             });
             self.records().write(edits.collect()).await?;
             match old.last().filter(|_| old.len() == FORGOTTEN_AT_ONCE) {
@@ -89,7 +89,7 @@ impl Journal {
             let last_live = {
                 let books = self.books()?;
                 for (&id, live) in
-                    books.runs.range(from..until).filter(|(_, live)| live.run.tender().is_some())
+                    books.runs.range(from..until).filter(|(_, live)| live.run.bound_payment().is_some())
                 {
                     entries.insert(id, Entry::live(id, live.run.clone()));
                 }

@@ -7,7 +7,7 @@ use tollmesh_core::digest::{Digest, FastMap};
 use tollmesh_core::money::Amount;
 use tollmesh_core::node::NodeId;
 use tollmesh_core::payment::{Account, Asset};
-use tollmesh_core::run::{Effect, Funds, Run, RunId};
+use tollmesh_core::run::{Effect, FundingSource, Run, RunId};
 
 use super::runs::Earner;
 
@@ -88,13 +88,13 @@ impl Ledger {
     }
 
     pub fn note_run(&mut self, run: &Run) {
-        if let Funds::Balance(id) = run.funds {
+        if let FundingSource::Balance(id) = run.funds {
             self.balance_mut(id).live_runs += 1;
         }
     }
 
     pub fn forget_run(&mut self, run: &Run) {
-        if let Funds::Balance(id) = run.funds {
+        if let FundingSource::Balance(id) = run.funds {
             self.balances.entry(id).and_modify(|balance| balance.live_runs -= 1);
         }
     }
@@ -195,7 +195,7 @@ impl Ledger {
         if effect.refund != Amount::ZERO {
             self.refund(run, effect.refund);
         }
-        if let (Funds::Balance(id), true) = (&run.funds, effect.ends) {
+        if let (FundingSource::Balance(id), true) = (&run.funds, effect.ends) {
             let balance = self.balance_mut(*id);
             balance.live_runs -= 1;
             if balance.live_runs == 0 && balance.key.is_none() {
@@ -207,7 +207,7 @@ impl Ledger {
 
     fn refund(&mut self, run: &Run, amount: Amount) {
         match run.funds {
-            Funds::Balance(id) if self.balances[&id].key.is_some() => {
+            FundingSource::Balance(id) if self.balances[&id].key.is_some() => {
                 self.set_left(id, self.balances[&id].left.plus(amount))
             }
             _ => self.credit(&payer_of(&self.balances, run).clone(), amount),
@@ -217,8 +217,8 @@ impl Ledger {
 
 pub(super) fn payer_of<'a>(balances: &'a BTreeMap<RunId, Balance>, run: &'a Run) -> &'a Account {
     match &run.funds {
-        Funds::Payment(tender) => &tender.payment.payer,
-        Funds::Balance(id) => &balances[id].buyer,
+        FundingSource::Payment(bound) => &bound.payment.payer,
+        FundingSource::Balance(id) => &balances[id].buyer,
     }
 }
 

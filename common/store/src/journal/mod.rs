@@ -32,8 +32,8 @@ use std::thread::JoinHandle;
 
 use parking_lot::{Condvar, Mutex, MutexGuard};
 use tollmesh_core::limits::Limits;
-use tollmesh_core::live::Live;
 use tollmesh_core::payment::MoneyKind;
+use tollmesh_core::reloadable::Reloadable;
 use tollmesh_core::time::Timestamp;
 
 pub use self::backup::restore;
@@ -76,7 +76,7 @@ struct Shared {
     url_writes: Arc<UrlWrites>,
     work: Condvar,
     disk: Arc<dyn Disk>,
-    limits: Live<Limits>,
+    limits: Reloadable<Limits>,
     identity: Identity,
     writer: Mutex<Option<JoinHandle<()>>>,
     cluster: Option<Arc<Cluster>>,
@@ -91,7 +91,7 @@ impl Shared {
         cluster: Option<Arc<Cluster>>,
     ) -> Self {
         let url_writes = books.url_writes.clone();
-        let (books, limits) = (Mutex::new(books), Live::new(*limits));
+        let (books, limits) = (Mutex::new(books), Reloadable::new(*limits));
         Self {
             books,
             url_writes,

@@ -3,9 +3,9 @@
 use std::sync::Arc;
 
 use tollmesh_core::digest::Digest;
-use tollmesh_core::reply::{Life, Match, Outcome, Recorded, Reply, ReplyQuery, UrlWrite};
-use tollmesh_core::request::{RequestKey, UrlKey};
-use tollmesh_core::run::{Event, Illegal, RequestOrder, RunId, State};
+use tollmesh_core::key::{RequestKey, UrlKey};
+use tollmesh_core::reply::{Freshness, Match, Outcome, Reply, ReplyQuery, StoredReply, UrlWrite};
+use tollmesh_core::run::{Event, IllegalTransition, RequestOrder, RunId, State};
 use tollmesh_core::time::Timestamp;
 
 use super::books::Books;
@@ -43,19 +43,19 @@ impl Books {
             let this = match run.state {
                 // A read whose reply is not in the journal stands only for a free rerun. There is none after
                 // the window, or once the money has gone back.
-                State::Done(life)
+                State::Done(freshness)
                     if query.safe
                         && live.reply_bytes == 0
-                        && (run.deadline <= query.arrived || life.credited) =>
+                        && (run.deadline <= query.arrived || freshness.credited) =>
                 {
                     continue;
                 }
-                State::Done(life) => {
-                    let life = self.challenged.life_of(id, life);
-                    match query.judge(id, life, content, || self.url_writes.last(query.url)) {
+                State::Done(freshness) => {
+                    let freshness = self.challenged.freshness_of(id, freshness);
+                    match query.judge(id, freshness, content, || self.url_writes.last(query.url)) {
                         Match::Conflict => Found::Conflict,
                         // A held run's reply may not be on the disk yet.
-                        _ if live.held && query.arrived < life.ends() => Found::Busy,
+                        _ if live.held && query.arrived < freshness.ends() => Found::Busy,
                         Match::Serves => Found::Done(id),
                         Match::Superseded => Found::Superseded,
                         Match::Unusable => continue,
@@ -84,13 +84,14 @@ impl Books {
         runs.retain(|&id| {
             let run = &self.runs[&id].run;
             if self.challenged.contains(id)
-                || run.life().is_some_and(|life| ChallengedRuns::is_past(life, query.arrived))
+                || run.freshness().is_some_and(|freshness| ChallengedRuns::is_past(freshness, query.arrived))
             {
                 self.challenged.remove(id, run);
                 return false;
             }
             let is_payers_own = run.request().is_some_and(|order| order.key != query.key);
-            is_payers_own && run.life().is_none_or(|life| life.serves(query.arrived, query.ttl))
+            is_payers_own
+                && run.freshness().is_none_or(|freshness| freshness.serves(query.arrived, query.ttl))
         });
         runs
     }
@@ -143,9 +144,9 @@ impl Journal {
     pub async fn reply(&self, id: RunId) -> Result<Option<Reply>, JournalError> {
         let about = self.books()?.runs.get(&id).and_then(|live| {
             let order = live.run.request()?;
-            Some((live.run.life()?, order.content(), order.safe, live.reply_bytes))
+            Some((live.run.freshness()?, order.content(), order.safe, live.reply_bytes))
         });
-        let Some((life, content, safe, size)) = about else { return Ok(None) };
+        let Some((freshness, content, safe, size)) = about else { return Ok(None) };
         let key = id.0.to_be_bytes();
         let row = if size == 0 {
             None
@@ -162,7 +163,7 @@ impl Journal {
             // A restart ended it.
             None => Outcome::Unknown,
         };
-        Ok(Some(Reply::new(Recorded { run: id, life, content, outcome })))
+        Ok(Some(Reply::new(StoredReply { run: id, freshness, content, outcome })))
     }
 
     pub fn reply_bytes(&self, id: RunId) -> u32 {
@@ -182,16 +183,16 @@ impl Hold {
         &self,
         outcome: Outcome,
         (safe, content): (bool, Option<Digest>),
-        cached: impl IntoIterator<Item = Life>,
+        cached: impl IntoIterator<Item = Freshness>,
         earner: Option<Earner>,
         now: Timestamp,
     ) -> Result<(Arc<Reply>, Option<Commit>), StepError> {
         let row = (!safe || self.journal.is_shared()).then(|| encode(&outcome));
         let mut books = self.books()?;
-        let order = books.runs.get(&self.id).and_then(|live| live.run.request()).ok_or(Illegal)?;
-        let earlier = books.runs_of(&order.key).filter_map(|(_, live)| live.run.life());
-        let life = Life::of(&outcome, order, now).outliving(earlier.chain(cached));
-        let (id, event) = (self.id, Event::Replied { life, content });
+        let order = books.runs.get(&self.id).and_then(|live| live.run.request()).ok_or(IllegalTransition)?;
+        let earlier = books.runs_of(&order.key).filter_map(|(_, live)| live.run.freshness());
+        let freshness = Freshness::of(&outcome, order, now).outliving(earlier.chain(cached));
+        let (id, event) = (self.id, Event::Replied { freshness, content });
         if self.journal.is_shared() {
             self.journal.defer(&mut books, Deferred::Step { id, event, earner, now, reply: row });
         } else {
@@ -202,6 +203,6 @@ impl Hold {
         }
         let commit = (!safe).then(|| self.journal.commit_of(&mut books));
         drop(books);
-        Ok((Arc::new(Reply::new(Recorded { run: self.id, life, content, outcome })), commit))
+        Ok((Arc::new(Reply::new(StoredReply { run: self.id, freshness, content, outcome })), commit))
     }
 }

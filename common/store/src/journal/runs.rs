@@ -1,12 +1,12 @@
 //! Beginning, finding and taking runs.
 
 use tollmesh_core::digest::Digest;
+use tollmesh_core::key::RequestKey;
 use tollmesh_core::money::Amount;
 use tollmesh_core::node::NodeId;
 use tollmesh_core::payment::{Asset, Payment, PaymentId, Settlement};
 use tollmesh_core::reply::ReplyQuery;
-use tollmesh_core::request::RequestKey;
-use tollmesh_core::run::{Event, Goods, Illegal, Order, Payer, Run, RunId, Share, State};
+use tollmesh_core::run::{Event, IllegalTransition, Order, Payer, ProductKind, Run, RunId, Share, State};
 use tollmesh_core::time::Timestamp;
 
 use super::books::{Books, Live};
@@ -73,7 +73,7 @@ pub enum BeginError {
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
 pub enum StepError {
     #[error(transparent)]
-    Illegal(#[from] Illegal),
+    IllegalTransition(#[from] IllegalTransition),
     #[error(transparent)]
     Journal(#[from] JournalError),
 }
@@ -121,7 +121,7 @@ impl Journal {
                 if !from_credit {
                     self.check_room_to_settle(&books, &payment)?;
                 }
-                Run::tendered(order, *payment, from_credit, now, window)
+                Run::paid_by_payment(order, *payment, from_credit, now, window)
             }
             Funding::Balance { key, price } => {
                 let id = *books.ledger.balance_keys.get(&key).ok_or(BeginError::UnknownKey)?;
@@ -149,7 +149,7 @@ impl Journal {
         if (!order.safe || self.is_shared()) && books.reply_bytes >= limits.journal_replies_size {
             return Err(BeginError::Full("the journal has no room for more replies"));
         }
-        if books.runs_of(&order.key).any(|(_, live)| live.run.life().is_none()) {
+        if books.runs_of(&order.key).any(|(_, live)| live.run.freshness().is_none()) {
             return Err(BeginError::Full("this request is already running"));
         }
         Ok(())
@@ -206,10 +206,11 @@ impl Journal {
         Ok(super::ledger::payer_of(&self.books()?.ledger.balances, run).asset.clone())
     }
 
-    pub fn purchases(&self, goods: Goods) -> Result<Vec<(RunId, Run)>, JournalError> {
+    pub fn purchases(&self, product: ProductKind) -> Result<Vec<(RunId, Run)>, JournalError> {
         let books = self.books()?;
         let runs = books.purchases.iter().map(|id| (*id, &books.runs[id].run));
-        let wanted = runs.filter(|(_, run)| run.purchase().is_some_and(|purchase| purchase.goods == goods));
+        let wanted =
+            runs.filter(|(_, run)| run.purchase().is_some_and(|purchase| purchase.product == product));
         Ok(wanted.map(|(id, run)| (id, run.clone())).collect())
     }
 
@@ -224,7 +225,7 @@ impl Journal {
         let resolve = || {
             let mut books = self.books()?;
             if books.runs.get(&id).is_none_or(|live| live.held) {
-                return Err(StepError::from(Illegal));
+                return Err(StepError::from(IllegalTransition));
             }
             books.step(id, Event::Settled(settlement), None, now, self.limits().payment_window)?;
             Ok(self.commit_of(&mut books))

@@ -1,14 +1,15 @@
 use std::time::Duration;
 
 use futures_util::FutureExt;
-use rand::{Rng, SeedableRng, rngs::StdRng};
+use rand::rngs::StdRng;
+use rand::{Rng, SeedableRng};
 use tollmesh_core::digest::Digest;
+use tollmesh_core::key::RequestKey;
 use tollmesh_core::money::{Amount, Usd};
 use tollmesh_core::node::NodeId;
 use tollmesh_core::payment::{Account, Asset, Payment, PaymentId, Settlement};
 use tollmesh_core::reply::Outcome;
-use tollmesh_core::request::RequestKey;
-use tollmesh_core::run::{Event, Goods, Order, Purchase, RequestOrder, RunId, Share};
+use tollmesh_core::run::{Event, Order, ProductKind, Purchase, RequestOrder, RunId, Share};
 
 use super::*;
 use crate::disk::{Edit, MemoryDisk};
@@ -24,7 +25,7 @@ fn payment(n: u32, amount: u128) -> Funding<'static> {
         payer,
         amount: Amount::new(amount),
         usd: Usd::ZERO,
-        lapses: Timestamp::from_millis(n.into()),
+        expires_at: Timestamp::from_millis(n.into()),
         evidence: "e".into(),
     };
     Funding::Payment { payment: Box::new(payment), proves_payer: &|_| true }
@@ -70,7 +71,7 @@ fn trade(journal: &Journal, rng: &mut StdRng, n: u32, now: Timestamp) -> Option<
     match rng.random_range(0..12) {
         0 if journal.balance(key).unwrap().is_none() && journal.run_of_secret(key).unwrap().is_none() => {
             let purchase = Purchase {
-                goods: Goods::Balance,
+                product: ProductKind::Balance,
                 terms: "".into(),
                 claim: None,
                 salt: [0; 16],
@@ -139,7 +140,7 @@ fn the_books_balance_and_read_back_the_same_while_the_log_stays_short() {
 fn a_payment_stays_used_after_its_run_ends_unless_it_was_refused() {
     let (disk, now) = (Arc::new(MemoryDisk::default()), Timestamp::default());
     let journal = load(&disk, now);
-    let refused = Event::Settled(Settlement::Refused { reason: String::new() });
+    let refused = Event::Settled(Settlement::Refused { reason: "".into() });
     for event in [refused, landed()] {
         journal
             .begin_now(request(1, true), payment(1, 10), None, now)
@@ -180,7 +181,7 @@ fn overdue_payments_stop_only_their_own_payer_and_only_until_they_resolve() {
         // No writer runs here, so it takes effect and its commit never ends.
         assert!(
             journal
-                .resolve(overdue[0], Settlement::Refused { reason: String::new() }, now)
+                .resolve(overdue[0], Settlement::Refused { reason: "".into() }, now)
                 .now_or_never()
                 .is_none()
         );

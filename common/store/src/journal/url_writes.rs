@@ -12,8 +12,8 @@ use std::time::Duration;
 use parking_lot::RwLock;
 use serde::{Deserialize, Serialize};
 use tollmesh_core::digest::FastMap;
+use tollmesh_core::key::UrlKey;
 use tollmesh_core::reply::UrlWrite;
-use tollmesh_core::request::UrlKey;
 use tollmesh_core::run::RunId;
 use tollmesh_core::time::Timestamp;
 

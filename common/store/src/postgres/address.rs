@@ -12,7 +12,7 @@ use url::form_urlencoded;
 
 const EXPECTED: &str = "expected a URL such as \"postgres://user:password@host:5432/database\"";
 /// For a connection to be made, and for a silent peer to be given up.
-const NETWORK_PATIENCE: Duration = Duration::from_secs(5);
+const NETWORK_TIMEOUT: Duration = Duration::from_secs(5);
 
 #[derive(Clone)]
 pub struct DatabaseUrl {
@@ -55,8 +55,8 @@ impl FromStr for DatabaseUrl {
         let needs_tls = roots.is_some() || !config.get_hosts().iter().all(is_local);
         config.ssl_mode(mode.unwrap_or(if needs_tls { SslMode::Require } else { SslMode::Disable }));
         config.target_session_attrs(TargetSessionAttrs::ReadWrite);
-        config.connect_timeout(NETWORK_PATIENCE).tcp_user_timeout(NETWORK_PATIENCE);
-        config.keepalives_idle(NETWORK_PATIENCE).keepalives_interval(NETWORK_PATIENCE);
+        config.connect_timeout(NETWORK_TIMEOUT).tcp_user_timeout(NETWORK_TIMEOUT);
+        config.keepalives_idle(NETWORK_TIMEOUT).keepalives_interval(NETWORK_TIMEOUT);
         if config.get_application_name().is_none() {
             config.application_name("tollmesh");
         }

@@ -18,7 +18,7 @@ pub use self::address::DatabaseUrl;
 use crate::JournalError;
 
 /// A server that takes the connection and then says nothing is given this long.
-const CONNECT_PATIENCE: Duration = Duration::from_secs(8);
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(8);
 
 /// `synchronous_commit` is raised if it is off, and never lowered.
 const SESSION: &str = "
@@ -96,7 +96,7 @@ impl Database {
         &self,
         heard: impl Fn(Option<&str>) + Send + 'static,
     ) -> Result<Connection, JournalError> {
-        within(CONNECT_PATIENCE, async {
+        within(CONNECT_TIMEOUT, async {
             let (client, mut connection) = self.url.config.connect(self.tls.clone()).await?;
             let mut driver = JoinSet::new();
             driver.spawn(async move {

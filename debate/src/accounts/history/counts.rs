@@ -1,15 +1,19 @@
-//! A tree of counts by status. A row at level 0 counts one debate, and each row above counts 16 below it.
+//! Counts an account's debates by status, in a tree, so that a total or the start of a page takes only a few
+//! reads.
+//!
+//! A row at level 0 counts one debate, and each row at a higher level sums 16 rows of the level below.
 
 use std::ops::Range;
 
 use crate::record::Status;
-use crate::store::{Read, Span, Store, StoreError, Transaction, ordinal};
+use crate::store::{KeyRange, ReadRows, Store, StoreError, Transaction, sortable_number};
 
+/// Each row has 2 to this power of children.
 const BITS: u32 = 4;
-/// The top level has as many rows as it needs: one for each million debates.
+/// The highest level. It has one row for about every million debates.
 const TOP: u32 = 5;
 
-/// Its place in its level, and then completed, failed and aborted debates.
+/// A row's index within its level, and its counts of completed, failed and aborted debates.
 type Node = (u64, [u64; 3]);
 
 fn column(status: Status) -> usize {
@@ -20,27 +24,27 @@ fn column(status: Status) -> usize {
     }
 }
 
-fn row(account: &str, level: u32, place: u64) -> String {
-    format!("history-count/{account}/{level}/{}", ordinal(place))
+fn row(account: &str, level: u32, index: u64) -> String {
+    format!("history-count/{account}/{level}/{}", sortable_number(index))
 }
 
 pub async fn add(
-    change: &mut Transaction,
+    transaction: &mut Transaction,
     account: &str,
     number: u64,
     status: Status,
 ) -> Result<(), StoreError> {
     for level in 0..=TOP {
-        let place = number >> (level * BITS);
-        let row = row(account, level, place);
-        let mut node: Node = change.get(&row).await?.unwrap_or((place, [0; 3]));
+        let index = number >> (level * BITS);
+        let row = row(account, level, index);
+        let mut node: Node = transaction.get(&row).await?.unwrap_or((index, [0; 3]));
         node.1[column(status)] += 1;
-        change.put(row, &node);
+        transaction.put(row, &node);
     }
     Ok(())
 }
 
-/// Of the debates that have `status`, or of all.
+/// Reads the counts of an account's debates that have `status`, or of all its debates if that is `None`.
 pub struct Counts<'a> {
     pub store: &'a Store,
     pub account: &'a str,
@@ -48,36 +52,36 @@ pub struct Counts<'a> {
 }
 
 impl Counts<'_> {
-    async fn read(&self, level: u32, places: Range<u64>) -> Result<Vec<(u64, u64)>, StoreError> {
-        let span =
-            Span::between(row(self.account, level, places.start), row(self.account, level, places.end));
-        let nodes: Vec<Node> = self.store.values(&span, (places.end - places.start) as usize).await?;
+    async fn read(&self, level: u32, indexes: Range<u64>) -> Result<Vec<(u64, u64)>, StoreError> {
+        let range =
+            KeyRange::between(row(self.account, level, indexes.start), row(self.account, level, indexes.end));
+        let nodes: Vec<Node> = self.store.values(&range, (indexes.end - indexes.start) as usize).await?;
         let count =
             |counts: [u64; 3]| self.status.map_or(counts.iter().sum(), |status| counts[column(status)]);
-        Ok(nodes.into_iter().map(|(place, counts)| (place, count(counts))).collect())
+        Ok(nodes.into_iter().map(|(index, counts)| (index, count(counts))).collect())
     }
 
-    /// How many have a lower number.
+    /// Counts the debates whose number is below `number`.
     pub async fn before(&self, number: u64) -> Result<u64, StoreError> {
         let mut sum = 0;
         for level in 0..=TOP {
-            let place = number >> (level * BITS);
-            let first = if level == TOP { 0 } else { place >> BITS << BITS };
-            sum += self.read(level, first..place).await?.iter().map(|(_, count)| count).sum::<u64>();
+            let index = number >> (level * BITS);
+            let first = if level == TOP { 0 } else { index >> BITS << BITS };
+            sum += self.read(level, first..index).await?.iter().map(|(_, count)| count).sum::<u64>();
         }
         Ok(sum)
     }
 
-    /// The number of the one that has `before` of them before it.
+    /// Returns the number of the debate that has exactly `before` debates before it.
     pub async fn number_at(&self, mut before: u64) -> Result<u64, StoreError> {
-        let (mut places, mut chosen) = (0..256, 0);
+        let (mut indexes, mut chosen) = (0..256, 0);
         for level in (0..=TOP).rev() {
-            for (place, count) in self.read(level, places).await? {
-                chosen = place;
+            for (index, count) in self.read(level, indexes).await? {
+                chosen = index;
                 let Some(rest) = before.checked_sub(count) else { break };
                 before = rest;
             }
-            places = chosen << BITS..(chosen + 1) << BITS;
+            indexes = chosen << BITS..(chosen + 1) << BITS;
         }
         Ok(chosen)
     }

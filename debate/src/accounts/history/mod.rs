@@ -1,15 +1,18 @@
-//! An account's debates, newest first. They are numbered as they are admitted, and listed once they end.
+//! Lists an account's debates, newest first, with filters and pages.
 //!
-//! | Rows | Find |
+//! Debates are numbered when they are admitted, and appear in the history when they end. These indexes keep a
+//! page fast however long the history is:
+//!
+//! | Rows | Used to find |
 //! |---|---|
-//! | `history/<account>/<status>/<number>` | a page's debates |
-//! | `history-time/<account>/<time>/<number>` | the numbers that `from` and `to` stand for |
-//! | `history-count/…` | a total, and where a page starts, without reading what lies between |
-//! | `history-word/…` | a search's matches |
-//! | `usage/<account>/<day>` | a day's sums |
+//! | `history/<account>/<status>/<number>` | the debates on a page |
+//! | `history-time/<account>/<time>/<number>` | the range of numbers that `from` and `to` select |
+//! | `history-count/…` | the total, and where a page starts, without reading the earlier pages |
+//! | `history-word/…` | the debates that match a search |
+//! | `usage/<account>/<day>` | one day's totals |
 
-pub mod calendar;
 mod counts;
+mod rows;
 mod search;
 pub mod usage;
 
@@ -19,9 +22,9 @@ use futures_util::future::try_join_all;
 use tollmesh_core::time::Timestamp;
 
 use self::counts::Counts;
-use super::admission::record_row;
-use crate::record::{Record, Status};
-use crate::store::{Read, Span, Store, StoreError, Transaction, ordinal};
+use self::rows::row;
+use crate::record::{Record, Status, record_row};
+use crate::store::{KeyRange, ReadRows, Store, StoreError, Transaction, sortable_number};
 
 #[derive(Clone, Default)]
 pub struct Filter {
@@ -36,52 +39,46 @@ pub struct Page {
     pub total: u64,
 }
 
-fn row(account: &str, status: Option<Status>, number: u64) -> String {
-    let status = match status {
-        None => "any",
-        Some(Status::Completed) => "completed",
-        Some(Status::Failed) => "failed",
-        Some(Status::Aborted | Status::Running) => "aborted",
-    };
-    format!("history/{account}/{status}/{}", ordinal(number))
-}
-
 fn time_rows(account: &str, millis: u64) -> String {
-    format!("history-time/{account}/{}/", ordinal(millis))
+    format!("history-time/{account}/{}/", sortable_number(millis))
 }
 
-pub fn begin(change: &mut Transaction, account: &str, number: u64, created_at: Timestamp) {
-    change.put(format!("{}{}", time_rows(account, created_at.millis()), ordinal(number)), &number);
+/// Records when a debate was admitted.
+pub fn begin(transaction: &mut Transaction, account: &str, number: u64, created_at: Timestamp) {
+    transaction
+        .put(format!("{}{}", time_rows(account, created_at.millis()), sortable_number(number)), &number);
 }
 
+/// Adds a debate that has ended to every index.
 pub async fn end(
-    change: &mut Transaction,
+    transaction: &mut Transaction,
     account: &str,
     number: u64,
     record: &Record,
 ) -> Result<(), StoreError> {
     for status in [None, Some(record.status)] {
-        change.put(row(account, status, number), &record.id);
+        transaction.put(row(account, status, number), &record.id);
     }
-    search::index(change, account, number, record);
-    counts::add(change, account, number, record.status).await?;
-    usage::add(change, account, record).await
+    search::index(transaction, account, number, record);
+    counts::add(transaction, account, number, record.status).await?;
+    usage::add(transaction, account, record).await
 }
 
-/// The numbers of the debates that began in the filter's time.
+/// Returns the range of numbers of the debates that began within the filter's times.
 async fn numbers(store: &Store, account: &str, filter: &Filter) -> Result<Range<u64>, StoreError> {
     let from = time_rows(account, filter.from.map_or(0, Timestamp::millis));
-    let span = Span::between(from, time_rows(account, filter.to.map_or(u64::MAX, |to| to.millis() + 1)));
-    let first: Option<u64> = store.values(&span, 1).await?.pop();
-    let last: Option<u64> = store.values(&span.backwards(), 1).await?.pop();
+    let range = KeyRange::between(from, time_rows(account, filter.to.map_or(u64::MAX, |to| to.millis() + 1)));
+    let first: Option<u64> = store.values(&range, 1).await?.pop();
+    let last: Option<u64> = store.values(&range.backwards(), 1).await?.pop();
     Ok(first.zip(last).map_or(0..0, |(first, last)| first..last + 1))
 }
 
 async fn records(store: &Store, ids: &[String]) -> Result<Vec<Record>, StoreError> {
-    try_join_all(ids.iter().map(async |id| store.expect(&record_row(id)).await)).await
+    try_join_all(ids.iter().map(async |id| store.get_required(&record_row(id)).await)).await
 }
 
-/// Without a search, its work grows only with the logarithm of the history's length.
+/// Returns one page of the debates that match `filter`. Without a search, the work grows only with the
+/// logarithm of the history's length.
 pub async fn page(
     store: &Store,
     account: &str,
@@ -93,8 +90,9 @@ pub async fn page(
     if let Some(text) = &filter.search {
         let found = search::find(store, account, text, &numbers, filter.status).await?;
         let on_page = found.iter().rev().skip(skip as usize).take(limit);
-        let ids = try_join_all(on_page.map(async |&number| store.expect(&row(account, None, number)).await))
-            .await?;
+        let ids =
+            try_join_all(on_page.map(async |&number| store.get_required(&row(account, None, number)).await))
+                .await?;
         return Ok(Page { records: records(store, &ids).await?, total: found.len() as u64 });
     }
     let counts = Counts { store, account, status: filter.status };
@@ -104,7 +102,8 @@ pub async fn page(
         return Ok(Page { records: Vec::new(), total });
     }
     let end = if skip == 0 { numbers.end } else { counts.number_at(through - 1 - skip).await? + 1 };
-    let span = Span::between(row(account, filter.status, numbers.start), row(account, filter.status, end));
-    let ids = store.values(&span.backwards(), limit).await?;
+    let range =
+        KeyRange::between(row(account, filter.status, numbers.start), row(account, filter.status, end));
+    let ids = store.values(&range.backwards(), limit).await?;
     Ok(Page { records: records(store, &ids).await?, total })
 }

@@ -1,136 +1,169 @@
-//! Consensable: a panel answers, a chair finds the disputed claims, and each of those is discussed.
+//! The Consensable API. A panel answers the question, a chair finds the claims that they dispute, and each of
+//! those is discussed.
 
-mod voice;
+mod events;
 
 use std::sync::Arc;
 use std::time::Duration;
 
+use axum::Router;
 use http::Method;
 use serde_json::{Value, json};
 
-use self::voice::Chair;
-use super::stage::Show;
-use super::{caps_for, cast_for, model_named, models_named, prepare, sse};
-use crate::accounts::{Application, Refusal};
-use crate::dollars::Micros;
-use crate::door::{Access, Answer, Call, Door, Routes, json};
-use crate::engine::plan::{Caps, Cast, Format, Mode, Plan};
-use crate::engine::settings::{ROUNDS_MAX, SEATS_MAX, SEATS_MIN};
-use crate::providers::Model;
-use crate::providers::search::{Searcher, Service};
+use self::events::ConsensableRenderer;
+use super::runner::DebateRun;
+use super::sse;
+use crate::accounts::admission::{Admission, AdmissionRequest};
+use crate::accounts::lookup;
+use crate::engine::Engine;
+use crate::engine::plan::{Caps, ClaimsMode, DebatePlan, Format, ModelSelection};
+use crate::engine::settings::{DEBATERS_MAX, DEBATERS_MIN, ROUNDS_MAX};
+use crate::error::{ApiError, Resource};
+use crate::middleware::{Access, ApiRequest, ApiResult, Middleware, ok_json};
+use crate::money::Micros;
+use crate::planning::{caps_for, default_selection, model_named, models_named, prepare};
+use crate::providers::model::Model;
+use crate::providers::search::{SearchService, Searcher};
 use crate::record::{Dialect, Record, Status, Transcript};
+use crate::store::Store;
 
 const QUESTION_CHARS_MAX: usize = 20_000;
-const MODES: [(&str, Mode); 4] =
-    [("ask", Mode::Ask), ("factcheck", Mode::Factcheck), ("debate", Mode::Debate), ("write", Mode::Write)];
+const MODES: [(&str, ClaimsMode); 4] = [
+    ("ask", ClaimsMode::Ask),
+    ("factcheck", ClaimsMode::Factcheck),
+    ("debate", ClaimsMode::Debate),
+    ("write", ClaimsMode::Write),
+];
 
-pub fn routes() -> Routes {
-    let [public, known] =
-        [Access::Public, Access::Known].map(|access| Door::new(Dialect::Consensable, access));
-    Routes::new()
-        .route("/api/synthesise", known.on(&[Method::POST], synthesise))
-        .route("/api/models", public.on(&[Method::GET], models))
-        .route("/api/models/search", known.on(&[Method::GET], search))
-        .route("/api/results/{id}", known.on(&[Method::GET], own_result))
-        .route("/api/public/results/{id}", public.on(&[Method::GET], public_result))
+struct ConsensableApi {
+    engine: Arc<Engine>,
+    admission: Arc<Admission>,
+    store: Store,
 }
 
-async fn synthesise(call: Call) -> Answer {
-    let (app, fields) = (&call.app, &call.fields);
+pub fn routes(
+    middleware: &Middleware,
+    engine: Arc<Engine>,
+    admission: Arc<Admission>,
+    store: Store,
+) -> Router {
+    let [public, authenticated] = [Access::Public, Access::Authenticated]
+        .map(|access| middleware.endpoint(Dialect::Consensable, access));
+    Router::new()
+        .route("/api/synthesise", authenticated.on(&[Method::POST], synthesise))
+        .route("/api/models", public.on(&[Method::GET], models))
+        .route("/api/models/search", authenticated.on(&[Method::GET], search))
+        .route("/api/results/{id}", authenticated.on(&[Method::GET], own_result))
+        .route("/api/public/results/{id}", public.on(&[Method::GET], public_result))
+        .with_state(Arc::new(ConsensableApi { engine, admission, store }))
+}
+
+async fn synthesise(api: Arc<ConsensableApi>, request: ApiRequest) -> ApiResult {
+    let (engine, fields) = (&api.engine, &request.fields);
     let question = fields.required("question")?.text(QUESTION_CHARS_MAX)?;
     let modes = MODES.map(|mode| (mode.0, mode));
     let (name, mode) = fields.optional("mode", |mode| mode.choice(&modes))?.unwrap_or(MODES[0]);
-    let wants_privacy = fields.optional("isPrivate", |flag| flag.flag())?.unwrap_or(false);
-    let (searcher, caps) = (searcher(&call)?, caps(&call)?);
-    let plan = Plan { searcher, ..Plan::new(question, cast(&call)?, Format::Claims(mode), caps) };
+    let wants_privacy = fields.optional("isPrivate", |flag| flag.boolean())?.unwrap_or(false);
+    let (searcher, caps) = (searcher(engine, &request)?, caps(engine, &request)?);
+    let plan = DebatePlan {
+        searcher,
+        ..DebatePlan::new(question, selection(engine, &request)?, Format::Claims(mode), caps)
+    };
 
-    let (debate, application) = prepare(app, call.dialect, plan, 1)?;
-    let models = debate.plan.seats.iter().map(|seat| seat.model.id.clone()).collect();
-    let application = Application { mode: Some(name.into()), wants_privacy, models, ..application };
-    let show = Show::new(debate, app.accounts.admit(&call.caller, application).await?, Chair);
-    let response = show.broadcast.respond(sse::unnamed, call.caller.is_service());
-    tokio::spawn(show.run(call.app));
+    let (debate, admission) = prepare(engine, request.dialect, plan, 1)?;
+    let models = debate.plan.debaters.iter().map(|debater| debater.model.id.clone()).collect();
+    let admission = AdmissionRequest { mode: Some(name.into()), wants_privacy, models, ..admission };
+    let run =
+        DebateRun::new(debate, api.admission.admit(&request.caller, admission).await?, ConsensableRenderer);
+    let response = run.broadcast.respond(sse::unnamed, request.caller.is_service());
+    tokio::spawn(async move { run.run(&api.engine).await });
     Ok(response)
 }
 
-fn cast(call: &Call) -> Result<Cast, Refusal> {
-    if !call.caller.plan().all_modes {
-        return cast_for(&call.app, &call.caller, None);
+/// The caller names the models if its plan allows that. Otherwise it gets the default ones, and those fields
+/// are ignored.
+fn selection(engine: &Engine, request: &ApiRequest) -> Result<ModelSelection, ApiError> {
+    if !request.caller.plan().all_modes {
+        return default_selection(engine, &request.caller, None);
     }
-    let debaters = call.fields.required("debaterIds")?;
-    let (ids, chair) = (debaters.list(SEATS_MIN..=SEATS_MAX)?, call.fields.required("chairId")?);
-    let (debaters, chair) = (models_named(&call.app, &debaters, &ids)?, model_named(&call.app, &chair)?);
-    Ok(Cast { debaters, judge: chair.clone(), synthesizer: chair })
+    let debaters = request.fields.required("debaterIds")?;
+    let (ids, chair) = (debaters.list(DEBATERS_MIN..=DEBATERS_MAX)?, request.fields.required("chairId")?);
+    let (debaters, chair) = (models_named(engine, &debaters, &ids)?, model_named(engine, &chair)?);
+    Ok(ModelSelection { debaters, judge: chair.clone(), synthesizer: chair })
 }
 
-fn searcher(call: &Call) -> Result<Option<Arc<Searcher>>, Refusal> {
-    let catalogue = &call.app.engine.catalogue;
-    let Some(field) = call.fields.get("searchProvider") else { return Ok(catalogue.searcher(None)) };
+fn searcher(engine: &Engine, request: &ApiRequest) -> Result<Option<Arc<Searcher>>, ApiError> {
+    let catalogue = &engine.catalogue;
+    let Some(field) = request.fields.get("searchProvider") else { return Ok(catalogue.searcher(None)) };
     let choices = [
         ("auto", Some(None)),
-        ("brave", Some(Some(Service::Brave))),
-        ("perplexity", Some(Some(Service::Perplexity))),
+        ("brave", Some(Some(SearchService::Brave))),
+        ("perplexity", Some(Some(SearchService::Perplexity))),
         ("none", None),
     ];
     let Some(service) = field.choice(&choices)? else { return Ok(None) };
     match catalogue.searcher(service) {
         None if service.is_some() => {
-            Err(field.wrong("names a service that this server does not have; try auto"))
+            Err(field.invalid("names a service that this server does not have; try auto"))
         }
         searcher => Ok(searcher),
     }
 }
 
-/// A caller's caps on time and cost only ever lower the server's.
-fn caps(call: &Call) -> Result<Caps, Refusal> {
-    let (usual, wanted) =
-        (caps_for(call), call.fields.optional("caps", |caps| caps.object())?.unwrap_or_default());
-    let whole = |name, most| wanted.optional(name, |field| field.whole(1..=most));
+/// Reads the caller's caps. Those on time and cost can only lower the server's own.
+fn caps(engine: &Engine, request: &ApiRequest) -> Result<Caps, ApiError> {
+    let (default, wanted) = (
+        caps_for(engine, &request.caller),
+        request.fields.optional("caps", |caps| caps.object())?.unwrap_or_default(),
+    );
+    let integer = |name, max| wanted.optional(name, |field| field.integer(1..=max));
     let cost =
-        whole("maxCredits", u32::MAX)?.map(|credits| Micros(u64::from(credits) * Micros::PER_CREDIT).usd());
-    let time = whole("maxSecs", u32::MAX)?.map(|seconds| Duration::from_secs(seconds.into()));
+        integer("maxCredits", u32::MAX)?.map(|credits| Micros(u64::from(credits) * Micros::PER_CREDIT).usd());
+    let time = integer("maxSecs", u32::MAX)?.map(|seconds| Duration::from_secs(seconds.into()));
     Ok(Caps {
-        rounds: whole("maxRounds", ROUNDS_MAX)?.unwrap_or(usual.rounds),
-        time: time.map_or(usual.time, |time| time.min(usual.time)),
-        cost: cost.map_or(usual.cost, |cost| cost.min(usual.cost)),
+        rounds: integer("maxRounds", ROUNDS_MAX)?.unwrap_or(default.rounds),
+        time: time.map_or(default.time, |time| time.min(default.time)),
+        cost: cost.map_or(default.cost, |cost| cost.min(default.cost)),
     })
 }
 
-fn listed(call: &Call, is_wanted: impl Fn(&Model) -> bool) -> Answer {
-    let show = |model: &Arc<Model>| json!({"id": model.id, "name": model.name, "provider": model.provider.name, "standard": !model.is_premium});
-    let models = call.app.engine.catalogue.usable().filter(|model| is_wanted(model));
-    json(json!({"models": models.map(show).collect::<Value>()}))
+fn list_models(engine: &Engine, is_wanted: impl Fn(&Model) -> bool) -> ApiResult {
+    let to_json = |model: &Arc<Model>| json!({"id": model.id, "name": model.name, "provider": model.provider.name, "standard": !model.is_premium});
+    let models = engine.catalogue.usable().filter(|model| is_wanted(model));
+    ok_json(json!({"models": models.map(to_json).collect::<Value>()}))
 }
 
-async fn models(call: Call) -> Answer {
-    listed(&call, |_| true)
+async fn models(api: Arc<ConsensableApi>, _: ApiRequest) -> ApiResult {
+    list_models(&api.engine, |_| true)
 }
 
-async fn search(call: Call) -> Answer {
-    if !call.caller.plan().all_models {
-        return Err(Refusal::Plan("This plan has only the standard models; an upgrade is required".into()));
+async fn search(api: Arc<ConsensableApi>, request: ApiRequest) -> ApiResult {
+    if !request.caller.plan().all_models {
+        return Err(ApiError::UpgradeRequired(
+            "This plan has only the standard models; an upgrade is required".into(),
+        ));
     }
-    let words = call.fields.required("q")?.text(200)?.to_lowercase();
-    listed(&call, |model| {
+    let words = request.fields.required("q")?.text(200)?.to_lowercase();
+    list_models(&api.engine, |model| {
         let text = format!("{} {} {}", model.id, model.name, model.provider.name).to_lowercase();
         words.split_whitespace().all(|word| text.contains(word))
     })
 }
 
-async fn own_result(call: Call) -> Answer {
-    call.caller.account(call.dialect)?;
-    result(call.app.accounts.debate(&call.caller, &call.id).await)
+async fn own_result(api: Arc<ConsensableApi>, request: ApiRequest) -> ApiResult {
+    request.caller.account(request.dialect)?;
+    result(lookup::own_debate(&api.store, &request.caller, &request.id).await)
 }
 
-async fn public_result(call: Call) -> Answer {
-    result(call.app.accounts.public_debate(&call.id).await)
+async fn public_result(api: Arc<ConsensableApi>, request: ApiRequest) -> ApiResult {
+    result(lookup::public_debate(&api.store, &request.id).await)
 }
 
-fn result(found: Result<(Record, Transcript), Refusal>) -> Answer {
+fn result(found: Result<(Record, Transcript), ApiError>) -> ApiResult {
     let (record, transcript) = match found {
         Ok(found) if found.0.dialect == Dialect::Consensable && found.0.status == Status::Completed => found,
-        Ok(_) | Err(Refusal::NotFound(_)) => return Err(Refusal::NotFound("result")),
-        Err(refusal) => return Err(refusal),
+        Ok(_) | Err(ApiError::NotFound(_)) => return Err(ApiError::NotFound(Resource::Result)),
+        Err(error) => return Err(error),
     };
     let mut result = json!({
         "id": record.id,
@@ -143,5 +176,5 @@ fn result(found: Result<(Record, Transcript), Refusal>) -> Answer {
         "transcript": transcript.events,
     });
     transcript.result.into_iter().for_each(|(name, value)| result[name] = value);
-    json(result)
+    ok_json(result)
 }

@@ -1,130 +1,177 @@
-//! AI Council: a request is accepted at once, and then polled or streamed.
+//! The AI Council API. A request is accepted at once and runs in the background. Its caller then polls for it
+//! or streams it.
 
+mod events;
 mod strategy;
-mod voice;
 
 use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
 
+use axum::Router;
 use http::{Method, StatusCode};
 use parking_lot::Mutex;
 use serde_json::{Value, json};
 
-use self::voice::Clerk;
+use self::events::CouncilRenderer;
+use super::render::{EventRenderer, RunError};
+use super::runner::DebateRun;
 use super::sse::Broadcast;
-use super::stage::{Show, Trouble, Voice};
-use super::{caps_for, cast_for, prepare};
-use crate::accounts::{Application, Meter, Refusal, Ticket, fingerprint};
-use crate::door::{Access, Answer, Call, Door, Routes, json, json_as};
-use crate::engine::Debate;
-use crate::engine::plan::{Caps, Plan};
+use crate::accounts::admission::{Admission, AdmissionRequest};
+use crate::accounts::expiring::ExpiringValues;
+use crate::accounts::lookup;
+use crate::accounts::permit::DebatePermit;
+use crate::accounts::rate_limit::RateBucket;
+use crate::engine::plan::{Caps, DebatePlan};
+use crate::engine::{Debate, Engine};
+use crate::error::{ApiError, Resource};
 use crate::fields::Fields;
+use crate::ids::fingerprint;
+use crate::middleware::{Access, ApiRequest, ApiResult, Middleware, json_with_status, ok_json};
+use crate::planning::{caps_for, default_selection, prepare};
 use crate::record::{Dialect, Record, Status, Transcript};
-use crate::server::App;
+use crate::store::Store;
 use crate::text::clip;
 
 const QUERY_CHARS_MAX: usize = 100_000;
 const SESSION_CHARS_MAX: usize = 256;
-/// Of a session's earlier questions, each cut to this length, as is its answer.
+/// How many of a session's earlier questions and answers the models are shown.
 const TURNS_MAX: usize = 5;
+/// Each of those questions and answers is cut to this length.
 const TURN_CHARS_MAX: usize = 2_000;
-const SESSION_LIFE: Duration = Duration::from_secs(30 * 86_400);
-const IDEMPOTENCY_LIFE: Duration = Duration::from_secs(86_400);
-const INTERRUPTED: Refusal = Refusal::Unavailable("The server stopped during this request; send it again");
+const SESSION_TTL: Duration = Duration::from_secs(30 * 86_400);
+const IDEMPOTENCY_TTL: Duration = Duration::from_secs(86_400);
+const INTERRUPTED: ApiError = ApiError::Unavailable("The server stopped during this request; send it again");
 
-#[derive(Default)]
-pub struct Sittings {
-    /// By request, while it runs.
+struct CouncilApi {
+    engine: Arc<Engine>,
+    admission: Arc<Admission>,
+    /// Holds the sessions' history and the idempotency keys.
+    expiring_values: Arc<ExpiringValues>,
+    store: Store,
+    /// The stream of each running request, by its id.
     live: Mutex<HashMap<String, Broadcast>>,
-    /// Held while a request with an `Idempotency-Key` is admitted.
-    keyed: tokio::sync::Mutex<()>,
+    /// Held while a request with an `Idempotency-Key` is admitted, so that two with the same key cannot both
+    /// start.
+    idempotency_lock: tokio::sync::Mutex<()>,
 }
 
-pub fn routes() -> Routes {
-    let door = Door::new(Dialect::Council, Access::Known).metered(Meter::Council);
-    Routes::new()
-        .route("/api/v1/requests", door.on(&[Method::POST], submit))
-        .route("/api/v1/requests/{id}", door.on(&[Method::GET], poll))
-        .route("/api/v1/requests/{id}/stream", door.on(&[Method::GET], stream))
+/// Restarts the interrupted requests, and returns the routes.
+pub fn start(
+    middleware: &Middleware,
+    engine: Arc<Engine>,
+    admission: Arc<Admission>,
+    expiring_values: Arc<ExpiringValues>,
+    store: Store,
+) -> Router {
+    let api = Arc::new(CouncilApi {
+        engine,
+        admission,
+        expiring_values,
+        store,
+        live: Mutex::default(),
+        idempotency_lock: tokio::sync::Mutex::default(),
+    });
+    resume(&api);
+    let endpoint =
+        middleware.endpoint(Dialect::Council, Access::Authenticated).rate_limited(RateBucket::Council);
+    Router::new()
+        .route("/api/v1/requests", endpoint.on(&[Method::POST], submit))
+        .route("/api/v1/requests/{id}", endpoint.on(&[Method::GET], poll))
+        .route("/api/v1/requests/{id}/stream", endpoint.on(&[Method::GET], stream))
+        .with_state(api)
 }
 
-async fn submit(call: Call) -> Answer {
-    let (app, caller, fields) = (&call.app, &call.caller, &call.fields);
+async fn submit(api: Arc<CouncilApi>, request: ApiRequest) -> ApiResult {
+    let (engine, caller, fields) = (&api.engine, &request.caller, &request.fields);
     let query = fields.required("query")?.text(QUERY_CHARS_MAX)?;
     let session = fields.optional("sessionId", |id| {
         if id.string()?.is_empty() { Ok("") } else { id.text(SESSION_CHARS_MAX) }
     })?;
     let session = session.filter(|id| !id.is_empty()).map(|id| format!("session {id}"));
-    // Every request can be streamed, so this is only checked.
-    fields.optional("streaming", |flag| flag.flag())?;
+    // Every request can be streamed, so this field is validated but has no effect.
+    fields.optional("streaming", |flag| flag.boolean())?;
     let strategy = strategy::read(fields)?;
-    let mut plan = strategy.plan(query, cast_for(app, caller, None)?, caps_for(&call))?;
+    let mut plan =
+        strategy.plan(query, default_selection(engine, caller, None)?, caps_for(engine, caller))?;
     if let Some(session) = &session {
-        plan.context = app.accounts.recall(&caller.owner(), session, TURNS_MAX).await?;
+        plan.context = api.expiring_values.latest(&caller.owner(), session, TURNS_MAX).await?;
     }
-    // A gateway has counted the 202 as served, so its buyer gets a second try in place of a credit.
-    let is_sold = caller.is_service();
+    // A gateway counts our 202 as the service delivered, and will not credit its buyer if the debate fails
+    // later. So such a debate is run a second time if it fails or is interrupted.
+    let is_from_gateway = caller.is_service();
     let cap = plan.caps.cost.to_string();
-    let (debate, application) = prepare(app, call.dialect, plan, 1 + u32::from(is_sold))?;
+    let (debate, admission) = prepare(engine, request.dialect, plan, 1 + u32::from(is_from_gateway))?;
     let extra = json!({"request": fields.only(&["synthesisStrategy"]), "cap": cap});
-    let application = Application {
-        survives_restart: is_sold,
-        extra: if is_sold { extra } else { Value::Null },
-        ..application
+    let admission = AdmissionRequest {
+        survives_restart: is_from_gateway,
+        extra: if is_from_gateway { extra } else { Value::Null },
+        ..admission
     };
 
-    let key = call.headers.get("idempotency-key").filter(|_| !is_sold);
+    let key = request.headers.get("idempotency-key").filter(|_| !is_from_gateway);
     let key = key.map(|key| format!("key {}", String::from_utf8_lossy(key.as_bytes()).trim()));
     let content = fingerprint(&fields.only(&["query", "sessionId", "synthesisStrategy"]).to_string());
-    let _turn = if key.is_some() { Some(app.dialects.council.keyed.lock().await) } else { None };
+    let _guard = if key.is_some() { Some(api.idempotency_lock.lock().await) } else { None };
     if let Some(key) = &key
         && let Some((id, first)) =
-            app.accounts.recall::<(String, String)>(&caller.owner(), key, 1).await?.pop()
+            api.expiring_values.latest::<(String, String)>(&caller.owner(), key, 1).await?.pop()
     {
         if first != content {
-            return Err(Refusal::Conflict("This Idempotency-Key was used for another request".into()));
+            return Err(ApiError::Conflict("This Idempotency-Key was used for another request".into()));
         }
-        return json_as(StatusCode::ACCEPTED, summary(&app.accounts.debate(caller, &id).await?.0));
+        return json_with_status(
+            StatusCode::ACCEPTED,
+            summary(&lookup::own_debate(&api.store, caller, &id).await?.0),
+        );
     }
-    let ticket = app.accounts.admit(caller, application).await?;
-    let record = ticket.record().clone();
+    let permit = api.admission.admit(caller, admission).await?;
+    let record = permit.record().clone();
     if let Some(key) = &key {
-        app.accounts.remember(&record.owner, key, &(&record.id, content), IDEMPOTENCY_LIFE).await?;
+        api.expiring_values.append(&record.owner, key, &(&record.id, content), IDEMPOTENCY_TTL).await?;
     }
-    sit(app, debate, ticket, session, is_sold);
-    json_as(StatusCode::ACCEPTED, summary(&record))
+    spawn_run(&api, debate, permit, session, is_from_gateway);
+    json_with_status(StatusCode::ACCEPTED, summary(&record))
 }
 
-fn sit(app: &Arc<App>, debate: Debate, ticket: Ticket, session: Option<String>, reruns: bool) {
-    let (app, Record { id, owner, question, .. }) = (app.clone(), ticket.record().clone());
-    let show = Show { is_detached: true, reruns, ..Show::new(debate, ticket, Clerk) };
-    app.dialects.council.live.lock().insert(id.clone(), show.broadcast.clone());
+/// Runs an admitted request in the background, and adds its question and answer to `session`.
+fn spawn_run(
+    api: &Arc<CouncilApi>,
+    debate: Debate,
+    permit: DebatePermit,
+    session: Option<String>,
+    retries_once: bool,
+) {
+    let (api, Record { id, owner, question, .. }) = (api.clone(), permit.record().clone());
+    let run =
+        DebateRun { is_detached: true, retries_once, ..DebateRun::new(debate, permit, CouncilRenderer) };
+    api.live.lock().insert(id.clone(), run.broadcast.clone());
     tokio::spawn(async move {
         let turn = |answer: &str| [&question[..], answer].map(|text| clip(text, TURN_CHARS_MAX));
         let remember = async |answer: String| {
             let Some(session) = &session else { return };
-            if let Err(error) = app.accounts.remember(&owner, session, &turn(&answer), SESSION_LIFE).await {
+            if let Err(error) = api.expiring_values.append(&owner, session, &turn(&answer), SESSION_TTL).await
+            {
                 tracing::error!("a session lost a turn: {error}");
             }
         };
-        show.run_then(app.clone(), remember).await;
-        app.dialects.council.live.lock().remove(&id);
+        run.run_then(&api.engine, remember).await;
+        api.live.lock().remove(&id);
     });
 }
 
-/// Runs again the requests that a gateway sold and a stop or a crash cut short.
-pub fn resume(app: &Arc<App>) {
-    for ticket in app.accounts.take_interrupted() {
-        let Record { question, extra, .. } = ticket.record();
-        let plan = || -> Option<Plan> {
+/// Runs again the requests that a gateway sold, and that a stop or a crash interrupted.
+fn resume(api: &Arc<CouncilApi>) {
+    for permit in api.admission.take_interrupted() {
+        let Record { question, extra, .. } = permit.record();
+        let plan = || -> Option<DebatePlan> {
             let strategy =
-                strategy::read(&Fields::of_body(extra["request"].to_string().as_bytes()).ok()?).ok()?;
-            let caps = Caps { cost: extra["cap"].as_str()?.parse().ok()?, ..app.engine.caps() };
-            strategy.plan(question, app.engine.cast(None, |_| true)?, caps).ok()
+                strategy::read(&Fields::from_body(extra["request"].to_string().as_bytes()).ok()?).ok()?;
+            let caps = Caps { cost: extra["cap"].as_str()?.parse().ok()?, ..api.engine.default_caps() };
+            strategy.plan(question, api.engine.select_models(None, |_| true)?, caps).ok()
         };
-        if let Some(debate) = plan().and_then(|plan| app.engine.prepare(plan, 1)) {
-            sit(app, debate, ticket, None, false);
+        if let Some(debate) = plan().and_then(|plan| api.engine.prepare(plan, 1)) {
+            spawn_run(api, debate, permit, None, false);
         }
     }
 }
@@ -138,22 +185,23 @@ fn summary(record: &Record) -> Value {
     json!({"requestId": record.id, "status": status, "createdAt": record.created_at.to_string()})
 }
 
-/// A request that a crash ended has no events of its own, and is given its error here.
-async fn find(call: &Call) -> Result<(Record, Transcript), Refusal> {
-    match call.app.accounts.debate(&call.caller, &call.id).await {
+/// Finds one of the caller's requests. One that a crash ended has no stored events, so it is given an error
+/// event here.
+async fn find(store: &Store, request: &ApiRequest) -> Result<(Record, Transcript), ApiError> {
+    match lookup::own_debate(store, &request.caller, &request.id).await {
         Ok((record, mut transcript)) if record.dialect == Dialect::Council => {
             if transcript.events.is_empty() {
-                transcript.events = Clerk.fail(&record, &Trouble::Refused(INTERRUPTED));
+                transcript.events = CouncilRenderer.render_failure(&record, &RunError::Api(INTERRUPTED));
             }
             Ok((record, transcript))
         }
-        Ok(_) | Err(Refusal::NotFound(_)) => Err(Refusal::NotFound("request")),
-        Err(refusal) => Err(refusal),
+        Ok(_) | Err(ApiError::NotFound(_)) => Err(ApiError::NotFound(Resource::Request)),
+        Err(error) => Err(error),
     }
 }
 
-async fn poll(call: Call) -> Answer {
-    let (record, transcript) = find(&call).await?;
+async fn poll(api: Arc<CouncilApi>, request: ApiRequest) -> ApiResult {
+    let (record, transcript) = find(&api.store, &request).await?;
     let mut answer = summary(&record);
     if let Some(ended_at) = record.ended_at {
         answer["completedAt"] = ended_at.to_string().into();
@@ -162,17 +210,18 @@ async fn poll(call: Call) -> Answer {
             answer["error"] = last["data"]["error"].clone();
         }
     }
-    json(answer)
+    ok_json(answer)
 }
 
-async fn stream(call: Call) -> Answer {
-    // Before the store is read: a request leaves this map only once its ending is stored.
-    let live = call.app.dialects.council.live.lock().get(&call.id).cloned();
-    let (record, transcript) = find(&call).await?;
+async fn stream(api: Arc<CouncilApi>, request: ApiRequest) -> ApiResult {
+    // Look here before reading the store. A request leaves this map only after its end is stored, so in this
+    // order it is found in one of the two.
+    let live = api.live.lock().get(&request.id).cloned();
+    let (record, transcript) = find(&api.store, &request).await?;
     let broadcast = live.unwrap_or_else(|| {
         let replay = Broadcast::default();
         replay.end(transcript.events, record.status == Status::Completed);
         replay
     });
-    Ok(broadcast.respond(voice::frame, false))
+    Ok(broadcast.respond(events::frame, false))
 }

@@ -1,81 +1,94 @@
-//! DebateTalk: a blind round, then deliberation until a judge finds agreement, a synthesis and grades.
+//! The DebateTalk API. The debaters answer without seeing each other, and deliberate until a judge finds
+//! agreement. A synthesis and grades follow.
 
-mod catalogue;
-mod voice;
+mod events;
+mod models;
 
+use std::sync::Arc;
+
+use axum::Router;
 use http::Method;
 use serde_json::json;
 
-use self::voice::Reporter;
-use super::stage::Show;
-use super::{caps_for, cast_for, models_named, prepare, sse};
-use crate::accounts::{Application, Caller, Meter, Refusal};
-use crate::door::{Access, Answer, Call, Door, Routes, json};
-use crate::engine::plan::{Caps, Cast, Format, Panel, Plan};
-use crate::engine::settings::{ROUNDS_MAX, SEATS_MAX, SEATS_MIN};
+use self::events::DebateTalkRenderer;
+use self::models::QUESTION_CHARS_MAX;
+use super::runner::DebateRun;
+use super::sse;
+use crate::accounts::admission::{Admission, AdmissionRequest};
+use crate::accounts::caller::Caller;
+use crate::engine::Engine;
+use crate::engine::plan::{Caps, DebatePlan, Format, ModelSelection, PanelOptions};
+use crate::engine::settings::{DEBATERS_MAX, DEBATERS_MIN, ROUNDS_MAX};
+use crate::error::ApiError;
+use crate::middleware::{Access, ApiRequest, ApiResult, Middleware, ok_json};
+use crate::planning::{auto_selection, caps_for, models_named, prepare};
 use crate::record::Dialect;
-use crate::server::App;
 
+/// The longest question in a URL's query, which has less room than a body.
 const QUERY_CHARS_MAX: usize = 2_000;
-const BODY_CHARS_MAX: usize = 100_000;
 
-pub fn routes() -> Routes {
-    let [public, open, known] =
-        [Access::Public, Access::Open, Access::Known].map(|access| Door::new(Dialect::DebateTalk, access));
-    let by_query = open.on(&[Method::GET], |call| debate(call, QUERY_CHARS_MAX));
-    Routes::new()
-        .route("/debate", by_query.merge(open.on(&[Method::POST], |call| debate(call, BODY_CHARS_MAX))))
-        .route(
-            "/v1/models/recommend",
-            known.metered(Meter::Recommend).on(&[Method::POST], catalogue::recommend),
-        )
-        .route("/v1/public/model-status", public.on(&[Method::GET], catalogue::status))
-        .route("/health", public.on(&[Method::GET], |_| async { json(json!({"status": "ok"})) }))
+struct DebateTalkApi {
+    engine: Arc<Engine>,
+    admission: Arc<Admission>,
 }
 
-/// The panel of auto mode, and its rounds, within the caller's plan.
-pub fn usual_cast(app: &App, caller: &Caller) -> Result<(Cast, u32), Refusal> {
-    let (mut cast, plan) = (cast_for(app, caller, None)?, caller.plan());
-    cast.debaters.truncate(plan.debaters.cap(SEATS_MAX as u64) as usize);
-    Ok((cast, plan.rounds.cap(app.engine.settings.rounds.into()) as u32))
+pub fn routes(middleware: &Middleware, engine: Arc<Engine>, admission: Arc<Admission>) -> Router {
+    let [public, open] =
+        [Access::Public, Access::OptionalAuth].map(|access| middleware.endpoint(Dialect::DebateTalk, access));
+    let by_query = open.on(&[Method::GET], |api, request| debate(api, request, QUERY_CHARS_MAX));
+    let by_body = open.on(&[Method::POST], |api, request| debate(api, request, QUESTION_CHARS_MAX));
+    Router::new()
+        .route("/debate", by_query.merge(by_body))
+        .route("/health", public.on(&[Method::GET], |_, _| async { ok_json(json!({"status": "ok"})) }))
+        .with_state(Arc::new(DebateTalkApi { engine: engine.clone(), admission }))
+        .merge(models::routes(middleware, engine))
 }
 
-/// The account's saved panel, else the usual one.
-fn own_cast(app: &App, caller: &Caller) -> Result<(Cast, u32), Refusal> {
+/// Returns the models and the number of rounds that the account has saved, or else those of auto mode.
+fn saved_or_auto_selection(engine: &Engine, caller: &Caller) -> Result<(ModelSelection, u32), ApiError> {
     let Some(config) = caller.model_config() else {
-        return usual_cast(app, caller);
+        return auto_selection(engine, caller);
     };
     let model = |id: &String| {
         let gone =
-            || Refusal::Conflict(format!("Your model config names {id}, which this server no longer has"));
-        app.engine.catalogue.choose(id, 0).ok_or_else(gone)
+            || ApiError::Conflict(format!("Your model config names {id}, which this server no longer has"));
+        engine.catalogue.choose(id, 0).ok_or_else(gone)
     };
     let debaters = config.debaters.iter().map(model).collect::<Result<_, _>>()?;
-    let cast =
-        Cast { debaters, judge: model(&config.adjudicator)?, synthesizer: model(&config.synthesizer)? };
-    Ok((cast, config.max_rounds))
+    let selection = ModelSelection {
+        debaters,
+        judge: model(&config.adjudicator)?,
+        synthesizer: model(&config.synthesizer)?,
+    };
+    Ok((selection, config.max_rounds))
 }
 
-async fn debate(call: Call, chars_max: usize) -> Answer {
-    let (app, fields) = (&call.app, &call.fields);
+async fn debate(api: Arc<DebateTalkApi>, request: ApiRequest, chars_max: usize) -> ApiResult {
+    let (engine, fields) = (&api.engine, &request.fields);
     let question = fields.required("question")?.text(chars_max)?;
-    let rounds = fields.optional("rounds", |rounds| rounds.whole(1..=ROUNDS_MAX))?;
-    let named = fields
-        .optional("models", |models| models_named(app, &models, &models.list(SEATS_MIN..=SEATS_MAX)?))?;
-    let (mut cast, usual_rounds) = own_cast(app, &call.caller)?;
-    cast.debaters = named.unwrap_or(cast.debaters);
+    let rounds = fields.optional("rounds", |rounds| rounds.integer(1..=ROUNDS_MAX))?;
+    let named = fields.optional("models", |models| {
+        models_named(engine, &models, &models.list(DEBATERS_MIN..=DEBATERS_MAX)?)
+    })?;
+    let (mut selection, default_rounds) = saved_or_auto_selection(engine, &request.caller)?;
+    selection.debaters = named.unwrap_or(selection.debaters);
     let extra = json!({"models_config": {
-        "debaters": cast.debaters.iter().map(|model| &model.id).collect::<Vec<_>>(),
-        "adjudicator": cast.judge.id,
-        "synthesizer": cast.synthesizer.id,
+        "debaters": selection.debaters.iter().map(|model| &model.id).collect::<Vec<_>>(),
+        "adjudicator": selection.judge.id,
+        "synthesizer": selection.synthesizer.id,
     }});
-    let caps = Caps { rounds: rounds.unwrap_or(usual_rounds), ..caps_for(&call) };
-    let plan = Plan::new(question, cast, Format::Panel(Panel { is_graded: true, ..Panel::default() }), caps);
+    let caps = Caps { rounds: rounds.unwrap_or(default_rounds), ..caps_for(engine, &request.caller) };
+    let plan = DebatePlan::new(
+        question,
+        selection,
+        Format::Panel(PanelOptions { is_graded: true, ..PanelOptions::default() }),
+        caps,
+    );
 
-    let (debate, application) = prepare(app, call.dialect, plan, 1)?;
-    let ticket = app.accounts.admit(&call.caller, Application { extra, ..application }).await?;
-    let show = Show::new(debate, ticket, Reporter);
-    let response = show.broadcast.respond(sse::unnamed, call.caller.is_service());
-    tokio::spawn(show.run(call.app));
+    let (debate, admission) = prepare(engine, request.dialect, plan, 1)?;
+    let permit = api.admission.admit(&request.caller, AdmissionRequest { extra, ..admission }).await?;
+    let run = DebateRun::new(debate, permit, DebateTalkRenderer);
+    let response = run.broadcast.respond(sse::unnamed, request.caller.is_service());
+    tokio::spawn(async move { run.run(&api.engine).await });
     Ok(response)
 }

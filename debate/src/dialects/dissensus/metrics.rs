@@ -1,4 +1,4 @@
-//! Counts of Dissensus's debates since the server started.
+//! Counts Dissensus's debates since the server started, in memory, for `/api/metrics`.
 
 use std::collections::{BTreeMap, HashSet, VecDeque};
 use std::time::Duration;
@@ -11,7 +11,7 @@ use tollmesh_core::time::Timestamp;
 use crate::record::Status;
 
 const RECENT_MAX: usize = 50;
-/// `uniqueTopics` counts no further.
+/// `uniqueTopics` stops counting here, which bounds its memory.
 const TOPICS_MAX: usize = 200_000;
 const MINUTES_A_DAY: u64 = 1_440;
 
@@ -23,13 +23,13 @@ pub struct Metrics {
 #[derive(Default)]
 struct Counts {
     by_provider: BTreeMap<String, u64>,
-    /// Of the last day, by minutes since 1970.
+    /// The debates started in each minute of the last day. Minutes are counted from 1970.
     by_minute: BTreeMap<u64, u64>,
     topics: HashSet<Digest>,
     recent: VecDeque<String>,
     failed: u64,
     completed: u64,
-    /// Of the completed ones.
+    /// The total duration of the completed debates.
     time: Duration,
 }
 

@@ -1,152 +1,183 @@
-//! Dissensus: three characters argue in four phases, and are streamed as they write.
+//! The Dissensus API. Three characters argue in four phases, and their text is streamed as they write it.
 
-mod casting;
+mod events;
 mod metrics;
+mod selection;
 mod trending;
-mod voice;
 
 use std::sync::Arc;
 use std::time::Instant;
 
+use axum::Router;
 use axum::response::IntoResponse;
 use http::Method;
 use serde_json::{Value, json};
 use tokio::sync::Semaphore;
 use tollmesh_core::money::Usd;
 
-pub use self::metrics::Metrics;
-pub use self::trending::Trending;
-use self::voice::Narrator;
-use super::stage::Show;
-use super::{caps_for, prepare};
-use crate::accounts::{Application, Meter, Refusal};
+use self::events::DissensusRenderer;
+use self::metrics::Metrics;
+use self::trending::Trending;
+use super::runner::DebateRun;
+use crate::accounts::admission::{Admission, AdmissionRequest};
+use crate::accounts::rate_limit::RateBucket;
 use crate::card;
-use crate::door::{Access, Answer, Call, Door, Routes, json};
-use crate::engine::Debate;
-use crate::engine::plan::{Caps, DIALECTIC_ROUNDS, DIALECTIC_SEATS, Format, Plan};
-use crate::providers::Model;
+use crate::engine::plan::{Caps, DIALECTIC_AGENTS, DIALECTIC_ROUNDS, DebatePlan, Format};
+use crate::engine::{Debate, Engine};
+use crate::error::ApiError;
+use crate::middleware::{Access, ApiRequest, ApiResult, Middleware, ok_json};
+use crate::planning::{caps_for, prepare};
+use crate::providers::model::Model;
 use crate::record::Dialect;
 
 const TOPIC_CHARS_MIN: usize = 3;
 const TOPIC_CHARS_MAX: usize = 500;
 const CARD_TOPIC_CHARS_MAX: usize = 200;
-/// The most that is spent on a card's summary, which is the card's price at a gateway.
+/// The most that is spent on summarising a card's verdict. It equals a card's price under `tollmesh dev`.
 const SUMMARY_COST_MAX: Usd = Usd::micros(1_000);
-/// Cards being drawn; the rest wait their turn.
+/// Limits how many cards are drawn at once, since drawing keeps a thread busy. The others wait.
 static DRAWING: Semaphore = Semaphore::const_new(4);
 
-pub fn routes() -> Routes {
-    let read = Door::new(Dialect::Dissensus, Access::Public).metered(Meter::DissensusRead);
-    let open = Door::new(Dialect::Dissensus, Access::Open);
-    Routes::new()
+struct DissensusApi {
+    engine: Arc<Engine>,
+    admission: Arc<Admission>,
+    metrics: Metrics,
+    trending: Trending,
+}
+
+pub fn routes(middleware: &Middleware, engine: Arc<Engine>, admission: Arc<Admission>) -> Router {
+    let trending = Trending::new(engine.settings.trending_url.clone());
+    let read =
+        middleware.endpoint(Dialect::Dissensus, Access::Public).rate_limited(RateBucket::DissensusRead);
+    let open = middleware.endpoint(Dialect::Dissensus, Access::OptionalAuth);
+    Router::new()
         .route("/api/health", read.on(&[Method::GET], health))
         .route("/api/config", read.on(&[Method::GET], config))
         .route("/api/providers", read.on(&[Method::GET], providers))
         .route("/api/metrics", read.on(&[Method::GET], metrics))
-        .route("/api/debate-of-the-day", read.on(&[Method::GET], of_the_day))
-        .route("/api/debate/validate", open.metered(Meter::DissensusValidate).on(&[Method::POST], validate))
-        .route("/api/debate/stream", open.metered(Meter::DissensusStream).on(&[Method::GET], stream))
-        .route("/api/card", open.metered(Meter::DissensusCard).on(&[Method::POST], draw))
+        .route("/api/debate-of-the-day", read.on(&[Method::GET], debate_of_the_day))
+        .route(
+            "/api/debate/validate",
+            open.rate_limited(RateBucket::DissensusValidate).on(&[Method::POST], validate),
+        )
+        .route(
+            "/api/debate/stream",
+            open.rate_limited(RateBucket::DissensusStream).on(&[Method::GET], stream),
+        )
+        .route("/api/card", open.rate_limited(RateBucket::DissensusCard).on(&[Method::POST], draw))
+        .with_state(Arc::new(DissensusApi { engine, admission, metrics: Metrics::new(), trending }))
 }
 
-async fn health(call: Call) -> Answer {
-    let names: Vec<_> = casting::providers(&call.app).into_keys().collect();
-    json(json!({"status": "ok", "service": "dissensus-engine", "providers": names.join(", ")}))
+async fn health(api: Arc<DissensusApi>, _: ApiRequest) -> ApiResult {
+    let names: Vec<_> = selection::providers(&api.engine.catalogue).into_keys().collect();
+    ok_json(json!({"status": "ok", "service": "dissensus-engine", "providers": names.join(", ")}))
 }
 
-fn has_server_key(call: &Call, models: &[Arc<Model>]) -> bool {
-    call.app.accounts.serves(&call.caller) && models[0].provider.is_usable()
+fn has_server_key(admission: &Admission, request: &ApiRequest, models: &[Arc<Model>]) -> bool {
+    admission.may_use_server_keys(&request.caller) && models[0].provider.is_usable()
 }
 
-async fn config(call: Call) -> Answer {
-    let providers = casting::providers(&call.app);
-    let keys = providers.iter().map(|(name, models)| (name.as_str(), has_server_key(&call, models)));
+async fn config(api: Arc<DissensusApi>, request: ApiRequest) -> ApiResult {
+    let providers = selection::providers(&api.engine.catalogue);
+    let keys = providers
+        .iter()
+        .map(|(name, models)| (name.as_str(), has_server_key(&api.admission, &request, models)));
     let available: Vec<_> = keys.clone().filter_map(|(name, has_key)| has_key.then_some(name)).collect();
-    json(
+    ok_json(
         json!({"serverKeys": keys.collect::<Value>(), "availableProviders": available, "maxTopicLength": TOPIC_CHARS_MAX}),
     )
 }
 
-async fn providers(call: Call) -> Answer {
+async fn providers(api: Arc<DissensusApi>, request: ApiRequest) -> ApiResult {
     let per_thousand =
         |price: Usd| price.times(1, 1000).and_then(|price| price.to_string().parse::<f64>().ok());
-    let show = |model: &Arc<Model>| {
+    let to_json = |model: &Arc<Model>| {
         let [input, output] = [model.price.input, model.price.output].map(per_thousand);
         json!({"id": model.id, "name": model.name, "costPer1kIn": input, "costPer1kOut": output})
     };
     let provider = |(name, models): (String, Vec<_>)| {
         (
             name,
-            json!({"hasServerKey": has_server_key(&call, &models), "models": models.iter().map(show).collect::<Value>()}),
+            json!({"hasServerKey": has_server_key(&api.admission, &request, &models), "models": models.iter().map(to_json).collect::<Value>()}),
         )
     };
-    json(casting::providers(&call.app).into_iter().map(provider).collect())
+    ok_json(selection::providers(&api.engine.catalogue).into_iter().map(provider).collect())
 }
 
-async fn metrics(call: Call) -> Answer {
-    let recent = call.fields.optional("recent", |recent| recent.whole(0..=u32::MAX))?.unwrap_or(12);
-    json(call.app.dialects.metrics.report(recent as usize))
+async fn metrics(api: Arc<DissensusApi>, request: ApiRequest) -> ApiResult {
+    let recent = request.fields.optional("recent", |recent| recent.integer(0..=u32::MAX))?.unwrap_or(12);
+    ok_json(api.metrics.report(recent as usize))
 }
 
-async fn of_the_day(call: Call) -> Answer {
-    json(json!({"topic": call.app.dialects.trending.topic().await}))
+async fn debate_of_the_day(api: Arc<DissensusApi>, _: ApiRequest) -> ApiResult {
+    ok_json(json!({"topic": api.trending.topic().await}))
 }
 
-fn topic(call: &Call, chars_max: usize) -> Result<&str, Refusal> {
-    let topic = call.fields.optional("topic", |topic| topic.string())?.unwrap_or_default();
+fn topic(request: &ApiRequest, chars_max: usize) -> Result<&str, ApiError> {
+    let topic = request.fields.optional("topic", |topic| topic.string())?.unwrap_or_default();
     match topic.chars().count() {
         0 => Err("Missing topic".into()),
         1..TOPIC_CHARS_MIN => Err(format!("Topic must be at least {TOPIC_CHARS_MIN} characters")),
         length if length > chars_max => Err(format!("Topic must be {chars_max} characters or less")),
         _ => Ok(topic),
     }
-    .map_err(Refusal::Malformed)
+    .map_err(ApiError::Malformed)
 }
 
-/// With the provider as the caller named it.
-fn read(call: &Call, caps: Caps) -> Result<(Debate, Application, String), Refusal> {
-    let topic = topic(call, TOPIC_CHARS_MAX)?;
-    let (cast, key, provider) = casting::choose(call)?;
-    // What a buyer paid bounds only what the operator pays.
-    let caps = Caps { rounds: DIALECTIC_ROUNDS, ..if key.is_some() { call.app.engine.caps() } else { caps } };
-    let mut plan = Plan { key, ..Plan::new(topic, cast, Format::Dialectic, caps) };
-    plan.seats.iter_mut().zip(DIALECTIC_SEATS).for_each(|(seat, name)| seat.name = name.into());
-    let (debate, application) = prepare(&call.app, call.dialect, plan, 1)?;
-    Ok((debate, application, provider))
+/// Reads and prepares the debate that a request asks for. It also returns the name of the provider that the
+/// caller chose.
+fn read_debate(
+    api: &DissensusApi,
+    request: &ApiRequest,
+    caps: Caps,
+) -> Result<(Debate, AdmissionRequest, String), ApiError> {
+    let topic = topic(request, TOPIC_CHARS_MAX)?;
+    let may_use_server_keys = api.admission.may_use_server_keys(&request.caller);
+    let (selection, key, provider) = selection::choose(&api.engine.catalogue, request, may_use_server_keys)?;
+    // What a gateway's buyer paid limits only the operator's spending, so it does not cap a debate on the
+    // caller's own key.
+    let caps =
+        Caps { rounds: DIALECTIC_ROUNDS, ..if key.is_some() { api.engine.default_caps() } else { caps } };
+    let mut plan = DebatePlan { key, ..DebatePlan::new(topic, selection, Format::Dialectic, caps) };
+    plan.debaters.iter_mut().zip(DIALECTIC_AGENTS).for_each(|(debater, name)| debater.name = name.into());
+    let (debate, admission) = prepare(&api.engine, request.dialect, plan, 1)?;
+    Ok((debate, admission, provider))
 }
 
-async fn validate(call: Call) -> Answer {
-    read(&call, call.app.engine.caps())?.1.check(call.caller.plan())?;
-    json(json!({"ok": true}))
+async fn validate(api: Arc<DissensusApi>, request: ApiRequest) -> ApiResult {
+    read_debate(&api, &request, api.engine.default_caps())?.1.check(request.caller.plan())?;
+    ok_json(json!({"ok": true}))
 }
 
-async fn stream(call: Call) -> Answer {
-    let (debate, application, provider) = read(&call, caps_for(&call))?;
-    let (app, topic, is_sold) = (call.app, debate.plan.question.clone(), call.caller.is_service());
-    let ticket = app.accounts.admit(&call.caller, application).await?;
-    let show = Show::new(debate, ticket, Narrator { provider: provider.clone() });
-    let response = show.broadcast.respond(voice::frame, is_sold);
-    app.dialects.metrics.begin(&topic, &provider, is_sold);
+async fn stream(api: Arc<DissensusApi>, request: ApiRequest) -> ApiResult {
+    let (debate, admission, provider) = read_debate(&api, &request, caps_for(&api.engine, &request.caller))?;
+    let (topic, is_from_gateway) = (debate.plan.question.clone(), request.caller.is_service());
+    let permit = api.admission.admit(&request.caller, admission).await?;
+    let run = DebateRun::new(debate, permit, DissensusRenderer { provider: provider.clone() });
+    let response = run.broadcast.respond(events::frame, is_from_gateway);
+    api.metrics.begin(&topic, &provider, is_from_gateway);
     tokio::spawn(async move {
         let began = Instant::now();
-        let status = show.run(app.clone()).await;
-        app.dialects.metrics.end(status, began.elapsed());
+        let status = run.run(&api.engine).await;
+        api.metrics.end(status, began.elapsed());
     });
     Ok(response)
 }
 
-async fn draw(call: Call) -> Answer {
-    let topic = topic(&call, CARD_TOPIC_CHARS_MAX)?.to_owned();
+async fn draw(api: Arc<DissensusApi>, request: ApiRequest) -> ApiResult {
+    let topic = topic(&request, CARD_TOPIC_CHARS_MAX)?.to_owned();
     let verdict =
-        call.fields.optional("verdict", |verdict| verdict.string())?.filter(|verdict| !verdict.is_empty());
-    let mut verdict = verdict.ok_or_else(|| Refusal::Malformed("Missing verdict".into()))?.to_owned();
-    if verdict.chars().nth(card::VERDICT_CHARS_MAX).is_some() && call.app.accounts.serves(&call.caller) {
-        let cap = call.caller.paid().unwrap_or(SUMMARY_COST_MAX);
-        verdict = call.app.engine.summarise(&verdict, cap).await.unwrap_or(verdict);
+        request.fields.optional("verdict", |verdict| verdict.string())?.filter(|verdict| !verdict.is_empty());
+    let mut verdict = verdict.ok_or_else(|| ApiError::Malformed("Missing verdict".into()))?.to_owned();
+    if verdict.chars().nth(card::VERDICT_CHARS_MAX).is_some()
+        && api.admission.may_use_server_keys(&request.caller)
+    {
+        let cap = request.caller.paid().unwrap_or(SUMMARY_COST_MAX);
+        verdict = api.engine.summarise(&verdict, cap).await.unwrap_or(verdict);
     }
-    let turn = DRAWING.acquire().await;
-    let png = tokio::task::spawn_blocking(move || (card::draw(&topic, &verdict), turn).0).await;
-    let png = png.map_err(|_| Refusal::Unavailable("The card could not be drawn"))?;
+    let slot = DRAWING.acquire().await;
+    let png = tokio::task::spawn_blocking(move || (card::draw(&topic, &verdict), slot).0).await;
+    let png = png.map_err(|_| ApiError::Unavailable("The card could not be drawn"))?;
     let headers = [
         ("content-type", "image/png"),
         ("content-disposition", "attachment; filename=\"dissensus-debate-card.png\""),

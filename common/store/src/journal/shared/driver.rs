@@ -23,12 +23,12 @@ use crate::postgres::{Database, DatabaseUrl, within};
 use crate::{JournalError, encode};
 
 /// How often the 10-second lease is renewed. That is also the poll behind the notifications.
-const TEND_EVERY: Duration = Duration::from_secs(1);
+const TEND_INTERVAL: Duration = Duration::from_secs(1);
 /// Longer than the 3 seconds for which a frozen member can hold the lock.
-const TURN_PATIENCE: Duration = Duration::from_secs(8);
-const LOAD_PATIENCE: Duration = Duration::from_secs(300);
+const TURN_TIMEOUT: Duration = Duration::from_secs(8);
+const LOAD_TIMEOUT: Duration = Duration::from_secs(300);
 /// An operation whose task does not run within this time waits for a later turn.
-const PASS_PATIENCE: Duration = Duration::from_millis(100);
+const PASS_TIMEOUT: Duration = Duration::from_millis(100);
 const READERS: usize = 4;
 
 struct Driver {
@@ -67,7 +67,7 @@ impl Journal {
             stop: Mutex::default(),
         });
         let sql = connect(&database, &cluster).await?;
-        within(TURN_PATIENCE, found(&sql, kind)).await?;
+        within(TURN_TIMEOUT, found(&sql, kind)).await?;
         let (identity, records, books) = load(&sql, kind).await?;
         let copy = Arc::new(MemoryDisk::default());
         let journal = Self(Arc::new(Shared::new(
@@ -102,7 +102,7 @@ async fn connect(database: &Database, cluster: &Arc<Cluster>) -> Result<Sql, Jou
     let heard =
         move |next: Option<&str>| cluster.hear(next.map_or(u64::MAX, |next| next.parse().unwrap_or(0)));
     let connection = database.connect(heard).await?;
-    within(LOAD_PATIENCE, Sql::prepare(connection)).await
+    within(LOAD_TIMEOUT, Sql::prepare(connection)).await
 }
 
 /// Gives a new journal its identity.
@@ -120,7 +120,7 @@ async fn load(sql: &Sql, kind: MoneyKind) -> Result<(Identity, MemoryDisk, Books
         let disk = sql.snapshot().await?;
         sql.run("COMMIT").await.map(|()| disk)
     };
-    let disk = within(LOAD_PATIENCE, reading).await?;
+    let disk = within(LOAD_TIMEOUT, reading).await?;
     let replaying = tokio::task::spawn_blocking(move || {
         let (identity, _) = Identity::read_or_make(&disk, kind)?;
         let books = log::replay(&disk, Some(Sharing::default()))?;
@@ -135,10 +135,10 @@ impl Driver {
         loop {
             let _ = timeout_at(self.tend_at, self.cluster.wake.notified()).await;
             let stop = self.cluster.stop.lock().take();
-            let cycled = within(TURN_PATIENCE, self.cycle(&sql)).await;
+            let cycled = within(TURN_TIMEOUT, self.cycle(&sql)).await;
             if let Some(stop) = stop {
                 self.end_term(JournalError::Closed);
-                let left = within(TURN_PATIENCE, async {
+                let left = within(TURN_TIMEOUT, async {
                     cycled?;
                     sql.leave(self.me).await
                 })
@@ -171,7 +171,7 @@ impl Driver {
             let attempt = async {
                 let sql = connect(&self.database, &self.cluster).await?;
                 // So that what it held is taken up at once.
-                within(TURN_PATIENCE, sql.leave(self.me)).await?;
+                within(TURN_TIMEOUT, sql.leave(self.me)).await?;
                 let (identity, records, books) = load(&sql, self.kind).await?;
                 if identity.server_key != *self.journal.server_key() {
                     return Err(JournalError::Refused("it now holds another journal, or none".into()));
@@ -192,7 +192,7 @@ impl Driver {
 
     async fn join(&mut self, sql: &Sql, records: MemoryDisk, mut books: Books) -> Result<(), JournalError> {
         self.cluster.heard.store(0, Relaxed);
-        self.me = within(TURN_PATIENCE, sql.join(&self.url, books.log.next)).await?;
+        self.me = within(TURN_TIMEOUT, sql.join(&self.url, books.log.next)).await?;
         books.sharing().me = self.me;
         books.term = *self.cluster.term.borrow();
         self.copy.replace(records);
@@ -202,7 +202,7 @@ impl Driver {
         tokio::task::spawn_blocking(|| drop(old));
         self.cluster.tell(News::Everything);
         self.tend_at = Instant::now();
-        within(TURN_PATIENCE, self.cycle(sql)).await
+        within(TURN_TIMEOUT, self.cycle(sql)).await
     }
 
     /// Nothing that was under way may be taken to have happened, or not to have.
@@ -259,7 +259,7 @@ impl Driver {
         let ((), (), standing, page, spent) =
             try_join!(biased; sql.run(BEGIN), tend, sql.standing(), sql.since(next), sql.spent(&payments))?;
         if is_tending {
-            self.tend_at = Instant::now() + TEND_EVERY;
+            self.tend_at = Instant::now() + TEND_INTERVAL;
         }
         if !standing.members.contains_key(&self.me) {
             return Err(JournalError::Io("this coordinator's lease has lapsed".into()));
@@ -312,7 +312,7 @@ impl Driver {
             let _ = pass.send(Pass { turn: self.turns, _open: open.clone() });
         }
         drop(open);
-        let _ = timeout(PASS_PATIENCE, closed.recv()).await;
+        let _ = timeout(PASS_TIMEOUT, closed.recv()).await;
         *self.cluster.open.write() = None;
     }
 }

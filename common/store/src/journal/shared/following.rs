@@ -3,8 +3,8 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use tollmesh_core::request::RequestKey;
-use tollmesh_core::run::{Funds, Run, RunId};
+use tollmesh_core::key::RequestKey;
+use tollmesh_core::run::{FundingSource, Run, RunId};
 
 use super::sql::Logged;
 use super::{Cluster, Deferred, Member, News, Sharing};
@@ -56,12 +56,13 @@ impl Books {
     }
 
     fn displaced_by(&self, run: &Run) -> Option<RequestKey> {
-        let key = run.request().filter(|order| order.safe && run.life().is_some())?.key;
-        self.runs_of(&key).any(|(_, live)| live.run.life().is_some()).then_some(key)
+        let key = run.request().filter(|order| order.safe && run.freshness().is_some())?.key;
+        self.runs_of(&key).any(|(_, live)| live.run.freshness().is_some()).then_some(key)
     }
 
     pub(in crate::journal) fn check_funds(&self, id: RunId, run: &Run) -> Result<(), JournalError> {
-        if matches!(run.funds, Funds::Balance(balance) if !self.ledger.balances.contains_key(&balance)) {
+        if matches!(run.funds, FundingSource::Balance(balance) if !self.ledger.balances.contains_key(&balance))
+        {
             return Err(JournalError::Damaged(format!("the balance that paid for run {id} is missing")));
         }
         Ok(())

@@ -7,7 +7,7 @@ use crate::disk::Edit;
 use crate::journal::Journal;
 
 const LOCKS: &str = "journal.locks";
-const LOOK_AGAIN: Duration = Duration::from_millis(25);
+const POLL_INTERVAL: Duration = Duration::from_millis(25);
 
 #[must_use]
 pub struct Lock {
@@ -23,7 +23,7 @@ impl Journal {
             if let Some(lock) = self.in_turn(None, || self.try_lock(name)).await?? {
                 return self.refresh().await.map(|()| lock);
             }
-            tokio::time::sleep(LOOK_AGAIN).await;
+            tokio::time::sleep(POLL_INTERVAL).await;
         }
     }
 

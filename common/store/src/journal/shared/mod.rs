@@ -16,15 +16,16 @@ mod moving;
 mod sql;
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use deadpool_postgres::Pool;
 use parking_lot::{Mutex, RwLock};
 use tokio::sync::{Notify, mpsc, oneshot, watch};
+use tollmesh_core::key::{RequestKey, UrlKey};
 use tollmesh_core::payment::PaymentId;
 use tollmesh_core::reply::UrlWrite;
-use tollmesh_core::request::{RequestKey, UrlKey};
 use tollmesh_core::run::{Event, RunId};
 use tollmesh_core::time::Timestamp;
 

@@ -46,7 +46,7 @@ const END_STALE_TURN: &str = "
         AND datname = current_database() AND usename = current_user
         AND wait_event_type = 'Client' AND state_change < clock_timestamp() - interval '8s'";
 
-const READ_PATIENCE: Duration = Duration::from_secs(10);
+const READ_TIMEOUT: Duration = Duration::from_secs(10);
 pub(super) const BATCHES_PER_PAGE: usize = 256;
 /// A statement carries about this much, so that none is on its way for long.
 const STATEMENT_BYTES: usize = 4 << 20;
@@ -279,7 +279,7 @@ impl Cluster {
             let rows = client.query(&select, &[&name, &from, &to, &(limit as i64)]).await?;
             rows.iter().map(|row| Ok((row.try_get(0)?, row.try_get::<_, Vec<u8>>(1)?.into()))).collect()
         };
-        within(READ_PATIENCE, reading).await.map_err(|error| {
+        within(READ_TIMEOUT, reading).await.map_err(|error| {
             tracing::debug!("{error}");
             JournalError::Away
         })

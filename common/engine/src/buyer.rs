@@ -1,0 +1,194 @@
+//! The caller of a paid route: what it brought to pay with, and what has been learnt about that.
+//!
+//! A credential is examined as late as possible, since a call that finds a free reply needs none.
+
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use parking_lot::Mutex;
+use tollmesh_core::digest::Digest;
+use tollmesh_core::money::Usd;
+use tollmesh_core::payment::{Account, Payment, PaymentId};
+use tollmesh_core::run::{Payer, RunId};
+use tollmesh_store::Journal;
+use tollmesh_store::journal::BeginError;
+
+use crate::error::EngineError;
+
+/// A signed payment that a caller brought. Nothing that it says is believed until it has been checked.
+#[async_trait]
+pub trait PaymentProof: Send + Sync {
+    fn id(&self) -> PaymentId;
+
+    /// Whose it says it is. `None` for a network that we do not accept.
+    fn claimed_payer(&self) -> Option<Account>;
+
+    /// Checks that it could be settled now.
+    async fn verify(&self) -> Result<Payment, EngineError>;
+
+    /// Checks only that its payer signed it, and that it is neither expired nor used on its chain.
+    async fn prove(&self) -> Result<Account, EngineError>;
+}
+
+pub enum Credential<'a> {
+    None,
+    /// It cannot be read, which matters only if the call has to pay.
+    Invalid(EngineError),
+    Payment(Box<dyn PaymentProof + 'a>),
+    /// The digest of a balance's key.
+    Balance(Digest),
+}
+
+/// A credential that may pay for a run.
+#[derive(Clone)]
+pub enum VerifiedCredential {
+    Payment(Box<Payment>),
+    Balance(Digest),
+}
+
+/// A call's `x-tollmesh-max-usd`, and what the call has been charged. Its clones share the charge.
+#[derive(Clone)]
+pub struct SpendingLimit {
+    pub max: Usd,
+    charged: Arc<Mutex<Usd>>,
+}
+
+impl SpendingLimit {
+    pub fn new(max: Usd) -> Self {
+        Self { max, charged: Arc::default() }
+    }
+
+    pub fn charged(&self) -> Usd {
+        *self.charged.lock()
+    }
+
+    pub(super) fn set_charged(&self, usd: Usd) {
+        *self.charged.lock() = usd;
+    }
+
+    /// Refuses a debit that is above the limit. The caller gets the ordinary challenge.
+    pub fn check(&self, debit: Usd) -> Result<(), EngineError> {
+        if debit <= self.max {
+            return Ok(());
+        }
+        Err(EngineError::Unpaid(Some(format!("the price of ${debit} is above x-tollmesh-max-usd"))))
+    }
+}
+
+pub struct Buyer<'a> {
+    credential: Credential<'a>,
+    pub(super) limit: Option<SpendingLimit>,
+    /// Each of these is checked at most once.
+    verified: Option<Result<VerifiedCredential, EngineError>>,
+    proved: Option<Result<(), EngineError>>,
+    balance: Option<RunId>,
+}
+
+impl<'a> Buyer<'a> {
+    pub fn new(credential: Credential<'a>, limit: Option<SpendingLimit>) -> Self {
+        Self { credential, limit, verified: None, proved: None, balance: None }
+    }
+
+    pub fn credential(&self) -> &Credential<'a> {
+        &self.credential
+    }
+
+    pub fn payment_id(&self) -> Option<PaymentId> {
+        match &self.credential {
+            Credential::Payment(payment) => Some(payment.id()),
+            _ => None,
+        }
+    }
+
+    /// Who the caller says it is. It is given nothing of that payer's until [`Self::prove`] has passed.
+    pub(super) async fn claimed_payer(&mut self, journal: &Journal) -> Result<Option<Payer>, EngineError> {
+        Ok(match self.credential {
+            Credential::None | Credential::Invalid(_) => None,
+            Credential::Payment(ref payment) => payment.claimed_payer().map(Payer::Wallet),
+            Credential::Balance(key) => self.find_balance(key, journal).await?.map(Payer::Balance),
+        })
+    }
+
+    async fn find_balance(&mut self, key: Digest, journal: &Journal) -> Result<Option<RunId>, EngineError> {
+        if self.balance.is_none() {
+            self.balance = journal.balance_id(key)?;
+        }
+        if self.balance.is_none() {
+            // Another coordinator may have just sold it.
+            journal.refresh().await?;
+            self.balance = journal.balance_id(key)?;
+        }
+        Ok(self.balance)
+    }
+
+    /// Whether the caller is the payer that it claims to be. `None` until [`Self::prove`] has been called.
+    /// Holding a balance's key is proof enough.
+    pub(super) fn proof(&self) -> Option<Result<(), EngineError>> {
+        if self.balance.is_some() { Some(Ok(())) } else { self.proved.clone() }
+    }
+
+    /// A used payment is public, so it proves nothing. An unused one proves its wallet even if that is empty,
+    /// because another replica may have just spent the last of its funds on this same request.
+    pub(super) async fn prove(&mut self, journal: &Journal) {
+        let Credential::Payment(payment) = &self.credential else { return };
+        let proving = async {
+            refuse_used(payment.id(), journal).await?;
+            let payer = payment.prove().await?;
+            (payment.claimed_payer() == Some(payer)).then_some(()).ok_or(EngineError::Internal)
+        };
+        self.proved = Some(after_refresh(proving.await, journal).await);
+    }
+
+    /// The credential with which to pay for a new run, or why it cannot. Nothing is bound or charged.
+    ///
+    /// `None` if a payment has only just been verified, well or badly. That takes time, in which a replica may
+    /// have begun the run, even with this same payment, so the caller must look again.
+    pub(super) async fn verify(
+        &mut self,
+        journal: &Journal,
+    ) -> Result<Option<VerifiedCredential>, EngineError> {
+        if let Some(verified) = &self.verified {
+            return verified.clone().map(Some);
+        }
+        match self.credential {
+            Credential::None => {
+                Err(journal.failure().map_or(EngineError::Unpaid(None), EngineError::Journal))
+            }
+            Credential::Invalid(ref failure) => Err(failure.clone()),
+            Credential::Balance(key) => {
+                self.find_balance(key, journal).await?.ok_or(EngineError::UnknownKey)?;
+                Ok(Some(VerifiedCredential::Balance(key)))
+            }
+            Credential::Payment(ref payment) => {
+                let verifying = async {
+                    refuse_used(payment.id(), journal).await?;
+                    let verified = payment.verify().await?;
+                    // The run's key was derived from the claim.
+                    if payment.claimed_payer().as_ref() != Some(&verified.payer) {
+                        return Err(EngineError::Internal);
+                    }
+                    Ok(VerifiedCredential::Payment(Box::new(verified)))
+                };
+                self.verified = Some(Box::pin(async { after_refresh(verifying.await, journal).await }).await);
+                Ok(None)
+            }
+        }
+    }
+
+    /// Another call has bound this payment since it was verified.
+    pub(super) fn note_payment_used(&mut self) {
+        self.verified = Some(Err(BeginError::PaymentUsed.into()));
+    }
+}
+
+async fn refuse_used(payment: PaymentId, journal: &Journal) -> Result<(), EngineError> {
+    if journal.is_used(payment).await? { Err(BeginError::PaymentUsed.into()) } else { Ok(()) }
+}
+
+/// A payment may have been refused because another coordinator has just taken it. The next look-up must see that.
+async fn after_refresh<T>(checked: Result<T, EngineError>, journal: &Journal) -> Result<T, EngineError> {
+    if checked.is_err() {
+        journal.refresh().await?;
+    }
+    checked
+}

@@ -1,0 +1,113 @@
+//! Why a paid call failed. The gateway turns each variant into an HTTP status.
+
+use serde::{Deserialize, Serialize};
+use tollmesh_store::JournalError;
+use tollmesh_store::journal::{BeginError, Journal, StepError};
+
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum EngineError {
+    #[error("the payment cannot be decoded: {0}")]
+    InvalidPayment(String),
+    #[error("this balance key is not known")]
+    UnknownKey,
+    /// Answered with a challenge. Holds why a payment that was brought did not do.
+    #[error("{}", .0.as_deref().unwrap_or("payment is required"))]
+    Unpaid(Option<String>),
+    #[error("{0}")]
+    Forbidden(String),
+    #[error(
+        "what this payment bought goes only to the call that first brought it, or to that call's Idempotency-Key"
+    )]
+    AlreadyIssued,
+    #[error("this idempotency key was used for a different request")]
+    Conflict,
+    #[error(
+        "a different write to this URL has succeeded since this same one was sent, so this may be a late repeat; \
+         nothing was sent or charged. To send it again, give it an idempotency key"
+    )]
+    Superseded,
+    #[error("the upstream cannot be reached: {0}")]
+    Unreachable(String),
+    #[error("the upstream's reply did not arrive whole: {0}")]
+    UpstreamFailed(String),
+    #[error("the upstream's reply is larger than the limit")]
+    ReplyTooLarge,
+    #[error("the upstream did not answer in time")]
+    UpstreamTimeout,
+    #[error("the payment's outcome is not known yet; repeat the request, and do not pay again")]
+    SettlementPending,
+    #[error(
+        "the target has not answered yet, and the gateway keeps asking; repeat the request, and do not pay again"
+    )]
+    AnswerPending,
+    #[error("payments cannot be taken now, and nothing was charged: {0}")]
+    PaymentsUnavailable(String),
+    #[error("{0}")]
+    NodeUnavailable(String),
+    #[error("{0}; nothing was charged")]
+    Overloaded(&'static str),
+    #[error(transparent)]
+    Journal(#[from] JournalError),
+    /// Our own bug.
+    #[error("the gateway failed")]
+    Internal,
+}
+
+impl From<BeginError> for EngineError {
+    fn from(error: BeginError) -> Self {
+        match error {
+            BeginError::PaymentUsed | BeginError::BalanceTooLow => Self::Unpaid(Some(error.to_string())),
+            BeginError::UnknownKey => Self::UnknownKey,
+            BeginError::Overtaken => Self::Overloaded("this request is already running"),
+            BeginError::Full(why) => Self::Overloaded(why),
+            BeginError::Journal(error) => Self::Journal(error),
+        }
+    }
+}
+
+impl From<StepError> for EngineError {
+    fn from(error: StepError) -> Self {
+        match error {
+            StepError::Journal(error) => Self::Journal(error),
+            StepError::IllegalTransition(error) => {
+                tracing::error!("a held run refused a step: {error}");
+                Self::Internal
+            }
+        }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, thiserror::Error)]
+pub enum FetchError {
+    /// Nothing was sent.
+    #[error("{0}")]
+    Unreachable(String),
+    /// Nothing was sent.
+    #[error("no connection was made in time")]
+    ConnectTimeout,
+    /// Nothing was sent, because the gate would not open.
+    #[error("the request could not be recorded")]
+    Stopped,
+    #[error("{0}")]
+    Broken(String),
+    #[error("no whole reply came in time")]
+    Timeout,
+    #[error("the reply is larger than the limit")]
+    TooLarge,
+}
+
+impl FetchError {
+    pub(crate) fn into_engine_error(self, journal: &Journal) -> EngineError {
+        match self {
+            Self::Unreachable(why) => EngineError::Unreachable(why),
+            Self::Broken(why) => EngineError::UpstreamFailed(why),
+            Self::ConnectTimeout | Self::Timeout => EngineError::UpstreamTimeout,
+            Self::TooLarge => EngineError::ReplyTooLarge,
+            Self::Stopped => journal.failure().map_or(EngineError::Internal, EngineError::Journal),
+        }
+    }
+
+    pub fn sent_nothing(&self) -> bool {
+        matches!(self, Self::Unreachable(_) | Self::ConnectTimeout | Self::Stopped)
+    }
+}

@@ -1,0 +1,33 @@
+//! Drives runs: takes the money, has the work done once, and shares the result.
+//!
+//! Start with [`sell`], which lists the phases that every paid call goes through. The engine knows chains
+//! and sockets only through [`Settler`] and [`Executor`], so the simulation runs this same code.
+
+mod authorize;
+mod background;
+mod buyer;
+mod detach;
+mod error;
+mod executor;
+mod feed;
+mod flights;
+mod memory;
+mod purchase;
+mod request;
+mod sale;
+mod settler;
+mod state;
+
+pub use self::authorize::{AuthorizeError, Authorized, Funding, NewRun, authorize};
+pub use self::background::start;
+pub use self::buyer::{Buyer, Credential, PaymentProof, SpendingLimit, VerifiedCredential};
+pub use self::error::{EngineError, FetchError};
+pub use self::executor::{Executor, Fetched, Gate, NoGate};
+pub use self::feed::{Broken, Feed, Follower, Head};
+pub use self::flights::ReplyBody;
+pub use self::memory::{MemoryBudget, MemoryPermit};
+pub use self::purchase::{IssuedSecret, PurchaseRequest, buy, order_for, secret_digest};
+pub use self::request::{CacheMiss, Served, peek, record_unpaid_write, resend, serve_free, serve_paid};
+pub use self::sale::{Lookup, Product, sell};
+pub use self::settler::Settler;
+pub use self::state::{Clock, Engine};

@@ -1,0 +1,160 @@
+//! Finding a stored reply, or a run, under one key: first in the cache, and then in the journal.
+
+use std::sync::Arc;
+
+use http::Method;
+use tollmesh_core::key::UrlKey;
+use tollmesh_core::reply::{Match, Reply, ReplyQuery};
+use tollmesh_core::request::{Audience, ProxyRequest};
+use tollmesh_core::run::RunId;
+use tollmesh_core::time::Timestamp;
+use tollmesh_store::cache::CacheEntry;
+use tollmesh_store::journal::{Found, SMALL_REPLY_BYTES};
+
+use crate::error::EngineError;
+use crate::flights::ReplyBody;
+use crate::state::Engine;
+
+pub struct Served {
+    pub body: ReplyBody,
+    /// False for the one caller whose call executed it.
+    pub cached: bool,
+}
+
+impl Served {
+    pub fn from_store(reply: Arc<Reply>) -> Self {
+        Self { body: ReplyBody::Whole(reply), cached: true }
+    }
+}
+
+/// What [`peek`] learnt, so that the look-up which follows need not ask the cache again.
+#[derive(Default)]
+pub struct CacheMiss {
+    pub(super) is_absent_from_memory: bool,
+}
+
+/// The quick way to most hits, which looks in memory only. It is not for a caller with a payment, since that
+/// payment may have a run of its own.
+pub fn peek(engine: &Engine, request: &ProxyRequest, arrived: Timestamp) -> Result<Arc<Reply>, CacheMiss> {
+    if !request.options.safe || request.options.audience == Audience::Payer {
+        return Err(CacheMiss::default());
+    }
+    let entry = engine.cache.peek(&request.options.key).ok_or(CacheMiss { is_absent_from_memory: true })?;
+    let query = query_for(engine, request, entry.url, arrived);
+    pick(&entry, &query).ok().flatten().ok_or_else(CacheMiss::default)
+}
+
+/// The caller's question, about the request's shared key. Writes that succeed after this are no concern of a
+/// read's, so callers who arrived together still share one run of a URL that is written often.
+pub(super) fn query_for(
+    engine: &Engine,
+    request: &ProxyRequest,
+    url: UrlKey,
+    arrived: Timestamp,
+) -> ReplyQuery {
+    let options = &request.options;
+    let replaces = matches!(request.job.outbound.method, Method::PUT | Method::PATCH | Method::DELETE);
+    ReplyQuery {
+        key: options.key,
+        url,
+        safe: options.safe,
+        idempotency: options.idempotency,
+        ttl: options.ttl,
+        arrived,
+        stale_through: engine.journal.stale_through(url),
+        supersedable: (replaces && !options.safe && options.idempotency.is_none()).then_some(options.content),
+    }
+}
+
+/// What there is under one key.
+pub(super) enum Stored {
+    Reply(Arc<Reply>),
+    /// Somebody is working on it.
+    Busy,
+    /// A run that is paid for and has no reply, or has lost it.
+    Paid(RunId),
+    /// The caller can have neither the stored run nor a new one.
+    Refused(EngineError),
+    Nothing,
+}
+
+/// The cache's entry for the key. A write's reply is never found by its key there.
+pub(super) async fn cache_entry(engine: &Engine, query: &ReplyQuery, miss: CacheMiss) -> CacheEntry {
+    let entry = match (query.safe, miss.is_absent_from_memory) {
+        (false, _) => None,
+        (true, true) => engine.cache.get_from_disk(&query.key).await,
+        (true, false) => engine.cache.get(&query.key).await,
+    };
+    entry.unwrap_or_default()
+}
+
+pub(super) async fn find(
+    engine: &Engine,
+    query: &ReplyQuery,
+    entry: &CacheEntry,
+) -> Result<Stored, EngineError> {
+    match pick(entry, query) {
+        Ok(None) => {}
+        Ok(Some(reply)) => return Ok(Stored::Reply(reply)),
+        Err(conflict) => return Ok(Stored::Refused(conflict)),
+    }
+    Ok(match engine.journal.find(query)? {
+        Found::Nothing => Stored::Nothing,
+        Found::Busy => Stored::Busy,
+        Found::Paid(run) => Stored::Paid(run),
+        Found::Done(run) => match Box::pin(reply_of(engine, query, run)).await? {
+            Some(reply) => Stored::Reply(reply),
+            // The cache has lost a read's reply, so the read runs again for free.
+            None if query.safe && engine.journal.reply_bytes(run) == 0 => Stored::Paid(run),
+            None => Stored::Busy,
+        },
+        Found::Conflict => Stored::Refused(EngineError::Conflict),
+        Found::Superseded => Stored::Refused(EngineError::Superseded),
+        Found::Settling => Stored::Refused(EngineError::SettlementPending),
+    })
+}
+
+fn pick(entry: &CacheEntry, query: &ReplyQuery) -> Result<Option<Arc<Reply>>, EngineError> {
+    for reply in &entry.replies {
+        let recorded = &reply.recorded;
+        match query.judge(recorded.run, recorded.freshness, recorded.content, || None) {
+            Match::Serves => return Ok(Some(reply.clone())),
+            Match::Conflict => return Err(EngineError::Conflict),
+            Match::Unusable | Match::Superseded => {}
+        }
+    }
+    Ok(None)
+}
+
+/// The reply of a run under the query's key, whatever its age.
+pub(super) async fn reply_of(
+    engine: &Engine,
+    query: &ReplyQuery,
+    run: RunId,
+) -> Result<Option<Arc<Reply>>, EngineError> {
+    let Engine { cache, journal, .. } = engine;
+    let cached = || cache.of_run(&query.key, run, query.safe);
+    let reply = cached().await;
+    if reply.is_some() || (query.safe && !journal.is_shared()) {
+        return Ok(reply);
+    }
+    let load = async || {
+        let Some(reply) = journal.reply(run).await?.map(Arc::new) else { return Ok(None) };
+        // Only a reply that still serves its key may be found by that key.
+        if query.safe && journal.find(&ReplyQuery { arrived: engine.now(), ..*query })? == Found::Done(run) {
+            cache.put(&query.key, query.url, CacheEntry::default(), reply.clone(), None);
+        } else {
+            cache.put_copy(reply.clone(), Some(engine.now() + journal.limits().payment_window));
+        }
+        Ok(Some(reply))
+    };
+    if journal.reply_bytes(run) <= SMALL_REPLY_BYTES {
+        return load().await;
+    }
+    // The callers of one large reply take turns, so that all but the first find the copy that it loaded.
+    let _turn = engine.large_reads.acquire().await;
+    match cached().await {
+        Some(reply) => Ok(Some(reply)),
+        None => load().await,
+    }
+}

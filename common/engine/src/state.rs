@@ -1,0 +1,89 @@
+//! What all the runs of one gateway share.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+use tokio::sync::Semaphore;
+use tokio_util::sync::CancellationToken;
+use tokio_util::task::TaskTracker;
+use tollmesh_core::request::Job;
+use tollmesh_core::run::RunId;
+use tollmesh_core::time::Timestamp;
+use tollmesh_store::Journal;
+use tollmesh_store::cache::ReplyCache;
+
+use super::executor::Executor;
+use super::flights::Flights;
+use super::settler::Settler;
+
+/// How many large replies are read from the journal at once.
+const LARGE_READS_MAX: usize = 2;
+
+#[derive(Clone, Copy)]
+pub enum Clock {
+    System,
+    /// Follows tokio's paused clock, on which the instant stands for the timestamp.
+    Simulated(tokio::time::Instant, Timestamp),
+}
+
+pub struct Engine {
+    pub journal: Journal,
+    pub cache: ReplyCache,
+    /// Sends the requests of `/proxy`.
+    pub executor: Arc<dyn Executor>,
+    /// Counts the paid work under way. A clean stop waits for it.
+    pub tasks: TaskTracker,
+    /// Once this is cancelled, nothing new is charged.
+    pub stopping: CancellationToken,
+    /// Sends the requests for targets.
+    pub(super) targets: Arc<dyn Executor>,
+    pub(super) settler: Arc<dyn Settler>,
+    pub(super) clock: Clock,
+    pub(super) flights: Arc<Flights>,
+    /// The streams that are being copied for other coordinators.
+    pub(super) published: Mutex<BTreeSet<RunId>>,
+    pub(super) large_reads: Semaphore,
+}
+
+impl Engine {
+    /// Pass it to `start` before use.
+    pub fn new(
+        journal: Journal,
+        cache: ReplyCache,
+        settler: Arc<dyn Settler>,
+        executor: Arc<dyn Executor>,
+        targets: Arc<dyn Executor>,
+        clock: Clock,
+    ) -> Self {
+        Self {
+            journal,
+            cache,
+            executor,
+            tasks: TaskTracker::new(),
+            stopping: CancellationToken::new(),
+            targets,
+            settler,
+            clock,
+            flights: Arc::default(),
+            published: Mutex::default(),
+            large_reads: Semaphore::new(LARGE_READS_MAX),
+        }
+    }
+
+    pub fn now(&self) -> Timestamp {
+        match self.clock {
+            Clock::System => Timestamp::now(),
+            Clock::Simulated(instant, then) => then + instant.elapsed(),
+        }
+    }
+
+    /// The number of requests that are being paid for or executed now.
+    pub fn in_flight(&self) -> usize {
+        self.flights.count()
+    }
+
+    pub(super) fn executor_for(&self, job: &Job) -> &dyn Executor {
+        if job.route_match.is_some() { &*self.targets } else { &*self.executor }
+    }
+}

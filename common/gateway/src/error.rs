@@ -1,0 +1,105 @@
+//! Every way that a call can fail, and the one place where each becomes a status and a code.
+
+use http::StatusCode;
+use tollmesh_core::bad_request::RequestError;
+use tollmesh_engine::EngineError;
+use tollmesh_store::JournalError;
+use tollmesh_store::journal::StepError;
+
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum ApiError {
+    #[error(transparent)]
+    Engine(#[from] EngineError),
+    #[error("{0}")]
+    Invalid(String),
+    #[error("this token is not known, was already used, or has expired")]
+    UnknownToken,
+    #[error(
+        "this gateway takes play money, so it serves only web pages on loopback or at its public_url, and only under those names"
+    )]
+    ForeignPage,
+    #[error("{0}")]
+    NotFound(&'static str),
+    #[error("this route does not take this method")]
+    MethodNotAllowed,
+    #[error("the request's body did not arrive in time")]
+    SlowRequest,
+    #[error("the request's body is larger than the limit of {0} bytes")]
+    RequestTooLarge(u64),
+    #[error("too many requests from this address")]
+    RateLimited,
+    #[error("the request was sent and no whole reply came, so it may or may not have taken effect")]
+    OutcomeUnknown,
+    #[error("{0}")]
+    TargetUnavailable(String),
+    #[error("this needs the admin token, which `admin-token` shows")]
+    NotAdmin,
+}
+
+impl ApiError {
+    pub fn status_and_code(&self) -> (StatusCode, &'static str) {
+        match self {
+            Self::Engine(error) => engine_status_and_code(error),
+            Self::Invalid(_) => (StatusCode::BAD_REQUEST, "invalid_request"),
+            Self::UnknownToken => (StatusCode::UNAUTHORIZED, "unknown_token"),
+            Self::ForeignPage => (StatusCode::FORBIDDEN, "forbidden_origin"),
+            Self::NotFound(_) => (StatusCode::NOT_FOUND, "not_found"),
+            Self::MethodNotAllowed => (StatusCode::METHOD_NOT_ALLOWED, "method_not_allowed"),
+            Self::SlowRequest => (StatusCode::REQUEST_TIMEOUT, "request_timeout"),
+            Self::RequestTooLarge(_) => (StatusCode::PAYLOAD_TOO_LARGE, "request_too_large"),
+            Self::RateLimited => (StatusCode::TOO_MANY_REQUESTS, "rate_limited"),
+            Self::OutcomeUnknown => (StatusCode::BAD_GATEWAY, "outcome_unknown"),
+            Self::NotAdmin => (StatusCode::UNAUTHORIZED, "unauthorized"),
+            Self::TargetUnavailable(_) => (StatusCode::SERVICE_UNAVAILABLE, "target_unavailable"),
+        }
+    }
+}
+
+fn engine_status_and_code(error: &EngineError) -> (StatusCode, &'static str) {
+    match error {
+        EngineError::InvalidPayment(_) => (StatusCode::BAD_REQUEST, "invalid_payment"),
+        EngineError::UnknownKey => (StatusCode::UNAUTHORIZED, "unknown_key"),
+        EngineError::Unpaid(_) => (StatusCode::PAYMENT_REQUIRED, "payment_required"),
+        EngineError::Forbidden(_) => (StatusCode::FORBIDDEN, "forbidden_target"),
+        EngineError::AlreadyIssued => (StatusCode::CONFLICT, "already_issued"),
+        EngineError::Conflict => (StatusCode::UNPROCESSABLE_ENTITY, "idempotency_conflict"),
+        EngineError::Superseded => (StatusCode::CONFLICT, "superseded"),
+        EngineError::Internal => (StatusCode::INTERNAL_SERVER_ERROR, "internal_error"),
+        EngineError::Unreachable(_) => (StatusCode::BAD_GATEWAY, "upstream_unreachable"),
+        EngineError::UpstreamFailed(_) => (StatusCode::BAD_GATEWAY, "upstream_failed"),
+        EngineError::ReplyTooLarge => (StatusCode::BAD_GATEWAY, "reply_too_large"),
+        // Never 402: the money may have moved, and a 402 asks for a second payment.
+        EngineError::SettlementPending => (StatusCode::SERVICE_UNAVAILABLE, "settlement_pending"),
+        EngineError::AnswerPending => (StatusCode::SERVICE_UNAVAILABLE, "answer_pending"),
+        EngineError::PaymentsUnavailable(_) => (StatusCode::SERVICE_UNAVAILABLE, "payments_unavailable"),
+        EngineError::NodeUnavailable(_) => (StatusCode::SERVICE_UNAVAILABLE, "node_unavailable"),
+        EngineError::Overloaded(_) => (StatusCode::SERVICE_UNAVAILABLE, "overloaded"),
+        EngineError::Journal(_) => (StatusCode::SERVICE_UNAVAILABLE, "journal_unavailable"),
+        EngineError::UpstreamTimeout => (StatusCode::GATEWAY_TIMEOUT, "upstream_timeout"),
+    }
+}
+
+impl From<RequestError> for ApiError {
+    fn from(error: RequestError) -> Self {
+        match error {
+            RequestError::Empty => Self::Invalid(error.to_string()),
+            RequestError::Invalid(message) => Self::Invalid(message),
+            RequestError::Forbidden(message) => EngineError::Forbidden(message).into(),
+            RequestError::Unlisted => Self::NotFound("no target lists this method and route"),
+            RequestError::Closed(why) => Self::TargetUnavailable(why),
+            RequestError::TooLarge(limit) => Self::RequestTooLarge(limit),
+        }
+    }
+}
+
+impl From<JournalError> for ApiError {
+    fn from(error: JournalError) -> Self {
+        Self::Engine(error.into())
+    }
+}
+
+impl From<StepError> for ApiError {
+    fn from(error: StepError) -> Self {
+        Self::Engine(error.into())
+    }
+}

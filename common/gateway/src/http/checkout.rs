@@ -1,0 +1,191 @@
+//! Payments as HTTP: what a caller brought, the challenge, and the receipt.
+
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use axum::response::{IntoResponse, Response};
+use bytes::Bytes;
+use http::header::{AUTHORIZATION, CACHE_CONTROL};
+use http::{HeaderMap, HeaderName, HeaderValue, StatusCode};
+use tollmesh_core::digest::Digest;
+use tollmesh_core::money::{Amount, Usd};
+use tollmesh_core::outbound::headers::balance_key;
+use tollmesh_core::payment::{Account, Payment, PaymentId};
+use tollmesh_core::run::Run;
+use tollmesh_engine::{Buyer, Credential, Engine, EngineError, PaymentProof, SpendingLimit, secret_digest};
+use tollmesh_payments::error::VerifyError;
+use tollmesh_payments::payload::PaymentPayload;
+use tollmesh_settlement::{Charge, PaymentService};
+
+use super::challenge_cache::ChallengeCache;
+use crate::error::ApiError;
+use crate::public_url::PublicUrl;
+use crate::respond::{NO_STORE, with_body};
+
+const PAYMENT_SIGNATURE: HeaderName = HeaderName::from_static("payment-signature");
+const X_PAYMENT: HeaderName = HeaderName::from_static("x-payment");
+const PAYMENT_REQUIRED: HeaderName = HeaderName::from_static("payment-required");
+const PAYMENT_RESPONSE: HeaderName = HeaderName::from_static("payment-response");
+const X_PAYMENT_RESPONSE: HeaderName = HeaderName::from_static("x-payment-response");
+const COST_USD: HeaderName = HeaderName::from_static("x-tollmesh-cost-usd");
+
+pub(super) fn payment_header(headers: &HeaderMap) -> Option<&HeaderValue> {
+    [PAYMENT_SIGNATURE, X_PAYMENT]
+        .into_iter()
+        .find_map(|name| headers.get(name).filter(|value| !value.is_empty()))
+}
+
+/// The digest of the balance key in `Authorization`, if there is one.
+pub(super) fn balance_in(headers: &HeaderMap) -> Option<Result<Digest, EngineError>> {
+    let key = balance_key(headers.get(AUTHORIZATION)?.as_bytes())?;
+    let mut secret = [0; 32];
+    Some(
+        hex::decode_to_slice(&key[3..], &mut secret)
+            .map(|()| secret_digest(&secret))
+            .map_err(|_| EngineError::UnknownKey),
+    )
+}
+
+/// A payment as its caller presented it, with the charge that it must match.
+struct OfferedPayment<'a> {
+    payments: &'a PaymentService,
+    charge: &'a Charge<'a>,
+    payload: PaymentPayload,
+}
+
+fn engine_error(error: VerifyError) -> EngineError {
+    match error {
+        VerifyError::Refused(why) => EngineError::Unpaid(Some(why.message)),
+        VerifyError::Unavailable(why) => EngineError::PaymentsUnavailable(why),
+    }
+}
+
+#[async_trait]
+impl PaymentProof for OfferedPayment<'_> {
+    fn id(&self) -> PaymentId {
+        self.payload.id()
+    }
+
+    fn claimed_payer(&self) -> Option<Account> {
+        self.payments.claimed_payer(&self.payload)
+    }
+
+    async fn verify(&self) -> Result<Payment, EngineError> {
+        self.payments.verify(&self.payload, self.charge).await.map_err(engine_error)
+    }
+
+    async fn prove(&self) -> Result<Account, EngineError> {
+        self.payments.prove(&self.payload, self.charge).await.map_err(engine_error)
+    }
+}
+
+/// Tells a call that sent `x-tollmesh-max-usd` what it was charged.
+pub(super) fn with_cost(mut response: Response, cost: Option<Usd>) -> Response {
+    let value = |cost: Usd| HeaderValue::try_from(cost.to_string()).expect("a decimal fits a header");
+    response.headers_mut().extend(cost.map(|cost| (COST_USD, value(cost))));
+    response
+}
+
+/// What every paid route needs in order to sell something.
+pub struct Checkout {
+    pub engine: Arc<Engine>,
+    pub payments: Arc<PaymentService>,
+    pub public_url: PublicUrl,
+    challenges: ChallengeCache,
+}
+
+impl Checkout {
+    pub(crate) fn new(engine: Arc<Engine>, payments: Arc<PaymentService>, public_url: PublicUrl) -> Self {
+        Self { engine, payments, public_url, challenges: ChallengeCache::default() }
+    }
+
+    /// A payment comes before a balance key: a client that has both was challenged because the balance ran low.
+    pub fn open<'a>(
+        &'a self,
+        charge: &'a Charge<'a>,
+        headers: &HeaderMap,
+        max_usd: Option<Usd>,
+    ) -> (Sale<'a>, Buyer<'a>) {
+        let (payments, limit) = (&*self.payments, max_usd.map(SpendingLimit::new));
+        let mut sale = Sale { checkout: self, charge, payment: None, limit: limit.clone() };
+        let credential = match payment_header(headers).map(|header| payments.decode(header.as_bytes())) {
+            None => balance_in(headers)
+                .map_or(Credential::None, |key| key.map_or_else(Credential::Invalid, Credential::Balance)),
+            Some(Err(error)) => Credential::Invalid(EngineError::InvalidPayment(error.to_string())),
+            Some(Ok(payload)) => {
+                sale.payment = Some((payload.id(), payload.version()));
+                Credential::Payment(Box::new(OfferedPayment { payments, charge, payload }))
+            }
+        };
+        (sale, Buyer::new(credential, limit))
+    }
+}
+
+/// One call to a paid route.
+pub struct Sale<'a> {
+    checkout: &'a Checkout,
+    charge: &'a Charge<'a>,
+    /// The payment that was brought, and its x402 version.
+    payment: Option<(PaymentId, u8)>,
+    limit: Option<SpendingLimit>,
+}
+
+impl<'a> Sale<'a> {
+    /// How a route that sells a secret describes [`Self::idempotency_key`].
+    pub(crate) const IDEMPOTENCY_KEY_DOC: &'static [(&'static str, &'static str)] =
+        &[("Idempotency-Key", "A random string, with which the same payment can ask for its secret again")];
+
+    /// Turns `Unpaid` into a challenge, and adds a receipt if the payment paid for a run that `is_this_sale`.
+    pub async fn close(
+        self,
+        result: Result<Response, ApiError>,
+        is_this_sale: impl FnOnce(&Run) -> bool,
+    ) -> Response {
+        let response = match result {
+            Ok(response) => self.with_receipt(response, is_this_sale),
+            Err(ApiError::Engine(EngineError::Unpaid(refusal))) => {
+                self.challenge(refusal.as_deref()).await.into_response()
+            }
+            Err(failure @ ApiError::Engine(EngineError::Conflict | EngineError::AlreadyIssued)) => {
+                failure.into_response()
+            }
+            Err(failure) => self.with_receipt(failure.into_response(), is_this_sale),
+        };
+        with_cost(response, self.limit.as_ref().map(SpendingLimit::charged))
+    }
+
+    fn with_receipt(&self, mut response: Response, is_this_sale: impl FnOnce(&Run) -> bool) -> Response {
+        if let Some((payment, version)) = self.payment
+            && let Ok(Some((_, run, _))) = self.checkout.engine.journal.run_of_payment(payment)
+            && let Some(bound) = run.bound_payment().filter(|_| !run.is_pending() && is_this_sale(&run))
+        {
+            let amount = if bound.from_credit { Amount::ZERO } else { run.amount };
+            let receipt =
+                tollmesh_payments::wire::receipt(&bound.payment.payer, &bound.transaction, amount, version);
+            response
+                .headers_mut()
+                .extend([(PAYMENT_RESPONSE, receipt.clone()), (X_PAYMENT_RESPONSE, receipt)]);
+        }
+        response
+    }
+
+    async fn challenge(&self, refusal: Option<&str>) -> Result<Response, ApiError> {
+        let Checkout { challenges, payments, .. } = self.checkout;
+        let challenge = challenges
+            .get(payments, self.charge, refusal)
+            .await
+            .map_err(|why| EngineError::PaymentsUnavailable(why.0))?;
+        let mut response = with_body(StatusCode::PAYMENT_REQUIRED, challenge.body);
+        response.headers_mut().insert(PAYMENT_REQUIRED, challenge.header);
+        response.headers_mut().insert(CACHE_CONTROL, NO_STORE);
+        Ok(response)
+    }
+
+    /// The `Idempotency-Key` that lets this call's payment ask for its secret again.
+    pub fn idempotency_key(headers: &HeaderMap) -> Option<Bytes> {
+        headers
+            .get("idempotency-key")
+            .filter(|key| !key.is_empty())
+            .map(|key| Bytes::copy_from_slice(key.as_bytes()))
+    }
+}

@@ -1,0 +1,131 @@
+//! What every request passes on its way to a route: the rate limit, CORS, the counters and the access log.
+
+use std::net::IpAddr;
+use std::sync::Arc;
+use std::time::Instant;
+
+use axum::Router;
+use axum::response::{IntoResponse, Response};
+use http::header::ORIGIN;
+use http::{HeaderName, HeaderValue, Method, Request};
+use hyper::body::Incoming;
+use ipnet::IpNet;
+use tollmesh_core::limits::Limits;
+use tollmesh_core::reloadable::Reloadable;
+use tollmesh_program::{Peer, cors};
+use tower_service::Service;
+use tracing::Instrument;
+
+use super::page_guard::PageGuard;
+use super::proxy::{self, ProxyService};
+use super::rate_limit::RateLimit;
+use crate::config::Config;
+use crate::error::ApiError;
+
+const REQUEST_ID: HeaderName = HeaderName::from_static("x-request-id");
+const ID_BYTES_MAX: usize = 64;
+const LOGGED_PATH_CHARS_MAX: usize = 200;
+
+#[derive(Clone, Copy)]
+pub(super) struct Caller {
+    pub address: IpAddr,
+    /// Whether it connected without TLS to a gateway that has TLS.
+    pub is_plaintext: bool,
+}
+
+pub(crate) struct Middleware {
+    proxy: Arc<ProxyService>,
+    router: Router,
+    rate: RateLimit,
+    limits: Reloadable<Limits>,
+    trusted_proxies: Vec<IpNet>,
+    has_access_log: bool,
+    /// Only on a gateway that takes play money.
+    page_guard: Option<PageGuard>,
+}
+
+impl Middleware {
+    pub fn new(
+        config: &Config,
+        limits: Reloadable<Limits>,
+        proxy: Arc<ProxyService>,
+        router: Router,
+    ) -> Self {
+        Self {
+            page_guard: proxy.checkout.payments.is_sandbox().then(|| PageGuard::new(config)),
+            proxy,
+            router,
+            rate: RateLimit::default(),
+            limits,
+            trusted_proxies: config.trusted_proxies.clone(),
+            has_access_log: config.access_log,
+        }
+    }
+
+    pub(super) async fn answer(&self, request: Request<Incoming>, caller: Caller) -> Response {
+        let peer = Peer::of(caller.address, request.headers(), &self.trusted_proxies);
+        if self.has_access_log {
+            Box::pin(self.logged(request, caller, peer)).await
+        } else {
+            self.route(request, caller, peer).await
+        }
+    }
+
+    /// A query, a header or a body may hold a secret, so none is logged.
+    async fn logged(&self, request: Request<Incoming>, caller: Caller, peer: Peer) -> Response {
+        let is_plain =
+            |id: &&str| id.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_.:".contains(&byte));
+        let given = request.headers().get(REQUEST_ID).and_then(|id| id.to_str().ok());
+        let given = given.filter(|id| (1..=ID_BYTES_MAX).contains(&id.len())).filter(is_plain);
+        let id = given.map_or_else(|| hex::encode(rand::random::<[u8; 8]>()), str::to_owned);
+        let (method, began) = (request.method().clone(), Instant::now());
+        let path: String = request.uri().path().chars().take(LOGGED_PATH_CHARS_MAX).collect();
+        // Replicas must get the same headers, so only a verbose reply, which differs anyway, names its id.
+        let names_id = request.headers().contains_key("x-verbose");
+
+        let span = tracing::info_span!("request", id);
+        let mut response = self.route(request, caller, peer).instrument(span.clone()).await;
+        let (status, millis) = (response.status().as_u16(), began.elapsed().as_millis() as u64);
+        tracing::info!(parent: &span, %method, path, status, millis, peer = %peer.0, "answered");
+        if let Some(id) = HeaderValue::try_from(id).ok().filter(|_| names_id) {
+            response.headers_mut().insert(REQUEST_ID, id);
+        }
+        response
+    }
+
+    async fn route(&self, mut request: Request<Incoming>, caller: Caller, peer: Peer) -> Response {
+        let (path, began) = (request.uri().path(), Instant::now());
+        let is_proxy = request.method() == Method::POST && path == "/proxy";
+        let is_timed = is_proxy || path.starts_with(proxy::TARGETS);
+        let needs_cors = !is_proxy || request.headers().contains_key(ORIGIN);
+        let mut response = if !self.rate.admits(peer, self.limits.get().requests_per_second) {
+            ApiError::RateLimited.into_response()
+        } else if caller.is_plaintext && !may_be_plaintext(path) {
+            ApiError::Invalid("this gateway speaks https".into()).into_response()
+        } else if self.page_guard.as_ref().is_some_and(|guard| guard.refuses(&request)) {
+            ApiError::ForeignPage.into_response()
+        } else if is_proxy {
+            proxy::answer(&self.proxy, request).await
+        } else if request.method() == Method::OPTIONS {
+            cors::preflight(request.headers())
+        } else if is_timed {
+            Box::pin(proxy::answer(&self.proxy, request)).await
+        } else {
+            request.extensions_mut().insert(peer);
+            let Ok(response) = Box::pin(self.router.clone().call(request)).await;
+            response
+        };
+        if is_timed {
+            self.proxy.counters.note_answer(response.status(), began.elapsed());
+        }
+        if needs_cors {
+            cors::allow(response.headers_mut());
+        }
+        response
+    }
+}
+
+/// A node is benchmarked before it has a name, and its own calls are signed or encrypted by its key.
+fn may_be_plaintext(path: &str) -> bool {
+    matches!(path, "/" | "/health") || path.starts_with("/node/")
+}

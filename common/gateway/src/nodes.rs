@@ -1,0 +1,100 @@
+//! What a gateway asks of the nodes behind it: one to serve a session, and figures for its status pages.
+
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use serde::Serialize;
+use serde_json::{Map, Value};
+use tokio::io::{AsyncRead, AsyncWrite};
+use tollmesh_core::money::Usd;
+use tollmesh_core::outbound::{Origin, Outbound, Steering};
+use tollmesh_core::reply::Answer;
+use tollmesh_engine::{EngineError, FetchError, MemoryPermit};
+use tollmesh_store::journal::Earner;
+
+/// Held for as long as a session uses the node, so it can count towards the node's load.
+#[async_trait]
+pub trait SessionNode: Send + Sync {
+    fn earner(&self) -> Earner;
+
+    fn is_trusted(&self) -> bool;
+
+    /// False for good once the link that it was picked on is lost.
+    fn is_alive(&self) -> bool;
+
+    /// Runs a request on this very node, at most once, in bounded time.
+    async fn fetch(&self, outbound: &Outbound, memory: &mut MemoryPermit) -> Result<Answer, FetchError>;
+
+    /// A TCP connection that the node makes, under its guard. It is never TLS: the gateway speaks that
+    /// through the tunnel, so the node cannot read a `wss` relay. The caller bounds the time.
+    async fn tunnel(&self, origin: &Origin) -> Result<Box<dyn Tunnel>, EngineError>;
+}
+
+/// Pushes back when its far end is slow, ends or fails when the node is lost, and closes when dropped.
+pub trait Tunnel: AsyncRead + AsyncWrite + Send + Unpin {}
+
+impl<T: AsyncRead + AsyncWrite + Send + Unpin> Tunnel for T {}
+
+pub trait NodePool: Send + Sync {
+    /// Picks a node for a session, or `None` to serve it here. Where `steering` names neither a trust nor a
+    /// domain, the operator's default trust holds. `origin` is where the node must be willing to go.
+    fn session_node(
+        &self,
+        steering: &Steering,
+        origin: Option<&Origin>,
+    ) -> Result<Option<Arc<dyn SessionNode>>, EngineError>;
+
+    fn overview(&self) -> Overview;
+
+    /// `None` where no node can join.
+    fn nodes(&self) -> Option<Vec<NodeSummary>>;
+
+    /// Counters for each node, for `/stats`.
+    fn router_stats(&self) -> Map<String, Value>;
+}
+
+/// The pool of a gateway that no node can join, so that it serves everything itself.
+pub struct NoNodes;
+
+impl NodePool for NoNodes {
+    fn session_node(
+        &self,
+        _: &Steering,
+        _: Option<&Origin>,
+    ) -> Result<Option<Arc<dyn SessionNode>>, EngineError> {
+        Ok(None)
+    }
+
+    fn overview(&self) -> Overview {
+        Overview::default()
+    }
+
+    fn nodes(&self) -> Option<Vec<NodeSummary>> {
+        None
+    }
+
+    fn router_stats(&self) -> Map<String, Value> {
+        Map::new()
+    }
+}
+
+/// What `/health` says of the nodes behind a gateway.
+#[derive(Default)]
+pub struct Overview {
+    pub active_nodes: usize,
+    /// `None` where no node can join.
+    pub join_price: Option<Usd>,
+}
+
+/// What anyone may see of a node.
+#[derive(Serialize)]
+pub struct NodeSummary {
+    pub id: String,
+    pub region: Option<String>,
+    pub score: u8,
+    /// Jobs and sessions that it has now.
+    pub load: u64,
+    pub served: u64,
+    pub is_serving: bool,
+    pub is_trusted: bool,
+}

@@ -1,0 +1,34 @@
+//! Lets the engine move money through the payment service. The simulation gives it a model instead.
+
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use tollmesh_core::money::{Amount, Price, Usd};
+use tollmesh_core::payment::{Asset, Payment, Settlement};
+use tollmesh_engine::Settler;
+use tollmesh_settlement::PaymentService;
+
+pub(crate) struct ServiceSettler(pub Arc<PaymentService>);
+
+#[async_trait]
+impl Settler for ServiceSettler {
+    async fn settle(&self, payment: &Payment) -> Settlement {
+        self.0.settle(payment).await
+    }
+
+    async fn resolve(&self, payment: &Payment) -> Settlement {
+        self.0.resolve(payment).await
+    }
+
+    fn proves_payer(&self, payment: &Payment) -> bool {
+        self.0.proves_payer(payment)
+    }
+
+    fn debit(&self, asset: &Asset, price: Price) -> Option<Amount> {
+        self.0.debit(asset, price)
+    }
+
+    fn usd(&self, asset: &Asset, amount: Amount) -> Option<Usd> {
+        self.0.usd(asset, amount)
+    }
+}

@@ -1,0 +1,94 @@
+//! Gathers many streams' frames into one write.
+//!
+//! h2 flushes after each frame that has a body, which would cost every job a TLS record and a system
+//! call. So a flush only asks for one more poll, and the bytes leave when h2 begins that poll by
+//! reading. By then the other tasks that were ready have added their frames.
+
+use std::io;
+use std::pin::Pin;
+use std::task::{Context, Poll, ready};
+
+use bytes::{Buf, BytesMut};
+use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+
+const GATHERED_BYTES_MAX: usize = 48 * 1024;
+
+pub struct Cork<S> {
+    inner: S,
+    buffer: BytesMut,
+    state: State,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum State {
+    Flushed,
+    Gathering,
+    /// A poll is on its way, by our own wake or by the socket's.
+    Due,
+}
+
+impl<S: AsyncWrite + Unpin> Cork<S> {
+    pub(super) fn new(inner: S) -> Self {
+        Self { inner, buffer: BytesMut::new(), state: State::Gathering }
+    }
+
+    fn poll_drain(&mut self, context: &mut Context<'_>) -> Poll<io::Result<()>> {
+        if self.state == State::Flushed {
+            return Poll::Ready(Ok(()));
+        }
+        self.state = State::Due;
+        while !self.buffer.is_empty() {
+            match ready!(Pin::new(&mut self.inner).poll_write(context, &self.buffer))? {
+                0 => return Poll::Ready(Err(io::ErrorKind::WriteZero.into())),
+                written => self.buffer.advance(written),
+            }
+        }
+        // Most links are idle most of the time, and should hold no buffer.
+        self.buffer = BytesMut::new();
+        ready!(Pin::new(&mut self.inner).poll_flush(context))?;
+        self.state = State::Flushed;
+        Poll::Ready(Ok(()))
+    }
+}
+
+impl<S: AsyncRead + AsyncWrite + Unpin> AsyncRead for Cork<S> {
+    fn poll_read(
+        mut self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+        buffer: &mut ReadBuf<'_>,
+    ) -> Poll<io::Result<()>> {
+        // Reading goes on while the write waits, or two sides with full buffers would wait for each other.
+        let _pending = self.poll_drain(context)?;
+        Pin::new(&mut self.inner).poll_read(context, buffer)
+    }
+}
+
+impl<S: AsyncWrite + Unpin> AsyncWrite for Cork<S> {
+    fn poll_write(
+        mut self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+        bytes: &[u8],
+    ) -> Poll<io::Result<usize>> {
+        if self.buffer.len() >= GATHERED_BYTES_MAX {
+            ready!(self.poll_drain(context))?;
+        }
+        self.buffer.extend_from_slice(bytes);
+        if self.state == State::Flushed {
+            self.state = State::Gathering;
+        }
+        Poll::Ready(Ok(bytes.len()))
+    }
+
+    fn poll_flush(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
+        if self.state == State::Gathering {
+            self.state = State::Due;
+            context.waker().wake_by_ref();
+        }
+        Poll::Ready(Ok(()))
+    }
+
+    fn poll_shutdown(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
+        ready!(self.poll_drain(context))?;
+        Pin::new(&mut self.inner).poll_shutdown(context)
+    }
+}

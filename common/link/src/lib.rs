@@ -1,0 +1,29 @@
+//! The connection between a node and its coordinator.
+//!
+//! The node dials and upgrades an HTTP request, speaks TLS 1.3 inside it, and then serves HTTP/2. So it
+//! needs no open port, and a proxy in front of the coordinator can read nothing. Each job, benchmark or
+//! tunnel is one HTTP/2 stream, with flow control of its own.
+//!
+//! This crate is internal to Tollmesh's programs, and its interface may change.
+
+mod benchmark;
+mod connection;
+mod cork;
+mod job;
+mod key;
+mod message;
+mod rewards;
+mod stream;
+#[cfg(test)]
+mod tests;
+mod tls;
+
+pub use self::benchmark::{Benchmark, BenchmarkAnswer, Task, hash_chain, payload_digest};
+pub use self::connection::{
+    Accepted, Acceptor, HANDSHAKE_TIMEOUT, NOTE_BYTES_MAX, NodeEnd, TUNNELS_MAX, dial, path, watch,
+};
+pub use self::job::{Assignment, HEAD_BYTES_MAX, Report, STREAMED};
+pub use self::key::{Algorithm, PublicKey, SecretKey};
+pub use self::message::{Call, Hello, MalformedMessage, PROTOCOL, SIGNATURE_HEADER, Terms, decode, encode};
+pub use self::rewards::{Rewards, rewards};
+pub use self::stream::{StreamError, receive, send, send_message};

@@ -1,0 +1,116 @@
+//! The 402: a version 2 header and a version 1 body, which between them serve every stock client.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use http::HeaderValue;
+use serde::Serialize;
+use serde_json::value::RawValue;
+use tollmesh_core::money::{Amount, Price, Usd};
+use tollmesh_payments::network::{Family, Network};
+use tollmesh_payments::wire::{self, Extra, Requirements, Resource};
+
+use crate::scheme::{Offer, SchemeId};
+
+/// A longer challenge goes without its extensions, since nginx takes 4 KiB for all of a reply's headers.
+const EXTENDED_BYTES_MAX: usize = 3600;
+
+/// What is for sale.
+#[derive(Clone, Copy, Debug)]
+pub struct Charge<'a> {
+    pub price: Price,
+    /// The absolute URL of the route.
+    pub resource: &'a str,
+    pub description: &'a str,
+    /// The challenge's `extensions`, which tell directories how to call the route.
+    pub extensions: Option<&'a RawValue>,
+    pub without_icp: bool,
+}
+
+impl Charge<'_> {
+    /// `None` if this cannot be paid on `network`.
+    pub(crate) fn on(&self, network: &Network) -> Option<(Amount, Usd)> {
+        if self.without_icp && network.family == Family::Icp {
+            return None;
+        }
+        network.charge(self.price)
+    }
+}
+
+#[derive(Clone, Debug)]
+pub struct Challenge {
+    /// The value of `PAYMENT-REQUIRED`.
+    pub header: HeaderValue,
+    /// JSON.
+    pub body: Bytes,
+}
+
+/// Adds to a settler's `extra` what every offer on this network carries.
+pub(crate) fn offer(network: &Network, mut extra: Extra) -> Arc<Offer> {
+    if network.family == Family::Evm {
+        extra.insert("name".to_owned(), network.token_name.clone().into());
+        extra.insert("version".to_owned(), network.token_version.clone().into());
+    }
+    extra.insert("paymentFlow".to_owned(), "upfront".into());
+    Arc::new(Offer { extra, v1: true, v2: true })
+}
+
+pub(crate) fn requirements<'a>(
+    scheme: &SchemeId,
+    network: &'a Network,
+    amount: &'a str,
+    extra: &'a Extra,
+) -> Requirements<'a> {
+    Requirements {
+        scheme: scheme.name,
+        network: network.id(),
+        amount: Some(amount),
+        max_amount_required: None,
+        asset: &network.asset.token,
+        pay_to: &network.pay_to,
+        resource: None,
+        description: None,
+        mime_type: None,
+        max_timeout_seconds: wire::PAYMENT_SECONDS,
+        extra,
+    }
+}
+
+impl Challenge {
+    pub(crate) fn new(
+        accepts: &[Requirements<'_>],
+        resource: &Resource<'_>,
+        extensions: Option<&RawValue>,
+        refusal: Option<&str>,
+    ) -> Self {
+        #[derive(Serialize)]
+        #[serde(rename_all = "camelCase")]
+        struct V2<'a> {
+            x402_version: u8,
+            error: &'a str,
+            resource: &'a Resource<'a>,
+            accepts: &'a [Requirements<'a>],
+            #[serde(skip_serializing_if = "Option::is_none")]
+            extensions: Option<&'a RawValue>,
+        }
+        #[derive(Serialize)]
+        #[serde(rename_all = "camelCase")]
+        struct V1<'a> {
+            x402_version: u8,
+            error: &'a str,
+            code: &'a str,
+            accepts: Vec<Requirements<'a>>,
+        }
+
+        let error = wire::clip(refusal.unwrap_or("Payment is required"), 320);
+        let v1 = accepts.iter().filter_map(|offer| offer.in_v1(resource)).collect();
+        let header =
+            |extensions| wire::to_header(&V2 { x402_version: 2, error, resource, accepts, extensions });
+        Self {
+            header: Some(header(extensions))
+                .filter(|it| it.len() <= EXTENDED_BYTES_MAX)
+                .unwrap_or_else(|| header(None)),
+            body: wire::to_json(&V1 { x402_version: 1, error, code: "payment_required", accepts: v1 }).into(),
+        }
+    }
+}

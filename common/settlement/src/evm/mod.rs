@@ -1,0 +1,10 @@
+//! The `exact` scheme on EVM chains: we submit the EIP-3009 authorization that the payer signed.
+
+mod call;
+mod checks;
+mod sender;
+mod settler;
+mod trace;
+mod transaction;
+
+pub(crate) use self::settler::EvmChain;

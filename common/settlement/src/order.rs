@@ -1,0 +1,143 @@
+//! A payment with the terms that it was checked against, and its stored form.
+
+use bytes::{Buf as _, BufMut as _, Bytes};
+use serde::{Deserialize, Serialize};
+use serde_json::value::RawValue;
+use tollmesh_core::digest::{Digest, Hasher};
+use tollmesh_core::money::Amount;
+use tollmesh_core::payment::{Asset, Payment, PaymentId};
+use tollmesh_core::time::Timestamp;
+use tollmesh_payments::payload::{Envelope, PaymentPayload, SignedTransfer};
+use tollmesh_payments::wire::{Requirements, Resource, Terms};
+
+/// Evidence is this byte, the time of verification in 8 bytes, and a facilitator request.
+const FORMAT: u8 = 1;
+const PREFIX_BYTES: usize = 9;
+
+pub(crate) struct PaymentOrder {
+    pub id: PaymentId,
+    pub signed: SignedTransfer,
+    pub payer: String,
+    pub pay_to: String,
+    pub amount: Amount,
+    /// The fee payer or spender that the offer named.
+    pub submitter: Option<String>,
+    pub verified_at: Timestamp,
+    pub evidence: Bytes,
+}
+
+/// The body of a facilitator's `/verify` and `/settle`.
+#[derive(Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub(crate) struct FacilitatorRequest<'a> {
+    #[serde(borrow)]
+    pub payment_payload: Envelope<'a>,
+    #[serde(borrow)]
+    pub payment_requirements: Terms<'a>,
+}
+
+impl PaymentOrder {
+    /// Written as `version` where the network has a name in it: payloads are the same in both.
+    pub fn evidence(
+        signed: &SignedTransfer,
+        offer: &Requirements<'_>,
+        resource: &Resource<'_>,
+        extensions: Option<&RawValue>,
+        version: u8,
+        now: Timestamp,
+    ) -> Bytes {
+        #[derive(Serialize)]
+        #[serde(rename_all = "camelCase")]
+        struct Request<'a> {
+            x402_version: u8,
+            payment_payload: Payload<'a>,
+            payment_requirements: &'a Requirements<'a>,
+        }
+        #[derive(Serialize)]
+        #[serde(untagged, rename_all_fields = "camelCase")]
+        enum Payload<'a> {
+            V1 {
+                x402_version: u8,
+                scheme: &'a str,
+                network: &'a str,
+                payload: &'a SignedTransfer,
+            },
+            V2 {
+                x402_version: u8,
+                resource: &'a Resource<'a>,
+                accepted: &'a Requirements<'a>,
+                payload: &'a SignedTransfer,
+                #[serde(skip_serializing_if = "Option::is_none")]
+                extensions: Option<&'a RawValue>,
+            },
+        }
+
+        let v1 = if version == 1 { offer.in_v1(resource) } else { None };
+        let request = match &v1 {
+            Some(v1) => Request {
+                x402_version: 1,
+                payment_payload: Payload::V1 {
+                    x402_version: 1,
+                    scheme: v1.scheme,
+                    network: v1.network,
+                    payload: signed,
+                },
+                payment_requirements: v1,
+            },
+            None => Request {
+                x402_version: 2,
+                payment_payload: Payload::V2 {
+                    x402_version: 2,
+                    resource,
+                    accepted: offer,
+                    payload: signed,
+                    extensions,
+                },
+                payment_requirements: offer,
+            },
+        };
+        let mut evidence = Vec::with_capacity(1536);
+        evidence.put_u8(FORMAT);
+        evidence.put_u64(now.millis());
+        serde_json::to_writer(&mut evidence, &request).expect("our wire types have string keys");
+        // It lives as long as its run, so it gives back what it did not use.
+        evidence.into_boxed_slice().into()
+    }
+
+    pub fn of(payment: &Payment) -> Result<Self, String> {
+        let mut evidence = &payment.evidence[..];
+        if evidence.len() < PREFIX_BYTES || evidence.get_u8() != FORMAT {
+            return Err("the payment was recorded in a format that this version does not know".to_owned());
+        }
+        let verified_at = Timestamp::from_millis(evidence.get_u64());
+        let damaged = || "the payment's record is damaged".to_owned();
+        let request: FacilitatorRequest<'_> = serde_json::from_slice(evidence).map_err(|_| damaged())?;
+        let signed = PaymentPayload::of(request.payment_payload).map_err(|_| damaged())?.signed;
+        let terms = request.payment_requirements;
+        Ok(Self {
+            id: payment.id,
+            submitter: signed
+                .family()
+                .submitter_key()
+                .and_then(|key| Some(terms.extra().get(key)?.as_str()?.to_owned())),
+            signed,
+            payer: payment.payer.address.clone(),
+            pay_to: terms.pay_to.ok_or_else(damaged)?,
+            amount: payment.amount,
+            verified_at,
+            evidence: payment.evidence.clone(),
+        })
+    }
+
+    /// What an outcome is filed under. A payer can sign several transfers with one nonce, and so
+    /// with one `id`; that one of them landed says nothing for the others.
+    pub fn transfer_id(&self, asset: &Asset) -> Digest {
+        let mut hasher = Hasher::new("transfer");
+        hasher.part(self.id.0.0).part(&asset.network).part(&asset.token);
+        hasher.part(&self.pay_to).part(self.amount.units().to_be_bytes()).finish()
+    }
+
+    pub fn facilitator_request(&self) -> Bytes {
+        self.evidence.slice(PREFIX_BYTES..)
+    }
+}

@@ -1,0 +1,129 @@
+//! From a place to a member, or to nothing, whether or not its caller and its process are still there.
+
+use std::collections::BTreeMap;
+
+use anyhow::bail;
+use tollmesh_core::guard::Guard;
+use tollmesh_core::node::NodeId;
+use tollmesh_core::run::{Event, ProductKind, Run, RunId, State};
+use tollmesh_core::time::Timestamp;
+use tollmesh_gateway::error::ApiError;
+use tollmesh_store::JournalError;
+use tollmesh_store::journal::Hold;
+
+use crate::error::NodeRouteError;
+use crate::fields::Fields;
+use crate::membership::PendingJoin;
+use crate::record::{JoinRequest, Record};
+use crate::state::Coordinator;
+
+pub(super) fn record_of(run: &Run) -> Option<Result<Record, JournalError>> {
+    run.purchase().filter(|_| is_join(run)).map(|purchase| Record::read(&purchase.terms))
+}
+
+impl Coordinator {
+    /// Runs that may still end in a member. An overdue one cannot: its money is credited if it lands.
+    fn open_joins(&self) -> Result<BTreeMap<NodeId, (RunId, Run, Record)>, JournalError> {
+        let mut open = BTreeMap::new();
+        for (id, run) in self.journal.purchases(ProductKind::Join)? {
+            if matches!(run.state, State::Settling | State::Paid { .. })
+                && let Some(record) = record_of(&run).transpose()?
+            {
+                open.insert(record.id(), (id, run, record));
+            }
+        }
+        Ok(open)
+    }
+
+    /// Gives a place to each open join that this process does not know of, as after a start or on another
+    /// coordinator, and frees those that nobody attends and that have ended. Returns the rest's runs.
+    pub(crate) fn sync_pending_joins(&self) -> Result<Vec<(RunId, Run, Record)>, JournalError> {
+        let mut membership = self.registry.membership.write();
+        let mut open = self.open_joins()?;
+        let unattended =
+            membership.pending_joins().iter().filter(|(_, pending)| !pending.is_attended).map(|(id, _)| *id);
+        for ended in unattended.filter(|id| !open.contains_key(id)).collect::<Vec<_>>() {
+            membership.remove_pending_join(ended);
+        }
+        open.retain(|id, _| membership.pending_joins().get(id).is_none_or(|pending| !pending.is_attended));
+        for (_, run, record) in open.values() {
+            let payment = run.bound_payment().map(|bound| bound.payment.id);
+            membership.add_pending_join(PendingJoin {
+                record: record.clone(),
+                payment,
+                balance: None,
+                is_attended: false,
+            });
+        }
+        Ok(open.into_values().collect())
+    }
+
+    /// Frees a failed join's place at once, unless its money may still land.
+    pub(super) fn abandon_join(&self, id: NodeId) {
+        let is_open = self.open_joins().map_or(true, |open| open.contains_key(&id));
+        let mut membership = self.registry.membership.write();
+        if is_open { membership.abandon_join(id) } else { membership.remove_pending_join(id) }
+    }
+
+    pub(crate) async fn finish_pending_joins(&self) -> Result<(), ApiError> {
+        let journal = &self.journal;
+        if !journal.is_shared()
+            && self.registry.membership.read().pending_joins().values().all(|pending| pending.is_attended)
+        {
+            return Ok(());
+        }
+        for (id, _, record) in self.sync_pending_joins()?.into_iter().filter(|(_, run, _)| !run.is_pending())
+        {
+            if let Some((hold, Run { state: State::Paid { .. }, .. })) = journal.hold(id).await? {
+                self.register(hold, record).await?;
+            }
+        }
+        Ok(())
+    }
+
+    /// The run ends and the record is stored in one write.
+    pub(super) async fn register(&self, hold: Hold, mut record: Record) -> Result<(), ApiError> {
+        let (id, now) = (record.id(), Timestamp::now());
+        record.heartbeat.at = now;
+        // Or the call with which it once left could be played again.
+        record.last_signed_at =
+            self.registry.membership.read().record(id).map(|old| old.last_signed_at).unwrap_or_default();
+        hold.commit(Event::Delivered, None, vec![record.edit()], now).await?;
+        tracing::info!("node {id} has joined, for ${}", record.price_usd);
+        self.admit(record);
+        Ok(())
+    }
+
+    fn admit(&self, record: Record) {
+        let mut membership = self.registry.membership.write();
+        let (id, link) = (record.id(), membership.link_of(&record.form.key).cloned());
+        membership.put(record, true);
+        membership.remove_pending_join(id);
+        if let Some(link) = link {
+            link.welcome();
+        }
+    }
+
+    /// For `tollmesh dev`: benchmarks a loopback node, and registers it unpaid. `form` is a join's body.
+    /// A member keeps its history, and takes its new address.
+    pub async fn enroll(&self, form: &[u8]) -> anyhow::Result<()> {
+        let form = JoinRequest::read(&Fields::parse(form)?)?;
+        let findings = match self.benchmark(&form, Guard { allow_loopback: true }).await {
+            Ok(findings) => findings,
+            Err(NodeRouteError::Benchmark { reason, .. }) => bail!("a node failed its benchmark: {reason}"),
+            Err(other) => bail!("a node could not be benchmarked: {other:?}"),
+        };
+        let (id, now) = (form.key.node_id(), Timestamp::now());
+        let mut record = Record::new(form, findings, 0, now);
+        if let Some(old) = self.registry.membership.read().record(id) {
+            (record.created_at, record.trusted) = (old.created_at, old.trusted && !old.departed);
+        }
+        self.registry.records.write(vec![record.edit()]).await?;
+        self.admit(record);
+        self.names.publish(id).await
+    }
+}
+
+pub(super) fn is_join(run: &Run) -> bool {
+    run.purchase().is_some_and(|purchase| purchase.product == ProductKind::Join)
+}

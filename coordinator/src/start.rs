@@ -1,0 +1,92 @@
+//! Starts a coordinator: its gateway, its routes and its background work.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::Context;
+use axum::Router;
+use tokio::sync::Semaphore;
+use tollmesh_core::digest::Hasher;
+use tollmesh_core::payment::MoneyKind;
+use tollmesh_core::time::Timestamp;
+use tollmesh_gateway::config::Config;
+use tollmesh_gateway::gateway::{Gateway, GatewayBuilder};
+use tollmesh_link::{Acceptor, Algorithm, SecretKey};
+
+use crate::dns::DnsPublisher;
+use crate::registry::Registry;
+use crate::settings::Settings;
+use crate::state::{Benchmarks, Coordinator};
+use crate::{admin, link, payouts, routes};
+
+const TICK: Duration = Duration::from_millis(250);
+
+impl Coordinator {
+    /// Finds what is wrong with the settings' files.
+    pub fn check(settings: &Settings) -> anyhow::Result<()> {
+        DnsPublisher::check(settings)
+    }
+
+    /// Starts a coordinator, whose gateway also serves the routes in `more`.
+    pub async fn start(
+        config: Config,
+        settings: Settings,
+        kind: MoneyKind,
+        more: Router,
+    ) -> anyhow::Result<(Arc<Gateway>, Arc<Self>)> {
+        let builder = GatewayBuilder::open(config, kind).await?;
+        let checked = builder.journal.hold_payouts_if_reloaded().await;
+        checked.context("cannot tell whether the database was restored from a dump")?;
+        if builder.journal.payouts_are_held()? {
+            tracing::warn!("{}", payouts::HELD);
+        }
+        let seed = Hasher::new("coordinator key").part(builder.journal.server_key()).finish();
+        let key = SecretKey::from_seed(Algorithm::Ed25519, seed.0);
+        let registry = Registry::load(&builder, settings)?;
+        let names = DnsPublisher::start(registry.clone()).await?;
+        let (gateway, listener) = builder.bind("Tollmesh coordinator", registry.clone(), registry.clone())?;
+        let coordinator = Arc::new(Self {
+            journal: gateway.checkout.engine.journal.clone(),
+            checkout: gateway.checkout.clone(),
+            bodies: gateway.bodies.clone(),
+            registry,
+            names,
+            acceptor: Acceptor::new(&key)?,
+            key,
+            handshakes: Arc::new(Semaphore::new(link::accept::HANDSHAKES_MAX)),
+            benchmarks: Benchmarks::default(),
+            joining: Arc::default(),
+            paying: tokio::sync::Mutex::default(),
+        });
+        coordinator.sync_pending_joins()?;
+        gateway.serve(
+            [listener],
+            routes::api(&coordinator).merge(more),
+            admin::router(&coordinator),
+            None,
+        )?;
+        tracing::info!("nodes know this coordinator by the key {}", coordinator.key());
+        tokio::spawn(coordinator.names.clone().keep_running());
+        tokio::spawn(coordinator.clone().keep_running());
+        tokio::spawn(coordinator.clone().keep_paying());
+        Ok((Arc::new(gateway), coordinator))
+    }
+
+    /// Runs until the journal closes or fails for good.
+    async fn keep_running(self: Arc<Self>) {
+        loop {
+            let quiet = self
+                .registry
+                .membership
+                .write()
+                .expire(self.registry.settings.nodes.heartbeat_interval, Timestamp::now());
+            for id in quiet {
+                tracing::warn!("node {id} has missed two heartbeats, and is inactive");
+            }
+            if self.finish_pending_joins().await.is_err() && !self.journal.may_recover().await {
+                return;
+            }
+            tokio::time::sleep(TICK).await;
+        }
+    }
+}

@@ -1,0 +1,70 @@
+//! What a coordinator's routes and background work share.
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Instant;
+
+use parking_lot::Mutex;
+use tokio::sync::Semaphore;
+use tollmesh_core::node::NodeId;
+use tollmesh_gateway::http::{BodyReader, Checkout};
+use tollmesh_link::{Acceptor, PublicKey, SecretKey};
+use tollmesh_store::journal::Journal;
+
+use crate::dns::DnsPublisher;
+use crate::record::{BenchmarkResult, JoinRequest};
+use crate::registry::Registry;
+
+/// More joins than this at once get 503.
+const AT_ONCE: usize = 64;
+
+pub struct Coordinator {
+    pub(crate) journal: Journal,
+    pub(crate) checkout: Arc<Checkout>,
+    pub(crate) bodies: BodyReader,
+    pub(crate) registry: Arc<Registry>,
+    pub(crate) names: Arc<DnsPublisher>,
+    /// Derived from the journal's own key, so it lasts exactly as long as the registry does.
+    pub(crate) key: SecretKey,
+    pub(crate) acceptor: Acceptor,
+    pub(crate) handshakes: Arc<Semaphore>,
+    pub(crate) benchmarks: Benchmarks,
+    /// This process's side of the two locks in the journal.
+    pub(crate) joining: Arc<tokio::sync::Mutex<()>>,
+    pub(crate) paying: tokio::sync::Mutex<()>,
+}
+
+pub struct Benchmarks {
+    pub turns: Semaphore,
+    pub passed: Mutex<Vec<(Instant, JoinRequest, BenchmarkResult)>>,
+}
+
+impl Default for Benchmarks {
+    fn default() -> Self {
+        Self { turns: Semaphore::new(AT_ONCE), passed: Mutex::default() }
+    }
+}
+
+impl Coordinator {
+    /// What nodes pin.
+    pub fn key(&self) -> PublicKey {
+        self.key.public()
+    }
+
+    pub fn dns_address(&self) -> Option<SocketAddr> {
+        self.names.address()
+    }
+
+    pub fn domain(&self, id: NodeId) -> String {
+        self.registry.domain(id)
+    }
+
+    /// The port that a node last registered.
+    pub fn port_of(&self, id: NodeId) -> Option<u16> {
+        self.registry.membership.read().record(id).map(|record| record.form.port)
+    }
+
+    pub fn is_linked(&self, key: &PublicKey) -> bool {
+        self.registry.membership.read().link_of(key).is_some()
+    }
+}

@@ -1,0 +1,135 @@
+//! Runs the scheduled jobs when they are due.
+//!
+//! A job is deleted in the transaction that records other outcome, so it runs at least once, even across a
+//! crash.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::task::JoinSet;
+
+use super::checkout::Checkout;
+use super::delivery::WebhookSender;
+use super::jobs::{JOB_ROWS, Job, JobSignal};
+use super::refill::AutoRefill;
+use crate::clock::Clock;
+use crate::store::{KeyRange, ReadRows, Store, StoreError, sortable_number};
+
+const RUNNING_MAX: usize = 256;
+/// Keeps one account's slow webhook endpoints from delaying other accounts' jobs.
+const RUNNING_PER_GROUP_MAX: usize = 8;
+const PAGE_ROWS: usize = 256;
+/// How many pages of due jobs are searched for one that may start.
+const PAGES_MAX: usize = 40;
+const POLL_INTERVAL: Duration = Duration::from_millis(500);
+const STORE_ERROR_DELAY: Duration = Duration::from_secs(30);
+
+/// Decides which jobs to start, and keeps track of those that are running.
+pub struct JobWorker {
+    runner: Arc<JobRunner>,
+    tasks: JoinSet<()>,
+    /// The row and the group of each task's job.
+    running: HashMap<tokio::task::Id, (String, String)>,
+}
+
+impl JobWorker {
+    pub(super) fn new(runner: Arc<JobRunner>) -> Self {
+        Self { runner, tasks: JoinSet::new(), running: HashMap::new() }
+    }
+
+    /// Runs jobs for ever. Dropping the future cancels those that are running.
+    pub async fn run(mut self) {
+        let job_signal = self.runner.job_signal.clone();
+        loop {
+            if let Err(error) = self.start_due().await {
+                tracing::error!("{error}");
+            }
+            tokio::select! {
+                Some(()) = self.wait_for_one() => {}
+                () = job_signal.notified() => {}
+                () = tokio::time::sleep(POLL_INTERVAL) => {}
+            }
+        }
+    }
+
+    /// Starts every job that is due and not yet running, as far as the limits allow.
+    pub(super) async fn start_due(&mut self) -> Result<(), StoreError> {
+        let mut due = KeyRange::between(
+            JOB_ROWS,
+            format!("{JOB_ROWS}{}", sortable_number(self.runner.clock.now().millis() + 1)),
+        );
+        for _ in 0..PAGES_MAX {
+            let page = self.runner.store.range::<Job>(&due, PAGE_ROWS).await?;
+            let Some((last, _)) = page.last() else { break };
+            due = due.past(last);
+            for (row, job) in page {
+                if self.running.len() >= RUNNING_MAX {
+                    return Ok(());
+                }
+                let group = job.group();
+                let same_group: Vec<_> = self.running.values().filter(|(_, other)| *other == group).collect();
+                if same_group.len() < RUNNING_PER_GROUP_MAX
+                    && same_group.iter().all(|(other, _)| *other != row)
+                {
+                    let task = self.tasks.spawn(self.runner.clone().run(row.clone(), job));
+                    self.running.insert(task.id(), (row, group));
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// Waits until a job ends. Returns `None` at once if none is running.
+    pub(super) async fn wait_for_one(&mut self) -> Option<()> {
+        let mut ended = Some(self.tasks.join_next_with_id().await?);
+        while let Some(result) = ended {
+            self.running.remove(&result.map_or_else(|error| error.id(), |(id, ())| id));
+            ended = self.tasks.try_join_next_with_id();
+        }
+        Some(())
+    }
+}
+
+/// Carries out one job.
+pub(super) struct JobRunner {
+    pub store: Store,
+    pub clock: Clock,
+    pub webhook_sender: Arc<WebhookSender>,
+    pub auto_refill: Arc<AutoRefill>,
+    pub job_signal: JobSignal,
+}
+
+impl JobRunner {
+    async fn run(self: Arc<Self>, row: String, job: Job) {
+        if let Err(error) = self.try_run(row, job).await {
+            tracing::error!("a job will be tried again: {error}");
+            // The job counts as running during this delay. Otherwise a store that cannot be written would
+            // have the same webhook sent again and again without a pause.
+            tokio::time::sleep(STORE_ERROR_DELAY).await;
+        }
+    }
+
+    async fn try_run(&self, row: String, job: Job) -> Result<(), StoreError> {
+        let mut transaction = match job {
+            Job::Deliver { account, webhook, number } => {
+                self.webhook_sender.attempt(account, webhook, number).await?
+            }
+            Job::Refill { account, checkout, attempts } => {
+                self.auto_refill.attempt(&account, &checkout, attempts).await?
+            }
+            Job::DeleteRows(rows) => {
+                let mut transaction = self.store.begin().await;
+                rows.into_iter().for_each(|row| transaction.delete(row));
+                transaction
+            }
+            Job::DeleteUnpaidCheckout(checkout) => {
+                let mut transaction = self.store.begin().await;
+                Checkout::delete_if_unpaid(&mut transaction, &checkout).await?;
+                transaction
+            }
+        };
+        transaction.delete(row);
+        transaction.commit().await
+    }
+}
