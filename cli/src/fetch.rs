@@ -175,7 +175,7 @@ pub async fn run(args: Args) -> anyhow::Result<ExitCode> {
         if !args.silent && (reply.status.is_success() || !matches!(cost, Cost::Free | Cost::Unreported)) {
             payer.show_cost(cost);
         }
-        match if is_route { Ok(Answer::of_gateway(&reply)) } else { Answer::of_upstream(&reply) } {
+        match Answer::of(url, &reply) {
             Ok(answer) => {
                 match answer.write(&mut out, args.include) {
                     // Nobody reads any more, so nothing more is bought.

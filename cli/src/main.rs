@@ -4,6 +4,7 @@ mod dev;
 mod fetch;
 mod mcp;
 mod paying;
+mod sell;
 mod wallet;
 mod ws;
 
@@ -21,6 +22,8 @@ static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 enum Command {
     /// Run a whole network on this machine, with play money
     Dev(Box<dev::Args>),
+    /// Sell an API that you run, at a price for each call
+    Sell(Box<sell::Args>),
     /// Send a request through a gateway, and pay for it
     Fetch(Box<fetch::Args>),
     /// Buy a WebSocket session, and pipe standard input and output through it
@@ -42,6 +45,7 @@ fn main() -> ExitCode {
     daemon::main(async {
         match command {
             Command::Dev(args) => dev::run(*args).await,
+            Command::Sell(args) => sell::run(*args).await,
             Command::Fetch(args) => fetch::run(*args).await,
             Command::Ws(args) => ws::run(*args).await,
             Command::Debate(args) => debate::run(*args).await,

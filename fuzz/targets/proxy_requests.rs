@@ -16,7 +16,7 @@ use tollmesh_core::outbound::{Schemes, UpstreamUrl};
 use tollmesh_core::reply::{Answer, Freshness, Outcome, Reply, StoredReply};
 use tollmesh_core::request::{Fields, ProxyRequest};
 use tollmesh_core::run::RunId;
-use tollmesh_core::targets::{Catalog, Pattern, Pricing, Route, Target};
+use tollmesh_core::targets::{Catalog, Pattern, Pricing, Route, Router, Target};
 use tollmesh_core::time::Timestamp;
 use tollmesh_link::Assignment;
 
@@ -24,24 +24,25 @@ static CATALOG: LazyLock<Catalog> = LazyLock::new(|| {
     let (target, _) =
         UpstreamUrl::parse("url", "https://shop.example", Schemes::Http, Guard::default()).unwrap();
     let route = Route {
-        method: Method::GET,
+        method: Some(Method::GET),
         pattern: Pattern::parse("/items/:id").unwrap(),
         pricing: Pricing::Parameter { name: "usd".into(), min: Usd::dollars(1), max: Usd::dollars(5) },
         ttl: Duration::ZERO,
         timeout: Duration::ZERO,
-        safe: true,
+        safe: None,
         idempotent: false,
         reuse: None,
         closed: None,
-        about: Default::default(),
+        docs: Default::default(),
     };
-    let (base, routes) = (Pattern::parse_base("/v1").unwrap(), vec![route]);
+    let (base, routes) = (Pattern::parse_base("/v1").unwrap(), Router::new(vec![route]));
     let listing = Target {
         name: "shop".into(),
         origin: target.origin,
         base,
         credential: None,
-        forwarded: Vec::new(),
+        forwarded: Default::default(),
+        hosts: Vec::new(),
         routes,
     };
     Catalog(vec![Arc::new(listing)])
@@ -57,7 +58,7 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
     if request.job.route_match.is_some() {
         let id =
             outbound.target.path.path().strip_prefix("/v1/items/").expect("only the listed route is sent");
-        assert!(!id.contains('/') && !id.ends_with('.'));
+        assert!(!id.contains('/') && !id.trim_matches('.').is_empty());
     } else {
         let job = Assignment { id: 1, timeout: Duration::ZERO, reply_size: 0, streams: false };
         let (_, read) = Assignment::read(&job.head(outbound).into(), Guard::default()).unwrap();

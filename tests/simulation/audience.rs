@@ -21,7 +21,7 @@ pub fn judge(state: &mut State, call: &Call, reply: &Reply, now: Timestamp) -> R
     let run = reply.recorded.run;
     let answer = match &reply.recorded.outcome {
         Outcome::Answered { answer, .. } => Some(answer),
-        Outcome::TooLarge | Outcome::Unknown => None,
+        _ => None,
     };
     // A read that ran again has several visits, and its reply names the one that it came from.
     let named = answer.and_then(|answer| str::from_utf8(&answer.body).ok()?.rsplit(' ').next()?.parse().ok());

@@ -121,7 +121,7 @@ fn routes(price: Usd, has_models: bool) -> Vec<RouteConfig> {
         about(debate("GET", "/api/debate/stream"), streamed, Some(asking("topic", json!({})))),
         about(debate("POST", "/api/v1/requests"), "A debate to poll for", Some(asking("query", json!({})))),
         about(card, "A verdict as a PNG", Some(asking("topic", json!({"verdict": text})))),
-        about(RouteConfig { idempotent: true, ..checkout }, "Pays for an account's checkout", None),
+        about(RouteConfig { idempotent: Some(true), ..checkout }, "Pays for an account's checkout", None),
         about(free("GET", "/api/v1/requests/:id"), "A debate's state and verdict", None),
         about(free("GET", "/api/v1/requests/:id/stream"), "The same, as server-sent events", None),
         about(free("GET", "/api/models"), "The models that can debate", None),

@@ -8,6 +8,7 @@ use base64::engine::general_purpose::STANDARD;
 use serde::Deserialize;
 use serde_json::Value;
 use serde_json::value::RawValue;
+use tollmesh_core::outbound::headers::GATEWAY_ERROR;
 use tollmesh_core::reply::is_json_type;
 use tollmesh_payments::client::Reply;
 
@@ -31,6 +32,16 @@ struct Proxied<'a> {
 }
 
 impl Answer {
+    /// What `reply` says of `url`, or else the gateway's error. A target's own errors are answers like any other.
+    pub fn of(url: &str, reply: &Reply) -> Result<Self, String> {
+        let is_failed_target = url.starts_with("/t/") && reply.headers.contains_key(GATEWAY_ERROR);
+        if url.starts_with('/') && !is_failed_target {
+            Ok(Self::of_gateway(reply))
+        } else {
+            Self::of_upstream(reply)
+        }
+    }
+
     pub fn of_gateway(reply: &Reply) -> Self {
         let headers = reply.headers.iter();
         Self {

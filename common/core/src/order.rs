@@ -38,6 +38,8 @@ pub enum Service {
     /// That it is sent again and again, until a whole answer under 500 comes. It is never `Sent`: it stays
     /// `Paid`, for as long as that takes once it has connected.
     Resent,
+    /// As for `Target`, but a failure is not kept, so that its caller's retry is sent.
+    Relayed,
 }
 
 impl RequestOrder {

@@ -94,6 +94,12 @@ pub enum FetchError {
     Timeout,
     #[error("the reply is larger than the limit")]
     TooLarge,
+    /// Only from a target: bytes were delivered, and then our own limit or the caller ended the stream.
+    #[error("the stream was cut short")]
+    CutShort,
+    /// Only from a target: the caller has had the whole reply, so there is none to hand over.
+    #[error("the reply was not kept")]
+    NotKept,
 }
 
 impl FetchError {
@@ -103,6 +109,7 @@ impl FetchError {
             Self::Broken(why) => EngineError::UpstreamFailed(why),
             Self::ConnectTimeout | Self::Timeout => EngineError::UpstreamTimeout,
             Self::TooLarge => EngineError::ReplyTooLarge,
+            Self::CutShort | Self::NotKept => EngineError::UpstreamFailed(self.to_string()),
             Self::Stopped => journal.failure().map_or(EngineError::Internal, EngineError::Journal),
         }
     }

@@ -17,7 +17,7 @@ use tollmesh_core::run::RunId;
 /// The most that a follower copies out at once.
 const PIECE_BYTES_MAX: usize = 32 * 1024;
 /// An abort drops whatever is still unwritten or unread, and a stream's last words often say why it broke.
-const BEFORE_ABORT: Duration = Duration::from_millis(100);
+pub const BEFORE_ABORT: Duration = Duration::from_millis(100);
 
 #[derive(Serialize, Deserialize)]
 pub struct Head {

@@ -23,7 +23,7 @@ pub use self::background::start;
 pub use self::buyer::{Buyer, Credential, PaymentProof, SpendingLimit, VerifiedCredential};
 pub use self::error::{EngineError, FetchError};
 pub use self::executor::{Executor, Fetched, Gate, NoGate};
-pub use self::feed::{Broken, Feed, Follower, Head};
+pub use self::feed::{BEFORE_ABORT, Broken, Feed, Follower, Head};
 pub use self::flights::ReplyBody;
 pub use self::memory::{MemoryBudget, MemoryPermit};
 pub use self::purchase::{IssuedSecret, PurchaseRequest, buy, order_for, secret_digest};

@@ -32,6 +32,16 @@ pub enum ApiError {
     OutcomeUnknown,
     #[error("{0}")]
     TargetUnavailable(String),
+    #[error(
+        "the stream was ended by a limit or by its caller, after bytes were delivered, so it was charged"
+    )]
+    CutShort,
+    #[error("this call was answered in full, and its reply was too long to keep; a new call is needed")]
+    NotKept,
+    #[error("the target's upstream refused the seller's own account; this call's price comes back as credit")]
+    TargetUnpaid,
+    #[error("this payment-identifier was used for a different request")]
+    IdentifierReused,
     #[error("this needs the admin token, which `admin-token` shows")]
     NotAdmin,
 }
@@ -49,6 +59,10 @@ impl ApiError {
             Self::RequestTooLarge(_) => (StatusCode::PAYLOAD_TOO_LARGE, "request_too_large"),
             Self::RateLimited => (StatusCode::TOO_MANY_REQUESTS, "rate_limited"),
             Self::OutcomeUnknown => (StatusCode::BAD_GATEWAY, "outcome_unknown"),
+            Self::CutShort => (StatusCode::BAD_GATEWAY, "reply_cut_short"),
+            Self::NotKept => (StatusCode::GONE, "reply_not_kept"),
+            Self::TargetUnpaid => (StatusCode::BAD_GATEWAY, "upstream_failed"),
+            Self::IdentifierReused => (StatusCode::CONFLICT, "idempotency_conflict"),
             Self::NotAdmin => (StatusCode::UNAUTHORIZED, "unauthorized"),
             Self::TargetUnavailable(_) => (StatusCode::SERVICE_UNAVAILABLE, "target_unavailable"),
         }

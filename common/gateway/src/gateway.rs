@@ -221,8 +221,12 @@ impl Gateway {
             catalog: self.catalog.clone(),
             sessions: config.sessions.clone(),
         };
-        let info_routes = Api::from(Router::new())
-            .serve(&described::PROXY, async || ApiError::from(EngineError::Internal))
+        let mut info_routes = Api::from(Router::new());
+        if config.proxy.enabled {
+            info_routes =
+                info_routes.serve(&described::PROXY, async || ApiError::from(EngineError::Internal));
+        }
+        let info_routes = info_routes
             .serve(&info::IDENTITY, info::identity)
             .serve(&info::HEALTH, info::health)
             .serve(&info::STATS, info::stats)
@@ -232,9 +236,11 @@ impl Gateway {
             .serve(&balance::BUY, balance::buy)
             .serve(&balance::SHOW, balance::show)
             .serve(&balance::CLOSE, balance::close);
-        let session_routes = Api::from(Router::new())
-            .serve(&session::BUY, session::buy)
-            .serve(&session::CONNECT, session::connect);
+        let mut session_routes = Api::from(Router::new());
+        if config.sessions.enabled {
+            session_routes =
+                session_routes.serve(&session::BUY, session::buy).serve(&session::CONNECT, session::connect);
+        }
         let routes = info_routes
             .with_state(status.clone())
             .merge(balance_routes.with_state(checkout.clone()))

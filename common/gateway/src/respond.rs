@@ -8,6 +8,7 @@ use schemars::JsonSchema;
 use serde::{Serialize, Serializer};
 use serde_json::Value;
 use tollmesh_core::money::Usd;
+use tollmesh_core::outbound::headers::GATEWAY_ERROR;
 
 use crate::error::ApiError;
 
@@ -59,6 +60,7 @@ impl IntoResponse for ApiError {
         let (status, code) = self.status_and_code();
         let mut response = secret_json(&ErrorBody { code, error: self.to_string() });
         *response.status_mut() = status;
+        response.headers_mut().insert(GATEWAY_ERROR, HeaderValue::from_static(code));
         let advice = match status {
             StatusCode::SERVICE_UNAVAILABLE => Some((RETRY_AFTER, "2")),
             StatusCode::TOO_MANY_REQUESTS => Some((RETRY_AFTER, "1")),

@@ -152,6 +152,8 @@ pub struct PaymentPayload {
     asset: Option<String>,
     pub signed: SignedTransfer,
     pub echoes_bazaar: bool,
+    /// From the `payment-identifier` extension: the same in each payment that a client signs for one call.
+    pub identifier: Option<String>,
 }
 
 impl PaymentPayload {
@@ -186,6 +188,7 @@ impl PaymentPayload {
             scheme: terms.scheme.into_owned(),
             asset: terms.asset,
             signed,
+            identifier: extensions.and_then(payment_identifier),
             echoes_bazaar: extensions.is_some_and(|extensions| extensions.get().contains("\"bazaar\"")),
         })
     }
@@ -228,6 +231,12 @@ impl PaymentPayload {
     pub fn network_not_accepted(&self) -> Refusal {
         format!("the network {:?} is not accepted here", wire::clip(&self.network, 80)).into()
     }
+}
+
+fn payment_identifier(extensions: &RawValue) -> Option<String> {
+    let text = Some(extensions.get()).filter(|text| text.contains("\"payment-identifier\""))?;
+    let extensions: serde_json::Value = serde_json::from_str(text).ok()?;
+    extensions["payment-identifier"]["info"]["id"].as_str().filter(|id| !id.is_empty()).map(str::to_owned)
 }
 
 /// A payment can move money, so it never reaches a log.

@@ -25,6 +25,11 @@ impl ConfigFile {
         Ok(Self { path: path.to_owned(), text: text.trim_start_matches('\u{feff}').to_owned() })
     }
 
+    /// A config that a program wrote for itself. Its paths are relative to the working directory.
+    pub fn from_text(text: String) -> Self {
+        Self { path: PathBuf::new(), text }
+    }
+
     pub fn folder(&self) -> &Path {
         self.path.parent().unwrap_or(Path::new(""))
     }
@@ -110,8 +115,8 @@ impl ConfigFile {
     fn place(&self, offset: Option<usize>) -> String {
         let line = |offset| self.text.bytes().take(offset).filter(|&byte| byte == b'\n').count() + 1;
         match offset {
+            _ if self.path.as_os_str().is_empty() => String::new(),
             Some(offset) => format!("{}:{}: ", self.path.display(), line(offset)),
-            None if self.path.as_os_str().is_empty() => String::new(),
             None => format!("{}: ", self.path.display()),
         }
     }

@@ -24,7 +24,7 @@ fn selling(config: Config, upstream: &Upstream) -> Config {
         {"method": "GET", "path": "/items/:id", "price": 0.01},
         {"method": "GET", "path": "/status/:code", "price": 0.01},
         {"method": "GET", "path": "/hops/:count", "price": 0.01},
-        {"method": "GET", "path": "/endless", "price": 0.01, "timeout": "1s"},
+        {"method": "GET", "path": "/half", "price": 0.01},
         {"method": "POST", "path": "/live", "price": 0.01},
         {"method": "POST", "path": "/half", "price": 0.01},
         {"method": "GET", "path": "/me", "price": 0},

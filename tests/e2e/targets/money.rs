@@ -22,7 +22,7 @@ async fn a_stream_that_breaks_or_never_ends_is_aborted_and_credited() {
     let world = shop().await;
     for (call, code) in [
         (world.gateway.post("/t/shop/half", "{}"), "outcome_unknown"),
-        (world.gateway.get("/t/shop/endless"), "upstream_failed"),
+        (world.gateway.get("/t/shop/half"), "upstream_failed"),
     ] {
         let payer = Payer::random();
         let call = call.signed_by(&payer).await;

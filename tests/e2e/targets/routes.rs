@@ -68,7 +68,7 @@ async fn no_redirect_is_followed_from_a_target_or_gets_its_credential() {
     let config = selling(Config::with_facilitator(&facilitator), &upstream);
     let gateway = Daemon::run(Program::Node, config.set("upstream.allow_loopback", true)).await;
     let reply = gateway.get("/t/shop/hops/2").buy().await;
-    assert_eq!((reply.status, reply.header("location"), upstream.calls()), (302, Some("/hops/1"), 1));
+    assert_eq!((reply.status, reply.header("location"), upstream.calls()), (302, Some("/t/shop/hops/1"), 1));
 
     other.answer("/away", 302, &[("location", &upstream.url("/me"))], "");
     assert_eq!(gateway.fetch(&other.url("/away")).buy().await.data()["authorization"], json!(null));
@@ -92,7 +92,7 @@ async fn a_wrong_target_is_refused_at_start_by_its_key_and_without_its_secret() 
         (good.clone().set("targets.shop.base_url", "api.example.com"), "targets.shop.base_url"),
         (good.clone().set("targets.shop.credential_env", "X"), "targets.shop.credential_env"),
         (good.clone().set("targets.shop.forward_headers", ["Authorization"]), "forward_headers"),
-        (routes(json!({"method": "GET", "path": "/a/*", "price": 1})), "routes.1.path"),
+        (routes(json!({"method": "GET", "path": "/*/a", "price": 1})), "routes.1.path"),
         (routes(json!({"method": "GET", "path": "/a"})), "routes.1.price"),
         (routes(json!({"method": "GET", "path": "/a", "price": 0, "ttl": "5s"})), "routes.1.ttl"),
     ] {

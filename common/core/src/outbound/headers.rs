@@ -2,6 +2,8 @@
 
 use http::HeaderName;
 
+/// On every error that is the gateway's own, with its code. No upstream can send it.
+pub const GATEWAY_ERROR: &str = "x-tollmesh-error";
 pub const MAX_USD: &str = "x-tollmesh-max-usd";
 
 /// It makes a write depend on what the upstream holds, so dropping it would let the write overwrite newer data.
@@ -78,4 +80,10 @@ pub fn balance_key(authorization: &[u8]) -> Option<&[u8]> {
     let (scheme, key) = authorization.trim_ascii().split_at_checked(7)?;
     let key = key.trim_ascii_start();
     (scheme.eq_ignore_ascii_case(b"bearer ") && key.starts_with(b"tm_")).then_some(key)
+}
+
+/// Whether a header's value is a balance's key, bare or as a Bearer token.
+pub fn holds_balance_key(value: &[u8]) -> bool {
+    balance_key(value).is_some()
+        || value.trim_ascii().strip_prefix(b"tm_").is_some_and(|rest| rest.len() == 64)
 }

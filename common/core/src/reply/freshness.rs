@@ -35,22 +35,26 @@ impl Freshness {
     pub fn of(outcome: &Outcome, order: &RequestOrder, now: Timestamp) -> Self {
         let status = match outcome {
             Outcome::Answered { answer, .. } => answer.status,
-            Outcome::TooLarge | Outcome::Unknown => 502,
+            Outcome::NotKept => 200,
+            Outcome::TooLarge | Outcome::Unknown | Outcome::CutShort | Outcome::Unreachable => 502,
         };
         let success = (200..300).contains(&status);
         let is_whole = matches!(outcome, Outcome::Answered { .. });
         let credited = match order.service {
             Service::Proxy => false,
-            Service::Target => status >= 400,
+            Service::Target | Service::Relayed => status >= 400 && *outcome != Outcome::CutShort,
             Service::Resent => (400..500).contains(&status),
         };
-        let (pinned, kept) = if credited && !order.safe && order.content.is_none() {
+        let is_repeatable = order.safe || !outcome.may_have_taken_effect();
+        let (pinned, kept) = if order.service == Service::Relayed && status >= 400 && is_repeatable {
+            (Duration::ZERO, 0)
+        } else if credited && !order.safe && order.content.is_none() {
             (if is_whole { FAILURE_PIN } else { UNKNOWN_PIN }, 0)
         } else if (status == 429 && !credited) || (order.safe && !success) {
             (FAILURE_PIN, 0)
         } else if !order.safe && order.content.is_some() {
             (IDEMPOTENT_PIN, 0)
-        } else if matches!(outcome, Outcome::Unknown) {
+        } else if matches!(outcome, Outcome::Unknown | Outcome::CutShort) {
             (UNKNOWN_PIN, order.ttl_millis)
         } else {
             (Duration::ZERO, order.ttl_millis)

@@ -114,12 +114,22 @@ pub enum Outcome {
     TooLarge,
     /// A write, or any request to a target, was sent, and no whole answer came.
     Unknown,
+    /// A target's stream delivered bytes, and then our own limit or its caller ended it.
+    CutShort,
+    /// A target's reply went to its caller whole, and was not kept.
+    NotKept,
+    /// No connection to a target could be made, so nothing was sent.
+    Unreachable,
 }
 
 impl Outcome {
-    /// For a write: false only if the upstream answered with an error.
+    /// For a write: false only if it was not sent, or the upstream answered with an error.
     pub fn may_have_taken_effect(&self) -> bool {
-        !matches!(self, Self::Answered { answer, .. } if !answer.is_accepted())
+        match self {
+            Self::Answered { answer, .. } => answer.is_accepted(),
+            Self::Unreachable => false,
+            Self::TooLarge | Self::Unknown | Self::CutShort | Self::NotKept => true,
+        }
     }
 }
 

@@ -18,7 +18,7 @@ impl Audience {
     pub fn of(is_read: bool, has_identity: bool, reuse: Option<Reuse>) -> Self {
         match reuse {
             Some(Reuse::All) => Self::Anyone,
-            Some(Reuse::Payer) => Self::Payer,
+            Some(Reuse::Payer | Reuse::None) => Self::Payer,
             None if has_identity => Self::Anyone,
             None if is_read => Self::AnyoneUnlessPrivate,
             None => Self::Payer,

@@ -2,7 +2,7 @@
 
 use std::borrow::Cow;
 
-use http::header::{AUTHORIZATION, COOKIE};
+use http::header::{AUTHORIZATION, COOKIE, RANGE};
 use http::{HeaderName, HeaderValue};
 use percent_encoding::percent_decode_str;
 use smallvec::SmallVec;
@@ -41,6 +41,13 @@ pub(super) fn is_credential(name: &HeaderName) -> bool {
 pub(super) fn of_content(job: &Job, scope: Option<&[u8]>, body: &[u8]) -> Digest {
     let mut hasher = start("request", job, scope);
     push_headers(&mut hasher, &job.outbound.headers, |name| !headers::is_tracing(name));
+    hasher.part(body).finish()
+}
+
+/// Leaves out the headers that a client may change when it tries again, such as a count of its attempts.
+pub(super) fn of_essentials(job: &Job, body: &[u8]) -> Digest {
+    let mut hasher = start("retried request", job, None);
+    push_headers(&mut hasher, &job.outbound.headers, |name| is_credential(name) || name == RANGE);
     hasher.part(body).finish()
 }
 

@@ -3,11 +3,13 @@
 mod audience;
 mod controls;
 mod key;
+mod multipart;
 mod parse;
 mod stored;
 mod target_call;
 #[cfg(test)]
 mod tests;
+mod unshared;
 
 use std::sync::Arc;
 use std::time::Duration;

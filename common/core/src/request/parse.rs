@@ -49,8 +49,8 @@ impl ProxyRequest {
         }
         let mut request = if catalog.has_origin(&outbound.target.origin) {
             let route_match = catalog.by_url(&outbound)?;
-            let Outbound { target, headers, body, .. } = outbound;
-            let asked = TargetRequest { query: target.path.query(), headers, body };
+            let Outbound { method, target, headers, body } = outbound;
+            let asked = TargetRequest { method, query: target.path.query(), headers, body };
             Self::for_route(route_match, asked, &controls, json_depth)?
         } else {
             let job = Job { outbound, steering: controls.steering()?, route_match: None };

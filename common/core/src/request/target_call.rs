@@ -1,5 +1,7 @@
 //! A request for a target's route. Through `/t/` or `/proxy`, it has the same price and the same key.
 
+use std::time::Duration;
+
 use bytes::Bytes;
 use http::header::CONTENT_TYPE;
 use http::{HeaderMap, HeaderName, HeaderValue, Method};
@@ -7,24 +9,24 @@ use serde_json::value::RawValue;
 use url::Host;
 
 use super::controls::Controls;
-use super::{Audience, Job, ProxyRequest, ReplyFormat};
+use super::{Audience, Job, ProxyRequest, ReplyFormat, key, multipart};
 use crate::bad_request::{RequestError, invalid};
 use crate::digest::Hasher;
 use crate::json;
 use crate::key::RequestKey;
 use crate::order::Service;
-use crate::outbound::{Origin, Outbound, Schemes, URL_BYTES_MAX, UpstreamUrl, escape, headers};
+use crate::outbound::{Origin, Outbound, Schemes, URL_BYTES_MAX, UpstreamUrl, escape};
 use crate::reply::{Headers, is_json_type};
-use crate::targets::{Catalog, Credential, CredentialLocation, RouteMatch, names};
+use crate::targets::{
+    Credential, CredentialLocation, METHOD_OVERRIDE_REFUSED, RouteMatch, names, overrides_method,
+};
 
 /// An idempotent route's request waits in the journal until it is answered.
 const RESENT_BODY_BYTES_MAX: usize = 1 << 20;
 
-/// A call to `/t/<name><path>`.
+/// A call to a route of `/t/<name>`.
 pub struct TargetCall<'a> {
-    pub name: &'a str,
     pub method: Method,
-    pub path: &'a str,
     pub query: Option<&'a str>,
     pub headers: &'a HeaderMap,
     pub body: Bytes,
@@ -32,6 +34,7 @@ pub struct TargetCall<'a> {
 
 /// What a caller would have sent, had it the upstream to itself.
 pub(super) struct TargetRequest<'a> {
+    pub method: Method,
     pub query: Option<&'a str>,
     pub headers: Vec<(HeaderName, HeaderValue)>,
     pub body: Bytes,
@@ -39,13 +42,12 @@ pub(super) struct TargetRequest<'a> {
 
 impl ProxyRequest {
     pub fn for_target(
-        catalog: &Catalog,
+        route_match: RouteMatch,
         call: TargetCall<'_>,
         json_depth: usize,
     ) -> Result<Self, RequestError> {
-        let route_match = catalog.by_name(call.name, &call.method, call.path)?;
         let headers = call.headers.iter().map(|(name, value)| (name.clone(), value.clone())).collect();
-        let asked = TargetRequest { query: call.query, headers, body: call.body };
+        let asked = TargetRequest { method: call.method, query: call.query, headers, body: call.body };
         let mut request =
             Self::for_route(route_match, asked, &Controls::gather(call.headers, &[]), json_depth)?;
         request.options.format = ReplyFormat::Stream;
@@ -54,44 +56,60 @@ impl ProxyRequest {
 
     pub(super) fn for_route(
         mut route_match: RouteMatch,
-        TargetRequest { query, mut headers, body }: TargetRequest<'_>,
+        TargetRequest { method, query, mut headers, body }: TargetRequest<'_>,
         controls: &Controls<'_>,
         json_depth: usize,
     ) -> Result<Self, RequestError> {
-        let query = query.filter(|query| !query.is_empty());
+        let query = query.filter(|query| !query.is_empty() || route_match.route().is_unshared());
         check(&route_match, query.unwrap_or_default(), &body)?;
         route_match.price = route_match.route().pricing.of(query.unwrap_or_default())?;
         let (target, route) = (&route_match.target, route_match.route());
 
         let url = url_of(&route_match, query)?;
-        headers.retain(|(name, value)| {
-            let is_forwarded =
-                target.forwarded.contains(name) || (!route.safe && headers::is_precondition(name));
-            is_forwarded && headers::balance_key(value.as_bytes()).is_none()
-        });
-        headers.sort_by(|(left, _), (right, _)| left.as_str().cmp(right.as_str()));
-        let canonical = canonical(&headers, &body, json_depth)?;
-        if overrides_method(query.unwrap_or_default(), &body, canonical.as_deref()) {
-            return Err(invalid("_method could ask for a method that is not listed; leave it out"));
+        let safe = route.is_safe(&method);
+        target.forwarded.select(&mut headers, route, !safe, target.credential.as_ref());
+        let needs_json = route_match.method_matters() || !route.is_unshared();
+        let canonical = if needs_json { canonical(&headers, &body, json_depth)? } else { None };
+        if route_match.method_matters()
+            && overrides_method(query.unwrap_or_default(), &body, canonical.as_deref())
+        {
+            return Err(invalid(METHOD_OVERRIDE_REFUSED));
         }
         // A target is known by its name, so a new base URL repeats no write.
         let nowhere = Origin { tls: false, host: Host::Domain(String::new()), port: 0 };
         let path = url.path.as_str()[target.base.to_string().len()..].parse();
         let unplaced =
             UpstreamUrl { origin: nowhere, path: path.expect("it follows a whole segment"), ..url };
-        let outbound = Outbound { method: route.method.clone(), target: unplaced, headers, body };
+        let outbound = Outbound { method, target: unplaced, headers, body };
         let job = Job { outbound, steering: controls.steering()?, route_match: None };
 
-        let mut request = Self::keyed(job, controls, canonical)?;
+        let mut request = if route.is_unshared() {
+            Self::unshared(job, controls)?
+        } else {
+            let form =
+                multipart::without_boundary(&job.outbound).filter(|_| controls.idempotency_key().is_some());
+            let mut request = Self::keyed(job, controls, canonical)?;
+            if let Some((idempotency, form)) = request.options.idempotency.as_mut().zip(form) {
+                idempotency.content = key::of_essentials(&request.job, &form);
+            }
+            request
+        };
         let options = &mut request.options;
-        options.safe = route.safe;
-        options.audience = Audience::of(route.safe, request.has_identity, route.reuse);
-        options.service = if route.idempotent { Service::Resent } else { Service::Target };
-        options.ttl = controls.ttl()?.map_or(route.ttl, |ttl| ttl.min(route.ttl));
+        options.safe = safe;
+        options.audience = Audience::of(safe, request.has_identity, route.reuse);
+        options.service = match (route.idempotent, route.is_unshared()) {
+            (true, _) => Service::Resent,
+            (false, true) => Service::Relayed,
+            (false, false) => Service::Target,
+        };
+        options.ttl = match options.idempotency {
+            None if route.is_unshared() => Duration::ZERO,
+            _ => controls.ttl()?.map_or(route.ttl, |ttl| ttl.min(route.ttl)),
+        };
         // A run of another kind is never taken up. The price is left out, so that a new one repeats no write.
         let mut hasher = Hasher::new("target request");
         hasher.part(&target.name).part(options.key.0.0);
-        options.key = RequestKey(hasher.count(route.safe.into()).count(route.idempotent.into()).finish());
+        options.key = RequestKey(hasher.count(safe.into()).count(route.idempotent.into()).finish());
         request.job.outbound.target = url;
         request.job.route_match = Some(Box::new(route_match));
         Ok(request)
@@ -114,16 +132,6 @@ pub(super) fn url_of(route_match: &RouteMatch, query: Option<&str>) -> Result<Up
     let path = escape(&path).filter(|path| path.as_str().len() <= URL_BYTES_MAX);
     let path = path.ok_or_else(|| invalid(format!("the URL is longer than {URL_BYTES_MAX} bytes")))?;
     Ok(UpstreamUrl { schemes: Schemes::Http, origin: target.origin.clone(), path })
-}
-
-/// Rails, Laravel and others take a `_method` in the query, a form or JSON for the request's method.
-fn overrides_method(query: &str, body: &[u8], json: Option<&[u8]>) -> bool {
-    let has = |bytes: &[u8], text: &str| bytes.windows(text.len()).any(|part| part == text.as_bytes());
-    names(query.as_bytes(), "_method") > 0
-        || match json {
-            Some(json) => has(json, r#"{"_method":"#) || has(json, r#","_method":"#),
-            None => names(body, "_method") > 0 || has(body, r#""_method""#) || has(body, "=_method"),
-        }
 }
 
 fn check(route_match: &RouteMatch, query: &str, body: &[u8]) -> Result<(), RequestError> {

@@ -11,6 +11,8 @@ use crate::setting;
 #[derive(Clone, Debug, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct SessionsConfig {
+    /// If it is false, no session is sold or opened.
+    pub enabled: bool,
     pub hybrid_minute_price: Usd,
     pub hybrid_megabyte_price: Usd,
     pub time_minute_price: Usd,
@@ -36,6 +38,7 @@ pub struct SessionsConfig {
 impl Default for SessionsConfig {
     fn default() -> Self {
         Self {
+            enabled: true,
             hybrid_minute_price: Usd::micros(500),
             hybrid_megabyte_price: Usd::micros(100),
             time_minute_price: Usd::micros(1000),

@@ -1,30 +1,41 @@
 //! Targets: upstreams that the operator sells, route by route, with a credential that callers never see.
 
+mod credential;
+mod forwarding;
+mod links;
+mod method_override;
 mod path;
+mod pattern;
 mod price;
 mod redact;
 mod reuse;
+mod route;
+mod router;
 #[cfg(test)]
 mod tests;
 
-use std::sync::{Arc, OnceLock};
-use std::time::Duration;
+use std::sync::Arc;
 
-use http::{HeaderName, HeaderValue, Method};
-use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
-use serde_json::Value;
-use serde_json::value::RawValue;
+use http::{Extensions, HeaderName, HeaderValue, Method};
 
+use self::path::{PathSegment, normalise};
+use self::pattern::encoded;
 use crate::bad_request::RequestError;
 use crate::money::Usd;
 use crate::outbound::{Origin, Outbound};
 
-pub use self::path::Pattern;
-pub(crate) use self::path::normalise;
+pub use self::credential::{Credential, CredentialLocation};
+pub use self::forwarding::ForwardedHeaders;
+pub use self::links::LinkRewriter;
+pub(crate) use self::method_override::overrides_method;
+pub use self::method_override::{METHOD_OVERRIDE_REFUSED, MethodOverrideScanner};
+pub use self::pattern::Pattern;
 pub use self::price::Pricing;
 pub(crate) use self::price::names;
 pub use self::redact::{Redactor, SECRET_BYTES_MIN, StreamRedactor, is_searchable_type};
 pub use self::reuse::Reuse;
+pub use self::route::{ImportedDocs, Route, RouteDocs};
+pub use self::router::Router;
 
 /// All the targets of one gateway.
 #[derive(Default)]
@@ -37,46 +48,10 @@ pub struct Target {
     /// The base URL's path, which has no parameter.
     pub base: Pattern,
     pub credential: Option<Credential>,
-    pub forwarded: Vec<HeaderName>,
-    pub routes: Vec<Route>,
-}
-
-pub struct Credential {
-    pub secret: String,
-    pub location: CredentialLocation,
-    /// Masks it in replies.
-    pub redactor: Redactor,
-}
-
-pub enum CredentialLocation {
-    Header(HeaderName, HeaderValue),
-    /// A query parameter's name.
-    Query(String),
-}
-
-pub struct Route {
-    pub method: Method,
-    pub pattern: Pattern,
-    pub pricing: Pricing,
-    pub ttl: Duration,
-    pub timeout: Duration,
-    pub safe: bool,
-    pub idempotent: bool,
-    /// Who gets its replies, if the operator has said.
-    pub reuse: Option<Reuse>,
-    /// Why it cannot be served, if that is known in advance.
-    pub closed: Option<String>,
-    pub docs: RouteDocs,
-}
-
-/// What directories and agents are told of a route.
-#[derive(Default)]
-pub struct RouteDocs {
-    pub description: Option<String>,
-    /// A JSON Schema of its body, or of its query if its method has none.
-    pub input: Option<Value>,
-    /// Of its challenge, once one was made.
-    pub extensions: OnceLock<Box<RawValue>>,
+    pub forwarded: ForwardedHeaders,
+    /// The names at whose root it is served, in lower case.
+    pub hosts: Vec<String>,
+    pub routes: Router,
 }
 
 /// The route that a request is for, and its price.
@@ -87,6 +62,10 @@ pub struct RouteMatch {
     pub price: Usd,
     /// Below the base URL, normalised, and without the query.
     pub path: String,
+    /// `X-Forwarded-Host` and its kin. They are sent, but are no part of the request's key.
+    pub forwarding: Vec<(HeaderName, HeaderValue)>,
+    /// What the gateway's server hands to its own executor, such as an upload that is still arriving.
+    pub extensions: Extensions,
 }
 
 impl Catalog {
@@ -94,13 +73,14 @@ impl Catalog {
         self.0.iter().any(|target| target.origin == *origin)
     }
 
+    /// The target that is served at the root of `host`, which has no port.
+    pub fn by_host(&self, host: &str) -> Option<&Arc<Target>> {
+        let host = host.strip_suffix('.').unwrap_or(host);
+        self.0.iter().find(|target| target.hosts.iter().any(|own| own.eq_ignore_ascii_case(host)))
+    }
+
     /// For `/t/<name><path>`.
-    pub(crate) fn by_name(
-        &self,
-        name: &str,
-        method: &Method,
-        path: &str,
-    ) -> Result<RouteMatch, RequestError> {
+    pub fn by_name(&self, name: &str, method: &Method, path: &str) -> Result<RouteMatch, RequestError> {
         let find =
             || match_route(self.0.iter().find(|target| target.name == name)?, method, &normalise(path)?);
         find().ok_or(RequestError::Unlisted)
@@ -117,17 +97,20 @@ impl Catalog {
 }
 
 /// Its price is still to be set.
-fn match_route(target: &Arc<Target>, method: &Method, segments: &[String]) -> Option<RouteMatch> {
-    // Many upstreams ignore letter case, so `/a/DEAR` must not be sold as `/a/:id` beside `/a/dear`.
-    let routes = target.routes.iter().enumerate();
-    let alike = routes.filter(|(_, route)| route.method == method && route.pattern.resembles(segments));
-    let (route, best) = alike.min_by(|(_, one), (_, other)| one.pattern.precedence(&other.pattern))?;
-    Some(RouteMatch { target: target.clone(), route, price: Usd::ZERO, path: best.pattern.fill(segments)? })
+fn match_route(target: &Arc<Target>, method: &Method, segments: &[PathSegment<'_>]) -> Option<RouteMatch> {
+    let (route, path) = target.routes.find(method, segments)?;
+    let (forwarding, extensions) = Default::default();
+    Some(RouteMatch { target: target.clone(), route, price: Usd::ZERO, path, forwarding, extensions })
 }
 
 impl RouteMatch {
     pub fn route(&self) -> &Route {
-        &self.target.routes[self.route]
+        &self.target.routes.all()[self.route]
+    }
+
+    /// Whether a `_method` in the call could reach a route that is not listed, or one that has another price.
+    pub fn method_matters(&self) -> bool {
+        self.target.routes.method_matters_for(self.route())
     }
 
     pub fn is_free(&self) -> bool {
@@ -135,12 +118,15 @@ impl RouteMatch {
     }
 
     /// `outbound` as its upstream gets it. Nothing else adds the credential, so no key, node or log has it.
-    pub fn authorise(&self, outbound: &Outbound, run: String) -> Outbound {
+    pub fn authorise(&self, outbound: &Outbound, run: String, payer: Option<String>) -> Outbound {
         let mut outbound = outbound.clone();
         let ours = [("x-tollmesh-paid-usd", self.price.to_string()), ("x-tollmesh-run", run)];
         outbound.headers.extend(ours.map(|(name, value)| {
             (HeaderName::from_static(name), value.try_into().expect("digits fit a header"))
         }));
+        let payer = payer.and_then(|payer| HeaderValue::try_from(payer).ok());
+        outbound.headers.extend(payer.map(|payer| (HeaderName::from_static("x-tollmesh-payer"), payer)));
+        outbound.headers.extend(self.forwarding.iter().cloned());
         match &self.target.credential {
             None => {}
             Some(Credential { location: CredentialLocation::Header(name, value), .. }) => {
@@ -165,12 +151,8 @@ impl RouteMatch {
     pub fn gives_away(&self, name: &str, value: &[u8]) -> bool {
         let has_secret =
             |redactor: &Redactor| redactor.is_found_in(value) || redactor.is_found_in(name.as_bytes());
-        name == "set-cookie" || self.redactor().is_some_and(has_secret)
+        // A cookie is the caller's own only if the call was neither shared nor made in the operator's name.
+        let is_callers = self.route().is_unshared() && self.target.credential.is_none();
+        (name == "set-cookie" && !is_callers) || self.redactor().is_some_and(has_secret)
     }
-}
-
-fn encoded(text: &str) -> impl std::fmt::Display {
-    const RESERVED: &percent_encoding::AsciiSet =
-        &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
-    utf8_percent_encode(text, RESERVED)
 }

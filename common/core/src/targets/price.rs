@@ -5,6 +5,7 @@ use url::form_urlencoded;
 use crate::bad_request::RequestError;
 use crate::money::Usd;
 
+#[derive(PartialEq, Eq)]
 pub enum Pricing {
     /// Zero makes the route free.
     Fixed(Usd),
@@ -22,6 +23,13 @@ pub(crate) fn names(pairs: &[u8], name: &str) -> usize {
 }
 
 impl Pricing {
+    /// Whether some call could cost more under this pricing than under `other`.
+    pub(super) fn may_exceed(&self, other: &Self) -> bool {
+        let (Self::Fixed(most) | Self::Parameter { max: most, .. }) = self;
+        let (Self::Fixed(least) | Self::Parameter { min: least, .. }) = other;
+        self != other && most > least
+    }
+
     pub(crate) fn of(&self, query: &str) -> Result<Usd, RequestError> {
         let (name, min, max) = match self {
             Self::Fixed(price) => return Ok(*price),

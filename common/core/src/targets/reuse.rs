@@ -7,6 +7,8 @@ use serde::{Deserialize, Deserializer, de};
 pub enum Reuse {
     All,
     Payer,
+    /// Each call is sent as it came, and charged.
+    None,
 }
 
 impl<'de> Deserialize<'de> for Reuse {
@@ -15,7 +17,8 @@ impl<'de> Deserialize<'de> for Reuse {
         match word.trim().to_ascii_lowercase().as_str() {
             "all" => Ok(Self::All),
             "payer" => Ok(Self::Payer),
-            _ => Err(de::Error::invalid_value(de::Unexpected::Str(&word), &r#""all" or "payer""#)),
+            "none" => Ok(Self::None),
+            _ => Err(de::Error::invalid_value(de::Unexpected::Str(&word), &r#""all", "payer" or "none""#)),
         }
     }
 }

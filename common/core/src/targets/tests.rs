@@ -1,3 +1,5 @@
+use std::time::Duration;
+
 use bytes::Bytes;
 use http::HeaderMap;
 use rand::prelude::IndexedRandom;
@@ -15,12 +17,12 @@ const CENT: Usd = Usd::micros(10_000);
 fn catalog() -> Catalog {
     let route = |path, pricing| Route {
         docs: RouteDocs::default(),
-        method: Method::GET,
+        method: Some(Method::GET),
         pattern: Pattern::parse(path).unwrap(),
         pricing,
         ttl: Duration::from_secs(60),
         timeout: Duration::from_secs(60),
-        safe: true,
+        safe: None,
         idempotent: false,
         reuse: None,
         closed: None,
@@ -36,20 +38,25 @@ fn catalog() -> Catalog {
             location: CredentialLocation::Query("key".into()),
             redactor: Redactor::new(["s&cret"]),
         }),
-        forwarded: Vec::new(),
-        routes: vec![
+        forwarded: ForwardedHeaders::default(),
+        hosts: Vec::new(),
+        routes: Router::new(vec![
             route("/items/:id", Pricing::Fixed(CENT)),
             route("/items/dear", Pricing::Fixed(Usd::dollars(1))),
             route("/pay", Pricing::Parameter { name: "usd".into(), min: CENT, max: Usd::dollars(5) }),
-        ],
+            route("/files/*", Pricing::Fixed(CENT)),
+            route("/files/dear", Pricing::Fixed(Usd::dollars(1))),
+            route("/models/{name}", Pricing::Fixed(CENT)),
+            route("/models/{name}:run", Pricing::Fixed(Usd::dollars(1))),
+        ]),
     })])
 }
 
 fn by_name(url: &str) -> Result<ProxyRequest, RequestError> {
     let (path, query) = url.split_once('?').map_or((url, None), |(path, query)| (path, Some(query)));
     let headers = &HeaderMap::new();
-    let call = TargetCall { name: "shop", method: Method::GET, path, query, headers, body: Bytes::new() };
-    ProxyRequest::for_target(&catalog(), call, 128)
+    let call = TargetCall { method: Method::GET, query, headers, body: Bytes::new() };
+    ProxyRequest::for_target(catalog().by_name("shop", &Method::GET, path)?, call, 128)
 }
 
 fn by_url(url: &str) -> Result<ProxyRequest, RequestError> {
@@ -59,7 +66,10 @@ fn by_url(url: &str) -> Result<ProxyRequest, RequestError> {
 
 fn sent(request: ProxyRequest) -> (String, Usd) {
     let route_match = request.job.route_match.expect("a matched route");
-    (route_match.authorise(&request.job.outbound, "0".into()).target.path.to_string(), route_match.price)
+    (
+        route_match.authorise(&request.job.outbound, "0".into(), None).target.path.to_string(),
+        route_match.price,
+    )
 }
 
 #[test]
@@ -139,4 +149,29 @@ fn whatever_the_path_only_a_listed_route_is_sent_and_at_its_own_price() {
         }
     }
     assert!(sold > 500, "only {sold} paths were sold");
+}
+
+#[test]
+fn the_narrowest_route_takes_a_path() {
+    for (url, path, price) in [
+        ("/items/tiny:8b", "/items/tiny%3A8b", CENT),
+        ("/items/50%25", "/items/50%25", CENT),
+        ("/models/a:run", "/models/a:run", Usd::dollars(1)),
+        ("/models/a%3Arun", "/models/a:run", Usd::dollars(1)),
+        ("/files/a//b%2Fc;v=1", "/files/a//b%2Fc;v=1", CENT),
+        ("/files/dear/more", "/files/dear/more", CENT),
+        ("/files/dear", "/files/dear", Usd::dollars(1)),
+    ] {
+        assert_eq!(sent(by_name(url).unwrap()), (format!("/v1{path}?key=s%26cret"), price));
+    }
+}
+
+#[test]
+fn a_wildcard_sells_no_spelling_of_a_dearer_route_and_nothing_above_itself() {
+    let spellings = "DEAR dear/ /dear dear. dear%20 dear;x dear.json dear%00 dear%3Fx %2564ear %2Fdear \
+                     x/..%2Fdear x/..;/dear ..%5Cadmin %252e%252e/admin";
+    for spelling in spellings.split_whitespace() {
+        assert!(matches!(by_name(&format!("/files/{spelling}")), Err(RequestError::Unlisted)), "{spelling}");
+    }
+    assert!(matches!(by_name("/models/a:RUN"), Err(RequestError::Unlisted)));
 }

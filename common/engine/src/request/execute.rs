@@ -9,7 +9,7 @@ use tollmesh_core::key::RequestKey;
 use tollmesh_core::money::{Price, Usd};
 use tollmesh_core::reply::{Outcome, Reply, UrlWrite};
 use tollmesh_core::request::{ProxyRequest, ReplyFormat};
-use tollmesh_core::run::{Event, Run, RunId, Service};
+use tollmesh_core::run::{Event, Payer, Run, RunId, Service};
 use tollmesh_store::cache::CacheEntry;
 use tollmesh_store::journal::{Earner, StepError};
 
@@ -117,10 +117,14 @@ impl Gate for RunGate<'_> {
         Some(self.authorized.hold.id())
     }
 
+    fn payer(&self) -> Option<Payer> {
+        self.engine.journal.run(self.authorized.hold.id()).ok()?.map(|run| run.payer())
+    }
+
     fn streams(&self) -> bool {
         match self.request.options.service {
             Service::Proxy => self.request.options.format == ReplyFormat::Stream,
-            Service::Target => true,
+            Service::Target | Service::Relayed => true,
             Service::Resent => false,
         }
     }
@@ -166,7 +170,7 @@ impl Call {
             private: None,
         };
         let fetched = match options.service {
-            Service::Proxy | Service::Target => {
+            Service::Proxy | Service::Target | Service::Relayed => {
                 engine.executor_for(&request.job).execute(&request.job, &mut gate, memory).await
             }
             Service::Resent => {
@@ -184,6 +188,15 @@ impl Call {
                 (Outcome::Answered { answer, node: earner.map(|earner| earner.node) }, earner)
             }
             Err(FetchError::TooLarge) => (Outcome::TooLarge, None),
+            Err(FetchError::CutShort) if options.service != Service::Proxy => (Outcome::CutShort, None),
+            Err(FetchError::NotKept) if options.service == Service::Relayed => (Outcome::NotKept, None),
+            // No other call could take this run up, so its money goes back now, and not at the end of its window.
+            Err(FetchError::Unreachable(_) | FetchError::ConnectTimeout)
+                if options.service == Service::Relayed =>
+            {
+                gate.open().await.map_err(|error| error.into_engine_error(&engine.journal))?;
+                (Outcome::Unreachable, None)
+            }
             // A target's read that broke off is credited, and a write that may have arrived is never sent again.
             Err(error) if may_have_arrived(&error) && options.safe && options.service != Service::Proxy => {
                 (Outcome::Unknown, None)

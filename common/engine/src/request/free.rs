@@ -13,7 +13,7 @@ use tollmesh_core::digest::Digest;
 use tollmesh_core::key::RequestKey;
 use tollmesh_core::reply::{Freshness, Headers, Outcome, Reply, StoredReply, UrlWrite};
 use tollmesh_core::request::{Audience, Job, ProxyRequest, ReplyFormat};
-use tollmesh_core::run::RunId;
+use tollmesh_core::run::{RunId, Service};
 
 use super::execute::RUN_BYTES;
 use super::stored::Served;
@@ -89,9 +89,11 @@ impl FreeCall {
                 tokio::time::sleep(POLL_INTERVAL).await;
             }
         };
+        // A relay's caller reads the reply past the engine, and the relay itself stops when that caller leaves.
+        let is_relayed = self.request.options.service == Service::Relayed;
         let result = tokio::select! {
             result = self.fetch(&mut memory) => result,
-            () = abandoned, if self.request.options.safe => return,
+            () = abandoned, if self.request.options.safe && !is_relayed => return,
         };
         self.leader.set_result(&result);
         // The flight ends first, so that the caller's next call cannot join it.
@@ -109,6 +111,7 @@ impl FreeCall {
                 Outcome::Answered { answer, node: None }
             }
             Err(FetchError::TooLarge) => Outcome::TooLarge,
+            Err(FetchError::NotKept) => Outcome::NotKept,
             Err(error) if !options.safe && !error.sent_nothing() => Outcome::Unknown,
             Err(error) => return Err(error.into_engine_error(&engine.journal)),
         };

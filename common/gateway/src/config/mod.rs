@@ -1,6 +1,7 @@
 //! What every gateway is configured with.
 
 mod admin;
+mod proxy;
 
 use std::net::{Ipv4Addr, SocketAddr};
 use std::path::PathBuf;
@@ -17,6 +18,7 @@ use tollmesh_store::postgres::DatabaseUrl;
 use url::Url;
 
 use self::admin::{AdminConfig, TOKEN_CHARS_MIN};
+use self::proxy::ProxyConfig;
 use crate::targets::{self, TargetsConfig};
 use crate::tls::TlsConfig;
 use crate::upstream::UpstreamConfig;
@@ -45,6 +47,7 @@ pub struct Config {
     pub cache: CacheConfig,
     pub limits: Limits,
     pub payments: PaymentsConfig,
+    pub proxy: ProxyConfig,
     pub sessions: SessionsConfig,
     pub targets: TargetsConfig,
 }
@@ -65,6 +68,7 @@ impl Default for Config {
             cache: CacheConfig::default(),
             limits: Limits::default(),
             payments: PaymentsConfig::default(),
+            proxy: ProxyConfig::default(),
             sessions: SessionsConfig::default(),
             targets: TargetsConfig::default(),
         }
@@ -86,6 +90,9 @@ impl Config {
             let host = config.public_url.as_ref().and_then(Url::domain).filter(|_| !file.sets("node"));
             if let Some(acme) = tls.acme.as_mut().filter(|acme| acme.domains.is_empty()) {
                 acme.domains.extend(host.map(str::to_owned));
+                let sold =
+                    config.targets.values().flat_map(|target| &target.hosts).filter(|_| host.is_some());
+                acme.domains.extend(sold.map(|name| name.trim().to_lowercase()));
                 if acme.domains.is_empty() && !file.sets("node") {
                     return Err(
                         file.error("tls.acme.domains", "is missing, and public_url has no name either")
@@ -93,7 +100,9 @@ impl Config {
                 }
             }
         }
-        for path in config.targets.values_mut().filter_map(|target| target.credential_file.as_mut()) {
+        let files =
+            config.targets.values_mut().flat_map(|target| [&mut target.credential_file, &mut target.openapi]);
+        for path in files.flatten() {
             *path = folder.join(&path);
         }
         Ok(config)
@@ -139,7 +148,14 @@ impl Config {
     /// Checks what no one key shows, once flags and defaults have had their say.
     pub fn check(&self, file: &ConfigFile) -> anyhow::Result<MoneyKind> {
         self.check_serving(file)?;
-        targets::catalog(&self.targets, &self.limits).map_err(|(key, words)| file.error(&key, &words))?;
+        let catalog =
+            targets::catalog(&self.targets, &self.limits).map_err(|(key, words)| file.error(&key, &words))?;
+        if let Some(target) =
+            self.public_url.as_ref().and_then(Url::domain).and_then(|own| catalog.by_host(own))
+        {
+            let words = "lists the name in public_url, which the gateway needs for its own routes";
+            return Err(file.error(&format!("targets.{}.hosts", target.name), words));
+        }
         let kind = self.payments.check().map_err(|error| {
             let path = error.key.map_or_else(|| error.table.clone(), |key| format!("{}.{key}", error.table));
             file.error(&path, &error.message)

@@ -1,28 +1,35 @@
 //! x402's `bazaar` extension: an example of a call, and a schema that the example fits.
 
 use http::Method;
-use serde_json::value::{RawValue, to_raw_value};
+use serde_json::value::to_raw_value;
 use serde_json::{Value, json};
 use tollmesh_core::money::Price;
 use tollmesh_settlement::Charge;
 
+use super::brief::in_brief;
 use super::operation::Operation;
 
 impl Operation {
     /// What this route asks for, at the URL `resource`.
     pub fn charge<'a>(&'a self, price: Price, resource: &'a str) -> Charge<'a> {
-        let extensions = Some(&**self.extensions.get_or_init(|| self.write_extensions()));
+        let write = || to_raw_value(&json!({"bazaar": self.bazaar_entry()})).expect("a value can be written");
+        let extensions = Some(&**self.extensions.get_or_init(write));
         Charge { price, resource, description: &self.summary, extensions, without_icp: false }
     }
 
-    pub(super) fn write_extensions(&self) -> Box<RawValue> {
+    pub(super) fn bazaar_entry(&self) -> Value {
         let mut input = json!({"type": "http", "method": self.method.as_str()});
         let mut fields = json!({"type": {"const": "http"}, "method": {"enum": [self.method.as_str()]}});
         if let Some(query) = &self.query {
             (input["queryParams"], fields["queryParams"]) = in_brief(query);
         }
         if takes_body(&self.method) {
-            (input["bodyType"], fields["bodyType"]) = (json!("json"), json!({"const": "json"}));
+            let body_type = match self.media_type.as_deref() {
+                Some(kind) if kind.contains("form") => "form-data",
+                Some(kind) if !kind.contains("json") => "text",
+                _ => "json",
+            };
+            (input["bodyType"], fields["bodyType"]) = (json!(body_type), json!({"const": body_type}));
             (input["body"], fields["body"]) =
                 in_brief(self.body.as_ref().unwrap_or(&json!({"type": "object"})));
         }
@@ -40,24 +47,10 @@ impl Operation {
         if self.path_parameters().next().is_some() {
             bazaar["routeTemplate"] = self.path.replace('{', ":").replace('}', "").into();
         }
-        to_raw_value(&json!({"bazaar": bazaar})).expect("a value can be written")
+        bazaar
     }
 }
 
 pub(super) fn takes_body(method: &Method) -> bool {
     matches!(*method, Method::POST | Method::PUT | Method::PATCH)
-}
-
-/// A schema's example, and the schema without its prose, since both travel in a header.
-fn in_brief(schema: &Value) -> (Value, Value) {
-    let mut schema = schema.as_object().cloned().unwrap_or_default();
-    let example = schema.remove("examples").and_then(|examples| examples.get(0).cloned());
-    if example.is_none() {
-        schema.remove("required");
-    }
-    let properties = schema.get_mut("properties").and_then(Value::as_object_mut);
-    for property in properties.into_iter().flat_map(|all| all.values_mut()).filter_map(Value::as_object_mut) {
-        property.remove("description");
-    }
-    (example.unwrap_or_else(|| json!({})), schema.into())
 }

@@ -4,6 +4,7 @@
 
 mod api;
 mod bazaar;
+mod brief;
 mod openapi;
 mod operation;
 pub(crate) mod targets;

@@ -67,8 +67,8 @@ fn describe(publisher: &Publisher, operation: &Operation) -> Value {
         described["description"] = "Paid with x402, or with a balance's key as a Bearer token.".into();
     }
     if let Some(schema) = &operation.body {
-        described["requestBody"] =
-            json!({"required": true, "content": {"application/json": {"schema": schema}}});
+        let media_type = operation.media_type.as_deref().unwrap_or("application/json");
+        described["requestBody"] = json!({"required": true, "content": {media_type: {"schema": schema}}});
     }
     if let Some(cost) = &operation.cost {
         let [least, most] = cost(&publisher.sessions).map(|price| publisher.payments.charges(price));
@@ -112,12 +112,15 @@ fn responses(operation: &Operation) -> Value {
             json!({"200": {"description": "OK", "content": {"application/json": {"schema": schema}}}})
         }
         Success::Upgrade => json!({"101": {"description": "The WebSocket is open"}}),
-        Success::Upstreams => json!({
+        Success::Upstreams(_) => json!({
             "200": {"description": "The target's own answer, as it comes"},
             "default": {"description": "The target's own answer, or an error of the gateway's"},
         }),
     };
-    if !matches!(operation.success, Success::Upstreams) {
+    if let Success::Upstreams(Some(schema)) = &operation.success {
+        responses["200"]["content"] = json!({"application/json": {"schema": schema}});
+    }
+    if !matches!(operation.success, Success::Upstreams(_)) {
         for status in operation.failures.iter().chain(&ANY_ROUTES_FAILURES) {
             let name = StatusCode::from_u16(*status).ok().and_then(|status| status.canonical_reason());
             responses[status.to_string()] = json!({"description": name, "content": error});

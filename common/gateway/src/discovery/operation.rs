@@ -28,8 +28,8 @@ pub enum Key {
 pub(super) enum Success {
     Json(Value),
     Upgrade,
-    /// Whatever a target answers.
-    Upstreams,
+    /// Whatever a target answers, with the schema of its JSON if that is known.
+    Upstreams(Option<Value>),
 }
 
 pub struct Operation {
@@ -42,6 +42,8 @@ pub struct Operation {
     /// JSON Schemas of objects. The first of one's `examples` is shown to directories.
     pub(super) query: Option<Value>,
     pub(super) body: Option<Value>,
+    /// Of the body, unless it is `application/json`.
+    pub(super) media_type: Option<String>,
     pub(super) headers: &'static [(&'static str, &'static str)],
     pub(super) success: Success,
     /// Statuses, beyond those that any route can answer.
@@ -76,6 +78,7 @@ impl Operation {
             key: Key::Unused,
             query: None,
             body: None,
+            media_type: None,
             headers: &[],
             success,
             failures: Vec::new(),
@@ -116,7 +119,7 @@ impl Operation {
     }
 
     pub(super) fn path_parameters(&self) -> impl Iterator<Item = &str> {
-        self.path.split('/').filter_map(|segment| segment.strip_prefix('{')?.strip_suffix('}'))
+        self.path.split('{').skip(1).filter_map(|rest| Some(rest.split_once('}')?.0))
     }
 
     /// A path that can be called as it is, with examples for the parameters that it requires.

@@ -31,6 +31,13 @@ impl BodyReader {
         Ok((bytes, memory))
     }
 
+    /// Reads and drops a body, for at most `limits.header_timeout`. Many clients read no answer until they have
+    /// sent all, and would lose it if we closed first.
+    pub(super) async fn discard<B: Body + Unpin>(&self, mut body: B) {
+        let reading = async { while body.frame().await.is_some_and(|frame| frame.is_ok()) {} };
+        let _ = tokio::time::timeout(self.limits.get().header_timeout, reading).await;
+    }
+
     async fn read_into<B>(
         &self,
         mut body: B,

@@ -6,8 +6,8 @@ use std::time::Instant;
 
 use axum::Router;
 use axum::response::{IntoResponse, Response};
-use http::header::ORIGIN;
-use http::{HeaderName, HeaderValue, Method, Request};
+use http::header::{ACCESS_CONTROL_REQUEST_METHOD, HOST, ORIGIN};
+use http::{HeaderMap, HeaderName, HeaderValue, Method, Request};
 use hyper::body::Incoming;
 use ipnet::IpNet;
 use tollmesh_core::limits::Limits;
@@ -16,11 +16,14 @@ use tollmesh_program::{Peer, cors};
 use tower_service::Service;
 use tracing::Instrument;
 
+use super::mount::{OwnHost, TARGETS};
 use super::page_guard::PageGuard;
 use super::proxy::{self, ProxyService};
 use super::rate_limit::RateLimit;
+use super::target;
 use crate::config::Config;
 use crate::error::ApiError;
+use crate::public_url::{FORWARDED_HOST, FORWARDED_PROTO};
 
 const REQUEST_ID: HeaderName = HeaderName::from_static("x-request-id");
 const ID_BYTES_MAX: usize = 64;
@@ -40,6 +43,7 @@ pub(crate) struct Middleware {
     limits: Reloadable<Limits>,
     trusted_proxies: Vec<IpNet>,
     has_access_log: bool,
+    has_open_proxy: bool,
     /// Only on a gateway that takes play money.
     page_guard: Option<PageGuard>,
 }
@@ -59,16 +63,39 @@ impl Middleware {
             limits,
             trusted_proxies: config.trusted_proxies.clone(),
             has_access_log: config.access_log,
+            has_open_proxy: config.proxy.enabled,
         }
     }
 
-    pub(super) async fn answer(&self, request: Request<Incoming>, caller: Caller) -> Response {
+    pub(super) async fn answer(&self, mut request: Request<Incoming>, caller: Caller) -> Response {
+        if !self.trusted_proxies.is_empty() {
+            self.vet_forwarding(request.headers_mut(), caller);
+        }
         let peer = Peer::of(caller.address, request.headers(), &self.trusted_proxies);
         if self.has_access_log {
             Box::pin(self.logged(request, caller, peer)).await
         } else {
             self.route(request, caller, peer).await
         }
+    }
+
+    /// Leaves `X-Forwarded-Host` and `-Proto` only on what a trusted proxy sent, which may name the host in `Host`.
+    fn vet_forwarding(&self, headers: &mut HeaderMap, caller: Caller) {
+        if !self.trusted_proxies.iter().any(|range| range.contains(&caller.address)) {
+            headers.remove(FORWARDED_HOST);
+            headers.remove(FORWARDED_PROTO);
+        } else if let Some(host) = headers.get(HOST).cloned() {
+            headers.entry(FORWARDED_HOST).or_insert(host);
+        }
+    }
+
+    fn own_host(&self, headers: &HeaderMap) -> Option<OwnHost> {
+        let public_url = &self.proxy.checkout.public_url;
+        self.proxy.catalog.with(|catalog| {
+            catalog.0.iter().find(|target| !target.hosts.is_empty())?;
+            let target = catalog.by_host(public_url.called_host(headers)?.host())?.clone();
+            Some(OwnHost { target, origin: public_url.called_origin(headers)? })
+        })
     }
 
     /// A query, a header or a body may hold a secret, so none is logged.
@@ -95,21 +122,31 @@ impl Middleware {
 
     async fn route(&self, mut request: Request<Incoming>, caller: Caller, peer: Peer) -> Response {
         let (path, began) = (request.uri().path(), Instant::now());
-        let is_proxy = request.method() == Method::POST && path == "/proxy";
-        let is_timed = is_proxy || path.starts_with(proxy::TARGETS);
+        let own_host = self.own_host(request.headers());
+        let is_target = own_host.is_some() || path.starts_with(TARGETS);
+        let is_proxy =
+            self.has_open_proxy && !is_target && request.method() == Method::POST && path == "/proxy";
+        let is_timed = is_proxy || is_target;
+        // Any other OPTIONS may be a route of the target's.
+        let is_preflight = request.method() == Method::OPTIONS
+            && (!is_target || request.headers().contains_key(ACCESS_CONTROL_REQUEST_METHOD));
         let needs_cors = !is_proxy || request.headers().contains_key(ORIGIN);
         let mut response = if !self.rate.admits(peer, self.limits.get().requests_per_second) {
             ApiError::RateLimited.into_response()
-        } else if caller.is_plaintext && !may_be_plaintext(path) {
+        } else if caller.is_plaintext && (is_target || !may_be_plaintext(path)) {
             ApiError::Invalid("this gateway speaks https".into()).into_response()
-        } else if self.page_guard.as_ref().is_some_and(|guard| guard.refuses(&request)) {
+        } else if self
+            .page_guard
+            .as_ref()
+            .is_some_and(|guard| !is_preflight && guard.refuses(&request, own_host.as_ref()))
+        {
             ApiError::ForeignPage.into_response()
         } else if is_proxy {
             proxy::answer(&self.proxy, request).await
-        } else if request.method() == Method::OPTIONS {
+        } else if is_preflight {
             cors::preflight(request.headers())
-        } else if is_timed {
-            Box::pin(proxy::answer(&self.proxy, request)).await
+        } else if is_target {
+            Box::pin(target::answer(&self.proxy, request, own_host, peer)).await
         } else {
             request.extensions_mut().insert(peer);
             let Ok(response) = Box::pin(self.router.clone().call(request)).await;

@@ -7,14 +7,17 @@ mod checkout;
 pub(crate) mod described;
 pub(crate) mod info;
 mod middleware;
+mod mount;
 mod multiplexed;
 mod page_guard;
 mod proxy;
 mod query;
 mod rate_limit;
 mod raw;
+mod retries;
 mod server;
 mod socket;
+mod target;
 mod watchdog;
 
 pub use self::body::BodyReader;

@@ -8,6 +8,7 @@ use http::{Method, Request};
 use tollmesh_program::origin::is_from_foreign_page;
 use url::{Origin, Url};
 
+use super::mount::OwnHost;
 use crate::config::Config;
 
 /// The routes that only describe the gateway. All others are guarded, so a new one is safe by default.
@@ -34,11 +35,15 @@ impl PageGuard {
         Self { public_origin: config.public_url.as_ref().map(Url::origin), has_tls: config.tls.is_some() }
     }
 
-    pub fn refuses<B>(&self, request: &Request<B>) -> bool {
+    /// It is not asked about a preflight, since a page can read why it was refused only if that passes.
+    pub fn refuses<B>(&self, request: &Request<B>, own_host: Option<&OwnHost>) -> bool {
         let (method, path, headers) = (request.method(), request.uri().path(), request.headers());
+        // The operator has named that host, so it is no stranger's name that was rebound to this machine.
+        if let Some(own_host) = own_host {
+            let origin = Url::parse(&own_host.origin).ok().map(|url| url.origin());
+            return is_from_foreign_page(method, headers, origin.as_ref());
+        }
         let is_open = match *method {
-            // A page can read why it was refused only if its preflight passes.
-            Method::OPTIONS => true,
             Method::GET | Method::HEAD => {
                 OPEN_PATHS.contains(&path) || OPEN_PREFIXES.iter().any(|prefix| path.starts_with(prefix))
             }

@@ -1,4 +1,4 @@
-//! `POST /proxy`, and `/t/<name>/…`.
+//! `POST /proxy`, and the sale of a request, whether it came that way or as a call to a target.
 
 use std::borrow::Cow;
 use std::convert::Infallible;
@@ -8,32 +8,34 @@ use std::sync::atomic::Ordering::Relaxed;
 use axum::body::Body;
 use axum::response::{IntoResponse, Response};
 use bytes::Bytes;
+use futures_util::future::Either;
 use http::header::{CACHE_CONTROL, CONTENT_LENGTH};
 use http::request::Parts;
 use http::{HeaderValue, Request, StatusCode, Version};
 use hyper::body::Incoming;
-use tokio::sync::Semaphore;
+use tokio::sync::{Semaphore, oneshot};
 use tollmesh_core::bad_request::RequestError;
 use tollmesh_core::guard::Guard;
 use tollmesh_core::money::{Price, Usd};
 use tollmesh_core::reloadable::Reloadable;
 use tollmesh_core::reply::{Meta, Outcome, Reply};
-use tollmesh_core::request::{LookupOptions, ProxyRequest, ReplyFormat, TargetCall};
-use tollmesh_core::targets::{Catalog, RouteMatch};
+use tollmesh_core::request::{LookupOptions, ProxyRequest, ReplyFormat};
+use tollmesh_core::targets::{Catalog, METHOD_OVERRIDE_REFUSED, RouteMatch};
 use tollmesh_core::time::Timestamp;
-use tollmesh_engine::{CacheMiss, Credential, EngineError, MemoryPermit, ReplyBody, Served};
+use tollmesh_engine::{Buyer, CacheMiss, Credential, EngineError, MemoryPermit, ReplyBody, Served};
 use tollmesh_settlement::Charge;
 
 use super::body::BodyReader;
 use super::checkout::{Checkout, payment_header, with_cost};
 use super::described::PROXY;
-use super::raw;
+use super::mount::Mount;
+use super::{raw, retries};
 use crate::counters::Counters;
 use crate::discovery::targets;
 use crate::error::ApiError;
 use crate::respond::with_body;
+use crate::upstream::{Download, Relay, Retry, Upload};
 
-pub(super) const TARGETS: &str = "/t/";
 /// A larger body is parsed, or selected from, on another thread, so that it stalls no other caller.
 const SMALL_BODY_BYTES: usize = 256 * 1024;
 const PRIVATE: HeaderValue = HeaderValue::from_static("private");
@@ -48,90 +50,105 @@ pub(crate) struct ProxyService {
     pub resource: String,
 }
 
+/// How one caller asked for a request.
+pub(super) struct Call<'a> {
+    pub head: &'a Parts,
+    /// `None` for `POST /proxy`.
+    pub mount: Option<&'a Mount>,
+    /// The request's body, if it has not been read.
+    pub upload: Option<Upload>,
+    pub arrived: Timestamp,
+}
+
+/// Marks a response whose upstream may still be reading the caller's upload.
+#[derive(Clone)]
+pub(super) struct StillRelayed;
+
+type Parsed = Result<ProxyRequest, RequestError>;
+
 pub(super) async fn answer(service: &Arc<ProxyService>, request: Request<Incoming>) -> Response {
     service.counters.requests.fetch_add(1, Relaxed);
     let (head, body) = request.into_parts();
-    let limits = service.bodies.limits.get();
-    let (body, memory) = match service.bodies.read(body, limits.request_size).await {
+    let (body, memory) = match service.bodies.read(body, service.bodies.limits.get().request_size).await {
         Ok(read) => read,
         Err(failure) => return failure.into_response(),
     };
-    let arrived = service.checkout.engine.now();
-    let parsed = if body.len() <= SMALL_BODY_BYTES {
-        parse(service, &head, &body, limits.json_depth)
-    } else {
-        let (service, head) = (service.clone(), head.clone());
-        let parsing = tokio::task::spawn_blocking(move || parse(&service, &head, &body, limits.json_depth));
-        let Ok(parsed) = parsing.await else { return ApiError::from(EngineError::Internal).into_response() };
-        parsed
-    };
+    let call = Call { head: &head, mount: None, upload: None, arrived: service.checkout.engine.now() };
+    serve(service, call, parse_off_thread(service, &head, body, parse).await, memory).await
+}
+
+fn parse(service: &ProxyService, head: &Parts, body: Bytes) -> Parsed {
+    let depth = service.bodies.limits.get().json_depth;
+    let parse = |catalog: &Catalog| ProxyRequest::parse(&head.headers, &body, depth, service.guard, catalog);
+    let mut request = service.catalog.with(parse)?;
+    // HTTP/1.0 has no chunks, so a broken stream would look like a whole one.
+    if head.version == Version::HTTP_10 && request.options.format == ReplyFormat::Stream {
+        request.options.format = ReplyFormat::Raw;
+    }
+    Ok(request)
+}
+
+/// Runs `parse` on another thread if the body is large. `None` if it panicked there.
+pub(super) async fn parse_off_thread(
+    service: &Arc<ProxyService>,
+    head: &Parts,
+    body: Bytes,
+    parse: impl FnOnce(&ProxyService, &Parts, Bytes) -> Parsed + Send + 'static,
+) -> Option<Parsed> {
+    if body.len() <= SMALL_BODY_BYTES {
+        return Some(parse(service, head, body));
+    }
+    let (service, head) = (service.clone(), head.clone());
+    tokio::task::spawn_blocking(move || parse(&service, &head, body)).await.ok()
+}
+
+/// Answers from memory if it can, and else sells the request.
+pub(super) async fn serve(
+    service: &Arc<ProxyService>,
+    call: Call<'_>,
+    parsed: Option<Parsed>,
+    memory: MemoryPermit,
+) -> Response {
+    let Some(parsed) = parsed else { return ApiError::from(EngineError::Internal).into_response() };
     let mut miss = CacheMiss::default();
     if let Ok(request @ ProxyRequest { options, max_usd, .. }) = &parsed
-        && payment_header(&head.headers).is_none()
+        && payment_header(&call.head.headers).is_none()
     {
-        match tollmesh_engine::peek(&service.checkout.engine, request, arrived) {
+        match tollmesh_engine::peek(&service.checkout.engine, request, call.arrived) {
             Ok(reply) if !is_slow_to_render(&reply, options) => {
-                let response = render(service, Served::from_store(reply), options, arrived).into_response();
-                return with_cost(response, max_usd.and(Some(Usd::ZERO)));
+                let response = render(service, Served::from_store(reply), options, call.mount, call.arrived);
+                return with_cost(response.into_response(), max_usd.and(Some(Usd::ZERO)));
             }
             Ok(_) => {}
             Err(missed) => miss = missed,
         }
     }
-    Box::pin(sell(service, &head, parsed, (arrived, miss), memory)).await
-}
-
-fn parse(
-    service: &ProxyService,
-    head: &Parts,
-    body: &Bytes,
-    depth: usize,
-) -> Result<ProxyRequest, RequestError> {
-    let headers = &head.headers;
-    let mut request = service.catalog.with(|catalog| match head.uri.path().strip_prefix(TARGETS) {
-        None => ProxyRequest::parse(headers, body, depth, service.guard, catalog),
-        Some(rest) => {
-            let (name, path) =
-                rest.split_once('/').map_or((rest, ""), |(name, _)| (name, &rest[name.len()..]));
-            let (method, query, body) = (head.method.clone(), head.uri.query(), body.clone());
-            ProxyRequest::for_target(catalog, TargetCall { name, method, path, query, headers, body }, depth)
-        }
-    });
-    // HTTP/1.0 has no chunks, so a broken stream would look like a whole one.
-    if head.version == Version::HTTP_10
-        && let Ok(ProxyRequest {
-            options: LookupOptions { format: format @ ReplyFormat::Stream, .. }, ..
-        }) = &mut request
-    {
-        *format = ReplyFormat::Raw;
-    }
-    request
+    Box::pin(sell(service, call, parsed, miss, memory)).await
 }
 
 async fn sell(
     service: &Arc<ProxyService>,
-    head: &Parts,
-    parsed: Result<ProxyRequest, RequestError>,
-    (arrived, miss): (Timestamp, CacheMiss),
+    call: Call<'_>,
+    mut parsed: Parsed,
+    miss: CacheMiss,
     memory: MemoryPermit,
 ) -> Response {
-    let headers = &head.headers;
+    let headers = &call.head.headers;
+    let has_identifier = parsed.as_mut().is_ok_and(|request| retries::identify(request, headers));
     let route_match = parsed.as_ref().ok().and_then(|request| request.job.route_match.clone());
     let route_match = route_match.as_deref();
-    let resource = match service.checkout.public_url.for_request(headers) {
-        Cow::Borrowed(_) if route_match.is_none() => Cow::from(&service.resource),
-        url if route_match.is_none() => Cow::from(url.into_owned() + "/proxy"),
-        // A payment repeats its resource, and a query may hold a caller's secret.
-        url => Cow::from(format!("{url}{}", head.uri.path())),
+    let resource = match (call.mount, service.checkout.public_url.for_request(headers)) {
+        (Some(mount), _) => Cow::from(&mount.resource),
+        (None, Cow::Borrowed(_)) => Cow::from(&service.resource),
+        (None, Cow::Owned(url)) => Cow::from(url + "/proxy"),
     };
     let summary = route_match.map(|route_match| targets::summary(&route_match.target, route_match.route()));
     let mut charge = PROXY.charge(Price::Request, &resource);
     if let Some((route_match, summary)) = route_match.zip(summary.as_deref()) {
-        // A directory would list `/proxy` itself at this route's price.
-        let extensions = head.uri.path().starts_with(TARGETS).then(|| targets::extensions(route_match));
+        // A directory would list `/proxy` itself at this route's price, or join a host to the wrong path.
+        let extensions = targets::extensions(route_match, call.mount.is_some_and(|mount| !mount.is_own_host));
         charge = Charge { price: Price::Usd(route_match.price), description: summary, extensions, ..charge };
     }
-    let is_free = route_match.is_some_and(RouteMatch::is_free);
     let (sale, buyer) =
         service.checkout.open(&charge, headers, parsed.as_ref().ok().and_then(|request| request.max_usd));
     let key = parsed.as_ref().ok().map(|request| request.options.key);
@@ -140,21 +157,90 @@ async fn sell(
             Err(ApiError::from(EngineError::Unpaid(None)))
         }
         Err(error) => Err(error.into()),
-        Ok(request) => {
-            let options = request.options.clone();
-            let served = if is_free {
-                Box::pin(tollmesh_engine::serve_free(&service.checkout.engine, request, memory)).await
-            } else {
-                tollmesh_engine::serve_paid(&service.checkout.engine, request, buyer, (arrived, miss), memory)
-                    .await
-            };
-            match served {
-                Ok(served) => render_in_turn(service, served, options, arrived).await,
-                Err(error) => Err(error.into()),
+        Ok(request) => match execute(service, &call, request, buyer, miss, memory).await {
+            Err(ApiError::Engine(EngineError::Conflict)) if has_identifier => Err(ApiError::IdentifierReused),
+            Err(_) if call.upload.as_ref().is_some_and(Upload::is_refused) => {
+                Err(ApiError::Invalid(METHOD_OVERRIDE_REFUSED.into()))
             }
-        }
+            result => result,
+        },
     };
     sale.close(result, |run| key.is_some_and(|key| run.is_for(key))).await
+}
+
+/// Takes a request through the engine, and writes the reply that it ends in.
+async fn execute(
+    service: &Arc<ProxyService>,
+    call: &Call<'_>,
+    mut request: ProxyRequest,
+    buyer: Buyer<'_>,
+    miss: CacheMiss,
+    memory: MemoryPermit,
+) -> Result<Response, ApiError> {
+    let (engine, options) = (&service.checkout.engine, request.options.clone());
+    let is_free = request.job.route_match.as_deref().is_some_and(RouteMatch::is_free);
+    let mut download = None;
+    if let Some(route_match) = request.job.route_match.as_mut().filter(|found| found.route().is_relayed())
+        && call.mount.is_some()
+    {
+        let retry = match options.idempotency {
+            Some(_) => Retry::ByKey,
+            None if buyer.payment_id().is_some() && !is_free => Retry::ByPayment,
+            None => Retry::Never,
+        };
+        let (relay, receiver) = Relay::new(call.upload.clone(), retry);
+        route_match.extensions.insert(relay);
+        download = Some(receiver);
+    }
+    let serving = async {
+        if is_free {
+            return Box::pin(tollmesh_engine::serve_free(engine, request, memory)).await;
+        }
+        tollmesh_engine::serve_paid(engine, request, buyer, (call.arrived, miss), memory).await
+    };
+    let served = match download.zip(call.mount) {
+        None => serving.await,
+        Some((download, mount)) => match first_of(download, Box::pin(serving)).await {
+            Either::Right(served) => served,
+            Either::Left(download) => {
+                service.counters.misses.fetch_add(1, Relaxed);
+                let mut response = raw::relayed(download, mount);
+                response.extensions_mut().insert(StillRelayed);
+                return Ok(response);
+            }
+        },
+    };
+    match (served?, call.mount) {
+        (Served { body: ReplyBody::Live(follower), cached }, Some(mount))
+            if !raw::can_stream(&follower.head, mount) =>
+        {
+            let counter = if cached { &service.counters.hits } else { &service.counters.misses };
+            counter.fetch_add(1, Relaxed);
+            raw::collected(follower, mount).await.map_err(|_| broken(&options))
+        }
+        (served, Some(mount)) => render(service, served, &options, Some(mount), call.arrived),
+        (served, None) => render_in_turn(service, served, options, call.arrived).await,
+    }
+}
+
+/// A relayed reply is answered at its head, and the rest of its run goes on without this caller's task.
+async fn first_of<T>(
+    mut download: oneshot::Receiver<Download>,
+    serving: impl Future<Output = T>,
+) -> Either<Download, T> {
+    tokio::select! {
+        biased;
+        Ok(download) = &mut download => Either::Left(download),
+        // A short run can begin its reply and end, between two looks.
+        served = serving => download.try_recv().map_or(Either::Right(served), Either::Left),
+    }
+}
+
+fn broken(options: &LookupOptions) -> ApiError {
+    if !options.safe {
+        return ApiError::OutcomeUnknown;
+    }
+    EngineError::UpstreamFailed("it broke off or took too long, and its price is credited".into()).into()
 }
 
 fn is_slow_to_render(reply: &Reply, options: &LookupOptions) -> bool {
@@ -170,11 +256,11 @@ async fn render_in_turn(
     /// A hit is free, so its callers wait here, where one who leaves costs nothing more.
     static SCANS: Semaphore = Semaphore::const_new(2);
     if !matches!(&served.body, ReplyBody::Whole(reply) if is_slow_to_render(reply, &options)) {
-        return render(service, served, &options, arrived);
+        return render(service, served, &options, None, arrived);
     }
     let (service, turn) = (service.clone(), SCANS.acquire().await);
     let rendering =
-        tokio::task::spawn_blocking(move || (render(&service, served, &options, arrived), turn).0);
+        tokio::task::spawn_blocking(move || (render(&service, served, &options, None, arrived), turn).0);
     rendering.await.unwrap_or(Err(EngineError::Internal.into()))
 }
 
@@ -182,28 +268,35 @@ fn render(
     service: &ProxyService,
     Served { body, cached }: Served,
     options: &LookupOptions,
+    mount: Option<&Mount>,
     arrived: Timestamp,
 ) -> Result<Response, ApiError> {
     let counter = if cached { &service.counters.hits } else { &service.counters.misses };
     counter.fetch_add(1, Relaxed);
     let reply = match body {
         ReplyBody::Whole(reply) => reply,
-        ReplyBody::Live(follower) => return Ok(raw::live(follower)),
+        ReplyBody::Live(follower) => return Ok(raw::live(follower, mount)),
     };
     let mut response = match (&reply.recorded.outcome, options.format) {
         (Outcome::TooLarge, _) => return Err(EngineError::ReplyTooLarge.into()),
-        (Outcome::Unknown, _) if options.safe => {
-            return Err(EngineError::UpstreamFailed(
-                "it broke off or took too long, and its price is credited".into(),
-            )
-            .into());
+        (Outcome::Unknown, _) => return Err(broken(options)),
+        (Outcome::CutShort, _) => return Err(ApiError::CutShort),
+        (Outcome::NotKept, _) => return Err(ApiError::NotKept),
+        (Outcome::Unreachable, _) => {
+            let why = "the target is down; what was paid for this call comes back as credit";
+            return Err(EngineError::Unreachable(why.into()).into());
         }
-        (Outcome::Unknown, _) => return Err(ApiError::OutcomeUnknown),
+        // The buyer's client would take it for a challenge of ours, and find none in it.
+        (Outcome::Answered { answer, .. }, _)
+            if answer.status == 402 && mount.is_some_and(|mount| !mount.is_free) =>
+        {
+            return Err(ApiError::TargetUnpaid);
+        }
         (Outcome::Answered { .. }, ReplyFormat::Plain) if options.selection.is_none() => {
             with_body(StatusCode::OK, reply.plain().clone())
         }
         (Outcome::Answered { answer, .. }, ReplyFormat::Stream | ReplyFormat::Raw) => {
-            return Ok(raw::whole(answer, options.format));
+            return Ok(raw::whole(answer, options.format, mount));
         }
         (Outcome::Answered { .. }, format @ (ReplyFormat::Plain | ReplyFormat::Verbose)) => {
             let now = service.checkout.engine.now();

@@ -1,19 +1,27 @@
 //! `[targets.<name>]`, and its checks.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashMap, HashSet};
 use std::path::PathBuf;
 use std::sync::Arc;
+use std::time::Duration;
 
 use http::HeaderName;
 use serde::Deserialize;
+use serde_json::Value;
 use tollmesh_core::bad_request::quoted;
 use tollmesh_core::guard::Guard;
 use tollmesh_core::limits::Limits;
+use tollmesh_core::money::Usd;
 use tollmesh_core::outbound::headers::is_forwardable;
 use tollmesh_core::outbound::{Origin, Schemes, UpstreamUrl};
-use tollmesh_core::targets::{Catalog, Credential, CredentialLocation, Pattern, Reuse, Route, Target};
+use tollmesh_core::targets::{
+    Catalog, Credential, CredentialLocation, ForwardedHeaders, Pattern, Reuse, Route, Router, Target,
+};
+use url::Host;
 
-use super::RouteConfig;
+use super::fault::{Fault, fault, within};
+use super::openapi;
+use super::route::{self, RouteConfig};
 
 pub type TargetsConfig = BTreeMap<String, TargetConfig>;
 
@@ -30,20 +38,30 @@ pub struct TargetConfig {
     pub credential_query: Option<String>,
     /// Only `content-type`, unless it is set.
     pub forward_headers: Option<Vec<String>>,
-    /// Who gets the replies of routes that do not say.
+    /// Names at whose root it is served too.
+    pub hosts: Vec<String>,
+    /// A file whose operations become routes, beside those of `routes`.
+    pub openapi: Option<PathBuf>,
+
+    /// Each of these is a key of a route, and holds for every route that does not set it.
+    pub method: String,
+    pub path: String,
+    pub price: Option<Usd>,
+    pub price_parameter: Option<String>,
+    pub price_min: Option<Usd>,
+    pub price_max: Option<Usd>,
+    #[serde(deserialize_with = "route::ttl")]
+    pub ttl: Option<Duration>,
+    #[serde(deserialize_with = "route::timeout")]
+    pub timeout: Option<Duration>,
+    #[serde(rename = "unsafe")]
+    pub is_unsafe: Option<bool>,
+    pub idempotent: Option<bool>,
     pub reuse: Option<Reuse>,
+    pub description: Option<String>,
+    pub input: Option<Value>,
+
     pub routes: Vec<RouteConfig>,
-}
-
-/// A dotted key, and words that read on from it.
-pub type Fault = (String, String);
-
-pub(super) fn fault(key: &str, words: impl Into<String>) -> Fault {
-    (key.into(), words.into())
-}
-
-fn within(table: String) -> impl FnOnce(Fault) -> Fault {
-    move |(key, words)| (format!("{table}.{key}"), words)
 }
 
 /// Reads the credentials, and checks all.
@@ -56,7 +74,15 @@ pub fn catalog(targets: &TargetsConfig, limits: &Limits) -> Result<Catalog, Faul
         }
         target.target(name, limits).map(Arc::new).map_err(within(table))
     };
-    targets.iter().map(target).collect::<Result<_, _>>().map(Catalog)
+    let catalog = Catalog(targets.iter().map(target).collect::<Result<_, _>>()?);
+    for target in &catalog.0 {
+        let is_taken = |host: &&String| catalog.by_host(host).is_some_and(|first| first.name != target.name);
+        if let Some(host) = target.hosts.iter().find(is_taken) {
+            let key = format!("targets.{}.hosts", target.name);
+            return Err(fault(&key, format!("lists {host}, which another target has too")));
+        }
+    }
+    Ok(catalog)
 }
 
 impl TargetConfig {
@@ -68,7 +94,8 @@ impl TargetConfig {
         })?;
         let credential = self.read_credential()?;
         let forwarded = self.forwarded(credential.as_ref())?;
-        Ok(Target { name: name.into(), origin, base, credential, forwarded, routes: self.routes(limits)? })
+        let (hosts, routes) = (self.hosts()?, Router::new(self.routes(&base, limits)?));
+        Ok(Target { name: name.into(), origin, base, credential, forwarded, hosts, routes })
     }
 
     fn base(&self) -> Option<(Origin, Pattern)> {
@@ -81,8 +108,10 @@ impl TargetConfig {
         }
     }
 
-    fn forwarded(&self, credential: Option<&Credential>) -> Result<Vec<HeaderName>, Fault> {
-        let Some(listed) = &self.forward_headers else { return Ok(vec![http::header::CONTENT_TYPE]) };
+    fn forwarded(&self, credential: Option<&Credential>) -> Result<ForwardedHeaders, Fault> {
+        let Some(listed) = &self.forward_headers else {
+            return Ok(ForwardedHeaders { named: vec![http::header::CONTENT_TYPE], all: false });
+        };
         let one = |text: &String| {
             let refuse = |why| Err(fault("forward_headers", format!("lists {}, which {why}", quoted(text))));
             let Ok(name) = HeaderName::try_from(text.trim()) else { return refuse("is not a header name") };
@@ -94,25 +123,88 @@ impl TargetConfig {
                 _ => Ok(name),
             }
         };
-        listed.iter().map(one).collect()
+        let (stars, names): (Vec<_>, Vec<_>) = listed.iter().partition(|text| text.trim() == "*");
+        Ok(ForwardedHeaders {
+            named: names.into_iter().map(one).collect::<Result<_, _>>()?,
+            all: !stars.is_empty(),
+        })
     }
 
-    fn routes(&self, limits: &Limits) -> Result<Vec<Route>, Fault> {
-        if self.routes.is_empty() {
-            return Err(fault("routes", "is empty; a target serves only the routes that it lists"));
+    fn hosts(&self) -> Result<Vec<String>, Fault> {
+        let one = |text: &String| match Host::parse(text.trim().trim_end_matches('.')) {
+            Ok(Host::Domain(name)) if !name.contains('*') => Ok(name),
+            _ => {
+                let expected =
+                    "expected a name such as \"api.example.com\", with no scheme, port or wildcard";
+                Err(fault("hosts", format!("lists {}; {expected}", quoted(text))))
+            }
+        };
+        self.hosts.iter().map(one).collect()
+    }
+
+    fn route_defaults(&self) -> RouteConfig {
+        RouteConfig {
+            method: self.method.clone(),
+            path: self.path.clone(),
+            price: self.price,
+            price_parameter: self.price_parameter.clone(),
+            price_min: self.price_min,
+            price_max: self.price_max,
+            ttl: self.ttl,
+            timeout: self.timeout,
+            is_unsafe: self.is_unsafe,
+            idempotent: self.idempotent,
+            reuse: self.reuse,
+            description: self.description.clone(),
+            input: self.input.clone(),
+            ..RouteConfig::default()
         }
-        let mut routes: Vec<Route> = Vec::new();
-        for (index, config) in self.routes.iter().enumerate() {
-            let table = format!("routes.{}", index + 1);
-            let route = config.route(limits, self.reuse).map_err(within(table.clone()))?;
-            if routes
-                .iter()
-                .any(|other| other.method == route.method && other.pattern.is_like(&route.pattern))
-            {
+    }
+
+    fn routes(&self, base: &Pattern, limits: &Limits) -> Result<Vec<Route>, Fault> {
+        let defaults = self.route_defaults();
+        let (mut routes, mut seen) = (Vec::new(), HashSet::new());
+        for (config, number) in self.routes.iter().zip(1..) {
+            let table = format!("routes.{number}");
+            let route = config.inheriting(&defaults).route(limits).map_err(within(table.clone()))?;
+            if !seen.insert((route.method.clone(), route.pattern.shape().to_lowercase())) {
                 return Err(within(table)(fault("path", "repeats an earlier route")));
             }
             routes.push(route);
         }
+        if let Some(file) = &self.openapi {
+            let operations =
+                openapi::operations(file, &base.to_string()).map_err(|words| fault("openapi", words))?;
+            let imported = operations.iter().map(|config| config.inheriting(&defaults).route(limits));
+            add_imported(&mut routes, imported.collect::<Result<_, _>>()?);
+        }
+        if routes.is_empty() && !defaults.path.is_empty() {
+            routes.push(defaults.route(limits)?);
+        }
+        if routes.is_empty() {
+            let words = "is empty; list some, name an openapi file, or set method = \"*\" and path = \"/*\"";
+            return Err(fault("routes", words));
+        }
         Ok(routes)
+    }
+}
+
+/// A route that is listed by hand keeps its own terms, and takes only its description from the OpenAPI file.
+fn add_imported(routes: &mut Vec<Route>, imported: Vec<Route>) {
+    let key = |route: &Route| (route.method.clone(), route.pattern.shape());
+    let mut known: HashMap<_, _> = routes.iter().map(key).zip(0..).collect();
+    for route in imported {
+        match known.get(&key(&route)) {
+            Some(&index) => {
+                let docs = &mut routes[index].docs;
+                docs.description = docs.description.take().or(route.docs.description);
+                docs.imported = route.docs.imported;
+            }
+            None if known.contains_key(&(None, route.pattern.shape())) => {}
+            None => {
+                known.insert(key(&route), routes.len());
+                routes.push(route);
+            }
+        }
     }
 }

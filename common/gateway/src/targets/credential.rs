@@ -6,14 +6,11 @@ use http::{HeaderName, HeaderValue};
 use tollmesh_core::outbound::headers::is_hop_by_hop;
 use tollmesh_core::targets::{Credential, CredentialLocation, Redactor, SECRET_BYTES_MIN};
 
-use super::config::{Fault, TargetConfig, fault};
+use super::config::TargetConfig;
+use super::fault::{Fault, fault};
+use super::route::is_parameter_name;
 
 const CREDENTIAL_BYTES_MAX: usize = 8192;
-
-/// Whether it can stand in a query as it is.
-pub(super) fn is_parameter_name(name: &str) -> bool {
-    !name.is_empty() && name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_.".contains(&byte))
-}
 
 /// The credential, and each part of it that an upstream may repeat alone: what follows a scheme such as
 /// `Token`, and the password inside `Basic`.

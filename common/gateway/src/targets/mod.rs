@@ -4,17 +4,24 @@
 
 mod config;
 mod credential;
+mod document;
+mod fault;
+mod openapi;
 mod route;
+mod schema;
+
+use std::sync::Arc;
 
 use async_trait::async_trait;
 use tollmesh_core::digest::Hasher;
 use tollmesh_core::request::Job;
-use tollmesh_core::run::RunId;
+use tollmesh_core::run::{Payer, RunId};
 use tollmesh_engine::{EngineError, Executor, FetchError, Fetched, Gate, MemoryPermit};
 
-use crate::upstream::Upstream;
+use crate::upstream::{Exchange, Relay, Upstream};
 
 pub use self::config::{TargetConfig, TargetsConfig, catalog};
+pub use self::document::DOCUMENT_BYTES_MAX;
 pub use self::route::RouteConfig;
 
 pub(crate) struct TargetExecutor {
@@ -35,6 +42,13 @@ pub(crate) fn public_run_id(server_key: &[u8; 32], run: RunId) -> String {
     hex::encode(&Hasher::new("run id").part(salt.0).part(run.0.to_be_bytes()).finish().0[..16])
 }
 
+/// Why a target cannot be reached names its address, which is the operator's to know and not a caller's.
+fn without_address(job: &Job, why: &dyn std::fmt::Display) -> String {
+    let name = job.route_match.as_ref().map_or("", |route_match| &route_match.target.name);
+    tracing::warn!("the target {name} cannot be reached: {why}");
+    format!("the target {name} is down; whatever was paid for this call comes back as credit")
+}
+
 #[async_trait]
 impl Executor for TargetExecutor {
     async fn admit(&self, job: &Job) -> Result<(), EngineError> {
@@ -43,7 +57,7 @@ impl Executor for TargetExecutor {
                 "a target runs on no node; leave out x-node-domain".into(),
             ));
         }
-        self.upstream.admit(job).await
+        self.upstream.admit(job).await.map_err(|error| EngineError::Unreachable(without_address(job, &error)))
     }
 
     async fn execute(
@@ -57,18 +71,27 @@ impl Executor for TargetExecutor {
             Some(run) => public_run_id(&self.server_key, run),
             None => hex::encode(rand::random::<[u8; 16]>()),
         };
-        let (outbound, route) = (route_match.authorise(&job.outbound, run), route_match.route());
-        let deadline = tokio::time::Instant::now() + route.timeout;
+        let payer = gate.payer().map(|payer| match payer {
+            Payer::Wallet(account) => account.address.to_string(),
+            Payer::Balance(id) => format!("balance:{}", public_run_id(&self.server_key, id)),
+        });
+        let (outbound, route) = (route_match.authorise(&job.outbound, run, payer), route_match.route());
         let redactor = route_match.redactor();
-        let answer = self.upstream.exchange(&outbound, route.safe, redactor, gate, memory, deadline).await;
+        let exchange = Exchange {
+            safe: route.is_safe(&outbound.method),
+            deadline: tokio::time::Instant::now() + route.timeout,
+            redactor,
+            relay: route_match.extensions.get::<Arc<Relay>>().map(Arc::as_ref),
+            is_for_target: true,
+        };
         // An error can quote the upstream, as it does the text of an HTTP/2 GOAWAY.
-        let answer = answer.map_err(|error| match (error, redactor) {
-            (FetchError::Broken(why), Some(redactor)) => FetchError::Broken(redactor.mask_text(&why)),
-            (FetchError::Unreachable(why), Some(redactor)) => {
-                FetchError::Unreachable(redactor.mask_text(&why))
-            }
-            (error, _) => error,
-        })?;
+        let masked = |why: String| redactor.map_or_else(|| why.clone(), |redactor| redactor.mask_text(&why));
+        let answer =
+            self.upstream.exchange(&outbound, exchange, gate, memory).await.map_err(|error| match error {
+                FetchError::Broken(why) => FetchError::Broken(masked(why)),
+                FetchError::Unreachable(why) => FetchError::Unreachable(without_address(job, &masked(why))),
+                error => error,
+            })?;
         Ok(Fetched { answer, earner: None })
     }
 }

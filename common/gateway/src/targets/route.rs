@@ -10,14 +10,16 @@ use tollmesh_core::limits::Limits;
 use tollmesh_core::money::Usd;
 use tollmesh_core::request::TTL_DEFAULT;
 use tollmesh_core::setting;
-use tollmesh_core::targets::{Pattern, Pricing, Reuse, Route, RouteDocs};
+use tollmesh_core::targets::{ImportedDocs, Pattern, Pricing, Reuse, Route, RouteDocs};
 
-use super::config::{Fault, fault};
-use super::credential::is_parameter_name;
+use super::fault::{Fault, fault};
+use super::schema::Inliner;
 
-const METHODS: [Method; 6] =
-    [Method::GET, Method::HEAD, Method::POST, Method::PUT, Method::PATCH, Method::DELETE];
+pub(super) const METHODS: [Method; 7] =
+    [Method::GET, Method::HEAD, Method::POST, Method::PUT, Method::PATCH, Method::DELETE, Method::OPTIONS];
 const STREAM_TIMEOUT: Duration = Duration::from_secs(600);
+/// A relayed call holds no more memory as it goes on, and ends sooner than this if it falls silent.
+const RELAY_TIMEOUT: Duration = Duration::from_secs(86_400);
 const TTL_MAX: Duration = Duration::from_secs(86_400);
 
 #[derive(Clone, Default, Deserialize)]
@@ -38,8 +40,7 @@ pub struct RouteConfig {
     /// By its method, unless it is set.
     #[serde(rename = "unsafe")]
     pub is_unsafe: Option<bool>,
-    pub idempotent: bool,
-    /// The target's, unless it is set.
+    pub idempotent: Option<bool>,
     pub reuse: Option<Reuse>,
     pub description: Option<String>,
     /// A JSON Schema, which is published and not enforced.
@@ -48,13 +49,16 @@ pub struct RouteConfig {
     /// challenge.
     #[serde(skip)]
     pub closed: Option<String>,
+    /// From the target's OpenAPI file.
+    #[serde(skip)]
+    pub imported: ImportedDocs,
 }
 
-fn timeout<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<Duration>, D::Error> {
+pub(super) fn timeout<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<Duration>, D::Error> {
     setting::duration(deserializer).map(Some)
 }
 
-fn ttl<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<Duration>, D::Error> {
+pub(super) fn ttl<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<Duration>, D::Error> {
     let value = toml::Value::deserialize(deserializer)?;
     let is_zero = |text: &str| matches!(text.trim(), "0" | "0s" | "0S");
     if value.as_integer() == Some(0) || value.as_str().is_some_and(is_zero) {
@@ -63,6 +67,11 @@ fn ttl<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<Duration>, D
     let ttl = setting::duration(value).ok().filter(|ttl| *ttl <= TTL_MAX);
     ttl.map(Some)
         .ok_or_else(|| de::Error::custom("expected 0, or a duration such as \"300s\" of at most a day"))
+}
+
+/// Whether it can stand in a query as it is.
+pub(super) fn is_parameter_name(name: &str) -> bool {
+    !name.is_empty() && name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_.".contains(&byte))
 }
 
 impl RouteConfig {
@@ -76,38 +85,76 @@ impl RouteConfig {
         Self { price: None, price_parameter, price_min, price_max, ..Self::new(method, path, min) }
     }
 
-    pub(super) fn route(&self, limits: &Limits, target_reuse: Option<Reuse>) -> Result<Route, Fault> {
-        let method =
-            METHODS.into_iter().find(|method| self.method.trim().eq_ignore_ascii_case(method.as_str()));
-        let method = method.ok_or_else(|| {
-            fault(
-                "method",
-                format!("is {}; expected GET, HEAD, POST, PUT, PATCH or DELETE", quoted(&self.method)),
-            )
-        })?;
+    /// Takes from `target` each key that it does not set, and that can apply to it.
+    pub(super) fn inheriting(&self, target: &Self) -> Self {
+        let mut route = self.clone();
+        for (own, default) in [(&mut route.method, &target.method), (&mut route.path, &target.path)] {
+            if own.is_empty() {
+                own.clone_from(default);
+            }
+        }
+        if route.price.is_none() {
+            route.price = target.price.filter(|_| route.price_parameter.is_none());
+        }
+        if route.price.is_none() {
+            route.price_parameter = route.price_parameter.or_else(|| target.price_parameter.clone());
+            route.price_min = route.price_min.or(target.price_min);
+            route.price_max = route.price_max.or(target.price_max);
+        }
+        route.is_unsafe = route.is_unsafe.or(target.is_unsafe);
+        if route.price != Some(Usd::ZERO) {
+            route.ttl = route.ttl.or(target.ttl);
+            route.idempotent =
+                route.idempotent.or(target.idempotent.filter(|_| route.is_unsafe != Some(false)));
+        }
+        route.timeout = route.timeout.or(target.timeout);
+        route.reuse = route.reuse.or(target.reuse);
+        route.description = route.description.or_else(|| target.description.clone());
+        route.input = route.input.or_else(|| target.input.clone());
+        route
+    }
+
+    pub(super) fn route(&self, limits: &Limits) -> Result<Route, Fault> {
+        let method = self.method()?;
         let pattern = Pattern::parse(self.path.trim()).map_err(|words| fault("path", words))?;
         let pricing = self.pricing()?;
-        let is_free = matches!(pricing, Pricing::Fixed(Usd::ZERO));
+        let (is_free, idempotent) = (pricing == Pricing::Fixed(Usd::ZERO), self.idempotent == Some(true));
         if is_free && self.ttl.is_some_and(|ttl| !ttl.is_zero()) {
             return Err(fault("ttl", "must be 0 on a free route, whose replies are not kept"));
         }
-        if self.idempotent && (is_free || self.is_unsafe == Some(false)) {
+        if idempotent && (is_free || self.is_unsafe == Some(false)) {
             return Err(fault("idempotent", "is only for a route that is unsafe and has a price"));
         }
-        // An idempotent route is not streamed, since a broken answer to it is replaced by the next.
-        let usual_timeout = if self.idempotent { limits.upstream_timeout } else { STREAM_TIMEOUT };
+        let usual_timeout = match self.reuse {
+            // An idempotent route is not streamed, since a broken answer to it is replaced by the next.
+            _ if idempotent => limits.upstream_timeout,
+            Some(Reuse::None) => RELAY_TIMEOUT,
+            Some(Reuse::All | Reuse::Payer) | None => STREAM_TIMEOUT,
+        };
         Ok(Route {
-            safe: !self.is_unsafe.unwrap_or(self.idempotent || !method.is_safe()),
+            safe: self.is_unsafe.or(idempotent.then_some(true)).map(|is_unsafe| !is_unsafe),
             method,
             pattern,
             pricing,
             ttl: self.ttl.unwrap_or(if is_free { Duration::ZERO } else { TTL_DEFAULT }),
             timeout: self.timeout.unwrap_or(usual_timeout),
-            idempotent: self.idempotent,
-            reuse: self.reuse.or(target_reuse),
+            idempotent,
+            reuse: self.reuse,
             closed: self.closed.clone(),
             docs: self.docs()?,
         })
+    }
+
+    /// `None` for any method.
+    fn method(&self) -> Result<Option<Method>, Fault> {
+        let given = self.method.trim();
+        match METHODS.into_iter().find(|method| given.eq_ignore_ascii_case(method.as_str())) {
+            None if given != "*" => {
+                let expected = "expected GET, HEAD, POST, PUT, PATCH, DELETE, OPTIONS or *";
+                Err(fault("method", format!("is {}; {expected}", quoted(given))))
+            }
+            method => Ok(method),
+        }
     }
 
     fn docs(&self) -> Result<RouteDocs, Fault> {
@@ -124,7 +171,8 @@ impl RouteConfig {
         }
         Ok(RouteDocs {
             description: self.description.clone(),
-            input: self.input.clone(),
+            input: self.input.as_ref().map(Inliner::standalone),
+            imported: self.imported.clone(),
             ..RouteDocs::default()
         })
     }

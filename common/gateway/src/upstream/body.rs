@@ -16,19 +16,42 @@ use tollmesh_core::reply::{Answer, Headers};
 use tollmesh_core::targets::{Redactor, is_searchable_type};
 use tollmesh_engine::{FetchError, Gate, Head, MemoryPermit};
 
-use super::describe;
+use super::describe::describe;
 
+const SHORT_BYTES_MAX: u64 = 64 * 1024;
 const CODINGS_MAX: usize = 3;
 /// 8 MiB, the most that HTTP lets a zstd frame ask of its reader.
 const ZSTD_WINDOW_LOG: u32 = 23;
 
+#[derive(Clone, Copy)]
+pub(super) struct Reading<'a> {
+    /// In bytes, decompressed.
+    pub limit: u64,
+    pub redactor: Option<&'a Redactor>,
+    /// Whether compression is undone.
+    pub decodes: bool,
+}
+
+/// Whether a reply is a series of events, each of which its caller wants at once.
+pub(crate) fn is_event_stream(headers: &Headers) -> bool {
+    let kind = String::from_utf8_lossy(headers.get("content-type").unwrap_or_default()).to_lowercase();
+    ["text/event-stream", "ndjson", "jsonl", "json-seq", "multipart/x-mixed-replace"]
+        .iter()
+        .any(|name| kind.contains(name))
+}
+
+/// A short reply costs less if it is read whole, and sent in one write.
+pub(super) fn is_worth_streaming(head: &Head) -> bool {
+    head.length.is_none_or(|length| length > SHORT_BYTES_MAX) || is_event_stream(&head.headers)
+}
+
 /// With a `gate`, a successful reply that needs no decoding is fed to callers as it comes.
 pub(super) async fn read(
     response: Response<Incoming>,
-    limit: u64,
-    redactor: Option<&Redactor>,
+    Reading { limit, redactor, decodes }: Reading<'_>,
     gate: Option<&mut (dyn Gate + '_)>,
     memory: &mut MemoryPermit,
+    delivered: &mut bool,
 ) -> Result<Answer, FetchError> {
     let (mut head, mut incoming) = response.into_parts();
     if incoming.size_hint().lower() > limit {
@@ -54,6 +77,7 @@ pub(super) async fn read(
             return Err(FetchError::TooLarge);
         }
         memory.fit(data.len()).await?;
+        *delivered |= feed.is_some() && !data.is_empty();
         match (&feed, &mut masking) {
             (Some(feed), Some(masking)) => feed.append(&masking.push(&data)),
             (Some(feed), None) => feed.append(&data),
@@ -66,7 +90,7 @@ pub(super) async fn read(
     }
 
     let mut body = feed.map_or_else(|| buffer.into_bytes(), |feed| feed.seal());
-    if !body.is_empty() && head.headers.contains_key(CONTENT_ENCODING) {
+    if decodes && !body.is_empty() && head.headers.contains_key(CONTENT_ENCODING) {
         let listed = head.headers.get_all(CONTENT_ENCODING).iter().map(|value| value.to_str().unwrap_or("?"));
         let codings: Vec<String> =
             listed.flat_map(|list| list.split(',')).map(|name| name.trim().to_lowercase()).collect();
@@ -90,7 +114,7 @@ pub(super) async fn read(
 
 /// Whether a secret would be found in a body that has these headers. A coding that was undone is no longer
 /// among them.
-fn is_searchable(headers: &HeaderMap) -> bool {
+pub(super) fn is_searchable(headers: &HeaderMap) -> bool {
     let is_only = |name, coding: &str| {
         headers.get_all(name).iter().all(|value| value.as_bytes().eq_ignore_ascii_case(coding.as_bytes()))
     };

@@ -10,9 +10,7 @@ use futures_util::stream::{FuturesUnordered, StreamExt};
 use hickory_resolver::config::{LookupIpStrategy, NameServerConfig, ResolverConfig};
 use hickory_resolver::net::runtime::TokioRuntimeProvider;
 use hickory_resolver::{Resolver, TokioResolver};
-use rustls::pki_types::pem::PemObject;
-use rustls::pki_types::{CertificateDer, ServerName};
-use rustls::{ClientConfig, RootCertStore};
+use rustls::pki_types::ServerName;
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::TcpStream;
 use tokio_rustls::TlsConnector;
@@ -24,6 +22,7 @@ use tollmesh_core::outbound::Origin;
 use tollmesh_engine::EngineError;
 
 use super::config::UpstreamConfig;
+use super::trust;
 
 const LOOKUP_TIMEOUT: Duration = Duration::from_secs(10);
 /// How long one address has to answer before the next is tried beside it.
@@ -51,9 +50,7 @@ pub struct Dialer {
 
 impl Dialer {
     pub(super) fn new(config: &UpstreamConfig) -> anyhow::Result<Self> {
-        let provider = Arc::new(rustls::crypto::aws_lc_rs::default_provider());
-        let tls = ClientConfig::builder_with_provider(provider).with_safe_default_protocol_versions()?;
-        let tls = tls.with_root_certificates(roots(config)?).with_no_client_auth();
+        let tls = trust::client_config(config.ca_file.as_deref())?;
         let offering = |protocols: &[&[u8]]| {
             let mut tls = tls.clone();
             tls.alpn_protocols = protocols.iter().map(|protocol| protocol.to_vec()).collect();
@@ -121,6 +118,14 @@ impl Dialer {
         Ok(Either::Right(Box::new(self.secure(origin, alpn, tcp).await?)))
     }
 
+    /// Connects to a target's origin, which may be private, and hangs up. The error says why it could not.
+    pub async fn probe(&self, origin: &Origin) -> Result<(), String> {
+        self.unguarded().connect(origin, Alpn::Http1Or2).await.map(drop).map_err(|error| match error {
+            EngineError::Unreachable(why) => why,
+            other => other.to_string(),
+        })
+    }
+
     /// The first half of [`Self::connect`], whatever the origin's scheme.
     pub async fn connect_tcp(&self, origin: &Origin) -> Result<TcpStream, EngineError> {
         let tcp = race(self.addresses(origin).await?, origin.port).await;
@@ -161,25 +166,6 @@ async fn race(addresses: Vec<IpAddr>, port: u16) -> io::Result<TcpStream> {
             Err(_slow) => {}
         }
     }
-}
-
-fn roots(config: &UpstreamConfig) -> anyhow::Result<RootCertStore> {
-    let mut roots = RootCertStore::empty();
-    roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
-    if let Some(path) = &config.ca_file {
-        let context = || format!("upstream.ca_file {}", path.display());
-        let pem = std::fs::read_to_string(path).with_context(context)?;
-        let pem: String =
-            pem.trim_start_matches('\u{feff}').lines().flat_map(|line| [line.trim(), "\n"]).collect();
-        let certificates: Vec<_> =
-            CertificateDer::pem_slice_iter(pem.as_bytes()).collect::<Result<_, _>>().with_context(context)?;
-        let (added, _) = roots.add_parsable_certificates(certificates);
-        anyhow::ensure!(added > 0, "{} holds no PEM certificate", context());
-    }
-    if roots.is_empty() {
-        tracing::warn!("this system has no CA certificates, so no https upstream can be reached");
-    }
-    Ok(roots)
 }
 
 fn resolver(config: &UpstreamConfig) -> anyhow::Result<TokioResolver> {

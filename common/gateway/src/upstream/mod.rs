@@ -2,15 +2,20 @@
 
 mod body;
 mod config;
+mod describe;
 mod dial;
+mod early_reply;
 mod pool;
+mod relay;
+mod trust;
+mod upload;
 
 use std::borrow::Cow;
-use std::error::Error;
 use std::sync::Arc;
 
 use async_trait::async_trait;
-use http::{Method, StatusCode};
+use http::{Method, Response, StatusCode};
+use hyper::body::Incoming;
 use tokio::time::{Instant, timeout_at};
 use tollmesh_core::limits::Limits;
 use tollmesh_core::outbound::{Outbound, headers};
@@ -22,10 +27,27 @@ use tollmesh_engine::{EngineError, Executor, Feed, FetchError, Fetched, Gate, He
 
 use self::pool::{Pool, SendError};
 
+pub(crate) use self::body::is_event_stream;
 pub use self::config::UpstreamConfig;
 pub use self::dial::{Alpn, Dialer, Stream};
+pub(crate) use self::relay::{Download, Relay, Retry};
+pub(crate) use self::upload::Upload;
 
 const REDIRECTS_MAX: usize = 5;
+
+/// The terms on which one request is sent.
+#[derive(Clone, Copy)]
+pub(crate) struct Exchange<'a> {
+    /// Only a safe request is sent again, if a pooled connection proves dead.
+    pub safe: bool,
+    pub deadline: Instant,
+    /// Masks its secrets in the body and the reason phrase, before anyone sees or stores them.
+    pub redactor: Option<&'a Redactor>,
+    /// Present if the request and its reply are to pass unchanged, and as they come.
+    pub relay: Option<&'a Relay>,
+    /// A target's failures are credited, so a stream that our own limit ended must be told apart from them.
+    pub is_for_target: bool,
+}
 
 pub struct Upstream {
     pub dialer: Dialer,
@@ -50,7 +72,8 @@ impl Upstream {
         memory: &mut MemoryPermit,
     ) -> Result<Answer, FetchError> {
         let deadline = Instant::now() + self.limits.get().upstream_timeout;
-        let mut answer = self.exchange(outbound, outbound.is_safe(), None, gate, memory, deadline).await?;
+        let terms = |safe| Exchange { safe, deadline, redactor: None, relay: None, is_for_target: false };
+        let mut answer = self.exchange(outbound, terms(outbound.is_safe()), gate, memory).await?;
         let mut hop = Cow::Borrowed(outbound);
         for _ in 0..REDIRECTS_MAX {
             let Some(next) = self.redirected(&hop, &answer) else { break };
@@ -61,7 +84,7 @@ impl Upstream {
                     return None;
                 }
                 let mut hop_gate = Hop { gate: &mut *gate, streams: outbound.is_safe() || !next.is_safe() };
-                Some(self.exchange(&next, next.is_safe(), None, &mut hop_gate, memory, deadline).await)
+                Some(self.exchange(&next, terms(next.is_safe()), &mut hop_gate, memory).await)
             });
             answer = match followed.await {
                 None => break,
@@ -97,18 +120,18 @@ impl Upstream {
         Some(next)
     }
 
-    /// Follows no redirect. Only a `safe` request is sent again, if a pooled connection proves dead.
-    /// A `redactor` masks its secrets in the body and the reason phrase, before anyone sees or stores them.
+    /// Follows no redirect.
     pub(crate) async fn exchange(
         &self,
         outbound: &Outbound,
-        safe: bool,
-        redactor: Option<&Redactor>,
+        terms: Exchange<'_>,
         gate: &mut dyn Gate,
         memory: &mut MemoryPermit,
-        deadline: Instant,
     ) -> Result<Answer, FetchError> {
-        let origin = &outbound.target.origin;
+        let (origin, Exchange { deadline, relay, .. }) = (&outbound.target.origin, terms);
+        let upload = relay.and_then(|relay| relay.upload.as_ref());
+        // What has been read of an upload is gone, so it cannot be sent again.
+        let safe = terms.safe && upload.is_none();
         let mut pooled = self.pool.take(origin, safe);
         loop {
             let is_fresh = pooled.is_none();
@@ -123,30 +146,57 @@ impl Upstream {
             if is_fresh || !safe {
                 gate.open().await?;
             }
+            let mut delivered = false;
             let whole = async {
-                let response = match connection.send(outbound).await {
+                let response = match connection.send(outbound, upload, relay.is_none()).await {
                     Ok(response) => response,
                     Err(SendError::Unsent(_)) if !is_fresh => return Ok(None),
                     Err(SendError::Failed(_)) if !is_fresh && safe => return Ok(None),
                     Err(SendError::Unsent(why)) => return Err(FetchError::Unreachable(why)),
                     Err(SendError::Failed(why)) => return Err(FetchError::Broken(why)),
                 };
-                let streams = gate.streams() && outbound.method != Method::HEAD;
-                body::read(
-                    response,
-                    self.limits.get().reply_size,
-                    redactor,
-                    streams.then_some(&mut *gate),
-                    memory,
-                )
-                .await
-                .map(Some)
+                self.receive(response, terms, gate, memory, &mut delivered).await.map(Some)
             };
-            if let Some(answer) = timeout_at(deadline, whole).await.map_err(|_| FetchError::Timeout)?? {
+            let result = match relay {
+                None => timeout_at(deadline, whole).await.ok(),
+                Some(relay) => tokio::select! {
+                    biased;
+                    result = timeout_at(deadline, whole) => result.ok(),
+                    () = relay.silence() => None,
+                },
+            };
+            let Some(result) = result.unwrap_or(Err(FetchError::Timeout)).transpose() else { continue };
+            if matches!(result, Ok(_) | Err(FetchError::NotKept)) && upload.is_none_or(Upload::is_finished) {
                 self.pool.put(origin, connection);
-                return Ok(answer);
             }
+            return result.map_err(|error| match error {
+                FetchError::Timeout | FetchError::TooLarge if delivered && terms.is_for_target => {
+                    FetchError::CutShort
+                }
+                error => error,
+            });
         }
+    }
+
+    /// `delivered` is set once a byte of the body has been passed on.
+    async fn receive(
+        &self,
+        response: Response<Incoming>,
+        Exchange { redactor, relay, .. }: Exchange<'_>,
+        gate: &mut dyn Gate,
+        memory: &mut MemoryPermit,
+        delivered: &mut bool,
+    ) -> Result<Answer, FetchError> {
+        let limit = self.limits.get().reply_size;
+        if let Some(relay) = relay
+            && let Some(head) = Relay::head_of(&response, redactor)
+        {
+            return Box::pin(relay.pass((head, response.into_body()), redactor, limit, memory, delivered))
+                .await;
+        }
+        let reading = body::Reading { limit, redactor, decodes: relay.is_none() || redactor.is_some() };
+        let streams = relay.is_none() && gate.streams();
+        body::read(response, reading, streams.then_some(gate), memory, delivered).await
     }
 }
 
@@ -186,10 +236,4 @@ impl Executor for Upstream {
     ) -> Result<Fetched, FetchError> {
         Ok(Fetched { answer: self.fetch(&job.outbound, gate, memory).await?, earner: None })
     }
-}
-
-/// An error and its causes, as one sentence.
-fn describe(error: &dyn Error) -> String {
-    let causes = std::iter::successors(error.source(), |cause| (*cause).source());
-    causes.fold(error.to_string(), |sentence, cause| format!("{sentence}: {cause}"))
 }

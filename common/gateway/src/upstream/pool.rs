@@ -4,10 +4,10 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
-use http::header::{CONTENT_LENGTH, HOST, USER_AGENT};
+use http::header::{CONTENT_LENGTH, HOST, TRANSFER_ENCODING, USER_AGENT};
 use http::{HeaderValue, Method, Request, Response, Uri};
 use http_body_util::Full;
-use hyper::body::Incoming;
+use hyper::body::{Body, Incoming};
 use hyper::client::conn::{http1, http2};
 use hyper_util::rt::{TokioExecutor, TokioIo};
 use parking_lot::Mutex;
@@ -16,19 +16,24 @@ use tollmesh_core::digest::FastMap;
 use tollmesh_core::outbound::{Origin, Outbound};
 use tollmesh_engine::{EngineError, FetchError};
 
-use super::describe;
+use super::describe::describe;
 use super::dial::{Alpn, Dialer};
+use super::early_reply::EarlyReply;
+use super::upload::Upload;
 
 /// An upstream may have closed an idle connection without our knowing yet. A read can be sent again then.
 const IDLE_FOR_WRITES: Duration = Duration::from_secs(1);
 const IDLE_MAX: Duration = Duration::from_secs(30);
 const IDLE_CONNECTIONS_MAX: usize = 1024;
 const HEAD_BYTES_MAX: usize = 128 * 1024;
+const HEADERS_MAX: usize = 1000;
 const AGENT: HeaderValue = HeaderValue::from_static(concat!("tollmesh/", env!("CARGO_PKG_VERSION")));
 
+type RequestBody = http_body_util::Either<Full<Bytes>, Upload>;
+
 enum Sender {
-    Http1(http1::SendRequest<Full<Bytes>>),
-    Http2(http2::SendRequest<Full<Bytes>>),
+    Http1(http1::SendRequest<RequestBody>),
+    Http2(http2::SendRequest<RequestBody>),
 }
 
 pub(super) struct Connection {
@@ -44,8 +49,19 @@ pub(super) enum SendError {
 }
 
 impl Connection {
-    pub async fn send(&mut self, outbound: &Outbound) -> Result<Response<Incoming>, SendError> {
-        let mut request = Request::new(Full::new(outbound.body.clone()));
+    /// An `upload` takes the place of the request's own body.
+    pub async fn send(
+        &mut self,
+        outbound: &Outbound,
+        upload: Option<&Upload>,
+        adds_user_agent: bool,
+    ) -> Result<Response<Incoming>, SendError> {
+        let body = match upload {
+            Some(upload) => RequestBody::Right(upload.clone()),
+            None => RequestBody::Left(Full::new(outbound.body.clone())),
+        };
+        let length = body.size_hint().exact();
+        let mut request = Request::new(body);
         *request.method_mut() = outbound.method.clone();
         let headers = request.headers_mut();
         if matches!(self.sender, Sender::Http1(_)) {
@@ -54,10 +70,17 @@ impl Connection {
         for (name, value) in &outbound.headers {
             headers.append(name, value.clone());
         }
-        headers.entry(USER_AGENT).or_insert(AGENT);
-        if !outbound.body.is_empty() || matches!(outbound.method, Method::POST | Method::PUT | Method::PATCH)
-        {
-            headers.insert(CONTENT_LENGTH, outbound.body.len().into());
+        if adds_user_agent {
+            headers.entry(USER_AGENT).or_insert(AGENT);
+        }
+        match length {
+            Some(0) if !matches!(outbound.method, Method::POST | Method::PUT | Method::PATCH) => {}
+            Some(length) => drop(headers.insert(CONTENT_LENGTH, length.into())),
+            // hyper would take a GET of unknown length for one that has no body.
+            None if matches!(self.sender, Sender::Http1(_)) => {
+                headers.insert(TRANSFER_ENCODING, HeaderValue::from_static("chunked"));
+            }
+            None => {}
         }
 
         let path = outbound.target.path.clone();
@@ -173,8 +196,10 @@ impl Pool {
             Sender::Http2(sender)
         } else {
             let mut builder = http1::Builder::new();
-            builder.max_buf_size(HEAD_BYTES_MAX);
-            let (sender, driver) = builder.handshake(TokioIo::new(stream)).await.map_err(unreachable)?;
+            builder.max_buf_size(HEAD_BYTES_MAX).max_headers(HEADERS_MAX);
+            builder.allow_obsolete_multiline_headers_in_responses(true);
+            let (sender, driver) =
+                builder.handshake(TokioIo::new(EarlyReply(stream))).await.map_err(unreachable)?;
             tokio::spawn(driver);
             Sender::Http1(sender)
         };

@@ -1,0 +1,75 @@
+//! One route of a target, as its config was read.
+
+use std::sync::OnceLock;
+use std::time::Duration;
+
+use http::Method;
+use serde_json::Value;
+use serde_json::value::RawValue;
+
+use super::pattern::Pattern;
+use super::price::Pricing;
+use super::reuse::Reuse;
+
+pub struct Route {
+    /// `None` for `method = "*"`.
+    pub method: Option<Method>,
+    pub pattern: Pattern,
+    pub pricing: Pricing,
+    pub ttl: Duration,
+    pub timeout: Duration,
+    /// `None` if each call's method decides.
+    pub safe: Option<bool>,
+    pub idempotent: bool,
+    /// Who gets its replies, if the operator has said.
+    pub reuse: Option<Reuse>,
+    /// Why it cannot be served, if that is known in advance.
+    pub closed: Option<String>,
+    pub docs: RouteDocs,
+}
+
+/// What directories and agents are told of a route.
+#[derive(Default)]
+pub struct RouteDocs {
+    pub description: Option<String>,
+    /// A JSON Schema of its body, or of its query if its method has none.
+    pub input: Option<Value>,
+    pub imported: ImportedDocs,
+    /// Of its challenge, once one was made.
+    pub extensions: OnceLock<Option<Box<RawValue>>>,
+}
+
+/// What an OpenAPI file says of a route. Each value is a JSON Schema.
+#[derive(Clone, Default)]
+pub struct ImportedDocs {
+    pub query: Option<Value>,
+    /// With its media type.
+    pub body: Option<(String, Value)>,
+    pub reply: Option<Value>,
+}
+
+impl Route {
+    /// `TRACE` would echo the target's credential, and `CONNECT` is no call to an API, so `*` takes neither.
+    pub(super) fn takes(&self, method: &Method) -> bool {
+        self.method.as_ref().map_or(!matches!(*method, Method::TRACE | Method::CONNECT), |own| own == method)
+    }
+
+    pub fn method_name(&self) -> &str {
+        self.method.as_ref().map_or("*", Method::as_str)
+    }
+
+    /// Whether a call may be sent again if its reply is lost.
+    pub fn is_safe(&self, method: &Method) -> bool {
+        self.safe.unwrap_or_else(|| method.is_safe())
+    }
+
+    /// Whether each call is sent as it came, and charged.
+    pub fn is_unshared(&self) -> bool {
+        self.reuse == Some(Reuse::None)
+    }
+
+    /// Whether its bodies pass through as they come. An idempotent route's cannot, since they may be sent again.
+    pub fn is_relayed(&self) -> bool {
+        self.is_unshared() && !self.idempotent
+    }
+}

@@ -1,0 +1,114 @@
+//! A call to a target, at `/t/<name>/…` or on one of its `hosts`: from its path to the request that is sold.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+
+use axum::response::{IntoResponse, Response};
+use bytes::Bytes;
+use http::header::{AUTHORIZATION, CONTENT_TYPE, EXPECT};
+use http::request::Parts;
+use http::{HeaderMap, HeaderValue, Method, Request};
+use hyper::body::{Body, Incoming};
+use tollmesh_core::outbound::headers::{balance_key, holds_balance_key};
+use tollmesh_core::request::{ProxyRequest, TargetCall};
+use tollmesh_core::targets::{MethodOverrideScanner, RouteMatch};
+use tollmesh_program::{Peer, cors};
+
+use super::mount::{Mount, OwnHost, TARGETS};
+use super::proxy::{self, Call, ProxyService};
+use crate::error::ApiError;
+use crate::upstream::Upload;
+
+/// Under `reuse = "none"`, a body of up to this stated length is read before it is paid for, so that a retry can
+/// be compared with it. Any other is an [`Upload`].
+const BUFFERED_BYTES_MAX: u64 = 1 << 20;
+
+pub(super) async fn answer(
+    service: &Arc<ProxyService>,
+    request: Request<Incoming>,
+    own_host: Option<OwnHost>,
+    peer: Peer,
+) -> Response {
+    service.counters.requests.fetch_add(1, Relaxed);
+    let (mut head, body) = request.into_parts();
+    let (name, path) = match &own_host {
+        Some(own_host) => (&own_host.target.name[..], head.uri.path()),
+        None => {
+            let rest = head.uri.path().strip_prefix(TARGETS).unwrap_or_default();
+            rest.split_at(rest.find('/').unwrap_or(rest.len()))
+        }
+    };
+    let mut route_match = match service.catalog.with(|catalog| catalog.by_name(name, &head.method, path)) {
+        Ok(route_match) => route_match,
+        Err(_) if head.method == Method::OPTIONS => return cors::preflight(&head.headers),
+        Err(unlisted) => {
+            discard(service, &head.headers, body, 0).await;
+            return ApiError::from(unlisted).into_response();
+        }
+    };
+    let public_url = &service.checkout.public_url;
+    let mount = Mount::new(public_url, &head, &route_match, own_host);
+    route_match.forwarding = mount.forwarding(public_url.is_callers_word(&head.headers), peer);
+
+    let limit = service.bodies.limits.get().request_size;
+    let is_short = body.size_hint().upper().is_some_and(|length| length <= BUFFERED_BYTES_MAX.min(limit));
+    let (body, memory, upload) = if route_match.route().is_relayed() && !is_short && !body.is_end_stream() {
+        let scanner = may_override_method(&route_match, &head).then(MethodOverrideScanner::default);
+        (Bytes::new(), service.bodies.memory.permit(), Some(Upload::new(body, scanner)))
+    } else {
+        match service.bodies.read(body, limit).await {
+            Ok((body, memory)) => (body, memory, None),
+            Err(failure) => return failure.into_response(),
+        }
+    };
+    let arrived = service.checkout.engine.now();
+    let parsed = proxy::parse_off_thread(service, &head, body, move |service, head, body| {
+        let call =
+            TargetCall { method: head.method.clone(), query: head.uri.query(), headers: &head.headers, body };
+        ProxyRequest::for_target(route_match, call, service.bodies.limits.get().json_depth)
+    });
+    let parsed = parsed.await;
+    take_key_from_api_key(&mut head.headers);
+
+    let call = Call { head: &head, mount: Some(&mount), upload: upload.clone(), arrived };
+    let response = proxy::serve(service, call, parsed, memory).await;
+    let Some(upload) = upload.filter(|_| response.extensions().get::<proxy::StillRelayed>().is_none()) else {
+        return response;
+    };
+    if let Some(rest) = upload.take_back() {
+        discard(service, &head.headers, rest, upload.bytes_sent()).await;
+    }
+    response
+}
+
+/// Frameworks look for `_method` only in a POST's form or JSON.
+fn may_override_method(route_match: &RouteMatch, head: &Parts) -> bool {
+    let is_parsed = |kind: &HeaderValue| {
+        let kind = String::from_utf8_lossy(kind.as_bytes()).to_lowercase();
+        kind.trim().is_empty() || ["form", "multipart", "json"].iter().any(|word| kind.contains(word))
+    };
+    let kinds = head.headers.get_all(CONTENT_TYPE);
+    let is_forwarded =
+        route_match.target.forwarded.all || route_match.target.forwarded.named.contains(&CONTENT_TYPE);
+    route_match.method_matters()
+        && head.method == Method::POST
+        && (!is_forwarded || kinds.iter().next().is_none() || kinds.iter().any(is_parsed))
+}
+
+/// Many SDKs put their key in `x-api-key`. The request has been parsed, so its upstream sees nothing of this.
+fn take_key_from_api_key(headers: &mut HeaderMap) {
+    let has_key = headers.get(AUTHORIZATION).is_some_and(|value| balance_key(value.as_bytes()).is_some());
+    let given =
+        headers.get("x-api-key").map(HeaderValue::as_bytes).filter(|key| !has_key && holds_balance_key(key));
+    let bearer = given.map(|key| [b"Bearer ", balance_key(key).unwrap_or(key)].concat());
+    if let Some(bearer) = bearer.and_then(|bearer| HeaderValue::try_from(bearer).ok()) {
+        headers.insert(AUTHORIZATION, bearer);
+    }
+}
+
+/// A caller that waits for `100 Continue` has sent nothing yet, and is better not asked to.
+async fn discard(service: &ProxyService, headers: &HeaderMap, body: Incoming, bytes_read: u64) {
+    if bytes_read > 0 || !headers.contains_key(EXPECT) {
+        service.bodies.discard(body).await;
+    }
+}

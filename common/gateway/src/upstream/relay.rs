@@ -1,0 +1,189 @@
+//! Passing a reply to the one caller who paid for it, at that caller's pace and in constant memory.
+//!
+//! The engine sees only how the call ended. A copy of a short reply is handed to it, for the caller's retry.
+
+use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use bytes::Bytes;
+use futures_util::{Stream, stream};
+use http::Response;
+use http_body_util::BodyExt;
+use hyper::body::{Body, Incoming};
+use parking_lot::Mutex;
+use tokio::sync::{mpsc, oneshot};
+use tollmesh_core::body::BodyBuffer;
+use tollmesh_core::reply::{Answer, Headers};
+use tollmesh_core::targets::Redactor;
+use tollmesh_engine::{BEFORE_ABORT, Broken, FetchError, Head, MemoryPermit};
+
+use super::body::{is_searchable, is_worth_streaming};
+use super::describe::describe;
+use super::upload::Upload;
+
+/// The longest reply that a retry can have again.
+const KEPT_BYTES_MAX: u64 = 8 << 20;
+/// A call on which no byte moves, either way, ends after between one and two of these.
+const SILENCE_TIMEOUT: Duration = Duration::from_secs(600);
+/// Pieces that wait for a slow caller, before its upstream is made to wait too.
+const QUEUED_PIECES: usize = 2;
+
+/// How the caller could come back for this same call.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Retry {
+    /// It cannot, so nothing is kept.
+    Never,
+    /// With the same payment, as a client does that got no answer at all.
+    ByPayment,
+    /// With its idempotency key, so the reply is read to its end even if the caller leaves.
+    ByKey,
+}
+
+/// One call's link between its caller and its upstream. The run's request owns it.
+pub(crate) struct Relay {
+    pub(super) upload: Option<Upload>,
+    retry: Retry,
+    caller: Mutex<Option<oneshot::Sender<Download>>>,
+    ending: Mutex<Option<Ending>>,
+    bytes_delivered: AtomicU64,
+}
+
+struct Ending {
+    sender: oneshot::Sender<Bytes>,
+    /// Present once the reply has come whole.
+    last_piece: Option<Bytes>,
+}
+
+/// A reply whose body is still arriving.
+pub(crate) struct Download {
+    pub head: Head,
+    pieces: mpsc::Receiver<Bytes>,
+    last_piece: oneshot::Receiver<Bytes>,
+}
+
+impl Relay {
+    /// The receiver gets nothing if the reply is short or a failure, or comes from the store.
+    pub fn new(upload: Option<Upload>, retry: Retry) -> (Arc<Self>, oneshot::Receiver<Download>) {
+        let (caller, download) = oneshot::channel();
+        let (ending, bytes_delivered) = Default::default();
+        (
+            Arc::new(Self { upload, retry, caller: Mutex::new(Some(caller)), ending, bytes_delivered }),
+            download,
+        )
+    }
+
+    /// Ends once the call has fallen silent.
+    pub(super) async fn silence(&self) {
+        let moved =
+            || self.bytes_delivered.load(Relaxed) + self.upload.as_ref().map_or(0, Upload::bytes_sent);
+        let mut before = None;
+        while before.replace(moved()) != Some(moved()) {
+            tokio::time::sleep(SILENCE_TIMEOUT).await;
+        }
+    }
+
+    /// `None` for a reply that is better given whole, or that cannot be searched for a credential as it comes.
+    pub(super) fn head_of(response: &Response<Incoming>, redactor: Option<&Redactor>) -> Option<Head> {
+        let (headers, body) = (Headers::of(response.headers()), response.body());
+        let can_pass = !body.is_end_stream() && (redactor.is_none() || is_searchable(response.headers()));
+        Head::of_stream(response.status(), headers, body.size_hint().exact())
+            .filter(|head| can_pass && is_worth_streaming(head))
+    }
+
+    /// `delivered` is set once the caller has been handed a byte.
+    pub(super) async fn pass(
+        &self,
+        (head, mut incoming): (Head, Incoming),
+        redactor: Option<&Redactor>,
+        reply_size: u64,
+        memory: &mut MemoryPermit,
+        delivered: &mut bool,
+    ) -> Result<Answer, FetchError> {
+        let (status, headers, length) = (head.status, head.headers.clone(), head.length);
+        let pieces = self.begin(head);
+        let kept_max = KEPT_BYTES_MAX.min(reply_size);
+        let mut kept =
+            (self.retry != Retry::Never && length.unwrap_or(0) <= kept_max).then(BodyBuffer::default);
+        let is_awaited = self.retry == Retry::ByKey || pieces.is_closed();
+        let (mut masking, mut size, mut last_piece) = (redactor.map(Redactor::stream), 0, Bytes::new());
+        let held_before = memory.size();
+        while length != Some(size) {
+            let frame = tokio::select! {
+                biased;
+                () = pieces.closed(), if !(is_awaited && kept.is_some()) => return Err(FetchError::CutShort),
+                frame = incoming.frame() => frame,
+            };
+            let Some(frame) = frame else { break };
+            let frame = frame.map_err(|error| FetchError::Broken(describe(&error)))?;
+            let Ok(mut piece) = frame.into_data() else { continue };
+            size += piece.len() as u64;
+            if kept.take_if(|_| size > kept_max).is_some() {
+                memory.shrink_to(held_before);
+            }
+            let needed =
+                held_before + kept.as_ref().map_or(0, |_| size) + (QUEUED_PIECES * piece.len()) as u64;
+            memory.fit(needed.saturating_sub(memory.size()) as usize).await?;
+            if let Some(masking) = &mut masking {
+                piece = masking.push(&piece).into();
+            }
+            kept.iter_mut().for_each(|kept| kept.push(piece.clone()));
+            // A caller that has as many bytes as the head stated takes the reply for whole.
+            if length == Some(size) {
+                last_piece = piece;
+            } else if !piece.is_empty() {
+                *delivered |= pieces.send(piece).await.is_ok();
+            }
+            self.bytes_delivered.store(size, Relaxed);
+        }
+        if let Some(rest) = masking.map(|masking| masking.finish()) {
+            last_piece = [&last_piece[..], &rest].concat().into();
+            kept.iter_mut().for_each(|kept| kept.push(rest.clone().into()));
+        }
+        if let Some(ending) = &mut *self.ending.lock() {
+            ending.last_piece = Some(last_piece);
+        }
+        let body = kept.ok_or(FetchError::NotKept)?.into_bytes();
+        Ok(Answer { status, reason: None, headers, body })
+    }
+
+    fn begin(&self, head: Head) -> mpsc::Sender<Bytes> {
+        let ((pieces, receiver), (sender, last_piece)) = (mpsc::channel(QUEUED_PIECES), oneshot::channel());
+        *self.ending.lock() = Some(Ending { sender, last_piece: None });
+        if let Some(caller) = self.caller.lock().take() {
+            let _ = caller.send(Download { head, pieces: receiver, last_piece });
+        }
+        pieces
+    }
+}
+
+/// The engine lets go of a request once it has recorded the run. So the caller sees the reply's end only then,
+/// and its next call cannot overtake that record.
+impl Drop for Relay {
+    fn drop(&mut self) {
+        let Some(Ending { sender, last_piece }) = self.ending.get_mut().take() else { return };
+        drop(self.upload.as_ref().map(Upload::take_back));
+        if let Some(last_piece) = last_piece {
+            let _ = sender.send(last_piece);
+        }
+    }
+}
+
+impl Download {
+    /// Its body ends in an error unless the reply came whole.
+    pub fn into_parts(self) -> (Head, impl Stream<Item = Result<Bytes, Broken>>) {
+        let body = stream::unfold(Some((self.pieces, self.last_piece)), |state| async {
+            let (mut pieces, last_piece) = state?;
+            if let Some(piece) = pieces.recv().await {
+                return Some((Ok(piece), Some((pieces, last_piece))));
+            }
+            let last_piece = last_piece.await.map_err(|_| Broken);
+            if last_piece.is_err() {
+                tokio::time::sleep(BEFORE_ABORT).await;
+            }
+            Some((last_piece, None))
+        });
+        (self.head, body)
+    }
+}
