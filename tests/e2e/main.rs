@@ -34,6 +34,7 @@ mod replies;
 mod routes;
 mod sameness;
 mod selecting;
+mod selling;
 mod sessions;
 mod settlement;
 mod stock_clients;

@@ -91,6 +91,12 @@ impl Headers {
         })
     }
 
+    /// `name` is in lower case, and neither has a line break.
+    pub fn set(&mut self, name: &str, value: &str) {
+        self.remove(name);
+        self.0 = [&self.0[..], name.as_bytes(), b":", value.as_bytes(), b"\n"].concat().into();
+    }
+
     pub fn remove(&mut self, unwanted: &str) {
         if self.get(unwanted).is_some() {
             self.retain(|name, _| name != unwanted);

@@ -4,8 +4,9 @@ use std::sync::Arc;
 
 use http::request::Parts;
 use http::{HeaderName, HeaderValue, Method, Version};
+use tollmesh_core::money::Usd;
 use tollmesh_core::reply::Headers;
-use tollmesh_core::targets::{LinkRewriter, RouteMatch, Target};
+use tollmesh_core::targets::{LinkRewriter, Pricing, RouteMatch, Target};
 use tollmesh_program::Peer;
 
 use crate::public_url::{FORWARDED_HOST, FORWARDED_PROTO, PublicUrl};
@@ -62,7 +63,7 @@ impl Mount {
             resource,
             is_own_host,
             is_unshared: route_match.route().is_unshared(),
-            is_free: route_match.is_free(),
+            is_free: route_match.route().pricing == Pricing::Fixed(Usd::ZERO),
             is_head: head.method == Method::HEAD,
             has_chunks: head.version != Version::HTTP_10,
         }

@@ -8,6 +8,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use axum::body::Body;
 use axum::response::{IntoResponse, Response};
 use bytes::Bytes;
+use futures_util::FutureExt;
 use futures_util::future::Either;
 use http::header::{CACHE_CONTROL, CONTENT_LENGTH};
 use http::request::Parts;
@@ -123,7 +124,8 @@ pub(super) async fn serve(
             Err(missed) => miss = missed,
         }
     }
-    Box::pin(sell(service, call, parsed, miss, memory)).await
+    // Erasing its type keeps the compiler's proof that a connection's task is `Send` within its depth limit.
+    sell(service, call, parsed, miss, memory).boxed().await
 }
 
 async fn sell(
@@ -134,7 +136,8 @@ async fn sell(
     memory: MemoryPermit,
 ) -> Response {
     let headers = &call.head.headers;
-    let has_identifier = parsed.as_mut().is_ok_and(|request| retries::identify(request, headers));
+    let has_identifier =
+        parsed.as_mut().is_ok_and(|request| retries::identify(request, headers, call.upload.is_some()));
     let route_match = parsed.as_ref().ok().and_then(|request| request.job.route_match.clone());
     let route_match = route_match.as_deref();
     let resource = match (call.mount, service.checkout.public_url.for_request(headers)) {
@@ -179,19 +182,20 @@ async fn execute(
 ) -> Result<Response, ApiError> {
     let (engine, options) = (&service.checkout.engine, request.options.clone());
     let is_free = request.job.route_match.as_deref().is_some_and(RouteMatch::is_free);
-    let mut download = None;
-    if let Some(route_match) = request.job.route_match.as_mut().filter(|found| found.route().is_relayed())
-        && call.mount.is_some()
-    {
-        let retry = match options.idempotency {
-            Some(_) => Retry::ByKey,
-            None if buyer.payment_id().is_some() && !is_free => Retry::ByPayment,
-            None => Retry::Never,
-        };
-        let (relay, receiver) = Relay::new(call.upload.clone(), retry);
+    let retry = match options.idempotency {
+        Some(_) => Retry::ByKey,
+        None if buyer.payment_id().is_some() && !is_free => Retry::ByPayment,
+        None => Retry::Never,
+    };
+    let fingerprinted = call.upload.as_ref().filter(|_| retry == Retry::ByPayment);
+    fingerprinted.inspect(|upload| upload.start_fingerprint());
+    let relayed =
+        request.job.route_match.as_mut().filter(|found| found.route().is_relayed() && call.mount.is_some());
+    let download = relayed.map(|route_match| {
+        let (relay, download) = Relay::new(call.upload.clone(), retry);
         route_match.extensions.insert(relay);
-        download = Some(receiver);
-    }
+        download
+    });
     let serving = async {
         if is_free {
             return Box::pin(tollmesh_engine::serve_free(engine, request, memory)).await;
@@ -210,6 +214,13 @@ async fn execute(
             }
         },
     };
+    if let (Some(upload), Ok(Served { body: ReplyBody::Whole(reply), cached: true })) =
+        (fingerprinted, &served)
+        && let Outcome::Answered { answer, .. } = &reply.recorded.outcome
+        && !upload.clone().is_answered_by(&answer.headers, service.bodies.limits.get().header_timeout).await
+    {
+        return Err(EngineError::Unpaid(Some("this payment was used for another request".into())).into());
+    }
     match (served?, call.mount) {
         (Served { body: ReplyBody::Live(follower), cached }, Some(mount))
             if !raw::can_stream(&follower.head, mount) =>

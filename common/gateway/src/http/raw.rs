@@ -15,7 +15,7 @@ use tollmesh_core::request::ReplyFormat;
 use tollmesh_engine::{Broken, Follower, Head};
 
 use super::mount::Mount;
-use crate::upstream::{Download, is_event_stream};
+use crate::upstream::{Download, UPLOAD_FINGERPRINT, is_event_stream};
 
 /// Without it, nginx holds a reply back until its buffer is full.
 const ACCEL_BUFFERING: HeaderName = HeaderName::from_static("x-accel-buffering");
@@ -86,7 +86,7 @@ fn respond(
     let unshared = mount.filter(|mount| mount.is_unshared);
     for (name, value) in headers.iter() {
         let is_dropped = match name {
-            "alt-svc" | "content-length" | "x-tollmesh-cost-usd" | GATEWAY_ERROR => true,
+            "alt-svc" | "content-length" | "x-tollmesh-cost-usd" | GATEWAY_ERROR | UPLOAD_FINGERPRINT => true,
             "strict-transport-security" | "clear-site-data" | "service-worker-allowed" => is_our_origin,
             _ => is_the_gateways(name),
         };

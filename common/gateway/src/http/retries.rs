@@ -7,7 +7,7 @@ use tollmesh_payments::payload::PaymentPayload;
 use super::checkout::payment_header;
 
 /// Finishes the key of a request under `reuse = "none"`. True if a `payment-identifier` now stands for it.
-pub(super) fn identify(request: &mut ProxyRequest, headers: &HeaderMap) -> bool {
+pub(super) fn identify(request: &mut ProxyRequest, headers: &HeaderMap, has_upload: bool) -> bool {
     if !request.needs_call_id() {
         return false;
     }
@@ -18,7 +18,8 @@ pub(super) fn identify(request: &mut ProxyRequest, headers: &HeaderMap) -> bool 
             request.set_payment_identifier(&identifier);
             return true;
         }
-        Some(payment) => request.set_call_id(&payment.id().0.0),
+        // An upload's request looks like one that has no body, whose repeat is not checked against a fingerprint.
+        Some(payment) => request.set_call_id(&[&payment.id().0.0[..], &[has_upload.into()]].concat()),
         None => request.set_call_id(&rand::random::<[u8; 16]>()),
     }
     false

@@ -31,7 +31,7 @@ pub(crate) use self::body::is_event_stream;
 pub use self::config::UpstreamConfig;
 pub use self::dial::{Alpn, Dialer, Stream};
 pub(crate) use self::relay::{Download, Relay, Retry};
-pub(crate) use self::upload::Upload;
+pub(crate) use self::upload::{UPLOAD_FINGERPRINT, Upload};
 
 const REDIRECTS_MAX: usize = 5;
 
@@ -165,7 +165,10 @@ impl Upstream {
                     () = relay.silence() => None,
                 },
             };
-            let Some(result) = result.unwrap_or(Err(FetchError::Timeout)).transpose() else { continue };
+            let Some(mut result) = result.unwrap_or(Err(FetchError::Timeout)).transpose() else { continue };
+            if let (Some(upload), Ok(answer)) = (upload, &mut result) {
+                upload.mark(&mut answer.headers);
+            }
             if matches!(result, Ok(_) | Err(FetchError::NotKept)) && upload.is_none_or(Upload::is_finished) {
                 self.pool.put(origin, connection);
             }

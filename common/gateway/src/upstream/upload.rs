@@ -4,11 +4,18 @@ use std::io;
 use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll, Waker, ready};
+use std::time::Duration;
 
 use bytes::Bytes;
+use http_body_util::BodyExt;
 use hyper::body::{Body, Frame, Incoming, SizeHint};
 use parking_lot::Mutex;
+use sha2::{Digest, Sha256};
+use tollmesh_core::reply::Headers;
 use tollmesh_core::targets::MethodOverrideScanner;
+
+/// A stored reply names its upload in this header, which no caller is sent.
+pub(crate) const UPLOAD_FINGERPRINT: &str = "x-tollmesh-upload";
 
 /// Its clones are one body, so the server can take back what an upstream did not read.
 #[derive(Clone)]
@@ -17,6 +24,7 @@ pub(crate) struct Upload(Arc<Mutex<State>>);
 struct State {
     body: Option<Incoming>,
     scanner: Option<MethodOverrideScanner>,
+    hasher: Option<Sha256>,
     /// Of the upstream's connection, which must learn that the body was taken back.
     waker: Option<Waker>,
     bytes_sent: u64,
@@ -30,6 +38,7 @@ impl Upload {
         let state = State {
             body: Some(body),
             scanner,
+            hasher: None,
             waker: None,
             bytes_sent: 0,
             is_finished: false,
@@ -43,6 +52,39 @@ impl Upload {
         let mut state = self.0.lock();
         state.waker.take().into_iter().for_each(Waker::wake);
         state.body.take().filter(|_| !state.is_finished)
+    }
+
+    /// A used payment is public, and an upload is no part of its request's key. So a reply that its payment can
+    /// have again must say which upload it answers.
+    pub fn start_fingerprint(&self) {
+        self.0.lock().hasher = Some(Sha256::new());
+    }
+
+    /// Adds the length and the digest of what was sent, if they were asked for.
+    pub fn mark(&self, reply: &mut Headers) {
+        let state = self.0.lock();
+        if let Some(hasher) = state.hasher.clone() {
+            reply
+                .set(UPLOAD_FINGERPRINT, &format!("{}:{}", state.bytes_sent, hex::encode(hasher.finalize())));
+        }
+    }
+
+    /// Reads it, to learn whether it is the upload that `reply` answered. Each piece must come within `timeout`.
+    pub async fn is_answered_by(mut self, reply: &Headers, timeout: Duration) -> bool {
+        let marked =
+            reply.get(UPLOAD_FINGERPRINT).and_then(|value| str::from_utf8(value).ok()?.split_once(':'));
+        let Some((Ok(mut left), digest)) = marked.map(|(length, digest)| (length.parse::<usize>(), digest))
+        else {
+            return false;
+        };
+        let mut hasher = Sha256::new();
+        while left > 0 {
+            let Ok(Some(Ok(frame))) = tokio::time::timeout(timeout, self.frame()).await else { return false };
+            let piece = frame.into_data().unwrap_or_default();
+            hasher.update(&piece[..piece.len().min(left)]);
+            left = left.saturating_sub(piece.len());
+        }
+        hex::encode(hasher.finalize()) == digest
     }
 
     pub fn bytes_sent(&self) -> u64 {
@@ -85,6 +127,7 @@ impl Body for Upload {
             state.is_refused = true;
             return cut_off();
         }
+        state.hasher.iter_mut().for_each(|hasher| hasher.update(&piece));
         state.bytes_sent += piece.len() as u64;
         state.is_finished = body.is_end_stream();
         Poll::Ready(Some(Ok(Frame::data(piece))))
