@@ -9,7 +9,7 @@ import sys
 from collections.abc import Callable
 from pathlib import Path
 
-from . import baseline, cluster, debates, nodes, proxy, relays, scale, selling, soak
+from . import baseline, cluster, debates, nodes, proxy, relays, scale, selling, soak, targets
 from .lab import LOAD_CORE, REPOSITORY, SERVER_CORE, CheckFailed, Lab, Options
 from .report import Figure, table
 
@@ -18,6 +18,8 @@ ROWS: dict[str, Callable[[Lab], list[Figure]]] = {
     "misses": proxy.misses,
     "challenges": selling.challenges,
     "paid": selling.paid,
+    "bodies": targets.bodies,
+    "routes": targets.routes,
     "scale": scale.growth,
     "memory": scale.memory,
     "via-node": nodes.through_a_node,

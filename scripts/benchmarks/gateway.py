@@ -76,6 +76,14 @@ def until_idle(server: Server) -> None:
     wait_until("no run is open", lambda: call(server, "GET /stats").json()["pending_requests"] == 0)
 
 
+def buy_balance(server: Server) -> dict[str, str]:
+    """The header that spends it."""
+    route = f"POST /balance?usd={BALANCE_USD}"
+    payment = next(payments(call(server, route).challenge()))
+    key = call(server, route, headers={"payment-signature": payment}).json()["key"]
+    return {"authorization": f"Bearer {key}"}
+
+
 class Prepaid:
     """A gateway with an upstream of its own, and a balance there."""
 
@@ -88,10 +96,7 @@ class Prepaid:
     ) -> None:
         self.upstream = Upstream(lab, reply_size)
         self.server = start_node(lab, settings, program)
-        route = f"POST /balance?usd={BALANCE_USD}"
-        payment = next(payments(call(self.server, route).challenge()))
-        key = call(self.server, route, headers={"payment-signature": payment}).json()["key"]
-        self.headers = {"authorization": f"Bearer {key}"}
+        self.headers = buy_balance(self.server)
 
     def misses(self, **headers: str) -> Load:
         """Requests that were never made before."""
