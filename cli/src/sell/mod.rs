@@ -16,7 +16,7 @@ use serde_json::json;
 use tollmesh_core::payment::MoneyKind;
 use tollmesh_core::targets::Target;
 use tollmesh_gateway::config::{Config, ConfigFile};
-use tollmesh_gateway::{daemon, targets};
+use tollmesh_gateway::daemon;
 use tollmesh_node::Node;
 use tollmesh_program::DATA_DIR;
 use url::Url;
@@ -62,9 +62,7 @@ async fn find_document(args: &Args, scratch: &Path) -> anyhow::Result<Option<Doc
 fn check(text: String) -> anyhow::Result<(Config, MoneyKind, Arc<Target>)> {
     let file = ConfigFile::from_text(text);
     let config = Config::read(&file, &[])?;
-    let kind = config.check(&file)?;
-    let catalog =
-        targets::catalog(&config.targets, &config.limits).map_err(|(key, words)| file.error(&key, &words))?;
+    let (kind, catalog) = config.check_with_catalog(&file)?;
     Ok((config, kind, catalog.0.into_iter().next().context("there is nothing to sell")?))
 }
 

@@ -28,8 +28,12 @@ pub(super) fn print(args: &Args, target: &Target, gateway: &str) {
     // The best example needs no parameter, and changes nothing.
     let is_read = |route: &Route| route.method.as_ref().is_none_or(|method| method == Method::GET);
     let needs_input = |route: &Route| {
-        let has_required_query =
-            route.docs.imported.query.as_ref().is_some_and(|query| query["required"].get(0).is_some());
+        let has_required_query = route
+            .docs
+            .imported
+            .query
+            .as_ref()
+            .is_some_and(|query| query.value()["required"].get(0).is_some());
         has_required_query || route.pattern.shape().contains('{')
     };
     if let Some(route) = routes.iter().min_by_key(|route| (!is_read(route), needs_input(route))) {

@@ -259,9 +259,7 @@ impl Gateway {
 
     /// Work that has begun keeps the terms that it was sold on.
     pub fn reload(&self, config: &Config, file: &ConfigFile) -> anyhow::Result<()> {
-        config.check(file)?;
-        let catalog = targets::catalog(&config.targets, &config.limits)
-            .map_err(|(key, words)| file.error(&key, &words))?;
+        let (_, catalog) = config.check_with_catalog(file)?;
         let certificate = config.tls.as_ref().map(|tls| tls.certificate()).transpose();
         let certificate = certificate.map_err(|words| file.error("tls", &words))?.flatten();
         // This is the last step that can fail, so a reload applies whole or not at all.

@@ -34,7 +34,7 @@ pub use self::price::Pricing;
 pub(crate) use self::price::names;
 pub use self::redact::{Redactor, SECRET_BYTES_MIN, StreamRedactor, is_searchable_type};
 pub use self::reuse::Reuse;
-pub use self::route::{ImportedDocs, Route, RouteDocs};
+pub use self::route::{ImportedDocs, Route, RouteDocs, Schema};
 pub use self::router::Router;
 
 /// All the targets of one gateway.

@@ -1,6 +1,6 @@
 //! One route of a target, as its config was read.
 
-use std::sync::OnceLock;
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use http::Method;
@@ -39,13 +39,28 @@ pub struct RouteDocs {
     pub extensions: OnceLock<Option<Box<RawValue>>>,
 }
 
-/// What an OpenAPI file says of a route. Each value is a JSON Schema.
+/// What an OpenAPI file says of a route.
 #[derive(Clone, Default)]
 pub struct ImportedDocs {
-    pub query: Option<Value>,
+    pub query: Option<Schema>,
     /// With its media type.
-    pub body: Option<(String, Value)>,
-    pub reply: Option<Value>,
+    pub body: Option<(String, Schema)>,
+    pub reply: Option<Schema>,
+}
+
+/// A JSON Schema as text, which takes a fraction of a tree's memory.
+#[derive(Clone)]
+pub struct Schema(Arc<str>);
+
+impl Schema {
+    pub fn of(value: &Value) -> Self {
+        Self(value.to_string().into())
+    }
+
+    /// One that is nested too deeply to read back allows anything.
+    pub fn value(&self) -> Value {
+        serde_json::from_str(&self.0).unwrap_or_else(|_| Value::Object(Default::default()))
+    }
 }
 
 impl Route {

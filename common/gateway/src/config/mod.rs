@@ -11,6 +11,7 @@ use serde::Deserialize;
 use tollmesh_core::limits::Limits;
 use tollmesh_core::payment::MoneyKind;
 use tollmesh_core::session::SessionsConfig;
+use tollmesh_core::targets::Catalog;
 use tollmesh_program::address::ranges;
 use tollmesh_settlement::PaymentsConfig;
 use tollmesh_store::cache::CacheConfig;
@@ -147,6 +148,11 @@ impl Config {
 
     /// Checks what no one key shows, once flags and defaults have had their say.
     pub fn check(&self, file: &ConfigFile) -> anyhow::Result<MoneyKind> {
+        Ok(self.check_with_catalog(file)?.0)
+    }
+
+    /// The same, for a caller that needs the targets too, since a large OpenAPI file is slow to read again.
+    pub fn check_with_catalog(&self, file: &ConfigFile) -> anyhow::Result<(MoneyKind, Catalog)> {
         self.check_serving(file)?;
         let catalog =
             targets::catalog(&self.targets, &self.limits).map_err(|(key, words)| file.error(&key, &words))?;
@@ -181,7 +187,7 @@ impl Config {
         if self.database_url.is_some() {
             self.check_sharing(file)?;
         }
-        Ok(kind)
+        Ok((kind, catalog))
     }
 
     fn check_sharing(&self, file: &ConfigFile) -> anyhow::Result<()> {

@@ -6,12 +6,10 @@ use axum::Router;
 use axum::handler::Handler;
 use axum::routing::{MethodFilter, get, on};
 use http::HeaderMap;
-use serde_json::{Value, json};
 
-use super::openapi::{self, Publisher};
+use super::documents::Documents;
+use super::openapi::Publisher;
 use super::operation::Operation;
-use super::targets;
-use crate::respond::json;
 
 /// Routes, with the descriptions of those that are for the public.
 pub struct Api<S = ()> {
@@ -45,30 +43,13 @@ impl<S: Clone + Send + Sync + 'static> Api<S> {
     }
 }
 
-type Write = fn(&Publisher, &str, &[&Operation]) -> Value;
-
 impl Api {
     /// Adds the two documents that describe it.
     pub(crate) fn publish(self, publisher: &Arc<Publisher>) -> Router {
-        let document = |write: Write| {
-            let (publisher, own) = (publisher.clone(), self.operations.clone());
-            get(async move |headers: HeaderMap| {
-                let sold = publisher.catalog.with(targets::operations);
-                let all: Vec<&Operation> = own.into_iter().chain(&sold).collect();
-                json(&write(&publisher, &publisher.public_url.for_request(&headers), &all))
-            })
-        };
-        let (openapi, well_known) = (document(openapi::document), document(paid_urls));
-        self.router.route("/openapi.json", openapi).route("/.well-known/x402", well_known)
+        let documents = Documents::new(publisher.clone(), self.operations);
+        let for_openapi = documents.clone();
+        self.router
+            .route("/openapi.json", get(move |headers: HeaderMap| for_openapi.openapi(headers)))
+            .route("/.well-known/x402", get(move |headers: HeaderMap| documents.well_known(headers)))
     }
-}
-
-/// A directory calls each of these, and expects a challenge.
-fn paid_urls(_: &Publisher, base: &str, operations: &[&Operation]) -> Value {
-    let paid = operations.iter().filter(|operation| operation.cost.is_some());
-    let mut urls: Vec<String> =
-        paid.filter_map(|operation| Some(format!("{base}{}", operation.probe()?))).collect();
-    urls.sort();
-    urls.dedup();
-    json!({"version": 1, "resources": urls})
 }

@@ -5,6 +5,7 @@
 mod api;
 mod bazaar;
 mod brief;
+mod documents;
 mod openapi;
 mod operation;
 pub(crate) mod targets;

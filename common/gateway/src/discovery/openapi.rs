@@ -1,9 +1,11 @@
 //! The OpenAPI 3.1 document.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use http::StatusCode;
+use serde::Serialize;
+use serde_json::value::{RawValue, to_raw_value};
 use serde_json::{Value, json};
 use tollmesh_core::reloadable::Reloadable;
 use tollmesh_core::session::SessionsConfig;
@@ -29,11 +31,22 @@ pub(crate) struct Publisher {
     pub sessions: SessionsConfig,
 }
 
-pub(super) fn document(publisher: &Publisher, base: &str, operations: &[&Operation]) -> Value {
-    let mut paths = json!({});
-    for operation in operations {
-        paths[&operation.path][operation.method.as_str().to_lowercase()] = describe(publisher, operation);
+/// The members of the document's `paths`, each written as soon as it is described.
+#[derive(Default, Serialize)]
+pub(super) struct Paths(BTreeMap<String, BTreeMap<String, Box<RawValue>>>);
+
+impl Paths {
+    pub fn add(&mut self, publisher: &Publisher, operation: &Operation) {
+        let described = to_raw_value(&describe(publisher, operation)).expect("a value can be written");
+        self.0
+            .entry(operation.path.clone())
+            .or_default()
+            .insert(operation.method.as_str().to_lowercase(), described);
     }
+}
+
+/// All of the document but its `paths`.
+pub(super) fn outline(publisher: &Publisher, base: &str) -> Value {
     json!({
         "openapi": "3.1.0",
         "info": {
@@ -43,7 +56,6 @@ pub(super) fn document(publisher: &Publisher, base: &str, operations: &[&Operati
             "x-guidance": GUIDANCE,
         },
         "servers": [{"url": base}],
-        "paths": paths,
         "components": {
             "schemas": {"Error": schema_of::<ErrorBody>()},
             "securitySchemes": {
@@ -118,7 +130,7 @@ fn responses(operation: &Operation) -> Value {
         }),
     };
     if let Success::Upstreams(Some(schema)) = &operation.success {
-        responses["200"]["content"] = json!({"application/json": {"schema": schema}});
+        responses["200"]["content"] = json!({"application/json": {"schema": schema.value()}});
     }
     if !matches!(operation.success, Success::Upstreams(_)) {
         for status in operation.failures.iter().chain(&ANY_ROUTES_FAILURES) {

@@ -9,6 +9,7 @@ use serde_json::Value;
 use serde_json::value::RawValue;
 use tollmesh_core::money::Price;
 use tollmesh_core::session::SessionsConfig;
+use tollmesh_core::targets::Schema;
 use url::form_urlencoded;
 
 /// The type of a `static` beside a route's handler.
@@ -29,7 +30,7 @@ pub(super) enum Success {
     Json(Value),
     Upgrade,
     /// Whatever a target answers, with the schema of its JSON if that is known.
-    Upstreams(Option<Value>),
+    Upstreams(Option<Schema>),
 }
 
 pub struct Operation {

@@ -1,12 +1,12 @@
 //! The routes of the configured targets, as operations.
 
-use std::sync::LazyLock;
+use std::sync::{Arc, LazyLock};
 
 use http::Method;
 use serde_json::value::{RawValue, to_raw_value};
 use serde_json::{Value, json};
 use tollmesh_core::money::{Price, Usd};
-use tollmesh_core::targets::{Catalog, ImportedDocs, Pricing, Route, RouteMatch, Target};
+use tollmesh_core::targets::{ImportedDocs, Pricing, Route, RouteMatch, Schema, Target};
 
 use super::bazaar::takes_body;
 use super::operation::{Operation, Success};
@@ -31,16 +31,15 @@ static PAYMENT_IDENTIFIER: LazyLock<(Value, Box<RawValue>)> = LazyLock::new(|| {
 });
 
 /// All but those that are known to be out of service. Of two on one method and path, the later one holds.
-pub(super) fn operations(catalog: &Catalog) -> Vec<Operation> {
+pub(super) fn operations(targets: &[Arc<Target>]) -> impl Iterator<Item = Operation> {
     let routes =
-        catalog.0.iter().flat_map(|target| target.routes.all().iter().map(move |route| (target, route)));
+        targets.iter().flat_map(|target| target.routes.all().iter().map(move |route| (target, route)));
     let mut routes: Vec<_> = routes.filter(|(_, route)| route.closed.is_none()).collect();
     routes.sort_by_key(|(_, route)| route.method.is_some());
-    let described = routes.into_iter().flat_map(|(target, route)| {
+    routes.into_iter().flat_map(|(target, route)| {
         let methods = route.method.clone().map_or(USUAL_METHODS.to_vec(), |method| vec![method]);
         methods.into_iter().map(move |method| operation(target, route, method))
-    });
-    described.collect()
+    })
 }
 
 pub(crate) fn summary(target: &Target, route: &Route) -> String {
@@ -65,12 +64,12 @@ pub(crate) fn extensions(route_match: &RouteMatch, may_be_listed: bool) -> Optio
 
 fn operation(target: &Target, route: &Route, method: Method) -> Operation {
     let path = format!("/t/{}{}", target.name, route.pattern.template());
-    let ImportedDocs { query, body, reply } = route.docs.imported.clone();
+    let ImportedDocs { query, body, reply } = &route.docs.imported;
     let mut operation =
-        Operation::ending_in(Success::Upstreams(reply), method, &path, &summary(target, route));
-    operation.query = query;
+        Operation::ending_in(Success::Upstreams(reply.clone()), method, &path, &summary(target, route));
+    operation.query = query.as_ref().map(Schema::value);
     if let Some((media_type, schema)) = body {
-        (operation.media_type, operation.body) = (Some(media_type), Some(schema));
+        (operation.media_type, operation.body) = (Some(media_type.clone()), Some(schema.value()));
     }
     if let Some(input) = &route.docs.input {
         let location = if takes_body(&operation.method) { &mut operation.body } else { &mut operation.query };

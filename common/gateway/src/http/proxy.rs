@@ -217,7 +217,7 @@ async fn execute(
     if let (Some(upload), Ok(Served { body: ReplyBody::Whole(reply), cached: true })) =
         (fingerprinted, &served)
         && let Outcome::Answered { answer, .. } = &reply.recorded.outcome
-        && !upload.clone().is_answered_by(&answer.headers, service.bodies.limits.get().header_timeout).await
+        && !upload.clone().matches(&answer.headers, service.bodies.limits.get().header_timeout).await
     {
         return Err(EngineError::Unpaid(Some("this payment was used for another request".into())).into());
     }

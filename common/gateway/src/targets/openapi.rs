@@ -4,7 +4,7 @@ use std::path::Path;
 
 use serde_json::{Map, Value, json};
 use tollmesh_core::reply::is_json_type;
-use tollmesh_core::targets::{ImportedDocs, Pattern};
+use tollmesh_core::targets::{ImportedDocs, Pattern, Schema};
 
 use super::document::Document;
 use super::route::{METHODS, RouteConfig};
@@ -105,13 +105,13 @@ fn docs(document: &Document, item: &Value, operation: &Value) -> ImportedDocs {
         if let Some((schema, example)) = schema.as_object_mut().zip(media.get("example")) {
             schema.insert("examples".into(), json!([example]));
         }
-        Some((kind.clone(), schema))
+        Some((kind.clone(), Schema::of(&schema)))
     };
     let success = operation["responses"]
         .as_object()
         .and_then(|all| all.iter().find(|(status, _)| status.starts_with('2')));
     ImportedDocs {
-        query: query(document, item, operation),
+        query: query(document, item, operation).as_ref().map(Schema::of),
         body: content(&operation["requestBody"]),
         reply: success
             .and_then(|(_, reply)| content(reply))

@@ -70,7 +70,7 @@ impl Upload {
     }
 
     /// Reads it, to learn whether it is the upload that `reply` answered. Each piece must come within `timeout`.
-    pub async fn is_answered_by(mut self, reply: &Headers, timeout: Duration) -> bool {
+    pub async fn matches(mut self, reply: &Headers, timeout: Duration) -> bool {
         let marked =
             reply.get(UPLOAD_FINGERPRINT).and_then(|value| str::from_utf8(value).ok()?.split_once(':'));
         let Some((Ok(mut left), digest)) = marked.map(|(length, digest)| (length.parse::<usize>(), digest))
