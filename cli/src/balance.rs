@@ -1,10 +1,11 @@
-//! `tollmesh balance`: buys, shows and closes a prepaid balance at a gateway.
+//! `tollmesh balance`: buys, tops up, shows and closes a prepaid balance at a gateway.
 
 use std::io::{self, Write as _};
 use std::process::ExitCode;
 
 use anyhow::Context as _;
 use tollmesh_payments::client::{BalanceKey, Usd};
+use tollmesh_program::plain;
 
 use crate::paying::{Cost, EXIT_CODES, PayArgs, Payer, note};
 
@@ -24,10 +25,77 @@ enum Command {
         #[command(flatten)]
         paying: PayArgs,
     },
+    /// Add to the balance, from the wallet that bought it, and print the dollars that it holds
+    TopUp {
+        /// Dollars, from 0.01 to 1000
+        usd: Usd,
+        #[command(flatten)]
+        paying: PayArgs,
+    },
+    /// Print the balance's entries, newest first
+    Statement(StatementArgs),
+    /// Credit the wallet with the balances that it bought and never used, as when a key never arrived
+    Recover(PayArgs),
     /// Print the dollars that are left
     Show(PayArgs),
     /// End the key, and print the dollars that became its buyer's credit
     Close(PayArgs),
+}
+
+#[derive(clap::Args)]
+struct StatementArgs {
+    /// From this date or time on
+    #[arg(long, value_name = "DATE")]
+    since: Option<String>,
+    /// Up to this date or time, which is left out
+    #[arg(long, value_name = "DATE")]
+    until: Option<String>,
+    /// Print one JSON object a line
+    #[arg(long)]
+    json: bool,
+    #[command(flatten)]
+    paying: PayArgs,
+}
+
+/// It holds one page at a time.
+async fn print_statement(args: StatementArgs) -> anyhow::Result<ExitCode> {
+    let (payer, mut cursor, mut out) = (args.paying.payer()?, None, io::stdout());
+    loop {
+        let query = [
+            ("since", args.since.as_deref()),
+            ("until", args.until.as_deref()),
+            ("cursor", cursor.as_deref()),
+            ("limit", Some("1000")),
+        ];
+        let query: Vec<_> = query.into_iter().filter_map(|(name, value)| Some((name, value?))).collect();
+        let page = match payer.client.statement(&payer.gateway, key(&payer)?, &query).await {
+            Ok(page) => page,
+            Err(error) => return Ok(payer.report(&error).into()),
+        };
+        if !args.json && cursor.is_none() {
+            writeln!(out, "{:26}{:12}{:>14}  {:12}route", "time", "kind", "usd", "run")?;
+        }
+        for entry in &page.entries {
+            let [time, kind, route, host] =
+                ["time", "kind", "route", "host"].map(|name| plain(entry[name].as_str().unwrap_or_default()));
+            let (usd, run) = (
+                entry["usd"].as_f64().unwrap_or_default(),
+                entry["run"].as_u64().map(|run| run.to_string()).unwrap_or_default(),
+            );
+            match args.json {
+                true => writeln!(out, "{entry}")?,
+                false => writeln!(
+                    out,
+                    "{}",
+                    format!("{time:26}{kind:12}{usd:>14}  {run:12}{route} {host}").trim_end()
+                )?,
+            }
+        }
+        cursor = page.next;
+        if cursor.is_none() {
+            return Ok(ExitCode::SUCCESS);
+        }
+    }
 }
 
 fn key(payer: &Payer) -> anyhow::Result<&BalanceKey> {
@@ -46,6 +114,18 @@ pub async fn run(args: Args) -> anyhow::Result<ExitCode> {
                 payer.show_cost(Cost::new(receipt.as_ref(), Some(usd), None));
                 key.to_string()
             })
+        }
+        Command::TopUp { usd, paying } => {
+            payer = paying.payer()?;
+            payer.client.top_up(&payer.gateway, key(&payer)?, usd).await.map(|(left, receipt)| {
+                payer.show_cost(Cost::new(receipt.as_ref(), Some(usd), None));
+                left.to_string()
+            })
+        }
+        Command::Statement(args) => return print_statement(args).await,
+        Command::Recover(paying) => {
+            payer = paying.payer()?;
+            payer.client.recover_balances(&payer.gateway).await.map(|usd| usd.to_string())
         }
         Command::Show(paying) => {
             payer = paying.payer()?;

@@ -164,15 +164,17 @@ async fn list_payouts(State(coordinator): Shared) -> Result<Json<Vec<PayoutRow>>
         coordinator.payout_row(creditor, &to, amount, state.into())
     };
     let mut rows = Vec::new();
-    for (id, earnings) in journal.earnings()? {
+    for (id, earnings) in journal.payouts.earnings(None).await? {
         for earnings in earnings.into_iter().filter(|earnings| earnings.owed.units() > 0) {
             let address =
                 coordinator.reward_address(id, &earnings.asset).unwrap_or_else(|| "none yet".into());
             rows.push(owed(Creditor::Node(id), Account { address, asset: earnings.asset }, earnings.owed));
         }
     }
-    rows.extend(journal.credits()?.into_iter().map(|(to, amount)| owed(Creditor::Payer, to, amount)));
-    let sending = journal.payouts()?.into_values();
+    rows.extend(
+        journal.balances.credits().await?.into_iter().map(|(to, amount)| owed(Creditor::Payer, to, amount)),
+    );
+    let sending = journal.payouts.open().await?.into_values();
     rows.extend(
         sending.map(|payout| {
             coordinator.payout_row(payout.creditor, &payout.to, payout.amount, "sending".into())
@@ -182,11 +184,11 @@ async fn list_payouts(State(coordinator): Shared) -> Result<Json<Vec<PayoutRow>>
 }
 
 async fn payouts_are_held(State(coordinator): Shared) -> Result<Json<bool>, ApiError> {
-    Ok(Json(coordinator.journal.payouts_are_held()?))
+    Ok(Json(coordinator.journal.payouts.are_held().await?))
 }
 
 async fn resume_payouts(State(coordinator): Shared) -> Result<Json<()>, ApiError> {
-    coordinator.journal.resume_payouts().await?;
+    coordinator.journal.payouts.resume().await?;
     tracing::info!("the operator resumed payouts");
     Ok(Json(()))
 }
@@ -196,7 +198,7 @@ async fn run_payouts(
     State(coordinator): Shared,
     Json(all): Json<bool>,
 ) -> Result<Json<(Vec<PayoutRow>, usize)>, ApiError> {
-    if coordinator.journal.payouts_are_held()? {
+    if coordinator.journal.payouts.are_held().await? {
         return Err(ApiError::Invalid(HELD.into()));
     }
     let minimum = if all { Usd::ZERO } else { coordinator.registry.settings.payouts.minimum };

@@ -7,10 +7,9 @@ use std::time::{Duration, Instant};
 use tollmesh_core::node::NodeId;
 use tollmesh_core::outbound::Outbound;
 use tollmesh_core::reply::Answer;
-use tollmesh_core::run::Share;
+use tollmesh_core::run::{Earner, Share};
 use tollmesh_engine::{FetchError, Gate, MemoryPermit};
 use tollmesh_link::{Assignment, Report};
-use tollmesh_store::journal::Earner;
 
 use crate::link::LinkError;
 use crate::load_balancer::Backend;

@@ -5,6 +5,7 @@
 pub mod admin;
 mod dispatch;
 mod dns;
+mod earnings;
 mod error;
 mod fields;
 mod job;

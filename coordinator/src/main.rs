@@ -46,9 +46,9 @@ fn main() -> ExitCode {
                 books::move_to_database(&config, kind).await?
             }
             Command::Check(args) => {
-                let (file, config, _) = args.load(&Settings::TABLES)?;
+                let (file, config, kind) = args.load(&Settings::TABLES)?;
                 Coordinator::check(&Settings::read(&file)?)?;
-                tollmesh_gateway::check::run(&config).await?
+                tollmesh_gateway::check::run(&config, kind).await?
             }
             Command::Restore(args) => {
                 let (_, config, kind) = args.daemon.load(&Settings::TABLES)?;

@@ -42,12 +42,12 @@ impl Coordinator {
         let (journal, records, mut pause) = (&self.journal, &self.registry.records, TICK);
         let mut helped = Instant::now();
         loop {
-            if journal.payouts_are_held()? {
+            if journal.payouts.are_held().await? {
                 tokio::time::sleep(TICK).await;
                 continue;
             }
-            let stored = records.read(TABLE, LAST_BATCH)?.and_then(|bytes| bytes[..].try_into().ok());
-            if !journal.is_eldest() {
+            let stored = records.read(TABLE, LAST_BATCH).await?.and_then(|bytes| bytes[..].try_into().ok());
+            if !journal.cluster.is_eldest() {
                 // An EVM payout can be sent only by the key that began it, which may be this one's.
                 if helped.elapsed() >= ASK_MAX {
                     helped = Instant::now();
@@ -91,7 +91,7 @@ impl Coordinator {
             networks.iter().find(|network| network.asset == *asset && payments.can_pay_out(asset))
         };
         let mut due = Vec::new();
-        for (id, earnings) in journal.earnings()? {
+        for (id, earnings) in journal.payouts.earnings(None).await? {
             let is_member = self.registry.membership.read().members().contains_key(&id);
             for network in earnings.iter().filter_map(|earnings| network_of(&earnings.asset)) {
                 let least = if is_member { network.rate.amount(minimum) } else { Some(Amount::ZERO) };
@@ -101,14 +101,18 @@ impl Coordinator {
                 }
             }
         }
-        for account in journal.credits()?.into_keys() {
-            if let Some(least) =
-                network_of(&account.asset).and_then(|network| network.rate.amount(CREDIT_MINIMUM))
+        for (account, credit) in journal.balances.credits().await? {
+            if let Some(least) = network_of(&account.asset)
+                .and_then(|network| network.rate.amount(CREDIT_MINIMUM))
+                .filter(|least| *least <= credit)
             {
                 due.push((Creditor::Payer, account, least));
             }
         }
-        journal.begin_payouts(due).await
+        let begun = stream::iter(due)
+            .map(|(creditor, to, least)| journal.payouts.begin(creditor, to, least))
+            .buffer_unordered(AT_ONCE);
+        begun.collect::<Vec<_>>().await.into_iter().collect()
     }
 
     /// Tries each unfinished payout once, after beginning a batch if there is a `minimum` for one.
@@ -119,12 +123,12 @@ impl Coordinator {
             self.begin_batch(minimum).await?;
         }
         let journal = &self.journal;
-        if journal.payouts()?.is_empty() {
+        if journal.payouts.open().await?.is_empty() {
             return Ok(Vec::new());
         }
-        let lock = journal.lock("payouts").await?;
-        let payouts = journal.payouts()?;
-        journal.commit().await?;
+        let lock = journal.cluster.lock("payouts").await?;
+        let payouts = journal.payouts.open().await?;
+        journal.flush().await?;
         let sending =
             stream::iter(payouts).map(|(id, payout)| self.send_payout(id, payout)).buffered(AT_ONCE);
         lock.guard(sending.collect::<Vec<_>>()).await?.into_iter().collect()
@@ -136,13 +140,13 @@ impl Coordinator {
         let what = format!("a payout of {amount} units to {} on {}", to.address, to.asset.network);
         match &outcome {
             Settlement::Landed { transaction } => {
-                journal.finish_payout(id, Some(transaction)).await?;
+                journal.payouts.finish(id, &payout, Some(transaction)).await?;
                 tracing::info!("{what} landed in {transaction}");
             }
             // Its key may merely be the one without funds, so the payout is left for the eldest to try.
-            Settlement::Refused { .. } if !journal.is_eldest() => {}
+            Settlement::Refused { .. } if !journal.cluster.is_eldest() => {}
             Settlement::Refused { reason } => {
-                journal.finish_payout(id, None).await?;
+                journal.payouts.finish(id, &payout, None).await?;
                 tracing::warn!("{what} was refused, and waits for the next batch: {reason}");
             }
             Settlement::Unknown { reason }

@@ -95,7 +95,7 @@ impl Record {
     }
 
     pub fn edit(&self) -> Edit {
-        Edit::put(TABLE, self.id().0, self.bytes())
+        Edit::put(TABLE, self.id().0, self.bytes()).announced()
     }
 
     pub fn id(&self) -> NodeId {

@@ -27,57 +27,55 @@ pub struct Registry {
     /// Starts at random, so that a restart does not repeat the ids that a node remembers.
     pub next_job: AtomicU64,
     pub served_locally: AtomicU64,
+    /// By the first byte of a node's id. They keep this process's changes to one node in order.
+    changing: [tokio::sync::Mutex<()>; 256],
 }
 
 impl Registry {
-    pub fn load(builder: &GatewayBuilder, settings: Settings) -> Result<Arc<Self>, JournalError> {
+    pub async fn load(builder: &GatewayBuilder, settings: Settings) -> Result<Arc<Self>, JournalError> {
         let registry = Arc::new(Self {
             membership: RwLock::default(),
             settings,
             upstream: builder.upstream.clone(),
-            records: builder.journal.records(),
+            records: builder.journal.records.clone(),
             next_job: AtomicU64::new(rand::random()),
             served_locally: AtomicU64::new(0),
+            changing: std::array::from_fn(|_| Default::default()),
         });
         let weak = Arc::downgrade(&registry);
-        builder.journal.follow(move |news| {
+        builder.journal.cluster.follow(move |news| {
             if let Some(Err(error)) = weak.upgrade().map(|registry| registry.apply_news(news)) {
                 tracing::error!("the registry may be out of date: {error}");
             }
         });
-        registry.apply_news(News::Everything)?;
+        registry.reload().await?;
         Ok(registry)
     }
 
-    fn apply_news(&self, news: News<'_>) -> Result<(), JournalError> {
-        match news {
-            News::Record { table: record::TABLE, key } => {
-                let mut membership = self.membership.write();
-                self.records
-                    .read(record::TABLE, key)?
-                    .map_or(Ok(()), |bytes| self.put(&mut membership, &bytes))
-            }
-            News::Everything => {
-                let mut membership = self.membership.write();
-                self.records
-                    .scan(record::TABLE)?
-                    .iter()
-                    .try_for_each(|(_, bytes)| self.put(&mut membership, bytes))
-            }
-            // A welcome has a node ask which coordinators there are.
-            News::Members => {
-                self.membership.read().links().for_each(|link| link.welcome());
-                Ok(())
-            }
-            News::Record { .. } | News::Reply(_) => Ok(()),
-        }
+    async fn reload(&self) -> Result<(), JournalError> {
+        let rows = self.records.scan(record::TABLE).await?;
+        rows.iter().try_for_each(|(_, bytes)| Record::read(bytes).map(|record| self.put(record)))
     }
 
-    fn put(&self, membership: &mut Membership, stored: &[u8]) -> Result<(), JournalError> {
-        let record = Record::read(stored)?;
-        let is_active = record.is_alive(self.settings.nodes.heartbeat_interval, Timestamp::now());
-        membership.put(record, is_active);
+    fn apply_news(self: Arc<Self>, news: News<'_>) -> Result<(), JournalError> {
+        match news {
+            News::Record { table: record::TABLE, value: Some(bytes), .. } => self.put(Record::read(bytes)?),
+            // A failure ends in the same news again, once the database is back.
+            News::Everything => drop(tokio::spawn(async move { self.reload().await })),
+            // A welcome has a node ask which coordinators there are.
+            News::Members => self.membership.read().links().for_each(|link| link.welcome()),
+            News::Record { .. } | News::Reply(_) => {}
+        }
         Ok(())
+    }
+
+    /// News and this process's own changes can arrive in either order, so the older of two records is dropped.
+    fn put(&self, record: Record) {
+        let mut membership = self.membership.write();
+        if membership.record(record.id()).is_none_or(|known| known.updated_at <= record.updated_at) {
+            let is_active = record.is_alive(self.settings.nodes.heartbeat_interval, Timestamp::now());
+            membership.put(record, is_active);
+        }
     }
 
     pub fn domain(&self, id: NodeId) -> String {
@@ -90,23 +88,29 @@ impl Registry {
         id.parse().ok().filter(|_| zone == self.settings.dns.zone)
     }
 
-    /// Changes a member's record, durably.
+    /// Changes a member's record, durably. `change` is called again if another coordinator changes it first.
     pub async fn change<E: From<ApiError>>(
         &self,
         id: NodeId,
-        change: impl FnOnce(&mut Record) -> Result<(), E>,
+        change: impl Fn(&mut Record) -> Result<(), E>,
     ) -> Result<(), E> {
-        let changing = self.records.update(|| {
-            let (mut membership, now) = (self.membership.write(), Timestamp::now());
-            let mut record = membership.members().get(&id).ok_or(NO_SUCH_NODE)?.record.clone();
+        let _in_order = self.changing[usize::from(id.0[0])].lock().await;
+        loop {
+            let stored = self.records.read(record::TABLE, &id.0).await.map_err(ApiError::from)?;
+            let record = stored.as_deref().map(Record::read).transpose().map_err(ApiError::from)?;
+            let mut record = record.filter(|record| !record.departed).ok_or(NO_SUCH_NODE)?;
             change(&mut record)?;
-            record.updated_at = now;
-            let commit = self.records.write(vec![record.edit()]);
-            let is_active = record.is_alive(self.settings.nodes.heartbeat_interval, now);
-            membership.put(record, is_active);
-            Ok::<_, E>(commit)
-        });
-        let commit = changing.await.map_err(ApiError::from)??;
-        Ok(commit.await.map_err(ApiError::from)?)
+            record.updated_at = Timestamp::now().max(record.updated_at + std::time::Duration::from_millis(1));
+            if self
+                .records
+                .write(vec![record.edit().only_if(stored)])
+                .was_applied()
+                .await
+                .map_err(ApiError::from)?
+            {
+                self.put(record);
+                return Ok(());
+            }
+        }
     }
 }

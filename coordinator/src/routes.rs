@@ -18,8 +18,7 @@ use tollmesh_engine::EngineError;
 use tollmesh_gateway::discovery::{Api, LazyOperation, Operation};
 use tollmesh_gateway::error::ApiError;
 use tollmesh_gateway::respond::{Dollars, json};
-use tollmesh_link::rewards;
-use tollmesh_link::{Call, SIGNATURE_HEADER};
+use tollmesh_link::{Call, SIGNATURE_HEADER, rewards};
 use tollmesh_program::Peer;
 
 use crate::error::NodeRouteError;
@@ -28,7 +27,7 @@ use crate::record::{Heartbeat, Record};
 use crate::registry::NO_SUCH_NODE;
 use crate::replies::{Capabilities, Earnings, HeartbeatAck, Listed, NodeProfile, Nodes, Status};
 use crate::state::Coordinator;
-use crate::{join, link};
+use crate::{earnings, join, link};
 
 /// How far a node's clock may be from ours.
 const SKEW_MAX: Duration = Duration::from_secs(600);
@@ -64,6 +63,7 @@ pub fn api(coordinator: &Arc<Coordinator>) -> Api {
     Api::from(for_our_nodes)
         .serve(&LIST, list)
         .serve(&STATUS, status)
+        .serve(&earnings::EARNINGS, earnings::route)
         .serve(&HEARTBEAT, heartbeat)
         .serve(&join::JOIN, join::route)
         .with_state(coordinator.clone())
@@ -85,14 +85,15 @@ async fn list(State(coordinator): Shared) -> Response {
 async fn status(State(coordinator): Shared, id: NodePath) -> Result<Response, ApiError> {
     let id = node_id(id)?;
     let Coordinator { journal, checkout, .. } = &*coordinator;
-    let earnings = journal.earnings_of(id)?.into_iter().map(|earnings| Earnings {
-        earned_usd: checkout.payments.usd(&earnings.asset, earnings.earned).map(Dollars),
-        paid_usd: checkout.payments.usd(&earnings.asset, earnings.paid).map(Dollars),
-        earned: earnings.earned.to_string(),
-        paid: earnings.paid.to_string(),
-        network: earnings.asset.network,
-        asset: earnings.asset.token,
-    });
+    let earnings =
+        journal.payouts.earnings(Some(id)).await?.into_values().flatten().map(|earnings| Earnings {
+            earned_usd: checkout.payments.usd(&earnings.asset, earnings.earned).map(Dollars),
+            paid_usd: checkout.payments.usd(&earnings.asset, earnings.paid).map(Dollars),
+            earned: earnings.earned.to_string(),
+            paid: earnings.paid.to_string(),
+            network: earnings.asset.network,
+            asset: earnings.asset.token,
+        });
     let earnings = earnings.collect();
     let membership = coordinator.registry.membership.read();
     let member = membership.members().get(&id).ok_or(NO_SUCH_NODE)?;
@@ -111,7 +112,7 @@ async fn status(State(coordinator): Shared, id: NodePath) -> Result<Response, Ap
 
 /// Empty for a coordinator that shares no database.
 async fn coordinators(State(coordinator): Shared) -> Response {
-    json(&json!({"coordinators": coordinator.journal.members()}))
+    json(&json!({"coordinators": coordinator.journal.cluster.urls()}))
 }
 
 async fn payload(State(coordinator): Shared, name: NodePath) -> Result<Response, ApiError> {
@@ -150,8 +151,13 @@ async fn heartbeat(
                 ));
             }
         }
-        record.heartbeat = Heartbeat { at: Timestamp::now(), rps, p95_ms, version };
-        if let Some(rewards) = rewards {
+        record.heartbeat = Heartbeat {
+            at: Timestamp::now(),
+            rps: rps.clone(),
+            p95_ms: p95_ms.clone(),
+            version: version.clone(),
+        };
+        if let Some(rewards) = rewards.clone() {
             record.form.rewards = rewards;
         }
         Ok(())

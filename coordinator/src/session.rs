@@ -6,9 +6,9 @@ use std::sync::atomic::Ordering::Relaxed;
 use async_trait::async_trait;
 use tollmesh_core::outbound::{Origin, Outbound, Trust};
 use tollmesh_core::reply::Answer;
+use tollmesh_core::run::Earner;
 use tollmesh_engine::{EngineError, FetchError, MemoryPermit, NoGate};
 use tollmesh_gateway::nodes::{SessionNode, Tunnel};
-use tollmesh_store::journal::Earner;
 
 use crate::job::{JobLimits, JobSlot};
 use crate::load_balancer::Backend;

@@ -35,14 +35,14 @@ impl Coordinator {
         more: Router,
     ) -> anyhow::Result<(Arc<Gateway>, Arc<Self>)> {
         let builder = GatewayBuilder::open(config, kind).await?;
-        let checked = builder.journal.hold_payouts_if_reloaded().await;
+        let checked = builder.journal.payouts.hold_if_restored().await;
         checked.context("cannot tell whether the database was restored from a dump")?;
-        if builder.journal.payouts_are_held()? {
+        if builder.journal.payouts.are_held().await? {
             tracing::warn!("{}", payouts::HELD);
         }
         let seed = Hasher::new("coordinator key").part(builder.journal.server_key()).finish();
         let key = SecretKey::from_seed(Algorithm::Ed25519, seed.0);
-        let registry = Registry::load(&builder, settings)?;
+        let registry = Registry::load(&builder, settings).await?;
         let names = DnsPublisher::start(registry.clone()).await?;
         let (gateway, listener) = builder.bind("Tollmesh coordinator", registry.clone(), registry.clone())?;
         let coordinator = Arc::new(Self {
@@ -58,7 +58,7 @@ impl Coordinator {
             joining: Arc::default(),
             paying: tokio::sync::Mutex::default(),
         });
-        coordinator.sync_pending_joins()?;
+        coordinator.sync_pending_joins().await?;
         gateway.serve(
             [listener],
             routes::api(&coordinator).merge(more),

@@ -8,7 +8,7 @@ use std::sync::LazyLock;
 use base64::prelude::{BASE64_STANDARD, Engine};
 use tokio::runtime::{Builder, Runtime};
 use tollmesh_core::money::{Price, Usd};
-use tollmesh_settlement::{Charge, PaymentService, PaymentsConfig};
+use tollmesh_settlement::{Assets, Charge, PaymentService, PaymentsConfig};
 use tollmesh_store::Records;
 
 static SANDBOX: LazyLock<(Runtime, PaymentService)> = LazyLock::new(|| {
@@ -27,7 +27,7 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
     drop(service.decode(input));
     let Ok(presented) = service.decode(BASE64_STANDARD.encode(json).as_bytes()) else { return };
     let charge =
-        Charge { price: Price::Request, resource: "", description: "", extensions: None, without_icp: false };
+        Charge { price: Price::Request, resource: "", description: "", extensions: None, assets: Assets::All };
     if let Ok(payment) = runtime.block_on(service.verify(&presented, &charge)) {
         assert_eq!((payment.id, payment.usd), (presented.id(), Usd::micros(1000)));
     }

@@ -46,7 +46,7 @@ async fn thirteen_callers_are_one_debit_and_the_key_is_not_forwarded_logged_or_s
 
     let secret = bearer.strip_prefix("Bearer tm_").unwrap();
     assert!(!world.gateway.stop().await.stderr.contains(secret));
-    assert!(!String::from_utf8_lossy(&std::fs::read(world.gateway.journal_file()).unwrap()).contains(secret));
+    assert!(!world.gateway.journal_text().contains(secret));
 }
 
 #[tokio::test]

@@ -9,7 +9,7 @@ fn valid() -> String {
 async fn assert_refused(program: Program, text: &str, words: &[&str]) {
     let mut daemon = Daemon::new(program, text);
     daemon.refusal().await.assert_failed_with(words);
-    assert!(!daemon.journal_file().exists(), "a journal was made for: {text}");
+    assert!(!daemon.journal_folder().exists(), "a journal was made for: {text}");
 }
 
 #[tokio::test]

@@ -1,4 +1,4 @@
-//! One suite for the journal, on redb and on PostgreSQL.
+//! One suite for the journal, in a data folder and in PostgreSQL.
 
 use std::time::Duration;
 
@@ -7,20 +7,25 @@ use rand::rngs::StdRng;
 use rand::{Rng, SeedableRng};
 use tollmesh_core::digest::Digest;
 use tollmesh_core::key::RequestKey;
+use tollmesh_core::ledger::{AssetAudit, Entry, EntryKind, Position};
 use tollmesh_core::limits::Limits;
 use tollmesh_core::money::{Amount, Usd};
 use tollmesh_core::node::NodeId;
 use tollmesh_core::payment::{Account, Asset, MoneyKind, Payment, PaymentId, Settlement};
 use tollmesh_core::reply::Outcome;
-use tollmesh_core::run::{Event, Order, ProductKind, Purchase, RequestOrder, RunId, Service, Share, State};
-use tollmesh_core::time::Timestamp;
-use tollmesh_store::journal::{Audit, BeginError, Creditor, Earner, Funding, Hold};
+use tollmesh_core::run::{
+    Earner, Event, Order, ProductKind, Purchase, RequestOrder, RunId, Service, Share, State,
+};
+use tollmesh_store::journal::{
+    BalanceKey, BeginError, Creditor, NewRun, PaidBy, RefundError, Replied, RunLock,
+};
+use tollmesh_store::location::{Currency, Location};
 use tollmesh_store::{Edit, Journal};
 use tollmesh_tests::Postgres;
 
 macro_rules! on_both_stores {
     ($($test:ident),* $(,)?) => {
-        mod on_redb {
+        mod embedded {
             $(#[tokio::test] async fn $test() { super::$test(super::Books::open(None).await).await })*
         }
         mod on_postgres {
@@ -36,97 +41,127 @@ on_both_stores!(
     a_balance_is_never_overdrawn_and_gets_back_what_bought_nothing,
     a_write_keeps_its_reply_and_one_without_ends_as_unknown,
     a_payout_is_set_aside_once_and_owed_again_if_it_fails,
-    records_are_seen_at_once_and_kept,
+    a_run_is_refunded_once_however_many_ask,
+    folding_leaves_fewer_entries_and_the_same_accounts,
+    records_are_kept_in_order_and_a_condition_guards_them,
     random_business_balances_and_reads_back_the_same,
 );
 
 const BALANCE: Digest = Digest([7; 32]);
 const NODE: NodeId = NodeId([1; 6]);
+const WINDOW: Duration = Duration::from_secs(2);
 
 struct Books {
     journal: Journal,
-    now: Timestamp,
     folder: tempfile::TempDir,
     database: Option<Postgres>,
+}
+
+#[derive(Clone, Copy)]
+enum Money<'a> {
+    /// Its number, and its amount.
+    Payment(u32, u128),
+    /// Ten units from this balance.
+    Debit(&'a BalanceKey),
 }
 
 fn payer() -> Account {
     Account { address: "payer".into(), asset: Asset { network: "net".into(), token: "token".into() } }
 }
 
-fn payment(n: u32, units: u128) -> Funding<'static> {
-    let id = PaymentId::of(&[&n.to_be_bytes()]);
-    let payment = Payment {
-        id,
-        payer: payer(),
-        amount: Amount::new(units),
-        usd: Usd::ZERO,
-        expires_at: Default::default(),
-        evidence: "e".into(),
-    };
-    Funding::Payment { payment: Box::new(payment), proves_payer: &|_| true }
-}
-
-fn debit() -> Funding<'static> {
-    Funding::Balance { key: BALANCE, price: &|_| Some(Amount::new(10)) }
+fn key(n: u8) -> RequestKey {
+    RequestKey(Digest([n; 32]))
 }
 
 fn request(n: u8, safe: bool) -> Order {
-    let key = RequestKey(Digest([n; 32]));
-    Order::Request(RequestOrder { key, content: None, ttl_millis: 900_000, safe, service: Service::Proxy })
+    let order =
+        RequestOrder { key: key(n), content: None, ttl_millis: 900_000, safe, service: Service::Proxy };
+    Order::Request(order)
 }
 
 async fn open(folder: &tempfile::TempDir, database: Option<&Postgres>) -> Journal {
-    match database {
-        Some(database) => {
-            Journal::connect(&database.url().parse().unwrap(), MoneyKind::Test, &Limits::default()).await
-        }
-        None => Journal::open(&folder.path().join("journal.redb"), MoneyKind::Test, &Limits::default()),
-    }
-    .unwrap()
+    let location = match database {
+        Some(database) => Location::Database(database.url().parse().unwrap()),
+        None => Location::Folder(folder.path().to_owned()),
+    };
+    let currency = Currency { kind: MoneyKind::Test, rates: Default::default() };
+    location.open(currency, Limits { payment_window: WINDOW, ..Limits::default() }).await.unwrap()
 }
 
 impl Books {
     async fn open(database: Option<Postgres>) -> Self {
         let folder = tempfile::tempdir().unwrap();
-        Self { journal: open(&folder, database.as_ref()).await, now: Timestamp::now(), folder, database }
+        Self { journal: open(&folder, database.as_ref()).await, folder, database }
     }
 
     async fn reopen(self) -> Self {
-        let Self { journal, now, folder, database } = self;
-        tokio::task::spawn_blocking(move || journal.close()).await.unwrap().unwrap();
-        let mut books = Self { journal: open(&folder, database.as_ref()).await, now, folder, database };
-        books.after(0).await;
-        books
+        let Self { journal, folder, database } = self;
+        journal.close().await.unwrap();
+        drop(journal);
+        Self { journal: open(&folder, database.as_ref()).await, folder, database }
     }
 
-    async fn after(&mut self, seconds: u64) {
-        self.now = self.now + Duration::from_secs(seconds);
-        self.journal.commit().await.unwrap();
-        while self.journal.sweep(self.now).await.unwrap() {}
+    async fn after_the_window(&self) {
+        tokio::time::sleep(WINDOW + Duration::from_millis(200)).await;
+        while self.journal.runs.sweep().await.unwrap() {}
     }
 
-    async fn step(&self, hold: &Hold, event: Event) {
-        hold.commit(event, None, Vec::new(), self.now).await.unwrap();
+    async fn step(&self, lock: &RunLock, event: Event) {
+        lock.commit(event, None, Vec::new(), self.journal.now()).await.unwrap();
     }
 
-    async fn paid(&self, order: Order, funding: Funding<'_>) -> Result<Hold, BeginError> {
-        let (hold, state, commit) = self.journal.begin(order, funding, None, self.now).await?;
-        commit.await?;
-        if state == State::Settling {
-            self.step(&hold, Event::Settled(Settlement::Landed { transaction: "tx".into() })).await;
+    async fn begin(&self, order: Order, money: Money<'_>) -> Result<RunLock, BeginError> {
+        let new = || NewRun {
+            order: order.clone(),
+            route: "POST /proxy".into(),
+            host: None,
+            deposit_to: None,
+            claims: Default::default(),
+        };
+        match money {
+            Money::Debit(key) => {
+                self.journal.runs.begin(new, PaidBy::Balance { key, amount: Amount::new(10) }).await
+            }
+            Money::Payment(n, units) => {
+                let payment = Payment {
+                    id: PaymentId::of(&[&n.to_be_bytes()]),
+                    payer: payer(),
+                    amount: Amount::new(units),
+                    usd: Usd::ZERO,
+                    expires_at: Default::default(),
+                    evidence: "e".into(),
+                };
+                self.journal
+                    .runs
+                    .begin(new, PaidBy::Payment { payment: &payment, proves_payer: &|_| true })
+                    .await
+            }
         }
-        Ok(hold)
     }
 
-    async fn serve(&self, hold: Hold, safe: bool) -> RunId {
-        self.step(&hold, Event::Connected { content: None }).await;
-        let earner = Some(Earner { node: NODE, share: Share::of(4, 5) });
-        hold.reply(Outcome::TooLarge, (safe, None), [], earner, self.now).unwrap();
-        hold.id()
+    async fn paid(&self, order: Order, money: Money<'_>) -> Result<RunLock, BeginError> {
+        let lock = self.begin(order, money).await?;
+        if lock.run().run.state == State::Settling {
+            self.step(&lock, Event::Settled(Settlement::Landed { transaction: "tx".into() })).await;
+        }
+        Ok(lock)
     }
 
-    async fn buy_balance(&self, units: u128) {
+    async fn serve(&self, lock: RunLock) -> RunId {
+        self.step(&lock, Event::Connected { content: None }).await;
+        let replied = Replied {
+            outcome: Outcome::TooLarge,
+            content: None,
+            earlier: &[],
+            cached: &[],
+            earner: Some(Earner { node: NODE, share: Share::of(4, 5) }),
+            url_write: None,
+        };
+        lock.reply(replied, true, self.journal.now()).unwrap().1.unwrap().await.unwrap();
+        lock.id()
+    }
+
+    async fn buy_balance(&self, units: u128) -> BalanceKey {
         let purchase = Purchase {
             product: ProductKind::Balance,
             terms: "".into(),
@@ -134,117 +169,147 @@ impl Books {
             salt: [0; 16],
             secret_digest: BALANCE,
         };
-        let hold = self.paid(Order::Purchase(Box::new(purchase)), payment(0, units)).await.unwrap();
-        self.step(&hold, Event::Delivered).await;
+        let lock = self.paid(Order::Purchase(Box::new(purchase)), Money::Payment(0, units)).await.unwrap();
+        self.step(&lock, Event::Delivered).await;
+        BalanceKey::clone(&self.journal.balances.key(BALANCE).await.unwrap().unwrap())
     }
 
-    fn audit(&self) -> Audit {
-        let audit = self.journal.audit().unwrap().into_values().next().unwrap_or_default();
+    async fn audit(&self) -> AssetAudit {
+        let audit = self.journal.ledger.audit().await.unwrap().into_values().next().unwrap_or_default();
         assert!(audit.is_balanced(), "{audit:?}");
         audit
+    }
+
+    async fn entries(&self) -> Vec<Entry> {
+        self.journal.ledger.page(Position::default()..Position::END, 100_000).await.unwrap()
     }
 }
 
 async fn a_payment_is_bound_once_and_stays_used_unless_it_was_refused(mut books: Books) {
-    let (refused, ..) = books.journal.begin(request(0, true), payment(1, 10), None, books.now).await.unwrap();
+    let payment = Money::Payment(1, 10);
+    let refused = books.begin(request(0, true), payment).await.unwrap();
     books.step(&refused, Event::Settled(Settlement::Refused { reason: "".into() })).await;
     drop(refused);
-    let racing = join_all((1..=20).map(|n| books.paid(request(n, true), payment(1, 10)))).await;
-    assert_eq!(
-        racing.into_iter().filter_map(Result::err).filter(|error| *error == BeginError::PaymentUsed).count(),
-        19
-    );
-    books.after(601).await;
+    let racing = join_all((1..=20).map(|n| books.paid(request(n, true), payment))).await;
+    let refusals = racing.into_iter().filter_map(Result::err);
+    assert_eq!(refusals.filter(|error| *error == BeginError::PaymentUsed).count(), 19);
+    books.after_the_window().await;
     for _ in 0..2 {
-        assert_eq!(books.paid(request(99, true), payment(1, 10)).await.err(), Some(BeginError::PaymentUsed));
-        assert_eq!(books.audit().in_credits, Amount::new(10));
-        assert_eq!(books.journal.payments(RunId(0)).await.unwrap()[0].refund, Amount::new(10));
+        assert_eq!(books.paid(request(99, true), payment).await.err(), Some(BeginError::PaymentUsed));
+        assert_eq!(books.audit().await.in_credits, Amount::new(10));
+        let runs = books.journal.payments.page(RunId(0)..RunId::MAX, false, 10).await.unwrap();
+        assert_eq!(runs.iter().map(|run| run.refunded().units()).collect::<Vec<_>>(), [10]);
         books = books.reopen().await;
     }
 }
 
 async fn a_balance_is_never_overdrawn_and_gets_back_what_bought_nothing(mut books: Books) {
-    books.buy_balance(55).await;
-    let mut holds: Vec<_> = join_all((0..50).map(|n| books.paid(request(n, true), debit())))
-        .await
-        .into_iter()
-        .flatten()
-        .collect();
-    assert_eq!(holds.len(), 5);
-    books.serve(holds.remove(0), true).await;
-    drop(holds);
+    let key = books.buy_balance(55).await;
+    let racing = join_all((0..50).map(|n| books.paid(request(n, true), Money::Debit(&key)))).await;
+    let mut locks: Vec<_> = racing.into_iter().flatten().collect();
+    assert_eq!(locks.len(), 5);
+    books.serve(locks.remove(0)).await;
+    drop(locks);
     books = books.reopen().await;
-    books.after(601).await;
-    let (id, balance) = books.journal.balance(BALANCE).unwrap().unwrap();
-    assert_eq!(balance.left, Amount::new(45));
-    books.journal.close_balance(id).await.unwrap();
-    assert_eq!(books.paid(request(99, true), debit()).await.err(), Some(BeginError::UnknownKey));
-    assert_eq!(books.audit().in_credits, Amount::new(45));
+    books.after_the_window().await;
+    assert_eq!(books.journal.balances.left(&key).await.unwrap(), Amount::new(45));
+    assert_eq!(books.journal.balances.close(&key).await.unwrap(), Some(Amount::new(45)));
+    assert_eq!(books.paid(request(99, true), Money::Debit(&key)).await.err(), Some(BeginError::UnknownKey));
+    assert_eq!(books.audit().await.in_credits, Amount::new(45));
 }
 
 async fn a_write_keeps_its_reply_and_one_without_ends_as_unknown(mut books: Books) {
-    let answered = books.serve(books.paid(request(1, false), payment(1, 10)).await.unwrap(), false).await;
-    let hold = books.paid(request(2, false), payment(2, 10)).await.unwrap();
-    books.step(&hold, Event::Connected { content: None }).await;
-    let sent = hold.id();
-    assert!(books.journal.hold(sent).await.unwrap().is_none());
-    drop(hold);
+    books.serve(books.paid(request(1, false), Money::Payment(1, 10)).await.unwrap()).await;
+    let lock = books.paid(request(2, false), Money::Payment(2, 10)).await.unwrap();
+    books.step(&lock, Event::Connected { content: None }).await;
+    let sent = books.journal.runs.get(lock.id()).await.unwrap().unwrap();
+    assert!(books.journal.runs.lock(&sent).await.unwrap().is_none());
+    drop(lock);
     books = books.reopen().await;
-    for (run, outcome) in [(answered, Outcome::TooLarge), (sent, Outcome::Unknown)] {
-        assert_eq!(books.journal.reply(run).await.unwrap().unwrap().recorded.outcome, outcome);
+    for (n, outcome) in [(1_u32, Outcome::TooLarge), (2, Outcome::Unknown)] {
+        let run = books.journal.runs.of_payment(PaymentId::of(&[&n.to_be_bytes()])).await.unwrap().unwrap();
+        assert_eq!(books.journal.runs.reply(&run).await.unwrap().unwrap().recorded.outcome, outcome);
     }
-    books.after(1000).await;
-    assert!(books.journal.reply(answered).await.unwrap().is_none());
-    assert_eq!(books.audit().totals.served, Amount::new(20));
+    assert_eq!(books.audit().await.served, Amount::new(20));
 }
 
 async fn a_payout_is_set_aside_once_and_owed_again_if_it_fails(mut books: Books) {
-    books.serve(books.paid(request(1, true), payment(1, 100)).await.unwrap(), true).await;
-    books.after(0).await;
+    books.serve(books.paid(request(1, true), Money::Payment(1, 100)).await.unwrap()).await;
     for (transaction, owed, paid) in [(None, 80, 0), (Some("tx"), 0, 80)] {
-        let due = vec![(Creditor::Node(NODE), payer(), Amount::new(1))];
-        join_all([(); 3].map(|()| books.journal.begin_payouts(due.clone())))
-            .await
-            .into_iter()
-            .for_each(Result::unwrap);
+        let begin = |()| books.journal.payouts.begin(Creditor::Node(NODE), payer(), Amount::new(1));
+        join_all([(); 3].map(begin)).await.into_iter().for_each(Result::unwrap);
         books = books.reopen().await;
-        let [id] = books.journal.payouts().unwrap().into_keys().collect::<Vec<_>>()[..] else {
-            panic!("not one payout")
-        };
+        let open: Vec<_> = books.journal.payouts.open().await.unwrap().into_iter().collect();
+        let [(id, payout)] = &open[..] else { panic!("not one payout") };
         for _ in 0..2 {
-            books.journal.finish_payout(id, transaction).await.unwrap();
+            books.journal.payouts.finish(*id, payout, transaction).await.unwrap();
         }
-        let earnings = books.journal.earnings_of(NODE).unwrap().remove(0);
+        let earnings = &books.journal.payouts.earnings(Some(NODE)).await.unwrap()[&NODE][0];
         assert_eq!((earnings.owed.units(), earnings.paid.units()), (owed, paid));
+    }
+    books.audit().await;
+}
+
+async fn a_run_is_refunded_once_however_many_ask(books: Books) {
+    let key = books.buy_balance(50).await;
+    let run = books.serve(books.paid(request(1, false), Money::Debit(&key)).await.unwrap()).await;
+    let refunds = join_all([(); 5].map(|()| books.journal.ledger.refund(run))).await;
+    let refusals: Vec<_> = refunds.into_iter().filter_map(Result::err).collect();
+    assert_eq!(refusals, [(); 4].map(|()| RefundError::NothingKept(run)));
+    assert_eq!(books.journal.balances.left(&key).await.unwrap(), Amount::new(50));
+    books.audit().await;
+}
+
+async fn folding_leaves_fewer_entries_and_the_same_accounts(mut books: Books) {
+    let key = books.buy_balance(500).await;
+    for n in 0..20 {
+        books.serve(books.paid(request(n, false), Money::Debit(&key)).await.unwrap()).await;
+    }
+    let before = books.audit().await;
+    let count = |entries: Vec<Entry>, kind| entries.iter().filter(|entry| entry.kind == kind).count();
+    assert_eq!(count(books.entries().await, EntryKind::Capture), 20);
+    for _ in 0..2 {
+        books.journal.ledger.fold_before(books.journal.now() + Duration::from_secs(1)).await.unwrap();
+        // The twenty may lie on both sides of midnight.
+        assert!(matches!(count(books.entries().await, EntryKind::Capture), 1 | 2));
+        assert_eq!(count(books.entries().await, EntryKind::Deposit), 1);
+        assert_eq!(books.audit().await, before);
+        books = books.reopen().await;
     }
 }
 
-async fn records_are_seen_at_once_and_kept(books: Books) {
-    let put = |key: &[u8]| Edit::put("notes", key, key.to_vec());
-    books.journal.records().write(vec![put(b"gone"), put(b"\xff'"), put(b"\0")]).await.unwrap();
-    let commit = books.journal.records().write(vec![Edit::delete("notes", "gone"), put(b"new")]);
-    let rows = books.journal.records().scan("notes").unwrap();
+async fn records_are_kept_in_order_and_a_condition_guards_them(books: Books) {
+    let (records, put) = (books.journal.records.clone(), |key: &[u8]| Edit::put("notes", key, key.to_vec()));
+    records.write(vec![put(b"gone"), put(b"\xff'"), put(b"\0")]).await.unwrap();
+    records.write(vec![Edit::delete("notes", "gone"), put(b"new")]).await.unwrap();
+    let unmet = records.write(vec![put(b"other"), put(b"new").only_if(None)]);
+    assert!(!unmet.was_applied().await.unwrap());
+    let rows = records.scan("notes").await.unwrap();
     assert!(rows.iter().map(|(_, value)| &value[..]).eq([&b"\0"[..], b"new", b"\xff'"]));
-    commit.await.unwrap();
-    assert_eq!(books.reopen().await.journal.records().scan("notes").unwrap(), rows);
+    drop(records);
+    assert_eq!(books.reopen().await.journal.records.scan("notes").await.unwrap(), rows);
 }
 
 async fn random_business_balances_and_reads_back_the_same(mut books: Books) {
     let mut rng = StdRng::seed_from_u64(1);
-    books.buy_balance(500).await;
+    let key = books.buy_balance(500).await;
     for n in 1..200 {
-        let (safe, funding) = (rng.random(), if rng.random() { payment(n, 10) } else { debit() });
-        match books.paid(request(rng.random_range(0..20) * 2 + u8::from(safe), safe), funding).await {
-            Ok(hold) if rng.random_ratio(2, 3) => drop(books.serve(hold, safe).await),
-            Ok(hold) if rng.random() => books.step(&hold, Event::Connected { content: None }).await,
+        let (safe, money) =
+            (rng.random(), if rng.random() { Money::Payment(n, 10) } else { Money::Debit(&key) });
+        match books.paid(request(n as u8, safe), money).await {
+            Ok(lock) if rng.random_ratio(2, 3) => drop(books.serve(lock).await),
+            Ok(lock) if rng.random() => books.step(&lock, Event::Connected { content: None }).await,
             _ => {}
         }
-        books.after(rng.random_range(0..90)).await;
-        let before = (books.audit(), books.journal.earnings().unwrap());
-        if n % 40 == 0 {
+        books.journal.runs.sweep().await.unwrap();
+        books.audit().await;
+        if n % 100 == 99 {
+            books.after_the_window().await;
+            let before = (books.audit().await, books.entries().await);
             books = books.reopen().await;
-            assert_eq!((books.audit(), books.journal.earnings().unwrap()), before);
+            assert_eq!((books.audit().await, books.entries().await), before);
         }
     }
-    assert!(books.audit().totals.served > Amount::new(500));
+    let audit = books.audit().await;
+    assert!(audit.served > Amount::new(500) && audit.in_runs == Amount::ZERO, "{audit:?}");
 }

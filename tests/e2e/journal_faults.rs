@@ -11,28 +11,32 @@ async fn a_damaged_journal_is_refused_by_name_and_left_as_it_is() {
     let mut world = World::start().await;
     let first = world.submit("/order", json!(1)).buy_as(&payer).await;
     world.gateway.stop().await;
-    let file = world.gateway.journal_file();
-    let sound = fs::read(&file).unwrap();
+    let sound = world.gateway.journal_files();
+    let log = sound.keys().find(|path| path.extension().is_some_and(|end| end == "jnl")).unwrap();
+    let written = sound[log].iter().rposition(|byte| *byte != 0).unwrap();
 
-    let overwritten = |range: std::ops::Range<usize>| {
-        let mut bytes = sound.clone();
-        bytes[range].fill(0xa5);
+    let overwritten = |range: std::ops::Range<usize>, byte| {
+        let mut bytes = sound[log].clone();
+        bytes[range].fill(byte);
         bytes
     };
     for (damage, bytes) in [
-        ("no header", overwritten(0..512)),
-        ("only a header", overwritten(4096..sound.len())),
-        ("cut short", sound[..8192].to_vec()),
+        ("its start is overwritten", overwritten(0..64, 0xa5)),
+        ("its middle is overwritten", overwritten(written / 2..written / 2 + 64, 0xa5)),
+        ("its second half is zeroed", overwritten(written / 2..written, 0)),
+        ("all of it is zeroed", overwritten(0..written + 1, 0)),
+        ("cut short", sound[log][..written / 2].to_vec()),
         ("emptied", Vec::new()),
         ("another kind of file", b"not a journal\n".to_vec()),
     ] {
         println!("{damage}");
-        fs::write(&file, &bytes).unwrap();
-        world.gateway.refusal().await.assert_failed_with(&["journal.redb"]);
-        assert!(fs::read(&file).unwrap() == bytes, "the journal was written to");
+        fs::write(log, &bytes).unwrap();
+        let damaged = world.gateway.journal_files();
+        world.gateway.refusal().await.assert_failed_with(&["journal", "damaged"]);
+        assert!(world.gateway.journal_files() == damaged, "the journal was written to");
     }
 
-    fs::write(&file, sound).unwrap();
+    fs::write(log, &sound[log]).unwrap();
     world.gateway.start().await;
     assert_eq!(world.submit("/order", json!(1)).buy_as(&payer).await.body, first.body);
 }
@@ -83,9 +87,8 @@ async fn a_damaged_reply_cache_does_not_stop_the_daemon() {
     let mut world = World::start().await;
     world.fetch("/a").buy().await.assert_status(200);
     world.gateway.stop().await;
-    let folders = fs::read_dir(world.gateway.data_dir()).unwrap().map(|entry| entry.unwrap().path());
     let files =
-        folders.filter_map(|folder| fs::read_dir(folder).ok()).flatten().map(|entry| entry.unwrap().path());
+        fs::read_dir(world.gateway.data_dir().join("cache")).unwrap().map(|entry| entry.unwrap().path());
     let files: Vec<_> = files.filter(|path| path.is_file()).collect();
     assert!(!files.is_empty(), "the cache has no files");
     for file in files {

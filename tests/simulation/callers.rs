@@ -61,7 +61,9 @@ pub struct Callers {
     world: Arc<World>,
     /// Each caller's plan, and how many more times it will try.
     plans: Mutex<BTreeMap<usize, (Plan, u64)>>,
-    balance: Mutex<Option<(RunId, [u8; 32])>>,
+    balance: Mutex<Option<[u8; 32]>>,
+    /// It is kept here, since the journal no longer gives it once the balance is closed.
+    balance_id: Mutex<RunId>,
     /// A payment's window opens no earlier than this.
     first_verified: Mutex<BTreeMap<u8, Timestamp>>,
 }
@@ -160,6 +162,7 @@ impl Callers {
             world: world.clone(),
             plans: Mutex::new(plans),
             balance: Mutex::default(),
+            balance_id: Mutex::default(),
             first_verified: Mutex::default(),
         })
     }
@@ -232,7 +235,15 @@ impl Callers {
     }
 
     async fn call(&self, plan: Plan, engine: &Arc<Engine>) -> Result<(), ApiError> {
-        let balance = self.balance.lock().map(|(id, secret)| (id, secret_digest(&secret)));
+        let digest = self.balance.lock().map(|secret| secret_digest(&secret));
+        let key = match digest {
+            Some(digest) => engine.journal.balances.key(digest).await?,
+            None => None,
+        };
+        if let Some(key) = &key {
+            *self.balance_id.lock() = key.balance;
+        }
+        let balance = digest.map(|digest| (*self.balance_id.lock(), digest));
         self.world.activity.notify_one();
         let (request, credential, payer) = match (plan, balance) {
             (Plan::Unpaid(request), _) | (Plan::UseBalance(request), None) => {
@@ -258,11 +269,7 @@ impl Callers {
             }
             (Plan::StealBalance, _) => return Err(ApiError::NotFound("nothing to steal")),
             (Plan::CloseBalance, _) => {
-                let id = engine
-                    .journal
-                    .balance_id(balance.ok_or(EngineError::UnknownKey)?.1)?
-                    .ok_or(EngineError::UnknownKey)?;
-                return Ok(engine.journal.close_balance(id).await.map(drop)?);
+                return Ok(engine.journal.balances.close(&*key.ok_or(EngineError::UnknownKey)?).await.map(drop)?);
             }
         };
         let (request, buyer) = (self.request(request), Buyer::new(credential, None));
@@ -318,12 +325,13 @@ impl Callers {
             terms: "terms".into(),
             price: Usd::micros(15_000),
             idempotency_key,
+            deposit_to: None,
         };
         let bought =
             tollmesh_engine::buy(engine, purchase, Buyer::new(self.paying(BUYS_BALANCE, 3 * PRICE), None))
                 .await?;
         if !is_buyer
-            || *self.balance.lock().get_or_insert((bought.id, bought.secret)) != (bought.id, bought.secret)
+            || *self.balance.lock().get_or_insert(bought.secret) != bought.secret
         {
             self.world.state().faults.push("a balance's payment was served twice".into());
         }

@@ -2,18 +2,15 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use tollmesh_core::run::{ProductKind, RunId, State};
+use tollmesh_core::run::RunId;
 use tollmesh_store::Journal;
 
 use crate::callers::ONCE_ONLY;
 use crate::world::{PRICE, Visit, World};
 
 /// No money is still on its way to being served or credited.
-pub fn is_at_rest(journal: &Journal) -> bool {
-    let purchases = journal.purchases(ProductKind::Balance).unwrap();
-    journal.paid_keys() == 0
-        && journal.unresolved().unwrap().is_empty()
-        && purchases.iter().all(|(_, run)| run.state == State::Delivered)
+pub async fn is_at_rest(journal: &Journal) -> bool {
+    journal.runs.load().await.unwrap().unfinished == 0
 }
 
 fn require(holds: bool, fault: impl FnOnce() -> String) -> Result<(), String> {
@@ -21,7 +18,9 @@ fn require(holds: bool, fault: impl FnOnce() -> String) -> Result<(), String> {
 }
 
 pub async fn verdict(world: &World, journal: &Journal) -> Result<(), String> {
-    let entries = journal.payments(RunId(0)).await.unwrap();
+    journal.balances.drain_closed().await.unwrap();
+    let entries = journal.payments.page(RunId(0)..RunId::MAX, false, usize::MAX).await.unwrap();
+    let audit = journal.ledger.audit().await.unwrap().into_values().next().unwrap_or_default();
     let state = &mut *world.state();
 
     let mut sends: BTreeMap<String, u32> = BTreeMap::new();
@@ -56,8 +55,7 @@ pub async fn verdict(world: &World, journal: &Journal) -> Result<(), String> {
     }
 
     let paid_in: u128 = state.transfers.values().flatten().map(|transfer| transfer.amount).sum();
-    let audit = journal.audit().unwrap().into_values().next().unwrap_or_default();
-    let received = audit.totals.received.units();
+    let received = audit.received.units();
     require(paid_in == received, || {
         format!("the chain paid {paid_in}, and the journal received {received}")
     })?;

@@ -122,7 +122,7 @@ impl Executor for Outside {
             return Err(FetchError::Unreachable(String::new()));
         }
         let visit = {
-            let paid = self.1.run(run).unwrap().unwrap();
+            let paid = self.1.runs.get(run).await.unwrap().unwrap().run.clone();
             let visit = Visit {
                 run,
                 payer: paid.payer(),

@@ -9,16 +9,20 @@ use tokio::time::{Instant, sleep, timeout};
 use tollmesh_core::digest::Digest;
 use tollmesh_core::limits::Limits;
 use tollmesh_core::payment::MoneyKind;
-use tollmesh_engine::{Clock, Engine};
+use tollmesh_core::reloadable::Reloadable;
+use tollmesh_core::time::Timestamp;
+use tollmesh_engine::Engine;
+use tollmesh_store::backend::Clock;
 use tollmesh_store::cache::{CacheConfig, ReplyCache};
-use tollmesh_store::disk::{Disk, MemoryDisk, Rows};
-use tollmesh_store::{Edit, Journal, JournalError};
+use tollmesh_store::embedded::{Disk, EmbeddedStore, MemoryDisk, Order, ReadDisk, Row, Visitor, Writer};
+use tollmesh_store::{Journal, JournalError};
 
 use crate::callers::Callers;
 use crate::judge;
 use crate::outside::Outside;
 use crate::world::{Sabotage, WINDOW, World};
 
+const TICK: Duration = Duration::from_secs(1);
 const IDLE_WRITE: Duration = Duration::from_secs(3);
 /// Longer than a change can wait for the disk: an idle wait, and two writes at their slowest.
 const WRITE_LAG_MAX: Duration = Duration::from_secs(6);
@@ -53,10 +57,23 @@ pub fn simulate(seed: u64, sabotage: Option<Sabotage>) -> (Arc<World>, Result<()
 async fn live(world: &Arc<World>, callers: &Arc<Callers>, disk: Arc<dyn Disk>) -> Option<Result<(), String>> {
     let (epoch, now) = (Instant::now(), world.now());
     world.state().epoch = Some(epoch);
-    let limits = Limits { payment_window: WINDOW, ..Limits::default() };
-    let journal = Journal::load(disk, MoneyKind::Test, &limits, now).unwrap();
-    journal.write_batch().unwrap();
-    tokio::spawn(write(world.clone(), journal.clone()));
+    let crash = Box::pin(world.crash.notified());
+    match select(crash, Box::pin(serve(world, callers, disk, now))).await {
+        Either::Left(_) => None,
+        Either::Right((verdict, _)) => Some(verdict),
+    }
+}
+
+async fn serve(
+    world: &Arc<World>,
+    callers: &Arc<Callers>,
+    disk: Arc<dyn Disk>,
+    now: Timestamp,
+) -> Result<(), String> {
+    let limits = Reloadable::new(Limits { payment_window: WINDOW, ..Limits::default() });
+    let store = EmbeddedStore::load(disk, Clock::starting_at(now), limits.clone()).unwrap();
+    tokio::spawn(write(world.clone(), store.writer()));
+    let journal = Journal::over(Arc::new(store), MoneyKind::Test, Default::default(), limits).await.unwrap();
     let cache =
         ReplyCache::open(&CacheConfig { memory_size: 1 << 20, disk_size: 0 }, Path::new(""), Digest([0; 32]));
     let outside = Arc::new(Outside(world.clone(), journal.clone()));
@@ -66,35 +83,32 @@ async fn live(world: &Arc<World>, callers: &Arc<Callers>, disk: Arc<dyn Disk>) -
         outside.clone(),
         outside.clone(),
         outside,
-        Clock::Simulated(epoch, now),
+        TICK,
     ));
 
-    let to_the_end = Box::pin(async {
-        callers.run(&engine).await;
-        for _ in 0..200 {
-            if engine.tasks.is_empty() && judge::is_at_rest(&journal) {
-                world.state().points_to_crash = None;
-                return judge::verdict(world, &journal).await;
-            }
-            sleep(WINDOW / 4).await;
+    callers.run(&engine).await;
+    for _ in 0..200 {
+        if engine.tasks.is_empty() && judge::is_at_rest(&journal).await {
+            world.state().points_to_crash = None;
+            return judge::verdict(world, &journal).await;
         }
-        Err("some runs never ended".into())
-    });
-    match select(Box::pin(world.crash.notified()), to_the_end).await {
-        Either::Left(_) => None,
-        Either::Right((verdict, _)) => Some(verdict),
+        sleep(WINDOW / 4).await;
     }
+    Err("some runs never ended".into())
 }
 
-async fn write(world: Arc<World>, journal: Journal) {
+async fn write(world: Arc<World>, writer: Arc<Writer>) {
     loop {
         let _ = timeout(IDLE_WRITE, world.activity.notified()).await;
         sleep(Duration::from_millis(1)).await;
-        let batch = journal.take_batch().unwrap();
-        if !batch.is_empty() {
+        let mut batch = writer.take_batch();
+        let has_rows = !batch.is_empty();
+        if has_rows {
             sleep(world.delay() / 4).await;
             world.point("before a disk write").await;
-            journal.write(batch).unwrap();
+        }
+        writer.write(&mut batch).unwrap();
+        if has_rows {
             world.point("after a disk write").await;
         }
     }
@@ -103,25 +117,43 @@ async fn write(world: Arc<World>, journal: Journal) {
 /// A disk that acknowledges each write, and makes it durable only with the next.
 struct Unsynced {
     platter: Arc<MemoryDisk>,
-    buffered: parking_lot::Mutex<Vec<Edit>>,
+    /// What reads see, which includes the write that is not durable.
+    cache: MemoryDisk,
+    buffered: parking_lot::Mutex<Vec<Row>>,
 }
 
 impl Unsynced {
     fn over(platter: &Arc<MemoryDisk>) -> Arc<Self> {
-        Arc::new(Self { platter: platter.clone(), buffered: Default::default() })
+        Arc::new(Self {
+            platter: platter.clone(),
+            cache: MemoryDisk::clone(platter),
+            buffered: Default::default(),
+        })
+    }
+}
+
+impl ReadDisk for Unsynced {
+    fn get(&self, key: &[u8]) -> Result<Option<bytes::Bytes>, JournalError> {
+        self.cache.get(key)
+    }
+
+    fn scan(
+        &self,
+        range: std::ops::Range<Vec<u8>>,
+        order: Order,
+        visit: Visitor<'_>,
+    ) -> Result<(), JournalError> {
+        self.cache.scan(range, order, visit)
     }
 }
 
 impl Disk for Unsynced {
-    fn get(&self, table: &str, key: &[u8]) -> Result<Option<bytes::Bytes>, JournalError> {
-        self.platter.get(table, key)
+    fn write(&self, rows: &[Row]) -> Result<(), JournalError> {
+        self.cache.write(rows)?;
+        self.platter.write(&std::mem::replace(&mut *self.buffered.lock(), rows.to_vec()))
     }
 
-    fn page(&self, table: &str, from: &[u8], limit: usize) -> Result<Rows, JournalError> {
-        self.platter.page(table, from, limit)
-    }
-
-    fn write(&self, edits: &[Edit]) -> Result<(), JournalError> {
-        self.platter.write(&std::mem::replace(&mut *self.buffered.lock(), edits.to_vec()))
+    fn snapshot(&self) -> Result<Box<dyn ReadDisk>, JournalError> {
+        self.cache.snapshot()
     }
 }

@@ -102,8 +102,28 @@ impl Daemon {
         self.folder().join("data")
     }
 
-    pub fn journal_file(&self) -> PathBuf {
-        self.data_dir().join("journal.redb")
+    pub fn journal_folder(&self) -> PathBuf {
+        self.data_dir().join("journal")
+    }
+
+    /// Each of the journal's files, with its contents.
+    pub fn journal_files(&self) -> std::collections::BTreeMap<PathBuf, Vec<u8>> {
+        let (mut files, mut paths) = (std::collections::BTreeMap::new(), vec![self.journal_folder()]);
+        while let Some(path) = paths.pop() {
+            match std::fs::read_dir(&path) {
+                Ok(folder) => paths.extend(folder.map(|entry| entry.unwrap().path())),
+                // A running daemon may have removed it meanwhile.
+                Err(_) => files.extend(std::fs::read(&path).ok().map(|bytes| (path, bytes))),
+            }
+        }
+        assert!(!files.is_empty(), "the journal has no files");
+        files
+    }
+
+    /// All that the journal's files hold, to search for what must not be there.
+    pub fn journal_text(&self) -> String {
+        let bytes: Vec<u8> = self.journal_files().into_values().flatten().filter(|byte| *byte != 0).collect();
+        String::from_utf8_lossy(&bytes).into_owned()
     }
 
     pub fn port(&self) -> &Port {

@@ -9,6 +9,7 @@ pub mod guard;
 pub mod hosts;
 mod json;
 pub mod key;
+pub mod ledger;
 pub mod limits;
 pub mod money;
 pub mod node;

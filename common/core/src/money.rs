@@ -22,6 +22,15 @@ impl Amount {
 
     /// Amounts come from our own prices, so a sum past 2^128 can only be a bug.
     #[must_use]
+    /// For the ledger's sums, which can be negative.
+    pub fn signed(self) -> i128 {
+        self.0.try_into().unwrap_or(i128::MAX)
+    }
+
+    pub fn at_least_zero(sum: i128) -> Self {
+        Self(sum.try_into().unwrap_or(0))
+    }
+
     pub fn plus(self, more: Self) -> Self {
         Self(self.0.checked_add(more.0).expect("a sum of prices fits 128 bits"))
     }
@@ -108,6 +117,35 @@ impl FromStr for Usd {
 }
 
 /// The shortest exact decimal, which is also a JSON number.
+/// Dollars that may be negative, such as a debit on a statement or a net loss.
+#[derive(
+    Clone,
+    Copy,
+    Debug,
+    Default,
+    PartialEq,
+    Eq,
+    PartialOrd,
+    Ord,
+    derive_more::Neg,
+    derive_more::Sub,
+    derive_more::AddAssign,
+    derive_more::SubAssign,
+)]
+pub struct SignedUsd(i128);
+
+impl From<Usd> for SignedUsd {
+    fn from(usd: Usd) -> Self {
+        Self(usd.0.try_into().unwrap_or(i128::MAX))
+    }
+}
+
+impl fmt::Display for SignedUsd {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}{}", if self.0 < 0 { "-" } else { "" }, Usd(self.0.unsigned_abs()))
+    }
+}
+
 impl fmt::Display for Usd {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(&format_decimal(self.0, USD_DECIMALS))

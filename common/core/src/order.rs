@@ -11,6 +11,11 @@ use crate::key::RequestKey;
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct RunId(pub u64);
 
+impl RunId {
+    /// It is above every id, and fits a signed column.
+    pub const MAX: Self = Self(i64::MAX as u64);
+}
+
 impl fmt::Display for RunId {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         self.0.fmt(f)

@@ -10,7 +10,21 @@ use serde::{Deserialize, Serialize};
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct Timestamp(u64);
 
+const DAY_MILLIS: u64 = 86_400_000;
+
 impl Timestamp {
+    /// The last moment of the year 9999, which stands for "never".
+    pub const MAX: Self = Self(253_402_300_799_999);
+
+    /// Days are counted from 1970, in UTC.
+    pub const fn start_of_day(day: u32) -> Self {
+        Self(day as u64 * DAY_MILLIS)
+    }
+
+    pub const fn day(self) -> u32 {
+        (self.0 / DAY_MILLIS) as u32
+    }
+
     pub const fn from_millis(millis: u64) -> Self {
         Self(millis)
     }
@@ -38,6 +52,15 @@ impl Add<Duration> for Timestamp {
 
     fn add(self, span: Duration) -> Self {
         Self(self.0.saturating_add(u64::try_from(span.as_millis()).unwrap_or(u64::MAX)))
+    }
+}
+
+/// It stops at 1970.
+impl std::ops::Sub<Duration> for Timestamp {
+    type Output = Self;
+
+    fn sub(self, span: Duration) -> Self {
+        Self(self.0.saturating_sub(u64::try_from(span.as_millis()).unwrap_or(u64::MAX)))
     }
 }
 

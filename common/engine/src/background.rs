@@ -13,11 +13,11 @@ use tollmesh_store::JournalError;
 use tollmesh_store::journal::News;
 
 use super::request::mirror;
-use super::state::{Clock, Engine};
+use super::state::Engine;
 
-const TICK: Duration = Duration::from_millis(200);
-/// A simulated hour of real ticks would take most of a simulation's time.
-const SIMULATED_TICK: Duration = Duration::from_secs(1);
+/// How often a gateway looks for runs whose time is over.
+pub const TICK: Duration = Duration::from_millis(200);
+
 /// The shortest and the longest pause between questions about one pending payment.
 const BACKOFF: (Duration, Duration) = (Duration::from_millis(500), Duration::from_secs(10));
 /// A payment that has been pending for this long, or is flagged, is asked about less often.
@@ -29,17 +29,19 @@ const QUESTIONS_AT_ONCE: usize = 64;
 pub fn start(engine: Engine) -> Arc<Engine> {
     let engine = Arc::new(engine);
     let weak = Arc::downgrade(&engine);
-    engine.journal.follow(move |news| match (weak.upgrade(), news) {
+    engine.journal.cluster.follow(move |news| match (weak.upgrade(), news) {
         (Some(engine), News::Reply(key)) => engine.cache.forget(Some(key)),
         (Some(engine), News::Everything) => engine.cache.forget(None),
-        (Some(engine), News::Record { table: mirror::STREAM_REQUESTS, key }) => mirror::publish(engine, key),
+        (Some(engine), News::Record { table: mirror::STREAM_REQUESTS, key, .. }) => {
+            mirror::publish(engine, key)
+        }
         _ => {}
     });
     let ticking = engine.clone();
     tokio::spawn(async move {
         while keep_ticking(&ticking).await.is_err() && ticking.journal.may_recover().await {}
     });
-    if engine.journal.is_shared() {
+    if engine.journal.cluster.is_shared() {
         tokio::spawn(mirror::keep_clearing_copies(engine.clone()));
     }
     engine
@@ -50,15 +52,20 @@ async fn keep_ticking(engine: &Arc<Engine>) -> Result<(), JournalError> {
     let (journal, turns) = (&engine.journal, Arc::new(Semaphore::new(QUESTIONS_AT_ONCE)));
     let mut resolving: BTreeMap<RunId, JoinHandle<Option<()>>> = BTreeMap::new();
     loop {
-        while journal.sweep(engine.now()).await? {
+        while journal.runs.sweep().await? {
             tokio::task::yield_now().await;
         }
         resolving.retain(|_, task| !task.is_finished());
         // Asking about a payment may settle it, so only one coordinator does that.
-        for id in journal.unresolved()?.into_iter().filter(|_| journal.is_eldest()) {
-            resolving.entry(id).or_insert_with(|| tokio::spawn(resolve(engine.clone(), id, turns.clone())));
+        if journal.cluster.is_eldest() {
+            for id in journal.runs.unresolved().await?.iter().map(|run| run.id) {
+                resolving
+                    .entry(id)
+                    .or_insert_with(|| tokio::spawn(resolve(engine.clone(), id, turns.clone())));
+            }
+            journal.balances.drain_closed().await?;
         }
-        sleep(if matches!(engine.clock, Clock::System) { TICK } else { SIMULATED_TICK }).await;
+        sleep(engine.tick).await;
     }
 }
 
@@ -68,9 +75,11 @@ async fn resolve(engine: Arc<Engine>, id: RunId, turns: Arc<Semaphore>) -> Optio
     loop {
         sleep(pause).await;
         let turn = turns.acquire().await;
-        let run = journal.run(id).ok()?.filter(|run| run.is_pending() && journal.is_eldest())?;
-        let bound = run.bound_payment()?;
-        let settlement = journal.in_this_term(engine.settler.resolve(&bound.payment)).await.ok()?;
+        let stored = journal.runs.get(id).await.ok()?.filter(|stored| {
+            stored.is_unfinished() && stored.run.is_pending() && journal.cluster.is_eldest()
+        })?;
+        let bound = stored.run.bound_payment()?;
+        let settlement = journal.cluster.while_member(engine.settler.resolve(&bound.payment)).await.ok()?;
         drop(turn);
         let is_stale = bound.flag.is_some() || engine.now().since(bound.bound_at) > STALE_AFTER;
         pause = if is_stale { STALE_INTERVAL } else { (pause * 2).min(BACKOFF.1) };
@@ -82,8 +91,8 @@ async fn resolve(engine: Arc<Engine>, id: RunId, turns: Arc<Semaphore>) -> Optio
             Settlement::SaidUsed { reason } => tracing::warn!(run = %id, "a payment is flagged: {reason}"),
         }
         let has_landed = matches!(settlement, Settlement::Landed { .. });
-        let resolved = journal.resolve(id, settlement, engine.now()).await;
-        if has_landed && resolved.is_err() && matches!(journal.run(id), Ok(None)) {
+        let resolved = journal.runs.resolve(id, settlement).await;
+        if has_landed && resolved.is_err() && matches!(journal.runs.get(id).await, Ok(None)) {
             tracing::error!(run = %id, "a payment landed after it was resolved; its payer may be owed");
         }
         resolved.ok()?;

@@ -9,9 +9,9 @@ use parking_lot::Mutex;
 use tollmesh_core::digest::Digest;
 use tollmesh_core::money::Usd;
 use tollmesh_core::payment::{Account, Payment, PaymentId};
-use tollmesh_core::run::{Payer, RunId};
+use tollmesh_core::run::Payer;
 use tollmesh_store::Journal;
-use tollmesh_store::journal::BeginError;
+use tollmesh_store::journal::{BalanceKey, BeginError};
 
 use crate::error::EngineError;
 
@@ -43,7 +43,7 @@ pub enum Credential<'a> {
 #[derive(Clone)]
 pub enum VerifiedCredential {
     Payment(Box<Payment>),
-    Balance(Digest),
+    Balance(Arc<BalanceKey>),
 }
 
 /// A call's `x-tollmesh-max-usd`, and what the call has been charged. Its clones share the charge.
@@ -67,9 +67,9 @@ impl SpendingLimit {
     }
 
     /// Refuses a debit that is above the limit. The caller gets the ordinary challenge.
-    pub fn check(&self, debit: Usd) -> Result<(), EngineError> {
+    pub fn check(&self, debit: Usd) -> Result<Usd, EngineError> {
         if debit <= self.max {
-            return Ok(());
+            return Ok(debit);
         }
         Err(EngineError::Unpaid(Some(format!("the price of ${debit} is above x-tollmesh-max-usd"))))
     }
@@ -81,7 +81,7 @@ pub struct Buyer<'a> {
     /// Each of these is checked at most once.
     verified: Option<Result<VerifiedCredential, EngineError>>,
     proved: Option<Result<(), EngineError>>,
-    balance: Option<RunId>,
+    balance: Option<Arc<BalanceKey>>,
 }
 
 impl<'a> Buyer<'a> {
@@ -105,20 +105,21 @@ impl<'a> Buyer<'a> {
         Ok(match self.credential {
             Credential::None | Credential::Invalid(_) => None,
             Credential::Payment(ref payment) => payment.claimed_payer().map(Payer::Wallet),
-            Credential::Balance(key) => self.find_balance(key, journal).await?.map(Payer::Balance),
+            Credential::Balance(key) => {
+                self.find_balance(key, journal).await?.map(|key| Payer::Balance(key.id))
+            }
         })
     }
 
-    async fn find_balance(&mut self, key: Digest, journal: &Journal) -> Result<Option<RunId>, EngineError> {
+    async fn find_balance(
+        &mut self,
+        digest: Digest,
+        journal: &Journal,
+    ) -> Result<Option<&Arc<BalanceKey>>, EngineError> {
         if self.balance.is_none() {
-            self.balance = journal.balance_id(key)?;
+            self.balance = journal.balances.key(digest).await?;
         }
-        if self.balance.is_none() {
-            // Another coordinator may have just sold it.
-            journal.refresh().await?;
-            self.balance = journal.balance_id(key)?;
-        }
-        Ok(self.balance)
+        Ok(self.balance.as_ref())
     }
 
     /// Whether the caller is the payer that it claims to be. `None` until [`Self::prove`] has been called.
@@ -136,7 +137,20 @@ impl<'a> Buyer<'a> {
             let payer = payment.prove().await?;
             (payment.claimed_payer() == Some(payer)).then_some(()).ok_or(EngineError::Internal)
         };
-        self.proved = Some(after_refresh(proving.await, journal).await);
+        self.proved = Some(proving.await);
+    }
+
+    /// The wallet that the caller's payment proves it to hold. The payment is neither bound nor settled.
+    pub async fn proved_wallet(mut self, journal: &Journal) -> Result<Account, EngineError> {
+        self.prove(journal).await;
+        match self.credential {
+            Credential::Payment(payment) => self
+                .proved
+                .ok_or(EngineError::Internal)?
+                .and_then(|()| payment.claimed_payer().ok_or(EngineError::Internal)),
+            Credential::Invalid(error) => Err(error),
+            Credential::None | Credential::Balance(_) => Err(EngineError::Unpaid(None)),
+        }
     }
 
     /// The credential with which to pay for a new run, or why it cannot. Nothing is bound or charged.
@@ -156,8 +170,8 @@ impl<'a> Buyer<'a> {
             }
             Credential::Invalid(ref failure) => Err(failure.clone()),
             Credential::Balance(key) => {
-                self.find_balance(key, journal).await?.ok_or(EngineError::UnknownKey)?;
-                Ok(Some(VerifiedCredential::Balance(key)))
+                let key = self.find_balance(key, journal).await?.ok_or(EngineError::UnknownKey)?;
+                Ok(Some(VerifiedCredential::Balance(key.clone())))
             }
             Credential::Payment(ref payment) => {
                 let verifying = async {
@@ -169,7 +183,7 @@ impl<'a> Buyer<'a> {
                     }
                     Ok(VerifiedCredential::Payment(Box::new(verified)))
                 };
-                self.verified = Some(Box::pin(async { after_refresh(verifying.await, journal).await }).await);
+                self.verified = Some(Box::pin(verifying).await);
                 Ok(None)
             }
         }
@@ -182,13 +196,9 @@ impl<'a> Buyer<'a> {
 }
 
 async fn refuse_used(payment: PaymentId, journal: &Journal) -> Result<(), EngineError> {
-    if journal.is_used(payment).await? { Err(BeginError::PaymentUsed.into()) } else { Ok(()) }
-}
-
-/// A payment may have been refused because another coordinator has just taken it. The next look-up must see that.
-async fn after_refresh<T>(checked: Result<T, EngineError>, journal: &Journal) -> Result<T, EngineError> {
-    if checked.is_err() {
-        journal.refresh().await?;
+    if journal.runs.of_payment(payment).await?.is_some() {
+        Err(BeginError::PaymentUsed.into())
+    } else {
+        Ok(())
     }
-    checked
 }

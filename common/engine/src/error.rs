@@ -1,6 +1,7 @@
 //! Why a paid call failed. The gateway turns each variant into an HTTP status.
 
 use serde::{Deserialize, Serialize};
+use tollmesh_core::run::{IllegalTransition, RunId};
 use tollmesh_store::JournalError;
 use tollmesh_store::journal::{BeginError, Journal, StepError};
 
@@ -16,7 +17,7 @@ pub enum EngineError {
     #[error("{0}")]
     Forbidden(String),
     #[error(
-        "what this payment bought goes only to the call that first brought it, or to that call's Idempotency-Key"
+        "what this payment bought goes only to the call that first brought it, or to that call's Idempotency-Key; if a balance's key never arrived, POST /balance/recover gives its money back as credit"
     )]
     AlreadyIssued,
     #[error("this idempotency key was used for a different request")]
@@ -46,11 +47,39 @@ pub enum EngineError {
     NodeUnavailable(String),
     #[error("{0}; nothing was charged")]
     Overloaded(&'static str),
+    #[error("this request was already sent, and is not sent again; its reply is no longer stored")]
+    ReplyExpired,
+    /// The error of a call that has a run, which the operator can look up.
+    #[error("{1}")]
+    InRun(RunId, Box<Self>),
     #[error(transparent)]
     Journal(#[from] JournalError),
     /// Our own bug.
     #[error("the gateway failed")]
     Internal,
+}
+
+impl EngineError {
+    /// Names the run, if this error tells how that run went.
+    #[must_use]
+    pub fn in_run(self, run: RunId) -> Self {
+        match self {
+            Self::Unreachable(_)
+            | Self::UpstreamFailed(_)
+            | Self::ReplyTooLarge
+            | Self::UpstreamTimeout
+            | Self::SettlementPending
+            | Self::AnswerPending
+            | Self::ReplyExpired => Self::InRun(run, Box::new(self)),
+            other => other,
+        }
+    }
+}
+
+impl From<IllegalTransition> for EngineError {
+    fn from(error: IllegalTransition) -> Self {
+        StepError::from(error).into()
+    }
 }
 
 impl From<BeginError> for EngineError {

@@ -3,8 +3,7 @@
 use async_trait::async_trait;
 use tollmesh_core::reply::Answer;
 use tollmesh_core::request::Job;
-use tollmesh_core::run::RunId;
-use tollmesh_store::journal::Earner;
+use tollmesh_core::run::{Earner, RunId};
 
 use super::feed::{Feed, Head};
 use crate::error::{EngineError, FetchError};

@@ -1,4 +1,4 @@
-//! Selling a secret: a balance's key or a session's token.
+//! Selling a secret, which is a balance's key or a session's token, and selling a top-up.
 //!
 //! A payment's signature becomes public on its chain, so the payment alone must not be enough to learn what
 //! it bought. The secret goes only to the call that first brought the payment, or to that call's `Idempotency-Key`.
@@ -14,9 +14,9 @@ use tollmesh_core::money::{Price, Usd};
 use tollmesh_core::run::{Event, Order, ProductKind, Purchase, Run, RunId, State};
 use tollmesh_core::time::Timestamp;
 use tollmesh_store::Journal;
-use tollmesh_store::journal::{BeginError, Hold};
+use tollmesh_store::journal::{BeginError, NewRun, RunLock};
 
-use super::authorize::{AuthorizeError, Authorized, Funding, NewRun, authorize};
+use super::authorize::{AuthorizeError, Authorized, Funding, authorize};
 use super::buyer::Buyer;
 use super::sale::{Lookup, Product, sell};
 use super::state::Engine;
@@ -31,17 +31,22 @@ pub struct PurchaseRequest {
     pub terms: Bytes,
     pub price: Usd,
     pub idempotency_key: Option<Bytes>,
+    /// The balance that a top-up goes to.
+    pub deposit_to: Option<RunId>,
 }
 
 impl PurchaseRequest {
+    /// A top-up hands over no secret, so anyone may see its answer, and it needs no caller.
+    fn is_secret(&self) -> bool {
+        self.product != ProductKind::TopUp
+    }
+
     fn claim(&self) -> Option<Digest> {
         self.idempotency_key.as_ref().map(|key| Hasher::new("claim").part(key).finish())
     }
 }
 
 pub struct IssuedSecret {
-    pub id: RunId,
-    pub run: Run,
     pub secret: [u8; 32],
 }
 
@@ -59,16 +64,31 @@ pub async fn buy(
     sell(engine, Secret { request, caller: Arc::downgrade(&caller), waits_until: None }, buyer).await
 }
 
-/// The order for a new purchase, with a secret of its own.
-pub fn order_for(journal: &Journal, request: &PurchaseRequest) -> Order {
-    let salt = rand::random();
-    Order::Purchase(Box::new(Purchase {
-        product: request.product,
-        terms: request.terms.clone(),
-        claim: request.claim(),
-        salt,
-        secret_digest: secret_digest(&secret_of(journal, &salt)),
-    }))
+/// Holds the money for a purchase, which gets a secret of its own.
+pub async fn authorize_purchase(
+    engine: &Engine,
+    funding: Funding,
+    request: &PurchaseRequest,
+) -> Result<Authorized, AuthorizeError> {
+    let new_run = || {
+        let salt = rand::random();
+        let secret_digest = secret_digest(&secret_of(&engine.journal, &salt));
+        let purchase = Purchase {
+            product: request.product,
+            terms: request.terms.clone(),
+            claim: request.claim(),
+            salt,
+            secret_digest,
+        };
+        NewRun {
+            order: Order::Purchase(Box::new(purchase)),
+            route: request.product.route().into(),
+            host: None,
+            deposit_to: request.deposit_to,
+            claims: Default::default(),
+        }
+    };
+    authorize(engine, funding, Price::Usd(request.price), new_run).await
 }
 
 fn secret_of(journal: &Journal, salt: &[u8; 16]) -> [u8; 32] {
@@ -76,9 +96,8 @@ fn secret_of(journal: &Journal, salt: &[u8; 16]) -> [u8; 32] {
     mac.chain_update(salt).finalize().into_bytes().into()
 }
 
-fn bought(journal: &Journal, id: RunId, run: Run) -> Result<IssuedSecret, EngineError> {
-    let secret = secret_of(journal, &run.purchase().ok_or(EngineError::Internal)?.salt);
-    Ok(IssuedSecret { id, run, secret })
+fn issued(journal: &Journal, run: &Run) -> Result<IssuedSecret, EngineError> {
+    Ok(IssuedSecret { secret: secret_of(journal, &run.purchase().ok_or(EngineError::Internal)?.salt) })
 }
 
 struct Secret {
@@ -93,7 +112,7 @@ impl Product for Secret {
     type Error = EngineError;
     /// Each payment is a purchase of its own, and the journal binds a payment only once.
     type Leader = ();
-    type Executed = Hold;
+    type Executed = RunLock;
 
     async fn look_up(
         &mut self,
@@ -101,21 +120,24 @@ impl Product for Secret {
         buyer: &mut Buyer<'_>,
     ) -> Result<Lookup<IssuedSecret>, EngineError> {
         let (journal, request) = (&engine.journal, &self.request);
-        let bound = buyer.payment_id().map(|payment| journal.run_of_payment(payment)).transpose()?;
-        let Some((id, run, is_held)) = bound.flatten() else { return Ok(Lookup::New) };
+        let Some(payment) = buyer.payment_id() else { return Ok(Lookup::New) };
+        let Some(stored) = journal.runs.live_of_payment(payment).await? else { return Ok(Lookup::New) };
+        let (run, is_owned) = (&stored.run, stored.owner.is_some());
         let purchase = run
             .purchase()
             .filter(|bought| bought.product == request.product && bought.terms == request.terms);
         let claim = purchase.ok_or(BeginError::PaymentUsed)?.claim;
         match run.state {
-            State::Settling | State::Overdue if is_held => Ok(Lookup::InProgress),
-            State::Settling | State::Overdue => Err(EngineError::SettlementPending),
-            _ if claim.is_none() || claim != request.claim() => Err(EngineError::AlreadyIssued),
-            State::Paid { .. } => Ok(Lookup::Paid(id)),
+            State::Settling | State::Overdue if is_owned => Ok(Lookup::InProgress),
+            State::Settling | State::Overdue => Err(EngineError::SettlementPending.in_run(stored.id)),
+            _ if request.is_secret() && (claim.is_none() || claim != request.claim()) => {
+                Err(EngineError::AlreadyIssued)
+            }
+            State::Paid { .. } => Ok(Lookup::Paid(stored)),
             _ => {
                 // The delivery that was just seen may not be on disk yet.
-                journal.commit().await?;
-                bought(journal, id, run).map(Lookup::Answered)
+                journal.flush().await?;
+                issued(journal, run).map(Lookup::Answered)
             }
         }
     }
@@ -138,31 +160,26 @@ impl Product for Secret {
         (): &(),
         funding: Funding,
     ) -> Result<Authorized, AuthorizeError> {
-        let (order, price) = (order_for(&engine.journal, &self.request), Price::Usd(self.request.price));
-        authorize(engine, funding, NewRun { order, price, claim: None }).await
+        authorize_purchase(engine, funding, &self.request).await
     }
 
     /// The secret follows from the order, so there is nothing to make.
-    async fn execute(&mut self, _: &Engine, (): &(), authorized: Authorized) -> Result<Hold, EngineError> {
-        Ok(authorized.into_hold())
+    async fn execute(&mut self, _: &Engine, (): &(), authorized: Authorized) -> Result<RunLock, EngineError> {
+        Ok(authorized.into_lock())
     }
 
     async fn capture(
         &mut self,
         engine: &Engine,
         (): (),
-        hold: Hold,
+        lock: RunLock,
     ) -> Result<Option<IssuedSecret>, EngineError> {
         // A secret that nobody receives would strand the money. Left undelivered, the run is credited.
-        if self.caller.strong_count() == 0 {
+        if self.request.is_secret() && self.caller.strong_count() == 0 {
             return Ok(None);
         }
-        let (journal, id) = (&engine.journal, hold.id());
-        hold.commit(Event::Delivered, None, Vec::new(), engine.now()).await?;
-        let bought = bought(journal, id, journal.run(id)?.ok_or(EngineError::Internal)?);
-        // The buyer may go straight to another coordinator, which must find the run released.
-        drop(hold);
-        let _ = journal.refresh().await;
-        bought.map(Some)
+
+        lock.commit(Event::Delivered, None, Vec::new(), engine.now()).await?;
+        issued(&engine.journal, &lock.run().run).map(Some)
     }
 }

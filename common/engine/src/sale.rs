@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use tollmesh_core::run::RunId;
+use tollmesh_core::run::StoredRun;
 
 use super::authorize::{AuthorizeError, Authorized, Funding};
 use super::buyer::Buyer;
@@ -17,7 +17,7 @@ pub enum Lookup<T> {
     /// Another call is working on it.
     InProgress,
     /// A run that is paid for, and whose work is still to be done.
-    Paid(RunId),
+    Paid(Arc<StoredRun>),
     /// Nothing, so the caller has to pay.
     New,
 }
@@ -50,7 +50,7 @@ pub trait Product: Send + 'static {
         funding: &Funding,
     ) -> impl Future<Output = Result<Option<Self::Leader>, Self::Error>> + Send;
 
-    /// Says what is sold, and for how much, to [`super::authorize`].
+    /// Says what is sold, and for how much, to the function in `authorize.rs`, which holds the money.
     fn authorize(
         &mut self,
         engine: &Engine,

@@ -20,13 +20,6 @@ use super::settler::Settler;
 /// How many large replies are read from the journal at once.
 const LARGE_READS_MAX: usize = 2;
 
-#[derive(Clone, Copy)]
-pub enum Clock {
-    System,
-    /// Follows tokio's paused clock, on which the instant stands for the timestamp.
-    Simulated(tokio::time::Instant, Timestamp),
-}
-
 pub struct Engine {
     pub journal: Journal,
     pub cache: ReplyCache,
@@ -39,7 +32,8 @@ pub struct Engine {
     /// Sends the requests for targets.
     pub(super) targets: Arc<dyn Executor>,
     pub(super) settler: Arc<dyn Settler>,
-    pub(super) clock: Clock,
+    /// How often the background tasks look for work.
+    pub(super) tick: std::time::Duration,
     pub(super) flights: Arc<Flights>,
     /// The streams that are being copied for other coordinators.
     pub(super) published: Mutex<BTreeSet<RunId>>,
@@ -54,7 +48,7 @@ impl Engine {
         settler: Arc<dyn Settler>,
         executor: Arc<dyn Executor>,
         targets: Arc<dyn Executor>,
-        clock: Clock,
+        tick: std::time::Duration,
     ) -> Self {
         Self {
             journal,
@@ -64,7 +58,7 @@ impl Engine {
             stopping: CancellationToken::new(),
             targets,
             settler,
-            clock,
+            tick,
             flights: Arc::default(),
             published: Mutex::default(),
             large_reads: Semaphore::new(LARGE_READS_MAX),
@@ -72,10 +66,7 @@ impl Engine {
     }
 
     pub fn now(&self) -> Timestamp {
-        match self.clock {
-            Clock::System => Timestamp::now(),
-            Clock::Simulated(instant, then) => then + instant.elapsed(),
-        }
+        self.journal.now()
     }
 
     /// The number of requests that are being paid for or executed now.

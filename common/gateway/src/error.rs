@@ -2,6 +2,7 @@
 
 use http::StatusCode;
 use tollmesh_core::bad_request::RequestError;
+use tollmesh_core::run::RunId;
 use tollmesh_engine::EngineError;
 use tollmesh_store::JournalError;
 use tollmesh_store::journal::StepError;
@@ -10,6 +11,13 @@ use tollmesh_store::journal::StepError;
 pub enum ApiError {
     #[error(transparent)]
     Engine(#[from] EngineError),
+    /// The error of a call that has a run, which the operator can look up.
+    #[error("{1}")]
+    InRun(RunId, Box<Self>),
+    #[error(
+        "a balance is topped up only by the wallet that bought it, and in the same asset; nothing was charged"
+    )]
+    WrongPayer,
     #[error("{0}")]
     Invalid(String),
     #[error("this token is not known, was already used, or has expired")]
@@ -37,9 +45,18 @@ pub enum ApiError {
 }
 
 impl ApiError {
+    pub fn run(&self) -> Option<RunId> {
+        match self {
+            Self::InRun(run, _) | Self::Engine(EngineError::InRun(run, _)) => Some(*run),
+            _ => None,
+        }
+    }
+
     pub fn status_and_code(&self) -> (StatusCode, &'static str) {
         match self {
             Self::Engine(error) => engine_status_and_code(error),
+            Self::InRun(_, error) => error.status_and_code(),
+            Self::WrongPayer => (StatusCode::FORBIDDEN, "wrong_payer"),
             Self::Invalid(_) => (StatusCode::BAD_REQUEST, "invalid_request"),
             Self::UnknownToken => (StatusCode::UNAUTHORIZED, "unknown_token"),
             Self::ForeignPage => (StatusCode::FORBIDDEN, "forbidden_origin"),
@@ -57,6 +74,8 @@ impl ApiError {
 
 fn engine_status_and_code(error: &EngineError) -> (StatusCode, &'static str) {
     match error {
+        EngineError::InRun(_, error) => engine_status_and_code(error),
+        EngineError::ReplyExpired => (StatusCode::GONE, "reply_expired"),
         EngineError::InvalidPayment(_) => (StatusCode::BAD_REQUEST, "invalid_payment"),
         EngineError::UnknownKey => (StatusCode::UNAUTHORIZED, "unknown_key"),
         EngineError::Unpaid(_) => (StatusCode::PAYMENT_REQUIRED, "payment_required"),

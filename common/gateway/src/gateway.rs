@@ -13,7 +13,7 @@ use tollmesh_core::payment::MoneyKind;
 use tollmesh_core::reloadable::Reloadable;
 use tollmesh_core::targets::Catalog;
 use tollmesh_core::time::Timestamp;
-use tollmesh_engine::{Clock, Engine, EngineError, Executor, MemoryBudget, resend};
+use tollmesh_engine::{Engine, EngineError, Executor, MemoryBudget, resend};
 use tollmesh_program::address::listen;
 use tollmesh_program::lock_folder;
 use tollmesh_settlement::PaymentService;
@@ -25,7 +25,9 @@ use crate::config::{Config, ConfigFile};
 use crate::dashboard::{self, Dashboard};
 use crate::discovery::{Api, Publisher};
 use crate::error::ApiError;
-use crate::http::{BodyReader, Checkout, Middleware, ProxyService, Server, balance, described, info};
+use crate::http::{
+    BodyReader, Checkout, Middleware, ProxyService, Server, balance, described, info, statement,
+};
 use crate::journal;
 use crate::nodes::NodePool;
 use crate::public_url::PublicUrl;
@@ -62,7 +64,7 @@ impl GatewayBuilder {
         let catalog = Reloadable::new(catalog.map_err(|(key, words)| anyhow!("{key} {words}"))?);
         let lock = lock_folder(&config.data_dir).await?;
         let journal = journal::open(&config, kind).await?;
-        let payments = Arc::new(PaymentService::open(&config.payments, journal.records()).await?);
+        let payments = Arc::new(PaymentService::open(&config.payments, journal.records.clone()).await?);
         Ok(Self {
             budget: MemoryBudget::new(config.limits.in_flight_size),
             config,
@@ -84,7 +86,7 @@ impl GatewayBuilder {
         let Self { config, journal, payments, upstream, budget, catalog, data_dir_lock } = self;
         let owner = Hasher::new("cache owner").part(journal.server_key()).finish();
         // A copy on disk could miss that another coordinator has replaced it.
-        let disk_size = if journal.is_shared() { 0 } else { config.cache.disk_size };
+        let disk_size = if journal.cluster.is_shared() { 0 } else { config.cache.disk_size };
         let cache = ReplyCache::open(
             &CacheConfig { disk_size, ..config.cache },
             &config.data_dir.join("cache"),
@@ -98,12 +100,18 @@ impl GatewayBuilder {
 
         let settler = Arc::new(ServiceSettler(payments.clone()));
         let targets = Arc::new(TargetExecutor::new(&upstream, journal.server_key()));
-        let engine =
-            tollmesh_engine::start(Engine::new(journal, cache, settler, executor, targets, Clock::System));
+        let engine = tollmesh_engine::start(Engine::new(
+            journal,
+            cache,
+            settler,
+            executor,
+            targets,
+            tollmesh_engine::TICK,
+        ));
         tokio::spawn(resend::keep_resending(engine.clone(), catalog.clone(), budget.clone()));
         // Nodes may dial this address over plain HTTP, because a link has its own encryption.
         let direct_url = config.direct_url.as_ref().map(|url| url.as_str().trim_end_matches('/').to_owned());
-        engine.journal.announce(direct_url.unwrap_or_else(|| format!("http://{address}")));
+        engine.journal.cluster.announce(direct_url.unwrap_or_else(|| format!("http://{address}")));
 
         let gateway = Gateway {
             checkout: Arc::new(Checkout::new(
@@ -231,7 +239,10 @@ impl Gateway {
         let balance_routes = Api::from(Router::new())
             .serve(&balance::BUY, balance::buy)
             .serve(&balance::SHOW, balance::show)
-            .serve(&balance::CLOSE, balance::close);
+            .serve(&balance::CLOSE, balance::close)
+            .serve(&balance::TOP_UP, balance::top_up)
+            .serve(&balance::RECOVER, balance::recover)
+            .serve(&statement::ENTRIES, statement::entries);
         let session_routes = Api::from(Router::new())
             .serve(&session::BUY, session::buy)
             .serve(&session::CONNECT, session::connect);
@@ -244,7 +255,7 @@ impl Gateway {
             .publish(&Arc::new(publisher))
             .method_not_allowed_fallback(async || ApiError::MethodNotAllowed)
             .fallback(async || ApiError::NotFound("there is no such route"));
-        journal::refreshing(routes, &checkout.engine.journal)
+        journal::catching_up(routes, &checkout.engine.journal)
     }
 
     pub fn admin_token(&self) -> String {
@@ -286,25 +297,23 @@ impl Gateway {
             );
         }
         tokio::time::sleep(FLUSH_DELAY).await;
-        let close = move || {
-            let closed = engine.journal.close();
-            engine.cache.close();
-            closed
-        };
-        Ok(tokio::task::spawn_blocking(close).await??)
+        let closed = engine.journal.close().await;
+        tokio::task::spawn_blocking(move || engine.cache.close()).await?;
+        Ok(closed?)
     }
 }
 
-/// Prunes old payments while `limits.payment_history` is set, which a reload can change.
+/// Folds old entries, and prunes old payments while `limits.payment_history` is set, which a reload can change.
 async fn keep_forgetting(engine: Arc<Engine>) {
     let journal = &engine.journal;
     loop {
         let history = journal.limits().payment_history;
-        if let Some(kept) = history.filter(|_| journal.is_eldest()) {
-            let now = engine.now();
-            let before = Timestamp::from_millis(now.millis().saturating_sub(kept.as_millis() as u64));
-            // A journal that has failed has said so.
-            let _ = journal.forget_payments(before, now).await;
+        // A journal that has failed has said so.
+        if journal.cluster.is_eldest() {
+            let _ = journal.ledger.fold_old_entries().await;
+            if let Some(kept) = history {
+                let _ = journal.payments.forget(engine.now() - kept).await;
+            }
         }
         let pause =
             history.map_or(FORGET_INTERVAL.1, |kept| (kept / 4).clamp(FORGET_INTERVAL.0, FORGET_INTERVAL.1));

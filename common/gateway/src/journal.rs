@@ -6,30 +6,39 @@ use axum::extract::Request;
 use axum::middleware::{self, Next};
 use tollmesh_core::payment::MoneyKind;
 use tollmesh_store::Journal;
+use tollmesh_store::location::{Currency, Location, has_journal};
 
 use crate::config::Config;
 
-pub(crate) const FILE: &str = "journal.redb";
 /// Left by a move that finished. The journal's own mark is what keeps it from opening.
 pub(crate) const MOVED: &str = "journal.moved";
 
-/// The caller has locked the data folder.
-pub(crate) async fn open(config: &Config, kind: MoneyKind) -> anyhow::Result<Journal> {
-    let path = config.data_dir.join(FILE);
+pub(crate) fn currency(config: &Config, kind: MoneyKind) -> Currency {
+    Currency { kind, rates: config.payments.rates() }
+}
+
+/// With its name, for errors.
+pub(crate) fn location(config: &Config) -> anyhow::Result<(Location, String)> {
+    let name = format!("the journal in {}", config.data_dir.display());
     let Some(database) = &config.database_url else {
-        return Journal::open(&path, kind, &config.limits).with_context(|| path.display().to_string());
+        return Ok((Location::Folder(config.data_dir.clone()), name));
     };
     ensure!(
-        !path.exists() || config.data_dir.join(MOVED).exists(),
-        "{} would be left behind, with its money: run `tollmesh-coordinator move-journal`, or use another data_dir",
-        path.display()
+        !has_journal(&config.data_dir) || config.data_dir.join(MOVED).exists(),
+        "{name} would be left behind, with its money: run `tollmesh-coordinator move-journal`, or use another data_dir"
     );
-    Journal::connect(database, kind, &config.limits).await.with_context(|| database.to_string())
+    Ok((Location::Database(database.clone()), database.to_string()))
+}
+
+/// The caller has locked the data folder.
+pub(crate) async fn open(config: &Config, kind: MoneyKind) -> anyhow::Result<Journal> {
+    let (location, name) = location(config)?;
+    location.open(currency(config, kind), config.limits).await.context(name)
 }
 
 /// Has each route see what other coordinators did before its call came.
-pub(crate) fn refreshing(routes: Router, journal: &Journal) -> Router {
-    if !journal.is_shared() {
+pub(crate) fn catching_up(routes: Router, journal: &Journal) -> Router {
+    if !journal.cluster.is_shared() {
         return routes;
     }
     let journal = journal.clone();
@@ -38,7 +47,7 @@ pub(crate) fn refreshing(routes: Router, journal: &Journal) -> Router {
         async move {
             // A route that needs the journal finds for itself that it is away.
             if request.uri().path() != "/health" {
-                let _ = journal.refresh().await;
+                let _ = journal.cluster.catch_up().await;
             }
             next.run(request).await
         }

@@ -10,6 +10,7 @@ mod counters;
 pub mod daemon;
 mod dashboard;
 pub mod discovery;
+mod entries;
 pub mod error;
 pub mod gateway;
 pub mod http;

@@ -9,8 +9,8 @@ use tokio::io::{AsyncRead, AsyncWrite};
 use tollmesh_core::money::Usd;
 use tollmesh_core::outbound::{Origin, Outbound, Steering};
 use tollmesh_core::reply::Answer;
+use tollmesh_core::run::Earner;
 use tollmesh_engine::{EngineError, FetchError, MemoryPermit};
-use tollmesh_store::journal::Earner;
 
 /// Held for as long as a session uses the node, so it can count towards the node's load.
 #[async_trait]

@@ -52,12 +52,16 @@ pub(crate) struct ErrorBody {
     code: &'static str,
     /// For people.
     error: String,
+    /// The run that it concerns, by which the operator can look it up.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    run: Option<u64>,
 }
 
 impl IntoResponse for ApiError {
     fn into_response(self) -> Response {
         let (status, code) = self.status_and_code();
-        let mut response = secret_json(&ErrorBody { code, error: self.to_string() });
+        let mut response =
+            secret_json(&ErrorBody { code, error: self.to_string(), run: self.run().map(|run| run.0) });
         *response.status_mut() = status;
         let advice = match status {
             StatusCode::SERVICE_UNAVAILABLE => Some((RETRY_AFTER, "2")),

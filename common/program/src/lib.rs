@@ -36,7 +36,7 @@ pub use self::{
     file::ConfigFile,
     lifecycle::{Completions, Signals, lock_folder, main, stop_signal},
     peer::Peer,
-    table::{plain, print_table},
+    table::{plain, print_rows, print_table},
 };
 
 /// Every daemon's default `data_dir`.

@@ -11,7 +11,7 @@ use rustix::fs::Mode;
 const OTHERS: u32 = 0o077;
 /// What the daemons keep in a data folder: whole names, and the starts of names.
 const OWN_NAMES: [&str; 6] = ["acme", "admin.sock", "backup.part", "cache", "lock", "node.key"];
-const OWN_PREFIXES: [&str; 3] = ["journal.", "debate.redb", "debate.moved"];
+const OWN_PREFIXES: [&str; 3] = ["journal", "debate.redb", "debate.moved"];
 /// Where `tollmesh dev` keeps further data folders, each of which is made private as it is opened.
 const NESTED_DATA_FOLDERS: [&str; 2] = ["debate", "nodes"];
 

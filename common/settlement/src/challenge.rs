@@ -7,6 +7,7 @@ use http::HeaderValue;
 use serde::Serialize;
 use serde_json::value::RawValue;
 use tollmesh_core::money::{Amount, Price, Usd};
+use tollmesh_core::payment::Asset;
 use tollmesh_payments::network::{Family, Network};
 use tollmesh_payments::wire::{self, Extra, Requirements, Resource};
 
@@ -14,6 +15,13 @@ use crate::scheme::{Offer, SchemeId};
 
 /// A longer challenge goes without its extensions, since nginx takes 4 KiB for all of a reply's headers.
 const EXTENDED_BYTES_MAX: usize = 3600;
+
+#[derive(Clone, Copy, Debug)]
+pub enum Assets<'a> {
+    All,
+    AllButIcp,
+    Only(&'a Asset),
+}
 
 /// What is for sale.
 #[derive(Clone, Copy, Debug)]
@@ -24,16 +32,19 @@ pub struct Charge<'a> {
     pub description: &'a str,
     /// The challenge's `extensions`, which tell directories how to call the route.
     pub extensions: Option<&'a RawValue>,
-    pub without_icp: bool,
+    /// Narrows the assets that are offered.
+    pub assets: Assets<'a>,
 }
 
 impl Charge<'_> {
     /// `None` if this cannot be paid on `network`.
     pub(crate) fn on(&self, network: &Network) -> Option<(Amount, Usd)> {
-        if self.without_icp && network.family == Family::Icp {
-            return None;
-        }
-        network.charge(self.price)
+        let is_offered = match self.assets {
+            Assets::All => true,
+            Assets::AllButIcp => network.family != Family::Icp,
+            Assets::Only(asset) => *asset == network.asset,
+        };
+        network.charge(self.price).filter(|_| is_offered)
     }
 }
 

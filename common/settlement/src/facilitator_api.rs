@@ -132,7 +132,7 @@ impl PaymentService {
         order: &mut PaymentOrder,
     ) -> Result<Settlement, Unavailable> {
         let key = Hasher::new("facilitated").part(order.id.0.0).finish();
-        let _lock = match self.store.begin(key, Attempt::First) {
+        let _lock = match self.store.begin(key, Attempt::First).await {
             Ok(lock) => lock,
             Err(outcome) => return Ok(outcome),
         };
@@ -141,7 +141,7 @@ impl PaymentService {
             let asked = SellerRequest { terms, verified_at: order.verified_at, was_reported_paid };
             self.store.write(vec![Table::Facilitated.put(key, &asked, keep_until)])
         };
-        let attempt = match self.store.read::<SellerRequest>(Table::Facilitated, key)? {
+        let attempt = match self.store.read::<SellerRequest>(Table::Facilitated, key).await? {
             Some(asked) if asked.was_reported_paid || asked.terms != terms => {
                 return Ok(refused(Refusal::already_used()));
             }
@@ -259,8 +259,12 @@ async fn settle(State(service): State<Arc<PaymentService>>, body: Bytes) -> Answ
             }
             Settlement::SaidUsed { reason } | Settlement::Unknown { reason } => {
                 // Sellers ask again only if this is not empty, so without a transaction it is the payment's id.
-                answer["transaction"] =
-                    rail.handler.open_transaction(&order).unwrap_or_else(|| order.id.0.to_string()).into();
+                answer["transaction"] = rail
+                    .handler
+                    .open_transaction(&order)
+                    .await
+                    .unwrap_or_else(|| order.id.0.to_string())
+                    .into();
                 Err(Rejection { status: StatusCode::OK, code: "settlement_pending", message: reason })
             }
         }

@@ -22,7 +22,7 @@ mod store;
 #[cfg(test)]
 mod tests;
 
-pub use self::challenge::{Challenge, Charge};
+pub use self::challenge::{Assets, Challenge, Charge};
 pub use self::config::{ConfigError, PaymentsConfig};
 pub use self::rail::OpenError;
 pub use self::service::{NetworkInfo, PaymentService};

@@ -5,8 +5,7 @@ use std::sync::atomic::AtomicU64;
 use std::time::Duration;
 
 use tokio::task::JoinSet;
-use tokio::time::{sleep, timeout};
-use tollmesh_core::time::Timestamp;
+use tokio::time::timeout;
 use tollmesh_payments::error::{Unavailable, VerifyError};
 use tollmesh_payments::network::{Family, Network};
 
@@ -19,7 +18,7 @@ use crate::order::PaymentOrder;
 use crate::sandbox::Sandbox;
 use crate::scheme::{ChainObserver, Offer, PayoutSender, SchemeHandler, SchemeId, Support};
 use crate::solana::SolanaChain;
-use crate::store::{SWEEP_INTERVAL, SettlementStore};
+use crate::store::SettlementStore;
 
 const VERIFY_TIMEOUT: Duration = Duration::from_secs(15);
 /// The longest that one chain delays the start.
@@ -102,9 +101,7 @@ pub(crate) struct RailBuilder {
 
 impl RailBuilder {
     pub fn new(store: SettlementStore) -> Self {
-        let mut tasks = JoinSet::new();
-        tasks.spawn(sweep(store.clone()));
-        Self { store, facilitators: Vec::new(), offers_version: Arc::default(), tasks }
+        Self { store, facilitators: Vec::new(), offers_version: Arc::default(), tasks: JoinSet::new() }
     }
 
     pub async fn build(&mut self, plan: RailPlan) -> Result<Rail, OpenError> {
@@ -161,7 +158,8 @@ impl RailBuilder {
         let store = self.store.clone();
         let (chain, observer): (Arc<dyn Chain>, Option<Arc<dyn ChainObserver>>) = match network.family {
             Family::Evm => {
-                let chain = Arc::new(EvmChain::new(network.clone(), plan, &keys, store, &mut self.tasks)?);
+                let chain =
+                    Arc::new(EvmChain::new(network.clone(), plan, &keys, store, &mut self.tasks).await?);
                 (chain.clone(), Some(chain))
             }
             Family::Solana => {
@@ -198,15 +196,5 @@ impl RailBuilder {
 
     pub fn facilitator_name(&self) -> Option<String> {
         self.facilitators.first().map(|(_, facilitator)| facilitator.name().to_owned())
-    }
-}
-
-async fn sweep(store: SettlementStore) {
-    loop {
-        sleep(SWEEP_INTERVAL).await;
-        let store = store.clone();
-        if let Ok(Err(error)) = tokio::task::spawn_blocking(move || store.sweep(Timestamp::now())).await {
-            tracing::warn!(%error, "old payment records could not be swept");
-        }
     }
 }

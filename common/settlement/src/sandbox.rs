@@ -3,7 +3,8 @@
 use std::sync::Arc;
 
 use async_trait::async_trait;
-use parking_lot::Mutex;
+use bytes::Bytes;
+use tokio::sync::Mutex;
 use tollmesh_core::digest::{Digest, Hasher};
 use tollmesh_core::money::{Amount, Usd};
 use tollmesh_core::payment::{PaymentId, Refusal, Settlement};
@@ -29,7 +30,7 @@ pub(crate) struct Sandbox {
     submitter: String,
     /// Only EVM signatures cover their token and chain.
     domain: Option<evm::Domain>,
-    /// Held from reading balances to staging their new values.
+    /// Held from reading balances to submitting their new values.
     moving: Mutex<()>,
 }
 
@@ -57,15 +58,21 @@ impl Sandbox {
         Hasher::new("sandbox account").part(&asset.network).part(&asset.token).part(address).finish()
     }
 
-    fn balance(&self, account: Digest) -> Result<Amount, Unavailable> {
-        let opening = || self.network.rate.amount(OPENING_BALANCE).unwrap_or_default();
-        Ok(self.store.read(Table::SandboxBalances, account)?.unwrap_or_else(opening))
+    /// With the stored row that an edit of it must expect.
+    async fn balance(&self, account: Digest) -> Result<(Amount, Option<Bytes>), Unavailable> {
+        let (balance, row) = self.store.read_for_update(Table::SandboxBalances, account).await?;
+        Ok((balance.unwrap_or_else(|| self.network.rate.amount(OPENING_BALANCE).unwrap_or_default()), row))
     }
 
-    fn balance_after(&self, account: Digest, amount: Amount) -> Result<Amount, VerifyError> {
-        let balance = self.balance(account)?;
+    async fn balance_after(
+        &self,
+        account: Digest,
+        amount: Amount,
+    ) -> Result<(Amount, Option<Bytes>), VerifyError> {
+        let (balance, row) = self.balance(account).await?;
         balance
             .minus(amount)
+            .map(|left| (left, row))
             .ok_or_else(|| VerifyError::Refused(Refusal::insufficient_funds(balance, amount)))
     }
 
@@ -91,27 +98,38 @@ impl Sandbox {
     ) -> Settlement {
         let transaction = self.transaction(id);
         let (from, to) = (self.account(from), self.account(to));
-        let stage = || {
-            let _moving = self.moving.lock();
-            // By another coordinator, since this attempt began.
-            if self.store.landed(id)?.is_some() {
+        let submit = async || {
+            // Another coordinator may have moved it since this attempt began.
+            if self.store.landed(id).await?.is_some() {
                 return Ok(self.store.write(Vec::new()));
             }
-            let left = self.balance_after(from, amount)?;
-            let received = if from == to { left } else { self.balance(to)? }.plus(amount);
+            let ((left, from_row), (before, to_row)) =
+                (self.balance_after(from, amount).await?, self.balance(to).await?);
+            let received = if from == to { left } else { before }.plus(amount);
             // An account that is left alone for this long starts afresh.
             let idle_until = Timestamp::now() + KEEP_OPEN;
             let mut edits = vec![
-                Table::SandboxBalances.put(from, &left, idle_until),
-                Table::SandboxBalances.put(to, &received, idle_until),
-                Table::Landed.put(id, &transaction, keep_until),
+                Table::SandboxBalances.put(from, &left, idle_until).only_if(from_row),
+                Table::SandboxBalances.put(to, &received, idle_until).only_if(to_row),
+                Table::Landed.put(id, &transaction, keep_until).only_if(None),
             ];
             edits.extend(payment.map(|payment| Table::Nonces.put(payment.0, &id, keep_until)));
             Ok::<_, VerifyError>(self.store.write(edits))
         };
-        match self.store.update(stage).await.unwrap_or_else(|away| Err(away.into())) {
-            Ok(commit) => commit.await.map_or_else(unknown, |()| Settlement::Landed { transaction }),
-            Err(error) => attempt.unsent(error),
+        let mut has_lost_a_race = false;
+        loop {
+            let moving = self.moving.lock().await;
+            let commit = match submit().await {
+                Ok(commit) => commit,
+                Err(error) => return attempt.unsent(error),
+            };
+            // A database shows a change only once it has committed, so after a conflict transfers go one at a time.
+            let _moving = Some(moving).filter(|_| has_lost_a_race);
+            match commit.was_applied().await {
+                Ok(true) => return Settlement::Landed { transaction: transaction.clone() },
+                Ok(false) => has_lost_a_race = true,
+                Err(error) => return unknown(error),
+            }
         }
     }
 }
@@ -124,7 +142,7 @@ impl SchemeHandler for Sandbox {
 
     async fn verify(&self, order: &PaymentOrder) -> Result<(), VerifyError> {
         self.prove(order).await?;
-        self.balance_after(self.account(&order.payer), order.amount).map(drop)
+        self.balance_after(self.account(&order.payer), order.amount).await.map(drop)
     }
 
     async fn prove(&self, order: &PaymentOrder) -> Result<(), VerifyError> {
@@ -141,12 +159,12 @@ impl SchemeHandler for Sandbox {
             SignedTransfer::Icp(_) => {}
         }
         order.signed.check_time(Timestamp::now()).map_err(VerifyError::refused)?;
-        self.store.check_unused(order.id, order.transfer_id(&self.network.asset))
+        self.store.check_unused(order.id, order.transfer_id(&self.network.asset)).await
     }
 
     async fn settle(&self, order: &PaymentOrder, attempt: Attempt) -> Settlement {
         let id = order.transfer_id(&self.network.asset);
-        let _lock = match self.store.begin_payment(order.id, id, attempt) {
+        let _lock = match self.store.begin_payment(order.id, id, attempt).await {
             Ok(lock) => lock,
             Err(outcome) => return outcome,
         };
@@ -161,7 +179,7 @@ impl SchemeHandler for Sandbox {
 #[async_trait]
 impl PayoutSender for Sandbox {
     async fn pay_out(&self, id: Digest, to: &str, amount: Amount) -> Settlement {
-        let _lock = match self.store.begin(id, Attempt::Later) {
+        let _lock = match self.store.begin(id, Attempt::Later).await {
             Ok(lock) => lock,
             Err(outcome) => return outcome,
         };

@@ -96,7 +96,7 @@ pub(crate) trait SchemeHandler: Send + Sync {
     async fn settle(&self, order: &PaymentOrder, attempt: Attempt) -> Settlement;
 
     /// The name of a transaction for this order that may be on its way.
-    fn open_transaction(&self, _: &PaymentOrder) -> Option<String> {
+    async fn open_transaction(&self, _: &PaymentOrder) -> Option<String> {
         None
     }
 }

@@ -175,7 +175,7 @@ impl PaymentService {
             // Most proofs need no facilitator, so they do not wait for one that has never answered.
             Support::Unknown(_) => {}
         }
-        self.store.check_unused(order.id, order.transfer_id(&rail.network.asset))?;
+        self.store.check_unused(order.id, order.transfer_id(&rail.network.asset)).await?;
         rail.prove(&order).await?;
         Ok(Account { address: order.payer, asset: rail.network.asset.clone() })
     }

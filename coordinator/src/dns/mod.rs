@@ -52,7 +52,7 @@ impl DnsPublisher {
         };
         let names = Arc::new(Self { registry, backend });
         if matches!(names.backend, DnsBackend::Operator(_)) {
-            let rows = names.registry.records.scan(TABLE)?;
+            let rows = names.registry.records.scan(TABLE).await?;
             let ids = rows.into_iter().filter_map(|(key, _)| key.try_into().ok().map(NodeId));
             names.registry.membership.write().stale_names.extend(ids);
         }
@@ -109,7 +109,7 @@ impl DnsPublisher {
             DnsBackend::Nobody => return Ok(()),
             DnsBackend::Own(address) => reachable(*address),
             DnsBackend::Operator(updater) => {
-                if !addresses.is_empty() && records.read(TABLE, &id.0)?.is_none() {
+                if !addresses.is_empty() && records.read(TABLE, &id.0).await?.is_none() {
                     records.write(vec![Edit::put(TABLE, id.0, "")]).await?;
                 }
                 let new = addresses.iter().map(|address| address_record(&name, settings.dns.ttl, *address));

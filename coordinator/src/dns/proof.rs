@@ -23,8 +23,10 @@ fn record(name: &Name, value: &str) -> Option<Record> {
 }
 
 /// For our own server.
-pub fn current(registry: &Registry, id: NodeId, name: &Name) -> Option<Record> {
-    let row = registry.records.read(TABLE, &id.0).ok()??;
+pub async fn current(registry: &Registry, id: NodeId, name: &Name) -> Option<Record> {
+    // Anyone can send a query, so only one about a member may cost a read of the store.
+    registry.membership.read().members().get(&id)?;
+    let row = registry.records.read(TABLE, &id.0).await.ok()??;
     let (expires_at, value) = row.split_first_chunk()?;
     let is_fresh = Timestamp::now().millis() < u64::from_be_bytes(*expires_at);
     record(name, &String::from_utf8_lossy(value)).filter(|_| is_fresh)

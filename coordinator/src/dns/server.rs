@@ -89,7 +89,7 @@ impl Zone {
     }
 
     /// All of a name's records; none if there is no such name.
-    fn records_of(&self, name: &Name) -> Vec<Record> {
+    async fn records_of(&self, name: &Name) -> Vec<Record> {
         if *name == self.apex {
             let servers = self.servers.iter().map(|server| self.record(RData::NS(NS(server.clone()))));
             return servers.chain([self.soa()]).collect();
@@ -101,20 +101,20 @@ impl Zone {
         let text = name.to_lowercase().to_ascii();
         let id_of = |text: &str| self.registry.id_of(text.trim_end_matches('.'));
         if let Some(id) = text.strip_prefix(proof::LABEL).and_then(id_of) {
-            return proof::current(&self.registry, id, name).into_iter().collect();
+            return proof::current(&self.registry, id, name).await.into_iter().collect();
         }
         let id = id_of(&text);
         id.map(|id| self.registry.membership.read().addresses(id).iter().map(record).collect())
             .unwrap_or_default()
     }
 
-    fn answer(&self, query: &Query) -> (ResponseCode, Vec<Record>) {
+    async fn answer(&self, query: &Query) -> (ResponseCode, Vec<Record>) {
         let kind = query.query_type();
         let is_ours = query.query_class() == DNSClass::IN && self.apex.zone_of(query.name());
         if !is_ours || matches!(kind, RecordType::AXFR | RecordType::IXFR) {
             return (ResponseCode::Refused, Vec::new());
         }
-        let mut records = self.records_of(query.name());
+        let mut records = self.records_of(query.name()).await;
         let code = if records.is_empty() { ResponseCode::NXDomain } else { ResponseCode::NoError };
         records.retain(|record| kind == RecordType::ANY || record.record_type() == kind);
         (code, records)
@@ -133,7 +133,7 @@ impl RequestHandler for Zone {
             _ if request.edns.as_ref().is_some_and(|edns| edns.version() > 0) => {
                 (ResponseCode::BADVERS, Vec::new())
             }
-            Ok(info) => self.answer(info.query.original()),
+            Ok(info) => self.answer(info.query.original()).await,
             Err(_) => (ResponseCode::FormErr, Vec::new()),
         };
         let mut metadata = Metadata::response_from_request(&request.metadata);

@@ -21,7 +21,7 @@ use tollmesh_engine::{Credential, EngineError};
 use tollmesh_gateway::discovery::{LazyOperation, Operation};
 use tollmesh_gateway::error::ApiError;
 use tollmesh_gateway::respond::secret_json;
-use tollmesh_settlement::Charge;
+use tollmesh_settlement::{Assets, Charge};
 
 use self::pending::is_join;
 use self::product::Join;
@@ -67,7 +67,7 @@ pub async fn route(
 }
 
 fn charge(dollars: u32, resource: &str) -> Charge<'_> {
-    Charge { without_icp: true, ..JOIN.charge(Price::Usd(Usd::dollars(dollars)), resource) }
+    Charge { assets: Assets::AllButIcp, ..JOIN.charge(Price::Usd(Usd::dollars(dollars)), resource) }
 }
 
 impl Coordinator {

@@ -1,15 +1,16 @@
 //! From a place to a member, or to nothing, whether or not its caller and its process are still there.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 
 use anyhow::bail;
 use tollmesh_core::guard::Guard;
 use tollmesh_core::node::NodeId;
-use tollmesh_core::run::{Event, ProductKind, Run, RunId, State};
+use tollmesh_core::run::{Event, ProductKind, Run, RunId, State, StoredRun};
 use tollmesh_core::time::Timestamp;
 use tollmesh_gateway::error::ApiError;
 use tollmesh_store::JournalError;
-use tollmesh_store::journal::Hold;
+use tollmesh_store::journal::RunLock;
 
 use crate::error::NodeRouteError;
 use crate::fields::Fields;
@@ -23,31 +24,42 @@ pub(super) fn record_of(run: &Run) -> Option<Result<Record, JournalError>> {
 
 impl Coordinator {
     /// Runs that may still end in a member. An overdue one cannot: its money is credited if it lands.
-    fn open_joins(&self) -> Result<BTreeMap<NodeId, (RunId, Run, Record)>, JournalError> {
+    async fn open_joins(&self) -> Result<BTreeMap<NodeId, (Arc<StoredRun>, Record)>, JournalError> {
         let mut open = BTreeMap::new();
-        for (id, run) in self.journal.purchases(ProductKind::Join)? {
-            if matches!(run.state, State::Settling | State::Paid { .. })
-                && let Some(record) = record_of(&run).transpose()?
+        for stored in self.journal.runs.unfinished_purchases(ProductKind::Join).await? {
+            if stored.run.state != State::Overdue
+                && let Some(record) = record_of(&stored.run).transpose()?
             {
-                open.insert(record.id(), (id, run, record));
+                open.insert(record.id(), (stored, record));
             }
         }
         Ok(open)
     }
 
-    /// Gives a place to each open join that this process does not know of, as after a start or on another
-    /// coordinator, and frees those that nobody attends and that have ended. Returns the rest's runs.
-    pub(crate) fn sync_pending_joins(&self) -> Result<Vec<(RunId, Run, Record)>, JournalError> {
+    /// Adds a pending join for each open one that this process does not know of, as after a start or on another
+    /// coordinator, and removes those that nobody attends and that have ended. Returns the unattended ones' runs.
+    pub(crate) async fn sync_pending_joins(&self) -> Result<Vec<(Arc<StoredRun>, Record)>, JournalError> {
+        let mut open = self.open_joins().await?;
+        // A join that has just ended elsewhere must be known as a member before its reservation goes.
+        if self
+            .registry
+            .membership
+            .read()
+            .pending_joins()
+            .iter()
+            .any(|(id, pending)| !pending.is_attended && !open.contains_key(id))
+        {
+            self.journal.cluster.catch_up().await?;
+        }
         let mut membership = self.registry.membership.write();
-        let mut open = self.open_joins()?;
         let unattended =
             membership.pending_joins().iter().filter(|(_, pending)| !pending.is_attended).map(|(id, _)| *id);
         for ended in unattended.filter(|id| !open.contains_key(id)).collect::<Vec<_>>() {
             membership.remove_pending_join(ended);
         }
         open.retain(|id, _| membership.pending_joins().get(id).is_none_or(|pending| !pending.is_attended));
-        for (_, run, record) in open.values() {
-            let payment = run.bound_payment().map(|bound| bound.payment.id);
+        for (stored, record) in open.values() {
+            let payment = stored.run.bound_payment().map(|bound| bound.payment.id);
             membership.add_pending_join(PendingJoin {
                 record: record.clone(),
                 payment,
@@ -58,37 +70,31 @@ impl Coordinator {
         Ok(open.into_values().collect())
     }
 
-    /// Frees a failed join's place at once, unless its money may still land.
-    pub(super) fn abandon_join(&self, id: NodeId) {
-        let is_open = self.open_joins().map_or(true, |open| open.contains_key(&id));
-        let mut membership = self.registry.membership.write();
-        if is_open { membership.abandon_join(id) } else { membership.remove_pending_join(id) }
-    }
-
     pub(crate) async fn finish_pending_joins(&self) -> Result<(), ApiError> {
         let journal = &self.journal;
-        if !journal.is_shared()
+        if !journal.cluster.is_shared()
             && self.registry.membership.read().pending_joins().values().all(|pending| pending.is_attended)
         {
             return Ok(());
         }
-        for (id, _, record) in self.sync_pending_joins()?.into_iter().filter(|(_, run, _)| !run.is_pending())
+        for (stored, record) in
+            self.sync_pending_joins().await?.into_iter().filter(|(stored, _)| !stored.run.is_pending())
         {
-            if let Some((hold, Run { state: State::Paid { .. }, .. })) = journal.hold(id).await? {
-                self.register(hold, record).await?;
+            if let Some(lock) = journal.runs.lock(&stored).await? {
+                self.register(lock, record).await?;
             }
         }
         Ok(())
     }
 
     /// The run ends and the record is stored in one write.
-    pub(super) async fn register(&self, hold: Hold, mut record: Record) -> Result<(), ApiError> {
+    pub(super) async fn register(&self, lock: RunLock, mut record: Record) -> Result<(), ApiError> {
         let (id, now) = (record.id(), Timestamp::now());
-        record.heartbeat.at = now;
+        (record.heartbeat.at, record.updated_at) = (now, now);
         // Or the call with which it once left could be played again.
         record.last_signed_at =
             self.registry.membership.read().record(id).map(|old| old.last_signed_at).unwrap_or_default();
-        hold.commit(Event::Delivered, None, vec![record.edit()], now).await?;
+        lock.commit(Event::Delivered, None, vec![record.edit()], self.journal.now()).await?;
         tracing::info!("node {id} has joined, for ${}", record.price_usd);
         self.admit(record);
         Ok(())

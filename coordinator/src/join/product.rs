@@ -1,6 +1,8 @@
 //! A place in the network as a product: the phases of one join.
 
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use tokio::sync::OwnedMutexGuard;
@@ -9,12 +11,12 @@ use tollmesh_core::payment::PaymentId;
 use tollmesh_core::run::{ProductKind, State};
 use tollmesh_core::time::Timestamp;
 use tollmesh_engine::{
-    AuthorizeError, Authorized, Buyer, Engine, EngineError, Funding, Lookup, NewRun, Product,
-    PurchaseRequest, SpendingLimit, VerifiedCredential, authorize, order_for,
+    AuthorizeError, Authorized, Buyer, Engine, EngineError, Funding, Lookup, Product, PurchaseRequest,
+    SpendingLimit, VerifiedCredential, authorize_purchase,
 };
 use tollmesh_gateway::error::ApiError;
 use tollmesh_store::JournalError;
-use tollmesh_store::journal::{BeginError, Hold, Lock};
+use tollmesh_store::journal::{BeginError, Lock, RunLock};
 
 use super::pending;
 use crate::error::NodeRouteError;
@@ -40,6 +42,8 @@ pub(super) struct Reservation {
     coordinator: Arc<Coordinator>,
     record: Record,
     has_joined: bool,
+    /// If so, the reservation outlives its caller, for as long as its run does.
+    may_be_paid: AtomicBool,
     /// In a cluster, this process's turn and the lock among all coordinators.
     turn: Option<(Lock, OwnedMutexGuard<()>)>,
 }
@@ -57,7 +61,12 @@ impl Reservation {
 impl Drop for Reservation {
     fn drop(&mut self) {
         if !self.has_joined {
-            self.coordinator.abandon_join(self.record.id());
+            let (mut membership, id) = (self.coordinator.registry.membership.write(), self.record.id());
+            if *self.may_be_paid.get_mut() {
+                membership.abandon_join(id)
+            } else {
+                membership.remove_pending_join(id)
+            }
         }
     }
 }
@@ -66,7 +75,7 @@ impl Product for Join {
     type Output = Record;
     type Error = NodeRouteError;
     type Leader = Reservation;
-    type Executed = Hold;
+    type Executed = RunLock;
 
     async fn look_up(
         &mut self,
@@ -75,7 +84,7 @@ impl Product for Join {
     ) -> Result<Lookup<Record>, NodeRouteError> {
         // Validated first: the clash that it finds may be this same join, sent twice.
         let validated = self.validate();
-        self.earlier_join()?.map_or_else(|| validated.map(|()| Lookup::New), Ok)
+        self.earlier_join().await?.map_or_else(|| validated.map(|()| Lookup::New), Ok)
     }
 
     async fn wait(&mut self, _: &Arc<Engine>) -> Result<Option<Record>, NodeRouteError> {
@@ -95,8 +104,8 @@ impl Product for Join {
         let Funding::Caller { credential, limit } = funding else { return Err(EngineError::Internal.into()) };
         match self.reserve(engine, credential, limit.as_ref()).await {
             // Another call may have brought the same payment meanwhile.
-            Err(_) if self.earlier_join()?.is_some() => Ok(None),
-            reserved => reserved.map(Some),
+            Err(error) => self.earlier_join().await?.map_or(Err(error), |_| Ok(None)),
+            Ok(reservation) => Ok(Some(reservation)),
         }
     }
 
@@ -107,13 +116,28 @@ impl Product for Join {
         funding: Funding,
     ) -> Result<Authorized, AuthorizeError> {
         let (terms, price) = (reservation.record.bytes(), Usd::dollars(reservation.record.price_usd));
-        let order = order_for(
-            &engine.journal,
-            &PurchaseRequest { product: ProductKind::Join, terms, price, idempotency_key: None },
-        );
-        reservation
-            .guard(authorize(engine, funding, NewRun { order, price: Price::Usd(price), claim: None }))
-            .await?
+        let request = PurchaseRequest {
+            product: ProductKind::Join,
+            terms,
+            price,
+            idempotency_key: None,
+            deposit_to: None,
+        };
+        reservation.may_be_paid.store(true, Relaxed);
+        let authorized = reservation.guard(authorize_purchase(engine, funding, &request)).await?;
+        if let Err(
+            AuthorizeError::PaymentUsed
+            | AuthorizeError::Failed(
+                EngineError::Unpaid(_)
+                | EngineError::PaymentsUnavailable(_)
+                | EngineError::UnknownKey
+                | EngineError::Overloaded(_),
+            ),
+        ) = authorized
+        {
+            reservation.may_be_paid.store(false, Relaxed);
+        }
+        authorized
     }
 
     /// The benchmark and the DNS records came before the money, so that a failure of either costs nothing.
@@ -122,17 +146,17 @@ impl Product for Join {
         _: &Engine,
         _: &Reservation,
         authorized: Authorized,
-    ) -> Result<Hold, NodeRouteError> {
-        Ok(authorized.into_hold())
+    ) -> Result<RunLock, NodeRouteError> {
+        Ok(authorized.into_lock())
     }
 
     async fn capture(
         &mut self,
         _: &Engine,
         mut reservation: Reservation,
-        hold: Hold,
+        lock: RunLock,
     ) -> Result<Option<Record>, NodeRouteError> {
-        self.coordinator.register(hold, reservation.record.clone()).await?;
+        self.coordinator.register(lock, reservation.record.clone()).await?;
         reservation.has_joined = true;
         Ok(Some(reservation.record.clone()))
     }
@@ -149,7 +173,7 @@ impl Join {
     }
 
     /// What there is for a payment that already has a place or a run. `None` if it has neither.
-    fn earlier_join(&self) -> Result<Option<Lookup<Record>>, NodeRouteError> {
+    async fn earlier_join(&self) -> Result<Option<Lookup<Record>>, NodeRouteError> {
         let Some(payment) = self.payment else { return Ok(None) };
         let Coordinator { registry, journal, .. } = &*self.coordinator;
         let is_pending = registry
@@ -158,12 +182,13 @@ impl Join {
             .pending_joins()
             .values()
             .any(|pending| pending.payment == Some(payment));
-        let Some((_, run, is_held)) = journal.run_of_payment(payment)? else {
+        let Some(stored) = journal.runs.live_of_payment(payment).await? else {
             return Ok(is_pending.then_some(Lookup::InProgress));
         };
-        let record = pending::record_of(&run).transpose()?.filter(|record| record.form == self.form);
+        let run = &stored.run;
+        let record = pending::record_of(run).transpose()?.filter(|record| record.form == self.form);
         let record = record.ok_or(EngineError::from(BeginError::PaymentUsed))?;
-        if run.is_pending() && !is_held {
+        if run.is_pending() && stored.owner.is_none() {
             return Err(EngineError::SettlementPending.into());
         }
         Ok(Some(if run.state == State::Delivered && !is_pending {
@@ -206,17 +231,29 @@ impl Join {
 
         // Other coordinators learn of a place only once its payment is bound, so their joins take turns.
         let mut turn = None;
-        if engine.journal.is_shared() {
+        if engine.journal.cluster.is_shared() {
             let locking = async {
-                (coordinator.joining.clone().lock_owned().await, engine.journal.lock("joins").await)
+                (coordinator.joining.clone().lock_owned().await, engine.journal.cluster.lock("joins").await)
             };
             let locked = tokio::time::timeout(WAIT_TIMEOUT, locking).await;
             let (own_turn, lock) = locked.map_err(|_| EngineError::Overloaded("other nodes are joining"))?;
             turn = Some((lock?, own_turn));
-            coordinator.sync_pending_joins()?;
+            coordinator.sync_pending_joins().await?;
         }
-        let record = self.add_pending_join(findings, credential, limit)?;
-        let reservation = Reservation { coordinator: coordinator.clone(), record, has_joined: false, turn };
+        let left = match credential {
+            VerifiedCredential::Balance(key) => {
+                coordinator.checkout.payments.usd(&key.buyer.asset, engine.journal.balances.left(key).await?)
+            }
+            VerifiedCredential::Payment(_) => None,
+        };
+        let record = self.add_pending_join(findings, credential, limit, left.unwrap_or_default())?;
+        let reservation = Reservation {
+            coordinator: coordinator.clone(),
+            record,
+            has_joined: false,
+            may_be_paid: AtomicBool::new(false),
+            turn,
+        };
         reservation.guard(coordinator.names.publish(reservation.record.id())).await?.map_err(|error| {
             tracing::warn!("a join was refused, since its DNS records could not be made: {error:#}");
             NodeRouteError::Dns
@@ -224,11 +261,13 @@ impl Join {
         Ok(reservation)
     }
 
+    /// `left` is what the balance holds, if one pays.
     fn add_pending_join(
         &self,
         findings: BenchmarkResult,
         credential: &VerifiedCredential,
         limit: Option<&SpendingLimit>,
+        left: Usd,
     ) -> Result<Record, NodeRouteError> {
         let mut membership = self.coordinator.registry.membership.write();
         if let Some(conflict) = membership.conflict(&self.form) {
@@ -245,17 +284,13 @@ impl Join {
             // A place raises the price for others, so a balance gets none that it cannot or may not pay for.
             VerifiedCredential::Balance(key) => {
                 limit.map(|limit| limit.check(Usd::dollars(price))).transpose()?;
-                let Coordinator { journal, checkout, .. } = &*self.coordinator;
-                let left = journal
-                    .balance(*key)?
-                    .and_then(|(_, own)| checkout.payments.usd(&own.buyer.asset, own.left));
                 let promised =
-                    membership.pending_joins().values().filter(|pending| pending.balance == Some(*key));
+                    membership.pending_joins().values().filter(|pending| pending.balance == Some(key.digest));
                 let needed = promised.fold(price, |sum, pending| sum + pending.record.price_usd);
-                if left.unwrap_or_default() < Usd::dollars(needed) {
+                if left < Usd::dollars(needed) {
                     return Err(EngineError::from(BeginError::BalanceTooLow).into());
                 }
-                (None, Some(*key))
+                (None, Some(key.digest))
             }
         };
         let record = Record::new(self.form.clone(), findings, price, Timestamp::now());

@@ -74,8 +74,8 @@ pub async fn check(args: RunArgs) -> anyhow::Result<()> {
         check_working(&config, &file)?;
         println!("config: ok");
     } else {
-        config.check(&file)?;
-        tollmesh_gateway::check::run(&config).await?;
+        let kind = config.check(&file)?;
+        tollmesh_gateway::check::run(&config, kind).await?;
     }
     let Some(Membership { coordinator, coordinator_key, .. }) = membership else { return Ok(()) };
     let offer = CoordinatorClient::new(&coordinator, config.upstream.ca_file.as_deref())?

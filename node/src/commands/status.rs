@@ -37,8 +37,14 @@ pub async fn show(args: Args) -> anyhow::Result<()> {
     let (_, membership, remote) = args.which.load()?;
     let id = membership.key.public().node_id();
     let status = remote.get_json(&format!("/node/status/{id}")).await?;
-    let status =
-        status.with_context(|| format!("node {id} is not registered; `tollmesh-node join` does that"))?;
+    let history = remote.get_json(&format!("/node/earnings/{id}")).await?;
+    let left = history.as_ref().map(|_| json!({"node_id": id.to_string(), "status": "left"}));
+    let mut status = status
+        .or(left)
+        .with_context(|| format!("node {id} is not registered; `tollmesh-node join` does that"))?;
+    for part in ["days", "payouts"] {
+        status[part] = history.as_ref().map_or(json!([]), |history| history[part].clone());
+    }
     if args.json {
         println!("{status}");
         return Ok(());
@@ -57,15 +63,23 @@ pub async fn show(args: Args) -> anyhow::Result<()> {
     for (label, pointer) in lines {
         println!("{label:15}{}", text(status.pointer(pointer).unwrap_or(&Value::Null)));
     }
-    let head = ["network", "earned_usd", "paid_usd"];
-    let earnings = status["earnings"].as_array().into_iter().flatten();
-    let rows: Vec<_> = earnings.map(|row| head.map(|name| text(&row[name]))).collect();
-    println!();
+    print_part(["network", "earned_usd", "paid_usd"], &status["earnings"])?;
+    print_part(["day", "network", "earned_usd"], &status["days"])?;
+    print_part(["time", "network", "paid_usd", "transaction"], &status["payouts"])?;
+    if status["earnings"].get(0).or(status["days"].get(0)).is_none() {
+        println!("\nNo earnings yet.");
+    }
+    Ok(())
+}
+
+fn print_part<const N: usize>(head: [&str; N], rows: &Value) -> std::io::Result<()> {
+    let rows: Vec<_> =
+        rows.as_array().into_iter().flatten().map(|row| head.map(|name| text(&row[name]))).collect();
     if rows.is_empty() {
-        println!("No earnings yet.");
         return Ok(());
     }
-    Ok(print_table(head, &rows)?)
+    println!();
+    print_table(head, &rows)
 }
 
 pub async fn leave(args: LeaveArgs) -> anyhow::Result<()> {

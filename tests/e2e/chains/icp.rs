@@ -4,7 +4,7 @@ use serde_json::json;
 use tollmesh_core::money::Price;
 use tollmesh_core::payment::Settlement;
 use tollmesh_payments::client::Family;
-use tollmesh_settlement::Charge;
+use tollmesh_settlement::{Assets, Charge};
 use tollmesh_store::Records;
 use tollmesh_tests::{Daemon, Program};
 
@@ -38,7 +38,7 @@ async fn a_duplicate_is_read_as_success_when_asking_again() {
         resource: "http://127.0.0.1/",
         description: "",
         extensions: None,
-        without_icp: false,
+        assets: Assets::All,
     };
     let config = shop.chain.config();
     let service = open_service(&config, &Records::in_memory()).await;

@@ -6,7 +6,7 @@ use serde_json::{Value, json};
 use tollmesh_core::money::{Price, Usd};
 use tollmesh_core::payment::{Payment, Settlement};
 use tollmesh_payments::client::Family;
-use tollmesh_settlement::{Charge, PaymentService};
+use tollmesh_settlement::{Assets, Charge, PaymentService};
 use tollmesh_store::Records;
 use tollmesh_tests::{Config, Payer, eventually};
 
@@ -29,7 +29,7 @@ async fn twins(
             resource: "http://127.0.0.1/",
             description: "",
             extensions: None,
-            without_icp: false,
+            assets: Assets::All,
         };
         let header = service.challenge(&charge, None).await.unwrap().header;
         let challenge = serde_json::from_slice(&BASE64_STANDARD.decode(header).unwrap()).unwrap();

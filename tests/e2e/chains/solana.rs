@@ -7,7 +7,7 @@ use serde_json::json;
 use tollmesh_core::money::Price;
 use tollmesh_core::payment::Settlement;
 use tollmesh_payments::client::{Client, Family, Request, Wallet};
-use tollmesh_settlement::Charge;
+use tollmesh_settlement::{Assets, Charge};
 use tollmesh_store::Records;
 use tollmesh_tests::{Daemon, Payment, Program, eventually};
 
@@ -147,7 +147,7 @@ async fn a_blockhash_that_expires_between_verifying_and_settling_is_a_refusal_wi
         resource: "http://127.0.0.1/",
         description: "",
         extensions: None,
-        without_icp: true,
+        assets: Assets::AllButIcp,
     };
     let header = service.challenge(&charge, None).await.unwrap().header;
     let challenge =

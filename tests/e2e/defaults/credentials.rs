@@ -86,7 +86,7 @@ async fn it_is_masked_in_every_kind_of_route_status_and_spelling() {
         }
     }
     assert!(!world.gateway.stop().await.stderr.contains(DIGITS));
-    assert!(!String::from_utf8_lossy(&std::fs::read(world.gateway.journal_file()).unwrap()).contains(DIGITS));
+    assert!(!world.gateway.journal_text().contains(DIGITS));
 }
 
 #[tokio::test]

@@ -69,16 +69,9 @@ async fn stores_backups_keys_configs_and_output_are_private_whatever_the_umask()
     assert!(dev.finish().await.status.success());
 
     let made = tree(home);
-    for name in [
-        "journal.redb",
-        "journal.tail",
-        "cache",
-        "debate.redb",
-        "node.key",
-        "evm.key",
-        "spending",
-        "reply.json",
-    ] {
+    for name in
+        ["journal", "watermark", "cache", "debate.redb", "node.key", "evm.key", "spending", "reply.json"]
+    {
         assert!(made.iter().any(|path| path.ends_with(name)), "no {name} in {made:?}");
     }
     assert_all_private(home);
@@ -111,5 +104,5 @@ async fn in_a_folder_that_has_other_uses_only_our_own_files_are_changed() {
     tree(daemon.folder()).iter().for_each(|path| open_up(path));
     daemon.start().await;
     assert!(!is_private(&data) && !is_private(&notes));
-    assert!(is_private(&daemon.journal_file()) && is_private(&data.join("cache")));
+    assert!(is_private(&daemon.journal_folder()) && is_private(&data.join("cache")));
 }

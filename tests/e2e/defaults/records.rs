@@ -2,14 +2,18 @@
 
 use std::process::Command;
 
+use std::sync::Arc;
 use tollmesh_core::digest::Digest;
 use tollmesh_core::limits::Limits;
 use tollmesh_core::money::{Amount, Usd};
 use tollmesh_core::payment::{Account, Asset, MoneyKind, Payment, PaymentId, Settlement};
+use tollmesh_core::reloadable::Reloadable;
 use tollmesh_core::run::{Event, Order, ProductKind, Purchase};
 use tollmesh_core::time::Timestamp;
 use tollmesh_store::Journal;
-use tollmesh_store::journal::Funding;
+use tollmesh_store::backend::Clock;
+use tollmesh_store::embedded::{EmbeddedStore, MemoryDisk};
+use tollmesh_store::journal::{NewRun, PaidBy};
 use tollmesh_tests::{Config, Daemon, Facilitator, NETWORK, Payer, Port, Process, Program};
 use tollmesh_tests::{admin_command, binary, eventually, run};
 
@@ -18,8 +22,11 @@ const BUYER: &str = "0x2222222222222222222222222222222222222222";
 /// Writes a journal in which a balance of $500 was bought `days` ago.
 async fn buy_balance_in_the_past(daemon: &Daemon, days: u64) {
     let then = Timestamp::from_millis(Timestamp::now().millis() - days * 86_400_000);
-    std::fs::create_dir(daemon.data_dir()).unwrap();
-    let journal = Journal::open(&daemon.journal_file(), MoneyKind::Test, &Limits::default()).unwrap();
+    let limits = Reloadable::new(Limits::default());
+    let store =
+        EmbeddedStore::load(Arc::new(MemoryDisk::default()), Clock::starting_at(then), limits.clone());
+    let store = Arc::new(store.unwrap().with_writer_thread());
+    let journal = Journal::over(store, MoneyKind::Test, Default::default(), limits).await.unwrap();
     let payment = Payment {
         id: PaymentId::of(&[b"long ago"]),
         payer: Account {
@@ -38,13 +45,21 @@ async fn buy_balance_in_the_past(daemon: &Daemon, days: u64) {
         salt: [0; 16],
         secret_digest: Digest([7; 32]),
     };
-    let funding = Funding::Payment { payment: Box::new(payment), proves_payer: &|_| true };
-    let (hold, ..) = journal.begin(Order::Purchase(Box::new(purchase)), funding, None, then).await.unwrap();
+    let new = || NewRun {
+        order: Order::Purchase(Box::new(purchase.clone())),
+        route: "POST /balance".into(),
+        host: None,
+        deposit_to: None,
+        claims: Default::default(),
+    };
+    let paid_by = PaidBy::Payment { payment: &payment, proves_payer: &|_| true };
+    let lock = journal.runs.begin(new, paid_by).await.unwrap();
     for event in [Event::Settled(Settlement::Landed { transaction: "0xabc".into() }), Event::Delivered] {
-        hold.commit(event, None, Vec::new(), then).await.unwrap();
+        lock.commit(event, None, Vec::new(), then).await.unwrap();
     }
-    drop(hold);
-    tokio::task::spawn_blocking(move || journal.close()).await.unwrap().unwrap();
+    journal.back_up(&daemon.folder().join("past.bak")).await.unwrap();
+    let restored = run(&mut admin_command(daemon, &["restore", "past.bak"])).await;
+    assert!(restored.status.success(), "{restored:?}");
 }
 
 #[tokio::test]
@@ -92,6 +107,6 @@ async fn dev_takes_live_money_only_with_a_folder_that_lasts() {
         assert!(process.first_line().await.is_some(), "{}", process.stderr());
         process.signal("INT");
         assert!(process.finish().await.status.success());
-        assert!(folder.path().join(kept).join("journal.redb").exists());
+        assert!(folder.path().join(kept).join("journal").exists());
     }
 }

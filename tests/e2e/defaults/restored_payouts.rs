@@ -114,8 +114,8 @@ async fn copying_a_backup_into_place_does_not_avoid_the_hold_and_nor_does_a_move
 
     let mut copied = Daemon::new(Program::Coordinator, eager(Config::sandbox()));
     std::fs::create_dir(copied.data_dir()).unwrap();
-    std::fs::copy(&backup, copied.journal_file()).unwrap();
-    copied.refusal().await.assert_failed_with(&["journal.tail"]);
+    std::fs::copy(&backup, copied.data_dir().join("journal.redb")).unwrap();
+    copied.refusal().await.assert_failed_with(&["journal.redb"]);
 
     let shared = eager(Config::sandbox()).set("database_url", database.url());
     let mut moved = Daemon::new(Program::Coordinator, Config::sandbox());

@@ -98,7 +98,7 @@ async fn neither_command_overwrites_and_only_a_whole_backup_of_the_same_money_re
     fails(&world.gateway, &["restore", "books.bak"], "exists").await;
 
     let whole = std::fs::read(world.gateway.folder().join("books.bak")).unwrap();
-    let journal = std::fs::read(world.gateway.journal_file()).unwrap();
+    let journal = std::fs::read(world.gateway.data_dir().join("journal.redb")).unwrap();
     let same = Config::with_facilitator(&world.facilitator);
     for (bytes, config) in
         [(&whole[..whole.len() / 2], &same), (&[], &same), (&journal, &same), (&whole, &Config::sandbox())]
@@ -106,7 +106,7 @@ async fn neither_command_overwrites_and_only_a_whole_backup_of_the_same_money_re
         let fresh = Daemon::new(Program::Node, config);
         std::fs::write(fresh.folder().join("given"), bytes).unwrap();
         fails(&fresh, &["restore", "given"], "cannot be restored").await;
-        assert!(!fresh.journal_file().exists());
+        assert!(!fresh.journal_folder().exists());
     }
 }
 

@@ -51,8 +51,7 @@ async fn a_token_survives_a_crash_and_so_does_its_spending() {
     assert_eq!(Socket::connect(&url).await.unwrap_err(), 401);
     eventually("all of it is credited", async || world.gateway.credit(&payer.address()).await == 6000).await;
 
-    let journal = std::fs::read(world.gateway.journal_file()).unwrap();
-    let written = log + &String::from_utf8_lossy(&journal);
+    let written = log + &world.gateway.journal_text();
     assert!(written.contains("data 1440 50"));
     assert!(!written.contains("hunter2") && !written.contains(&url[url.len() - 64..]));
 }

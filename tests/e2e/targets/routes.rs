@@ -22,7 +22,7 @@ async fn a_route_is_sold_at_its_price_with_the_credential_and_only_listed_header
     assert_eq!((seen.header("cookie"), seen.header("x-tollmesh-paid-usd")), (None, Some("0.01")));
     assert_eq!(world.facilitator.transfers()[0].amount, CENT);
     assert!(!world.gateway.stop().await.stderr.contains(SECRET));
-    assert!(!String::from_utf8_lossy(&std::fs::read(world.gateway.journal_file()).unwrap()).contains(SECRET));
+    assert!(!world.gateway.journal_text().contains(SECRET));
 }
 
 #[tokio::test]

@@ -45,6 +45,10 @@ pub enum Event {
         cut_short: bool,
     },
     Restarted,
+    /// Its caller was refused before any work began, and before any attempt to settle.
+    Cancelled,
+    /// Its payment has turned out never to have landed.
+    Revoked,
     /// Time has passed.
     Tick,
 }
@@ -59,9 +63,9 @@ pub struct Effect {
     pub refund: Amount,
     /// The worth of the work just finished, of which its node gets a share.
     pub earned: Amount,
-    /// The run's amount becomes a balance.
-    pub opens_balance: bool,
-    /// The run is over, and leaves the books.
+    /// The run's amount goes into a balance.
+    pub deposits: bool,
+    /// The run is over.
     pub ends: bool,
     /// No money ever moved, so the payment is not used up.
     pub releases: bool,
@@ -139,10 +143,11 @@ impl Run {
                 let (state, effect) = self.done(freshness);
                 (state, Effect { earned: Amount::ZERO, ..effect })
             }
-            (State::Done(_) | State::Delivered, Event::Tick) if is_due => (self.state, ending(Amount::ZERO)),
 
             (State::Paid { .. }, Event::Delivered) => match product.ok_or(IllegalTransition)? {
-                ProductKind::Balance => (State::Delivered, Effect { opens_balance: true, ..nothing }),
+                ProductKind::Balance | ProductKind::TopUp => {
+                    (State::Delivered, Effect { deposits: true, ..nothing })
+                }
                 ProductKind::Join => (State::Delivered, nothing),
                 ProductKind::Session => (State::Issued { expires: now + TOKEN_LIFE }, nothing),
             },
@@ -165,6 +170,13 @@ impl Run {
                 (self.state, ending(self.between(used, Share::ALL)))
             }
 
+            (State::Settling, Event::Cancelled) => {
+                (self.state, Effect { releases: true, ..ending(Amount::ZERO) })
+            }
+            (State::Paid { connected: false }, Event::Cancelled) => {
+                (self.state, Effect { releases: true, ..ending(self.amount) })
+            }
+            (State::Paid { .. } | State::Issued { .. }, Event::Revoked) => (self.state, ending(self.amount)),
             _ => return Err(IllegalTransition),
         };
         self.state = state;
@@ -192,7 +204,8 @@ impl Run {
             Settlement::Unknown { .. } => return nothing,
             Settlement::SaidUsed { reason } => {
                 bound.flag = Some(reason);
-                if bound.payment.usd > BENEFIT_OF_DOUBT {
+                // Stored value, such as a balance, always waits for the operator.
+                if bound.payment.usd > BENEFIT_OF_DOUBT || matches!(self.order, Order::Purchase(_)) {
                     return nothing;
                 }
             }

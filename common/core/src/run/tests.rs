@@ -1,11 +1,16 @@
+use std::time::Duration;
+
+use bytes::Bytes;
 use rand::rngs::StdRng;
 use rand::{Rng, SeedableRng};
 
 use super::*;
+use crate::digest::Digest;
 use crate::key::RequestKey;
-use crate::money::Usd;
-use crate::payment::{Account, Asset, PaymentId, Settlement};
-use crate::reply::{Answer, Outcome};
+use crate::money::{Amount, Usd};
+use crate::payment::{Account, Asset, Payment, PaymentId, Settlement};
+use crate::reply::{Answer, Freshness, Outcome};
+use crate::time::Timestamp;
 
 const WINDOW: Duration = Duration::from_secs(600);
 const PRICE: Amount = Amount::new(1001);
@@ -167,7 +172,7 @@ fn no_order_of_events_makes_money_or_sends_a_write_twice() {
             };
             let all_if = |condition| if condition { PRICE } else { Amount::ZERO };
             received = received.plus(all_if(effect.received));
-            given = given.plus(effect.refund).plus(effect.earned).plus(all_if(effect.opens_balance));
+            given = given.plus(effect.refund).plus(effect.earned).plus(all_if(effect.deposits));
             sent += i32::from(run.state == State::Sent) - i32::from(event == Event::NeverConnected);
             assert!(given <= received && received <= PRICE && sent <= 1, "seed {seed}");
             assert!(!effect.releases || received == Amount::ZERO, "seed {seed}");

@@ -126,6 +126,12 @@ fn match_route(target: &Arc<Target>, method: &Method, segments: &[String]) -> Op
 }
 
 impl RouteMatch {
+    /// How the ledger names its route, such as `GET /t/weather/forecast/:city`.
+    pub fn label(&self) -> String {
+        let route = self.route();
+        format!("{} /t/{}{}", route.method, self.target.name, route.pattern)
+    }
+
     pub fn route(&self) -> &Route {
         &self.target.routes[self.route]
     }

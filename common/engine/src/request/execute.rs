@@ -4,14 +4,15 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use async_trait::async_trait;
+use smallvec::SmallVec;
 use tokio::sync::oneshot;
 use tollmesh_core::key::RequestKey;
 use tollmesh_core::money::{Price, Usd};
 use tollmesh_core::reply::{Outcome, Reply, UrlWrite};
 use tollmesh_core::request::{ProxyRequest, ReplyFormat};
-use tollmesh_core::run::{Event, Run, RunId, Service};
+use tollmesh_core::run::{Earner, Event, RunId, Service, StoredRun};
 use tollmesh_store::cache::CacheEntry;
-use tollmesh_store::journal::{Earner, StepError};
+use tollmesh_store::journal::Replied;
 
 use super::lookup::Search;
 use super::retry;
@@ -27,6 +28,11 @@ use crate::state::Engine;
 pub(super) const RUN_BYTES: usize = 32 * 1024;
 /// Every read's reply is cached at least this long, for callers who arrived in time and were slow to join.
 const LATE_JOINERS: Duration = Duration::from_secs(2);
+
+/// How long a caller waits for a database that has gone away, with its reply in hand. A failover takes about 21 s.
+const OUTAGE_TIMEOUT: Duration = Duration::from_secs(60);
+/// In a cluster, a read above this size waits until it is stored, so that such reads cannot pile up in memory.
+const UNAWAITED_BYTES_MAX: usize = 256 * 1024;
 
 /// One caller's request, on its way through the phases.
 pub(super) struct Call {
@@ -80,12 +86,12 @@ impl RunGate<'_> {
         if self.private.is_some() {
             return Ok(());
         }
-        let Authorized { hold, resumed, .. } = self.authorized;
-        let payer = self.engine.journal.run(hold.id())?.ok_or(EngineError::Internal)?.payer();
-        hold.step(Event::MadePrivate, None, self.engine.now())?;
+        let Authorized { lock, resumed, .. } = self.authorized;
+        let payer = lock.run().run.payer();
+        lock.step(Event::MadePrivate, None, self.engine.now())?;
         let payers_key = payer.key_for(self.search.key);
         self.leader.make_private(Some(payers_key));
-        let is_callers = resumed.is_none() || self.search.is_entitled_to(hold.id(), &payer);
+        let is_callers = resumed.is_none() || self.search.is_entitled_to(lock.id(), &payer);
         self.private = Some(PrivateReply { payers_key, is_callers });
         Ok(())
     }
@@ -97,24 +103,26 @@ impl Gate for RunGate<'_> {
         if self.is_open {
             return Ok(());
         }
-        let (hold, options) = (&self.authorized.hold, &self.request.options);
+        let (lock, options) = (&self.authorized.lock, &self.request.options);
         let (event, now) = (Event::Connected { content: options.keyed_content() }, self.engine.now());
         if options.safe {
             // An illegal step is no fault here: a read that runs again is `Done`, and has no connection to record.
-            if let Err(StepError::Journal(_)) = hold.step(event, None, now) {
-                return Err(FetchError::Stopped);
-            }
+            let _ = lock.step(event, None, now);
         } else {
             let is_resent = options.service == Service::Resent;
-            let edits = if is_resent { retry::store_request(hold.id(), self.request) } else { Vec::new() };
-            hold.commit(event, None, edits, now).await.map_err(|_| FetchError::Stopped)?;
+            let edits = if is_resent { retry::store_request(lock.id(), self.request) } else { Vec::new() };
+            if lock.commit(event, None, edits, now).await.is_err() {
+                // The step is written once the journal is back, so it must be followed by the news that nothing left.
+                let _ = lock.step(Event::NeverConnected, None, now);
+                return Err(FetchError::Stopped);
+            }
         }
         self.is_open = true;
         Ok(())
     }
 
     fn run(&self) -> Option<RunId> {
-        Some(self.authorized.hold.id())
+        Some(self.authorized.lock.id())
     }
 
     fn streams(&self) -> bool {
@@ -130,7 +138,7 @@ impl Gate for RunGate<'_> {
             self.make_private().ok()?;
         }
         self.request.redact(&mut head.headers);
-        let feed = Feed::of_run(head, self.authorized.hold.id(), self.request.options.keyed_content());
+        let feed = Feed::of_run(head, self.authorized.lock.id(), self.request.options.keyed_content());
         self.leader.go_live(&feed);
         if let Some(caller) = self.stream.take_if(|_| self.private.is_none_or(|private| private.is_callers)) {
             let _ = caller.send(feed.follow());
@@ -148,12 +156,12 @@ impl Call {
         authorized: Authorized,
     ) -> Result<Executed, EngineError> {
         let Self { request, search, memory, stream } = self;
-        let Authorized { hold, resumed, .. } = &authorized;
+        let Authorized { lock, resumed, .. } = &authorized;
         if let (Some(run), Some(route_match)) = (resumed, &mut request.job.route_match) {
-            route_match.price = price_paid(engine, hold.id(), run, route_match.price)?;
+            route_match.price = Box::pin(price_paid(engine, run, route_match.price)).await?;
         }
         let (request, options) = (&*request, &request.options);
-        let unanswered = resumed.as_deref().filter(|run| run.is_unanswered());
+        let unanswered = resumed.as_deref().map(|stored| &stored.run).filter(|run| run.is_unanswered());
         let is_open = unanswered.is_some();
         let mut gate = RunGate {
             engine,
@@ -193,7 +201,7 @@ impl Call {
             }
             Err(error) => {
                 if !options.safe && gate.is_open {
-                    hold.commit(Event::NeverConnected, None, Vec::new(), engine.now()).await?;
+                    lock.commit(Event::NeverConnected, None, Vec::new(), engine.now()).await?;
                 } else if options.safe && may_have_arrived(&error) {
                     // A read that reached its upstream counts as served.
                     let _ = gate.open().await;
@@ -207,7 +215,7 @@ impl Call {
 
     /// Captures the run's money, or gives it back if a target failed. A write's reply is on disk when this ends.
     pub async fn record(&mut self, engine: &Engine, executed: Executed) -> Result<Arc<Reply>, EngineError> {
-        let Executed { authorized: Authorized { hold, owed_until, limit, .. }, outcome, earner, private } =
+        let Executed { authorized: Authorized { lock, owed_until, limit, .. }, outcome, earner, private } =
             executed;
         let (options, url, now) = (&self.request.options, self.search.query.url, engine.now());
         let (key, entry) = match private {
@@ -220,29 +228,40 @@ impl Call {
                 )
             }
         };
-        if !options.safe && outcome.may_have_taken_effect() {
-            let needed_until = if self.search.query.supersedable.is_some() { now + options.ttl } else { now };
-            let write = UrlWrite { run: Some(hold.id()), content: options.content, at: now, needed_until };
-            engine.journal.record_write(url, write)?;
-        }
-        let cached = entry.replies.iter().map(|reply| reply.recorded.freshness);
-        let (reply, on_disk) =
-            hold.reply(outcome, (options.safe, options.keyed_content()), cached, earner, now)?;
+        let needed_until = if self.search.query.supersedable.is_some() { now + options.ttl } else { now };
+        let write = UrlWrite { run: Some(lock.id()), content: options.content, at: now, needed_until };
+        let url_write = (!options.safe && outcome.may_have_taken_effect()).then_some((url, write));
+        let is_shared = engine.journal.cluster.is_shared();
+        let is_large =
+            matches!(&outcome, Outcome::Answered { answer, .. } if answer.body.len() > UNAWAITED_BYTES_MAX);
+        // After a crash, a target's read that is not recorded is credited. So nobody may see its end before it is.
+        let must_be_durable = !options.safe || options.service != Service::Proxy;
+
+        let cached: SmallVec<[_; 3]> = entry.replies.iter().map(|reply| reply.recorded.freshness).collect();
+        let earlier = self.search.finished_under(key);
+        let replied = Replied {
+            outcome,
+            content: options.keyed_content(),
+            earlier: &earlier,
+            cached: &cached,
+            earner,
+            url_write,
+        };
+        let (reply, commit) = lock.reply(replied, must_be_durable || (is_shared && is_large), now)?;
         if let Some(limit) = limit.filter(|_| reply.recorded.freshness.credited) {
             limit.set_charged(Usd::ZERO);
         }
-        match on_disk {
-            Some(on_disk) => {
-                on_disk.await?;
-                engine.cache.put_copy(reply.clone(), owed_until);
+        if let Some(commit) = commit {
+            let written = commit
+                .within_outage(if is_shared && must_be_durable { OUTAGE_TIMEOUT } else { Duration::ZERO })
+                .await;
+            written.or_else(|error| if must_be_durable { Err(error) } else { Ok(()) })?;
+        }
+        match options.safe {
+            true => {
+                engine.cache.put(&key, url, entry, reply.clone(), owed_until.max(Some(now + LATE_JOINERS)))
             }
-            None => {
-                // After a crash, a target's read with no reply on disk is credited. So nobody may see its end before.
-                if options.service != Service::Proxy {
-                    engine.journal.commit().await?;
-                }
-                engine.cache.put(&key, url, entry, reply.clone(), owed_until.max(Some(now + LATE_JOINERS)));
-            }
+            false => engine.cache.put_copy(reply.clone(), owed_until),
         }
         Ok(reply)
     }
@@ -250,13 +269,12 @@ impl Call {
 
 /// What a target is told was paid for an earlier run, whose route now costs `price`. It is told what it was told
 /// before, and never more than was paid.
-fn price_paid(engine: &Engine, id: RunId, run: &Run, price: Usd) -> Result<Usd, EngineError> {
+async fn price_paid(engine: &Engine, stored: &StoredRun, price: Usd) -> Result<Usd, EngineError> {
+    let run = &stored.run;
     if run.is_unanswered() {
-        return Ok(retry::stored_price(&engine.journal, id)?.unwrap_or(price));
+        return Ok(retry::stored_price(&engine.journal, stored.id).await?.unwrap_or(price));
     }
-    let due = engine
-        .settler
-        .debit(&engine.journal.asset_of(run)?, Price::Usd(price))
-        .filter(|due| *due > run.amount);
+    let due =
+        engine.settler.debit(&stored.labels.payer.asset, Price::Usd(price)).filter(|due| *due > run.amount);
     Ok(due.and_then(|due| price.times(run.amount.units(), due.units())).unwrap_or(price))
 }

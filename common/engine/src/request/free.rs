@@ -30,8 +30,7 @@ const POLL_INTERVAL: Duration = Duration::from_secs(1);
 /// Ends the stored reads of the URL that `job` has written, and supersedes the stored writes to it.
 pub fn record_unpaid_write(engine: &Engine, job: &Job, content: Digest) {
     let write = UrlWrite { run: None, content, at: engine.now(), needed_until: engine.now() };
-    // The write has happened, so its caller is answered even if the journal is down.
-    let _ = engine.journal.record_write(job.url_key(), write);
+    engine.journal.runs.record_write(job.url_key(), write);
 }
 
 pub async fn serve_free(

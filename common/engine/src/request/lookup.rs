@@ -6,13 +6,14 @@
 
 use std::sync::Arc;
 
+use smallvec::SmallVec;
 use tollmesh_core::key::RequestKey;
 use tollmesh_core::payment::PaymentId;
-use tollmesh_core::reply::{Reply, ReplyQuery};
+use tollmesh_core::reply::{Freshness, Reply, ReplyQuery};
 use tollmesh_core::request::Audience;
-use tollmesh_core::run::{Payer, RunId};
+use tollmesh_core::run::{Payer, Retention, RunId};
 use tollmesh_store::cache::CacheEntry;
-use tollmesh_store::journal::Claim;
+use tollmesh_store::journal::{Claim, RunQuery, RunSet};
 
 use super::stored::{CacheMiss, Stored, cache_entry, find, reply_of};
 use crate::buyer::{Buyer, Credential};
@@ -28,6 +29,14 @@ pub(super) enum Access {
     Only(RunId),
     /// It may pay for a new one, but has not proved that the key is its own.
     Unproved,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Assumption {
+    NotMadeYet,
+    Made,
+    /// From now on, each look-up asks the journal.
+    Dropped,
 }
 
 /// One caller's search for its reply, and where the last look-up left it.
@@ -48,6 +57,12 @@ pub(super) struct Search {
     pub access: Access,
     /// What the cache had under that key.
     pub entry: CacheEntry,
+    /// What the journal had under all the keys that concern the caller.
+    runs: Result<RunSet, EngineError>,
+    has_asked_journal: bool,
+    /// A prepaid call that the cache cannot answer is nearly always new. So its first look-up assumes that the
+    /// journal has nothing, and leaves the check to the step that begins its run.
+    assumption: Assumption,
 }
 
 type Found = Option<Lookup<Arc<Reply>>>;
@@ -65,6 +80,9 @@ impl Search {
             key: query.key,
             access: Access::All,
             entry: CacheEntry::default(),
+            runs: Ok(RunSet::default()),
+            has_asked_journal: false,
+            assumption: Assumption::NotMadeYet,
         }
     }
 
@@ -74,6 +92,7 @@ impl Search {
         buyer: &mut Buyer<'_>,
     ) -> Result<Lookup<Arc<Reply>>, EngineError> {
         loop {
+            self.runs = self.load(engine, buyer).await;
             if let Some(payment) = buyer.payment_id()
                 && let Some(found) = Box::pin(self.look_at_own_run(engine, payment)).await?
             {
@@ -90,11 +109,60 @@ impl Search {
         }
     }
 
+    async fn load(&mut self, engine: &Engine, buyer: &mut Buyer<'_>) -> Result<RunSet, EngineError> {
+        let is_prepaid = matches!(buyer.credential(), Credential::Balance(_));
+        if self.payer.is_none() && (is_prepaid || self.audience != Audience::Anyone) {
+            self.payer = buyer
+                .claimed_payer(&engine.journal)
+                .await?
+                .map(|payer| (payer.key_for(self.query.key), payer));
+        }
+        let was_cached =
+            self.query.safe && self.audience != Audience::Payer && !self.miss.is_absent_from_memory;
+        if self.assumption == Assumption::NotMadeYet && is_prepaid && self.payer.is_some() && !was_cached {
+            self.assumption = Assumption::Made;
+            return Ok(RunSet::default());
+        }
+        self.assumption = Assumption::Dropped;
+        let keys = [self.query.key].into_iter().chain(self.own_key()).collect();
+        let (journal, ReplyQuery { arrived, url, .. }) = (&engine.journal, self.query);
+        let runs = journal
+            .runs
+            .find(&RunQuery { keys, arrived, payment: buyer.payment_id(), url: Some(url) })
+            .await?;
+        // Another coordinator may have written the URL just before this call arrived.
+        if !std::mem::replace(&mut self.has_asked_journal, true) && journal.cluster.is_shared() {
+            self.query.stale_through = journal.runs.stale_through(url);
+        }
+        Ok(runs)
+    }
+
+    fn own_key(&self) -> Option<RequestKey> {
+        self.payer.as_ref().filter(|_| self.audience != Audience::Anyone).map(|(key, _)| *key)
+    }
+
+    /// Whether the last look-up did not ask the journal, so that its caller may be owed a reply after all.
+    pub fn has_assumed(&self) -> bool {
+        self.assumption == Assumption::Made
+    }
+
+    /// The finished runs that the last look-up found under a key.
+    pub fn finished_under(&self, key: RequestKey) -> SmallVec<[(RunId, Freshness); 2]> {
+        self.runs.as_ref().map(|runs| runs.finished_under(key)).unwrap_or_default()
+    }
+
     /// Within its window, a payment gets its own run's reply, whatever the TTL and whatever was written since.
     async fn look_at_own_run(&mut self, engine: &Engine, payment: PaymentId) -> Result<Found, EngineError> {
         self.own_run = None;
         // While the journal is down, a cached reply is still served.
-        let Ok(Some((id, run, is_held))) = engine.journal.run_of_payment(payment) else { return Ok(None) };
+        let stored = self
+            .runs
+            .as_ref()
+            .ok()
+            .and_then(|runs| runs.of_payment(payment))
+            .filter(|run| run.retention == Retention::Live);
+        let Some(stored) = stored.cloned() else { return Ok(None) };
+        let (id, run) = (stored.id, &stored.run);
         let shared = self.query.key;
         let order = run.request().filter(|_| run.is_for(shared));
         let Some(order) = order.filter(|_| run.freshness().is_none() || self.query.arrived < run.deadline)
@@ -108,28 +176,32 @@ impl Search {
         self.own_run = Some(id);
         (self.key, self.access) =
             (order.key, if order.key == shared { Access::All } else { Access::Only(id) });
-        if is_held {
+        if stored.owner.is_some() {
             return Ok(Some(Lookup::InProgress));
         }
         if run.is_pending() {
-            return Err(EngineError::SettlementPending);
+            return Err(EngineError::SettlementPending.in_run(id));
         }
         if run.freshness().is_some() {
-            match reply_of(engine, &query, id).await? {
+            match reply_of(engine, &query, &stored, false).await? {
                 Some(reply) => return Ok(Some(Lookup::Answered(reply))),
-                None if !query.safe || run.is_credited() => return Ok(None),
+                None if !query.safe => return Err(EngineError::ReplyExpired.in_run(id)),
+                None if stored.reply_bytes > 0 || run.is_credited() => return Ok(None),
                 None => {}
             }
         }
         // The work is still to do. Under the shared key, another run's reply will do as well.
         self.entry = cache_entry(engine, &query, CacheMiss::default()).await;
-        let others =
-            if order.key == shared { find(engine, &query, &self.entry).await? } else { Stored::Nothing };
+        let others = if order.key == shared {
+            find(engine, &query, &self.entry, &self.runs).await?
+        } else {
+            Stored::Nothing
+        };
         Ok(Some(match others {
             Stored::Reply(reply) => Lookup::Answered(reply),
             Stored::Busy => Lookup::InProgress,
             Stored::Paid(other) => Lookup::Paid(other),
-            Stored::Nothing | Stored::Refused(_) => Lookup::Paid(id),
+            Stored::Nothing | Stored::Refused(_) => Lookup::Paid(stored),
         }))
     }
 
@@ -142,8 +214,12 @@ impl Search {
         }
         (self.key, self.access) = (self.query.key, Access::All);
         self.entry = cache_entry(engine, &self.query, std::mem::take(&mut self.miss)).await;
-        let stored =
-            self.counting_flight(engine, buyer, self.key, find(engine, &self.query, &self.entry).await?);
+        let stored = self.counting_flight(
+            engine,
+            buyer,
+            self.key,
+            find(engine, &self.query, &self.entry, &self.runs).await?,
+        );
         if matches!(stored, Stored::Nothing) && self.audience != Audience::Anyone {
             return Ok(None);
         }
@@ -156,14 +232,13 @@ impl Search {
         engine: &Engine,
         buyer: &mut Buyer<'_>,
     ) -> Result<Found, EngineError> {
-        if self.payer.is_none() {
-            let payer = buyer.claimed_payer(&engine.journal).await?;
-            self.payer = payer.map(|payer| (payer.key_for(self.query.key), payer));
-        }
-        let Some((key, _)) = self.payer else { return Ok(Some(Lookup::New)) };
+        let Some((key, _)) = self.payer else {
+            return self.runs.as_ref().map(|_| Some(Lookup::New)).map_err(Clone::clone);
+        };
         let query = self.query.at(key);
         let entry = cache_entry(engine, &query, CacheMiss::default()).await;
-        let stored = self.counting_flight(engine, buyer, key, find(engine, &query, &entry).await?);
+        let stored =
+            self.counting_flight(engine, buyer, key, find(engine, &query, &entry, &self.runs).await?);
         let (proof, is_new) = (buyer.proof(), matches!(stored, Stored::Nothing));
         self.is_payer_proved = proof == Some(Ok(()));
         if !is_new || !self.runs_under_shared_key() {
@@ -206,12 +281,20 @@ impl Search {
             || (self.is_payer_proved && self.payer.as_ref().is_some_and(|(_, own)| own == payer))
     }
 
-    /// What the journal must still find nothing for, in the step that begins the caller's run.
-    pub fn claim(&self) -> Claim<'_> {
-        let payer = self.payer.as_ref().filter(|_| self.audience == Audience::AnyoneUnlessPrivate);
-        let other_key =
-            payer.map(|(own, payer)| (if self.key == *own { self.query.key } else { *own }, payer));
-        Claim { query: self.query.at(self.key), other_key }
+    /// What the journal must still find nothing new under, in the step that begins the caller's run.
+    pub fn claims(&self) -> SmallVec<[Claim; 2]> {
+        let none = RunSet::default();
+        let (runs, ReplyQuery { key: shared, arrived, safe, .. }) =
+            (self.runs.as_ref().unwrap_or(&none), self.query);
+        let mut claims = SmallVec::from_iter([runs.claim(self.key, arrived, None)]);
+        // One of the payer's replicas may have begun it under the other of its two keys.
+        if let Some((own, payer)) =
+            self.own_key().zip(self.payer.as_ref()).filter(|_| !safe || self.audience != Audience::Payer)
+        {
+            let payer = Some(payer.1.clone()).filter(|_| !self.has_assumed());
+            claims.push(runs.claim(if self.key == own { shared } else { own }, arrived, payer));
+        }
+        claims
     }
 }
 

@@ -10,13 +10,14 @@ use tollmesh_core::money::Price;
 use tollmesh_core::request::{Audience, ProxyRequest, ReplyFormat};
 use tollmesh_core::run::Order;
 use tollmesh_core::time::Timestamp;
+use tollmesh_store::journal::NewRun;
 
 use super::execute::{Call, Executed, RUN_BYTES};
 use super::lookup::{Access, Search};
 use super::mirror;
 use super::stored::{CacheMiss, Served, query_for};
-use crate::authorize::{AuthorizeError, Authorized, Funding, NewRun, authorize};
-use crate::buyer::{Buyer, Credential};
+use crate::authorize::{AuthorizeError, Authorized, Funding, authorize};
+use crate::buyer::Buyer;
 use crate::error::EngineError;
 use crate::flights::{Leader, ReplyBody, RunResult};
 use crate::memory::MemoryPermit;
@@ -41,11 +42,6 @@ pub async fn serve_paid(
     memory: MemoryPermit,
 ) -> Result<Served, EngineError> {
     let (audience, format) = (request.options.audience, request.options.format);
-    // A prepaid read that missed the cache is nearly always new, and beginning its run checks that anyway.
-    if !(request.options.safe && matches!(buyer.credential(), Credential::Balance(_))) {
-        // While the database is away, a cached reply is still served.
-        let _ = engine.journal.refresh().await;
-    }
     let query = query_for(engine, &request, request.job.url_key(), arrived);
     let has_payment = buyer.payment_id().is_some();
     let (stream, streaming) = (format == ReplyFormat::Stream).then(oneshot::channel).unzip();
@@ -62,7 +58,7 @@ pub async fn serve_paid(
         },
     };
     if matches!(served, Err(EngineError::Unpaid(_))) && !has_payment && audience != Audience::Anyone {
-        engine.journal.note_challenge(&query).await?;
+        engine.journal.runs.note_challenge(&query).await?;
     }
     served
 }
@@ -90,9 +86,13 @@ impl Product for Box<Call> {
         let (query, format) = (self.search.query.at(self.search.key), self.request.options.format);
         let waited = || engine.now().since(query.arrived);
         let waiting = (self.search.access != Access::Unproved).then(|| {
-            engine.flights.join(&query.key, format).or_else(|| mirror::follow(engine, &self.request, query))
+            let follows = || {
+                if self.search.has_assumed() { None } else { mirror::follow(engine, &self.request, query) }
+            };
+            engine.flights.join(&query.key, format).or_else(follows)
         });
         match waiting.flatten() {
+            None if self.search.has_assumed() => {}
             None => sleep((waited() / 8).clamp(POLL_INTERVAL.0, POLL_INTERVAL.1)).await,
             Some(waiting) => match waiting.await {
                 Ok(RunResult::Reply(body)) if accepts(engine, &self.search, &body).await? => {
@@ -101,7 +101,8 @@ impl Product for Box<Call> {
                 Ok(RunResult::Failed(failure)) => return Err(failure),
                 Ok(RunResult::Private) => {
                     self.search.is_private = true;
-                    engine.journal.refresh().await?;
+                    // The next look-up must find the run under its new key.
+                    engine.journal.flush().await?;
                 }
                 Ok(RunResult::Reply(_)) | Err(_) => {}
             },
@@ -113,15 +114,11 @@ impl Product for Box<Call> {
     }
 
     async fn lead(&mut self, engine: &Engine, funding: &Funding) -> Result<Option<Leader>, EngineError> {
-        if matches!(funding, Funding::Caller { .. }) {
-            if !self.search.has_key_for_new_run() {
-                return Ok(None);
-            }
-            engine.executor_for(&self.request.job).admit(&self.request.job).await?;
+        match self.try_to_lead(engine, funding).await {
+            // A reply that is stored is given whatever else is wrong, so the caller looks again first.
+            Err(_) if self.search.has_assumed() => Ok(None),
+            leader => leader,
         }
-        let Some(leader) = engine.flights.lead(self.search.key) else { return Ok(None) };
-        self.memory.take(RUN_BYTES)?;
-        Ok(Some(leader))
     }
 
     async fn authorize(
@@ -130,22 +127,31 @@ impl Product for Box<Call> {
         _: &Leader,
         funding: Funding,
     ) -> Result<Authorized, AuthorizeError> {
-        let new_run = NewRun {
-            order: Order::Request(self.request.options.order(self.search.key)),
-            price: self
-                .request
-                .job
-                .route_match
-                .as_ref()
-                .map_or(Price::Request, |route_match| Price::Usd(route_match.price)),
-            claim: Some(self.search.claim()),
+        let Call { request: ProxyRequest { job, options, .. }, search, .. } = &**self;
+        let price =
+            job.route_match.as_ref().map_or(Price::Request, |route_match| Price::Usd(route_match.price));
+        let new_run = || {
+            let (route, host) = match &job.route_match {
+                Some(route_match) => (route_match.label().into(), None),
+                None => ("POST /proxy".into(), Some(job.outbound.target.origin.host.to_string().into())),
+            };
+            NewRun {
+                order: Order::Request(options.order(search.key)),
+                route,
+                host,
+                deposit_to: None,
+                claims: search.claims(),
+            }
         };
-        let authorized = authorize(engine, funding, new_run).await;
-        if matches!(authorized, Err(AuthorizeError::Overtaken)) {
-            // The replica that was quicker may be running it under the shared key.
-            self.search.is_private = false;
+        match authorize(engine, funding, price, new_run).await {
+            Err(AuthorizeError::Overtaken) => {
+                // The replica that was quicker may be running it under the shared key.
+                self.search.is_private = false;
+                Err(AuthorizeError::Overtaken)
+            }
+            Err(_) if self.search.has_assumed() => Err(AuthorizeError::Overtaken),
+            authorized => authorized,
         }
-        authorized
     }
 
     async fn execute(
@@ -154,8 +160,10 @@ impl Product for Box<Call> {
         leader: &Leader,
         authorized: Authorized,
     ) -> Result<Executed, EngineError> {
+        let run = authorized.lock.id();
         self.send(engine, leader, authorized)
             .await
+            .map_err(|error| error.in_run(run))
             .inspect_err(|failure| leader.set_result(&Err(failure.clone())))
     }
 
@@ -169,6 +177,31 @@ impl Product for Box<Call> {
         let result = self.record(engine, executed).await;
         leader.set_result(&result);
         Ok(Some(Served { body: ReplyBody::Whole(result?), cached: false }).filter(|_| is_callers))
+    }
+}
+
+impl Call {
+    async fn try_to_lead(
+        &mut self,
+        engine: &Engine,
+        funding: &Funding,
+    ) -> Result<Option<Leader>, EngineError> {
+        if matches!(funding, Funding::Caller { .. }) {
+            if !self.search.has_key_for_new_run() {
+                return Ok(None);
+            }
+            engine.executor_for(&self.request.job).admit(&self.request.job).await?;
+        }
+        let Some(leader) = engine.flights.lead(self.search.key) else { return Ok(None) };
+        // A read is done in the journal a moment before it is in the cache, and its flight ends after both.
+        if let Funding::PaidRun(run) = funding
+            && !run.is_unfinished()
+            && Box::pin(engine.cache.of_run(&self.search.key, run.id, true)).await.is_some()
+        {
+            return Ok(None);
+        }
+        self.memory.take(RUN_BYTES)?;
+        Ok(Some(leader))
     }
 }
 

@@ -11,8 +11,9 @@ use tokio::time::sleep;
 use tollmesh_core::reloadable::Reloadable;
 use tollmesh_core::reply::{Answer, Headers, Outcome};
 use tollmesh_core::request::ProxyRequest;
-use tollmesh_core::run::{RequestOrder, Run, RunId};
+use tollmesh_core::run::{RequestOrder, RunId, StoredRun};
 use tollmesh_core::targets::Catalog;
+use tollmesh_store::journal::Replied;
 use tollmesh_store::{Edit, Journal, JournalError};
 
 use super::product::serve_paid;
@@ -28,14 +29,21 @@ const RESENT_AT_ONCE: usize = 16;
 /// How long giving a run up waits for the attempt that is under way.
 const GIVE_UP_TIMEOUT: Duration = Duration::from_secs(60);
 
-fn stored_runs(journal: &Journal) -> Result<Vec<RunId>, EngineError> {
-    let keys = journal.records().scan(RUNS)?.into_iter().filter_map(|(key, _)| key.try_into().ok());
+async fn stored_runs(journal: &Journal) -> Result<Vec<RunId>, EngineError> {
+    let keys = journal.records.scan(RUNS).await?.into_iter().filter_map(|(key, _)| key.try_into().ok());
     Ok(keys.map(|key| RunId(u64::from_be_bytes(key))).collect())
 }
 
-pub fn unanswered(journal: &Journal) -> Result<Vec<(RunId, Run)>, EngineError> {
-    let runs = stored_runs(journal)?.into_iter().filter_map(|id| Some((id, journal.run(id).ok()??)));
-    Ok(runs.filter(|(_, run)| run.is_unanswered()).collect())
+async fn unanswered_run(journal: &Journal, id: RunId) -> Result<Option<Arc<StoredRun>>, JournalError> {
+    Ok(journal.runs.get(id).await?.filter(|stored| stored.is_unfinished() && stored.run.is_unanswered()))
+}
+
+pub async fn unanswered(journal: &Journal) -> Result<Vec<Arc<StoredRun>>, EngineError> {
+    let mut runs = Vec::new();
+    for id in stored_runs(journal).await? {
+        runs.extend(unanswered_run(journal, id).await?);
+    }
+    Ok(runs)
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -57,11 +65,10 @@ impl From<JournalError> for GiveUpError {
 /// Ends an unanswered run on the operator's word.
 pub async fn give_up(engine: &Engine, id: RunId, is_credited: bool) -> Result<(), GiveUpError> {
     let began = engine.now();
-    let (hold, content) = loop {
-        let run = engine.journal.run(id)?.filter(Run::is_unanswered);
-        let run = run.ok_or(GiveUpError::NotUnanswered(id))?;
-        match engine.journal.hold(id).await? {
-            Some((hold, held)) if held == run => break (hold, run.request().and_then(RequestOrder::content)),
+    let (lock, content) = loop {
+        let stored = unanswered_run(&engine.journal, id).await?.ok_or(GiveUpError::NotUnanswered(id))?;
+        match engine.journal.runs.lock(&stored).await? {
+            Some(lock) => break (lock, stored.run.request().and_then(RequestOrder::content)),
             _ if engine.now().since(began) > GIVE_UP_TIMEOUT => {
                 return Err(GiveUpError::BeingSent(id));
             }
@@ -74,8 +81,8 @@ pub async fn give_up(engine: &Engine, id: RunId, is_credited: bool) -> Result<()
         Headers::of(&[(CONTENT_TYPE, HeaderValue::from_static("application/json"))].into_iter().collect());
     let answer = Answer { status: StatusCode::GONE.as_u16(), reason: None, headers, body: body.into() };
     let outcome = if is_credited { Outcome::Answered { answer, node: None } } else { Outcome::Unknown };
-    let (_, on_disk) =
-        hold.reply(outcome, (false, content), [], None, engine.now()).map_err(EngineError::from)?;
+    let replied = Replied { outcome, content, earlier: &[], cached: &[], earner: None, url_write: None };
+    let (_, on_disk) = lock.reply(replied, true, engine.now()).map_err(EngineError::from)?;
     Ok(on_disk.ok_or(EngineError::Internal)?.await?)
 }
 
@@ -83,7 +90,11 @@ pub async fn give_up(engine: &Engine, id: RunId, is_credited: bool) -> Result<()
 pub async fn keep_resending(engine: Arc<Engine>, catalog: Reloadable<Catalog>, budget: Arc<MemoryBudget>) {
     let journal = &engine.journal;
     while journal.failure().is_none() || journal.may_recover().await {
-        let runs = stored_runs(journal).ok().filter(|_| journal.is_eldest()).unwrap_or_default();
+        let runs = if journal.cluster.is_eldest() {
+            stored_runs(journal).await.unwrap_or_default()
+        } else {
+            Vec::new()
+        };
         let catalog = catalog.share();
         let sends: Vec<_> =
             runs.into_iter().map(|run| resend(&engine, run, &catalog, budget.permit())).collect();
@@ -101,17 +112,19 @@ async fn resend(
     catalog: &Catalog,
     mut memory: MemoryPermit,
 ) -> Result<(), EngineError> {
-    let (records, key) = (engine.journal.records(), id.0.to_be_bytes());
-    let Some(run) = engine.journal.run(id)?.filter(|run| run.is_unanswered()) else {
+    let (records, key) = (&engine.journal.records, id.0.to_be_bytes());
+    let Some(stored) = unanswered_run(&engine.journal, id).await? else {
         return Ok(records.write(vec![Edit::delete(RUNS, key), Edit::delete(REQUESTS, key)]).await?);
     };
     if engine.stopping.is_cancelled() {
         return Ok(());
     }
-    let row = records.read(REQUESTS, &key)?.unwrap_or_default();
+    let row = records.read(REQUESTS, &key).await?.unwrap_or_default();
     memory.take(row.len())?;
     // If its route is no longer in the config, it waits, and the operator sees it as unanswered.
-    if let Some(request) = run.request().and_then(|order| ProxyRequest::from_stored(catalog, order, &row)) {
+    if let Some(request) =
+        stored.run.request().and_then(|order| ProxyRequest::from_stored(catalog, order, &row))
+    {
         let nobody = Buyer::new(Credential::None, None);
         serve_paid(engine, request, nobody, (engine.now(), CacheMiss::default()), memory).await?;
     }

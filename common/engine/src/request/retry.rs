@@ -28,10 +28,11 @@ pub(super) fn store_request(run: RunId, request: &ProxyRequest) -> Vec<Edit> {
     vec![Edit::put(RUNS, key, Vec::new()), Edit::put(REQUESTS, key, request.to_stored())]
 }
 
-pub(super) fn stored_price(journal: &Journal, id: RunId) -> Result<Option<Usd>, EngineError> {
+pub(super) async fn stored_price(journal: &Journal, id: RunId) -> Result<Option<Usd>, EngineError> {
     Ok(journal
-        .records()
-        .read(REQUESTS, &id.0.to_be_bytes())?
+        .records
+        .read(REQUESTS, &id.0.to_be_bytes())
+        .await?
         .and_then(|row| ProxyRequest::stored_price(&row)))
 }
 

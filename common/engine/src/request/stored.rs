@@ -6,14 +6,17 @@ use http::Method;
 use tollmesh_core::key::UrlKey;
 use tollmesh_core::reply::{Match, Reply, ReplyQuery};
 use tollmesh_core::request::{Audience, ProxyRequest};
-use tollmesh_core::run::RunId;
+use tollmesh_core::run::StoredRun;
 use tollmesh_core::time::Timestamp;
 use tollmesh_store::cache::CacheEntry;
-use tollmesh_store::journal::{Found, SMALL_REPLY_BYTES};
+use tollmesh_store::journal::{Found, RunSet};
 
 use crate::error::EngineError;
 use crate::flights::ReplyBody;
 use crate::state::Engine;
+
+/// The callers of a reply above this size take turns to load it.
+const SMALL_REPLY_BYTES: u32 = 64 * 1024;
 
 pub struct Served {
     pub body: ReplyBody,
@@ -61,7 +64,7 @@ pub(super) fn query_for(
         idempotency: options.idempotency,
         ttl: options.ttl,
         arrived,
-        stale_through: engine.journal.stale_through(url),
+        stale_through: engine.journal.runs.stale_through(url),
         supersedable: (replaces && !options.safe && options.idempotency.is_none()).then_some(options.content),
     }
 }
@@ -72,7 +75,7 @@ pub(super) enum Stored {
     /// Somebody is working on it.
     Busy,
     /// A run that is paid for and has no reply, or has lost it.
-    Paid(RunId),
+    Paid(Arc<StoredRun>),
     /// The caller can have neither the stored run nor a new one.
     Refused(EngineError),
     Nothing,
@@ -88,29 +91,32 @@ pub(super) async fn cache_entry(engine: &Engine, query: &ReplyQuery, miss: Cache
     entry.unwrap_or_default()
 }
 
+/// `runs` is an error while the journal is down, and a cached reply is served all the same.
 pub(super) async fn find(
     engine: &Engine,
     query: &ReplyQuery,
     entry: &CacheEntry,
+    runs: &Result<RunSet, EngineError>,
 ) -> Result<Stored, EngineError> {
     match pick(entry, query) {
         Ok(None) => {}
         Ok(Some(reply)) => return Ok(Stored::Reply(reply)),
         Err(conflict) => return Ok(Stored::Refused(conflict)),
     }
-    Ok(match engine.journal.find(query)? {
+    Ok(match runs.as_ref().map_err(Clone::clone)?.find(query) {
         Found::Nothing => Stored::Nothing,
         Found::Busy => Stored::Busy,
         Found::Paid(run) => Stored::Paid(run),
-        Found::Done(run) => match Box::pin(reply_of(engine, query, run)).await? {
+        Found::Done(run) => match Box::pin(reply_of(engine, query, &run, true)).await? {
             Some(reply) => Stored::Reply(reply),
             // The cache has lost a read's reply, so the read runs again for free.
-            None if query.safe && engine.journal.reply_bytes(run) == 0 => Stored::Paid(run),
-            None => Stored::Busy,
+            None if query.safe && run.reply_bytes == 0 => Stored::Paid(run),
+            None if query.safe => Stored::Nothing,
+            None => Stored::Refused(EngineError::ReplyExpired.in_run(run.id)),
         },
         Found::Conflict => Stored::Refused(EngineError::Conflict),
         Found::Superseded => Stored::Refused(EngineError::Superseded),
-        Found::Settling => Stored::Refused(EngineError::SettlementPending),
+        Found::Settling(run) => Stored::Refused(EngineError::SettlementPending.in_run(run)),
     })
 }
 
@@ -126,29 +132,29 @@ fn pick(entry: &CacheEntry, query: &ReplyQuery) -> Result<Option<Arc<Reply>>, En
     Ok(None)
 }
 
-/// The reply of a run under the query's key, whatever its age.
+/// The reply of a run under the query's key, whatever its age. `serves_key` says whether others may find it by that key.
 pub(super) async fn reply_of(
     engine: &Engine,
     query: &ReplyQuery,
-    run: RunId,
+    run: &StoredRun,
+    serves_key: bool,
 ) -> Result<Option<Arc<Reply>>, EngineError> {
     let Engine { cache, journal, .. } = engine;
-    let cached = || cache.of_run(&query.key, run, query.safe);
+    let cached = || cache.of_run(&query.key, run.id, query.safe);
     let reply = cached().await;
-    if reply.is_some() || (query.safe && !journal.is_shared()) {
+    if reply.is_some() || (query.safe && run.reply_bytes == 0) {
         return Ok(reply);
     }
     let load = async || {
-        let Some(reply) = journal.reply(run).await?.map(Arc::new) else { return Ok(None) };
-        // Only a reply that still serves its key may be found by that key.
-        if query.safe && journal.find(&ReplyQuery { arrived: engine.now(), ..*query })? == Found::Done(run) {
+        let Some(reply) = journal.runs.reply(run).await?.map(Arc::new) else { return Ok(None) };
+        if query.safe && serves_key {
             cache.put(&query.key, query.url, CacheEntry::default(), reply.clone(), None);
         } else {
             cache.put_copy(reply.clone(), Some(engine.now() + journal.limits().payment_window));
         }
         Ok(Some(reply))
     };
-    if journal.reply_bytes(run) <= SMALL_REPLY_BYTES {
+    if run.reply_bytes <= SMALL_REPLY_BYTES {
         return load().await;
     }
     // The callers of one large reply take turns, so that all but the first find the copy that it loaded.

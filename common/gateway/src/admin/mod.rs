@@ -2,7 +2,10 @@
 
 pub mod balances;
 pub mod books;
+pub mod ledger;
 pub mod payments;
+mod report;
+mod spreadsheet;
 mod state;
 mod unanswered;
 
@@ -29,12 +32,17 @@ pub(crate) fn serve(admin: &Arc<AdminState>, more: Router) -> anyhow::Result<Rou
         .route("/payments/give-up", post(unanswered::give_up))
         .route("/balances/list", post(balances::list))
         .route("/balances/close", post(balances::close))
+        .route("/balances/grant", post(balances::grant))
+        .route("/ledger/export", post(ledger::export))
+        .route("/ledger/report", post(ledger::report))
+        .route("/ledger/show", post(ledger::show))
+        .route("/ledger/refund", post(ledger::refund))
         .route("/audit", post(books::audit_route))
         .route("/backup", post(books::backup_route))
         .route("/token", post(async |State(admin): State<Arc<AdminState>>| Json(admin.token.clone())))
         .with_state(admin.clone())
         .merge(actions.clone());
-    let router = crate::journal::refreshing(router, &admin.engine.journal);
+    let router = crate::journal::catching_up(router, &admin.engine.journal);
     tollmesh_program::admin::serve(&admin.data_dir, router).map(|()| actions)
 }
 
@@ -43,9 +51,11 @@ pub(crate) fn serve(admin: &Arc<AdminState>, more: Router) -> anyhow::Result<Rou
 pub enum MoneyCommand {
     /// List, export and resolve the running daemon's payments
     Payments(payments::Args),
-    /// List and close the running daemon's prepaid balances
+    /// Export, add up and look into the running daemon's ledger, and refund a run
+    Ledger(ledger::Args),
+    /// List, grant and close the running daemon's prepaid balances
     Balances(balances::Args),
-    /// Show where all the money that the running daemon received is now
+    /// Recompute every account of the running daemon from its entries, and show where the money is
     Audit(Daemon),
     /// Copy the running daemon's journal to a file
     Backup(Backup),
@@ -58,6 +68,7 @@ impl MoneyCommand {
         match self {
             Self::Payments(args) => payments::run(args).await,
             Self::Balances(args) => balances::run(args).await,
+            Self::Ledger(args) => ledger::run(args).await,
             Self::Audit(daemon) => books::audit(&daemon).await,
             Self::Backup(backup) => backup.run().await,
             Self::AdminToken(daemon) => {

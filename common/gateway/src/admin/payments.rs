@@ -8,19 +8,17 @@ use axum::extract::State;
 use serde::{Deserialize, Serialize};
 use tollmesh_core::money::Amount;
 use tollmesh_core::payment::Settlement;
-use tollmesh_core::run::{BoundPayment, RunId};
+use tollmesh_core::run::{BoundPayment, RunId, StoredRun};
 use tollmesh_engine::EngineError;
 use tollmesh_program::admin::Daemon;
 use tollmesh_program::print_table;
-use tollmesh_store::journal::{Entry, StepError};
-use tollmesh_store::{Edit, Records};
+use tollmesh_store::Journal;
+use tollmesh_store::journal::{Review, StepError};
 
+use super::spreadsheet::inert;
 use super::state::AdminState;
 use super::unanswered;
 use crate::error::ApiError;
-
-/// By run: whether the operator found that a flagged payment, already counted as paid, had landed.
-const REVIEWS: &str = "payment_reviews";
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -51,6 +49,7 @@ enum Command {
 }
 
 const LISTED: usize = 50;
+const PAGE: usize = 2000;
 
 #[derive(Clone, Copy, Default, clap::Args, Serialize, Deserialize)]
 pub(super) struct Filter {
@@ -101,32 +100,27 @@ const COLUMNS: [&str; 11] =
     ["id", "time", "status", "network", "asset", "payer", "amount", "usd", "credited", "transaction", "flag"];
 
 impl Row {
-    fn of(entry: &Entry, records: &Records) -> Result<Self, ApiError> {
-        let bound = entry.run.bound_payment().ok_or(EngineError::Internal)?;
-        let review = bound
-            .flag
-            .as_ref()
-            .map(|_| records.read(REVIEWS, &entry.id.0.to_be_bytes()))
-            .transpose()?
-            .flatten();
-        let credited = if entry.run.is_credited() { entry.run.amount } else { entry.refund };
-        let status = match review.as_deref() {
-            _ if entry.run.is_pending() => "pending",
-            Some([0]) => "unpaid",
-            _ if entry.run.is_unanswered() => "unanswered",
+    async fn of(stored: &StoredRun, journal: &Journal) -> Result<Self, ApiError> {
+        let bound = stored.run.bound_payment().ok_or(EngineError::Internal)?;
+        let review = if bound.flag.is_some() { journal.payments.has_landed(stored.id).await? } else { None };
+        let credited = stored.refunded();
+        let status = match review {
+            _ if stored.run.is_pending() => "pending",
+            Some(false) => "unpaid",
+            _ if stored.is_unfinished() && stored.run.is_unanswered() => "unanswered",
             _ if bound.from_credit => "from_credit",
             _ if credited != Amount::ZERO => "credited",
             _ => "settled",
         };
         let payer = &bound.payment.payer;
         Ok(Self {
-            id: entry.id.0,
+            id: stored.id.0,
             time: bound.bound_at.to_string(),
             status: status.into(),
             network: payer.asset.network.clone(),
             asset: payer.asset.token.clone(),
             payer: payer.address.clone(),
-            amount: entry.run.amount.to_string(),
+            amount: stored.run.amount.to_string(),
             usd: bound.payment.usd.to_string(),
             credited: credited.to_string(),
             transaction: bound.transaction.clone(),
@@ -137,6 +131,14 @@ impl Row {
                 .map(|flag| format!("said used: {flag}"))
                 .unwrap_or_default(),
         })
+    }
+
+    async fn all(runs: &[Arc<StoredRun>], journal: &Journal) -> Result<Vec<Self>, ApiError> {
+        let mut rows = Vec::new();
+        for run in runs {
+            rows.push(Self::of(run, journal).await?);
+        }
+        Ok(rows)
     }
 
     fn cells(self) -> [String; 11] {
@@ -153,15 +155,14 @@ pub(super) async fn list(
     Json((filter, from)): Json<(Filter, u64)>,
 ) -> Result<Json<Page>, ApiError> {
     let journal = &admin.engine.journal;
-    let entries = journal.payments(RunId(from)).await?;
-    let mut rows =
-        entries.iter().map(|entry| Row::of(entry, &journal.records())).collect::<Result<Vec<_>, _>>()?;
+    let runs = journal.payments.page(RunId(from)..RunId::MAX, false, PAGE).await?;
+    let mut rows = Row::all(&runs, journal).await?;
     if filter.pending || filter.flagged {
         rows.retain(|row| {
             (filter.pending && row.status == "pending") || (filter.flagged && !row.flag.is_empty())
         });
     }
-    Ok(Json((rows, entries.last().map(|last| last.id.0 + 1))))
+    Ok(Json((rows, runs.last().map(|last| last.id.0 + 1))))
 }
 
 /// For the dashboard.
@@ -169,12 +170,10 @@ pub(super) async fn recent(
     State(admin): State<Arc<AdminState>>,
 ) -> Result<Json<serde_json::Value>, ApiError> {
     let journal = &admin.engine.journal;
-    let rows = |entries: Vec<Entry>| {
-        entries.iter().map(|entry| Row::of(entry, &journal.records())).collect::<Result<Vec<_>, _>>()
-    };
-    let entry = |id| Some(Entry::live(id, journal.run(id).ok()??));
-    let pending = journal.unresolved()?.into_iter().take(LISTED).filter_map(entry).collect();
-    let (pending, latest) = (rows(pending)?, rows(journal.latest_payments(LISTED).await?)?);
+    let (pending, latest) =
+        (journal.runs.unresolved().await?, journal.payments.page(RunId(0)..RunId::MAX, true, LISTED).await?);
+    let (pending, latest) =
+        (Row::all(&pending[..pending.len().min(LISTED)], journal).await?, Row::all(&latest, journal).await?);
     Ok(Json(serde_json::json!({"pending": pending, "latest": latest})))
 }
 
@@ -183,16 +182,25 @@ pub(super) async fn resolve(
     Json(verdict): Json<Verdict>,
 ) -> Result<Json<String>, ApiError> {
     let (journal, id) = (&admin.engine.journal, RunId(verdict.id));
-    let entry = journal.payments(id).await?.into_iter().find(|entry| entry.id == id);
-    let entry = entry.ok_or(ApiError::NotFound("there is no payment with this id"))?;
-    if !entry.run.is_pending() {
-        if Row::of(&entry, &journal.records())?.flag.is_empty() {
+    let stored =
+        journal.runs.get(id.min(RunId::MAX)).await?.filter(|stored| stored.run.bound_payment().is_some());
+    let stored = stored.ok_or(ApiError::NotFound("there is no payment with this id"))?;
+    let busy = |error| match error {
+        StepError::Journal(error) => ApiError::from(error),
+        StepError::IllegalTransition(_) => {
+            ApiError::Invalid(format!("payment {id} is being settled or served now; look again shortly"))
+        }
+    };
+    if !stored.run.is_pending() {
+        if Row::of(&stored, journal).await?.flag.is_empty() {
             return Err(ApiError::Invalid(format!("payment {id} is neither pending nor flagged")));
         }
-        journal
-            .records()
-            .write(vec![Edit::put(REVIEWS, id.0.to_be_bytes(), vec![u8::from(verdict.landed)])])
-            .await?;
+        let review = if verdict.landed {
+            Review::Landed { transaction: verdict.transaction.unwrap_or_default() }
+        } else {
+            Review::Failed
+        };
+        journal.payments.review(&stored, review).await.map_err(busy)?;
         return Ok(Json(format!(
             "payment {id} is marked {}",
             if verdict.landed { "settled" } else { "unpaid" }
@@ -201,7 +209,7 @@ pub(super) async fn resolve(
     let is_open =
         |bound: &&BoundPayment| bound.flag.is_none() && admin.engine.now() < bound.payment.expires_at;
     if let Some(bound) =
-        entry.run.bound_payment().filter(is_open).filter(|_| !verdict.landed && !verdict.force)
+        stored.run.bound_payment().filter(is_open).filter(|_| !verdict.landed && !verdict.force)
     {
         let until = bound.payment.expires_at;
         return Err(ApiError::Invalid(format!(
@@ -219,13 +227,7 @@ pub(super) async fn resolve(
             "it is released, and its request is challenged again",
         )
     };
-    match journal.resolve(id, settlement, admin.engine.now()).await {
-        Ok(()) => {}
-        Err(StepError::Journal(error)) => return Err(error.into()),
-        Err(StepError::IllegalTransition(_)) => {
-            return Err(ApiError::Invalid(format!("payment {id} is being settled now; look again shortly")));
-        }
-    }
+    journal.runs.resolve(id, settlement).await.map_err(busy)?;
     tracing::info!(run = %id, landed = verdict.landed, "the operator resolved a payment");
     Ok(Json(format!("payment {id} is resolved: {result}")))
 }
@@ -271,10 +273,4 @@ async fn each_row(
         rows.into_iter().try_for_each(&mut visit)?;
     }
     Ok(())
-}
-
-/// A spreadsheet would run a facilitator's words as a formula if they began like one.
-fn inert(cell: String) -> String {
-    let cell = tollmesh_program::plain(&cell);
-    if cell.trim_start().starts_with(['=', '+', '-', '@']) { format!("'{cell}") } else { cell }
 }

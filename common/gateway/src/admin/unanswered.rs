@@ -32,12 +32,13 @@ pub(super) struct Verdict {
 
 pub(super) async fn list(State(admin): State<Arc<AdminState>>) -> Result<Json<Vec<Row>>, ApiError> {
     let (journal, mut rows) = (&admin.engine.journal, Vec::new());
-    for (id, run) in resend::unanswered(&admin.engine.journal)? {
+    for stored in resend::unanswered(journal).await? {
+        let (id, run) = (stored.id, &stored.run);
         let payer = match &run.funds {
             FundingSource::Payment(bound) => bound.payment.payer.address.clone(),
             FundingSource::Balance(balance) => format!("balance {balance}"),
         };
-        let usd = admin.payments.usd(&journal.asset_of(&run)?, run.amount);
+        let usd = admin.payments.usd(&stored.labels.payer.asset, run.amount);
         let usd = usd.map(|usd| usd.to_string()).unwrap_or_default();
         rows.push([id.to_string(), public_run_id(journal.server_key(), id), payer, usd]);
     }

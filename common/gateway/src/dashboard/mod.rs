@@ -74,23 +74,23 @@ async fn require_token(State(dashboard): State<Arc<Dashboard>>, request: Request
 
 /// The figures that this caller may see. A wrong token is refused, so that a scraper does not lose its money
 /// figures unnoticed.
-fn snapshot_for(dashboard: &Dashboard, headers: &HeaderMap) -> Result<Snapshot, ApiError> {
+async fn snapshot_for(dashboard: &Dashboard, headers: &HeaderMap) -> Result<Snapshot, ApiError> {
     let public_totals = dashboard.public_totals;
     if public_totals == Some(true) || has_token(dashboard, headers) {
-        Ok(Snapshot::of(&dashboard.status))
+        Ok(Snapshot::of(&dashboard.status, true).await)
     } else if public_totals.is_none() && !headers.contains_key(AUTHORIZATION) {
-        Ok(Snapshot { revenue: None, ..Snapshot::of(&dashboard.status) })
+        Ok(Snapshot::of(&dashboard.status, false).await)
     } else {
         Err(ApiError::NotAdmin)
     }
 }
 
 async fn data(State(dashboard): State<Arc<Dashboard>>, headers: HeaderMap) -> Result<Response, ApiError> {
-    Ok(secret_json(&snapshot_for(&dashboard, &headers)?))
+    Ok(secret_json(&snapshot_for(&dashboard, &headers).await?))
 }
 
 async fn metrics(State(dashboard): State<Arc<Dashboard>>, headers: HeaderMap) -> Result<Response, ApiError> {
-    let page = metrics::render(&snapshot_for(&dashboard, &headers)?);
+    let page = metrics::render(&snapshot_for(&dashboard, &headers).await?);
     let headers = [(CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8"), (CACHE_CONTROL, "no-store")];
     Ok((headers, page).into_response())
 }

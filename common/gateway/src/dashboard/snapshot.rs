@@ -4,6 +4,7 @@ use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
 use serde::Serialize;
+use tollmesh_core::ledger::Total;
 
 use crate::counters::{BUCKET_MICROS, OUTCOMES};
 use crate::nodes::NodeSummary;
@@ -46,14 +47,20 @@ pub(super) struct Revenue {
 }
 
 impl Snapshot {
-    pub fn of(status: &Status) -> Self {
+    /// Money is read only `with_money`.
+    pub async fn of(status: &Status, with_money: bool) -> Self {
         let (engine, counters, payments) = (&status.engine, &status.counters, &status.payments);
-        let (totals, read) = (engine.journal.takings(), |counter: &AtomicU64| counter.load(Relaxed));
+        let read = |counter: &AtomicU64| counter.load(Relaxed);
+        let load = engine.journal.runs.load().await.unwrap_or_default();
+        let totals = if with_money { engine.journal.ledger.takings().await.ok() } else { None };
         let networks = payments.networks();
         let revenue = networks.iter().map(|network| {
-            let totals = totals.get(&network.asset).copied().unwrap_or_default();
-            let held = totals.received.minus(totals.served.plus(totals.returned)).unwrap_or_default();
-            let [received, earned, held] = [totals.received, totals.served, held].map(|amount| {
+            let [received, served, returned] =
+                [Total::Received, Total::Served, Total::Returned].map(|total| {
+                    totals.as_ref().map(|totals| totals.amount(&network.asset, &total)).unwrap_or_default()
+                });
+            let held = received.minus(served.plus(returned)).unwrap_or_default();
+            let [received, earned, held] = [received, served, held].map(|amount| {
                 network.rate.usd(amount).and_then(|usd| usd.to_string().parse().ok()).unwrap_or(f64::MAX)
             });
             Revenue {
@@ -80,8 +87,8 @@ impl Snapshot {
             in_flight: engine.in_flight(),
             cached_replies: engine.cache.entries(),
             sessions: status.counters.sessions.load(Relaxed),
-            pending_payments: engine.journal.unresolved().map_or(0, |runs| runs.len()),
-            revenue: Some(revenue.collect()),
+            pending_payments: load.pending(),
+            revenue: with_money.then(|| revenue.collect()).filter(|_| totals.is_some()),
             nodes: status.nodes.nodes(),
         }
     }

@@ -9,7 +9,7 @@ use http::HeaderMap;
 use serde_json::{Value, json};
 
 use super::openapi::{self, Publisher};
-use super::operation::Operation;
+use super::operation::{Key, Operation};
 use super::targets;
 use crate::respond::json;
 
@@ -65,7 +65,8 @@ impl Api {
 
 /// A directory calls each of these, and expects a challenge.
 fn paid_urls(_: &Publisher, base: &str, operations: &[&Operation]) -> Value {
-    let paid = operations.iter().filter(|operation| operation.cost.is_some());
+    let paid =
+        operations.iter().filter(|operation| operation.cost.is_some() && operation.key != Key::Required);
     let mut urls: Vec<String> =
         paid.filter_map(|operation| Some(format!("{base}{}", operation.probe()?))).collect();
     urls.sort();

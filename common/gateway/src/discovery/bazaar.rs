@@ -4,7 +4,7 @@ use http::Method;
 use serde_json::value::{RawValue, to_raw_value};
 use serde_json::{Value, json};
 use tollmesh_core::money::Price;
-use tollmesh_settlement::Charge;
+use tollmesh_settlement::{Assets, Charge};
 
 use super::operation::Operation;
 
@@ -12,7 +12,7 @@ impl Operation {
     /// What this route asks for, at the URL `resource`.
     pub fn charge<'a>(&'a self, price: Price, resource: &'a str) -> Charge<'a> {
         let extensions = Some(&**self.extensions.get_or_init(|| self.write_extensions()));
-        Charge { price, resource, description: &self.summary, extensions, without_icp: false }
+        Charge { price, resource, description: &self.summary, extensions, assets: Assets::All }
     }
 
     pub(super) fn write_extensions(&self) -> Box<RawValue> {

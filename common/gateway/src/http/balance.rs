@@ -8,11 +8,13 @@ use http::{HeaderMap, Method};
 use schemars::JsonSchema;
 use serde::Serialize;
 use serde_json::json;
-use tollmesh_core::money::{Price, Usd};
+use tollmesh_core::money::{Amount, Price, Usd};
+use tollmesh_core::payment::Asset;
 use tollmesh_core::request::max_usd;
 use tollmesh_core::run::{ProductKind, RunId};
 use tollmesh_engine::{Buyer, Credential, EngineError, PurchaseRequest, secret_digest};
-use tollmesh_store::journal::Balance;
+use tollmesh_settlement::{Assets, Charge};
+use tollmesh_store::journal::BalanceKey;
 
 use super::checkout::{Checkout, Sale, balance_in};
 use super::query::parameter;
@@ -23,15 +25,38 @@ use crate::respond::{Dollars, dollars, secret_json};
 const AMOUNTS: std::ops::RangeInclusive<Usd> = Usd::micros(10_000)..=Usd::dollars(1000);
 
 pub(crate) static BUY: LazyOperation = LazyOperation::new(|| {
+    sells_amount(Operation::new::<Bought>(
+        Method::POST,
+        "/balance",
+        "A prepaid balance, held by the gateway's operator",
+    ))
+    .key(Key::Unused)
+    .headers(Sale::IDEMPOTENCY_KEY_DOC)
+    .failing(&[409])
+});
+
+pub(crate) static TOP_UP: LazyOperation = LazyOperation::new(|| {
+    let summary = "More money for a balance, from the wallet that bought it";
+    sells_amount(Operation::new::<Left>(Method::POST, "/balance/top-up", summary))
+        .key(Key::Required)
+        .failing(&[403])
+});
+
+pub(crate) static RECOVER: LazyOperation = LazyOperation::new(|| {
+    let summary = "Credits a wallet's balances that were never used. The payment only proves the wallet, and is not settled";
+    Operation::new::<Recovered>(Method::POST, "/balance/recover", summary)
+        .costing(|_| [Price::Request; 2])
+        .key(Key::Unused)
+});
+
+fn sells_amount(operation: Operation) -> Operation {
     let bounds = [*AMOUNTS.start(), *AMOUNTS.end()];
     let usd = json!({"type": "number", "minimum": dollars(bounds[0]), "maximum": dollars(bounds[1])});
-    Operation::new::<Bought>(Method::POST, "/balance", "A prepaid balance, held by the gateway's operator")
-        .costing(move |_| bounds.map(Price::Usd))
-        .key(Key::Unused)
-        .query(json!({"type": "object", "properties": {"usd": usd}, "required": ["usd"], "examples": [{"usd": 1}]}))
-        .headers(Sale::IDEMPOTENCY_KEY_DOC)
-        .failing(&[409])
-});
+    operation.costing(move |_| bounds.map(Price::Usd)).query(
+        json!({"type": "object", "properties": {"usd": usd}, "required": ["usd"], "examples": [{"usd": 1}]}),
+    )
+}
+
 pub(crate) static SHOW: LazyOperation = LazyOperation::new(|| {
     Operation::new::<Left>(Method::GET, "/balance", "What is left behind a key").key(Key::Required)
 });
@@ -59,63 +84,141 @@ struct Closed {
     payer: String,
 }
 
+#[derive(Serialize, JsonSchema)]
+struct Recovered {
+    /// How many were closed.
+    balances: usize,
+    credited_usd: Dollars,
+    payer: String,
+}
+
 pub(crate) async fn buy(
     State(checkout): State<Arc<Checkout>>,
     RawQuery(query): RawQuery,
     headers: HeaderMap,
 ) -> Result<Response, ApiError> {
-    let usd = parameter(query.as_deref(), "usd")?
-        .and_then(|usd| usd.parse().ok())
-        .filter(|usd| AMOUNTS.contains(usd));
-    let usd: Usd = usd.ok_or_else(|| ApiError::Invalid("usd must be an amount from 0.01 to 1000".into()))?;
+    let usd = amount_in(query.as_deref())?;
 
     let resource = format!("{}/balance?usd={usd}", checkout.public_url.for_request(&headers));
     let charge = BUY.charge(Price::Usd(usd), &resource);
     let (sale, buyer) = checkout.open(&charge, &headers, max_usd(&headers)?);
-    // One balance buying another would let a cent open any number of them.
-    let is_prepaid = matches!(buyer.credential(), Credential::Balance(_));
-    let buyer = if is_prepaid { Buyer::new(Credential::None, None) } else { buyer };
+
     let purchase = PurchaseRequest {
         product: ProductKind::Balance,
         terms: usd.to_string().into(),
         price: usd,
         idempotency_key: Sale::idempotency_key(&headers),
+        deposit_to: None,
     };
-    let result = tollmesh_engine::buy(&checkout.engine, purchase, buyer).await.and_then(|bought| {
-        let left = checkout.engine.journal.balance(secret_digest(&bought.secret))?;
-        let balance_usd = left.map_or(Dollars(Usd::ZERO), |(_, balance)| worth(&checkout, &balance));
-        Ok(secret_json(&Bought { key: format!("tm_{}", hex::encode(bought.secret)), balance_usd }))
-    });
-    Ok(sale.close(result.map_err(ApiError::from), |run| run.purchase().is_some()).await)
+    let selling = async {
+        let secret = tollmesh_engine::buy(&checkout.engine, purchase, wallet_only(buyer)).await?.secret;
+        let balance_usd = match checkout.engine.journal.balances.key(secret_digest(&secret)).await? {
+            Some(key) => left(&checkout, &key).await?,
+            None => Dollars(Usd::ZERO),
+        };
+        Ok(secret_json(&Bought { key: key_text(&secret), balance_usd }))
+    };
+    Ok(sale.close(selling.await, |run| run.purchase().is_some()).await)
+}
+
+pub(crate) async fn top_up(
+    State(checkout): State<Arc<Checkout>>,
+    RawQuery(query): RawQuery,
+    headers: HeaderMap,
+) -> Result<Response, ApiError> {
+    let (usd, key) = (amount_in(query.as_deref())?, find(&checkout, &headers).await?);
+    let resource = format!("{}/balance/top-up?usd={usd}", checkout.public_url.for_request(&headers));
+    let charge =
+        Charge { assets: Assets::Only(&key.buyer.asset), ..TOP_UP.charge(Price::Usd(usd), &resource) };
+    let (sale, buyer) = checkout.open(&charge, &headers, max_usd(&headers)?);
+    let is_anothers = matches!(buyer.credential(), Credential::Payment(payment) if payment.claimed_payer().as_ref() != Some(&key.buyer));
+    if is_anothers || key.is_grant() {
+        return Err(ApiError::WrongPayer);
+    }
+    let terms = format!("{usd} for {}", key.balance).into();
+    let purchase = PurchaseRequest {
+        product: ProductKind::TopUp,
+        terms,
+        price: usd,
+        idempotency_key: None,
+        deposit_to: Some(key.balance),
+    };
+    let selling = async {
+        tollmesh_engine::buy(&checkout.engine, purchase, wallet_only(buyer)).await?;
+        Ok(secret_json(&Left { balance_usd: left(&checkout, &key).await? }))
+    };
+    Ok(sale.close(selling.await, |run| run.purchase().is_some()).await)
+}
+
+pub(crate) async fn recover(
+    State(checkout): State<Arc<Checkout>>,
+    headers: HeaderMap,
+) -> Result<Response, ApiError> {
+    let resource = format!("{}/balance/recover", checkout.public_url.for_request(&headers));
+    let (journal, charge) = (&checkout.engine.journal, RECOVER.charge(Price::Request, &resource));
+    let (sale, buyer) = checkout.open(&charge, &headers, max_usd(&headers)?);
+    let recovering = async {
+        let wallet = buyer.proved_wallet(journal).await?;
+        let (balances, credited) = journal.balances.recover(&wallet).await?;
+        Ok(secret_json(&Recovered {
+            balances,
+            credited_usd: worth(&checkout, &wallet.asset, credited),
+            payer: wallet.address,
+        }))
+    };
+    Ok(sale.close(recovering.await, |_| false).await)
 }
 
 pub(crate) async fn show(
     State(checkout): State<Arc<Checkout>>,
     headers: HeaderMap,
 ) -> Result<Response, ApiError> {
-    let (_, balance) = find(&checkout, &headers)?;
-    Ok(secret_json(&Left { balance_usd: worth(&checkout, &balance) }))
+    Ok(secret_json(&Left { balance_usd: left(&checkout, &*find(&checkout, &headers).await?).await? }))
 }
 
 pub(crate) async fn close(
     State(checkout): State<Arc<Checkout>>,
     headers: HeaderMap,
 ) -> Result<Response, ApiError> {
-    let (id, _) = find(&checkout, &headers)?;
-    let closed = checkout.engine.journal.close_balance(id).await?.ok_or(EngineError::UnknownKey)?;
+    let key = find(&checkout, &headers).await?;
+    let withdrawn = checkout.engine.journal.balances.close(&key).await?.ok_or(EngineError::UnknownKey)?;
+    let credited_usd =
+        worth(&checkout, &key.buyer.asset, if key.is_grant() { Amount::ZERO } else { withdrawn });
     Ok(secret_json(&Closed {
         balance_usd: Dollars(Usd::ZERO),
-        credited_usd: worth(&checkout, &closed),
-        payer: closed.buyer.address,
+        credited_usd,
+        payer: key.buyer.address.clone(),
     }))
 }
 
-fn find(checkout: &Checkout, headers: &HeaderMap) -> Result<(RunId, Balance), ApiError> {
-    let key = balance_in(headers).ok_or(EngineError::UnknownKey)??;
-    Ok(checkout.engine.journal.balance(key)?.ok_or(EngineError::UnknownKey)?)
+pub(crate) fn key_text(secret: &[u8; 32]) -> String {
+    format!("tm_{}", hex::encode(secret))
+}
+
+fn amount_in(query: Option<&str>) -> Result<Usd, ApiError> {
+    let usd = parameter(query, "usd")?.and_then(|usd| usd.parse().ok()).filter(|usd| AMOUNTS.contains(usd));
+    usd.ok_or_else(|| ApiError::Invalid("usd must be an amount from 0.01 to 1000".into()))
+}
+
+/// One balance buying another would let a cent open any number of them.
+fn wallet_only(buyer: Buyer<'_>) -> Buyer<'_> {
+    if matches!(buyer.credential(), Credential::Balance(_)) {
+        Buyer::new(Credential::None, None)
+    } else {
+        buyer
+    }
+}
+
+pub(super) async fn find(checkout: &Checkout, headers: &HeaderMap) -> Result<Arc<BalanceKey>, ApiError> {
+    let digest = balance_in(headers).ok_or(EngineError::UnknownKey)??;
+    Ok(checkout.engine.journal.balances.key(digest).await?.ok_or(EngineError::UnknownKey)?)
+}
+
+async fn left(checkout: &Checkout, key: &BalanceKey) -> Result<Dollars, ApiError> {
+    Ok(worth(checkout, &key.buyer.asset, checkout.engine.journal.balances.left(key).await?))
 }
 
 /// What cannot be spent here now, because its asset is no longer taken, shows as 0.
-fn worth(checkout: &Checkout, balance: &Balance) -> Dollars {
-    Dollars(checkout.payments.usd(&balance.buyer.asset, balance.left).unwrap_or_default())
+pub(super) fn worth(checkout: &Checkout, asset: &Asset, amount: Amount) -> Dollars {
+    Dollars(checkout.payments.usd(asset, amount).unwrap_or_default())
 }

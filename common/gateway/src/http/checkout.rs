@@ -27,6 +27,7 @@ const X_PAYMENT: HeaderName = HeaderName::from_static("x-payment");
 const PAYMENT_REQUIRED: HeaderName = HeaderName::from_static("payment-required");
 const PAYMENT_RESPONSE: HeaderName = HeaderName::from_static("payment-response");
 const X_PAYMENT_RESPONSE: HeaderName = HeaderName::from_static("x-payment-response");
+const KEY: HeaderName = HeaderName::from_static("x-tollmesh-key");
 const COST_USD: HeaderName = HeaderName::from_static("x-tollmesh-cost-usd");
 
 pub(super) fn payment_header(headers: &HeaderMap) -> Option<&HeaderValue> {
@@ -35,12 +36,15 @@ pub(super) fn payment_header(headers: &HeaderMap) -> Option<&HeaderValue> {
         .find_map(|name| headers.get(name).filter(|value| !value.is_empty()))
 }
 
-/// The digest of the balance key in `Authorization`, if there is one.
+/// The digest of the caller's balance key, if it sent one. With `x-tollmesh-key`, `Authorization` is the upstream's.
 pub(super) fn balance_in(headers: &HeaderMap) -> Option<Result<Digest, EngineError>> {
-    let key = balance_key(headers.get(AUTHORIZATION)?.as_bytes())?;
+    let key = match headers.get(KEY).filter(|key| !key.is_empty()) {
+        Some(key) => balance_key(key.as_bytes()).unwrap_or(key.as_bytes().trim_ascii()),
+        None => balance_key(headers.get(AUTHORIZATION)?.as_bytes())?,
+    };
     let mut secret = [0; 32];
     Some(
-        hex::decode_to_slice(&key[3..], &mut secret)
+        hex::decode_to_slice(key.strip_prefix(b"tm_").unwrap_or_default(), &mut secret)
             .map(|()| secret_digest(&secret))
             .map_err(|_| EngineError::UnknownKey),
     )
@@ -142,22 +146,28 @@ impl<'a> Sale<'a> {
         is_this_sale: impl FnOnce(&Run) -> bool,
     ) -> Response {
         let response = match result {
-            Ok(response) => self.with_receipt(response, is_this_sale),
+            Ok(response) => self.with_receipt(response, is_this_sale).await,
             Err(ApiError::Engine(EngineError::Unpaid(refusal))) => {
                 self.challenge(refusal.as_deref()).await.into_response()
             }
             Err(failure @ ApiError::Engine(EngineError::Conflict | EngineError::AlreadyIssued)) => {
                 failure.into_response()
             }
-            Err(failure) => self.with_receipt(failure.into_response(), is_this_sale),
+            Err(failure) => self.with_receipt(failure.into_response(), is_this_sale).await,
         };
         with_cost(response, self.limit.as_ref().map(SpendingLimit::charged))
     }
 
-    fn with_receipt(&self, mut response: Response, is_this_sale: impl FnOnce(&Run) -> bool) -> Response {
+    async fn with_receipt(
+        &self,
+        mut response: Response,
+        is_this_sale: impl FnOnce(&Run) -> bool,
+    ) -> Response {
         if let Some((payment, version)) = self.payment
-            && let Ok(Some((_, run, _))) = self.checkout.engine.journal.run_of_payment(payment)
-            && let Some(bound) = run.bound_payment().filter(|_| !run.is_pending() && is_this_sale(&run))
+            && let Ok(Some(stored)) =
+                Box::pin(self.checkout.engine.journal.runs.live_of_payment(payment)).await
+            && let run = &stored.run
+            && let Some(bound) = run.bound_payment().filter(|_| !run.is_pending() && is_this_sale(run))
         {
             let amount = if bound.from_credit { Amount::ZERO } else { run.amount };
             let receipt =

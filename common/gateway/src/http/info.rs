@@ -11,8 +11,10 @@ use schemars::JsonSchema;
 use serde::Serialize;
 use serde_json::{Map, Value, json};
 use tollmesh_core::money::Usd;
+use tollmesh_core::payment::Account;
 use tollmesh_core::time::Timestamp;
 use tollmesh_payments::network::canonical_address;
+use tollmesh_settlement::NetworkInfo;
 
 use crate::discovery::{LazyOperation, Operation};
 use crate::error::ApiError;
@@ -109,13 +111,14 @@ impl Traffic {
 
 pub(crate) async fn health(State(status): State<Arc<Status>>) -> Response {
     let (journal, overview) = (&status.engine.journal, status.nodes.overview());
+    let load = journal.runs.load().await.unwrap_or_default();
     json(&Health {
         status: "healthy",
         timestamp: Timestamp::now().to_string(),
         proxy: Traffic::of(&status),
         websocket: Sessions {
             active_sessions: status.counters.sessions.load(Relaxed),
-            pending_tokens: journal.unspent_tokens(),
+            pending_tokens: load.unspent_tokens,
         },
         nodes: Nodes {
             total_nodes: overview.active_nodes,
@@ -152,7 +155,7 @@ pub(crate) async fn stats(State(status): State<Arc<Status>>) -> Response {
         cache_misses: misses,
         cache_hit_rate: format!("{:.2}%", 100.0 * hits as f64 / (hits + misses).max(1) as f64),
         pending_requests: engine.in_flight(),
-        paid_keys: engine.journal.paid_keys(),
+        paid_keys: engine.journal.runs.load().await.unwrap_or_default().paid_requests,
         uptime: status.started.elapsed().as_secs_f64(),
         router_stats: status.nodes.router_stats(),
     })
@@ -193,7 +196,11 @@ pub(crate) async fn credit(
     let payer = payer.ok_or_else(|| {
         ApiError::Invalid("payer must be an EVM address, a Solana address or a principal".into())
     })?;
-    let credits = status.engine.journal.credits_of(&payer)?;
-    let worth = credits.iter().filter_map(|(asset, amount)| status.payments.usd(asset, *amount));
-    Ok(secret_json(&Credit { credit_usd: Dollars(worth.fold(Usd::ZERO, Usd::plus)) }))
+    let mut credit = Usd::ZERO;
+    for NetworkInfo { asset, rate, .. } in status.payments.networks() {
+        let amount =
+            status.engine.journal.balances.credit(&Account { address: payer.clone(), asset }).await?;
+        credit = credit.plus(rate.usd(amount).unwrap_or_default());
+    }
+    Ok(secret_json(&Credit { credit_usd: Dollars(credit) }))
 }

@@ -15,6 +15,7 @@ mod rate_limit;
 mod raw;
 mod server;
 mod socket;
+pub(crate) mod statement;
 mod watchdog;
 
 pub use self::body::BodyReader;

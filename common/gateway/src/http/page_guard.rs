@@ -22,7 +22,7 @@ const OPEN_PATHS: [&str; 9] = [
     "/openapi.json",
     "/stats",
 ];
-const OPEN_PREFIXES: [&str; 2] = ["/dashboard", "/node/status/"];
+const OPEN_PREFIXES: [&str; 3] = ["/dashboard", "/node/earnings/", "/node/status/"];
 
 pub(super) struct PageGuard {
     public_origin: Option<Origin>,

@@ -19,6 +19,7 @@ use tollmesh_core::money::{Price, Usd};
 use tollmesh_core::reloadable::Reloadable;
 use tollmesh_core::reply::{Meta, Outcome, Reply};
 use tollmesh_core::request::{LookupOptions, ProxyRequest, ReplyFormat, TargetCall};
+use tollmesh_core::run::RunId;
 use tollmesh_core::targets::{Catalog, RouteMatch};
 use tollmesh_core::time::Timestamp;
 use tollmesh_engine::{CacheMiss, Credential, EngineError, MemoryPermit, ReplyBody, Served};
@@ -190,15 +191,22 @@ fn render(
         ReplyBody::Whole(reply) => reply,
         ReplyBody::Live(follower) => return Ok(raw::live(follower)),
     };
+    // A free route has no run.
+    let run = Some(reply.recorded.run).filter(|run| *run != RunId::default());
+    let failed = |error: ApiError| {
+        Err(run.into_iter().fold(error, |error, run| ApiError::InRun(run, Box::new(error))))
+    };
     let mut response = match (&reply.recorded.outcome, options.format) {
-        (Outcome::TooLarge, _) => return Err(EngineError::ReplyTooLarge.into()),
+        (Outcome::TooLarge, _) => return failed(EngineError::ReplyTooLarge.into()),
         (Outcome::Unknown, _) if options.safe => {
-            return Err(EngineError::UpstreamFailed(
-                "it broke off or took too long, and its price is credited".into(),
-            )
-            .into());
+            return failed(
+                EngineError::UpstreamFailed(
+                    "it broke off or took too long, and its price is credited".into(),
+                )
+                .into(),
+            );
         }
-        (Outcome::Unknown, _) => return Err(ApiError::OutcomeUnknown),
+        (Outcome::Unknown, _) => return failed(ApiError::OutcomeUnknown),
         (Outcome::Answered { .. }, ReplyFormat::Plain) if options.selection.is_none() => {
             with_body(StatusCode::OK, reply.plain().clone())
         }

@@ -85,6 +85,7 @@ pub(crate) async fn buy(
         terms,
         price,
         idempotency_key: Sale::idempotency_key(&headers),
+        deposit_to: None,
     };
     let result = tollmesh_engine::buy(&service.checkout.engine, purchase, buyer).await.map(|bought| {
         let token = hex::encode(bought.secret);
@@ -111,7 +112,7 @@ fn read(query: &str) -> Result<TokenTerms, ApiError> {
 /// A payment that has bought its token already is owed that token, whatever has changed since.
 async fn would_pay(service: &SessionService, payment: Option<PaymentId>) -> Result<bool, ApiError> {
     Ok(match payment {
-        Some(id) => !service.checkout.engine.journal.is_used(id).await?,
+        Some(id) => service.checkout.engine.journal.runs.of_payment(id).await?.is_none(),
         None => true,
     })
 }

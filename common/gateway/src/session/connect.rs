@@ -14,7 +14,7 @@ use tollmesh_core::outbound::{Outbound, Schemes, Steering, Trust, UpstreamUrl};
 use tollmesh_core::run::{Event, Run, State as RunState};
 use tollmesh_core::time::Timestamp;
 use tollmesh_engine::{EngineError, secret_digest};
-use tollmesh_store::journal::Hold;
+use tollmesh_store::journal::RunLock;
 
 use super::handshake::{self, Socket};
 use super::lifecycle::{Mode, Session};
@@ -40,7 +40,9 @@ pub(crate) async fn connect(
 ) -> Result<Response, ApiError> {
     let (mut request, _) = request.into_parts();
     let arrived = service.checkout.engine.now();
-    let (hold, run, expires) = take_token(&service, &request, arrived).await?;
+    let (lock, expires) = take_token(&service, &request, arrived).await?;
+    let stored = lock.run();
+    let run = &stored.run;
     let response = handshake::accept(&request)?;
     let upgrade = request.extensions.remove::<OnUpgrade>().ok_or(EngineError::Internal)?;
     let steering = steering(&request)?;
@@ -67,17 +69,13 @@ pub(crate) async fn connect(
         return Err(EngineError::Overloaded("the gateway is stopping").into());
     }
     // As of its arrival: the time that the upstream took does not count against the token.
-    hold.commit(Event::Opened, None, Vec::new(), arrived).await?;
+    lock.commit(Event::Opened, None, Vec::new(), arrived).await?;
 
-    let cost = service
-        .checkout
-        .payments
-        .usd(&service.checkout.engine.journal.asset_of(&run)?, run.amount)
-        .unwrap_or_default();
+    let cost = service.checkout.payments.usd(&stored.labels.payer.asset, run.amount).unwrap_or_default();
     let tasks = service.checkout.engine.tasks.clone();
     tasks.spawn(async move {
         let Ok(upgraded) = upgrade.await else {
-            let _ = hold.step(Event::NeverOpened { expires }, None, service.checkout.engine.now());
+            let _ = lock.step(Event::NeverOpened { expires }, None, service.checkout.engine.now());
             return;
         };
         let client = Socket::of(upgraded, |socket: ClientSocket| Box::new(socket.stream));
@@ -86,7 +84,7 @@ pub(crate) async fn connect(
             .checkout
             .engine
             .tasks
-            .spawn(Session::start(service.clone(), hold, terms, cost, client, mode, slot).run());
+            .spawn(Session::start(service.clone(), lock, terms, cost, client, mode, slot).run());
     });
     let mut response = response.map(|()| Body::empty());
     response.headers_mut().extend(protocol.map(|protocol| (SEC_WEBSOCKET_PROTOCOL, protocol)));
@@ -98,18 +96,16 @@ async fn take_token(
     service: &SessionService,
     request: &Parts,
     now: Timestamp,
-) -> Result<(Hold, Run, Timestamp), ApiError> {
+) -> Result<(RunLock, Timestamp), ApiError> {
     let journal = &service.checkout.engine.journal;
     let mut secret = [0; 32];
     let token = parameter(request.uri.query(), "token")?.unwrap_or_default();
     hex::decode_to_slice(token, &mut secret).map_err(|_| ApiError::UnknownToken)?;
-    let found = journal.run_of_secret(secret_digest(&secret))?;
-    let (id, _) = found
-        .filter(|(_, run)| matches!(run.state, RunState::Issued { .. }))
-        .ok_or(ApiError::UnknownToken)?;
-    let (hold, run) = journal.hold(id).await?.ok_or(ApiError::UnknownToken)?;
-    match run.state {
-        RunState::Issued { expires } if now < expires => Ok((hold, run, expires)),
+    let stored = journal.runs.of_secret(secret_digest(&secret)).await?.ok_or(ApiError::UnknownToken)?;
+    match stored.run.state {
+        RunState::Issued { expires } if now < expires => {
+            Ok((journal.runs.lock(&stored).await?.ok_or(ApiError::UnknownToken)?, expires))
+        }
         _ => Err(ApiError::UnknownToken),
     }
 }

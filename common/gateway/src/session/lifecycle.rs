@@ -10,10 +10,10 @@ use std::time::Duration;
 use tokio::sync::OwnedSemaphorePermit;
 use tokio::time::{Instant, sleep, sleep_until};
 use tollmesh_core::money::Usd;
-use tollmesh_core::run::{Event, Share};
+use tollmesh_core::run::{Earner, Event, Share};
 use tollmesh_core::session::frame::Opcode;
 use tollmesh_core::session::{Limit, Meter, Terms};
-use tollmesh_store::journal::{Earner, Hold};
+use tollmesh_store::journal::RunLock;
 
 use super::buffers::Buffers;
 use super::client_side::ClientSide;
@@ -40,7 +40,7 @@ pub(super) enum Mode {
 
 pub(super) struct Session {
     service: Arc<SessionService>,
-    hold: Hold,
+    lock: RunLock,
     terms: Terms,
     began: Instant,
     recorded: Share,
@@ -56,7 +56,7 @@ pub(super) struct Session {
 impl Session {
     pub fn start(
         service: Arc<SessionService>,
-        hold: Hold,
+        lock: RunLock,
         terms: Terms,
         cost: Usd,
         client: Socket,
@@ -65,7 +65,7 @@ impl Session {
     ) -> Box<Self> {
         service.counters.sessions.fetch_add(1, Relaxed);
         let mut session = Box::new(Self {
-            hold,
+            lock,
             terms,
             began: Instant::now(),
             recorded: Share::default(),
@@ -132,7 +132,7 @@ impl Session {
     fn checkpoint(&mut self) {
         let (used, now) = (self.used(), self.service.checkout.engine.now());
         // With the journal failed the session goes on: it is paid for, and a restart credits the rest.
-        if used > self.recorded && self.hold.step(Event::Used(used), self.earner(), now).is_ok() {
+        if used > self.recorded && self.lock.step(Event::Used(used), self.earner(), now).is_ok() {
             self.recorded = used;
         }
         self.next_checkpoint = self.side.meter.used() + self.terms.bytes().div_ceil(CHECKPOINTS.into());
@@ -190,11 +190,11 @@ impl Session {
         let earner = self.earner().filter(|_| !could_be_forged);
         let closed = Event::Closed { used: self.used(), cut_short: cause.cuts_short() };
         if let Err(error) =
-            self.hold.commit(closed, earner, Vec::new(), self.service.checkout.engine.now()).await
+            self.lock.commit(closed, earner, Vec::new(), self.service.checkout.engine.now()).await
         {
-            tracing::warn!(run = %self.hold.id(), "a session's end was not recorded: {error}");
+            tracing::warn!(run = %self.lock.id(), "a session's end was not recorded: {error}");
         }
-        tracing::debug!(run = %self.hold.id(), bytes = self.side.meter.used(), "a session ended: {cause:?}");
+        tracing::debug!(run = %self.lock.id(), bytes = self.side.meter.used(), "a session ended: {cause:?}");
 
         if let CloseCause::Expired(limit) = cause {
             let notice = notices::session_expired(

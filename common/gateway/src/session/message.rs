@@ -14,8 +14,8 @@ use tollmesh_core::node::{NodeId, served_by};
 use tollmesh_core::outbound::{Steering, Trust};
 use tollmesh_core::reply::Answer;
 use tollmesh_core::request::{Fields, Job};
+use tollmesh_core::run::Earner;
 use tollmesh_engine::{EngineError, MemoryPermit, NoGate, record_unpaid_write};
-use tollmesh_store::journal::Earner;
 
 use super::service::SessionService;
 use crate::nodes::SessionNode;

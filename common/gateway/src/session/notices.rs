@@ -7,8 +7,8 @@ use serde::Serialize;
 use serde_json::value::RawValue;
 use tollmesh_core::money::Usd;
 use tollmesh_core::node::served_by;
+use tollmesh_core::run::Earner;
 use tollmesh_core::session::{Limit, MEGABYTE, Rates, Terms};
-use tollmesh_store::journal::Earner;
 
 /// A JSON number in its shortest plain form: `5` rather than `5.0`, and `0.000001` rather than `1e-6`.
 type Decimal = Box<RawValue>;

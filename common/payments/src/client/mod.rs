@@ -30,6 +30,7 @@ mod token;
 
 pub use tollmesh_core::money::{Amount, NotDollars, Usd};
 
+pub use self::balance::Statement;
 pub use self::balance_key::BalanceKey;
 pub use self::error::Error;
 pub use self::gateway_url::gateway_url;

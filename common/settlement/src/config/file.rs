@@ -1,14 +1,16 @@
 //! The `[payments]` table, as it is written.
 
-use serde::{Deserialize, Deserializer};
 use std::collections::BTreeMap;
 use std::fmt;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
+
+use serde::{Deserialize, Deserializer};
 use tollmesh_core::money::Usd;
 use tollmesh_core::payment::MoneyKind;
 use tollmesh_core::setting;
 use tollmesh_payments::network::Family;
+use tollmesh_store::backend::Rates;
 use url::Url;
 
 #[derive(Clone, Default, Deserialize)]
@@ -136,6 +138,15 @@ impl PaymentsConfig {
     /// Finds all that is wrong without reading a file or asking a chain.
     pub fn check(&self) -> Result<MoneyKind, ConfigError> {
         self.plan().map(|plan| plan.kind)
+    }
+
+    /// What each configured asset is worth. It is empty for a config that fails [`Self::check`].
+    pub fn rates(&self) -> Rates {
+        self.plan()
+            .iter()
+            .flat_map(|plan| &plan.rails)
+            .map(|rail| (rail.network.asset.clone(), rail.network.rate))
+            .collect()
     }
 
     pub(super) fn tables(&self) -> impl Iterator<Item = (Family, &NetworkConfig)> {

@@ -60,14 +60,14 @@ pub(super) struct Sender {
 
 impl Sender {
     /// The future is the sender's task. It takes up what an earlier life left open.
-    pub fn start(
+    pub async fn start(
         signer: Signer,
         node: Arc<RpcClient>,
         store: SettlementStore,
         plan: ChainPlan,
         failures: Failures,
     ) -> Result<(Self, impl Future<Output = ()> + Send), Unavailable> {
-        let mut left: Vec<Transaction> = store.all(Table::OpenEvm)?;
+        let mut left: Vec<Transaction> = store.all(Table::OpenEvm).await?;
         left.retain(|transaction| {
             transaction.chain_id == signer.chain_id && signer.address == transaction.sender
         });

@@ -76,7 +76,7 @@ impl<'a> Transfer<'a> {
 }
 
 impl EvmChain {
-    pub fn new(
+    pub async fn new(
         network: Arc<Network>,
         plan: ChainPlan,
         keys: &Keys,
@@ -95,6 +95,7 @@ impl EvmChain {
         if let Some(signer) = keys.submitter().and_then(signer) {
             let (started, task) =
                 Sender::start(signer, node.clone(), store.clone(), plan.clone(), failures.clone())
+                    .await
                     .map_err(|why| why.0)?;
             tasks.spawn(task);
             sender = Some(started);
@@ -266,7 +267,7 @@ impl EvmChain {
     /// that may land, no failure of ours would prove anything. It is sent again, as its sender may be dead.
     async fn resend_anothers(&self, id: Digest) -> Result<bool, Unavailable> {
         let ours = self.sender.as_ref().map(|sender| sender.signer.address);
-        let open: Option<Transaction> = self.store.read(Table::OpenEvm, id)?;
+        let open: Option<Transaction> = self.store.read(Table::OpenEvm, id).await?;
         let Some(open) = open.filter(|open| ours.is_none_or(|ours| ours != open.sender)) else {
             return Ok(false);
         };
@@ -279,7 +280,7 @@ impl EvmChain {
         if let Some(landed @ Settlement::Landed { .. }) = self.outcome(transfer, U64::ZERO).await? {
             return Ok(landed);
         }
-        if let Some(open) = self.store.read::<Transaction>(Table::OpenEvm, transfer.id)? {
+        if let Some(open) = self.store.read::<Transaction>(Table::OpenEvm, transfer.id).await? {
             let _ = self.node.send(&open.raw).await;
         }
         Ok(unknown("this payout was begun with another payout_key_file"))
@@ -331,15 +332,15 @@ impl SchemeHandler for EvmChain {
             Ok(transfer) => transfer,
             Err(why) => return unknown(why),
         };
-        match self.store.begin_payment(order.id, transfer.id, attempt) {
+        match self.store.begin_payment(order.id, transfer.id, attempt).await {
             Ok(_lock) => self.transfer(&transfer, attempt).await.unwrap_or_else(unknown),
             Err(outcome) => outcome,
         }
     }
 
-    fn open_transaction(&self, order: &PaymentOrder) -> Option<String> {
+    async fn open_transaction(&self, order: &PaymentOrder) -> Option<String> {
         let open: Transaction =
-            self.store.read(Table::OpenEvm, order.transfer_id(&self.network.asset)).ok()??;
+            self.store.read(Table::OpenEvm, order.transfer_id(&self.network.asset)).await.ok()??;
         open.hashes.last().map(alloy::hex::encode_prefixed)
     }
 }
@@ -374,13 +375,13 @@ impl ChainObserver for EvmChain {
 #[async_trait]
 impl PayoutSender for EvmChain {
     async fn pay_out(&self, id: Digest, to: &str, amount: Amount) -> Settlement {
-        let _lock = match self.store.begin(id, Attempt::Later) {
+        let _lock = match self.store.begin(id, Attempt::Later).await {
             Ok(lock) => lock,
             Err(outcome) => return outcome,
         };
         let (Some(payout), Some(to)) = (self.payout, address(to)) else { return unknown(NO_KEY) };
-        let begun_by = || self.store.read::<[u8; 20]>(Table::EvmPayouts, id);
-        let from = match begun_by() {
+        let begun_by = async || self.store.read::<[u8; 20]>(Table::EvmPayouts, id).await;
+        let from = match begun_by().await {
             Ok(signer) => signer.map_or(payout.address, Into::into),
             Err(why) => return unknown(why),
         };
@@ -403,7 +404,7 @@ impl PayoutSender for EvmChain {
         }
         match self.transfer(&transfer, Attempt::Later).await.unwrap_or_else(unknown) {
             // Once it has been in a transaction, anyone can redeem the authorization, for ever.
-            Settlement::Refused { reason } if begun_by() != Ok(None) => unknown(reason),
+            Settlement::Refused { reason } if begun_by().await != Ok(None) => unknown(reason),
             outcome => outcome,
         }
     }

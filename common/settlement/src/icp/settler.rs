@@ -212,7 +212,7 @@ impl IcpChain {
             return Ok(attempt.unsent(Unavailable("the payment was offered with another spender".to_owned())));
         }
         let id = order.transfer_id(&self.network.asset);
-        let earlier = self.store.read(Table::OpenIcp, id)?;
+        let earlier = self.store.read(Table::OpenIcp, id).await?;
         if earlier.is_none() {
             if now.since(order.verified_at) > KEEP_OPEN {
                 return Err(Unavailable("the payment is older than our records".to_owned()));
@@ -250,7 +250,7 @@ impl IcpChain {
             keep_open: KEEP_PAYOUT,
             keep_until: now + KEEP_PAYOUT,
         };
-        self.transfer(&transfer, self.store.read(Table::OpenIcp, id)?, Attempt::Later).await
+        self.transfer(&transfer, self.store.read(Table::OpenIcp, id).await?, Attempt::Later).await
     }
 }
 
@@ -282,7 +282,7 @@ impl SchemeHandler for IcpChain {
     async fn verify(&self, order: &PaymentOrder) -> Result<(), VerifyError> {
         let (authorization, now) = (authorization_of(order)?, Timestamp::now());
         authorization.check_time(now).map_err(VerifyError::refused)?;
-        self.store.check_unused(order.id, order.transfer_id(&self.network.asset))?;
+        self.store.check_unused(order.id, order.transfer_id(&self.network.asset)).await?;
         self.check().await?;
         let (ledger, payer) = (&self.ledger, authorization.payer());
         let (fee, balance, allowance) =
@@ -309,7 +309,7 @@ impl SchemeHandler for IcpChain {
     }
 
     async fn settle(&self, order: &PaymentOrder, attempt: Attempt) -> Settlement {
-        match self.store.begin_payment(order.id, order.transfer_id(&self.network.asset), attempt) {
+        match self.store.begin_payment(order.id, order.transfer_id(&self.network.asset), attempt).await {
             Ok(_lock) => self.collect(order, attempt).await.unwrap_or_else(unknown),
             Err(outcome) => outcome,
         }
@@ -319,7 +319,7 @@ impl SchemeHandler for IcpChain {
 #[async_trait]
 impl PayoutSender for IcpChain {
     async fn pay_out(&self, id: Digest, to: &str, amount: Amount) -> Settlement {
-        match self.store.begin(id, Attempt::Later) {
+        match self.store.begin(id, Attempt::Later).await {
             Ok(_lock) => self.send_payout(id, to, amount).await.unwrap_or_else(unknown),
             Err(outcome) => outcome,
         }

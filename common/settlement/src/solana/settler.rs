@@ -250,7 +250,7 @@ impl SolanaChain {
             }
             Ok(outcome.unwrap_or_else(|| refused(blockhash_expired())))
         };
-        if let Some(open) = self.store.read(Table::OpenSolana, id)? {
+        if let Some(open) = self.store.read(Table::OpenSolana, id).await? {
             return land(open).await;
         }
         let key = self.fee_payer()?;
@@ -315,7 +315,7 @@ impl SolanaChain {
 
     async fn send_payout(&self, id: Digest, to: &str, amount: Amount) -> Result<Settlement, Unavailable> {
         loop {
-            let (_hold, open) = match self.store.read(Table::OpenSolana, id)? {
+            let (_hold, open) = match self.store.read(Table::OpenSolana, id).await? {
                 Some(open) => (None, open),
                 None => match self.sign_payout(id, to, amount).await {
                     Ok((hold, open)) => (Some(hold), open),
@@ -343,7 +343,7 @@ impl SchemeHandler for SolanaChain {
     }
 
     async fn verify(&self, order: &PaymentOrder) -> Result<(), VerifyError> {
-        if self.store.landed(order.id.0)?.is_some() {
+        if self.store.landed(order.id.0).await?.is_some() {
             return Err(VerifyError::Refused(Refusal::already_used()));
         }
         self.failures.check_payer(&order.payer, Timestamp::now())?;
@@ -359,14 +359,14 @@ impl SchemeHandler for SolanaChain {
     }
 
     async fn settle(&self, order: &PaymentOrder, attempt: Attempt) -> Settlement {
-        match self.store.begin(order.id.0, attempt) {
+        match self.store.begin(order.id.0, attempt).await {
             Ok(_lock) => self.collect(order, attempt).await.unwrap_or_else(unknown),
             Err(outcome) => outcome,
         }
     }
 
-    fn open_transaction(&self, order: &PaymentOrder) -> Option<String> {
-        let open: Open = self.store.read(Table::OpenSolana, order.id.0).ok()??;
+    async fn open_transaction(&self, order: &PaymentOrder) -> Option<String> {
+        let open: Open = self.store.read(Table::OpenSolana, order.id.0).await.ok()??;
         Some(Transfer::from_bytes(&open.transaction)?.signature())
     }
 }
@@ -382,7 +382,7 @@ impl ChainObserver for SolanaChain {
     /// So a simulation that reaches an instruction shows an unexpired transaction that is in no block,
     /// even if that instruction then fails for lack of funds.
     async fn prove_on_chain(&self, order: &PaymentOrder) -> Result<(), VerifyError> {
-        if self.store.landed(order.id.0)?.is_some() {
+        if self.store.landed(order.id.0).await?.is_some() {
             return Err(VerifyError::Refused(Refusal::already_used()));
         }
         self.mint().await?;
@@ -399,7 +399,7 @@ impl ChainObserver for SolanaChain {
 #[async_trait]
 impl PayoutSender for SolanaChain {
     async fn pay_out(&self, id: Digest, to: &str, amount: Amount) -> Settlement {
-        match self.store.begin(id, Attempt::Later) {
+        match self.store.begin(id, Attempt::Later).await {
             Ok(_lock) => self.send_payout(id, to, amount).await.unwrap_or_else(unknown),
             Err(outcome) => outcome,
         }

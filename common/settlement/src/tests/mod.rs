@@ -22,14 +22,14 @@ use tollmesh_payments::wire::{from_base64, to_base64};
 use tollmesh_payments::{evm, icp};
 use tollmesh_store::Records;
 
-use crate::{Charge, PaymentService, PaymentsConfig};
+use crate::{Assets, Charge, PaymentService, PaymentsConfig};
 
 const CHARGE: Charge<'_> = Charge {
     price: Price::Request,
     resource: "http://127.0.0.1/proxy",
     description: "A request",
     extensions: None,
-    without_icp: false,
+    assets: Assets::All,
 };
 
 async fn service(config: &str, records: &Records) -> PaymentService {

@@ -5,6 +5,7 @@ use tollmesh_core::payment::{Account, Settlement};
 use tollmesh_payments::error::VerifyError;
 
 use super::*;
+use crate::Assets;
 
 #[tokio::test]
 async fn a_payment_settles_once_and_is_remembered_through_a_restart() {
@@ -68,7 +69,7 @@ async fn icp_is_left_out_of_the_v1_body_and_of_what_it_cannot_pay_for() {
         json!([["base-sepolia", "solana-devnet"], "why", "payment_required"])
     );
 
-    let join = Charge { without_icp: true, ..CHARGE };
+    let join = Charge { assets: Assets::AllButIcp, ..CHARGE };
     assert_eq!(challenge(&service, &join).await["accepts"].as_array().unwrap().len(), 2);
     let payment = pay(
         &Wallet::generate(Family::Icp),
@@ -89,7 +90,7 @@ async fn a_challenge_header_stays_under_4_kib() {
     for text in ["a", "币", "\"", "\u{1}", "😀"].map(|piece| piece.repeat(6000)) {
         let price = Price::Usd(Usd::dollars(1_000_000_000));
         let charge =
-            Charge { price, resource: &text, description: &text, extensions: None, without_icp: false };
+            Charge { price, resource: &text, description: &text, extensions: None, assets: Assets::All };
         let length = service.challenge(&charge, Some(&text)).await.unwrap().header.len();
         assert!(length < 4096, "{length}");
     }

@@ -275,7 +275,7 @@ impl Writer {
             *rest = &rest[1..];
         }
         // The contents go first: after a crash they lead to the pieces, so none is left behind for ever.
-        self.database.insert(contents_key(self.next), crate::encode(&contents))?;
+        self.database.insert(contents_key(self.next), crate::codec::encode(&contents))?;
         for (piece, bytes) in bytes.chunks(PIECE_BYTES).enumerate() {
             self.database.insert(piece_key(self.next, piece), bytes)?;
         }

@@ -1,236 +1,175 @@
-//! Whose money we hold outside runs: credits, balances, earnings and payouts on their way.
+//! Reading the ledger, auditing it, folding its old entries, and the operator's refunds.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
+use std::ops::Range;
+use std::sync::Arc;
+use std::time::Duration;
 
-use serde::{Deserialize, Serialize};
-use tollmesh_core::digest::{Digest, FastMap};
-use tollmesh_core::money::Amount;
-use tollmesh_core::node::NodeId;
-use tollmesh_core::payment::{Account, Asset};
-use tollmesh_core::run::{Effect, FundingSource, Run, RunId};
+use tollmesh_core::ledger::{
+    AssetAudit, Ending, Entry, EntryKind, LedgerAccount, Position, Sums, Total, fold,
+};
+use tollmesh_core::payment::Asset;
+use tollmesh_core::run::RunId;
+use tollmesh_core::time::Timestamp;
 
-use super::runs::Earner;
+use super::context::{Context, REFUNDED, drain_mark, id_key};
+use crate::backend::{Change, Edit, EntryQuery, EntryScope};
+use crate::codec::{decode, encode};
+use crate::error::JournalError;
 
-/// One asset's sums since the journal began.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Totals {
-    pub received: Amount,
-    /// Kept from runs that are over. Nodes' earnings come out of this.
-    pub served: Amount,
-    /// Credits that were paid back.
-    pub returned: Amount,
-}
+/// Single charges, captures and earnings are kept for this long.
+const UNFOLDED_FOR: Duration = Duration::from_secs(90 * 86_400);
+/// A day with more entries than this is folded in parts, and then has several totals for each route and payer.
+const FOLDED_AT_ONCE: usize = 50_000;
+/// Holds the position up to which the ledger has been folded.
+const FOLDING: (&str, &[u8]) = ("ledger.folding", b"done to");
+const PAGE: usize = 5000;
 
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Balance {
-    pub buyer: Account,
-    pub left: Amount,
-    /// A digest of its key. A closed balance has none, and stays only while its runs might refund.
-    pub(super) key: Option<Digest>,
-    #[serde(skip)]
-    live_runs: usize,
-}
+#[derive(Clone)]
+pub struct Ledger(pub(super) Arc<Context>);
 
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Earnings {
-    pub asset: Asset,
-    /// All that was ever earned: owed, on its way, or paid.
-    pub earned: Amount,
-    pub owed: Amount,
-    pub paid: Amount,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub enum Creditor {
-    /// The payer at the payout's own address.
-    Payer,
-    Node(NodeId),
-}
-
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Payout {
-    /// Random, so that no two payouts look alike to a chain, even from a restored journal.
-    pub reference: Digest,
-    pub creditor: Creditor,
-    pub to: Account,
-    pub amount: Amount,
-}
-
-#[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) enum Slot {
-    Credit(Account),
-    Balance(RunId),
-    Earnings(NodeId),
-    Payout(RunId),
-}
-
-#[derive(Default)]
-pub(super) struct Ledger {
-    pub totals: BTreeMap<Asset, Totals>,
-    pub credits: BTreeMap<Account, Amount>,
-    pub balances: BTreeMap<RunId, Balance>,
-    pub balance_keys: FastMap<Digest, RunId>,
-    pub earnings: BTreeMap<NodeId, Vec<Earnings>>,
-    pub payouts: BTreeMap<RunId, Payout>,
-    pub changed: BTreeSet<Slot>,
+#[derive(Debug, PartialEq, Eq, thiserror::Error)]
+pub enum RefundError {
+    #[error("run {0} has no entries: there is no such run, or it is more than 90 days old")]
+    Unknown(RunId),
+    #[error("run {0} has nothing to refund: it is unfinished, was refunded already, or bought a balance")]
+    NothingKept(RunId),
+    #[error("run {0} was paid by a flagged payment; resolve that first")]
+    Unconfirmed(RunId),
+    #[error(transparent)]
+    Journal(#[from] JournalError),
 }
 
 impl Ledger {
-    pub fn len(&self) -> usize {
-        self.credits.len() + self.balances.len() + self.earnings.len() + self.payouts.len()
+    /// Up to `limit` entries in the ledger's order.
+    pub async fn page(&self, range: Range<Position>, limit: usize) -> Result<Vec<Entry>, JournalError> {
+        self.0
+            .store
+            .entries(EntryQuery { scope: EntryScope::All, range, is_newest_first: false, limit })
+            .await
     }
 
-    pub fn mark_all_changed(&mut self) {
-        self.changed.extend(self.credits.keys().cloned().map(Slot::Credit));
-        self.changed.extend(self.balances.keys().copied().map(Slot::Balance));
-        self.changed.extend(self.earnings.keys().copied().map(Slot::Earnings));
-        self.changed.extend(self.payouts.keys().copied().map(Slot::Payout));
-    }
-
-    pub fn note_run(&mut self, run: &Run) {
-        if let FundingSource::Balance(id) = run.funds {
-            self.balance_mut(id).live_runs += 1;
+    /// Visits every entry in the range, and holds only a page of them at a time.
+    pub async fn scan(
+        &self,
+        mut range: Range<Position>,
+        mut visit: impl FnMut(&Entry),
+    ) -> Result<(), JournalError> {
+        loop {
+            let page = self.page(range.clone(), PAGE).await?;
+            page.iter().for_each(&mut visit);
+            match page.last().filter(|_| page.len() == PAGE) {
+                Some(last) => range.start = last.position.next(),
+                None => return Ok(()),
+            }
         }
     }
 
-    pub fn forget_run(&mut self, run: &Run) {
-        if let FundingSource::Balance(id) = run.funds {
-            self.balances.entry(id).and_modify(|balance| balance.live_runs -= 1);
-        }
+    /// A balance's entries, newest first.
+    pub async fn statement(
+        &self,
+        balance: RunId,
+        range: Range<Position>,
+        limit: usize,
+    ) -> Result<Vec<Entry>, JournalError> {
+        self.0
+            .store
+            .entries(EntryQuery { scope: EntryScope::Balance(balance), range, is_newest_first: true, limit })
+            .await
     }
 
-    /// For a row of the log, which does not count a balance's runs.
-    pub fn put_balance(&mut self, id: RunId, balance: Option<Balance>) {
-        let old = self.balances.remove(&id);
-        if let Some(key) = old.as_ref().and_then(|old| old.key) {
-            self.balance_keys.remove(&key);
-        }
-        if let Some(balance) = balance {
-            self.balance_keys.extend(balance.key.map(|key| (key, id)));
-            self.balances.insert(id, Balance { live_runs: old.map_or(0, |old| old.live_runs), ..balance });
-        }
+    pub async fn of_run(&self, run: RunId) -> Result<Vec<Entry>, JournalError> {
+        self.0
+            .store
+            .entries(EntryQuery {
+                scope: EntryScope::Run(run),
+                range: Position::default()..Position::END,
+                is_newest_first: false,
+                limit: PAGE,
+            })
+            .await
     }
 
-    fn balance_mut(&mut self, id: RunId) -> &mut Balance {
-        self.balances.get_mut(&id).expect("a balance outlives its runs")
-    }
-
-    pub fn credit(&mut self, account: &Account, amount: Amount) {
-        if amount != Amount::ZERO {
-            let credit = self.credits.entry(account.clone()).or_default();
-            *credit = credit.plus(amount);
-            self.changed.insert(Slot::Credit(account.clone()));
+    /// What was received, served and returned since the journal began.
+    pub async fn takings(&self) -> Result<Sums, JournalError> {
+        let mut sums = Sums::default();
+        for asset in self.0.rates.keys() {
+            for total in [Total::Received, Total::Served, Total::Returned] {
+                sums.add(asset, total.clone(), self.0.store.total(asset, &total).await?);
+            }
         }
+        Ok(sums)
     }
 
-    /// All of `amount` or nothing.
-    pub fn take_credit(&mut self, account: &Account, amount: Amount) -> bool {
-        let Some(left) = self.credits.get(account).and_then(|credit| credit.minus(amount)) else {
-            return false;
+    /// Recomputes every account from the entries. It reads the whole ledger.
+    pub async fn audit(&self) -> Result<BTreeMap<Asset, AssetAudit>, JournalError> {
+        Ok(self.0.store.audit().await?.by_asset())
+    }
+
+    /// Gives what was kept of a run's money back to its payer, once. A node keeps what it earned.
+    pub async fn refund(&self, run: RunId) -> Result<Entry, RefundError> {
+        let entries = self.of_run(run).await?;
+        let charge =
+            entries.iter().find(|entry| entry.to == LedgerAccount::Work).ok_or(RefundError::Unknown(run))?;
+        let capture = entries
+            .iter()
+            .find(|entry| entry.kind == EntryKind::Capture)
+            .ok_or(RefundError::NothingKept(run))?;
+        if entries.iter().any(|entry| entry.kind == EntryKind::Refund && entry.from == capture.to) {
+            return Err(RefundError::NothingKept(run));
+        }
+        let is_confirmed = entries.iter().any(|entry| entry.kind == EntryKind::Payment);
+        let to = match &charge.from {
+            LedgerAccount::Unconfirmed if is_confirmed => {
+                LedgerAccount::Credit(charge.labels.payer.address.clone())
+            }
+            LedgerAccount::Unconfirmed => return Err(RefundError::Unconfirmed(run)),
+            source => source.clone(),
         };
-        if left == Amount::ZERO {
-            self.credits.remove(account)
-        } else {
-            self.credits.insert(account.clone(), left)
+        let mut edits = vec![Edit::put(REFUNDED, id_key(run), "").only_if(None)];
+        edits.extend(charge.balance().map(drain_mark));
+        let refund = Entry {
+            kind: EntryKind::Refund,
+            from: capture.to.clone(),
+            to,
+            ending: Some(Ending::RefundedByOperator),
+            ..capture.clone()
         };
-        self.changed.insert(Slot::Credit(account.clone()));
-        true
-    }
-
-    pub fn set_left(&mut self, id: RunId, left: Amount) {
-        self.balance_mut(id).left = left;
-        self.changed.insert(Slot::Balance(id));
-    }
-
-    /// Ends the key, and turns what is left into the buyer's credit.
-    pub fn close_balance(&mut self, id: RunId) -> Option<Balance> {
-        let balance = self.balances.get_mut(&id)?;
-        self.balance_keys.remove(&balance.key.take()?);
-        let closed = balance.clone();
-        self.set_left(id, Amount::ZERO);
-        self.credit(&closed.buyer, closed.left);
-        if closed.live_runs == 0 {
-            self.balances.remove(&id);
+        match self
+            .0
+            .store
+            .submit(Change { entries: vec![refund.clone()], ..Change::of_edits(edits) })
+            .was_applied()
+            .await?
+        {
+            true => Ok(refund),
+            false => Err(RefundError::NothingKept(run)),
         }
-        Some(closed)
     }
 
-    pub fn earnings_mut(&mut self, node: NodeId, asset: &Asset) -> &mut Earnings {
-        self.changed.insert(Slot::Earnings(node));
-        earnings_in(self.earnings.entry(node).or_default(), asset)
+    /// Folds the single entries of the whole days that are over 90 days old. Only one task in a cluster may do that.
+    pub async fn fold_old_entries(&self) -> Result<(), JournalError> {
+        self.fold_before(Timestamp::start_of_day((self.0.store.now() - UNFOLDED_FOR).day())).await
     }
 
-    pub fn apply(&mut self, id: RunId, run: &Run, effect: Effect, earner: Option<Earner>) {
-        let payer = payer_of(&self.balances, run);
-        if effect.received || (effect.ends && !effect.releases) {
-            if !self.totals.contains_key(&payer.asset) {
-                self.totals.insert(payer.asset.clone(), Totals::default());
+    pub async fn fold_before(&self, end: Timestamp) -> Result<(), JournalError> {
+        let (store, (table, key)) = (&self.0.store, FOLDING);
+        let mut from = store
+            .record(table, key)
+            .await?
+            .map_or(Ok(Position::default()), |row| decode("a position", &row))?;
+        loop {
+            let mut page = self.page(from..Position::start_of(end), FOLDED_AT_ONCE).await?;
+            let (Some(first), Some(last)) = (page.first(), page.last()) else { return Ok(()) };
+            // A day that the page cuts in two is left for the next page.
+            let last_day = last.position.time.day();
+            if page.len() == FOLDED_AT_ONCE && first.position.time.day() != last_day {
+                page.retain(|entry| entry.position.time.day() != last_day);
             }
-            let totals = self.totals.get_mut(&payer.asset).expect("just inserted");
-            if effect.received {
-                totals.received = totals.received.plus(run.amount);
-            }
-            if effect.ends {
-                totals.served =
-                    totals.served.plus(run.held().minus(effect.refund).expect("a refund is part of its run"));
-            }
-        }
-        if let Some(Earner { node, share }) = earner.filter(|_| effect.earned != Amount::ZERO) {
-            let earnings = earnings_in(self.earnings.entry(node).or_default(), &payer.asset);
-            let pay = share.from(effect.earned);
-            (earnings.earned, earnings.owed) = (earnings.earned.plus(pay), earnings.owed.plus(pay));
-            self.changed.insert(Slot::Earnings(node));
-        }
-        if let Some(purchase) = run.purchase().filter(|_| effect.opens_balance) {
-            let balance = Balance {
-                buyer: payer.clone(),
-                left: run.amount,
-                key: Some(purchase.secret_digest),
-                live_runs: 0,
-            };
-            self.balances.insert(id, balance);
-            self.balance_keys.insert(purchase.secret_digest, id);
-            self.changed.insert(Slot::Balance(id));
-        }
-        if effect.refund != Amount::ZERO {
-            self.refund(run, effect.refund);
-        }
-        if let (FundingSource::Balance(id), true) = (&run.funds, effect.ends) {
-            let balance = self.balance_mut(*id);
-            balance.live_runs -= 1;
-            if balance.live_runs == 0 && balance.key.is_none() {
-                self.balances.remove(id);
-                self.changed.insert(Slot::Balance(*id));
-            }
+            from = page[page.len() - 1].position.next();
+            let (entries, summaries) = fold(&page);
+            store.fold(entries, summaries).await?;
+            store.submit(Change::of_edits(vec![Edit::put(table, key, encode(&from))])).await?;
         }
     }
-
-    fn refund(&mut self, run: &Run, amount: Amount) {
-        match run.funds {
-            FundingSource::Balance(id) if self.balances[&id].key.is_some() => {
-                self.set_left(id, self.balances[&id].left.plus(amount))
-            }
-            _ => self.credit(&payer_of(&self.balances, run).clone(), amount),
-        }
-    }
-}
-
-pub(super) fn payer_of<'a>(balances: &'a BTreeMap<RunId, Balance>, run: &'a Run) -> &'a Account {
-    match &run.funds {
-        FundingSource::Payment(bound) => &bound.payment.payer,
-        FundingSource::Balance(id) => &balances[id].buyer,
-    }
-}
-
-fn earnings_in<'a>(all: &'a mut Vec<Earnings>, asset: &Asset) -> &'a mut Earnings {
-    let index = all.iter().position(|earnings| earnings.asset == *asset).unwrap_or_else(|| {
-        all.push(Earnings {
-            asset: asset.clone(),
-            earned: Amount::ZERO,
-            owed: Amount::ZERO,
-            paid: Amount::ZERO,
-        });
-        all.len() - 1
-    });
-    &mut all[index]
 }

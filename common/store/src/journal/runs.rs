@@ -1,56 +1,61 @@
-//! Beginning, finding and taking runs.
+//! Beginning, finding, locking and expiring runs.
 
+use std::borrow::Cow;
+use std::sync::Arc;
+
+use smallvec::SmallVec;
+use tokio::runtime::Handle;
 use tollmesh_core::digest::Digest;
-use tollmesh_core::key::RequestKey;
+use tollmesh_core::key::UrlKey;
+use tollmesh_core::ledger::{Labels, LedgerAccount, Total};
 use tollmesh_core::money::Amount;
-use tollmesh_core::node::NodeId;
-use tollmesh_core::payment::{Asset, Payment, PaymentId, Settlement};
-use tollmesh_core::reply::ReplyQuery;
-use tollmesh_core::run::{Event, IllegalTransition, Order, Payer, ProductKind, Run, RunId, Share, State};
-use tollmesh_core::time::Timestamp;
+use tollmesh_core::payment::{Payment, PaymentId, Settlement};
+use tollmesh_core::reply::{Outcome as ReplyOutcome, Reply, ReplyQuery, StoredReply, UrlWrite};
+use tollmesh_core::run::{
+    Backing, Event, IllegalTransition, Member, Order, ProductKind, RequestOrder, Run, RunId, StoredRun,
+    TIME_TO_PAY,
+};
 
-use super::books::{Books, Live};
-use super::table::SPENT;
-use super::{Commit, Found, Hold, Journal};
-use crate::JournalError;
+use super::context::{Context, REFUNDED, change_of, id_key};
+use super::run_lock::{RunLock, StepError};
+use super::run_set::RunSet;
+use crate::backend::{
+    BalanceKey, Change, Claim, Commit, Edit, Load, Outcome, Rejection, RunFilter, RunQuery, RunWrite,
+};
+use crate::codec::decode;
+use crate::error::JournalError;
 
-/// Bounds how long a sweep keeps the lock.
-const SWEEP_STEPS: usize = 1000;
-/// Overdue payments may never resolve, so they count against their payer and not against everyone.
-const OVERDUE_PER_PAYER: usize = 100;
+/// By id, the runs whose replies a challenge has extended. See [`TIME_TO_PAY`].
+const EXTENDED: &str = "journal.extended";
+/// Such a mark is made while its run is under way, and must outlast it.
+const EXTENDED_FOR: std::time::Duration = std::time::Duration::from_secs(86_400);
+const SWEPT_AT_ONCE: usize = 200;
 
-pub enum Funding<'a> {
-    /// Verified. The payer's credit pays instead, if there is enough of it and `proves_payer`
-    /// agrees. That may be costly, so it is asked only then.
-    Payment { payment: Box<Payment>, proves_payer: &'a (dyn Fn(&Payment) -> bool + Sync) },
-    /// `price` says what the order costs in the balance's asset, if it is still accepted.
-    Balance { key: Digest, price: &'a (dyn Fn(&Asset) -> Option<Amount> + Sync) },
+#[derive(Clone)]
+pub struct Runs(pub(super) Arc<Context>);
+
+pub struct NewRun {
+    pub order: Order,
+    /// For its entries: a pattern such as `POST /proxy`, and the upstream's host.
+    pub route: Cow<'static, str>,
+    pub host: Option<Box<str>>,
+    /// The balance that a top-up goes to.
+    pub deposit_to: Option<RunId>,
+    /// They are checked in the step that begins the run, so two callers can never both begin one request's run.
+    pub claims: SmallVec<[Claim; 2]>,
 }
 
-/// What the caller of a request found nothing for, when it decided to begin a run.
-pub struct Claim<'a> {
-    /// Its key is the one under which the run begins.
-    pub query: ReplyQuery,
-    /// A read that may prove private can begin under the shared key or under its payer's own. This is the other
-    /// of the two, where one of the payer's replicas may have begun it meanwhile.
-    pub other_key: Option<(RequestKey, &'a Payer)>,
-}
-
-impl Claim<'_> {
-    fn is_overtaken(&self, books: &Books) -> bool {
-        books.find(&self.query) != Found::Nothing
-            || self.other_key.is_some_and(|(key, payer)| {
-                books.runs_of(&key).any(|(_, live)| live.run.payer() == *payer)
-                    && books.find(&self.query.at(key)) != Found::Nothing
-            })
-    }
-}
-
-/// The node that did a piece of work, and its share of what that earns.
-#[derive(Clone, Copy, Debug)]
-pub struct Earner {
-    pub node: NodeId,
-    pub share: Share,
+pub enum PaidBy<'a> {
+    /// A verified payment. The payer's credit pays instead, if there is enough of it and `proves_payer` agrees.
+    /// That may be costly, so it is asked only then.
+    Payment {
+        payment: &'a Payment,
+        proves_payer: &'a (dyn Fn(&Payment) -> bool + Sync),
+    },
+    Balance {
+        key: &'a BalanceKey,
+        amount: Amount,
+    },
 }
 
 /// Nothing was charged.
@@ -70,202 +75,266 @@ pub enum BeginError {
     Journal(#[from] JournalError),
 }
 
-#[derive(Debug, PartialEq, Eq, thiserror::Error)]
-pub enum StepError {
-    #[error(transparent)]
-    IllegalTransition(#[from] IllegalTransition),
-    #[error(transparent)]
-    Journal(#[from] JournalError),
+/// A change that makes this process a run's owner, and whose outcome is not known yet.
+///
+/// If its caller gives up, the change may still be applied, and the run would then have an owner who never works on
+/// it. So dropping this waits for the outcome in the background, and lets the run go.
+struct Acquiring<'a> {
+    context: &'a Arc<Context>,
+    member: Member,
+    is_new: bool,
+    pending: Option<(Commit, Arc<StoredRun>)>,
 }
 
-impl Journal {
-    /// Binds money to a new run. Nothing may be done with it until the commit ends.
-    ///
-    /// A request's `claim` is checked in the same step, so two callers can never both begin its run.
-    pub async fn begin(
-        &self,
-        order: Order,
-        funding: Funding<'_>,
-        claim: Option<&Claim<'_>>,
-        now: Timestamp,
-    ) -> Result<(Hold, State, Commit), BeginError> {
-        let payment = match &funding {
-            Funding::Payment { payment, .. } => Some(payment.id),
-            Funding::Balance { .. } => None,
-        };
-        self.in_turn(payment, || self.begin_now(order, funding, claim, now)).await?
+impl Acquiring<'_> {
+    fn lock_of(
+        context: &Arc<Context>,
+        member: Member,
+        mut run: Arc<StoredRun>,
+        inserted: Option<RunId>,
+    ) -> RunLock {
+        if let Some(id) = inserted {
+            Arc::make_mut(&mut run).id = id;
+        }
+        RunLock::new(context.clone(), member, run)
     }
 
-    pub(super) fn begin_now(
-        &self,
-        order: Order,
-        funding: Funding<'_>,
-        claim: Option<&Claim<'_>>,
-        now: Timestamp,
-    ) -> Result<(Hold, State, Commit), BeginError> {
-        let mut books = self.books()?;
-        if claim.is_some_and(|claim| claim.is_overtaken(&books)) {
-            return Err(BeginError::Overtaken);
+    async fn finish_new(self) -> Result<RunLock, BeginError> {
+        self.finish().await?.map_err(|why| match why {
+            Rejection::Conflict => BeginError::Overtaken,
+            Rejection::PaymentUsed => BeginError::PaymentUsed,
+            Rejection::KeyClosed => BeginError::UnknownKey,
+            Rejection::Overdrawn => BeginError::BalanceTooLow,
+            Rejection::Full(why) => BeginError::Full(why),
+        })
+    }
+
+    async fn finish(mut self) -> Result<Result<RunLock, Rejection>, JournalError> {
+        let outcome = self.pending.as_mut().expect("it is finished once").0.outcome().await;
+        if let Outcome::InDoubt(error) = outcome {
+            return Err(error);
         }
-        self.check_room(&books, &order)?;
-        let window = self.limits().payment_window;
-        let run = match funding {
-            Funding::Payment { payment, proves_payer } => {
-                if self.is_used_in(&books, payment.id)? {
-                    return Err(BeginError::PaymentUsed);
+        let (_, run) = self.pending.take().expect("it is finished once");
+        match outcome {
+            Outcome::Applied(id) => {
+                Ok(Ok(Self::lock_of(self.context, self.member, run, self.is_new.then_some(id))))
+            }
+            Outcome::Rejected(why) => Ok(Err(why)),
+            Outcome::Failed(error) | Outcome::InDoubt(error) => Err(error),
+        }
+    }
+}
+
+impl Drop for Acquiring<'_> {
+    fn drop(&mut self) {
+        let (Some((commit, run)), Ok(runtime)) = (self.pending.take(), Handle::try_current()) else { return };
+        let (context, member, is_new) = (self.context.clone(), self.member, self.is_new);
+        runtime.spawn(async move {
+            if let Outcome::Applied(id) = commit.final_outcome().await {
+                let lock = Acquiring::lock_of(&context, member, run, is_new.then_some(id));
+                if is_new {
+                    let _ = lock.step(Event::Cancelled, None, context.store.now());
                 }
-                let from_credit =
-                    books.ledger.credits.get(&payment.payer).is_some_and(|credit| *credit >= payment.amount)
-                        && proves_payer(&payment)
-                        && books.ledger.take_credit(&payment.payer, payment.amount);
-                if !from_credit {
-                    self.check_room_to_settle(&books, &payment)?;
+            }
+        });
+    }
+}
+
+impl Runs {
+    /// Binds money to a new run. It is durable when this returns.
+    pub async fn begin(&self, new: impl Fn() -> NewRun, paid_by: PaidBy<'_>) -> Result<RunLock, BeginError> {
+        match paid_by {
+            PaidBy::Balance { .. } => self.insert(new(), &paid_by, false).finish_new().await,
+            PaidBy::Payment { payment, proves_payer } => {
+                let credit = Total::Account(LedgerAccount::Credit(payment.payer.address.clone()));
+                if self.0.store.total(&payment.payer.asset, &credit).await? >= payment.amount.signed()
+                    && proves_payer(payment)
+                {
+                    match self.insert(new(), &paid_by, true).finish_new().await {
+                        // Another call has spent the credit meanwhile.
+                        Err(BeginError::BalanceTooLow) => {}
+                        begun => return begun,
+                    }
                 }
-                Run::paid_by_payment(order, *payment, from_credit, now, window)
+                self.insert(new(), &paid_by, false).finish_new().await
             }
-            Funding::Balance { key, price } => {
-                let id = *books.ledger.balance_keys.get(&key).ok_or(BeginError::UnknownKey)?;
-                let balance = &books.ledger.balances[&id];
-                let amount = price(&balance.buyer.asset).ok_or(BeginError::BalanceTooLow)?;
-                let left = balance.left.minus(amount).ok_or(BeginError::BalanceTooLow)?;
-                books.ledger.set_left(id, left);
-                Run::debited(order, id, amount, now, window)
+        }
+    }
+
+    fn insert(
+        &self,
+        NewRun { order, route, host, deposit_to, claims }: NewRun,
+        paid_by: &PaidBy<'_>,
+        from_credit: bool,
+    ) -> Acquiring<'_> {
+        let Context { store, limits, .. } = &*self.0;
+        let (now, window, member) = (store.now(), limits.get().payment_window, store.cluster().me());
+        let (run, payer, key) = match *paid_by {
+            PaidBy::Payment { payment, .. } => (
+                Run::paid_by_payment(order, payment.clone(), from_credit, now, window),
+                Arc::new(payment.payer.clone()),
+                None,
+            ),
+            PaidBy::Balance { key, amount } => {
+                (Run::debited(order, key.balance, amount, now, window), key.buyer.clone(), Some(key))
             }
         };
-        let (id, state) = (books.next_id(), run.state);
-        let mut live = Live::new(run, 0);
-        (live.held, live.changed) = (true, true);
-        books.insert(id, live);
-        books.changed_runs.push(id);
-        Ok((Hold { journal: self.clone(), id, term: books.term }, state, self.commit_of(&mut books)))
+        let backing = if key.is_some_and(BalanceKey::is_grant) { Backing::Grant } else { Backing::Chain };
+        let (rate, key) = (self.0.rate(&payer.asset), key.map(|key| key.id));
+        let labels = Arc::new(Labels { payer, key, route, host });
+        let run =
+            Arc::new(StoredRun { owner: Some(member), deposit_to, ..StoredRun::new(run, labels, backing) });
+        let entries = (run.held() != Amount::ZERO).then(|| run.charge(rate)).into_iter().collect();
+        let commit = store.submit(Change {
+            spends_key: key,
+            ..Change::of_run(run.clone(), RunWrite::Insert(claims), entries)
+        });
+        Acquiring { context: &self.0, member, is_new: true, pending: Some((commit, run)) }
     }
 
-    fn check_room(&self, books: &Books, order: &Order) -> Result<(), BeginError> {
-        let limits = self.limits();
-        if books.runs.len() >= limits.live_runs {
-            return Err(BeginError::Full("too many runs are live"));
+    /// Takes a run that has no owner. `None` if it has one, or has changed since it was read.
+    pub async fn lock(&self, run: &StoredRun) -> Result<Option<RunLock>, JournalError> {
+        if run.owner.is_some() {
+            return Ok(None);
         }
-        let Order::Request(order) = order else { return Ok(()) };
-        if (!order.safe || self.is_shared()) && books.reply_bytes >= limits.journal_replies_size {
-            return Err(BeginError::Full("the journal has no room for more replies"));
-        }
-        if books.runs_of(&order.key).any(|(_, live)| live.run.freshness().is_none()) {
-            return Err(BeginError::Full("this request is already running"));
-        }
-        Ok(())
-    }
-
-    fn check_room_to_settle(&self, books: &Books, payment: &Payment) -> Result<(), BeginError> {
-        if books.pending.len() - books.overdue.total >= self.limits().pending_payments {
-            return Err(BeginError::Full("too many payments are waiting to settle"));
-        }
-        if books.overdue.of(&payment.payer) >= OVERDUE_PER_PAYER {
-            return Err(BeginError::Full("too many of this payer's payments have no known outcome"));
-        }
-        Ok(())
-    }
-
-    /// Whether a payment is bound to a run, or ever paid for one.
-    pub async fn is_used(&self, payment: PaymentId) -> Result<bool, JournalError> {
-        let is_bound = self.books()?.by_payment.contains_key(&payment);
-        Ok(is_bound || self.archived(SPENT, &payment.0.0).await?.is_some())
-    }
-
-    fn is_used_in(&self, books: &Books, payment: PaymentId) -> Result<bool, JournalError> {
-        Ok(books.by_payment.contains_key(&payment)
-            || books.staged.get(SPENT, &payment.0.0).is_some()
-            || match &books.sharing {
-                Some(sharing) => sharing.spent.contains(&payment),
-                None => self.0.disk.get(SPENT, &payment.0.0)?.is_some(),
-            })
-    }
-
-    pub fn run(&self, id: RunId) -> Result<Option<Run>, JournalError> {
-        Ok(self.books()?.runs.get(&id).map(|live| live.run.clone()))
-    }
-
-    /// The live run that a payment is bound to, and whether a task holds it.
-    pub fn run_of_payment(&self, payment: PaymentId) -> Result<Option<(RunId, Run, bool)>, JournalError> {
-        let books = self.books()?;
-        Ok(books.by_payment.get(&payment).map(|id| (*id, books.runs[id].run.clone(), books.runs[id].held)))
-    }
-
-    /// The live purchase whose secret has this digest.
-    pub fn run_of_secret(&self, secret: Digest) -> Result<Option<(RunId, Run)>, JournalError> {
-        let books = self.books()?;
-        Ok(books.by_secret.get(&secret).map(|id| (*id, books.runs[id].run.clone())))
-    }
-
-    /// Session tokens that were handed over, and are neither spent nor credited.
-    pub fn unspent_tokens(&self) -> usize {
-        self.0.books.lock().unspent_tokens
-    }
-
-    /// What a run was paid in. The caller holds it, so a balance that paid is still on the books.
-    pub fn asset_of(&self, run: &Run) -> Result<Asset, JournalError> {
-        Ok(super::ledger::payer_of(&self.books()?.ledger.balances, run).asset.clone())
-    }
-
-    pub fn purchases(&self, product: ProductKind) -> Result<Vec<(RunId, Run)>, JournalError> {
-        let books = self.books()?;
-        let runs = books.purchases.iter().map(|id| (*id, &books.runs[id].run));
-        let wanted =
-            runs.filter(|(_, run)| run.purchase().is_some_and(|purchase| purchase.product == product));
-        Ok(wanted.map(|(id, run)| (id, run.clone())).collect())
-    }
-
-    /// Runs whose payment has no known outcome, and is not being tried for the first time.
-    pub fn unresolved(&self) -> Result<Vec<RunId>, JournalError> {
-        let books = self.books()?;
-        Ok(books.pending.iter().copied().filter(|id| !books.runs[id].held).collect())
-    }
-
-    /// Records what was learned of one of those.
-    pub async fn resolve(&self, id: RunId, settlement: Settlement, now: Timestamp) -> Result<(), StepError> {
-        let resolve = || {
-            let mut books = self.books()?;
-            if books.runs.get(&id).is_none_or(|live| live.held) {
-                return Err(StepError::from(IllegalTransition));
-            }
-            books.step(id, Event::Settled(settlement), None, now, self.limits().payment_window)?;
-            Ok(self.commit_of(&mut books))
+        let (store, member) = (&self.0.store, self.0.store.cluster().me());
+        let (owned, change) =
+            change_of(StoredRun { owner: Some(member), ..run.clone() }, RunWrite::Replace, Vec::new());
+        let acquiring = Acquiring {
+            context: &self.0,
+            member,
+            is_new: false,
+            pending: Some((store.submit(change), owned)),
         };
-        Ok(self.in_turn(None, resolve).await??.await?)
+        let Ok(mut lock) = acquiring.finish().await? else { return Ok(None) };
+        lock.was_refunded = !run.is_unfinished() && store.record(REFUNDED, &id_key(run.id)).await?.is_some();
+        Ok(Some(lock))
     }
 
-    /// Takes a live run that nobody holds, and shows it as it is then.
-    pub async fn hold(&self, id: RunId) -> Result<Option<(Hold, Run)>, JournalError> {
-        let take = || {
-            let mut books = self.books()?;
-            let term = books.term;
-            let Some(live) = books.runs.get_mut(&id).filter(|live| !live.held) else { return Ok(None) };
-            live.held = true;
-            let run = live.run.clone();
-            if self.is_shared() {
-                books.mark_changed(id);
-            }
-            Ok(Some((Hold { journal: self.clone(), id, term }, run)))
-        };
-        self.in_turn(None, take).await?
-    }
-
-    /// Ends some of the runs whose time is over. True if more may be due.
-    pub async fn sweep(&self, now: Timestamp) -> Result<bool, JournalError> {
-        let may_have_due = self.books()?.may_have_due(now) || !self.0.url_writes.forget_some(now).is_empty();
-        if may_have_due { self.in_turn(None, || self.sweep_some(now)).await? } else { Ok(false) }
-    }
-
-    pub(super) fn sweep_some(&self, now: Timestamp) -> Result<bool, JournalError> {
-        let mut books = self.books()?;
-        let forgotten = self.0.url_writes.forget_some(now);
-        let may_forget_more = !forgotten.is_empty();
-        books.stage(forgotten);
-        for _ in 0..SWEEP_STEPS {
-            let Some((id, event)) = books.next_due(now) else { return Ok(may_forget_more) };
-            if books.step(id, event, None, now, self.limits().payment_window).is_err() {
-                books.queue(id);
+    pub async fn find(&self, query: &RunQuery) -> Result<RunSet, JournalError> {
+        let (store, mut extended) = (&self.0.store, Vec::new());
+        let runs = store.find_runs(query).await?;
+        for run in runs.iter().filter(|run| run.is_extendable()) {
+            let is_recent = run
+                .run
+                .freshness()
+                .is_some_and(|freshness| query.arrived < freshness.recorded_at + TIME_TO_PAY);
+            if is_recent && store.record(EXTENDED, &id_key(run.id)).await?.is_some() {
+                extended.push(run.id);
             }
         }
-        Ok(true)
+        Ok(RunSet { runs, extended, last_write: query.url.and_then(|url| store.url_writes().last(url)) })
+    }
+
+    /// A run that is unfinished, or that a payment paid for.
+    pub async fn get(&self, id: RunId) -> Result<Option<Arc<StoredRun>>, JournalError> {
+        self.0.store.run(id).await
+    }
+
+    /// The run that a payment is bound to, however long ago it ended. A payment that has one is used.
+    pub async fn of_payment(&self, payment: PaymentId) -> Result<Option<Arc<StoredRun>>, JournalError> {
+        Ok(self.0.store.find_runs(&RunQuery { payment: Some(payment), ..RunQuery::default() }).await?.pop())
+    }
+
+    /// The same, but only within the payment's window.
+    pub async fn live_of_payment(&self, payment: PaymentId) -> Result<Option<Arc<StoredRun>>, JournalError> {
+        Ok(self.of_payment(payment).await?.filter(|run| run.is_live_at(self.0.store.now())))
+    }
+
+    /// The unfinished purchase whose secret has this digest.
+    pub async fn of_secret(&self, secret: Digest) -> Result<Option<Arc<StoredRun>>, JournalError> {
+        Ok(self.0.store.unfinished_runs(RunFilter::Secret(secret), 1).await?.pop())
+    }
+
+    pub async fn unfinished_purchases(
+        &self,
+        product: ProductKind,
+    ) -> Result<Vec<Arc<StoredRun>>, JournalError> {
+        self.0.store.unfinished_runs(RunFilter::Purchases(product), usize::MAX).await
+    }
+
+    /// The runs whose payment has no known outcome, and is not being tried for the first time.
+    pub async fn unresolved(&self) -> Result<Vec<Arc<StoredRun>>, JournalError> {
+        let mut runs = self.0.store.unfinished_runs(RunFilter::Pending, usize::MAX).await?;
+        runs.retain(|run| run.owner.is_none());
+        Ok(runs)
+    }
+
+    /// Records what was learnt of one of those.
+    pub async fn resolve(&self, id: RunId, settlement: Settlement) -> Result<(), StepError> {
+        loop {
+            let run = self.get(id).await?.filter(|run| run.owner.is_none()).ok_or(IllegalTransition)?;
+            if self.submit_step(&run, Event::Settled(settlement.clone()))?.was_applied().await? {
+                return Ok(());
+            }
+        }
+    }
+
+    /// A step of a run that has no owner. It is rejected if the run has changed since it was read.
+    fn submit_step(&self, run: &StoredRun, event: Event) -> Result<Commit, IllegalTransition> {
+        let mut next = run.clone();
+        let entries = next.step(event, self.0.step_context(run, None, self.0.store.now()))?;
+        Ok(self.0.store.submit(change_of(next, RunWrite::Replace, entries).1))
+    }
+
+    /// Ends some of the runs whose time is over, or whose owner has died. Returns whether there may be more.
+    pub async fn sweep(&self) -> Result<bool, JournalError> {
+        let due = self.0.store.unfinished_runs(RunFilter::Due(self.0.store.now()), SWEPT_AT_ONCE).await?;
+        let commits: Vec<_> =
+            due.iter().filter_map(|run| self.submit_step(run, run.next_event()?.1).ok()).collect();
+        let may_be_more = commits.len() == SWEPT_AT_ONCE;
+        for commit in commits {
+            commit.was_applied().await?;
+        }
+        Ok(may_be_more)
+    }
+
+    /// The reply of a run that is done. `None` if the store does not have it: it is a read's, or it has expired.
+    pub async fn reply(&self, stored: &StoredRun) -> Result<Option<Reply>, JournalError> {
+        let Some((order, freshness)) = stored.run.request().zip(stored.run.freshness()) else {
+            return Ok(None);
+        };
+        let outcome = match stored.reply_bytes {
+            0 if order.safe => return Ok(None),
+            // A restart ended it, and the step that says so may not be durable yet.
+            0 => self.0.store.flush().await.map(|()| ReplyOutcome::Unknown)?,
+            _ => match self.0.store.reply(stored).await? {
+                Some(row) => decode("a reply", &row)?,
+                None => return Ok(None),
+            },
+        };
+        Ok(Some(Reply::new(StoredReply {
+            run: stored.id,
+            freshness,
+            content: RequestOrder::content(order),
+            outcome,
+        })))
+    }
+
+    /// Reads of `url` whose runs are numbered up to this are out of date. It is known while the store is down.
+    pub fn stale_through(&self, url: UrlKey) -> RunId {
+        self.0.store.url_writes().stale_through(url)
+    }
+
+    /// For a write that has no run. It ends the stored reads of `url`, and supersedes other writes to it.
+    pub fn record_write(&self, url: UrlKey, write: UrlWrite) {
+        self.0.store.submit_unawaited(Change { url_write: Some((url, write)), ..Change::default() });
+    }
+
+    /// Gives the unpaid caller of `query`, whose key is the shared one, time to pay and join its payer's run.
+    pub async fn note_challenge(&self, query: &ReplyQuery) -> Result<(), JournalError> {
+        let runs = self.0.store.runs_to_extend(query).await?;
+        if runs.is_empty() {
+            return Ok(());
+        }
+        let marks = runs
+            .into_iter()
+            .map(|id| Edit::put(EXTENDED, id_key(id), "").expiring(query.arrived + EXTENDED_FOR));
+        // The payment may go to another coordinator, or come after a restart.
+        self.0.store.submit(Change::of_edits(marks.collect())).await
+    }
+
+    pub async fn load(&self) -> Result<Load, JournalError> {
+        self.0.store.load().await
     }
 }

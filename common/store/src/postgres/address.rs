@@ -48,7 +48,7 @@ impl FromStr for DatabaseUrl {
         }
         let mut config: Config = format!("postgres://{place}?{}", kept.join("&"))
             .parse()
-            .map_err(|error| format!("{}; {EXPECTED}", super::cause(&error)))?;
+            .map_err(|error| format!("{}; {EXPECTED}", super::cause::cause(&error)))?;
         if config.get_hosts().is_empty() {
             return Err(format!("it names no host; {EXPECTED}"));
         }

@@ -1,0 +1,187 @@
+//! The places where money can be, and the running sums that a store keeps.
+
+use std::fmt;
+use std::str::FromStr;
+
+use serde::{Deserialize, Serialize};
+
+use crate::node::NodeId;
+use crate::order::RunId;
+
+/// Each account exists once for each asset.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub enum LedgerAccount {
+    /// The outside world. Payments come from it and payouts go to it, so its sum is negative.
+    Chain,
+    /// Money that is held for runs which have not finished.
+    Work,
+    Revenue,
+    /// What settling and paying out have cost.
+    Fees,
+    /// The source of trial balances. No chain backs it, so what is spent of it comes back here.
+    Grants,
+    Losses,
+    /// The source of payments that were served although nobody has seen them land.
+    Unconfirmed,
+    /// Credits that are on their way back to their payers.
+    Refunding,
+    /// Earnings that are on their way to their nodes.
+    Paying,
+    /// What the wallet with this address has paid that bought nothing.
+    Credit(String),
+    Balance(RunId),
+    /// What a node has earned, and has not been sent yet.
+    Node(NodeId),
+}
+
+impl LedgerAccount {
+    /// Whether the money in it is somebody else's, so that it can never be overdrawn.
+    pub fn is_owed(&self) -> bool {
+        matches!(self, Self::Credit(_) | Self::Balance(_) | Self::Node(_))
+    }
+
+    /// Whether the operator still has to deliver work, or pay out, for the money in it.
+    pub fn is_liability(&self) -> bool {
+        self.is_owed() || matches!(self, Self::Work | Self::Refunding | Self::Paying)
+    }
+}
+
+const NAMED_ACCOUNTS: [(LedgerAccount, &str); 9] = [
+    (LedgerAccount::Chain, "chain"),
+    (LedgerAccount::Work, "work"),
+    (LedgerAccount::Revenue, "revenue"),
+    (LedgerAccount::Fees, "fees"),
+    (LedgerAccount::Grants, "grants"),
+    (LedgerAccount::Losses, "losses"),
+    (LedgerAccount::Unconfirmed, "unconfirmed"),
+    (LedgerAccount::Refunding, "refunding"),
+    (LedgerAccount::Paying, "paying"),
+];
+
+impl fmt::Display for LedgerAccount {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Credit(address) => write!(f, "credit:{address}"),
+            Self::Balance(id) => write!(f, "balance:{id}"),
+            Self::Node(id) => write!(f, "node:{id}"),
+            _ => f.write_str(NAMED_ACCOUNTS.iter().find(|(account, _)| account == self).ok_or(fmt::Error)?.1),
+        }
+    }
+}
+
+#[derive(Debug, PartialEq, Eq, thiserror::Error)]
+#[error("{0:?} names no account")]
+pub struct UnknownAccount(String);
+
+impl FromStr for LedgerAccount {
+    type Err = UnknownAccount;
+
+    fn from_str(text: &str) -> Result<Self, UnknownAccount> {
+        let account = match text.split_once(':') {
+            Some(("credit", address)) => Some(Self::Credit(address.to_owned())),
+            Some(("balance", id)) => id.parse().ok().map(|id| Self::Balance(RunId(id))),
+            Some(("node", id)) => id.parse().ok().map(Self::Node),
+            _ => NAMED_ACCOUNTS.iter().find(|(_, name)| *name == text).map(|(account, _)| account.clone()),
+        };
+        account.ok_or_else(|| UnknownAccount(text.to_owned()))
+    }
+}
+
+/// A running sum, in an asset's smallest unit. Its text is its name in a store.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub enum Total {
+    Account(LedgerAccount),
+    /// All that has come from the chain.
+    Received,
+    /// All that was kept for work, nodes' shares included.
+    Served,
+    /// All credit that was paid back.
+    Returned,
+    /// The sum of every entry's checksum, by which an audit finds an entry that was changed or removed.
+    Checksum,
+    NodeEarned(NodeId),
+    NodePaid(NodeId),
+    /// What a node earned on one day, which is counted from 1970 in UTC.
+    NodeDay(NodeId, u32),
+}
+
+impl Total {
+    /// How the names of a node's [`Self::NodeDay`] totals begin.
+    pub fn node_days_prefix(node: NodeId) -> String {
+        format!("total:day:{node}:")
+    }
+
+    /// Whether nearly every request changes it, so that a store may want to spread it over several rows.
+    pub fn is_busy(&self) -> bool {
+        match self {
+            Self::Account(account) => !account.is_owed(),
+            Self::Received | Self::Served | Self::Returned | Self::Checksum => true,
+            Self::NodeEarned(_) | Self::NodePaid(_) | Self::NodeDay(..) => false,
+        }
+    }
+}
+
+impl fmt::Display for Total {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Account(account) => account.fmt(f),
+            Self::Received => f.write_str("total:received"),
+            Self::Served => f.write_str("total:served"),
+            Self::Returned => f.write_str("total:returned"),
+            Self::Checksum => f.write_str("total:checksum"),
+            Self::NodeEarned(node) => write!(f, "total:earned:{node}"),
+            Self::NodePaid(node) => write!(f, "total:paid:{node}"),
+            Self::NodeDay(node, day) => write!(f, "{}{day}", Self::node_days_prefix(*node)),
+        }
+    }
+}
+
+impl FromStr for Total {
+    type Err = UnknownAccount;
+
+    fn from_str(text: &str) -> Result<Self, UnknownAccount> {
+        let Some(name) = text.strip_prefix("total:") else { return text.parse().map(Self::Account) };
+        let total = match name.split(':').collect::<Vec<_>>()[..] {
+            ["received"] => Some(Self::Received),
+            ["served"] => Some(Self::Served),
+            ["returned"] => Some(Self::Returned),
+            ["checksum"] => Some(Self::Checksum),
+            ["earned", node] => node.parse().ok().map(Self::NodeEarned),
+            ["paid", node] => node.parse().ok().map(Self::NodePaid),
+            ["day", node, day] => {
+                node.parse().ok().zip(day.parse().ok()).map(|(node, day)| Self::NodeDay(node, day))
+            }
+            _ => None,
+        };
+        total.ok_or_else(|| UnknownAccount(text.to_owned()))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_total_is_read_back_from_its_name() {
+        let node = NodeId([1, 2, 3, 4, 5, 0xff]);
+        let owed = [
+            LedgerAccount::Credit("ryjl3-tyaaa".into()),
+            LedgerAccount::Balance(RunId(7)),
+            LedgerAccount::Node(node),
+        ];
+        let accounts = NAMED_ACCOUNTS.into_iter().map(|(account, _)| account).chain(owed).map(Total::Account);
+        let others = [
+            Total::Received,
+            Total::Served,
+            Total::Returned,
+            Total::Checksum,
+            Total::NodeEarned(node),
+            Total::NodePaid(node),
+            Total::NodeDay(node, 20_000),
+        ];
+        for total in accounts.chain(others) {
+            assert_eq!(total.to_string().parse(), Ok(total));
+        }
+        assert!("balance:x".parse::<Total>().is_err());
+    }
+}

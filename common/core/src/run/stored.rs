@@ -1,0 +1,335 @@
+//! A run as a store keeps it, and the ledger entries that its steps make.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+use super::step::{Effect, Event, IllegalTransition};
+use super::{FundingSource, ProductKind, Run, Share, State};
+use crate::key::RequestKey;
+use crate::ledger::{Ending, Entry, EntryKind, Labels, LedgerAccount};
+use crate::money::{Amount, Rate};
+use crate::node::NodeId;
+use crate::order::RunId;
+use crate::reply::{Freshness, ReplyQuery};
+use crate::time::Timestamp;
+
+/// A stock client sends every call unpaid first. If the reply is its payer's alone, that call is challenged, and
+/// its payment comes a moment later. Under a TTL of 0 the reply would be gone by then, and a replica would repeat
+/// the write. So a challenge keeps the reply for at least this long.
+pub const TIME_TO_PAY: Duration = Duration::from_secs(5);
+/// A stored reply outlasts its run by this long, for callers who arrived in time and had to wait.
+const REPLY_GRACE: Duration = Duration::from_secs(5);
+
+/// A process that can own runs. Each time a coordinator joins its cluster, it is a new member.
+pub type Member = u64;
+
+/// The node that did a piece of work, and its share of what that earns.
+#[derive(Clone, Copy, Debug)]
+pub struct Earner {
+    pub node: NodeId,
+    pub share: Share,
+}
+
+/// What stands behind a run's money.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Backing {
+    Chain,
+    /// A trial balance. No node earns from it, and it is never revenue.
+    Grant,
+    /// A flagged payment. No node earns from it, and it never becomes credit until the operator confirms it.
+    Unconfirmed,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Retention {
+    Live,
+    /// It is over, and stays only as the record of its payment.
+    Ended {
+        refund: Amount,
+    },
+    /// The store removes it.
+    Deleted,
+}
+
+/// `L` is how it holds its labels, of which a store may leave out what it has elsewhere.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct StoredRun<L = Arc<Labels>> {
+    /// The store sets it when the run begins.
+    pub id: RunId,
+    /// Counts its changes, so that a change which was made from an old copy is refused.
+    pub version: u32,
+    /// The member that is working on it. Nobody else changes it meanwhile, and time does not end it.
+    pub owner: Option<Member>,
+    pub run: Run,
+    pub labels: L,
+    pub backing: Backing,
+    pub retention: Retention,
+    /// The size of its reply in the store, or 0 if the store has none.
+    pub reply_bytes: u32,
+    /// The balance that a top-up goes to.
+    pub deposit_to: Option<RunId>,
+    /// What nodes have earned in a session so far. It is entered in the ledger when the session ends.
+    pub earnings: Vec<(NodeId, Amount)>,
+}
+
+/// What a step needs to know, beside its event.
+#[derive(Clone, Copy)]
+pub struct StepContext {
+    pub now: Timestamp,
+    pub payment_window: Duration,
+    pub rate: Option<Rate>,
+    pub earner: Option<Earner>,
+    /// How the run ends, if the event alone does not say.
+    pub ending: Option<Ending>,
+}
+
+impl<L> StoredRun<L> {
+    pub fn with_labels<M>(self, labels: M) -> StoredRun<M> {
+        let Self {
+            id,
+            version,
+            owner,
+            run,
+            labels: _,
+            backing,
+            retention,
+            reply_bytes,
+            deposit_to,
+            earnings,
+        } = self;
+        StoredRun { id, version, owner, run, labels, backing, retention, reply_bytes, deposit_to, earnings }
+    }
+}
+
+impl StoredRun {
+    pub fn new(run: Run, labels: Arc<Labels>, backing: Backing) -> Self {
+        Self {
+            id: RunId::default(),
+            version: 0,
+            owner: None,
+            run,
+            labels,
+            backing,
+            retention: Retention::Live,
+            reply_bytes: 0,
+            deposit_to: None,
+            earnings: Vec::new(),
+        }
+    }
+
+    pub fn key(&self) -> Option<RequestKey> {
+        self.run.request().map(|order| order.key)
+    }
+
+    /// Whether it still has to be worked on, or to be ended by time.
+    pub fn is_unfinished(&self) -> bool {
+        self.retention == Retention::Live && !matches!(self.run.state, State::Done(_) | State::Delivered)
+    }
+
+    /// Whether its payment still leads to it. After that, the payment is merely used.
+    pub fn is_live_at(&self, now: Timestamp) -> bool {
+        self.is_unfinished()
+            || self.owner.is_some()
+            || self.retention == Retention::Live && self.run.due().is_some_and(|due| now < due)
+    }
+
+    /// When time next changes it, unless somebody owns it then, and by which event.
+    pub fn next_event(&self) -> Option<(Timestamp, Event)> {
+        match self.run.state {
+            _ if !self.is_unfinished() => None,
+            // These states exist only while a task works on the run. Without an owner, that task has died.
+            State::Sent | State::InSession { .. } => Some((Timestamp::default(), Event::Restarted)),
+            _ => self.run.due().map(|due| (due, Event::Tick)),
+        }
+    }
+
+    /// Callers who arrive before this must find it under its key.
+    pub fn keyed_until(&self) -> Timestamp {
+        let Some(order) = self.run.request().filter(|_| self.retention == Retention::Live) else {
+            return Timestamp::default();
+        };
+        match self.run.state {
+            // Its money is credited if it ever lands, so it keeps nobody from paying afresh.
+            State::Overdue => Timestamp::default(),
+            // A read whose reply is not in the store only stands for a free rerun, if the cache loses that reply.
+            State::Done(freshness) if order.safe && self.reply_bytes == 0 => match freshness.credited {
+                true => Timestamp::default(),
+                false => self.longest_life(freshness).min(self.run.deadline),
+            },
+            State::Done(freshness) => self.longest_life(freshness),
+            _ => Timestamp::MAX,
+        }
+    }
+
+    fn longest_life(&self, freshness: Freshness) -> Timestamp {
+        if self.is_extendable() {
+            freshness.pinned_for_at_least(TIME_TO_PAY).ends()
+        } else {
+            freshness.ends()
+        }
+    }
+
+    /// When the store may drop its reply. It does not change once the run is done.
+    pub fn reply_expires_at(&self) -> Timestamp {
+        let life = self.run.freshness().map(|freshness| self.longest_life(freshness));
+        life.max(self.run.due()).unwrap_or_default() + REPLY_GRACE
+    }
+
+    /// Whether it is a wallet's run whose reply may last less than [`TIME_TO_PAY`].
+    pub fn is_extendable(&self) -> bool {
+        let is_short = self
+            .run
+            .request()
+            .is_some_and(|order| Duration::from_millis(order.ttl_millis.into()) < TIME_TO_PAY);
+        is_short && self.run.bound_payment().is_some() && self.retention == Retention::Live
+    }
+
+    /// Whether a challenge for `query`, whose key is the shared one, gives its reply [`TIME_TO_PAY`].
+    pub fn is_extended_by(&self, query: &ReplyQuery) -> bool {
+        let would_serve = |freshness: Freshness| {
+            freshness.serves(query.arrived, query.ttl) && query.arrived < freshness.recorded_at + TIME_TO_PAY
+        };
+        self.is_extendable() && self.key() != Some(query.key) && self.run.freshness().is_none_or(would_serve)
+    }
+
+    /// The part of [`LedgerAccount::Work`] that is this run's.
+    pub fn held(&self) -> Amount {
+        if self.is_unfinished() && !self.run.is_pending() { self.run.amount } else { Amount::ZERO }
+    }
+
+    /// What has gone back to its payer.
+    pub fn refunded(&self) -> Amount {
+        match self.retention {
+            Retention::Ended { refund } if !self.run.is_credited() => refund,
+            _ if self.run.is_credited() => self.run.amount,
+            _ => Amount::ZERO,
+        }
+    }
+
+    /// The account that its price is charged to, and that a refund goes back to.
+    pub fn source(&self) -> LedgerAccount {
+        match (&self.run.funds, self.backing) {
+            (FundingSource::Balance(id), _) => LedgerAccount::Balance(*id),
+            (FundingSource::Payment(_), Backing::Unconfirmed) => LedgerAccount::Unconfirmed,
+            (FundingSource::Payment(bound), _) => LedgerAccount::Credit(bound.payment.payer.address.clone()),
+        }
+    }
+
+    /// The account that its money goes to once it is earned.
+    pub fn destination(&self) -> LedgerAccount {
+        if self.backing == Backing::Grant { LedgerAccount::Grants } else { LedgerAccount::Revenue }
+    }
+
+    pub fn entry(
+        &self,
+        kind: EntryKind,
+        accounts: (LedgerAccount, LedgerAccount),
+        amount: Amount,
+        rate: Option<Rate>,
+    ) -> Entry {
+        Entry { run: Some(self.id), ..Entry::new(kind, accounts, amount, self.labels.clone(), rate) }
+    }
+
+    /// The entry that takes its price from its payer.
+    pub fn charge(&self, rate: Option<Rate>) -> Entry {
+        let is_deposit = self
+            .run
+            .purchase()
+            .is_some_and(|purchase| matches!(purchase.product, ProductKind::Balance | ProductKind::TopUp));
+        let kind = if is_deposit { EntryKind::Hold } else { EntryKind::Charge };
+        self.entry(kind, (self.source(), LedgerAccount::Work), self.run.amount, rate)
+    }
+
+    /// Takes one step, and returns the entries that must be stored in the same commit as its new state.
+    pub fn step(&mut self, event: Event, context: StepContext) -> Result<Vec<Entry>, IllegalTransition> {
+        if self.retention != Retention::Live {
+            return Err(IllegalTransition);
+        }
+        let ending = context.ending.or(match event {
+            Event::Restarted => Some(Ending::Interrupted),
+            Event::Cancelled | Event::Revoked => Some(Ending::Cancelled),
+            Event::Delivered => Some(Ending::Delivered),
+            Event::Closed { .. } => Some(Ending::Closed),
+            Event::Tick | Event::Settled(_) => Some(Ending::Expired),
+            _ => None,
+        });
+        let mut held = self.held();
+        let effect = self.run.step(event, context.now, context.payment_window)?;
+        if effect.ends {
+            let is_kept = self.run.bound_payment().is_some() && !effect.releases;
+            self.retention =
+                if is_kept { Retention::Ended { refund: effect.refund } } else { Retention::Deleted };
+        }
+        let mut entries = Vec::new();
+        if effect.received {
+            entries = self.receive(context.rate);
+            held = self.run.amount;
+        }
+        self.note_earning(effect.earned, context.earner);
+        if !self.is_unfinished() {
+            let closing = self.close(held, effect, context);
+            entries.extend(closing.map(|entry| Entry { ending, ..entry }));
+            entries.extend(self.take_earnings(context.rate));
+        }
+        entries.retain(|entry| entry.amount != Amount::ZERO);
+        Ok(entries)
+    }
+
+    fn receive(&mut self, rate: Option<Rate>) -> Vec<Entry> {
+        let Some(bound) = self.run.bound_payment() else { return Vec::new() };
+        if bound.flag.is_some() {
+            self.backing = Backing::Unconfirmed;
+            return vec![self.charge(rate)];
+        }
+        let payment =
+            self.entry(EntryKind::Payment, (LedgerAccount::Chain, self.source()), self.run.amount, rate);
+        let transaction = Some(bound.transaction.as_str().into()).filter(|_| !bound.transaction.is_empty());
+        vec![Entry { transaction, ..payment }, self.charge(rate)]
+    }
+
+    fn note_earning(&mut self, earned: Amount, earner: Option<Earner>) {
+        let Some(Earner { node, share }) = earner.filter(|_| self.backing == Backing::Chain) else { return };
+        match self.earnings.iter_mut().find(|(earlier, _)| *earlier == node) {
+            Some((_, sum)) => *sum = sum.plus(share.from(earned)),
+            None => self.earnings.push((node, share.from(earned))),
+        }
+    }
+
+    /// Divides the money that the run held between its payer and the operator.
+    fn close(
+        &self,
+        held: Amount,
+        effect: Effect,
+        context: StepContext,
+    ) -> impl Iterator<Item = Entry> + use<> {
+        let kept = held.minus(effect.refund).unwrap_or_default();
+        let (kind, to) = match effect.deposits {
+            true => (EntryKind::Deposit, LedgerAccount::Balance(self.deposit_to.unwrap_or(self.id))),
+            false => (EntryKind::Capture, self.destination()),
+        };
+        let node = self.earnings.last().map(|(node, _)| *node).or(context.earner.map(|earner| earner.node));
+        let capture = Entry { node, ..self.entry(kind, (LedgerAccount::Work, to), kept, context.rate) };
+        // A read that was run again, and failed this time, had already been captured.
+        let from = if held == Amount::ZERO { self.destination() } else { LedgerAccount::Work };
+        let refund = (effect.refund != Amount::ZERO)
+            .then(|| self.entry(EntryKind::Refund, (from, self.source()), effect.refund, context.rate));
+        [capture].into_iter().chain(refund)
+    }
+
+    fn take_earnings(&mut self, rate: Option<Rate>) -> Vec<Entry> {
+        let entry = |(node, amount)| Entry {
+            node: Some(node),
+            ..self.entry(
+                EntryKind::Earning,
+                (LedgerAccount::Revenue, LedgerAccount::Node(node)),
+                amount,
+                rate,
+            )
+        };
+        let entries = self.earnings.iter().copied().map(entry).collect();
+        self.earnings = Vec::new();
+        entries
+    }
+}
