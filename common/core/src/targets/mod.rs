@@ -104,6 +104,12 @@ fn match_route(target: &Arc<Target>, method: &Method, segments: &[PathSegment<'_
 }
 
 impl RouteMatch {
+    /// How the ledger names its route, such as `GET /t/weather/forecast/:city`.
+    pub fn label(&self) -> String {
+        let route = self.route();
+        format!("{} /t/{}{}", route.method_name(), self.target.name, route.pattern)
+    }
+
     pub fn route(&self) -> &Route {
         &self.target.routes.all()[self.route]
     }

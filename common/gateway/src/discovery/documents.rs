@@ -18,7 +18,7 @@ use tollmesh_core::targets::Target;
 use tollmesh_engine::EngineError;
 
 use super::openapi::{self, Paths, Publisher};
-use super::operation::Operation;
+use super::operation::{Key, Operation};
 use super::targets;
 use crate::error::ApiError;
 use crate::respond::{json, with_body};
@@ -83,7 +83,9 @@ impl Documents {
         let (mut paths, mut paid_paths) = (Paths::default(), Vec::new());
         let mut add = |operation: &Operation| {
             paths.add(&self.publisher, operation);
-            paid_paths.extend(operation.probe().filter(|_| operation.cost.is_some()));
+            paid_paths.extend(
+                operation.probe().filter(|_| operation.cost.is_some() && operation.key != Key::Required),
+            );
         };
         self.own.iter().for_each(|operation| add(operation));
         targets::operations(&targets).for_each(|operation| add(&operation));

@@ -17,6 +17,7 @@ mod raw;
 mod retries;
 mod server;
 mod socket;
+pub(crate) mod statement;
 mod target;
 mod watchdog;
 

@@ -21,6 +21,7 @@ use tollmesh_core::money::{Price, Usd};
 use tollmesh_core::reloadable::Reloadable;
 use tollmesh_core::reply::{Meta, Outcome, Reply};
 use tollmesh_core::request::{LookupOptions, ProxyRequest, ReplyFormat};
+use tollmesh_core::run::RunId;
 use tollmesh_core::targets::{Catalog, METHOD_OVERRIDE_REFUSED, RouteMatch};
 use tollmesh_core::time::Timestamp;
 use tollmesh_engine::{Buyer, CacheMiss, Credential, EngineError, MemoryPermit, ReplyBody, Served};
@@ -288,20 +289,25 @@ fn render(
         ReplyBody::Whole(reply) => reply,
         ReplyBody::Live(follower) => return Ok(raw::live(follower, mount)),
     };
+    // A free route has no run.
+    let run = Some(reply.recorded.run).filter(|run| *run != RunId::default());
+    let failed = |error: ApiError| {
+        Err(run.into_iter().fold(error, |error, run| ApiError::InRun(run, Box::new(error))))
+    };
     let mut response = match (&reply.recorded.outcome, options.format) {
-        (Outcome::TooLarge, _) => return Err(EngineError::ReplyTooLarge.into()),
-        (Outcome::Unknown, _) => return Err(broken(options)),
-        (Outcome::CutShort, _) => return Err(ApiError::CutShort),
-        (Outcome::NotKept, _) => return Err(ApiError::NotKept),
+        (Outcome::TooLarge, _) => return failed(EngineError::ReplyTooLarge.into()),
+        (Outcome::Unknown, _) => return failed(broken(options)),
+        (Outcome::CutShort, _) => return failed(ApiError::CutShort),
+        (Outcome::NotKept, _) => return failed(ApiError::NotKept),
         (Outcome::Unreachable, _) => {
             let why = "the target is down; what was paid for this call comes back as credit";
-            return Err(EngineError::Unreachable(why.into()).into());
+            return failed(EngineError::Unreachable(why.into()).into());
         }
         // The buyer's client would take it for a challenge of ours, and find none in it.
         (Outcome::Answered { answer, .. }, _)
             if answer.status == 402 && mount.is_some_and(|mount| !mount.is_free) =>
         {
-            return Err(ApiError::TargetUnpaid);
+            return failed(ApiError::TargetUnpaid);
         }
         (Outcome::Answered { .. }, ReplyFormat::Plain) if options.selection.is_none() => {
             with_body(StatusCode::OK, reply.plain().clone())
