@@ -67,6 +67,11 @@ def fetch_body(upstream: Upstream, path: str) -> str:
     return json.dumps({"target_url": upstream.server.url + path})
 
 
+def write_body(upstream: Upstream, key: str) -> str:
+    request = {"target_url": upstream.server.url + "/orders", "method": "POST", "body": key}
+    return json.dumps({**request, "headers": {"x-idempotency-key": key}})
+
+
 def proxied(upstream: Upstream) -> str:
     """What Tollmesh answers when it has fetched from `upstream`."""
     return f'{{"status":200,"statusText":"OK","data":{upstream.body}}}'
@@ -97,6 +102,11 @@ class Prepaid:
         """Requests that were never made before."""
         body = fetch_body(self.upstream, "/prices?n={n}")
         return Load(self.server, "POST /proxy", proxied(self.upstream), body, {**self.headers, **headers})
+
+    def writes(self) -> Load:
+        """Writes that were never made before, each under an idempotency key of its own."""
+        body = write_body(self.upstream, "{n}")
+        return Load(self.server, "POST /proxy", proxied(self.upstream), body, self.headers)
 
     def stored(self) -> int:
         return int(call(self.server, "GET /stats").json()["cache_size"])

@@ -9,6 +9,7 @@ from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Protocol
 
 REPOSITORY = Path(__file__).resolve().parents[2]
 SERVER_CORE = 0
@@ -47,6 +48,10 @@ class Options:
     minutes: int
 
 
+class UsesCpu(Protocol):
+    def cpu_seconds(self) -> float: ...
+
+
 class Server:
     """A program that is pinned to one core and listens on a loopback port."""
 
@@ -54,7 +59,7 @@ class Server:
         self.port = port
         self.url = f"http://127.0.0.1:{port}"
         self._command = ["taskset", "--cpu-list", str(core), *command]
-        self.partners: list[Server] = []
+        self.partners: list[UsesCpu] = []
         """Other programs whose CPU time counts as its own."""
         self._log = log
         self._process: subprocess.Popen[bytes] | None = None

@@ -31,6 +31,7 @@ class Load:
     status: int = 200
     among: int | None = None
     payments: Callable[[], Iterable[str]] | None = None
+    connections: int = CONNECTIONS
     last_number: int = 0
     runs: list[Sample] = field(default_factory=list)
 
@@ -73,7 +74,7 @@ class Run:
 
         self._result = lab.folder / f"{name}.result"
         script = Path(__file__).with_name("load.lua")
-        command = ["wrk", "-t1", f"-c{CONNECTIONS}", f"-d{seconds}s", "--timeout=60s", f"-s{script}"]
+        command = ["wrk", "-t1", f"-c{load.connections}", f"-d{seconds}s", "--timeout=60s", f"-s{script}"]
         command += [load.server.url, "--", *(f"{k}={v}" for k, v in settings.items() if v is not None)]
         self._cpu_before = load.server.cpu_seconds()
         environment = {**os.environ, "RESULT": str(self._result)}

@@ -5,13 +5,15 @@ from contextlib import closing
 from dataclasses import replace
 from http.client import HTTPConnection, HTTPException
 
-from .gateway import Prepaid, call, fetch_body, until_idle
+from .gateway import Prepaid, call, fetch_body, until_idle, write_body
 from .lab import CheckFailed, Lab, check
 from .load import send, together
 from .peers import CONNECTIONS
 from .report import Figure, Rounds, bounded, compare
 
 MIB = 1 << 20
+DEFAULT_BUDGETS = (256 + 512) * MIB
+"""`cache.memory_size` and `limits.in_flight_size`."""
 LONG_TTL = {"x-cache-ttl": "86400"}
 
 
@@ -50,6 +52,38 @@ def growth(lab: Lab) -> list[Figure]:
     large.check_debits()
     restart = bounded(f"restart after kill -9, with {many:,} records", time.monotonic() - start, "s", 10)
     return [cost("a hit", hits), cost("a prepaid miss", misses), restart]
+
+
+def keyed_writes(lab: Lab) -> list[Figure]:
+    """five million keyed writes at the default limits, beside a tenth of that; memory, disk and a restart"""
+    few, many, reply_size = 500_000 // lab.options.shrink, 5_000_000 // lab.options.shrink, 256
+    large, small = Prepaid(lab, reply_size=reply_size), Prepaid(lab, reply_size=reply_size)
+    first = write_body(large.upstream, "first")
+    call(large.server, "POST /proxy", first, large.headers).json()
+    to_large, to_small = large.writes(), small.writes()
+    for load, count in ((to_large, many), (to_small, few)):
+        send(lab, load, count)
+    rounds = together(lab, to_large, to_small, count=few // 25)
+    until_idle(large.server)
+    resident, calls = large.server.memory() / 1e6, large.upstream.count()
+
+    large.server.kill()
+    files = (lab.folder / f"data-{large.server.port}").glob("journal/**/*")
+    on_disk = sum(file.stat().st_blocks * 512 for file in files)
+    start = time.monotonic()
+    large.server.start()
+    call(large.server, "POST /proxy", first, large.headers).json()
+    restart = time.monotonic() - start
+    check(large.upstream.count() == calls, "the first write was sent again")
+    large.check_debits()
+
+    work, peer = f"CPU µs for a keyed write, after {many:,}", f"ours after {few:,}"
+    return [
+        compare(work, peer, rounds, lambda run: 1e6 / run.per_cpu_second, 1.3, at_most=True),
+        bounded(f"peak memory, after {many:,} keyed writes", resident, "MB", DEFAULT_BUDGETS / 1e6 + 150),
+        bounded(f"restart after kill -9, with {many:,} keyed writes", restart, "s", 10),
+        Figure(f"disk for a keyed write with a {reply_size} B reply", f"{on_disk / calls:,.0f} B", "", True),
+    ]
 
 
 def memory(lab: Lab) -> list[Figure]:

@@ -55,7 +55,7 @@ def levels(lab: Lab) -> list[Figure]:
         time.sleep(1)
         data = lab.folder / f"data-{server.port}"
         opened = len(list(Path(f"/proc/{server.pid}/fd").iterdir()))
-        journal, cache = megabytes(data.glob("journal.*")), megabytes(data.glob("cache/**/*"))
+        journal, cache = megabytes(data.glob("journal/**/*")), megabytes(data.glob("cache/**/*"))
         samples.append((server.memory("VmRSS") / 1e6, opened, journal, cache))
         if cycle % 6 == 5:
             line = "{:.0f} MB resident, {} open, {:.0f} MB of journal, {:.0f} MB of cache"

@@ -119,7 +119,7 @@ async fn rounds_of_kill_9_under_load_repeat_no_write_and_lose_no_money() {
         until_busy(&world.upstream).await;
         world.gateway.crash_and_restart().await;
     }
-    audit(&load.finish().await, &world.gateway, &world.upstream, &world.facilitator).await;
+    audit_crashes(&load.finish().await, &world.gateway, &world.upstream, &world.facilitator).await;
 }
 
 #[tokio::test(flavor = "multi_thread", worker_threads = 2)]
@@ -152,10 +152,43 @@ async fn kills_freezes_and_database_restarts_in_a_cluster_repeat_no_write_and_lo
     println!("{rounds} rounds of 4 kills, 3 database crashes and a freeze");
     let orders = load.finish().await;
     cluster.until_serving().await;
-    audit(&orders, &cluster.coordinators[0], &cluster.upstream, &cluster.facilitator).await;
+    audit_crashes(&orders, &cluster.coordinators[0], &cluster.upstream, &cluster.facilitator).await;
 }
 
-async fn audit(orders: &[Order], gateway: &Client, upstream: &Upstream, facilitator: &Facilitator) {
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+#[ignore = "it needs Patroni and etcd; scripts/test-slow installs them and runs it"]
+async fn a_database_failover_under_load_loses_no_money_and_no_reply() {
+    let (mut pair, upstream, facilitator) =
+        (FailoverPair::start().await, Upstream::start().await, Facilitator::start().await);
+    let config = short_window(Config::with_facilitator(&facilitator)).set("database_url", pair.url());
+    let coordinators =
+        futures_util::future::join_all([(); 3].map(|()| Daemon::run(Program::Coordinator, &config))).await;
+    let gateways = coordinators.iter().map(|coordinator| Client::new(coordinator.url())).collect();
+    let load = Load::start(gateways, &upstream, &facilitator).await;
+    upstream.until_called(200).await;
+    let start = Instant::now();
+    pair.fail_over().await;
+    upstream.until_called(upstream.calls() + 200).await;
+    println!("paid work went on after {:?}", start.elapsed());
+
+    let (unknown, _) = audit(&load.finish().await, &coordinators[0], &upstream, &facilitator).await;
+    assert_eq!(unknown, 0, "answered writes ended as outcome_unknown");
+    let audited = run(&mut admin_command(&coordinators[1], &["audit"])).await;
+    assert!(audited.status.success(), "{audited:?}");
+}
+
+async fn audit_crashes(orders: &[Order], gateway: &Client, upstream: &Upstream, facilitator: &Facilitator) {
+    let (unknown, credited) = audit(orders, gateway, upstream, facilitator).await;
+    assert!(unknown > 0 && credited > 0, "the crashes never hit a write or a settlement in flight");
+}
+
+/// Returns how many writes ended as `outcome_unknown`, and how much was credited.
+async fn audit(
+    orders: &[Order],
+    gateway: &Client,
+    upstream: &Upstream,
+    facilitator: &Facilitator,
+) -> (u64, u64) {
     // From here on no run can start, so asking changes nothing. A new payment can only prove its wallet.
     facilitator.verify_nothing();
     let challenge = gateway.challenge().await;
@@ -212,5 +245,5 @@ async fn audit(orders: &[Order], gateway: &Client, upstream: &Upstream, facilita
         orders.len()
     );
     assert_eq!(money_in, served_total + credit_total);
-    assert!(unknown > 0 && credit_total > 0, "the crashes never hit a write or a settlement in flight");
+    (unknown, credit_total)
 }

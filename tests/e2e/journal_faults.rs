@@ -127,3 +127,69 @@ async fn a_store_keeps_one_kind_of_money_for_life() {
         daemon.start().await;
     }
 }
+
+#[tokio::test]
+async fn a_full_disk_that_is_freed_needs_no_restart() {
+    let (payer, mut world) = (Payer::random(), World::start().await);
+    let payment = world.gateway.payment_of(&payer).await;
+    world.upstream.hold();
+    let caller = world.submit("/order", json!(1)).paying(&payment).spawn();
+    world.upstream.until_called(1).await;
+    world.gateway.limit_file_size(0);
+    world.upstream.release();
+    assert_eq!(caller.await.unwrap().unwrap().status, 503);
+
+    world.gateway.limit_file_size(1 << 40);
+    for n in [1, 2] {
+        let call = world.submit("/order", json!(n));
+        let payment = if n == 1 { payment.clone() } else { world.gateway.payment().await };
+        assert_eq!(call.paying(&payment).persist().await.data()["call"], n);
+    }
+    world.gateway.crash_and_restart().await;
+    assert_eq!(world.submit("/order", json!(1)).buy_as(&payer).await.data()["call"], 1);
+    world.assert_calls_and_charges(2, 2);
+}
+
+#[tokio::test]
+async fn a_power_cut_loses_nothing_that_was_acknowledged() {
+    use rand::{Rng, SeedableRng};
+
+    let (faults, upstream) = (DiskFaults::build().await, Upstream::start().await);
+    let mut daemon = Daemon::new(Program::Node, Config::sandbox());
+    faults.watch(&mut daemon);
+    daemon.start().await;
+    let key = daemon.post("/balance?usd=100", "").buy().await.json()["key"].as_str().unwrap().to_owned();
+    let order = |gateway: &Client, path: &str| {
+        let call = gateway.submit(&upstream.url(path), json!(1));
+        call.header("x-tollmesh-key", &key).header("idempotency-key", path)
+    };
+    let (mut rng, mut lost) = (rand::rngs::StdRng::seed_from_u64(1), 0);
+    for round in 0..size("TOLLMESH_TEST_POWER_CUTS", 4) {
+        let gateway = Client::new(daemon.url());
+        let callers = (0..8).map(async |caller| {
+            let mut answered = Vec::new();
+            loop {
+                let path = format!("/{round}/{caller}/{}", answered.len());
+                let Ok(reply) = order(&gateway, &path).try_send().await else { return (answered, path) };
+                answered.push((path, reply.assert_status(200).body.clone()));
+            }
+        });
+        let cutting = async {
+            upstream.until_called(upstream.calls() + rng.random_range(20..100)).await;
+            lost += faults.cut_power(&mut daemon, || rng.random());
+        };
+        let (callers, ()) = tokio::join!(futures_util::future::join_all(callers), cutting);
+
+        daemon.start().await;
+        for (answered, unanswered) in callers {
+            order(&daemon, &unanswered).await;
+            assert!(upstream.calls_to(&unanswered) <= 1, "{unanswered} was sent twice");
+            for (path, body) in answered {
+                assert_eq!((order(&daemon, &path).await.body, upstream.calls_to(&path)), (body, 1));
+            }
+        }
+        let left = daemon.get("/balance").header("x-tollmesh-key", &key).await.json()["balance_usd"].as_f64();
+        assert!(((100.0 - left.unwrap()) * 1000.0).round() as usize >= upstream.calls(), "a debit was lost");
+    }
+    assert!(lost > 0, "no cut lost a sector");
+}

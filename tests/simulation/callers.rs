@@ -20,6 +20,7 @@ use tollmesh_engine::{
 use tollmesh_gateway::error::ApiError;
 
 use crate::audience;
+use crate::products::{self, PURCHASE_PRICE};
 use crate::world::{PRICE, Sabotage, WINDOW, World};
 
 /// Writes under these paths are kept for longer than a simulation lasts, so a payer sends each only once.
@@ -35,6 +36,8 @@ const REQUESTS: [&str; 9] = [
     r#"{"target_url":"http://up.example/item","method":"PUT","body":"B"}"#,
     r#"{"target_url":"http://up.example/item"}"#,
 ];
+/// The request after the last of those is for a target.
+const KINDS: usize = REQUESTS.len() + 1;
 const WALLETS: u8 = 3;
 /// Payments with these numbers are brought to all sorts of requests.
 const REPLAYED: u8 = 2;
@@ -43,6 +46,8 @@ const SHARED: u8 = 10;
 /// Payments from this number on name a wallet that did not sign them.
 const FORGED: u8 = 200;
 const BUYS_BALANCE: u8 = 99;
+const BUYS_SESSION: u8 = 98;
+const BUYS_JOIN: u8 = 97;
 
 #[derive(Clone, Copy, Debug)]
 enum Plan {
@@ -55,6 +60,10 @@ enum Plan {
     /// Brings the buyer's payment, as seen on the chain, without its `Idempotency-Key`.
     StealBalance,
     CloseBalance,
+    Session,
+    Join,
+    /// Pays the node, and this wallet's credit.
+    PayOut(u8),
 }
 
 pub struct Callers {
@@ -138,11 +147,11 @@ impl PaymentProof for SimulatedPayment<'_> {
 
 impl Callers {
     pub fn new(world: &Arc<World>) -> Arc<Self> {
-        let (first, kinds) = (world.below(REQUESTS.len() as u64), 1 + world.below(3));
+        let (first, kinds) = (world.below(KINDS as u64), 1 + world.below(3));
         let has_balance = world.one_in(3);
         let plan = |caller: usize| {
-            let request = (first + world.below(kinds)) as usize % REQUESTS.len();
-            match world.below(15) {
+            let request = (first + world.below(kinds)) as usize % KINDS;
+            match world.below(18) {
                 _ if has_balance && caller == 0 => Plan::BuyBalance,
                 0 if has_balance => Plan::StealBalance,
                 1 if has_balance => Plan::CloseBalance,
@@ -150,6 +159,9 @@ impl Callers {
                 0 | 7 => Plan::Unpaid(request),
                 1 | 8 => Plan::Pay(request, world.below(REPLAYED.into()) as u8),
                 2 | 3 | 9 => Plan::Pay(request, SHARED + request as u8),
+                15 => Plan::Session,
+                16 => Plan::Join,
+                17 => Plan::PayOut(world.below(WALLETS.into()) as u8),
                 12 => Plan::Steal(request),
                 13 => Plan::Pay(request, FORGED + caller as u8),
                 _ => Plan::Pay(request, 100 + caller as u8),
@@ -261,6 +273,18 @@ impl Callers {
             (Plan::UseBalance(request), Some((id, key))) => {
                 (request, Credential::Balance(key), Some(Payer::Balance(id)))
             }
+            (Plan::Session, _) => {
+                let buyer = Buyer::new(self.paying(BUYS_SESSION, PURCHASE_PRICE), None);
+                return Ok(products::use_session(&self.world, engine, buyer).await?);
+            }
+            (Plan::Join, _) => {
+                let buyer = Buyer::new(self.paying(BUYS_JOIN, PURCHASE_PRICE), None);
+                return Ok(products::join(&self.world, engine, buyer).await?);
+            }
+            (Plan::PayOut(wallet), _) => {
+                products::begin_payouts(&engine.journal, wallet_of(wallet)).await?;
+                return Ok(products::finish_payouts(&self.world, &engine.journal).await?);
+            }
             (Plan::BuyBalance, _) => return self.buy(engine, true).await,
             (Plan::StealBalance, _)
                 if self.world.state().transfers.contains_key(&payment_id(BUYS_BALANCE)) =>
@@ -269,7 +293,12 @@ impl Callers {
             }
             (Plan::StealBalance, _) => return Err(ApiError::NotFound("nothing to steal")),
             (Plan::CloseBalance, _) => {
-                return Ok(engine.journal.balances.close(&*key.ok_or(EngineError::UnknownKey)?).await.map(drop)?);
+                return Ok(engine
+                    .journal
+                    .balances
+                    .close(&*key.ok_or(EngineError::UnknownKey)?)
+                    .await
+                    .map(drop)?);
             }
         };
         let (request, buyer) = (self.request(request), Buyer::new(credential, None));
@@ -299,7 +328,9 @@ impl Callers {
     }
 
     fn request(&self, index: usize) -> ProxyRequest {
-        let mut body = REQUESTS[index].to_owned();
+        let Some(mut body) = REQUESTS.get(index).map(|body| (*body).to_owned()) else {
+            return products::target_request();
+        };
         if self.world.sabotage == Some(Sabotage::HideWrites) && body.contains(r#""B""#) {
             body = body.replace("/item", "/item?");
         }
@@ -330,9 +361,7 @@ impl Callers {
         let bought =
             tollmesh_engine::buy(engine, purchase, Buyer::new(self.paying(BUYS_BALANCE, 3 * PRICE), None))
                 .await?;
-        if !is_buyer
-            || *self.balance.lock().get_or_insert(bought.secret) != bought.secret
-        {
+        if !is_buyer || *self.balance.lock().get_or_insert(bought.secret) != bought.secret {
             self.world.state().faults.push("a balance's payment was served twice".into());
         }
         Ok(())

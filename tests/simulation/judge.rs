@@ -2,8 +2,10 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use tollmesh_core::run::RunId;
+use crate::products::{self, NODE};
+use tollmesh_core::run::{Backing, RunId};
 use tollmesh_store::Journal;
+use tollmesh_store::journal::{Creditor, Review};
 
 use crate::callers::ONCE_ONLY;
 use crate::world::{PRICE, Visit, World};
@@ -18,7 +20,15 @@ fn require(holds: bool, fault: impl FnOnce() -> String) -> Result<(), String> {
 }
 
 pub async fn verdict(world: &World, journal: &Journal) -> Result<(), String> {
+    products::finish_payouts(world, journal).await.unwrap();
+    // The operator finds each flagged payment on the chain, since none is said to be used unless it has landed.
+    for stored in journal.payments.page(RunId(0)..RunId::MAX, false, usize::MAX).await.unwrap() {
+        if stored.backing == Backing::Unconfirmed {
+            journal.payments.review(&stored, Review::Landed { transaction: "tx".into() }).await.unwrap();
+        }
+    }
     journal.balances.drain_closed().await.unwrap();
+    let earnings = journal.payouts.earnings(Some(NODE)).await.unwrap().remove(&NODE).unwrap_or_default();
     let entries = journal.payments.page(RunId(0)..RunId::MAX, false, usize::MAX).await.unwrap();
     let audit = journal.ledger.audit().await.unwrap().into_values().next().unwrap_or_default();
     let state = &mut *world.state();
@@ -60,7 +70,20 @@ pub async fn verdict(world: &World, journal: &Journal) -> Result<(), String> {
         format!("the chain paid {paid_in}, and the journal received {received}")
     })?;
     require(audit.is_balanced(), || format!("the books do not balance: {audit:?}"))?;
-    let credit = audit.in_credits.units() + audit.in_balances.units();
+    let paid_out = |creditor| -> u128 {
+        state.payouts.values().filter(|(to, _)| *to == creditor).map(|(_, amount)| amount).sum()
+    };
+    let (returned, to_node) = (paid_out(Creditor::Payer), paid_out(Creditor::Node(NODE)));
+    let (earned, owed) = earnings.first().map_or((0, 0), |node| (node.earned.units(), node.owed.units()));
+    require(returned == audit.returned.units() && to_node + owed == earned, || {
+        format!(
+            "the chain paid out {returned} and {to_node}, but the books say {audit:?} and {earned} less {owed}"
+        )
+    })?;
+    require(earned * 5 <= audit.served.units() * 4, || {
+        format!("a node earned {earned} of {}", audit.served)
+    })?;
+    let credit = audit.in_credits.units() + audit.in_balances.units() + returned;
     if audit.in_credits.units() > 0 {
         state.seen.insert("credit".into());
     }
@@ -72,8 +95,22 @@ pub async fn verdict(world: &World, journal: &Journal) -> Result<(), String> {
             state.visits.iter().filter(|visit| counts(visit)).map(|visit| visit.run).collect();
         runs.len() as u128 * PRICE
     };
-    let least = worth(|visit| if visit.is_write { visit.was_sent } else { !visit.is_near_crash });
-    let most = worth(|visit| visit.was_sent || visit.is_near_crash || !visit.is_write);
+    // A target is paid only for an answer under 400, and a crash can lose one that no caller has seen.
+    let mut least = worth(|visit| match &*visit.path {
+        "/sold" => visit.reported_at.is_some() || (visit.has_succeeded && !visit.is_near_crash),
+        _ if visit.is_write => visit.was_sent,
+        _ => !visit.is_near_crash,
+    });
+    let mut most = worth(|visit| match &*visit.path {
+        "/sold" => visit.has_succeeded,
+        _ => visit.was_sent || visit.is_near_crash || !visit.is_write,
+    });
+    for (at_least, at_most) in state.purchases.values() {
+        (least, most) = (least + at_least, most + at_most);
+    }
+    if state.visits.iter().any(|visit| visit.path == "/sold" && visit.reported_at.is_some()) {
+        state.seen.insert("sold".into());
+    }
     require((least + credit..=most + credit).contains(&paid_in), || {
         format!("{paid_in} came in, but {least} to {most} was served and {credit} is credit")
     })?;

@@ -8,6 +8,7 @@ mod callers;
 mod judge;
 mod outside;
 mod process;
+mod products;
 mod world;
 
 use std::collections::BTreeSet;
@@ -56,6 +57,11 @@ fn no_seed_repeats_a_write_or_a_charge_or_loses_money() {
         "credit",
         "paid from credit",
         "debit",
+        "joined",
+        "session",
+        "sold",
+        "paid out",
+        "payout failed",
         "free rerun",
         "landed late",
         "a wallet joined its write",

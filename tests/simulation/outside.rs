@@ -135,6 +135,7 @@ impl Executor for Outside {
                 reported_at: None,
                 is_write,
                 was_sent: false,
+                has_succeeded: false,
                 is_near_crash: false,
                 at: world.now(),
             };
@@ -168,7 +169,11 @@ impl Executor for Outside {
             3 => 500,
             _ => 200,
         };
+        world.state().visits[visit].has_succeeded = status == 200;
         let body = format!("{path} visit {visit}").into();
-        Ok(Fetched { answer: Answer { status, reason: None, headers, body }, earner: None })
+        Ok(Fetched {
+            answer: Answer { status, reason: None, headers, body },
+            earner: crate::products::earner(),
+        })
     }
 }

@@ -47,7 +47,9 @@ pub fn simulate(seed: u64, sabotage: Option<Sabotage>) -> (Arc<World>, Result<()
         }
         let downtime = if world.one_in(6) { WINDOW * 2 } else { world.delay() };
         let mut state = world.state();
-        state.visits.iter_mut().for_each(|visit| visit.is_near_crash |= ended_at < visit.at + WRITE_LAG_MAX);
+        state.visits.iter_mut().for_each(|visit| {
+            visit.is_near_crash |= ended_at < visit.ended_at.unwrap_or(visit.at) + WRITE_LAG_MAX
+        });
         (state.epoch_time, state.crashes, crashes_left) =
             (ended_at + downtime, state.crashes + 1, crashes_left - 1);
     }

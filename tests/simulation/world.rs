@@ -8,9 +8,11 @@ use parking_lot::{Mutex, MutexGuard};
 use rand::{Rng, SeedableRng, rngs::StdRng};
 use tokio::sync::Notify;
 use tokio::time::Instant;
+use tollmesh_core::digest::Digest;
 use tollmesh_core::payment::PaymentId;
 use tollmesh_core::run::{Payer, RunId};
 use tollmesh_core::time::Timestamp;
+use tollmesh_store::journal::Creditor;
 
 pub const PRICE: u128 = 10;
 pub const WINDOW: Duration = Duration::from_secs(20);
@@ -18,7 +20,7 @@ pub const WINDOW: Duration = Duration::from_secs(20);
 const START: Timestamp = Timestamp::from_millis(10_000_000_000_000);
 
 /// Every transition lies between two of these, and a crash can come at each.
-pub const POINTS: [&str; 11] = [
+pub const POINTS: [&str; 14] = [
     "verifying",
     "proving",
     "before a disk write",
@@ -30,6 +32,9 @@ pub const POINTS: [&str; 11] = [
     "before sending",
     "after sending",
     "after answering a caller",
+    "in a session",
+    "before paying out",
+    "after paying out",
 ];
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -70,6 +75,8 @@ pub struct Visit {
     pub reported_at: Option<Timestamp>,
     pub is_write: bool,
     pub was_sent: bool,
+    /// The upstream gave a whole answer under 400.
+    pub has_succeeded: bool,
     /// A crash came so soon after that the journal may not know of it.
     pub is_near_crash: bool,
     pub at: Timestamp,
@@ -87,6 +94,11 @@ pub struct State {
     pub visits: Vec<Visit>,
     /// What callers were given, by run: in which process, and the bytes.
     pub replies: BTreeMap<RunId, Vec<(u32, Bytes)>>,
+    /// By route, the least and the most that a session or a join can have cost.
+    pub purchases: BTreeMap<&'static str, (u128, u128)>,
+    pub has_opened_session: bool,
+    /// By reference, who was paid and how much. One that failed has 0.
+    pub payouts: BTreeMap<Digest, (Creditor, u128)>,
     pub faults: Vec<String>,
     pub trace: Vec<String>,
     pub seen: BTreeSet<String>,
@@ -111,6 +123,9 @@ impl World {
             transfers: BTreeMap::new(),
             visits: Vec::new(),
             replies: BTreeMap::new(),
+            purchases: BTreeMap::new(),
+            has_opened_session: false,
+            payouts: BTreeMap::new(),
             faults: Vec::new(),
             trace: Vec::new(),
             seen: BTreeSet::new(),

@@ -36,7 +36,7 @@ pub struct Daemon {
     process: Option<Process>,
     program: Program,
     arguments: Vec<String>,
-    clock: Option<FrozenClock>,
+    environment: Vec<(&'static str, String)>,
     client: Client,
     port: Port,
     folder: TempDir,
@@ -54,7 +54,7 @@ impl Daemon {
             process: None,
             program,
             arguments: Vec::new(),
-            clock: None,
+            environment: Vec::new(),
             client: Client::new(&port.url()),
             port,
             folder: TempDir::with_prefix("tollmesh-").expect("a temporary folder"),
@@ -81,7 +81,30 @@ impl Daemon {
 
     /// From its next start on, the daemon's wall clock stands still at this time.
     pub fn freeze_clock(&mut self, clock: FrozenClock) {
-        self.clock = Some(clock);
+        self.environment.extend(clock.environment());
+    }
+
+    /// From its next start on, its wall clock is off by the offset that [`Self::shift_clock`] last gave.
+    pub fn with_shifting_clock(mut self) -> Self {
+        self.shift_clock(0);
+        let file = self.folder().join("clock").display().to_string();
+        let frozen = FrozenClock { unix_time: 0 }.environment();
+        self.environment.extend(frozen.into_iter().filter(|(name, _)| *name != "FAKETIME"));
+        self.environment.extend([("FAKETIME_TIMESTAMP_FILE", file), ("FAKETIME_NO_CACHE", "1".into())]);
+        self
+    }
+
+    pub fn shift_clock(&self, seconds: i64) {
+        let draft = self.folder().join("clock.new");
+        std::fs::write(&draft, format!("{seconds:+}")).expect("writing the offset");
+        std::fs::rename(draft, self.folder().join("clock")).expect("replacing the offset");
+    }
+
+    /// Sets a variable for its later starts. `LD_PRELOAD` is added to.
+    pub fn set_variable(&mut self, name: &'static str, value: impl Display) {
+        let before = self.environment.iter().rfind(|(set, _)| *set == name && name == "LD_PRELOAD");
+        let value = before.map_or_else(|| value.to_string(), |(_, before)| format!("{before}:{value}"));
+        self.environment.push((name, value));
     }
 
     /// Replaces the config file, for the next start.
@@ -139,7 +162,7 @@ impl Daemon {
         command.arg("--config").arg(self.config_file()).arg("--data-dir").arg(self.data_dir());
         command.arg("--listen").arg(self.port.address().to_string());
         command.args(&self.arguments).current_dir(self.folder());
-        command.envs(self.clock.iter().flat_map(FrozenClock::environment));
+        command.envs(self.environment.iter().cloned());
         command
     }
 

@@ -11,7 +11,7 @@ use tempfile::TempDir;
 use crate::{FrozenClock, Identity, Port, Process, eventually, run};
 
 /// PostgreSQL refuses to run as root.
-const NOBODY: u32 = 65_534;
+pub(crate) const NOBODY: u32 = 65_534;
 
 pub struct Postgres {
     server: Option<Process>,
@@ -24,7 +24,7 @@ pub struct Postgres {
 }
 
 /// From where Debian keeps its newest version, else from the `PATH`.
-fn program(name: &str) -> PathBuf {
+pub(crate) fn program(name: &str) -> PathBuf {
     let versions = fs::read_dir("/usr/lib/postgresql").into_iter().flatten().flatten();
     let found = versions.map(|version| version.path().join("bin").join(name)).filter(|path| path.exists());
     found.max().unwrap_or_else(|| name.into())
@@ -130,6 +130,34 @@ impl Postgres {
 
     pub fn url(&self) -> String {
         format!("postgres://tollmesh:{}@{}/postgres", Self::PASSWORD, self.port.address())
+    }
+
+    /// Starts PgBouncer in front of it, and gives the URL that leads through that.
+    pub async fn pooler(&self, mode: &str, port: &Port) -> (Process, String) {
+        let (folder, here, there) = (self.folder.path(), self.port.address(), port.address());
+        let config = format!(
+            "[databases]\npostgres = host=127.0.0.1 port={}\n[pgbouncer]\nlisten_addr = 127.0.0.1\nlisten_port = {}\n\
+             unix_socket_dir =\nso_reuseport = 1\nauth_type = scram-sha-256\nauth_file = users\npool_mode = {mode}\n",
+            here.port(),
+            there.port()
+        );
+        for (name, text) in
+            [("pgbouncer.ini", config), ("users", format!("\"tollmesh\" \"{}\"\n", Self::PASSWORD))]
+        {
+            fs::write(folder.join(name), text).expect("writing a file");
+            chown(folder.join(name), self.user, self.user).expect("handing it over");
+        }
+        let mut pooler = Process::spawn(self.command("/usr/sbin/pgbouncer").arg("pgbouncer.ini"));
+        eventually("PgBouncer is ready", async || {
+            assert!(!pooler.has_ended(), "{}", pooler.stderr());
+            pooler.stderr().contains("process up")
+        })
+        .await;
+        (pooler, self.url().replace(&here.to_string(), &there.to_string()))
+    }
+
+    pub fn address(&self) -> std::net::SocketAddr {
+        self.port.address()
     }
 
     /// Of the authority behind its certificate.

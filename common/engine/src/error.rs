@@ -132,7 +132,8 @@ impl FetchError {
             Self::Broken(why) => EngineError::UpstreamFailed(why),
             Self::ConnectTimeout | Self::Timeout => EngineError::UpstreamTimeout,
             Self::TooLarge => EngineError::ReplyTooLarge,
-            Self::Stopped => journal.failure().map_or(EngineError::Internal, EngineError::Journal),
+            // A database may be back already.
+            Self::Stopped => EngineError::Journal(journal.failure().unwrap_or(JournalError::Away)),
         }
     }
 

@@ -1,5 +1,7 @@
 //! Several coordinators on one PostgreSQL. Their nodes, sessions and targets are tested with those subjects.
 
+mod clocks;
+mod connections;
 mod failures;
 mod once;
 mod setup;

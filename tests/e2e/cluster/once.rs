@@ -40,8 +40,9 @@ async fn one_payment_buys_one_request_even_after_its_run_is_over() {
         [200, 402].map(|status| replies.iter().filter(|reply| reply.status == status).count())
     };
     assert_eq!(statuses("a").await, [1, 11]);
-    let spent = "SELECT count(*) FROM tollmesh_archive WHERE name = 'journal.spent'";
+    let spent = "SELECT count(*) FROM tollmesh_runs WHERE payment IS NOT NULL AND keyed_until < now() AND NOT is_unfinished";
     eventually("its run is over", async || cluster.database.query(spent).await == "1").await;
+    outlast(2).await;
     assert_eq!(statuses("b").await, [0, 12]);
     cluster.assert_calls_and_charges(1, 1);
 }

@@ -41,6 +41,8 @@ async fn tls_is_used_and_its_certificate_is_checked() {
         .refusal()
         .await
         .assert_failed_with(&["certificate"]);
+    let untrusting = format!("{}?sslmode=require", database.url());
+    on(&untrusting, Config::sandbox()).refusal().await.assert_failed_with(&["sslrootcert"]);
     let _coordinator = Daemon::run(
         Program::Coordinator,
         Config::sandbox().set("database_url", trusting(database.ca_file())),

@@ -65,18 +65,28 @@ pub struct Upgraded {
 impl Upgraded {
     /// Returns once the coordinator has recovered from release 1's crash, and shows the same books.
     pub async fn start(name: &str) -> Self {
+        let mut upgraded = Self::new(name).await;
+        upgraded.recover().await;
+        upgraded
+    }
+
+    pub async fn recover(&mut self) {
+        self.store.daemon.start().await;
+        self.until_recovered().await;
+    }
+
+    /// Its coordinator has not been started.
+    pub async fn new(name: &str) -> Self {
         let facilitator = Facilitator::start().await;
         let shop = Upstream::start().await;
         let addresses = [("$FACILITATOR", facilitator.url()), ("$SHOP", shop.url(""))];
         let store = StoreCopy::new(Program::Coordinator, name, &addresses).await;
         facilitator.on_settle(Settle::Fail);
         facilitator.freeze_clock(store.clock);
-        let mut upgraded = Self { store, shop, facilitator, books: read_manifest(name) };
+        let upgraded = Self { store, shop, facilitator, books: read_manifest(name) };
         if upgraded.daemon().folder().join("journal.backup").exists() {
             upgraded.command(&["restore", "journal.backup", "--config", "tollmesh.toml"]).await;
         }
-        upgraded.store.daemon.start().await;
-        upgraded.until_recovered().await;
         upgraded
     }
 

@@ -20,6 +20,7 @@ macro_rules! on_each_store {
 
 mod coordinator;
 mod debates;
+mod interrupted;
 mod journals;
 mod spending;
 mod store;

@@ -44,7 +44,14 @@ pub struct Connection {
 
 impl From<tokio_postgres::Error> for JournalError {
     fn from(error: tokio_postgres::Error) -> Self {
-        Self::Io(cause(&error))
+        use tokio_postgres::error::SqlState;
+
+        let is_pooled = matches!(
+            error.code(),
+            Some(&SqlState::DUPLICATE_PSTATEMENT | &SqlState::INVALID_SQL_STATEMENT_NAME)
+        );
+        let advice = if is_pooled { "; the debate server needs its pooler in session mode" } else { "" };
+        Self::Io(cause(&error) + advice)
     }
 }
 
