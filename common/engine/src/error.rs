@@ -139,7 +139,8 @@ impl FetchError {
             Self::ConnectTimeout | Self::Timeout => EngineError::UpstreamTimeout,
             Self::TooLarge => EngineError::ReplyTooLarge,
             Self::CutShort | Self::NotKept => EngineError::UpstreamFailed(self.to_string()),
-            Self::Stopped => journal.failure().map_or(EngineError::Internal, EngineError::Journal),
+            // A database may be back already.
+            Self::Stopped => EngineError::Journal(journal.failure().unwrap_or(JournalError::Away)),
         }
     }
 
