@@ -75,7 +75,7 @@ async fn each_debit_and_earning_is_an_entry_that_holds_nothing_of_the_request() 
     let (mesh, payer) = (Mesh::start(1).await, Payer::random());
     let key = buy_key(&mesh.gateway, &payer).await;
     for n in 0..3 {
-        mesh.submit(&format!("/hidden?n={n}")).header("x-tollmesh-key", &key).await.assert_status(200);
+        mesh.fetch(&format!("/hidden?n={n}")).header("x-tollmesh-key", &key).await.assert_status(200);
     }
     let entries = statement(&mesh.gateway, &key).await;
     assert_eq!(kinds(&entries), ["charge", "charge", "charge", "deposit"]);
@@ -202,7 +202,7 @@ async fn a_grant_is_only_spent_and_a_refund_is_given_once() {
     let mesh = Mesh::start(1).await;
     let granted = admin(&mesh.gateway, &["balances", "grant", "0.5"]).await;
     let key = granted.split_whitespace().find(|word| word.starts_with("tm_")).unwrap();
-    mesh.submit("/order").header("x-tollmesh-key", key).await.assert_status(200);
+    mesh.fetch("/order").header("x-tollmesh-key", key).await.assert_status(200);
     assert_eq!((left(&mesh.gateway, key).await, mesh.earned(&mesh.nodes[0]).await), (499_000, 0));
 
     let id = statement(&mesh.gateway, key).await[0]["run"].to_string();

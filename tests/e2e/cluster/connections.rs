@@ -60,8 +60,8 @@ async fn narrow_link(
         let ((mut from_near, mut to_near), (mut from_far, mut to_far)) =
             (near.into_split(), far.into_split());
         let sending = async {
-            tokio::io::copy(&mut (&mut from_near).take(1 << 20), &mut to_far).await?;
-            while !is_open.load(Relaxed) {
+            let sent = tokio::io::copy(&mut (&mut from_near).take(1 << 20), &mut to_far).await?;
+            while sent == 1 << 20 && !is_open.load(Relaxed) {
                 has_stalled.store(true, Relaxed);
                 tokio::time::sleep(Duration::from_millis(20)).await;
             }
@@ -88,7 +88,7 @@ async fn large_replies_on_a_slow_link_hold_up_nobody_else() {
     let far = Daemon::run(Program::Coordinator, Config::sandbox().set("database_url", far_url)).await;
     let near = Daemon::run(Program::Coordinator, Config::sandbox().set("database_url", database.url())).await;
     let bearer = balance(&near, "1").await;
-    upstream.answer("/large", 200, &[], vec![b'x'; 20 << 20]);
+    upstream.answer("/large", 200, &[], vec![b'x'; 2 << 20]);
     let read =
         |n| far.fetch(&upstream.url(&format!("/large?n={n}"))).header("authorization", &bearer).spawn();
     let reads: Vec<_> = (0..6).map(read).collect();
@@ -104,7 +104,7 @@ async fn large_replies_on_a_slow_link_hold_up_nobody_else() {
     }
     is_open.store(true, Relaxed);
     for read in reads {
-        assert!(read.await.unwrap().unwrap().assert_status(200).body.len() > 20 << 20);
+        assert!(read.await.unwrap().unwrap().assert_status(200).body.len() > 2 << 20);
     }
 }
 
