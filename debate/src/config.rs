@@ -18,6 +18,7 @@ use crate::engine::Engine;
 use crate::engine::settings::EngineSettings;
 use crate::providers::catalogue::Catalogue;
 use crate::providers::settings::{ConfigError, ModelSettings, ProviderSettings, SearchSettings};
+use crate::tls::TlsConfig;
 
 /// The provider name that `tollmesh dev` gives to the models of its `--model` flags.
 const DEV_PROVIDER: &str = "local";
@@ -35,6 +36,7 @@ pub struct Config {
     pub database_url: Option<DatabaseUrl>,
     #[serde(deserialize_with = "ranges")]
     pub trusted_proxies: Vec<IpNet>,
+    pub(crate) tls: Option<TlsConfig>,
     pub upstream: UpstreamConfig,
     pub accounts: AccountsConfig,
     pub(crate) plans: Plans,
@@ -64,6 +66,7 @@ impl Default for Config {
             data_dir: tollmesh_program::DATA_DIR.into(),
             database_url: None,
             trusted_proxies: Vec::new(),
+            tls: None,
             upstream: UpstreamConfig::default(),
             accounts: AccountsConfig::default(),
             plans: Plans::default(),
@@ -89,6 +92,14 @@ impl Config {
             *path = file.folder().join(&path);
         }
         self.engine().map_err(|error| file.error(&format!("{prefix}{}", error.key), &error.problem))?;
+        if let Some(tls) = &mut self.tls {
+            for path in [&mut tls.certificate_file, &mut tls.key_file] {
+                *path = file.folder().join(&path);
+            }
+            tls.acceptor().map_err(|error| {
+                file.error(&format!("{prefix}tls"), &format!("cannot be used: {error:#}"))
+            })?;
+        }
         self.accounts.prepare(file, prefix, &self.plans)
     }
 
@@ -116,6 +127,7 @@ impl Config {
                 name: None,
                 context_window: None,
                 premium: false,
+                extra_body: serde_json::Map::new(),
             };
             self.models.insert(0, model);
         }

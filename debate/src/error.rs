@@ -48,6 +48,9 @@ pub enum ApiError {
     InsufficientCredits { needed: Micros, available: Micros },
     #[error("{}", .0.message)]
     RateLimited(Box<LimitExceeded>),
+    /// The caller holds as much of something that all callers share as one may.
+    #[error("{0}")]
+    OverShare(&'static str),
     #[error("{0}")]
     Unavailable(&'static str),
 }
@@ -59,6 +62,7 @@ pub enum Resource {
     Checkout,
     Debate,
     Key,
+    Model,
     Request,
     Result,
     Route,
@@ -72,6 +76,7 @@ impl Resource {
             Self::Checkout => "checkout",
             Self::Debate => "debate",
             Self::Key => "key",
+            Self::Model => "model; this server's only one is \"debate\"",
             Self::Request => "request",
             Self::Result => "result",
             Self::Route => "route",
@@ -168,7 +173,7 @@ impl ApiError {
             Self::Forbidden(_) | Self::UpgradeRequired(_) => StatusCode::FORBIDDEN,
             Self::NotFound(_) => StatusCode::NOT_FOUND,
             Self::Conflict(_) => StatusCode::CONFLICT,
-            Self::RateLimited(_) => StatusCode::TOO_MANY_REQUESTS,
+            Self::RateLimited(_) | Self::OverShare(_) => StatusCode::TOO_MANY_REQUESTS,
             Self::Unavailable(_) => StatusCode::SERVICE_UNAVAILABLE,
         }
     }
@@ -185,17 +190,18 @@ impl ApiError {
             Self::UpgradeRequired(_) => ("tier_limit_exceeded", "FORBIDDEN"),
             Self::NotFound(Resource::Debate) => ("debate_not_found", "NOT_FOUND"),
             Self::NotFound(Resource::Key) => ("key_not_found", "NOT_FOUND"),
+            Self::NotFound(Resource::Model) => ("model_not_found", "NOT_FOUND"),
             Self::NotFound(_) => ("not_found", "NOT_FOUND"),
             Self::Conflict(_) => ("conflict", "INVALID_REQUEST"),
             Self::InsufficientCredits { .. } => ("insufficient_credits", "INSUFFICIENT_CREDITS"),
-            Self::RateLimited(_) => ("rate_limited", "RATE_LIMIT_EXCEEDED"),
+            Self::RateLimited(_) | Self::OverShare(_) => ("rate_limited", "RATE_LIMIT_EXCEEDED"),
             Self::Unavailable(_) => ("service_unavailable", "SERVICE_UNAVAILABLE"),
         };
         if dialect == Dialect::Council { council } else { debatetalk }
     }
 
     pub fn is_retryable(&self) -> bool {
-        matches!(self, Self::RateLimited(_) | Self::Unavailable(_))
+        matches!(self, Self::RateLimited(_) | Self::OverShare(_) | Self::Unavailable(_))
     }
 
     fn details(&self) -> Map<String, Value> {
@@ -216,6 +222,9 @@ impl ApiError {
     pub fn respond(&self, dialect: Dialect) -> Response {
         let (message, mut details) = (self.to_string(), self.details());
         let body = match dialect {
+            Dialect::Chat => {
+                chat_error(self.status(), self.code(dialect), &message, &details.remove("field").into())
+            }
             Dialect::Dissensus => json!({"error": message}),
             Dialect::Consensable => {
                 details.remove("fields");
@@ -241,6 +250,7 @@ impl ApiError {
                 limited.rate.add_to(headers);
                 headers.insert(RETRY_AFTER, limited.rate.seconds_left.into());
             }
+            Self::OverShare(_) => drop(headers.insert(RETRY_AFTER, 1.into())),
             Self::Unauthorized(_) => {
                 drop(headers.insert(WWW_AUTHENTICATE, HeaderValue::from_static("Bearer")))
             }
@@ -248,4 +258,17 @@ impl ApiError {
         }
         response
     }
+}
+
+/// The body of an error in OpenAI's format. `param` names the field that is wrong, or is null.
+pub fn chat_error(status: StatusCode, code: &str, message: &str, param: &Value) -> Value {
+    let kind = match status {
+        StatusCode::UNAUTHORIZED => "authentication_error",
+        StatusCode::PAYMENT_REQUIRED => "insufficient_quota",
+        StatusCode::FORBIDDEN => "permission_error",
+        StatusCode::TOO_MANY_REQUESTS => "rate_limit_error",
+        _ if status.is_server_error() => "server_error",
+        _ => "invalid_request_error",
+    };
+    json!({"error": {"message": message, "type": kind, "param": param, "code": code}})
 }

@@ -56,12 +56,14 @@ impl Fields {
     ) -> Result<Self, ApiError> {
         let mut values = Map::new();
         for (name, value) in pairs {
-            if *values.entry(normalize(&name)).or_insert_with(|| value.clone()) != value {
+            let key = normalize(&name);
+            if values.get(&key).is_some_and(|first| *first != value) {
                 return Err(ApiError::invalid(
                     &crate::text::clip(&format!("{prefix}{name}"), 64),
                     "is given twice",
                 ));
             }
+            values.insert(key, value);
         }
         Ok(Self { prefix, values })
     }
@@ -99,6 +101,10 @@ impl<'a> Field<'a> {
     /// Builds the error for this field. `problem` continues a sentence that starts with the field's name.
     pub fn invalid(&self, problem: impl Into<String>) -> ApiError {
         ApiError::invalid(&self.name, problem)
+    }
+
+    pub fn json(&self) -> &'a Value {
+        self.value
     }
 
     /// Returns the trimmed string, which may be empty.

@@ -40,7 +40,7 @@ pub fn read_answer(input: &[u8]) {
         let (response, mut partial) =
             (http::Response::builder().header("content-type", kind), PartialCompletion::default());
         let outcome = runtime.block_on(call.read(response.body(body).unwrap().into(), &mut partial, |_| ()));
-        outcome.ok().map(|()| (partial.text, partial.prompt_tokens, partial.completion_tokens))
+        outcome.ok().map(|()| (partial.text, partial.usage))
     };
     let whole = read(usize::MAX);
     if let Some((whole, in_pieces)) = whole.as_ref().zip(read(usize::from(settings >> 2) + 1)) {

@@ -1,10 +1,12 @@
-//! The debate server: one engine behind four third-party APIs, called dialects, with accounts and billing.
+//! The debate server: one engine behind OpenAI's chat API and four debate APIs, called dialects, with accounts
+//! and billing.
 //!
 //! Modules depend only on those below them in this list:
 //!
-//! - `server`, `listener`, `storage` and `config` start the program and connect its parts.
+//! - `server`, `listener`, `tls`, `storage` and `config` start the program and connect its parts.
 //! - `dialects` and `account_api` are the HTTP handlers, and `planning` is what they share.
-//! - `middleware` authenticates, rate-limits and parses each request before its handler runs.
+//! - `middleware` authenticates, rate-limits and parses each request before its handler runs. `body` and
+//!   `read_queue` keep a caller within its share of memory and time.
 //! - `accounts` decides who may run a debate and charges for it, and `engine` runs it.
 //! - `providers` calls the models, and `store` keeps the data.
 //! - The rest are small shared types.
@@ -13,6 +15,7 @@
 
 mod account_api;
 mod accounts;
+mod body;
 mod calendar;
 mod card;
 mod clock;
@@ -29,11 +32,14 @@ mod middleware;
 mod money;
 mod planning;
 mod providers;
+mod read_queue;
 mod record;
 mod server;
+mod shares;
 mod storage;
 mod store;
 mod text;
+mod tls;
 
 pub use self::accounts::command;
 pub use self::config::Config;

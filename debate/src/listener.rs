@@ -12,6 +12,7 @@ use hyper::server::conn::http1;
 use hyper::service::service_fn;
 use hyper_util::rt::{TokioIo, TokioTimer};
 use ipnet::IpNet;
+use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::{TcpListener, TcpStream};
 use tollmesh_program::accept::{OpenConnections, accept_connections};
 use tollmesh_program::origin::is_from_foreign_page;
@@ -20,6 +21,7 @@ use tower_service::Service;
 
 use crate::error::ApiError;
 use crate::middleware::dialect_of;
+use crate::tls::Tls;
 
 /// While this many connections are open, a new one is closed at once.
 const CONNECTIONS_MAX: usize = 20_000;
@@ -29,8 +31,11 @@ const BUFFER_BYTES_MAX: usize = 64 * 1024;
 /// How long a request's head may take to arrive, and so also how long an idle connection is kept.
 const HEADER_TIMEOUT: Duration = Duration::from_secs(75);
 
+const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
+
 pub struct Listener {
     pub router: Router,
+    pub tls: Option<Arc<Tls>>,
     pub trusted_proxies: Vec<IpNet>,
     /// Refuses calls from web pages that are not on loopback.
     pub loopback_pages_only: bool,
@@ -43,7 +48,17 @@ pub async fn serve(socket: TcpListener, listener: Listener) {
 }
 
 async fn serve_connection(listener: Arc<Listener>, stream: TcpStream, from: IpAddr) {
-    let Listener { router, trusted_proxies, loopback_pages_only } = &*listener;
+    let Some(tls) = &listener.tls else { return serve_http(&listener, stream, from).await };
+    if let Ok(Ok(stream)) =
+        tokio::time::timeout(HANDSHAKE_TIMEOUT, Box::pin(tls.acceptor().accept(stream))).await
+    {
+        // Boxed, so that a plain connection does not carry the state of a TLS one.
+        Box::pin(serve_http(&listener, stream, from)).await;
+    }
+}
+
+async fn serve_http(listener: &Listener, stream: impl AsyncRead + AsyncWrite + Unpin, from: IpAddr) {
+    let Listener { router, trusted_proxies, loopback_pages_only, .. } = listener;
     let service = service_fn(|mut request: Request<Incoming>| async move {
         let mut response = if request.method() == Method::OPTIONS {
             cors::preflight(request.headers())

@@ -13,7 +13,7 @@ use tollmesh_program::{Completions, ConfigFile, Signals};
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
-/// The Tollmesh debate server: several models argue a question, in any of four dialects
+/// The Tollmesh debate server: several models argue a question, behind OpenAI's chat API and four others
 #[derive(Parser)]
 #[command(version)]
 enum Command {
@@ -92,8 +92,8 @@ async fn run(args: RunArgs) -> anyhow::Result<()> {
     let signals = Signals::catch()?;
     let server = Server::start(config).await?;
     if args.json {
-        println!(r#"{{"url":"http://{}"}}"#, server.address);
+        println!(r#"{{"url":"{}"}}"#, server.url());
     }
-    signals.until_stop(|| tracing::warn!("the debate server reads its config only when it starts")).await;
+    signals.until_stop(|| server.reload()).await;
     server.stop().await
 }

@@ -1,33 +1,33 @@
-//! What every request goes through before its handler: its fields are parsed, its caller is authenticated,
-//! and it is counted against its rate limit.
+//! What every request goes through before its handler: its caller is authenticated, it is counted against
+//! its rate limit, and only then is its body read.
 //!
 //! Any error, from here or from the handler, is answered in the format of the route's dialect.
 
 use std::sync::Arc;
-use std::time::Duration;
 
-use axum::body::Body;
 use axum::extract::{FromRequestParts, Path, Request, State};
 use axum::response::{IntoResponse, Response};
 use axum::routing::{MethodFilter, MethodRouter};
 use axum::{Json, Router};
 use http::header::CACHE_CONTROL;
 use http::{HeaderMap, HeaderValue, Method, StatusCode, Uri};
-use http_body_util::{BodyExt, LengthLimitError, Limited};
 use serde_json::Value;
 
 use crate::accounts::account::Account;
 use crate::accounts::authenticator::Authenticator;
 use crate::accounts::caller::{Caller, Credentials};
 use crate::accounts::rate_limit::{RateBucket, RateLimiter};
+use crate::body;
 use crate::error::{ApiError, RateLimitStatus, Resource};
 use crate::fields::Fields;
+use crate::read_queue::ReadQueue;
 use crate::record::Dialect;
+use crate::shares::{MemoryBudget, MemoryPermit};
 
-/// A larger body gets 413. The longest question, of 100,000 characters, takes 1.2 MB if each character is
-/// written as a pair of JSON escapes.
-const BODY_BYTES_MAX: usize = 2 << 20;
-const BODY_TIMEOUT: Duration = Duration::from_secs(30);
+/// The memory for the bodies of requests and responses, of all callers that have a credential.
+const MEMORY_BYTES_MAX: usize = 64 << 20;
+/// Callers without one have a budget of their own, so no number of addresses can crowd out an account.
+const ANONYMOUS_MEMORY_BYTES_MAX: usize = 32 << 20;
 
 pub type ApiResult = Result<Response, ApiError>;
 
@@ -42,20 +42,33 @@ pub enum Access {
     Authenticated,
 }
 
-/// The services that every request goes through. Router are declared with [`Self::endpoint`].
+/// The services that every request goes through. Routes are declared with [`Self::endpoint`].
 #[derive(Clone)]
 pub struct Middleware {
     authenticator: Arc<Authenticator>,
     rate_limiter: Arc<RateLimiter>,
+    memory: Arc<MemoryBudget>,
+    anonymous_memory: Arc<MemoryBudget>,
+    read_queue: Arc<ReadQueue>,
 }
 
 impl Middleware {
     pub fn new(authenticator: Arc<Authenticator>, rate_limiter: Arc<RateLimiter>) -> Self {
-        Self { authenticator, rate_limiter }
+        Self {
+            authenticator,
+            rate_limiter,
+            memory: MemoryBudget::new(MEMORY_BYTES_MAX),
+            anonymous_memory: MemoryBudget::new(ANONYMOUS_MEMORY_BYTES_MAX),
+            read_queue: Arc::new(ReadQueue::new()),
+        }
+    }
+
+    fn memory_permit(&self, caller: &Caller) -> MemoryPermit {
+        if caller.is_anonymous() { &self.anonymous_memory } else { &self.memory }.permit(caller.share_key())
     }
 
     pub fn endpoint(&self, dialect: Dialect, access: Access) -> Endpoint {
-        Endpoint { middleware: self.clone(), dialect, access, bucket: None }
+        Endpoint { middleware: self.clone(), dialect, access, bucket: None, is_queued: false }
     }
 }
 
@@ -66,6 +79,7 @@ pub struct Endpoint {
     dialect: Dialect,
     access: Access,
     bucket: Option<RateBucket>,
+    is_queued: bool,
 }
 
 /// A request that has passed the middleware, as its handler receives it.
@@ -80,6 +94,8 @@ pub struct ApiRequest {
     pub fields: Fields,
     /// The value of Dissensus's `apiKey` field, if it is a model provider's key and not one of ours.
     pub provider_key: Option<String>,
+    /// Counts `fields` against the caller's share of memory.
+    _memory: MemoryPermit,
 }
 
 impl ApiRequest {
@@ -101,6 +117,11 @@ impl Endpoint {
     /// Returns the same rules, with requests counted in `bucket`.
     pub fn rate_limited(&self, bucket: RateBucket) -> Self {
         Self { bucket: Some(bucket), ..self.clone() }
+    }
+
+    /// Returns the same rules, for handlers that read much of the store and so must wait in the [`ReadQueue`].
+    pub fn queued(&self) -> Self {
+        Self { is_queued: true, ..self.clone() }
     }
 
     /// Serves `methods` with `handler`, which also receives the state of the router that it is added to.
@@ -125,7 +146,7 @@ impl Endpoint {
                     Err(ApiError::WrongMethod)
                 };
                 let result = match request {
-                    Ok(request) => handler(state, request).await,
+                    Ok(request) => endpoint.handle(request, |request| handler(state, request)).await,
                     Err(error) => Err(error),
                 };
                 endpoint.respond(result, rate)
@@ -133,37 +154,77 @@ impl Endpoint {
         })
     }
 
-    /// Parses, authenticates and counts a request. A parsing error is reported last, so that a bad credential
-    /// or a rate limit takes precedence. `rate` is set even then, for the response's headers.
+    /// Authenticates, counts and parses a request. `rate` is set even after a parsing error, for the response's headers.
     async fn check(
         &self,
         request: Request,
         rate: &mut Option<RateLimitStatus>,
     ) -> Result<ApiRequest, ApiError> {
-        let Middleware { authenticator, rate_limiter } = &self.middleware;
         let (mut parts, body) = request.into_parts();
+        let mut credentials = Credentials::of(&parts);
+        let mut caller = self.identify(&credentials).await?;
+        // Dissensus may have its credential among the fields, and then the request is counted against that.
+        let may_have_api_key = self.dialect == Dialect::Dissensus;
+        if !may_have_api_key {
+            *rate = self.count(&caller)?;
+        }
+        let mut memory = self.middleware.memory_permit(&caller);
         let fields = match parts.method {
             Method::GET | Method::HEAD | Method::DELETE => {
                 Fields::from_query(parts.uri.query().unwrap_or_default())
             }
-            _ => read_body(body).await,
+            _ => body::read_fields(body, &mut memory).await,
         };
-        let mut credentials = Credentials::of(&parts);
-        let api_key = fields.as_ref().ok().filter(|_| self.dialect == Dialect::Dissensus);
-        let api_key =
-            api_key.and_then(|fields| fields.get("apiKey")?.string().ok()).filter(|key| !key.is_empty());
-        let provider_key = credentials.take_api_key(api_key.map(str::to_owned));
-        let caller = match authenticator.identify(&credentials, self.access != Access::Authenticated).await {
-            Err(_) if self.access == Access::Public => authenticator.anonymous(&credentials),
-            caller => caller?,
-        };
-        if let Some(bucket) = self.bucket {
-            *rate = rate_limiter.count_request(&caller, bucket)?;
+        let mut provider_key = None;
+        if may_have_api_key {
+            let api_key = fields.as_ref().ok().and_then(|fields| fields.get("apiKey")?.string().ok());
+            provider_key = credentials.take_api_key(api_key.filter(|key| !key.is_empty()).map(str::to_owned));
+            if caller.is_anonymous() {
+                caller = self.identify(&credentials).await?;
+            }
+            *rate = self.count(&caller)?;
         }
         let id = Path::<String>::from_request_parts(&mut parts, &()).await;
         let id = id.map(|Path(id)| id.trim().to_ascii_lowercase()).unwrap_or_default();
         let (dialect, headers) = (self.dialect, parts.headers);
-        Ok(ApiRequest { dialect, caller, credentials, id, headers, fields: fields?, provider_key })
+        Ok(ApiRequest {
+            dialect,
+            caller,
+            credentials,
+            id,
+            headers,
+            fields: fields?,
+            provider_key,
+            _memory: memory,
+        })
+    }
+
+    async fn identify(&self, credentials: &Credentials) -> Result<Caller, ApiError> {
+        let authenticator = &self.middleware.authenticator;
+        match authenticator.identify(credentials, self.access != Access::Authenticated).await {
+            Err(_) if self.access == Access::Public => Ok(authenticator.anonymous(credentials)),
+            caller => caller,
+        }
+    }
+
+    fn count(&self, caller: &Caller) -> Result<Option<RateLimitStatus>, ApiError> {
+        self.bucket.map_or(Ok(None), |bucket| self.middleware.rate_limiter.count_request(caller, bucket))
+    }
+
+    /// Runs a handler. The response of a queued one can be large, so it counts against the caller's share of memory.
+    async fn handle<F>(&self, request: ApiRequest, handler: impl FnOnce(ApiRequest) -> F) -> ApiResult
+    where
+        F: Future<Output = ApiResult> + Send + 'static,
+    {
+        if !self.is_queued {
+            return handler(request).await;
+        }
+        let (caller, permit) = (request.caller.share_key(), self.middleware.memory_permit(&request.caller));
+        let handling = handler(request);
+        self.middleware
+            .read_queue
+            .run(caller, async { body::count_response(handling.await?, permit).await })
+            .await
     }
 
     fn respond(&self, result: ApiResult, rate: Option<RateLimitStatus>) -> Response {
@@ -176,17 +237,16 @@ impl Endpoint {
     }
 }
 
-async fn read_body(body: Body) -> Result<Fields, ApiError> {
-    match tokio::time::timeout(BODY_TIMEOUT, Limited::new(body, BODY_BYTES_MAX).collect()).await {
-        Ok(Ok(body)) => Fields::from_body(&body.to_bytes()),
-        Ok(Err(error)) if error.is::<LengthLimitError>() => Err(ApiError::TooLarge(BODY_BYTES_MAX)),
-        _ => Err(ApiError::invalid("body", "did not all arrive")),
-    }
-}
-
 /// Guesses the dialect in which to refuse a request that has reached no route.
 pub fn dialect_of(uri: &Uri) -> Dialect {
     match uri.path() {
+        path if ["/v1/chat/", "/v1/completions", "/v1/responses", "/v1/embeddings"]
+            .iter()
+            .any(|start| path.starts_with(start)) =>
+        {
+            Dialect::Chat
+        }
+        "/v1/models" => Dialect::Chat,
         path if path.starts_with("/api/v1/") => Dialect::Council,
         path if path.starts_with("/api/") => Dialect::Consensable,
         _ => Dialect::DebateTalk,

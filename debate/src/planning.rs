@@ -3,13 +3,14 @@
 
 use std::sync::Arc;
 
-use crate::accounts::admission::AdmissionRequest;
+use crate::accounts::admission::{Admission, AdmissionRequest};
 use crate::accounts::caller::Caller;
 use crate::engine::plan::{Caps, DebatePlan, ModelSelection};
 use crate::engine::settings::DEBATERS_MAX;
 use crate::engine::{Debate, Engine};
 use crate::error::ApiError;
 use crate::fields::Field;
+use crate::middleware::Access;
 use crate::providers::model::Model;
 use crate::record::Dialect;
 use crate::text::clip;
@@ -84,4 +85,29 @@ pub fn auto_selection(engine: &Engine, caller: &Caller) -> Result<(ModelSelectio
     let (mut selection, plan) = (default_selection(engine, caller, None)?, caller.plan());
     selection.debaters.truncate(plan.debaters.cap(DEBATERS_MAX as u64) as usize);
     Ok((selection, plan.rounds.cap(engine.settings.rounds.into()) as u32))
+}
+
+/// Returns the models and the number of rounds that the account has saved, or else those of auto mode.
+pub fn saved_or_auto_selection(engine: &Engine, caller: &Caller) -> Result<(ModelSelection, u32), ApiError> {
+    let Some(config) = caller.model_config() else {
+        return auto_selection(engine, caller);
+    };
+    let model = |id: &String| {
+        let gone =
+            || ApiError::Conflict(format!("Your model config names {id}, which this server no longer has"));
+        engine.catalogue.choose(id, 0).ok_or_else(gone)
+    };
+    let debaters = config.debaters.iter().map(model).collect::<Result<_, _>>()?;
+    let selection = ModelSelection {
+        debaters,
+        judge: model(&config.adjudicator)?,
+        synthesizer: model(&config.synthesizer)?,
+    };
+    Ok((selection, config.max_rounds))
+}
+
+/// Who may call a route whose debates always run on the operator's keys. Where a credential is needed, a caller
+/// without one is refused before its body is read.
+pub fn debate_access(admission: &Admission) -> Access {
+    if admission.allows_anonymous() { Access::OptionalAuth } else { Access::Authenticated }
 }

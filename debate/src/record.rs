@@ -9,7 +9,7 @@ use tollmesh_core::time::Timestamp;
 
 use crate::money::Micros;
 
-/// One of the four third-party debate APIs that this server implements.
+/// One of the third-party APIs that this server implements.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Dialect {
@@ -17,6 +17,8 @@ pub enum Dialect {
     Dissensus,
     Council,
     DebateTalk,
+    /// OpenAI's chat completions.
+    Chat,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -56,7 +58,7 @@ pub struct Record {
     pub models: Vec<String>,
     pub is_private: bool,
     pub status: Status,
-    /// What the debate was charged. It is zero unless the debate completed.
+    /// What the debate was charged.
     pub cost: Micros,
     #[serde(rename = "tally")]
     pub stats: DebateStats,
@@ -78,7 +80,7 @@ pub struct DebateStats {
 /// All that a debate produced.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Transcript {
-    /// The events exactly as the dialect streamed them, including the closing ones.
+    /// The events as the dialect streamed them, including the closing ones. The chunks of one text are joined.
     pub events: Vec<Value>,
     /// The final answer.
     pub synthesis: Option<String>,

@@ -14,17 +14,23 @@ use tollmesh_program::{address, admin, lock_folder};
 use url::Url;
 
 use crate::accounts::Accounts;
+use crate::accounts::history::pruning;
+use crate::accounts::sealing::SealingKey;
 use crate::clock::Clock;
 use crate::config::Config;
 use crate::engine::Engine;
 use crate::middleware::{self, Middleware};
 use crate::store::Store;
+use crate::tls::Tls;
 use crate::{account_api, dialects, listener, storage};
+
+const SEALING_KEY_FILE: &str = "sealing.key";
 
 /// A running debate server.
 pub struct Server {
     /// The address that was bound, so its port is never 0.
     pub address: SocketAddr,
+    tls: Option<Arc<Tls>>,
     service_key: Option<String>,
     engine: Arc<Engine>,
     accounts: Accounts,
@@ -43,8 +49,12 @@ impl Server {
         let store = storage::open_store(&config).await?;
         let (clock, stopping) = (Clock::new(Timestamp::now), CancellationToken::new());
         let guard = Guard { allow_loopback: config.upstream.allow_loopback };
+        let sealing_key_file =
+            config.accounts.sealing_key_file.clone().unwrap_or(config.data_dir.join(SEALING_KEY_FILE));
+        let sealing_key = SealingKey::load_or_create(&sealing_key_file)?;
         let accounts =
-            Accounts::open(&config.accounts, &config.plans, guard, &store, &clock, &stopping).await?;
+            Accounts::open(&config.accounts, &config.plans, guard, &store, &clock, &stopping, sealing_key)
+                .await?;
         let socket = address::listen(config.listen)?;
         let address = socket.local_addr()?;
 
@@ -53,6 +63,10 @@ impl Server {
             accounts.admin.clone().routes().merge(storage::backup_route(&config, &store)),
         )?;
         tokio::spawn(stopping.clone().run_until_cancelled_owned(accounts.job_worker().run()));
+        if let Some(keep_for) = config.accounts.keep_history_for {
+            let pruning = pruning::keep_pruning(store.clone(), clock.clone(), keep_for);
+            tokio::spawn(stopping.clone().run_until_cancelled_owned(pruning));
+        }
         let middleware = Middleware::new(accounts.authenticator.clone(), accounts.rate_limiter.clone());
         let routes = dialects::start(&middleware, &engine, &accounts, &store).merge(account_api::routes(
             &middleware,
@@ -66,15 +80,17 @@ impl Server {
             let variable = model.provider.key_env.as_deref().unwrap_or_default();
             tracing::warn!("{} serves only callers with a key of their own: {variable} is not set", model.id);
         }
+        let tls = config.tls.map(Tls::load).transpose()?;
         let listener = listener::Listener {
+            tls: tls.clone(),
             router: middleware::with_fallbacks(routes),
             trusted_proxies: config.trusted_proxies,
             loopback_pages_only: config.loopback_pages_only,
         };
         let serving = listener::serve(socket, listener);
         tokio::spawn(stopping.clone().run_until_cancelled_owned(serving));
-        tracing::info!("tollmesh-debate is listening on http://{address}");
-        Ok(Self {
+        let server = Self {
+            tls,
             address,
             service_key: config.accounts.service_key,
             engine,
@@ -82,7 +98,22 @@ impl Server {
             store,
             stopping,
             _lock: lock,
-        })
+        };
+        tracing::info!("tollmesh-debate is listening on {}", server.url());
+        Ok(server)
+    }
+
+    pub fn url(&self) -> String {
+        format!("{}://{}", if self.tls.is_some() { "https" } else { "http" }, self.address)
+    }
+
+    /// Reads the certificate's files again. Everything else in the config takes a restart.
+    pub fn reload(&self) {
+        match self.tls.as_ref().map(|tls| tls.reload()) {
+            Some(Ok(())) => tracing::info!("the certificate was reloaded; other changes need a restart"),
+            Some(Err(error)) => tracing::error!("the old certificate stays: {error:#}"),
+            None => tracing::warn!("the debate server reads its config only when it starts"),
+        }
     }
 
     /// The credential that a gateway must send to sell this server's debates.

@@ -33,6 +33,7 @@ static CATALOG: LazyLock<Catalog> = LazyLock::new(|| {
         idempotent: false,
         reuse: None,
         closed: None,
+        payer_fields: Vec::new(),
         about: Default::default(),
     };
     let (base, routes) = (Pattern::parse_base("/v1").unwrap(), vec![route]);

@@ -6,6 +6,8 @@ use std::process::Command;
 use http::Method;
 use serde_json::{Value, json};
 
+use crate::provider::micros_of;
+use crate::wait::eventually;
 use crate::{Call, Client, Config, Daemon, Facilitator, Port, Program, Provider, Reply, binary, run};
 
 pub const MODELS: [&str; 3] = ["alpha", "beta", "gamma"];
@@ -132,6 +134,23 @@ impl DebateClient {
     /// Gets `path`, asserts a 200, and returns its JSON.
     pub async fn get(&self, path: &str) -> Value {
         self.call(&format!("GET {path}"), Value::Null).await.assert_status(200).json()
+    }
+
+    /// Waits until none of the account's credit is reserved, and returns its balance in millionths of a dollar.
+    pub async fn settled_balance(&self) -> u64 {
+        eventually("nothing is reserved", async || self.get("/v1/user/credits").await["reserved_usd"] == 0.0)
+            .await;
+        micros_of(&self.get("/v1/user/credits").await["balance_usd"])
+    }
+
+    /// Builds a chat completions request with one question. The fields in `more` are added, or replace the defaults.
+    pub fn chat(&self, mut more: Value) -> Call {
+        for (name, value) in
+            [("model", json!("debate")), ("messages", json!([{"role": "user", "content": "Is it so?"}]))]
+        {
+            more.as_object_mut().expect("an object").entry(name).or_insert(value);
+        }
+        self.call("POST /v1/chat/completions", more)
     }
 
     /// Builds a request for a DebateTalk debate.

@@ -34,7 +34,9 @@ pub use payer::{Payer, Payment};
 pub use port::Port;
 pub use postgres::Postgres;
 pub use process::{Finished, Process, binary, node_script, python_script, repository, run};
-pub use provider::{CALL_MICROS, ModelReply, ModelRequest, PROVIDER_KEY, Provider, USAGE, VERDICT};
+pub use provider::{
+    CALL_MICROS, ModelReply, ModelRequest, PROVIDER_KEY, Provider, USAGE, VERDICT, micros_of,
+};
 pub use upstream::tls::Identity;
 pub use upstream::{Body, Seen, Tap, Transport, Upstream, response};
 pub use wait::{TIMEOUT, eventually, eventually_within, outlast, seconds_of, unix_time, within};

@@ -28,6 +28,11 @@ pub const VERDICT: &str = "The panel says yes, on balance.";
 pub const PROVIDER_KEY: &str = "sk-the-operators-own-key";
 pub const KEY_FILE: &str = "provider.key";
 
+/// A sum of dollars in a response, in millionths.
+pub fn micros_of(dollars: &Value) -> u64 {
+    (dollars.as_f64().expect("a number of dollars") * 1e6).round() as u64
+}
+
 /// One call to a model.
 #[derive(Clone, Debug)]
 pub struct ModelRequest {
@@ -71,6 +76,19 @@ impl ModelReply {
             "framework_agreement": framework,
             "confidence_convergence": confidence,
         }))
+    }
+
+    /// A stream of exactly these events.
+    pub fn events(events: &[Value]) -> Self {
+        Self::Raw(200, "text/event-stream", events.iter().map(|event| format!("data: {event}\n\n")).collect())
+    }
+
+    /// Streams `text` in OpenAI's format, and ends with `finish_reason` and the usual usage.
+    pub fn ending(text: &str, finish_reason: &str) -> Self {
+        let usage = json!({"prompt_tokens": USAGE.0, "completion_tokens": USAGE.1});
+        Self::events(&[
+            json!({"choices": [{"delta": {"content": text}, "finish_reason": finish_reason}], "usage": usage}),
+        ])
     }
 
     /// An error response that the server will not retry.

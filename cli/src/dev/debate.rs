@@ -61,6 +61,10 @@ pub async fn start(models: &Models, file: &ConfigFile, gateway: &Config) -> anyh
         "dev listens on loopback only, not on {}",
         config.listen
     );
+    ensure!(
+        !file.sets("debate.tls"),
+        "debate.tls cannot be set under dev, whose gateway calls the server on loopback"
+    );
     Server::start(config).await
 }
 
@@ -102,6 +106,12 @@ fn routes(price: Usd, has_models: bool) -> Vec<RouteConfig> {
         "properties": {"question": text, "debaterIds": models, "chairId": text},
         "required": ["question", "debaterIds", "chairId"],
     });
+    let chat = json!({
+        "type": "object",
+        "properties": {"model": {"const": "debate"}, "messages": {"type": "array"}, "stream": {"type": "boolean"}},
+        "required": ["model", "messages"],
+        "examples": [{"model": "debate", "messages": [{"role": "user", "content": question}]}],
+    });
     let about = |route, description: &str, input| RouteConfig {
         description: Some(description.into()),
         input,
@@ -127,5 +137,7 @@ fn routes(price: Usd, has_models: bool) -> Vec<RouteConfig> {
         about(free("GET", "/api/models"), "The models that can debate", None),
         about(free("GET", "/api/providers"), "Their providers", None),
         about(validate, "Checks a topic", Some(asking("topic", json!({})))),
+        about(debate("POST", "/v1/chat/completions"), "A debate as an OpenAI chat completion", Some(chat)),
+        about(free("GET", "/v1/models"), "The one model that chat clients may ask for", None),
     ]
 }

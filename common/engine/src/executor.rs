@@ -3,7 +3,7 @@
 use async_trait::async_trait;
 use tollmesh_core::reply::Answer;
 use tollmesh_core::request::Job;
-use tollmesh_core::run::RunId;
+use tollmesh_core::run::{Payer, RunId};
 use tollmesh_store::journal::Earner;
 
 use super::feed::{Feed, Head};
@@ -32,6 +32,11 @@ pub trait Gate: Send {
 
     /// The run that pays for this work.
     fn run(&self) -> Option<RunId> {
+        None
+    }
+
+    /// Who paid for that run.
+    fn payer(&self) -> Option<Payer> {
         None
     }
 

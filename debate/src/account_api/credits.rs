@@ -128,7 +128,7 @@ async fn set_auto_refill(api: Arc<CreditsApi>, request: ApiRequest) -> ApiResult
             .ok_or_else(|| field.invalid("must be a tm_ key"))
     })?;
     api.auto_refill
-        .configure(&account.id, RefillSettings { enabled, amount, threshold, balance_key })
+        .configure(&account.id, RefillSettings { enabled, amount, threshold }, balance_key)
         .await?;
     ok_json(balance_json(&api.store, account, "balance_usd").await?)
 }

@@ -35,8 +35,8 @@ struct HistoryApi {
 
 pub fn routes(endpoint: &Endpoint, store: Store, clock: Clock) -> Router {
     Router::new()
-        .route("/v1/user/history", endpoint.on(&[Method::GET], list))
-        .route("/v1/user/history/{id}", endpoint.on(&[Method::GET], one))
+        .route("/v1/user/history", endpoint.queued().on(&[Method::GET], list))
+        .route("/v1/user/history/{id}", endpoint.queued().on(&[Method::GET], one))
         .route("/v1/user/usage", endpoint.on(&[Method::GET], totals))
         .route("/v1/user/usage/detailed", endpoint.on(&[Method::GET], daily))
         .with_state(Arc::new(HistoryApi { store, clock }))

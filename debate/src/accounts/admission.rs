@@ -23,6 +23,7 @@ use crate::error::{ApiError, INVALID_CREDENTIAL, MISSING_CREDENTIAL};
 use crate::ids::new_id;
 use crate::money::Micros;
 use crate::record::{DebateStats, Dialect, Record, Status, Transcript, record_row, title_of};
+use crate::shares::share_of;
 use crate::store::{KeyRange, ReadRows, Store, StoreError, Transaction};
 
 /// How long a stop waits for a debate that it has cancelled. One that takes longer is recovered at the next
@@ -50,9 +51,6 @@ pub struct AdmissionRequest {
     /// Set if every model call uses the caller's own provider key. The debate is then free, and anyone may
     /// run it.
     pub has_own_key: bool,
-    /// If set, a debate that a crash or a stop interrupts is returned once by [`Admission::take_interrupted`]
-    /// after the next start.
-    pub survives_restart: bool,
     /// Kept as [`Record::extra`].
     pub extra: Value,
 }
@@ -69,7 +67,6 @@ impl AdmissionRequest {
             mode: None,
             wants_privacy: false,
             has_own_key: false,
-            survives_restart: false,
             extra: Value::Null,
         }
     }
@@ -79,7 +76,7 @@ impl AdmissionRequest {
         if !self.has_own_key {
             plan.check_model(self.premium_model.as_deref())?;
         }
-        if self.dialect == Dialect::DebateTalk {
+        if matches!(self.dialect, Dialect::DebateTalk | Dialect::Chat) {
             plan.check_panel(self.models.len(), self.rounds)?;
         }
         match self.mode.as_deref().filter(|&mode| mode != "ask" && !plan.all_modes) {
@@ -110,6 +107,11 @@ impl Admission {
     pub fn may_use_server_keys(&self, caller: &Caller) -> bool {
         self.allow_anonymous || !caller.is_anonymous()
     }
+    /// Whether callers without a credential may spend the operator's keys.
+    pub fn allows_anonymous(&self) -> bool {
+        self.allow_anonymous
+    }
+
     /// Admits a debate, which is durably stored as running when this returns. An error costs the caller
     /// nothing.
     pub async fn admit(&self, caller: &Caller, request: AdmissionRequest) -> Result<DebatePermit, ApiError> {
@@ -119,7 +121,7 @@ impl Admission {
             Identity::Anonymous(_) if !self.allow_anonymous && !request.has_own_key => {
                 return Err(MISSING_CREDENTIAL);
             }
-            Identity::Anonymous(_) if request.dialect == Dialect::DebateTalk => {
+            Identity::Anonymous(_) if matches!(request.dialect, Dialect::DebateTalk | Dialect::Chat) => {
                 self.rate_limiter.count_anonymous_debate(caller)?
             }
             Identity::Anonymous(_) | Identity::Account(..) => {}
@@ -132,10 +134,8 @@ impl Admission {
         let is_private = request.dialect != Dialect::Consensable
             || caller.is_service()
             || (request.wants_privacy && caller.plan().all_modes);
-        let AdmissionRequest {
-            dialect, question, models, mode, extra, has_own_key, survives_restart, ..
-        } = request;
-        let mut hold = DebateHold { cap, is_free: has_own_key, survives_restart, ..DebateHold::default() };
+        let AdmissionRequest { dialect, question, models, mode, extra, has_own_key, .. } = request;
+        let mut hold = DebateHold { cap, is_free: has_own_key, ..DebateHold::default() };
 
         let mut transaction = self.store.begin().await;
         if self.settlement.stopping.is_cancelled() {
@@ -144,6 +144,11 @@ impl Admission {
         if self.running.count() >= self.debates_at_once {
             return Err(ApiError::Unavailable(
                 "The server is running all the debates that it can; try again",
+            ));
+        }
+        if self.running.count_of(&caller.owner()) >= share_of(self.debates_at_once) {
+            return Err(ApiError::OverShare(
+                "You are running as many debates at once as one caller may; wait for one to end",
             ));
         }
         let mut record = Record {

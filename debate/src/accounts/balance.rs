@@ -32,6 +32,9 @@ pub struct BalanceState {
     credits_reserved: u64,
     /// A day, and the debates that were started on it in the other dialects.
     debates_of_day: (Day, u64),
+    /// A day, and the model calls outside any debate that were made on it.
+    #[serde(default)]
+    calls_of_day: (Day, u64),
     /// When Consensable queries started: all those of the last hour if the plan has an hourly limit, and
     /// otherwise only the last one.
     syntheses: Vec<Timestamp>,
@@ -49,6 +52,20 @@ pub struct Reservation {
 /// Returns a counter's value if it belongs to `period`, and zero if it is left over from an earlier one.
 fn count_in(counter: (Day, u64), period: Day) -> u64 {
     if counter.0 == period { counter.1 } else { 0 }
+}
+
+/// Returns a daily counter with one more of `what` in it, if the plan allows that.
+fn one_more(counter: (Day, u64), plan: &Plan, what: &str, now: Timestamp) -> Result<(Day, u64), ApiError> {
+    let today = Day::of(now);
+    let used = count_in(counter, today);
+    let Some(limit) = plan.daily.exceeded_by(used + 1) else { return Ok((today, used + 1)) };
+    let rate = RateLimitStatus::new(limit, used, today.plus(1).start(), now);
+    Err(ApiError::rate_limited(
+        LimitKind::Daily,
+        format!("This plan allows {limit} {what} a day"),
+        used,
+        rate,
+    ))
 }
 
 impl BalanceState {
@@ -124,24 +141,33 @@ impl BalanceState {
         max_cost: Micros,
         now: Timestamp,
     ) -> Result<Reservation, ApiError> {
-        let today = Day::of(now);
-        let used = count_in(self.debates_of_day, today);
-        if let Some(limit) = plan.daily.exceeded_by(used + 1) {
-            let rate = RateLimitStatus::new(limit, used, today.plus(1).start(), now);
-            return Err(ApiError::rate_limited(
-                LimitKind::Daily,
-                format!("This plan allows {limit} debates a day"),
-                used,
-                rate,
-            ));
-        }
+        let debates_of_day = one_more(self.debates_of_day, plan, "debates", now)?;
+        let balance = self.reserve_if_prepaid(plan, max_cost)?;
+        self.debates_of_day = debates_of_day;
+        Ok(Reservation { balance, credits: 0, counted_on: Some(Day::of(now)) })
+    }
+
+    /// Does the same for a model call outside any debate. These have a daily count of their own, so that they do not
+    /// use up the day's debates.
+    pub fn reserve_call(
+        &mut self,
+        plan: &Plan,
+        max_cost: Micros,
+        now: Timestamp,
+    ) -> Result<Reservation, ApiError> {
+        let calls_of_day = one_more(self.calls_of_day, plan, "recommendations and summaries", now)?;
+        let balance = self.reserve_if_prepaid(plan, max_cost)?;
+        self.calls_of_day = calls_of_day;
+        Ok(Reservation { balance, ..Reservation::default() })
+    }
+
+    fn reserve_if_prepaid(&mut self, plan: &Plan, max_cost: Micros) -> Result<Micros, ApiError> {
         let balance = if plan.prepaid { max_cost } else { Micros::ZERO };
         if balance > self.available() {
             return Err(ApiError::InsufficientCredits { needed: balance, available: self.available() });
         }
         self.reserved += balance;
-        self.debates_of_day = (today, used + 1);
-        Ok(Reservation { balance, credits: 0, counted_on: Some(today) })
+        Ok(balance)
     }
 
     /// Releases a debate's reservation, and counts its `cost` against the monthly credits. Returns the amount
@@ -152,9 +178,12 @@ impl BalanceState {
         self.credits_reserved -= reserve.credits;
         let used = self.credits_used(now) + cost.credits().min(reserve.credits);
         self.credits_used = (Day::of(now).first_of_month(), used);
-        // Only a failed debate is given back to the daily limit. An aborted one still counts, because its
-        // caller may have read nearly all of it.
-        if status == Status::Failed && reserve.counted_on == Some(self.debates_of_day.0) {
+        // Only a debate that failed for free is given back to the daily limit. An aborted one still counts, because
+        // its caller may have read nearly all of it.
+        if status == Status::Failed
+            && cost == Micros::ZERO
+            && reserve.counted_on == Some(self.debates_of_day.0)
+        {
             self.debates_of_day.1 = self.debates_of_day.1.saturating_sub(1);
         }
         cost.min(reserve.balance)

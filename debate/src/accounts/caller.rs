@@ -87,8 +87,7 @@ impl Caller {
         }
     }
 
-    /// Whether the caller is a gateway. A gateway's debates are private: they stay out of `recentTopics`, and
-    /// their `sessionId` is ignored.
+    /// Whether the caller is a gateway. A gateway's debates are private, and their `sessionId` is ignored.
     pub fn is_service(&self) -> bool {
         matches!(self.identity, Identity::Service(_))
     }
@@ -121,6 +120,15 @@ impl Caller {
                 Err(ApiError::Forbidden("This route takes a cnsk_ key or a session token"))
             }
             _ => Err(ApiError::Forbidden("This route takes a session token, not an API key")),
+        }
+    }
+
+    /// What the caller's share of the server's memory is counted under. All of an account's keys have one share.
+    pub fn share_key(&self) -> String {
+        match &self.identity {
+            Identity::Anonymous(peer) => peer.subscriber().to_string(),
+            Identity::Service(_) => "service".into(),
+            Identity::Account(account, _) => account.id.clone(),
         }
     }
 

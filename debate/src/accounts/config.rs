@@ -22,11 +22,16 @@ pub struct AccountsConfig {
     /// The key that a gateway which sells this server sends as `Authorization: Bearer`.
     #[serde(skip)]
     pub service_key: Option<String>,
+    /// The key that encrypts auto-refill's balance keys. By default it is in the data folder.
+    pub sealing_key_file: Option<PathBuf>,
+    /// How long an account's debates stay in its history. By default they stay for ever.
+    #[serde(deserialize_with = "some_duration")]
+    pub keep_history_for: Option<Duration>,
     /// Where a gateway sells this server. Checkouts are paid there.
     pub(super) target_url: Option<Url>,
     pub upgrade_url: Option<Url>,
     pub support_contact: Option<String>,
-    /// While this many debates are running, a new one gets 503.
+    /// While this many debates are running, a new one gets 503. One caller may run three quarters of them.
     pub(super) debates_at_once: usize,
     /// How long webhook deliveries, and debates that belong to no account, are kept.
     #[serde(deserialize_with = "duration")]
@@ -44,6 +49,8 @@ impl Default for AccountsConfig {
             allow_anonymous: false,
             service_key_file: None,
             service_key: None,
+            sealing_key_file: None,
+            keep_history_for: None,
             target_url: None,
             upgrade_url: None,
             support_contact: None,
@@ -85,6 +92,10 @@ pub struct IssuerConfig {
     pub plan: String,
 }
 
+fn some_duration<'de, D: serde::Deserializer<'de>>(deserializer: D) -> Result<Option<Duration>, D::Error> {
+    duration(deserializer).map(Some)
+}
+
 fn free() -> String {
     plans::FREE.into()
 }
@@ -99,6 +110,7 @@ impl AccountsConfig {
         if let Some(key) = secret("service_key_file", &self.service_key_file)? {
             self.service_key = Some(key);
         }
+        self.sealing_key_file = self.sealing_key_file.take().map(|path| file.folder().join(path));
         let is_base = |url: &Url| is_secure(url) && url.query().is_none() && url.fragment().is_none();
         if self.target_url.as_ref().is_some_and(|url| !is_base(url)) {
             let expected = "cannot be a base; expected a URL such as \"https://proxy.example.com/t/debate\"";

@@ -1,6 +1,6 @@
 //! Runs the scheduled jobs when they are due.
 //!
-//! A job is deleted in the transaction that records other outcome, so it runs at least once, even across a
+//! A job is deleted in the transaction that records its outcome, so it runs at least once, even across a
 //! crash.
 
 use std::collections::HashMap;
@@ -14,14 +14,18 @@ use super::delivery::WebhookSender;
 use super::jobs::{JOB_ROWS, Job, JobSignal};
 use super::refill::AutoRefill;
 use crate::clock::Clock;
+use crate::shares::share_of;
 use crate::store::{KeyRange, ReadRows, Store, StoreError, sortable_number};
 
 const RUNNING_MAX: usize = 256;
 /// Keeps one account's slow webhook endpoints from delaying other accounts' jobs.
 const RUNNING_PER_GROUP_MAX: usize = 8;
 const PAGE_ROWS: usize = 256;
-/// How many pages of due jobs are searched for one that may start.
+/// How many pages of due jobs are looked at before the worker attends to anything else.
 const PAGES_MAX: usize = 40;
+/// A due job whose group is full is moved to `backlog/<group>/<its row>`. So however many jobs one account has
+/// waiting, the others' are not hidden behind them.
+const BACKLOG_ROWS: &str = "backlog/";
 const POLL_INTERVAL: Duration = Duration::from_millis(500);
 const STORE_ERROR_DELAY: Duration = Duration::from_secs(30);
 
@@ -55,29 +59,58 @@ impl JobWorker {
 
     /// Starts every job that is due and not yet running, as far as the limits allow.
     pub(super) async fn start_due(&mut self) -> Result<(), StoreError> {
+        self.start_backlogs().await?;
+        let store = self.runner.store.clone();
         let mut due = KeyRange::between(
             JOB_ROWS,
             format!("{JOB_ROWS}{}", sortable_number(self.runner.clock.now().millis() + 1)),
         );
         for _ in 0..PAGES_MAX {
-            let page = self.runner.store.range::<Job>(&due, PAGE_ROWS).await?;
+            let page = store.range::<Job>(&due, PAGE_ROWS).await?;
             let Some((last, _)) = page.last() else { break };
             due = due.past(last);
-            for (row, job) in page {
-                if self.running.len() >= RUNNING_MAX {
-                    return Ok(());
+            let waiting: Vec<_> =
+                page.into_iter().filter_map(|(row, job)| self.try_start(row, job)).collect();
+            if !waiting.is_empty() {
+                let mut transaction = store.begin().await;
+                for (row, job) in waiting {
+                    transaction.put(format!("{BACKLOG_ROWS}{}/{row}", job.group()), &job);
+                    transaction.delete(row);
                 }
-                let group = job.group();
-                let same_group: Vec<_> = self.running.values().filter(|(_, other)| *other == group).collect();
-                if same_group.len() < RUNNING_PER_GROUP_MAX
-                    && same_group.iter().all(|(other, _)| *other != row)
-                {
-                    let task = self.tasks.spawn(self.runner.clone().run(row.clone(), job));
-                    self.running.insert(task.id(), (row, group));
-                }
+                transaction.commit().await?;
             }
         }
         Ok(())
+    }
+
+    /// Starts the oldest jobs of each group's backlog. It takes one read for each group, however long the backlogs are.
+    async fn start_backlogs(&mut self) -> Result<(), StoreError> {
+        let mut rest = KeyRange::under(BACKLOG_ROWS);
+        loop {
+            let page = self.runner.store.range::<Job>(&rest, RUNNING_PER_GROUP_MAX).await?;
+            let Some(group) = page.first().map(|(_, job)| job.group()) else { return Ok(()) };
+            rest = rest.past(&format!("{BACKLOG_ROWS}{group}/{}", char::MAX));
+            for (row, job) in page.into_iter().filter(|(_, job)| job.group() == group) {
+                self.try_start(row, job);
+            }
+        }
+    }
+
+    /// Starts a job unless it is running already. Gives it back if there is no room for it.
+    fn try_start(&mut self, row: String, job: Job) -> Option<(String, Job)> {
+        let group = job.group();
+        let same_group: Vec<_> = self.running.values().filter(|(_, other)| *other == group).collect();
+        if same_group.iter().any(|(other, _)| *other == row) {
+            return None;
+        }
+        // The last quarter of the places is kept for groups that have no job running.
+        let running_max = if same_group.is_empty() { RUNNING_MAX } else { share_of(RUNNING_MAX) };
+        if same_group.len() >= RUNNING_PER_GROUP_MAX || self.running.len() >= running_max {
+            return Some((row, job));
+        }
+        let task = self.tasks.spawn(self.runner.clone().run(row.clone(), job));
+        self.running.insert(task.id(), (row, group));
+        None
     }
 
     /// Waits until a job ends. Returns `None` at once if none is running.

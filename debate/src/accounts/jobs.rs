@@ -34,7 +34,8 @@ impl Job {
         transaction.put(format!("{JOB_ROWS}{}/{}", sortable_number(at.millis()), random_hex::<8>()), self);
     }
 
-    /// Names the group of jobs that share a limit on how many run at once.
+    /// Names the group of jobs that share a limit on how many run at once. It is part of a backlog's keys, so it
+    /// must not change.
     pub fn group(&self) -> String {
         match self {
             Self::Deliver { account, .. } => format!("webhooks of {account}"),

@@ -16,7 +16,6 @@ use crate::clock::Clock;
 use crate::error::{ApiError, Resource};
 use crate::ids::new_id;
 use crate::money::Micros;
-use crate::record::Record;
 use crate::store::{KeyRange, ReadRows, Store, StoreError, Transaction, sortable_number};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -76,21 +75,23 @@ async fn post(
     refill::on_balance_change(transaction, account, entry.before, entry.after, entry.created_at).await
 }
 
-/// Posts the charge for a debate. The caller must write `state` in the same transaction.
-pub(super) async fn debit_debate(
+/// Posts the charge for a debate, or for a model call outside one. The caller must write `state` in the same
+/// transaction.
+pub(super) async fn debit(
     transaction: &mut Transaction,
     account: &str,
     state: &mut BalanceState,
-    debit: Micros,
-    record: &Record,
+    amount: Micros,
+    description: String,
+    debate: Option<String>,
     now: Timestamp,
 ) -> Result<(), StoreError> {
-    if debit == Micros::ZERO {
+    if amount == Micros::ZERO {
         return Ok(());
     }
-    let after = state.balance.minus(debit).expect("a debit is within its reservation");
-    let entry = Entry::new(EntryKind::Debit, state.balance, after, format!("Debate: {}", record.title), now);
-    post(transaction, account, state, Entry { debate: Some(record.id.clone()), ..entry }).await
+    let after = state.balance.minus(amount).expect("a debit is within its reservation");
+    let entry = Entry::new(EntryKind::Debit, state.balance, after, description, now);
+    post(transaction, account, state, Entry { debate, ..entry }).await
 }
 
 /// Makes the changes to a balance that do not come from a debate.

@@ -9,14 +9,15 @@
 //! 4. [`permit::DebatePermit::finish`] charges the real cost, releases the rest, saves the transcript and
 //!    queues the webhooks, all in one transaction.
 //!
-//! A balance is never overdrawn, and only a completed debate is charged. This file only builds the services
-//! and connects them.
+//! A balance is never overdrawn, and no debate is charged twice. This file only builds the services and
+//! connects them.
 
 pub mod account;
 pub mod admin;
 pub mod admission;
 pub mod authenticator;
 pub mod balance;
+pub mod call_billing;
 pub mod caller;
 pub mod checkout;
 pub mod command;
@@ -37,6 +38,7 @@ pub mod plans;
 pub mod rate_limit;
 pub mod refill;
 mod running;
+pub mod sealing;
 pub mod sessions;
 mod settlement;
 #[cfg(test)]
@@ -54,6 +56,7 @@ use self::account::AccountDirectory;
 use self::admin::AccountAdmin;
 use self::admission::Admission;
 use self::authenticator::Authenticator;
+use self::call_billing::CallBilling;
 use self::checkout::GatewayUrl;
 use self::config::AccountsConfig;
 use self::delivery::WebhookSender;
@@ -68,6 +71,7 @@ use self::plans::Plans;
 use self::rate_limit::RateLimiter;
 use self::refill::AutoRefill;
 use self::running::RunningDebates;
+use self::sealing::SealingKey;
 use self::sessions::Sessions;
 use self::settlement::Settlement;
 use self::webhooks::Webhooks;
@@ -80,6 +84,7 @@ pub struct Accounts {
     pub admission: Arc<Admission>,
     pub authenticator: Arc<Authenticator>,
     pub auto_refill: Arc<AutoRefill>,
+    pub call_billing: Arc<CallBilling>,
     pub directory: Arc<AccountDirectory>,
     pub expiring_values: Arc<ExpiringValues>,
     pub gateway_url: Arc<GatewayUrl>,
@@ -101,6 +106,7 @@ impl Accounts {
         store: &Store,
         clock: &Clock,
         stopping: &CancellationToken,
+        sealing_key: SealingKey,
     ) -> Result<Self, StoreError> {
         let outbound = Arc::new(OutboundClients::new(guard));
         let running = Arc::new(RunningDebates::default());
@@ -132,6 +138,7 @@ impl Accounts {
             job_signal: job_signal.clone(),
         });
         let auto_refill = Arc::new(AutoRefill {
+            sealing_key,
             store: store.clone(),
             clock: clock.clone(),
             gateway_url: gateway_url.clone(),
@@ -170,6 +177,14 @@ impl Accounts {
             interrupted: Mutex::default(),
         });
         admission.recover().await?;
+        let call_billing = Arc::new(CallBilling {
+            store: store.clone(),
+            clock: clock.clone(),
+            rate_limiter: rate_limiter.clone(),
+            job_signal: job_signal.clone(),
+        });
+        call_billing.recover().await?;
+        auto_refill.seal_old_keys().await?;
 
         let admin = Arc::new(AccountAdmin {
             store: store.clone(),
@@ -193,6 +208,7 @@ impl Accounts {
             admission,
             authenticator,
             auto_refill,
+            call_billing,
             directory,
             expiring_values,
             gateway_url,

@@ -17,9 +17,8 @@ use crate::record::{DebateStats, Record, Status, Transcript};
 const RETRY_DELAY: Duration = Duration::from_secs(5);
 
 pub struct DebateOutcome {
-    /// Only a `Completed` debate is charged.
     pub status: Status,
-    /// What the debate's model calls and searches cost.
+    /// What the caller is to pay for the debate's model calls and searches.
     pub cost: Usd,
     pub stats: DebateStats,
     pub transcript: Transcript,
@@ -55,7 +54,7 @@ impl DebatePermit {
         &self.record
     }
 
-    /// What the debate will be charged if it completes at `cost`, for use in its closing events. It is never
+    /// What the debate will be charged if it ends at `cost`, for use in its closing events. It is never
     /// above the reserved cap.
     pub fn charge_for(&self, cost: Usd) -> Micros {
         if self.hold.is_free { Micros::ZERO } else { Micros::covering(cost).min(self.hold.cap) }
@@ -73,7 +72,7 @@ impl DebatePermit {
     pub fn finish(mut self, outcome: DebateOutcome) -> impl Future<Output = Result<Record, ApiError>> + Send {
         let DebateOutcome { status, cost, stats, transcript } = outcome;
         let status = if status == Status::Running { Status::Aborted } else { status };
-        let cost = if status == Status::Completed { self.charge_for(cost) } else { Micros::ZERO };
+        let cost = self.charge_for(cost);
         let stored = self.start_settling(Record { status, cost, stats, ..self.record.clone() }, transcript);
         async move { stored.await.unwrap_or_else(|_| Err(ApiError::stopping())) }
     }

@@ -34,7 +34,7 @@ pub enum RateBucket {
     DissensusCard,
     /// Dissensus's metrics, and its other routes that have no limit of their own.
     DissensusRead,
-    /// DebateTalk's `/v1/models/recommend`, which calls a model and charges nothing.
+    /// DebateTalk's `/v1/models/recommend`.
     Recommend,
     Management,
 }

@@ -9,17 +9,22 @@ use std::time::Duration;
 
 use reqwest::StatusCode;
 use serde::{Deserialize, Serialize};
+use serde_json::Value;
 use tollmesh_core::time::Timestamp;
 
 use super::balance::BalanceState;
 use super::checkout::{Checkout, GatewayUrl};
 use super::jobs::{Job, JobSignal};
 use super::outbound::{OutboundClients, OutboundError};
+use super::sealing::{Sealed, SealingKey};
 use crate::clock::Clock;
 use crate::error::ApiError;
 use crate::money::Micros;
-use crate::store::{ReadRows, Store, StoreError, Transaction};
+use crate::store::{KeyRange, ReadRows, Store, StoreError, Transaction};
 
+const ROWS: &str = "refill/";
+/// Exists from when keys in clear were replaced until the store has dropped its old copies of them.
+const SCRUB_ROW: &str = "meta/needs-scrub";
 const TIMEOUT: Duration = Duration::from_secs(30);
 /// The delay between attempts starts at a second, and doubles up to this.
 const RETRY_DELAY_MAX: Duration = Duration::from_secs(600);
@@ -31,13 +36,13 @@ pub struct RefillSettings {
     pub enabled: bool,
     pub amount: Micros,
     pub threshold: Micros,
-    /// The `tm_` key of the gateway balance that pays for refills. It is never shown or logged.
-    pub balance_key: Option<String>,
 }
 
 #[derive(Default, Serialize, Deserialize)]
 pub struct RefillState {
     pub settings: RefillSettings,
+    /// The `tm_` key of the gateway balance that pays for refills. It is never shown or logged.
+    sealed_key: Option<Sealed>,
     /// The id of the checkout that is being paid.
     pub pending: Option<String>,
     /// Why the last refill was given up.
@@ -45,7 +50,7 @@ pub struct RefillState {
 }
 
 fn row(account: &str) -> String {
-    format!("refill/{account}")
+    format!("{ROWS}{account}")
 }
 
 impl RefillState {
@@ -97,6 +102,8 @@ enum PaymentError {
     BalanceTooLow,
     #[error("The gateway refused the linked key")]
     KeyRefused,
+    #[error("The linked key cannot be read on this server; send balance_key again")]
+    KeyUnreadable,
     #[error("The gateway answered {}", .0.as_u16())]
     Status(StatusCode),
 }
@@ -105,7 +112,7 @@ impl PaymentError {
     fn is_retryable(&self) -> bool {
         match self {
             Self::NoGateway(_) | Self::NoClient(_) | Self::NoAnswer(_) => true,
-            Self::BalanceTooLow | Self::KeyRefused => false,
+            Self::BalanceTooLow | Self::KeyRefused | Self::KeyUnreadable => false,
             Self::Status(status) => {
                 status.is_server_error()
                     || matches!(*status, StatusCode::TOO_MANY_REQUESTS | StatusCode::REQUEST_TIMEOUT)
@@ -121,27 +128,37 @@ pub struct AutoRefill {
     pub(super) gateway_url: Arc<GatewayUrl>,
     pub(super) outbound: Arc<OutboundClients>,
     pub(super) job_signal: JobSignal,
+    pub(super) sealing_key: SealingKey,
 }
 
 impl AutoRefill {
-    /// Saves an account's settings. If they have no balance key, the one that was linked before is kept.
+    /// Saves an account's settings. Without a `balance_key`, the one that was linked before is kept. Turning
+    /// auto-refill off erases it.
     ///
     /// A balance that is already low is refilled only if the settings changed or the last refill failed, so
     /// repeating the same request spends nothing.
-    pub async fn configure(&self, account: &str, mut settings: RefillSettings) -> Result<(), ApiError> {
+    pub async fn configure(
+        &self,
+        account: &str,
+        settings: RefillSettings,
+        balance_key: Option<String>,
+    ) -> Result<(), ApiError> {
         let mut transaction = self.store.begin().await;
         let mut refill = RefillState::read(&transaction, account).await?;
-        settings.balance_key = settings.balance_key.or_else(|| refill.settings.balance_key.clone());
+        let old_key = refill.sealed_key.as_ref().and_then(|sealed| self.sealing_key.open(sealed, account));
+        let balance_key = balance_key.or_else(|| old_key.clone()).filter(|_| settings.enabled);
         if settings.enabled {
             self.gateway_url.get()?;
-            if settings.balance_key.is_none() {
+            if balance_key.is_none() {
                 let problem = "is required: a tm_ key from the gateway's POST /balance, to pay for refills";
                 return Err(ApiError::invalid("balance_key", problem));
             }
         }
-        let is_changed_or_failed = settings != refill.settings || refill.error.is_some();
+        let is_changed_or_failed =
+            settings != refill.settings || balance_key != old_key || refill.error.is_some();
         let is_low = BalanceState::read(&transaction, account).await?.balance < settings.threshold;
         (refill.settings, refill.error) = (settings, None);
+        refill.sealed_key = balance_key.map(|key| self.sealing_key.seal(&key, account));
         if refill.settings.enabled
             && is_changed_or_failed
             && is_low
@@ -155,6 +172,28 @@ impl AutoRefill {
         Ok(())
     }
 
+    /// Seals the keys that release 1 stored in clear, and erases those of refills that are turned off. A crash at any
+    /// point is made good by the next start.
+    pub(super) async fn seal_old_keys(&self) -> Result<(), StoreError> {
+        let mut transaction = self.store.begin().await;
+        for (row, old) in transaction.range::<Value>(&KeyRange::under(ROWS), usize::MAX).await? {
+            let Some(key) = old["settings"]["balance_key"].as_str() else { continue };
+            let account = &row[ROWS.len()..];
+            let refill = RefillState::read(&transaction, account).await?;
+            let sealed_key = refill.settings.enabled.then(|| self.sealing_key.seal(key, account));
+            transaction.put(&row, &RefillState { sealed_key, ..refill });
+            transaction.put(SCRUB_ROW, &true);
+        }
+        transaction.commit().await?;
+        if self.store.bytes(SCRUB_ROW).await?.is_none() {
+            return Ok(());
+        }
+        self.store.scrub().await?;
+        let mut transaction = self.store.begin().await;
+        transaction.delete(SCRUB_ROW);
+        transaction.commit().await
+    }
+
     /// Tries once to pay the checkout `id`. Returns an open transaction that records the outcome, in which
     /// the job worker also removes the job.
     pub(super) async fn attempt(
@@ -163,10 +202,12 @@ impl AutoRefill {
         id: &str,
         attempts: u32,
     ) -> Result<Transaction, StoreError> {
-        let settings = RefillState::read(&self.store, account).await?.settings;
+        let sealed_key = RefillState::read(&self.store, account).await?.sealed_key;
         let checkout = self.store.get::<Checkout>(&Checkout::row(id)).await?;
-        let payment = match (checkout, settings.balance_key.filter(|_| settings.enabled)) {
-            (Some(checkout), Some(key)) if checkout.paid_by.is_none() => self.pay(&checkout, &key).await,
+        let payment = match (checkout, sealed_key) {
+            (Some(checkout), Some(sealed_key)) if checkout.paid_by.is_none() => {
+                self.pay(&checkout, &sealed_key).await
+            }
             _ => Ok(()),
         };
         let mut transaction = self.store.begin().await;
@@ -192,7 +233,8 @@ impl AutoRefill {
         Ok(transaction)
     }
 
-    async fn pay(&self, checkout: &Checkout, key: &str) -> Result<(), PaymentError> {
+    async fn pay(&self, checkout: &Checkout, sealed_key: &Sealed) -> Result<(), PaymentError> {
+        let key = self.sealing_key.open(sealed_key, &checkout.account).ok_or(PaymentError::KeyUnreadable)?;
         let url = self.gateway_url.pay_url(checkout).map_err(PaymentError::NoGateway)?;
         let client = self.outbound.trusted().map_err(PaymentError::NoClient)?;
         let response = client.post(url).bearer_auth(key).timeout(TIMEOUT).send().await;

@@ -45,6 +45,10 @@ impl RunningDebates {
         self.0.lock().len()
     }
 
+    pub fn count_of(&self, owner: &Owner) -> usize {
+        self.0.lock().values().filter(|debate| debate.owner == *owner).count()
+    }
+
     /// Cancels every debate that `is_chosen`. One that was already cancelled keeps its first reason.
     pub fn cancel(&self, is_chosen: impl Fn(&RunningDebate) -> bool, reason: &ApiError) {
         for debate in self.0.lock().values().filter(|debate| is_chosen(debate)) {

@@ -30,6 +30,8 @@ pub struct DebateHold {
     pub cap: Micros,
     /// Set if the debate runs on the caller's own provider key.
     pub is_free: bool,
+    /// Set by release 1 on an AI Council request that a gateway sold, and could not credit. It is run once more after
+    /// a restart.
     pub survives_restart: bool,
 }
 
@@ -62,7 +64,8 @@ impl Settlement {
         if let Owner::Account(account) = &record.owner {
             let mut state = BalanceState::read(&transaction, account).await?;
             let debit = state.release(hold.reserve, record.status, record.cost, now);
-            ledger::debit_debate(&mut transaction, account, &mut state, debit, &record, now).await?;
+            let (description, debate) = (format!("Debate: {}", record.title), Some(record.id.clone()));
+            ledger::debit(&mut transaction, account, &mut state, debit, description, debate, now).await?;
             state.write(&mut transaction, account);
             history::end(&mut transaction, account, hold.number, &record).await?;
             if record.dialect == Dialect::Consensable && record.status == Status::Completed {

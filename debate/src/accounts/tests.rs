@@ -1,10 +1,12 @@
 //! Tests of the accounts' services together, on a real store and a simulated clock.
 
-use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::SeqCst;
 
 use axum::Router;
 use http::StatusCode;
-use rand::{Rng, SeedableRng, rngs::StdRng};
+use rand::rngs::StdRng;
+use rand::{Rng, SeedableRng};
 use tollmesh_core::money::Usd;
 use tollmesh_core::time::Timestamp;
 
@@ -14,11 +16,12 @@ use super::caller::{Caller, Identity};
 use super::delivery::Delivery;
 use super::jobs::Job;
 use super::permit::{DebateOutcome, DebatePermit};
+use super::sealing::SealingKey;
 use super::*;
 use crate::error::ApiError;
 use crate::money::Micros;
 use crate::record::{Dialect, Record, Status};
-use crate::store::ReadRows;
+use crate::store::{KeyRange, ReadRows};
 
 struct Fixture {
     accounts: Accounts,
@@ -35,8 +38,10 @@ impl Fixture {
         let (config, plans, time) = (AccountsConfig::default(), Plans::default(), millis.clone());
         let store = Store::open_file(&folder.path().join("debate.redb")).await.unwrap();
         let clock = Clock::new(move || Timestamp::from_millis(time.load(SeqCst)));
+        let sealing_key = SealingKey::load_or_create(&folder.path().join("sealing.key")).unwrap();
         let (guard, stopping) = (Guard { allow_loopback: true }, CancellationToken::new());
-        let accounts = Accounts::open(&config, &plans, guard, &store, &clock, &stopping).await.unwrap();
+        let accounts =
+            Accounts::open(&config, &plans, guard, &store, &clock, &stopping, sealing_key).await.unwrap();
         let account = accounts.directory.create("a@example.com", plan, None).await.unwrap();
         let (id, plan) = (account.id.clone(), plans.get(plan));
         Self {
@@ -127,7 +132,7 @@ async fn no_order_of_debates_and_endings_makes_loses_or_overdraws_credit() {
                 let (permit, cap) = open.swap_remove(rng.random_range(0..open.len()));
                 let status = [Status::Completed, Status::Failed, Status::Aborted][rng.random_range(0..3)];
                 finish(permit, status, amount).await;
-                balance -= if status == Status::Completed { amount.min(cap) } else { 0 };
+                balance -= amount.min(cap);
             }
             _ => {
                 let permit = fixture.admit(Dialect::Council, amount).await;
@@ -196,10 +201,10 @@ async fn a_store_of_a_newer_format_is_refused() {
     let path = folder.path().join("debate.redb");
     let store = Store::open_file(&path).await.unwrap();
     let mut transaction = store.begin().await;
-    transaction.put("meta/format", &2);
+    transaction.put("meta/format", &3);
     transaction.commit().await.unwrap();
     store.close().await.unwrap();
-    assert_eq!(Store::open_file(&path).await.err(), Some(StoreError::Newer(2)));
+    assert_eq!(Store::open_file(&path).await.err(), Some(StoreError::Newer(3)));
 }
 
 #[tokio::test]
@@ -209,4 +214,33 @@ async fn jobs_and_records_keep_their_stored_names() {
     let fixture = Fixture::on("unlimited").await;
     let record = finish(fixture.admit(Dialect::Council, 0).await.unwrap(), Status::Completed, 0).await;
     assert_eq!(serde_json::to_value(record).unwrap()["tally"]["rounds"], 0);
+}
+
+#[tokio::test]
+async fn one_accounts_backlog_of_webhooks_does_not_hide_anothers() {
+    let (fixture, calls) = (Fixture::on("pro").await, Arc::new(AtomicU64::new(0)));
+    let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
+    let (url, counter) = (format!("http://{}/", listener.local_addr().unwrap()), calls.clone());
+    let receiver = Router::new().fallback(async move || (counter.fetch_add(1, SeqCst), StatusCode::OK).1);
+    tokio::spawn(axum::serve(listener, receiver).into_future());
+    let mut transaction = fixture.store.begin().await;
+    for number in 0..11_000 {
+        let job = Job::Deliver { account: "busy".into(), webhook: "silent".into(), number };
+        job.schedule(&mut transaction, Timestamp::from_millis(number));
+    }
+    transaction.commit().await.unwrap();
+    fixture.accounts.webhooks.create(&fixture.id, fixture.caller.plan(), "Hook".into(), url).await.unwrap();
+    finish(fixture.admit(Dialect::Consensable, 0).await.unwrap(), Status::Completed, 0).await;
+
+    // The worker is not told that any job has ended, so the busy account's keep their places, as with a receiver
+    // that never answers.
+    let mut worker = fixture.accounts.job_worker();
+    for _ in 0..2 {
+        worker.start_due().await.unwrap();
+    }
+    while worker.wait_for_one().await.is_some() {}
+    let backlog = async || fixture.store.rows(&KeyRange::under("backlog/"), usize::MAX).await.unwrap().len();
+    assert_eq!((calls.load(SeqCst), backlog().await), (1, 11_000 - 8));
+    fixture.advance(0).await;
+    assert_eq!(backlog().await, 11_000 - 16);
 }

@@ -1,8 +1,9 @@
-//! The four third-party debate APIs, all served by one engine.
+//! OpenAI's chat API and four third-party debate APIs, all served by one engine.
 //!
 //! A dialect turns a request into a plan, and has an [`render::EventRenderer`] that turns the engine's events
 //! into its own. `runner` runs the debate in between. No dialect calls a model itself.
 
+mod chat;
 mod consensable;
 mod council;
 mod debatetalk;
@@ -24,7 +25,13 @@ use crate::store::Store;
 pub fn start(middleware: &Middleware, engine: &Arc<Engine>, accounts: &Accounts, store: &Store) -> Router {
     let admission = &accounts.admission;
     consensable::routes(middleware, engine.clone(), admission.clone(), store.clone())
-        .merge(dissensus::routes(middleware, engine.clone(), admission.clone()))
+        .merge(chat::routes(middleware, engine.clone(), admission.clone()))
+        .merge(dissensus::routes(
+            middleware,
+            engine.clone(),
+            admission.clone(),
+            accounts.call_billing.clone(),
+        ))
         .merge(council::start(
             middleware,
             engine.clone(),
@@ -32,5 +39,10 @@ pub fn start(middleware: &Middleware, engine: &Arc<Engine>, accounts: &Accounts,
             accounts.expiring_values.clone(),
             store.clone(),
         ))
-        .merge(debatetalk::routes(middleware, engine.clone(), admission.clone()))
+        .merge(debatetalk::routes(
+            middleware,
+            engine.clone(),
+            admission.clone(),
+            accounts.call_billing.clone(),
+        ))
 }

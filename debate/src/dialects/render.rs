@@ -2,6 +2,7 @@
 
 use serde_json::{Value, json};
 
+use super::sse;
 use crate::engine::event::{Claim, DebateError, Event, Spending, Verdict};
 use crate::engine::plan::DebatePlan;
 use crate::engine::progress::DebateProgress;
@@ -39,6 +40,18 @@ pub enum RunError {
     CallerLeft,
 }
 
+impl RunError {
+    /// Whether the caller pays for what was spent, because the end was its own doing and not the server's or a
+    /// provider's.
+    pub fn is_charged(&self) -> bool {
+        match self {
+            Self::Failed(error) => error.is_due_to_question(),
+            Self::Api(error) => !matches!(error, ApiError::Unavailable(_)),
+            Self::CallerLeft => true,
+        }
+    }
+}
+
 /// Produces one dialect's events.
 pub trait EventRenderer: Send + Sync + 'static {
     /// Returns the dialect's events for one of the engine's, which may be none.
@@ -51,9 +64,14 @@ pub trait EventRenderer: Send + Sync + 'static {
     /// Returns the closing events of a debate that has no verdict.
     fn render_failure(&self, record: &Record, failure: &RunError) -> Vec<Value>;
 
-    /// Whether a rendered event belongs in the stored transcript.
-    fn is_stored(&self, _event: &Value) -> bool {
-        true
+    /// Formats a rendered event for the stream.
+    fn frame(&self, event: &Value) -> String {
+        sse::unnamed(event)
+    }
+
+    /// Adds a rendered event to those of the stored transcript. A dialect that streams text joins its chunks here.
+    fn store(&self, stored: &mut Vec<Value>, event: Value) {
+        stored.push(event);
     }
 }
 
@@ -64,4 +82,11 @@ pub fn headline(verdict: &Verdict) -> String {
 
 pub fn claim_json(claim: &Claim) -> Value {
     json!({"claim": claim.text, "confidence": claim.confidence})
+}
+
+/// Appends the string `more` to the string `text`.
+pub fn append_text(text: &mut Value, more: &Value) {
+    if let (Value::String(text), Value::String(more)) = (text, more) {
+        text.push_str(more);
+    }
 }

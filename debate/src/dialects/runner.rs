@@ -4,7 +4,8 @@
 //! can rely on both.
 
 use parking_lot::Mutex;
-use serde_json::json;
+use serde_json::{Value, json};
+use tollmesh_core::money::Usd;
 
 use super::render::{DebateSuccess, EventRenderer, RenderContext, RunError, headline};
 use super::sse::Broadcast;
@@ -35,15 +36,23 @@ struct RenderingSink<'a, R> {
     broadcast: &'a Broadcast,
     renderer: &'a R,
     progress: Mutex<DebateProgress>,
+    /// The events for the transcript.
+    stored: Mutex<Vec<Value>>,
+}
+
+fn framed(renderer: &impl EventRenderer, events: &[Value]) -> String {
+    events.iter().map(|event| renderer.frame(event)).collect()
 }
 
 impl<R: EventRenderer> EventSink for RenderingSink<'_, R> {
     fn emit(&self, event: Event) {
         let progress = &mut *self.progress.lock();
         progress.apply(&event);
-        self.broadcast.send(
-            self.renderer.render(&RenderContext { record: self.record, plan: self.plan, progress }, &event),
-        );
+        let events =
+            self.renderer.render(&RenderContext { record: self.record, plan: self.plan, progress }, &event);
+        self.broadcast.send(&framed(self.renderer, &events));
+        let stored = &mut self.stored.lock();
+        events.into_iter().for_each(|event| self.renderer.store(stored, event));
     }
 }
 
@@ -78,6 +87,7 @@ impl<R: EventRenderer> DebateRun<R> {
             broadcast: &broadcast,
             renderer: &renderer,
             progress: Mutex::default(),
+            stored: Mutex::default(),
         };
         sink.emit(Event::Started);
         let debating = async {
@@ -90,8 +100,7 @@ impl<R: EventRenderer> DebateRun<R> {
         };
         let caller_left = async {
             broadcast.all_readers_gone().await;
-            // The verdict is streamed as it is written, so a caller could read nearly all of it and hang up.
-            // Once it has begun, the debate therefore runs to its end and is charged.
+            // Once the verdict has begun, nearly all is paid for. So it is finished, and kept in the history.
             if is_detached || sink.progress.lock().stop.is_some() {
                 std::future::pending::<()>().await;
             }
@@ -112,13 +121,15 @@ impl<R: EventRenderer> DebateRun<R> {
         };
 
         let (progress, spent) = (sink.progress.into_inner(), debate.spent());
-        let mut transcript = transcript_of(&progress, &spent);
+        let mut transcript =
+            Transcript { events: sink.stored.into_inner(), ..transcript_of(&progress, &spent) };
+        let is_charged = progress.verdict.is_some() || failure.as_ref().is_some_and(RunError::is_charged);
+        let cost = if is_charged { spent.total() } else { Usd::ZERO };
         // A debate that has a verdict is complete. If something failed after that, only the grades are
         // missing.
         let (status, closing_events) = match (&progress.verdict, failure) {
             (Some(verdict), _) => {
-                let success =
-                    DebateSuccess { verdict, spent: &spent, charge: permit.charge_for(spent.total()) };
+                let success = DebateSuccess { verdict, spent: &spent, charge: permit.charge_for(cost) };
                 let (closing_events, result) =
                     renderer.render_success(&RenderContext { record, plan, progress: &progress }, &success);
                 transcript.result = serde_json::from_value(result).unwrap_or_default();
@@ -131,18 +142,16 @@ impl<R: EventRenderer> DebateRun<R> {
                 (status, renderer.render_failure(record, &failure))
             }
         };
-        transcript.events = broadcast.events(|event| renderer.is_stored(event));
-        transcript.events.extend(closing_events.iter().filter(|event| renderer.is_stored(event)).cloned());
+        closing_events.iter().for_each(|event| renderer.store(&mut transcript.events, event.clone()));
         if let Some(verdict) = &progress.verdict {
             on_verdict(verdict.text.clone()).await;
         }
-        let outcome =
-            DebateOutcome { status, cost: spent.total(), stats: stats_of(&progress, &spent), transcript };
+        let outcome = DebateOutcome { status, cost, stats: stats_of(&progress, &spent), transcript };
         let (status, closing_events) = match permit.finish(outcome).await {
             Ok(_) => (status, closing_events),
             Err(error) => (Status::Failed, renderer.render_failure(record, &RunError::Api(error))),
         };
-        broadcast.end(closing_events, status == Status::Completed);
+        broadcast.end(&framed(&renderer, &closing_events), status == Status::Completed);
         status
     }
 }

@@ -17,17 +17,19 @@ const KEEP_ALIVE: Duration = Duration::from_secs(15);
 /// which gives the reason, must get out first.
 const ABORT_DELAY: Duration = Duration::from_millis(100);
 
-/// Formats one event for the stream. Serialized JSON has no raw line breaks, so a model's text can never end
-/// an event early.
-pub type Framing = fn(&Value) -> String;
+/// The most that is copied for one reader at a time, so that a reader which stalls holds little memory.
+const PIECE_BYTES_MAX: usize = 16 << 10;
 
+/// Formats an event that has no name. Serialized JSON has no raw line breaks, so a model's text can never end an
+/// event early.
 pub fn unnamed(event: &Value) -> String {
     format!("data: {event}\n\n")
 }
 
 #[derive(Default)]
 struct EventLog {
-    events: Vec<Value>,
+    /// The events as they are sent. Parsed, a chunk of one token would take ten times the memory.
+    text: String,
     /// Whether the debate succeeded, or `None` while it is running.
     end: Option<bool>,
 }
@@ -36,21 +38,23 @@ struct EventLog {
 pub struct Broadcast(watch::Sender<EventLog>);
 
 impl Broadcast {
-    pub fn send(&self, events: Vec<Value>) {
-        if !events.is_empty() {
-            self.0.send_modify(|log| log.events.extend(events));
+    pub fn send(&self, text: &str) {
+        if !text.is_empty() {
+            self.0.send_modify(|log| log.text.push_str(text));
         }
     }
 
-    pub fn end(&self, events: Vec<Value>, has_succeeded: bool) {
+    pub fn end(&self, text: &str, has_succeeded: bool) {
         self.0.send_modify(|log| {
-            log.events.extend(events);
+            log.text.push_str(text);
             log.end = Some(has_succeeded);
         });
     }
 
-    pub fn events(&self, is_wanted: impl Fn(&Value) -> bool) -> Vec<Value> {
-        self.0.borrow().events.iter().filter(|event| is_wanted(event)).cloned().collect()
+    /// Waits for the end, and returns whether the debate succeeded. The future counts as a reader from this call on.
+    pub fn outcome(&self) -> impl Future<Output = bool> + use<> {
+        let mut log = self.0.subscribe();
+        async move { log.wait_for(|log| log.end.is_some()).await.is_ok_and(|log| log.end == Some(true)) }
     }
 
     /// Waits until no reader is left.
@@ -60,12 +64,15 @@ impl Broadcast {
 
     /// Returns a response that streams the events. With `aborts_on_failure`, a failed debate's stream is
     /// broken off instead of ended, which tells a gateway to credit its buyer.
-    pub fn respond(&self, framing: Framing, aborts_on_failure: bool) -> Response {
+    pub fn respond(&self, aborts_on_failure: bool) -> Response {
         let next = move |(mut log, read): (watch::Receiver<EventLog>, usize)| async move {
-            let has_update = |log: &EventLog| log.events.len() > read || log.end.is_some();
+            let has_update = |log: &EventLog| log.text.len() > read || log.end.is_some();
             let (text, now_read, end) = match tokio::time::timeout(KEEP_ALIVE, log.wait_for(has_update)).await
             {
-                Ok(Ok(log)) => (log.events[read..].iter().map(framing).collect(), log.events.len(), log.end),
+                Ok(Ok(log)) => {
+                    let until = log.text.floor_char_boundary(read + PIECE_BYTES_MAX);
+                    (log.text[read..until].to_owned(), until, log.end)
+                }
                 Ok(Err(_)) => return Err(io::Error::other("the debate vanished")),
                 Err(_) => (": keep-alive\n\n".to_owned(), read, None),
             };

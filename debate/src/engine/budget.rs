@@ -1,7 +1,7 @@
 //! Keeps a debate under its cost cap, and estimates what a plan will cost.
 //!
 //! Before each call, the most that it can cost is held. The unused part is released when the provider reports
-//! the call's usage. If it never does, the whole hold stays counted.
+//! the call's usage. If it never does, the whole hold stays counted against the cap, and an estimate is charged.
 
 use tollmesh_core::money::Usd;
 
@@ -9,8 +9,9 @@ use super::event::Spending;
 use super::plan::{DIALECTIC_ROUNDS, DebatePlan, Format};
 use super::schemas::DISPUTES_MAX;
 use crate::providers::chat::BilledUsage;
-use crate::providers::message::{Prompt, TokenUsage};
+use crate::providers::message::Prompt;
 use crate::providers::model::Price;
+use crate::providers::usage::TokenUsage;
 
 /// A call is not made if the budget leaves it fewer tokens than this.
 const TOKENS_MIN: u32 = 16;
@@ -94,20 +95,25 @@ impl Budget {
         Some(BudgetHold { tokens, price: call.price, amount })
     }
 
-    /// Replaces a hold with the call's real cost, if that is known. The usage is recorded under `name`.
+    /// Charges a call, and records its usage under `name`. The hold is replaced by the real cost, if that is known.
     pub fn settle(&mut self, hold: BudgetHold, name: &str, billed_usage: BilledUsage) {
-        let cost = match billed_usage {
-            BilledUsage::Unknown => return,
-            BilledUsage::Nothing => Usd::ZERO,
-            BilledUsage::Reported(usage) => {
-                let total = self.spent.usage.entry(name.to_owned()).or_default();
-                total.prompt_tokens += usage.prompt_tokens;
-                total.completion_tokens += usage.completion_tokens;
-                hold.price.of(usage)
+        let (usage, cost, exposure) = match billed_usage {
+            BilledUsage::Nothing => (None, Usd::ZERO, Usd::ZERO),
+            BilledUsage::Estimated(usage) => {
+                (Some(usage), hold.price.of(usage).min(hold.amount), hold.amount)
+            }
+            BilledUsage::Reported(usage, cost) => {
+                let cost = cost.unwrap_or_else(|| hold.price.of(usage));
+                (Some(usage), cost, cost)
             }
         };
+        if let Some(usage) = usage {
+            let total = self.spent.usage.entry(name.to_owned()).or_default();
+            total.prompt_tokens += usage.prompt_tokens;
+            total.completion_tokens += usage.completion_tokens;
+        }
         self.spent.models = self.spent.models.plus(cost);
-        self.exposure = self.exposure.minus(hold.amount).expect("it was held").plus(cost);
+        self.exposure = self.exposure.minus(hold.amount).expect("it was held").plus(exposure);
     }
 
     pub fn pay_for_search(&mut self, price: Usd) {
@@ -172,7 +178,11 @@ pub fn max_debate_cost(plan: &DebatePlan, tokens: u32) -> Usd {
 fn cost_bound(plan: &DebatePlan, rounds: u32, tokens: u32) -> Usd {
     let context = plan.context.iter().map(|(asked, said)| tokens_at_most(asked) + tokens_at_most(said));
     let sources = plan.searcher.as_ref().map_or(0, |_| SOURCES_TOKENS);
-    let prompt_tokens = INSTRUCTION_TOKENS + tokens_at_most(&plan.question) + context.sum::<u64>() + sources;
+    let prompt_tokens = INSTRUCTION_TOKENS
+        + tokens_at_most(&plan.question)
+        + tokens_at_most(&plan.instructions)
+        + context.sum::<u64>()
+        + sources;
     let call =
         |price, answers| CallEstimate { price, prompt_tokens }.with_answers(answers, tokens).max_cost(tokens);
     let (debater_count, is_dialectic) = (plan.debaters.len(), matches!(plan.format, Format::Dialectic));
@@ -213,7 +223,7 @@ mod tests {
         for _ in 0..300 {
             let cap = Usd::micros(rng.random_range(0..100_000));
             let (mut budget, mut open) = (Budget::new(cap), Vec::new());
-            let (mut billed, mut reported) = (Usd::ZERO, Usd::ZERO);
+            let mut billed = Usd::ZERO;
             for _ in 0..60 {
                 let [input, output] = [(); 2].map(|()| Usd::micros(rng.random_range(0..20_000_000)));
                 let call =
@@ -225,19 +235,19 @@ mod tests {
                         prompt_tokens: rng.random_range(0..=call.prompt_tokens),
                         completion_tokens: rng.random_range(0..=hold.tokens).into(),
                     };
-                    let billed_usage =
-                        [BilledUsage::Nothing, BilledUsage::Unknown, BilledUsage::Reported(usage)]
-                            [rng.random_range(0..3)];
+                    let billed_usage = [
+                        BilledUsage::Nothing,
+                        BilledUsage::Estimated(usage),
+                        BilledUsage::Reported(usage, None),
+                    ][rng.random_range(0..3)];
                     let cost =
                         if billed_usage == BilledUsage::Nothing { Usd::ZERO } else { call.price.of(usage) };
                     billed = billed.plus(cost);
-                    reported =
-                        reported.plus(if billed_usage == BilledUsage::Unknown { Usd::ZERO } else { cost });
                     budget.settle(hold, "seat", billed_usage);
                 }
             }
             assert!(billed <= cap, "{billed} > {cap}");
-            assert_eq!(budget.spent.total(), reported);
+            assert_eq!(budget.spent.total(), billed);
         }
     }
 

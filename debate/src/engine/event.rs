@@ -9,8 +9,8 @@ use serde::Serialize;
 use tollmesh_core::money::Usd;
 
 use crate::providers::error::ProviderError;
-use crate::providers::message::TokenUsage;
 use crate::providers::search::{SearchResult, SearchService};
+use crate::providers::usage::TokenUsage;
 
 /// Receives a debate's events as they happen.
 pub trait EventSink: Sync {
@@ -189,7 +189,7 @@ pub struct Grade {
     pub trajectory_score: u8,
 }
 
-/// What a debate has cost: the usage that providers reported, at the configured prices.
+/// What a debate has cost: the usage that providers reported, or else an estimate, at the configured prices.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Spending {
     /// The tokens used, by the name of the debater or role.
@@ -217,4 +217,17 @@ pub enum DebateError {
     Cost,
     #[error("The debate ran out of time.")]
     Timeout,
+}
+
+impl DebateError {
+    /// Whether the models wrote, and the question made them run on too long or be stopped by a filter. A caller can
+    /// bring that about at will, so it pays for such a debate.
+    pub fn is_due_to_question(self) -> bool {
+        match self {
+            Self::AllFailed(error) | Self::NoQuorum { error, .. } | Self::NoVerdict(error) => {
+                matches!(error, ProviderError::CutOff(_) | ProviderError::Declined)
+            }
+            Self::Cost | Self::Timeout => false,
+        }
+    }
 }

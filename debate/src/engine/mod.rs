@@ -8,6 +8,7 @@
 mod budget;
 pub mod event;
 mod formats;
+mod metered_call;
 mod model_caller;
 pub mod parse;
 pub mod plan;
@@ -17,14 +18,14 @@ mod rules;
 mod schemas;
 pub mod settings;
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::Mutex;
 use tollmesh_core::money::Usd;
 
-pub use self::budget::typical_cost;
 use self::budget::{Budget, CallEstimate};
-use self::event::{DebateError, Event, EventSink, QuestionType, Spending};
+use self::event::{DebateError, Event, EventSink, Spending};
 use self::model_caller::ModelCaller;
 use self::plan::{Caps, DebatePlan, Format, ModelSelection};
 use self::prompts::PromptBuilder;
@@ -35,11 +36,12 @@ use crate::providers::message::Prompt;
 use crate::providers::model::Model;
 use crate::providers::search;
 
+pub use self::budget::typical_cost;
+
 /// The most debaters that are chosen when neither the caller nor the config names any.
 const DEFAULT_DEBATERS_MAX: usize = 5;
-/// The limits of a call outside any debate, such as a summary. They are low because a caller is waiting.
+/// The limit for a call outside any debate, such as a summary. It is low because a caller is waiting.
 const SINGLE_CALL_TIMEOUT: Duration = Duration::from_secs(20);
-const SINGLE_CALL_TOKENS: u32 = 160;
 
 pub struct Engine {
     pub catalogue: Catalogue,
@@ -135,25 +137,38 @@ impl Engine {
         tokio::time::timeout(self.settings.timeout, steps).await.unwrap_or(Err(DebateError::Timeout))
     }
 
-    /// Asks `judge` what type of question this is, outside any debate.
-    pub async fn classify(&self, judge: &Model, question: &str) -> QuestionType {
-        let reply = self.single_call(judge, &prompts::classification(question), self.settings.max_cost).await;
-        reply.map_or(QuestionType::General, |reply| parse::question_type(&reply))
+    /// Prepares a call that asks `judge` what type of question this is. Read its reply with [`parse::question_type`].
+    pub fn classification(&self, judge: Arc<Model>, question: &str) -> SingleCall {
+        self.single_call(judge, prompts::classification(question), self.settings.max_cost)
     }
 
-    /// Has the cheapest model summarise a verdict. Returns `None` if the call fails, or could cost more than
-    /// `cap`.
-    pub async fn summarise(&self, verdict: &str, cap: Usd) -> Option<String> {
+    /// Prepares a call in which the cheapest model summarises a verdict, for at most `cap`.
+    pub fn summary(&self, verdict: &str, cap: Usd) -> Option<SingleCall> {
         let model = self.catalogue.usable().min_by_key(|model| model.price)?;
-        Some(parse::prose(&self.single_call(model, &prompts::summary(verdict), cap).await?).text)
+        Some(self.single_call(model.clone(), prompts::summary(verdict), cap))
     }
 
-    async fn single_call(&self, model: &Model, prompt: &Prompt, cap: Usd) -> Option<String> {
-        let tokens = SINGLE_CALL_TOKENS.min(self.settings.answer_tokens);
-        (CallEstimate::new(model.price, prompt).max_cost(tokens) <= cap).then_some(())?;
-        let call = self.settings.call(model, prompt, tokens);
-        ChatCall { timeout: call.timeout.min(SINGLE_CALL_TIMEOUT), ..call }.complete(|_| ()).await.text.ok()
+    fn single_call(&self, model: Arc<Model>, prompt: Prompt, cap: Usd) -> SingleCall {
+        let max_cost = CallEstimate::new(model.price, &prompt).max_cost(self.settings.answer_tokens).min(cap);
+        SingleCall { model, prompt, max_cost }
     }
+
+    /// Returns the reply, or `None` if the call failed, and what the call cost.
+    pub async fn run_single(self: Arc<Self>, single: SingleCall) -> (Option<String>, Usd) {
+        // The limit is that of a debate's answer, because a model that thinks needs room before even a short reply.
+        let call = self.settings.call(&single.model, &single.prompt, self.settings.answer_tokens);
+        let call = ChatCall { timeout: call.timeout.min(SINGLE_CALL_TIMEOUT), ..call };
+        let budget = Mutex::new(Budget::new(single.max_cost));
+        let reply = metered_call::ask(&budget, &single.model.id, call, None).await;
+        (reply.ok().and_then(Result::ok), budget.into_inner().spent.total())
+    }
+}
+
+/// A call to one model outside any debate.
+pub struct SingleCall {
+    model: Arc<Model>,
+    prompt: Prompt,
+    pub max_cost: Usd,
 }
 
 /// A plan that is known to fit its cost cap, together with its budget.

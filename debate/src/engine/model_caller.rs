@@ -14,6 +14,7 @@ use tokio::time::{Instant, timeout_at};
 
 use super::budget::{Budget, CallEstimate};
 use super::event::{Answer, DebateError, Event, EventSink, StopReason, Verdict};
+use super::metered_call::{self, Reply};
 use super::parse;
 use super::plan::{DebatePlan, Format};
 use super::prompts::Answers;
@@ -26,9 +27,6 @@ use crate::providers::model::Model;
 
 const JUDGE: &str = "Adjudicator";
 const SYNTHESIZER: &str = "Synthesizer";
-
-/// The outer error ends the debate. The inner one means only that this model failed.
-type Reply = Result<Result<String, ProviderError>, DebateError>;
 
 pub struct ModelCaller<'a> {
     pub plan: &'a DebatePlan,
@@ -64,22 +62,22 @@ impl<'a> ModelCaller<'a> {
         }
     }
 
-    async fn ask(&self, name: &str, model: &Model, prompt: &Prompt, on_text: impl Fn(&str)) -> Reply {
-        let hold = self
-            .budget
-            .lock()
-            .hold(CallEstimate::new(model.price, prompt), self.tokens)
-            .ok_or(DebateError::Cost)?;
+    async fn ask(
+        &self,
+        name: &str,
+        model: &Model,
+        prompt: &Prompt,
+        on_text: Option<&(dyn Fn(&str) + Sync)>,
+    ) -> Reply {
         // The model counts as failing until it answers, so that a call which is dropped for being too slow
         // counts too.
         self.failing.lock().insert(model.id.clone());
-        let call = self.settings.call(model, prompt, hold.tokens);
-        let completion = ChatCall { key: self.plan.key.as_ref(), ..call }.complete(on_text).await;
-        self.budget.lock().settle(hold, name, completion.billed_usage);
-        if completion.text.is_ok() {
+        let call = ChatCall { key: self.plan.key.as_ref(), ..self.settings.call(model, prompt, self.tokens) };
+        let reply = metered_call::ask(self.budget, name, call, on_text).await;
+        if !matches!(reply, Ok(Err(_))) {
             self.failing.lock().remove(&model.id);
         }
-        Ok(completion.text)
+        reply
     }
 
     /// Runs one round: asks every debater, and replaces the entry in `answers` of each one that replies. With
@@ -134,11 +132,8 @@ impl<'a> ModelCaller<'a> {
         prompt: Prompt,
     ) -> (usize, Result<Result<Answer, ProviderError>, DebateError>) {
         self.sink.emit(Event::Asked { debater });
-        let on_text = |text: &str| {
-            if matches!(self.plan.format, Format::Dialectic) {
-                self.sink.emit(Event::AnswerChunk { debater, text: text.to_owned() });
-            }
-        };
+        let on_text = |text: &str| self.sink.emit(Event::AnswerChunk { debater, text: text.to_owned() });
+        let on_text = matches!(self.plan.format, Format::Dialectic).then_some(&on_text as _);
         let participant = &self.plan.debaters[debater];
         let read = if prompt.output.is_some() { parse::answer } else { parse::prose };
         let reply = self.ask(&participant.name, &participant.model, &prompt, on_text).await;
@@ -163,7 +158,7 @@ impl<'a> ModelCaller<'a> {
         for model in self.candidates_for_role(&self.plan.judge) {
             let calls = verdict.into_iter().chain([CallEstimate::new(model.price, prompt)]);
             let is_affordable = self.budget.lock().affords(calls, self.tokens);
-            if is_affordable && let Ok(Ok(reply)) = self.ask(JUDGE, model, prompt, |_| ()).await {
+            if is_affordable && let Ok(Ok(reply)) = self.ask(JUDGE, model, prompt, None).await {
                 return Some(reply);
             }
         }
@@ -176,11 +171,10 @@ impl<'a> ModelCaller<'a> {
         self.sink.emit(Event::SynthesisStarted(stop));
         let has_begun = Mutex::new(false);
         let on_text = |text: &str| {
-            if prompt.output.is_none() {
-                *has_begun.lock() = true;
-                self.sink.emit(Event::VerdictChunk(text.to_owned()));
-            }
+            *has_begun.lock() = true;
+            self.sink.emit(Event::VerdictChunk(text.to_owned()));
         };
+        let on_text = (self.plan.streams_verdict && prompt.output.is_none()).then_some(&on_text as _);
         let mut failure = DebateError::Cost;
         for model in self.candidates_for_role(&self.plan.synthesizer) {
             match self.ask(SYNTHESIZER, model, prompt, on_text).await {

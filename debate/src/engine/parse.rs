@@ -12,25 +12,40 @@ use super::schemas::{CLAIMS_MAX, DISPUTES_MAX, GRADES, SCORES};
 /// many times as many are kept.
 const LIST_LENGTH_FACTOR: usize = 2;
 
-/// Removes the `<think>` block that some local models write before their answer.
-fn without_thinking(reply: &str) -> &str {
-    let reply = reply.trim();
-    let after = reply.strip_prefix("<think>").and_then(|rest| rest.split_once("</think>"));
-    after
-        .map(|(_, without_thinking)| without_thinking.trim())
-        .filter(|without_thinking| !without_thinking.is_empty())
-        .unwrap_or(reply)
-}
-
 /// Returns the first JSON object in a reply, even inside a code fence or after a few words. Returns `Null` if
 /// there is none.
 fn object(reply: &str) -> Value {
-    let reply = without_thinking(reply);
-    let from = &reply[reply.find('{').unwrap_or(reply.len())..];
-    serde_json::Deserializer::from_str(from).into_iter().next().and_then(Result::ok).unwrap_or_default()
+    let mut starts = reply.match_indices('{').map(|(at, _)| &reply[at..]);
+    let json = repaired(starts.find(|rest| rest[1..].trim_start().starts_with('"')).unwrap_or_default());
+    serde_json::Deserializer::from_str(&json).into_iter().next().and_then(Result::ok).unwrap_or_default()
 }
 
-/// Recovers the `answer` string from a JSON object that the token limit cut short.
+/// Mends the slips that models make in JSON: a raw line break or a lone backslash in a string, and a comma before a
+/// closing bracket. Valid JSON is not changed.
+fn repaired(json: &str) -> String {
+    let (mut mended, mut is_in_string) = (String::with_capacity(json.len()), false);
+    let mut characters = json.chars().peekable();
+    while let Some(character) = characters.next() {
+        match character {
+            '\\' if is_in_string => {
+                mended
+                    .extend(['\\', characters.next_if(|next| "\"\\/bfnrtu".contains(*next)).unwrap_or('\\')]);
+            }
+            '\0'..' ' if is_in_string => mended.push_str(&format!("\\u{:04x}", u32::from(character))),
+            '}' | ']' if !is_in_string => {
+                mended.truncate(mended.trim_end().trim_end_matches(',').len());
+                mended.push(character);
+            }
+            _ => {
+                is_in_string ^= character == '"';
+                mended.push(character);
+            }
+        }
+    }
+    mended
+}
+
+/// Recovers the `answer` string from a JSON object that the model never closed.
 fn truncated_answer(reply: &str) -> Option<String> {
     let (_, rest) = reply.split_once("\"answer\"").filter(|(before, _)| before.contains('{'))?;
     let rest = rest.trim_start().strip_prefix(':')?.trim_start();
@@ -43,14 +58,8 @@ fn truncated_answer(reply: &str) -> Option<String> {
 }
 
 fn main_text(reply: &str, json: &Value) -> String {
-    let field =
-        json["answer"].as_str().map(str::to_owned).or_else(|| truncated_answer(without_thinking(reply)));
-    field
-        .as_deref()
-        .map(str::trim)
-        .filter(|text| !text.is_empty())
-        .unwrap_or(without_thinking(reply))
-        .to_owned()
+    let field = json["answer"].as_str().map(str::to_owned).or_else(|| truncated_answer(reply));
+    field.as_deref().map(str::trim).filter(|text| !text.is_empty()).unwrap_or(reply.trim()).to_owned()
 }
 
 fn trimmed_text(value: &Value) -> String {
@@ -78,7 +87,7 @@ fn claims(json: &Value) -> Vec<Claim> {
 }
 
 pub fn prose(reply: &str) -> Answer {
-    Answer { text: without_thinking(reply).to_owned(), ..Answer::default() }
+    Answer { text: reply.trim().to_owned(), ..Answer::default() }
 }
 
 pub fn answer(reply: &str) -> Answer {
@@ -161,10 +170,21 @@ mod tests {
     use super::*;
 
     #[test]
-    fn json_is_found_in_a_fence_and_after_thinking() {
-        let reply = "<think>{hm}</think>Here:\n```json\n{\"answer\": \"Yes\", \"confidence\": \"0.5\"}\n```";
+    fn json_is_found_in_a_fence_and_after_other_braces() {
+        let reply = "Of {a, b}:\n```json\n{\"answer\": \"Yes\", \"confidence\": \"0.5\"}\n```";
         assert_eq!(answer(reply), Answer { text: "Yes".into(), confidence: Some(0.5), ..Answer::default() });
         assert_eq!(answer("Use {} for a set."), prose("Use {} for a set."));
+    }
+
+    #[test]
+    fn nearly_valid_json_is_read() {
+        let read = answer(
+            "{\"answer\": \"One,]\nC:\\dir \\\"x\\\"\", \"key_claims\": [\"A\", ], \"confidence\": 0.5,\n}",
+        );
+        assert_eq!(
+            (&read.text[..], read.claims.len(), read.confidence),
+            ("One,]\nC:\\dir \"x\"", 1, Some(0.5))
+        );
     }
 
     #[test]

@@ -19,6 +19,10 @@ pub struct DebatePlan {
     pub question: String,
     /// Earlier questions of the same conversation, each with its answer.
     pub context: Vec<(String, String)>,
+    /// What the caller asked for beside the question, as in a chat's system message. It may be empty.
+    pub instructions: String,
+    /// Whether a verdict in prose is emitted piece by piece. If not, a substitute can replace one that fails halfway.
+    pub streams_verdict: bool,
     pub debaters: Vec<Debater>,
     pub judge: Arc<Model>,
     pub synthesizer: Arc<Model>,
@@ -41,6 +45,8 @@ impl DebatePlan {
         Self {
             question,
             context,
+            instructions: String::new(),
+            streams_verdict: true,
             debaters: debaters.collect(),
             judge,
             synthesizer,

@@ -73,6 +73,9 @@ impl PromptBuilder<'_> {
         let words = (self.tokens / if output.is_some() { 3 } else { 2 }).min(400);
         let task = format!("{task} Write in the question's language, in at most {words} words in all.");
         let mut user = String::new();
+        if !self.plan.instructions.is_empty() {
+            let _ = writeln!(user, "The asker's instructions: {}\n", self.plan.instructions);
+        }
         for (asked, said) in &self.plan.context {
             let _ = writeln!(user, "Earlier question: {}\nIts answer: {}\n", quote(asked), quote(said));
         }

@@ -3,9 +3,10 @@
 use reqwest::RequestBuilder;
 use serde_json::{Value, json};
 
-use super::message::{ChunkContent, Prompt, token_count};
+use super::message::{ChunkContent, FinishReason, Prompt};
 use super::model::Model;
 use super::settings::{ProviderKey, StructuredOutput};
+use super::usage::ReportedUsage;
 
 /// Anthropic refuses a schema that has these keywords, so they are removed. The prompt states the same bounds
 /// in words.
@@ -24,6 +25,7 @@ pub fn request(model: &Model, prompt: &Prompt, tokens_max: u32, key: Option<&Pro
         body["output_config"] =
             json!({"format": {"type": "json_schema", "schema": without_bounds(&output.schema)}});
     }
+    model.add_extra_body(&mut body);
     let request = provider.client.post("messages").header("anthropic-version", "2023-06-01").json(&body);
     match key.map(ProviderKey::header) {
         Some(key) => request.header("x-api-key", key),
@@ -39,15 +41,19 @@ fn without_bounds(schema: &Value) -> Value {
 
 /// Reads one event of a stream, or a whole message.
 pub fn read(event: &Value) -> ChunkContent {
-    let usage = event["message"].get("usage").unwrap_or(&event["usage"]);
-    let blocks = event["content"].as_array().into_iter().flatten().chain([&event["delta"]]);
-    let is_opening = event["type"] == "message_start";
+    let blocks = || event["content"].as_array().into_iter().flatten().chain([&event["delta"]]);
+    let finish = match event["delta"]["stop_reason"].as_str().or(event["stop_reason"].as_str()) {
+        Some("refusal") => Some(FinishReason::Declined),
+        Some("max_tokens" | "model_context_window_exceeded") => Some(FinishReason::TokenLimit),
+        Some("schema_enforcement_failed") => Some(FinishReason::Transient),
+        _ => {
+            (event["type"] == "message_stop" || event["type"] == "message").then_some(FinishReason::Complete)
+        }
+    };
     ChunkContent {
-        text: blocks.filter_map(|block| block["text"].as_str()).collect(),
-        prompt_tokens: token_count(&usage["input_tokens"]),
-        // The opening event counts only the output so far, which must not be mistaken for the total.
-        completion_tokens: token_count(&usage["output_tokens"]).filter(|_| !is_opening),
-        is_finished: event["type"] == "message_stop" || event["type"] == "message",
-        is_declined: event["delta"]["stop_reason"] == "refusal" || event["stop_reason"] == "refusal",
+        text: blocks().filter_map(|block| block["text"].as_str()).collect(),
+        thinking_bytes: blocks().filter_map(|block| block["thinking"].as_str()).map(str::len).sum(),
+        usage: ReportedUsage::of_anthropic(event),
+        finish,
     }
 }

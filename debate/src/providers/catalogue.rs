@@ -11,6 +11,10 @@ use super::settings::{ConfigError, ModelSettings, ProviderPreset, ProviderSettin
 const VENDORS: [&str; 8] =
     ["openai", "anthropic", "google", "gemini", "deepseek", "meta-llama", "mistralai", "x-ai"];
 
+/// The request fields that `extra_body` may not set, because the cost cap or the reading of a reply relies on them.
+const RESERVED_FIELDS: [&str; 8] =
+    ["model", "messages", "system", "stream", "stream_options", "n", "max_tokens", "max_completion_tokens"];
+
 pub struct Catalogue {
     models: Vec<Arc<Model>>,
     searchers: Vec<Arc<Searcher>>,
@@ -49,6 +53,11 @@ impl Catalogue {
             let provider = providers.get(name).ok_or_else(|| {
                 invalid(format!("gives {id:?} the provider {name:?}; expected a [providers.{name}] table"))
             })?;
+            if let Some(field) = RESERVED_FIELDS.iter().find(|field| model.extra_body.contains_key(**field)) {
+                return Err(invalid(format!(
+                    "gives {id:?} an extra_body with {field}, which the server sets itself"
+                )));
+            }
             catalogue.models.push(Arc::new(Model {
                 id: id.to_owned(),
                 name: model.name.as_deref().unwrap_or(id).to_owned(),
@@ -57,6 +66,8 @@ impl Catalogue {
                 context_window: model.context_window,
                 is_premium: model.premium,
                 provider_id: model.provider_id.as_deref().unwrap_or(id).to_owned(),
+                extra_body: model.extra_body.clone(),
+                is_safe_to_stream: false.into(),
             }));
         }
         for (name, service, settings) in [

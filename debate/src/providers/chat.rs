@@ -3,6 +3,7 @@
 //! A call is retried only after the provider has refused it, so one that may have been billed is never sent
 //! twice.
 
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, SystemTime};
 
 use bytes::Bytes;
@@ -13,14 +14,17 @@ use reqwest::Response;
 use serde_json::Value;
 use sse_stream::SseByteStream;
 use tokio::time::{Instant, sleep, timeout, timeout_at};
+use tollmesh_core::money::Usd;
 
 use super::error::{self, ProviderError};
-use super::message::{Prompt, TokenUsage};
+use super::message::{FinishReason, Prompt};
 use super::model::Model;
 use super::settings::{Api, ProviderKey};
+use super::thinking::{self, AnswerFinder};
+use super::usage::{ReportedUsage, TokenUsage};
 use super::{anthropic, client, openai};
 
-const ATTEMPTS_MAX: u32 = 3;
+pub const ATTEMPTS_MAX: u32 = 3;
 /// The limits on an answer's text and on the whole stream, for each token that the call allows. They stop a
 /// provider that ignores the token limit, and are generous: a token is about 4 bytes of text in a chunk of
 /// about 300.
@@ -46,53 +50,86 @@ pub struct ChatCall<'a> {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum BilledUsage {
     Nothing,
-    /// The provider may have processed the request, but never reported its usage.
-    Unknown,
-    Reported(TokenUsage),
+    /// The provider may have processed the request, but never reported all of its usage.
+    Estimated(TokenUsage),
+    /// The cost is there if the provider states it.
+    Reported(TokenUsage, Option<Usd>),
 }
 
-pub struct Completion {
-    pub text: Result<String, ProviderError>,
-    pub billed_usage: BilledUsage,
-}
-
-/// What has arrived so far. It outlives a timeout, so that the usage of a failed call is still known.
+/// What has arrived so far. It outlives a call that fails or is dropped, so that its usage is still known.
 #[derive(Default)]
 pub struct PartialCompletion {
     /// Whether the request may have reached the provider without being refused.
     may_be_billed: bool,
+    /// The text as the model wrote it, with any thinking in it.
     pub text: String,
-    pub prompt_tokens: Option<u64>,
-    pub completion_tokens: Option<u64>,
-    is_finished: bool,
-    is_declined: bool,
+    pub usage: ReportedUsage,
+    thinking_bytes: usize,
+    finish: Option<FinishReason>,
+    finder: AnswerFinder,
+    /// How many bytes of the answer have been passed on.
+    shown_bytes: usize,
+}
+
+impl PartialCompletion {
+    pub fn billed_usage(&self, prompt: &Prompt) -> BilledUsage {
+        match self.usage.complete() {
+            Some(usage) => BilledUsage::Reported(usage, self.usage.cost),
+            None if self.may_be_billed => {
+                let prompt_bytes = prompt.system.len() + prompt.user.len();
+                BilledUsage::Estimated(self.usage.or_estimate(prompt_bytes, self.output_bytes()))
+            }
+            None => BilledUsage::Nothing,
+        }
+    }
+
+    fn output_bytes(&self) -> usize {
+        self.text.len() + self.thinking_bytes
+    }
 }
 
 impl ChatCall<'_> {
-    /// Makes the call. `on_text` receives each piece of the answer as it arrives.
-    pub async fn complete(&self, on_text: impl Fn(&str)) -> Completion {
-        let (deadline, mut partial) = (Instant::now() + self.timeout, PartialCompletion::default());
+    /// Makes the call, and returns the answer without any thinking. `on_text` receives each piece of it as soon
+    /// as that is known not to be thinking.
+    pub async fn complete(
+        &self,
+        partial: &mut PartialCompletion,
+        on_text: impl Fn(&str),
+    ) -> Result<String, ProviderError> {
+        let deadline = Instant::now() + self.timeout;
+        partial.finder.expects_lone_closing_tag = !self.model.is_safe_to_stream.load(Relaxed);
         let exchange = async {
-            let response = self.send(deadline, &mut partial).await?;
-            self.read(response, &mut partial, on_text).await
+            let response = self.send(deadline, partial).await?;
+            self.read(response, partial, &on_text).await
         };
         let outcome = timeout_at(deadline, exchange).await.unwrap_or(Err(ProviderError::Timeout));
-        let billed_usage = match partial.prompt_tokens.zip(partial.completion_tokens) {
-            Some((prompt_tokens, completion_tokens)) => {
-                BilledUsage::Reported(TokenUsage { prompt_tokens, completion_tokens })
-            }
-            None if partial.may_be_billed => BilledUsage::Unknown,
-            None => BilledUsage::Nothing,
-        };
-        let text = outcome.and_then(|()| match partial.text.trim() {
-            _ if partial.is_declined => Err(ProviderError::Declined),
-            "" => Err(ProviderError::Empty),
-            _ => Ok(partial.text),
-        });
-        if let Err(error) = &text {
-            tracing::warn!(model = self.model.id, "a model failed: {error}");
+        let answer = outcome.and_then(|()| self.answer_of(partial)).inspect_err(|error| {
+            let check = error.config_hint(&self.model.provider.name).filter(|_| self.key.is_none());
+            tracing::warn!(model = self.model.id, check, "a model failed: {error}");
+        })?;
+        // A reply in JSON says nothing of the model's habit, because a schema can keep it from thinking.
+        if self.prompt.output.is_none() {
+            self.model
+                .is_safe_to_stream
+                .store(thinking::after_lone_closing_tag(&partial.text).is_none(), Relaxed);
         }
-        Completion { text, billed_usage }
+        if partial.shown_bytes == 0 {
+            on_text(answer);
+        }
+        Ok(answer.to_owned())
+    }
+
+    fn answer_of<'p>(&self, partial: &'p PartialCompletion) -> Result<&'p str, ProviderError> {
+        let answer = thinking::answer_in(&partial.text);
+        match (partial.finish.unwrap_or(FinishReason::Complete), answer.is_empty()) {
+            (FinishReason::Complete, false) => Ok(answer),
+            (FinishReason::Complete, true) => Err(ProviderError::Empty),
+            (FinishReason::TokenLimit, false) => Err(ProviderError::CutOff(self.tokens_max)),
+            (FinishReason::TokenLimit, true) => Err(ProviderError::OnlyThought(self.tokens_max)),
+            (FinishReason::Declined, _) => Err(ProviderError::Declined),
+            (FinishReason::Transient, _) => Err(ProviderError::Transient),
+            (FinishReason::Error, _) => Err(ProviderError::Reported),
+        }
     }
 
     /// Sends the request until the provider accepts it, or until a retry cannot help.
@@ -172,7 +209,7 @@ impl ChatCall<'_> {
                 )?,
             }
         }
-        if partial.is_finished { Ok(()) } else { Err(ProviderError::Interrupted) }
+        if partial.finish.is_some() { Ok(()) } else { Err(ProviderError::Interrupted) }
     }
 
     fn apply_chunk(
@@ -181,26 +218,36 @@ impl ChatCall<'_> {
         partial: &mut PartialCompletion,
         on_text: &impl Fn(&str),
     ) -> Result<(), ProviderError> {
-        if error::error_in(chunk).is_some() {
-            self.log_error(chunk);
-            return Err(ProviderError::Reported);
-        }
-        let content = match self.model.provider.api {
-            Api::Openai => openai::read(chunk)?,
+        let provider = &self.model.provider;
+        let content = match provider.api {
+            Api::Openai => openai::read(chunk),
             Api::Anthropic => anthropic::read(chunk),
         };
-        // The counts are running totals, which some providers repeat on every chunk, so they are replaced and
-        // not added.
-        partial.prompt_tokens = content.prompt_tokens.or(partial.prompt_tokens);
-        partial.completion_tokens = content.completion_tokens.or(partial.completion_tokens);
-        partial.is_finished |= content.is_finished;
-        partial.is_declined |= content.is_declined;
+        partial.usage.update(ReportedUsage {
+            cost: content.usage.cost.filter(|_| provider.is_openrouter),
+            ..content.usage
+        });
+        if let Some(error) = error::error_in(chunk) {
+            self.log_error(chunk);
+            // An error before any output is a refusal, whatever the status said.
+            partial.may_be_billed = partial.output_bytes() > 0;
+            return Err(error::classify_embedded(error));
+        }
+        // A stream's last event says only that it is over, and must not hide an earlier reason.
+        partial.finish = partial
+            .finish
+            .filter(|finish| *finish != FinishReason::Complete)
+            .or(content.finish)
+            .or(partial.finish);
+        partial.thinking_bytes += content.thinking_bytes;
         if partial.text.len() + content.text.len() > self.bytes_max(TEXT_BYTES_PER_TOKEN) {
             return Err(ProviderError::TooLong);
         }
-        if !content.text.is_empty() {
-            on_text(&content.text);
-            partial.text.push_str(&content.text);
+        partial.text.push_str(&content.text);
+        let answer = partial.finder.answer_so_far(&partial.text);
+        if answer.len() > partial.shown_bytes {
+            on_text(&answer[partial.shown_bytes..]);
+            partial.shown_bytes = answer.len();
         }
         Ok(())
     }

@@ -1,14 +1,15 @@
 //! The HTTP client for model providers and other services that the operator configured.
 
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use anyhow::ensure;
+use http::HeaderMap;
 use reqwest::{RequestBuilder, Response};
 use serde_json::Value;
 use tollmesh_program::http_client;
 use url::Url;
 
-use super::error::ProviderError;
+use super::error::{self, ProviderError};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 /// The limit for a JSON response. It is far above the size of a page of search results or an error.
@@ -59,7 +60,10 @@ pub async fn fetch_json(request: RequestBuilder, timeout: Duration) -> Result<Va
         let response = response.map_err(|_| ProviderError::Unreachable)?;
         match response.status() {
             status if status.is_success() => read_json(response).await,
-            status => Err(ProviderError::of_status(status.as_u16())),
+            status => {
+                let body = read_json(response).await.unwrap_or_default();
+                Err(error::classify(status.as_u16(), &HeaderMap::new(), &body, SystemTime::now()).0)
+            }
         }
     };
     tokio::time::timeout(timeout, exchange).await.unwrap_or(Err(ProviderError::Timeout))

@@ -5,7 +5,7 @@ use std::time::{Duration, SystemTime};
 use http::HeaderMap;
 use serde_json::Value;
 
-const RETRY_DELAY_DEFAULT: Duration = Duration::from_millis(250);
+pub const RETRY_DELAY_DEFAULT: Duration = Duration::from_millis(250);
 
 /// Callers see these messages and never the provider's own, which could quote the operator's key.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
@@ -14,6 +14,19 @@ pub enum ProviderError {
     Unreachable,
     #[error("the provider did not accept the API key")]
     InvalidKey,
+    #[error("the model is not allowed for this API key")]
+    NotAllowed,
+    #[error("the provider refused the request for JSON, which its `structure` setting can change")]
+    StructureRefused,
+    #[error("the provider refused the token limit's field, which its `token_field` setting can change")]
+    TokenFieldRefused,
+    /// An error inside a successful response, of a kind that passes.
+    #[error("the provider was overloaded, or gave up on the answer")]
+    Transient,
+    #[error("the answer was cut off at its limit of {0} tokens, which `debates.answer_tokens` raises")]
+    CutOff(u32),
+    #[error("the model spent its limit of {0} tokens on thinking; `debates.answer_tokens` raises that limit")]
+    OnlyThought(u32),
     #[error("the account with the provider has no credit left")]
     OutOfCredit,
     #[error("the provider's rate limit was exceeded")]
@@ -37,9 +50,27 @@ pub enum ProviderError {
 }
 
 impl ProviderError {
+    /// The keys of the config that the operator should look at, if any can mend this error.
+    pub fn config_hint(self, provider: &str) -> Option<String> {
+        Some(match self {
+            Self::Unreachable => format!("providers.{provider}.url"),
+            Self::InvalidKey => format!("providers.{provider}.key_env or key_file"),
+            Self::NotAllowed | Self::Status(404) => "the model's id or provider_id".into(),
+            Self::StructureRefused => format!("providers.{provider}.structure"),
+            Self::TokenFieldRefused => format!("providers.{provider}.token_field"),
+            Self::Status(400 | 422) => format!("providers.{provider}.structure, and the model's extra_body"),
+            Self::CutOff(_) | Self::OnlyThought(_) => {
+                "debates.answer_tokens, and the model's extra_body".into()
+            }
+            Self::Timeout => "debates.model_timeout and debates.silence_timeout".into(),
+            _ => return None,
+        })
+    }
+
     pub fn of_status(status: u16) -> Self {
         match status {
-            401 | 403 => Self::InvalidKey,
+            401 => Self::InvalidKey,
+            403 => Self::NotAllowed,
             402 => Self::OutOfCredit,
             429 => Self::RateLimited,
             _ => Self::Status(status),
@@ -50,6 +81,42 @@ impl ProviderError {
 /// Returns the `error` object of a body or a chunk, if it has one. Gemini wraps its body in an array.
 pub fn error_in(body: &Value) -> Option<&Value> {
     body.get(0).unwrap_or(body).get("error").filter(|error| !error.is_null())
+}
+
+/// Interprets an `error` object that came inside a successful response.
+pub fn classify_embedded(error: &Value) -> ProviderError {
+    const TRANSIENT: [&str; 8] = [
+        "overloaded_error",
+        "api_error",
+        "rate_limit_error",
+        "timeout_error",
+        "server_error",
+        "rate_limit_exceeded",
+        "schema_enforcement_failed",
+        "UNAVAILABLE",
+    ];
+    let is_named =
+        ["type", "code", "status"].iter().any(|field| TRANSIENT.iter().any(|name| error[field] == *name));
+    // OpenRouter, Gemini and llama.cpp give the HTTP status that they would have sent.
+    let has_status = error["code"].as_u64().is_some_and(|status| matches!(status, 408 | 429 | 500..600));
+    if is_named || has_status { ProviderError::Transient } else { ProviderError::Reported }
+}
+
+/// Finds the cause of a 400 or a 422, which providers tell only in a code of their own or in words.
+fn cause_of_bad_request(error: &Value) -> Option<ProviderError> {
+    const CAUSES: [(&[&str], ProviderError); 3] = [
+        (
+            &["api_key_invalid", "subscription_token_invalid", "valid api key", "api key not valid"],
+            ProviderError::InvalidKey,
+        ),
+        (
+            &["response_format", "json_schema", "json_object", "output_config"],
+            ProviderError::StructureRefused,
+        ),
+        (&["use 'max_completion_tokens'"], ProviderError::TokenFieldRefused),
+    ];
+    let text = error.to_string().to_lowercase();
+    CAUSES.iter().find(|(signs, _)| signs.iter().any(|sign| text.contains(sign))).map(|(_, cause)| *cause)
 }
 
 /// Interprets an error response. Returns the error, and how long to wait before a retry, or `None` if a retry
@@ -67,10 +134,18 @@ pub fn classify(
     if is_out_of_credit || [&error["type"], &error["code"]].iter().any(|name| *name == "insufficient_quota") {
         return (ProviderError::OutOfCredit, None);
     }
+    if matches!(status, 400 | 422)
+        && let Some(cause) = cause_of_bad_request(error)
+    {
+        return (cause, None);
+    }
     let details = || error["details"].as_array().into_iter().flatten();
     let mut quotas = details().filter_map(|detail| detail["violations"].as_array()).flatten();
     let is_daily = quotas.any(|quota| quota["quotaId"].as_str().is_some_and(|id| id.contains("PerDay")));
-    if is_daily || !matches!(status, 408 | 409 | 429 | 500..) {
+    // OpenRouter answers 402 with a delay while other calls in flight have reserved the account's credit.
+    let is_transient =
+        matches!(status, 408 | 409 | 429 | 500..) || (status == 402 && headers.contains_key("retry-after"));
+    if is_daily || !is_transient {
         return (ProviderError::of_status(status), None);
     }
     let header = |name| Some(headers.get(name)?.to_str().ok()?.trim());
@@ -106,6 +181,7 @@ mod tests {
             retry_delay(429, &[("retry-after", "Wed, 21 Oct 2015 07:28:04 GMT")], json!({})),
             Some(4000)
         );
+        assert_eq!(retry_delay(402, &[("retry-after", "2")], json!({})), Some(2000));
         let gemini = json!([{"error": {"details": [{}, {"retryDelay": "34.5s"}]}}]);
         assert_eq!(retry_delay(429, &[], gemini), Some(34_500));
         for nonsense in ["-1", "NaN", "1e99", "soon"] {
@@ -115,10 +191,11 @@ mod tests {
 
     #[test]
     fn what_waiting_cannot_fix_is_not_tried_again() {
-        for status in [301, 400, 401, 402, 404] {
+        for status in [301, 400, 401, 403, 404] {
             assert_eq!(retry_delay(status, &[("retry-after", "1")], json!({})), None);
         }
         assert_eq!(retry_delay(429, &[], json!({"error": {"type": "insufficient_quota"}})), None);
+        assert_eq!(retry_delay(402, &[], json!({})), None);
         let daily = json!({"error": {"details": [{"violations": [{"quotaId": "RequestsPerDayPerModel"}]}]}});
         assert_eq!(retry_delay(429, &[], daily), None);
     }

@@ -12,15 +12,14 @@ use tokio::sync::Mutex;
 use tokio::time::{Instant, sleep};
 use tollmesh_core::time::Timestamp;
 
-use super::chat::{BilledUsage, ChatCall};
+use super::chat::{ChatCall, PartialCompletion};
 use super::error::ProviderError;
 use super::message::Prompt;
 use super::model::Model;
 
 const DAY: Duration = Duration::from_secs(86_400);
 const TIMEOUT: Duration = Duration::from_secs(15);
-/// The lowest token limit that OpenAI accepts.
-const TOKENS: u32 = 16;
+
 const CONCURRENT_CHECKS_MAX: usize = 16;
 
 #[derive(Clone, Copy)]
@@ -39,6 +38,8 @@ pub struct HealthReport {
 
 pub struct HealthMonitor {
     interval: Duration,
+    /// The token limit of a check. It is that of a debate, so a model that thinks past it fails both.
+    tokens_max: u32,
     state: Mutex<State>,
 }
 
@@ -49,9 +50,9 @@ struct State {
 }
 
 impl HealthMonitor {
-    pub fn new(models: impl Iterator<Item = Arc<Model>>, interval: Duration) -> Arc<Self> {
+    pub fn new(models: impl Iterator<Item = Arc<Model>>, interval: Duration, tokens_max: u32) -> Arc<Self> {
         let reports = models.map(|model| HealthReport { model, checks: VecDeque::new() }).collect();
-        Arc::new(Self { interval, state: Mutex::new(State { reports, last_asked: None }) })
+        Arc::new(Self { interval, tokens_max, state: Mutex::new(State { reports, last_asked: None }) })
     }
 
     /// Returns a report for each model. If checking was stopped, this first checks every model and starts it
@@ -63,7 +64,7 @@ impl HealthMonitor {
         let asking = tokio::spawn(async move {
             let mut state = health.state.lock().await;
             if state.last_asked.replace(Instant::now()).is_none() {
-                let checks = check_all(state.models()).await;
+                let checks = check_all(state.models(), health.tokens_max).await;
                 state.record(checks);
                 tokio::spawn(keep_checking(Arc::downgrade(&health), health.interval));
             }
@@ -96,25 +97,21 @@ async fn keep_checking(health: Weak<HealthMonitor>, interval: Duration) {
         }
         let models = state.models();
         drop(state);
-        let checks = check_all(models).await;
+        let checks = check_all(models, health.tokens_max).await;
         health.state.lock().await.record(checks);
     }
 }
 
-async fn check_all(models: Vec<Arc<Model>>) -> Vec<HealthCheck> {
-    let checks: Vec<_> = models.into_iter().map(check).collect();
+async fn check_all(models: Vec<Arc<Model>>, tokens_max: u32) -> Vec<HealthCheck> {
+    let checks: Vec<_> = models.into_iter().map(|model| check(model, tokens_max)).collect();
     stream::iter(checks).buffered(CONCURRENT_CHECKS_MAX).collect().await
 }
 
-async fn check(model: Arc<Model>) -> HealthCheck {
+async fn check(model: Arc<Model>, tokens_max: u32) -> HealthCheck {
     let prompt = Prompt { system: "This is a health check.".into(), user: "Say OK.".into(), output: None };
     let (model, prompt, started) = (&*model, &prompt, Instant::now());
-    let call =
-        ChatCall { model, prompt, tokens_max: TOKENS, key: None, timeout: TIMEOUT, idle_timeout: TIMEOUT };
-    let completion = call.complete(|_| ()).await;
-    // A reasoning model can use up so few tokens on thinking and write nothing. It is still healthy.
-    let has_thought = completion.text == Err(ProviderError::Empty)
-        && matches!(completion.billed_usage, BilledUsage::Reported(_));
-    let is_healthy = completion.text.is_ok() || has_thought;
+    let call = ChatCall { model, prompt, tokens_max, key: None, timeout: TIMEOUT, idle_timeout: TIMEOUT };
+    let answer = call.complete(&mut PartialCompletion::default(), |_| ()).await;
+    let is_healthy = matches!(answer, Ok(_) | Err(ProviderError::CutOff(_)));
     HealthCheck { at: Timestamp::now(), latency: is_healthy.then(|| started.elapsed()) }
 }

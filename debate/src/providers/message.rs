@@ -1,7 +1,8 @@
 //! What is sent to a model and what comes back, in a form that is the same for every provider.
 
-use serde::Serialize;
 use serde_json::Value;
+
+use super::usage::ReportedUsage;
 
 pub struct Prompt {
     pub system: String,
@@ -16,22 +17,22 @@ pub struct OutputSchema {
     pub schema: Value,
 }
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize)]
-pub struct TokenUsage {
-    pub prompt_tokens: u64,
-    pub completion_tokens: u64,
-}
-
 /// What one chunk of a provider's stream contains.
 pub struct ChunkContent {
     pub text: String,
-    pub prompt_tokens: Option<u64>,
-    pub completion_tokens: Option<u64>,
-    pub is_finished: bool,
-    pub is_declined: bool,
+    /// The size of any thinking that came in a field of its own. It is billed, and never shown.
+    pub thinking_bytes: usize,
+    pub usage: ReportedUsage,
+    pub finish: Option<FinishReason>,
 }
 
-/// Reads a count of tokens. An absurdly large one is ignored, so that sums and prices cannot overflow.
-pub fn token_count(tokens: &Value) -> Option<u64> {
-    tokens.as_u64().filter(|&tokens| tokens <= u32::MAX.into())
+/// Why a model stopped writing.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum FinishReason {
+    Complete,
+    TokenLimit,
+    Declined,
+    /// The provider gave up, and may well succeed if it is asked again.
+    Transient,
+    Error,
 }

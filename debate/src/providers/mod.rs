@@ -15,3 +15,5 @@ pub mod model;
 mod openai;
 pub mod search;
 pub mod settings;
+mod thinking;
+pub mod usage;

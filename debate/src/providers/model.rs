@@ -1,13 +1,15 @@
 //! A model, its price, and the provider that serves it.
 
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 
 use anyhow::Context;
+use serde_json::{Map, Value};
 use tollmesh_core::money::Usd;
 
 use super::client::ServiceClient;
-use super::message::TokenUsage;
 use super::settings::{Api, ProviderKey, ProviderPreset, ProviderSettings, StructuredOutput, TokenField};
+use super::usage::TokenUsage;
 
 pub struct Provider {
     pub name: String,
@@ -19,6 +21,8 @@ pub struct Provider {
     pub(super) api: Api,
     pub(super) token_field: TokenField,
     pub(super) structure: StructuredOutput,
+    /// OpenRouter takes routing preferences, and reports what each call cost.
+    pub(super) is_openrouter: bool,
 }
 
 impl Provider {
@@ -34,6 +38,7 @@ impl Provider {
             api: settings.api.unwrap_or(preset.api),
             token_field: settings.token_field.unwrap_or(preset.token_field),
             structure: settings.structure.unwrap_or(preset.structure),
+            is_openrouter: name == "openrouter",
         })
     }
 
@@ -74,4 +79,24 @@ pub struct Model {
     pub is_premium: bool,
     /// The model's name in the provider's API.
     pub(super) provider_id: String,
+    pub(super) extra_body: Map<String, Value>,
+    /// Whether its last reply in prose had no thinking that only a closing tag marked. Until that is known, a
+    /// reply is held back and not streamed.
+    pub(super) is_safe_to_stream: AtomicBool,
+}
+
+impl Model {
+    /// Merges the config's `extra_body` into a request.
+    pub(super) fn add_extra_body(&self, body: &mut Value) {
+        merge(body, &self.extra_body);
+    }
+}
+
+fn merge(body: &mut Value, extra: &Map<String, Value>) {
+    for (name, value) in extra {
+        match value.as_object() {
+            Some(inner) if body[name].is_object() => merge(&mut body[name], inner),
+            _ => body[name] = value.clone(),
+        }
+    }
 }

@@ -2,11 +2,12 @@
 
 use reqwest::RequestBuilder;
 use serde_json::{Value, json};
+use tollmesh_core::money::Usd;
 
-use super::error::ProviderError;
-use super::message::{ChunkContent, Prompt, token_count};
+use super::message::{ChunkContent, FinishReason, Prompt};
 use super::model::Model;
 use super::settings::{ProviderKey, StructuredOutput, TokenField};
+use super::usage::ReportedUsage;
 
 pub fn request(model: &Model, prompt: &Prompt, tokens_max: u32, key: Option<&ProviderKey>) -> RequestBuilder {
     let provider = &model.provider;
@@ -28,6 +29,14 @@ pub fn request(model: &Model, prompt: &Prompt, tokens_max: u32, key: Option<&Pro
         (Some(_), StructuredOutput::JsonObject) => body["response_format"] = json!({"type": "json_object"}),
         (None, _) | (_, StructuredOutput::Off) => {}
     }
+    if provider.is_openrouter {
+        // Otherwise OpenRouter may choose a host that ignores the schema, or one that costs more than was held.
+        let number = |price: Usd| serde_json::from_str::<Value>(&price.to_string()).unwrap_or_default();
+        let max_price =
+            json!({"prompt": number(model.price.input), "completion": number(model.price.output)});
+        body["provider"] = json!({"require_parameters": true, "max_price": max_price});
+    }
+    model.add_extra_body(&mut body);
     let request = provider.client.post("chat/completions").json(&body);
     match key {
         Some(key) => request.bearer_auth(key.reveal()),
@@ -36,24 +45,29 @@ pub fn request(model: &Model, prompt: &Prompt, tokens_max: u32, key: Option<&Pro
 }
 
 /// Reads a chunk of a stream, or the whole answer of a server that did not stream.
-pub fn read(chunk: &Value) -> Result<ChunkContent, ProviderError> {
-    let (choice, usage) = (&chunk["choices"][0], &chunk["usage"]);
-    if choice["finish_reason"] == "error" {
-        return Err(ProviderError::Reported);
+pub fn read(chunk: &Value) -> ChunkContent {
+    let choice = &chunk["choices"][0];
+    let message = choice.get("delta").filter(|delta| delta.is_object()).unwrap_or(&choice["message"]);
+    // Mistral's thinking models send a list of parts, of which only some are text.
+    let parts = message["content"].as_array().into_iter().flatten().map(|part| &part["text"]);
+    let thinking = message["reasoning_content"].as_str().or(message["reasoning"].as_str());
+    let has_refused = message["refusal"].as_str().is_some_and(|why| !why.is_empty());
+    let finish = choice["finish_reason"].as_str().filter(|reason| !reason.is_empty()).map(finish_reason);
+    ChunkContent {
+        text: parts.chain([&message["content"]]).filter_map(Value::as_str).collect(),
+        thinking_bytes: thinking.map_or(0, str::len),
+        usage: ReportedUsage::of_openai(chunk),
+        finish: if has_refused { Some(FinishReason::Declined) } else { finish },
     }
-    let content = choice["delta"]["content"].as_str().or(choice["message"]["content"].as_str());
-    let prompt_tokens = token_count(&usage["prompt_tokens"]);
-    // Thinking is billed as output, and some providers count it only in the total.
-    let by_total =
-        token_count(&usage["total_tokens"]).zip(prompt_tokens).map(|(all, read)| all.saturating_sub(read));
-    Ok(ChunkContent {
-        text: content.unwrap_or_default().to_owned(),
-        prompt_tokens,
-        completion_tokens: token_count(&usage["completion_tokens"]).max(by_total),
-        is_finished: choice["finish_reason"].is_string(),
-        is_declined: choice["finish_reason"] == "content_filter"
-            || ["delta", "message"]
-                .iter()
-                .any(|part| choice[part]["refusal"].as_str().is_some_and(|why| !why.is_empty())),
-    })
+}
+
+fn finish_reason(reason: &str) -> FinishReason {
+    match reason {
+        "length" | "model_length" => FinishReason::TokenLimit,
+        "insufficient_system_resource" => FinishReason::Transient,
+        "error" => FinishReason::Error,
+        // Gemini adds its own cause, as in `content_filter: RECITATION`.
+        _ if reason.starts_with("content_filter") => FinishReason::Declined,
+        _ => FinishReason::Complete,
+    }
 }

@@ -79,7 +79,10 @@ impl Searcher {
                 (http.post(url).bearer_auth(self.key.reveal()).json(&body), "/results", "snippet")
             }
         };
-        let answer = client::fetch_json(request, TIMEOUT).await?;
+        let answer = client::fetch_json(request, TIMEOUT).await.inspect_err(|error| {
+            let table = format!("search.{:?}", self.service).to_lowercase();
+            tracing::warn!(check = table, "a search failed: {error}");
+        })?;
         let source = |result: &Value| {
             let is_link = |url: &&str| url.starts_with("http") && url.len() <= URL_BYTES_MAX;
             Some(SearchResult {

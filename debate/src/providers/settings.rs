@@ -78,6 +78,9 @@ pub struct ModelSettings {
     /// Whether the model is reserved for plans that have `all_models`.
     #[serde(default)]
     pub premium: bool,
+    /// Fields that are merged into each request, such as a provider's own setting for thinking.
+    #[serde(default)]
+    pub extra_body: serde_json::Map<String, serde_json::Value>,
 }
 
 #[derive(Clone, Debug, Default, Deserialize)]

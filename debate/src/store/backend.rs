@@ -21,6 +21,9 @@ pub trait Backend: Send + Sync {
     async fn range(&self, range: &KeyRange, limit: usize) -> Result<Rows, StoreError>;
     /// Applies all of `edits` or none of them. They are durable when this returns.
     async fn write(&self, edits: Arc<Edits>) -> Result<(), StoreError>;
+    /// Rewrites the store, so that its files no longer hold any value that was replaced or deleted.
+    async fn scrub(&self) -> Result<(), StoreError>;
+
     async fn close(&self) -> Result<(), StoreError>;
 
     async fn copy_to(&self, _path: PathBuf) -> Result<(), StoreError> {

@@ -21,9 +21,12 @@ const CACHE_BYTES: usize = 16 << 20;
 /// A read of more rows runs on a blocking thread, so that it does not hold up other requests.
 const INLINE_ROWS_MAX: usize = 256;
 
-/// The database is `None` once it has been closed.
 #[derive(Clone)]
-pub struct FileBackend(Arc<RwLock<Option<Database>>>);
+pub struct FileBackend {
+    /// It is `None` once it has been closed.
+    database: Arc<RwLock<Option<Database>>>,
+    path: Arc<Path>,
+}
 
 fn store_error(error: impl Into<redb::Error>) -> StoreError {
     match error.into() {
@@ -40,7 +43,12 @@ fn create(path: &Path) -> Result<(), redb::Error> {
     let database = Database::create(&draft)?;
     write(&database, &Edits::new())?;
     database.close()?;
-    fs::rename(&draft, path)?;
+    replace(&draft, path)
+}
+
+/// Renames a file, durably.
+fn replace(draft: &Path, path: &Path) -> Result<(), redb::Error> {
+    fs::rename(draft, path)?;
     let folder = path.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."));
     Ok(File::open(folder)?.sync_all()?)
 }
@@ -78,11 +86,11 @@ impl FileBackend {
             Database::builder().set_cache_size(CACHE_BYTES).set_check_integrity_on_open(true).open(path)
         })
         .map_err(|_| StoreError::Damaged("its pages make no sense".into()))?;
-        Ok(Self(Arc::new(RwLock::new(Some(database.map_err(store_error)?)))))
+        Ok(Self { database: Arc::new(RwLock::new(Some(database.map_err(store_error)?))), path: path.into() })
     }
 
     fn with<T>(&self, work: impl FnOnce(&Database) -> Result<T, redb::Error>) -> Result<T, StoreError> {
-        work(self.0.read().as_ref().ok_or_else(|| StoreError::Io("it is closed".into()))?)
+        work(self.database.read().as_ref().ok_or_else(|| StoreError::Io("it is closed".into()))?)
             .map_err(store_error)
     }
 
@@ -134,7 +142,17 @@ impl Backend for FileBackend {
         .await
     }
 
+    async fn scrub(&self) -> Result<(), StoreError> {
+        // redb keeps freed pages as they are until it reuses them, so only a new file is sure to have none.
+        let draft = self.path.with_extension("new");
+        self.copy_to(draft.clone()).await?;
+        self.close().await?;
+        replace(&draft, &self.path).map_err(store_error)?;
+        *self.database.write() = Self::open(&self.path)?.database.write().take();
+        Ok(())
+    }
+
     async fn close(&self) -> Result<(), StoreError> {
-        self.0.write().take().map_or(Ok(()), |database| database.close().map_err(store_error))
+        self.database.write().take().map_or(Ok(()), |database| database.close().map_err(store_error))
     }
 }

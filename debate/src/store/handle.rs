@@ -43,8 +43,10 @@ impl Store {
         let store = Self(Arc::new(GroupCommit::new(backend)));
         match store.get(FORMAT_KEY).await? {
             Some(FORMAT) => {}
-            Some(other) => return Err(StoreError::Newer(other)),
-            None => {
+            Some(other) if other > FORMAT => return Err(StoreError::Newer(other)),
+            // Every row of format 1 can be read as it is. The new number keeps release 1 away from the rows that it
+            // would misread.
+            _ => {
                 let mut transaction = store.begin().await;
                 transaction.put(FORMAT_KEY, &FORMAT);
                 transaction.commit().await?;
@@ -62,6 +64,11 @@ impl Store {
     /// Writes a consistent snapshot of the store to a new file.
     pub async fn copy_to(&self, path: PathBuf) -> Result<(), StoreError> {
         self.0.backend.copy_to(path).await
+    }
+
+    /// Removes the old versions of rows from the disk. Call it only while nothing else uses the store.
+    pub async fn scrub(&self) -> Result<(), StoreError> {
+        self.0.backend.scrub().await
     }
 
     /// Waits for pending writes, and closes the backend.

@@ -136,6 +136,11 @@ impl Backend for PostgresBackend {
         self.with(|connection| async move { write(&connection.client, &edits).await }).await
     }
 
+    async fn scrub(&self) -> Result<(), StoreError> {
+        // This has no time limit, because it rewrites the whole table.
+        Ok(self.connection().await?.client.batch_execute("VACUUM FULL tollmesh_debate").await?)
+    }
+
     async fn close(&self) -> Result<(), StoreError> {
         *self.connection.lock().await = None;
         Ok(())

@@ -59,13 +59,12 @@ async fn fifty_debates_at_once_on_credit_for_ten_never_overdraw_it() {
 }
 
 #[tokio::test]
-async fn a_failed_abandoned_or_crashed_debate_is_free_but_one_left_during_its_verdict_is_not() {
+async fn a_failed_or_crashed_debate_is_free_but_one_left_during_its_verdict_is_not() {
     let mut fixture = DebateFixture::start().await;
     let client = fixture.funded("1").await;
     fixture.provider.on("synthesis", ModelReply::failure());
     client.debate("Fails").await.events().last("error");
     fixture.provider.on("consensus", ModelReply::Silent);
-    drop(client.debate("Is left").open().await);
     assert_eq!(audited_balance(&client).await.0, 1_000_000);
     let asked = fixture.provider.requests_for("consensus").len();
     let _crashing = client.debate("Crashes").open().await;
@@ -75,7 +74,7 @@ async fn a_failed_abandoned_or_crashed_debate_is_free_but_one_left_during_its_ve
     let client = fixture.client(&client.token);
     assert_eq!(audited_balance(&client).await.0, 1_000_000);
     let history = client.get("/v1/user/history").await;
-    assert_eq!([0, 1, 2].map(|place| &history["debates"][place]["status"]), ["failed", "aborted", "failed"]);
+    assert_eq!([0, 1].map(|place| &history["debates"][place]["status"]), ["failed", "failed"]);
 
     fixture.provider.on(
         "accuracy",
@@ -192,4 +191,25 @@ async fn auto_refill_draws_on_a_balance_once_for_each_crossing() {
     assert_eq!(audited_balance(&client).await, (1_000_000 - 4 * COST, 2));
     let left = fixture.dev.get("/balance").header("authorization", &format!("Bearer {}", text(&key))).await;
     assert_eq!(micros(&left.json()["balance_usd"]), 2_000_000);
+}
+
+#[tokio::test]
+async fn a_balance_key_is_in_no_store_or_backup_and_is_erased_when_auto_refill_is_turned_off() {
+    const KEY: &str = "tm_a_key_that_must_not_be_found";
+    let fixture = DebateFixture::start().await;
+    let (client, data_dir) = (fixture.funded("9").await, fixture.dev.data_dir().join("debate"));
+    let set = |settings| client.call("PUT /v1/user/credits/auto-refill", settings);
+    set(json!({"enabled": true, "amount": 5, "threshold": 2, "balance_key": KEY})).await.assert_status(200);
+    set(json!({"enabled": true, "amount": 6, "threshold": 2})).await.assert_status(200);
+    let (backup, mut command) =
+        (fixture.dev.folder().join("backup"), std::process::Command::new(binary("tollmesh-debate")));
+    assert!(run(command.arg("backup").arg(&backup).arg("--data-dir").arg(&data_dir)).await.status.success());
+    for file in [backup, data_dir.join("debate.redb")] {
+        let bytes = std::fs::read(file).unwrap();
+        let text = String::from_utf8_lossy(&bytes);
+        assert!(text.contains("sealed_key") && !text.contains(KEY));
+    }
+    set(json!({"enabled": false})).await.assert_status(200);
+    let refusal = set(json!({"enabled": true, "amount": 5, "threshold": 2})).await;
+    assert_eq!(refusal.assert_status(400).json()["error"]["details"]["field"], "balance_key");
 }

@@ -70,3 +70,20 @@ async fn an_estimate_follows_the_configured_prices() {
     assert!(cheap > 0 && estimate("alpha", 3).await > cheap);
     assert_eq!(estimate("beta", 2).await, 10 * cheap);
 }
+
+#[tokio::test]
+async fn old_debates_are_pruned_by_a_setting_and_their_totals_stay() {
+    let fixture = DebateFixture::with(|config, _| config.set("accounts.keep_history_for", "2s")).await;
+    let (client, long) =
+        (fixture.dev_client(), (0..100).map(|number| format!("cat{number} ")).collect::<String>());
+    client.debate(&long).await.events();
+    let old = client.debate("Are cats wise?").await.events().last("final")["data"]["debate_id"].clone();
+    let total = async |query: &str| {
+        client.get(&format!("/v1/user/history?{query}")).await["pagination"]["total"].take()
+    };
+    eventually("both debates are pruned", async || total("").await == 0).await;
+    client.call(&format!("GET /v1/user/history/{}", text(&old)), NO_BODY).await.assert_status(404);
+    client.debate("Are cats old?").await.events();
+    assert_eq!([total("").await, total("search=cat").await], [1, 1]);
+    assert_eq!(client.get("/v1/user/usage?period=all_time").await["debates_run"], 3);
+}

@@ -1,11 +1,16 @@
 //! The debate server's engine and dialects, called directly and bought through a gateway.
 
 mod bad_input;
+mod billing;
+mod bounds;
+mod chat;
 mod contract;
 mod dialects;
 mod engine;
+mod models;
 mod providers;
 mod sold;
+mod tls;
 
 use serde_json::{Value, json};
 use tollmesh_tests::*;

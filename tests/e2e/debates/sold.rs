@@ -146,26 +146,82 @@ async fn sold_debates_are_private_and_only_listed_routes_are_sold() {
 }
 
 #[tokio::test]
-async fn an_accepted_request_is_run_once_more_after_a_failure_or_a_crash() {
-    let mut fixture = DebateFixture::start().await;
-    let submit = async |fixture: &DebateFixture, query: &str| {
-        let accepted = via_gateway(fixture, "POST /api/v1/requests", &json!({"query": query}))
-            .buy()
-            .await
-            .assert_status(202)
-            .json();
-        format!("/t/debate/api/v1/requests/{}/stream", accepted["requestId"].as_str().unwrap())
+async fn an_accepted_request_is_credited_if_it_fails_twice_or_meets_a_crash() {
+    let (mut fixture, payer) = (DebateFixture::start().await, Payer::random());
+    let submit = async |fixture: &DebateFixture, payer: &Payer| {
+        let accepted =
+            via_gateway(fixture, "POST /api/v1/requests", &json!({"query": "Q"})).buy_as(payer).await;
+        format!(
+            "/t/debate/api/v1/requests/{}/stream",
+            accepted.assert_status(202).json()["requestId"].as_str().unwrap()
+        )
     };
+    let served = Payer::random();
+    assert_eq!(
+        fixture.dev.get(&submit(&fixture, &served).await).await.events().last("message")["data"],
+        VERDICT
+    );
+
     fixture.provider.script(|_| ModelReply::failure());
-    let events = fixture.dev.get(&submit(&fixture, "One").await).await.events();
-    assert_eq!((events.all("error").len(), fixture.provider.calls()), (1, 6));
+    fixture.provider.hold();
+    let stream = submit(&fixture, &payer).await;
+    fixture.provider.release();
+    let events = fixture.dev.get(&stream).await.events();
+    assert_eq!((events.all("error").len(), fixture.provider.calls()), (1, 5 + 6));
+    eventually("the failure is credited", async || {
+        fixture.dev.credit(&payer.address()).await == DEBATE_PRICE
+    })
+    .await;
 
     fixture.provider.script(|_| ModelReply::Silent);
-    let stream = submit(&fixture, "Two").await;
-    eventually("the models are asked", async || fixture.provider.requests().len() == 9).await;
-    fixture.provider.script(|_| ModelReply::Default);
+    let payer = Payer::random();
+    let stream = submit(&fixture, &payer).await;
     fixture.crash_and_restart().await;
-    assert_eq!(fixture.dev.get(&stream).await.events().last("message")["data"], VERDICT);
+    fixture.dev.get(&stream).await.events().last("error");
+    eventually("the crash is credited", async || fixture.dev.credit(&payer.address()).await == DEBATE_PRICE)
+        .await;
+    assert_eq!(fixture.dev.credit(&served.address()).await, 0);
+}
+
+#[tokio::test]
+async fn a_resold_session_id_is_its_payers_own() {
+    let fixture = DebateFixture::start().await;
+    let example = std::fs::read_to_string(repository().join("config/targets/ai-council.toml")).unwrap();
+    let target = example.replace("http://localhost:3000", fixture.server.url()).replace(
+        "credential_env = \"COUNCIL_API_KEY\"",
+        &format!("credential = \"{}\"", fixture.dev_client().token),
+    );
+    let reseller =
+        Daemon::run(Program::Node, format!("{}\n{target}", Config::with_facilitator(&fixture.facilitator)))
+            .await;
+    let (first, second) = (Payer::random(), Payer::random());
+    for (payer, query, field, knows_name) in [
+        (&first, "I am Zed", "sessionId", true),
+        (&second, "Who?", "session_id", false),
+        (&first, "Who am I?", "sessionId", true),
+    ] {
+        let accepted = reseller
+            .post("/t/council/requests", json!({"query": query, field: "s"}).to_string())
+            .buy_as(payer)
+            .await;
+        let id = accepted.assert_status(202).json()["requestId"].take();
+        reseller.get(&format!("/t/council/requests/{}/stream", id.as_str().unwrap())).await.events();
+        assert_eq!(
+            fixture.provider.requests_for("answer").pop().unwrap().prompt.contains("Zed"),
+            knows_name,
+            "{query}"
+        );
+    }
+    reseller.post("/t/council/requests", "query=Who&sessionId=s").await.assert_status(400);
+}
+
+#[tokio::test]
+async fn only_anonymous_topics_are_listed() {
+    let fixture = DebateFixture::start().await;
+    for (client, topic) in [(fixture.dev_client(), "Private"), (fixture.client(""), "Public")] {
+        client.call(&format!("GET /api/debate/stream?topic={topic}"), Value::Null).await.events();
+    }
+    assert_eq!(fixture.client("").get("/api/metrics").await["recentTopics"], json!(["Public"]));
 }
 
 #[tokio::test]

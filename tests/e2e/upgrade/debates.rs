@@ -42,8 +42,9 @@ struct PendingRefill {
 }
 
 async fn the_store_shows_what_release_1_showed_also_after_a_restart(name: &str) {
-    let Manifest { accounts, .. } = read_manifest(name);
+    let Manifest { accounts, pending_refill, .. } = read_manifest(name);
     let mut store = StoreCopy::new(Program::Debate, name, &[]).await;
+    assert!(has_in_clear(&store, &pending_refill.balance_key).await);
     for _ in 0..2 {
         store.daemon.start().await;
         let mut list = Command::new(binary("tollmesh-debate"));
@@ -54,6 +55,7 @@ async fn the_store_shows_what_release_1_showed_also_after_a_restart(name: &str) 
         store.daemon.stop().await;
     }
     assert_eq!(store.upstream.calls(), 0);
+    assert!(!has_in_clear(&store, &pending_refill.balance_key).await);
 }
 
 async fn queued_work_is_done_and_an_open_checkout_can_be_paid(name: &str) {
@@ -88,6 +90,16 @@ async fn queued_work_is_done_and_an_open_checkout_can_be_paid(name: &str) {
     let before = micros().await;
     manifest.unpaid_checkout_confirmation.to(&store.daemon).await.assert_status(200);
     assert_eq!(micros().await, before + 5_000_000);
+}
+
+/// Whether `secret` is anywhere in the store's file, free pages included, or in a row of its database.
+async fn has_in_clear(store: &StoreCopy, secret: &str) -> bool {
+    let Some(database) = &store.database else {
+        let file = std::fs::read(store.daemon.data_dir().join("debate.redb")).unwrap();
+        return String::from_utf8_lossy(&file).contains(secret);
+    };
+    let count = format!("SELECT count(*) FROM tollmesh_debate WHERE position('{secret}' IN value) > 0");
+    database.query(&count).await.trim() != "0"
 }
 
 /// HMAC-SHA256, in hex.

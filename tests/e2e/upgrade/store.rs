@@ -69,7 +69,7 @@ pub struct StoreCopy {
     /// Nothing in the store has expired at this time, and nothing ever does, since the daemon's clock stays there.
     pub clock: FrozenClock,
     queries: Vec<Query>,
-    _database: Option<Postgres>,
+    pub database: Option<Postgres>,
 }
 
 impl StoreCopy {
@@ -91,7 +91,7 @@ impl StoreCopy {
         let usual = [("$OFFLINE", offline.url(""))];
         let fill = |config: String, (placeholder, url): &(&str, String)| config.replace(placeholder, url);
         daemon.configure(usual.iter().chain(addresses).fold(config.join("\n"), fill));
-        Self { daemon, upstream, offline, clock, queries, _database: database }
+        Self { daemon, upstream, offline, clock, queries, database }
     }
 
     pub async fn assert_answers_as_release_1_did(&self) {

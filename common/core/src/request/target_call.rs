@@ -15,7 +15,7 @@ use crate::key::RequestKey;
 use crate::order::Service;
 use crate::outbound::{Origin, Outbound, Schemes, URL_BYTES_MAX, UpstreamUrl, escape, headers};
 use crate::reply::{Headers, is_json_type};
-use crate::targets::{Catalog, Credential, CredentialLocation, RouteMatch, names};
+use crate::targets::{Catalog, Credential, CredentialLocation, RouteMatch, names, payer_fields};
 
 /// An idempotent route's request waits in the journal until it is answered.
 const RESENT_BODY_BYTES_MAX: usize = 1 << 20;
@@ -135,6 +135,9 @@ fn check(route_match: &RouteMatch, query: &str, body: &[u8]) -> Result<(), Reque
         && names(query.as_bytes(), name) > 0
     {
         return Err(invalid(format!("{name} is set by the gateway; leave it out")));
+    }
+    if !route.payer_fields.is_empty() && payer_fields::members(body).is_none() {
+        return Err(invalid("the body must be a JSON object in UTF-8"));
     }
     if route.idempotent && body.len() > RESENT_BODY_BYTES_MAX {
         return Err(RequestError::TooLarge(RESENT_BODY_BYTES_MAX as u64));

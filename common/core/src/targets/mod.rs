@@ -1,6 +1,7 @@
 //! Targets: upstreams that the operator sells, route by route, with a credential that callers never see.
 
 mod path;
+pub mod payer_fields;
 mod price;
 mod redact;
 mod reuse;
@@ -66,6 +67,8 @@ pub struct Route {
     pub reuse: Option<Reuse>,
     /// Why it cannot be served, if that is known in advance.
     pub closed: Option<String>,
+    /// The members of its JSON body that are made each payer's own.
+    pub payer_fields: Vec<String>,
     pub docs: RouteDocs,
 }
 

@@ -24,6 +24,7 @@ fn catalog() -> Catalog {
         idempotent: false,
         reuse: None,
         closed: None,
+        payer_fields: Vec::new(),
     };
     let (target, _) =
         UpstreamUrl::parse("url", "https://api.example.com", Schemes::Http, Guard::default()).unwrap();

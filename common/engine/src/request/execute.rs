@@ -9,7 +9,7 @@ use tollmesh_core::key::RequestKey;
 use tollmesh_core::money::{Price, Usd};
 use tollmesh_core::reply::{Outcome, Reply, UrlWrite};
 use tollmesh_core::request::{ProxyRequest, ReplyFormat};
-use tollmesh_core::run::{Event, Run, RunId, Service};
+use tollmesh_core::run::{Event, Payer, Run, RunId, Service};
 use tollmesh_store::cache::CacheEntry;
 use tollmesh_store::journal::{Earner, StepError};
 
@@ -115,6 +115,10 @@ impl Gate for RunGate<'_> {
 
     fn run(&self) -> Option<RunId> {
         Some(self.authorized.hold.id())
+    }
+
+    fn payer(&self) -> Option<Payer> {
+        Some(self.engine.journal.run(self.authorized.hold.id()).ok()??.payer())
     }
 
     fn streams(&self) -> bool {

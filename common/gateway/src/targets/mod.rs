@@ -4,14 +4,18 @@
 
 mod config;
 mod credential;
+mod outcome;
 mod route;
 
 use async_trait::async_trait;
 use tollmesh_core::digest::Hasher;
+use tollmesh_core::key::RequestKey;
 use tollmesh_core::request::Job;
 use tollmesh_core::run::RunId;
-use tollmesh_engine::{EngineError, Executor, FetchError, Fetched, Gate, MemoryPermit};
+use tollmesh_core::targets::payer_fields::scope_to_payer;
+use tollmesh_engine::{EngineError, Executor, FetchError, Fetched, Gate, MemoryPermit, NoGate};
 
+use self::outcome::WatchedGate;
 use crate::upstream::Upstream;
 
 pub use self::config::{TargetConfig, TargetsConfig, catalog};
@@ -57,18 +61,35 @@ impl Executor for TargetExecutor {
             Some(run) => public_run_id(&self.server_key, run),
             None => hex::encode(rand::random::<[u8; 16]>()),
         };
-        let (outbound, route) = (route_match.authorise(&job.outbound, run), route_match.route());
+        let (mut outbound, route) = (route_match.authorise(&job.outbound, run.clone()), route_match.route());
+        if !route.payer_fields.is_empty() {
+            let salt = RequestKey(Hasher::new("payer fields").part(self.server_key).finish());
+            let payer = gate.payer().ok_or(FetchError::Stopped)?.key_for(salt);
+            scope_to_payer(&mut outbound, &route.payer_fields, payer.0);
+        }
         let deadline = tokio::time::Instant::now() + route.timeout;
         let redactor = route_match.redactor();
-        let answer = self.upstream.exchange(&outbound, route.safe, redactor, gate, memory, deadline).await;
+        let mut gate = WatchedGate::new(gate);
+        let answer =
+            self.upstream.exchange(&outbound, route.safe, redactor, &mut gate, memory, deadline).await;
         // An error can quote the upstream, as it does the text of an HTTP/2 GOAWAY.
-        let answer = answer.map_err(|error| match (error, redactor) {
+        let mut answer = answer.map_err(|error| match (error, redactor) {
             (FetchError::Broken(why), Some(redactor)) => FetchError::Broken(redactor.mask_text(&why)),
             (FetchError::Unreachable(why), Some(redactor)) => {
                 FetchError::Unreachable(redactor.mask_text(&why))
             }
             (error, _) => error,
         })?;
+        if let Some(request) = outcome::take_request(&mut answer, route_match, &job.outbound) {
+            gate.end_reply();
+            let (request, mut no_gate) = (route_match.authorise(&request, run), NoGate);
+            let outcome =
+                Box::pin(self.upstream.exchange(&request, true, redactor, &mut no_gate, memory, deadline))
+                    .await;
+            if !outcome.is_ok_and(|outcome| (200..300).contains(&outcome.status)) {
+                return Err(FetchError::Broken("the work that the target accepted did not succeed".into()));
+            }
+        }
         Ok(Fetched { answer, earner: None })
     }
 }

@@ -41,6 +41,8 @@ pub struct RouteConfig {
     pub idempotent: bool,
     /// The target's, unless it is set.
     pub reuse: Option<Reuse>,
+    /// Members of the JSON body, such as a session's id, that two payers must never share.
+    pub payer_fields: Vec<String>,
     pub description: Option<String>,
     /// A JSON Schema, which is published and not enforced.
     pub input: Option<Value>,
@@ -94,10 +96,18 @@ impl RouteConfig {
         if self.idempotent && (is_free || self.is_unsafe == Some(false)) {
             return Err(fault("idempotent", "is only for a route that is unsafe and has a price"));
         }
+        let is_safe = !self.is_unsafe.unwrap_or(self.idempotent || !method.is_safe());
+        let is_shared = is_safe || self.reuse.or(target_reuse) == Some(Reuse::All);
+        if !self.payer_fields.is_empty() && (is_free || is_shared) {
+            return Err(fault(
+                "payer_fields",
+                "is only for a route that is unsafe, has a price, and has no reuse = \"all\"",
+            ));
+        }
         // An idempotent route is not streamed, since a broken answer to it is replaced by the next.
         let usual_timeout = if self.idempotent { limits.upstream_timeout } else { STREAM_TIMEOUT };
         Ok(Route {
-            safe: !self.is_unsafe.unwrap_or(self.idempotent || !method.is_safe()),
+            safe: is_safe,
             method,
             pattern,
             pricing,
@@ -106,6 +116,7 @@ impl RouteConfig {
             idempotent: self.idempotent,
             reuse: self.reuse.or(target_reuse),
             closed: self.closed.clone(),
+            payer_fields: self.payer_fields.clone(),
             docs: self.docs()?,
         })
     }

@@ -28,18 +28,20 @@ fn row(account: &str, level: u32, index: u64) -> String {
     format!("history-count/{account}/{level}/{}", sortable_number(index))
 }
 
+/// Adds a debate with a `change` of 1, or removes one with -1.
 pub async fn add(
     transaction: &mut Transaction,
     account: &str,
     number: u64,
     status: Status,
+    change: i64,
 ) -> Result<(), StoreError> {
     for level in 0..=TOP {
         let index = number >> (level * BITS);
         let row = row(account, level, index);
         let mut node: Node = transaction.get(&row).await?.unwrap_or((index, [0; 3]));
-        node.1[column(status)] += 1;
-        transaction.put(row, &node);
+        node.1[column(status)] = node.1[column(status)].saturating_add_signed(change);
+        if node.1 == [0; 3] { transaction.delete(row) } else { transaction.put(row, &node) }
     }
     Ok(())
 }

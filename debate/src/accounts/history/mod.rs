@@ -8,10 +8,11 @@
 //! | `history/<account>/<status>/<number>` | the debates on a page |
 //! | `history-time/<account>/<time>/<number>` | the range of numbers that `from` and `to` select |
 //! | `history-count/…` | the total, and where a page starts, without reading the earlier pages |
-//! | `history-word/…` | the debates that match a search |
+//! | `history-word/…`, `history-text/…` | the debates that match a search |
 //! | `usage/<account>/<day>` | one day's totals |
 
 mod counts;
+pub mod pruning;
 mod rows;
 mod search;
 pub mod usage;
@@ -22,7 +23,7 @@ use futures_util::future::try_join_all;
 use tollmesh_core::time::Timestamp;
 
 use self::counts::Counts;
-use self::rows::row;
+use self::rows::{row, time_rows};
 use crate::record::{Record, Status, record_row};
 use crate::store::{KeyRange, ReadRows, Store, StoreError, Transaction, sortable_number};
 
@@ -37,10 +38,6 @@ pub struct Filter {
 pub struct Page {
     pub records: Vec<Record>,
     pub total: u64,
-}
-
-fn time_rows(account: &str, millis: u64) -> String {
-    format!("history-time/{account}/{}/", sortable_number(millis))
 }
 
 /// Records when a debate was admitted.
@@ -60,7 +57,7 @@ pub async fn end(
         transaction.put(row(account, status, number), &record.id);
     }
     search::index(transaction, account, number, record);
-    counts::add(transaction, account, number, record.status).await?;
+    counts::add(transaction, account, number, record.status, 1).await?;
     usage::add(transaction, account, record).await
 }
 
@@ -74,7 +71,9 @@ async fn numbers(store: &Store, account: &str, filter: &Filter) -> Result<Range<
 }
 
 async fn records(store: &Store, ids: &[String]) -> Result<Vec<Record>, StoreError> {
-    try_join_all(ids.iter().map(async |id| store.get_required(&record_row(id)).await)).await
+    // A debate can be pruned while its page is being read.
+    let records = try_join_all(ids.iter().map(async |id| store.get(&record_row(id)).await)).await?;
+    Ok(records.into_iter().flatten().collect())
 }
 
 /// Returns one page of the debates that match `filter`. Without a search, the work grows only with the
@@ -91,8 +90,8 @@ pub async fn page(
         let found = search::find(store, account, text, &numbers, filter.status).await?;
         let on_page = found.iter().rev().skip(skip as usize).take(limit);
         let ids =
-            try_join_all(on_page.map(async |&number| store.get_required(&row(account, None, number)).await))
-                .await?;
+            try_join_all(on_page.map(async |&number| store.get(&row(account, None, number)).await)).await?;
+        let ids: Vec<String> = ids.into_iter().flatten().collect();
         return Ok(Page { records: records(store, &ids).await?, total: found.len() as u64 });
     }
     let counts = Counts { store, account, status: filter.status };

@@ -14,3 +14,8 @@ pub fn row(account: &str, status: Option<Status>, number: u64) -> String {
     };
     format!("history/{account}/{status}/{}", sortable_number(number))
 }
+
+/// The start of the keys of the debates that an account began at one time.
+pub fn time_rows(account: &str, millis: u64) -> String {
+    format!("history-time/{account}/{}/", sortable_number(millis))
+}

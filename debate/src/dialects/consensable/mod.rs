@@ -12,7 +12,6 @@ use serde_json::{Value, json};
 
 use self::events::ConsensableRenderer;
 use super::runner::DebateRun;
-use super::sse;
 use crate::accounts::admission::{Admission, AdmissionRequest};
 use crate::accounts::lookup;
 use crate::engine::Engine;
@@ -53,8 +52,8 @@ pub fn routes(
         .route("/api/synthesise", authenticated.on(&[Method::POST], synthesise))
         .route("/api/models", public.on(&[Method::GET], models))
         .route("/api/models/search", authenticated.on(&[Method::GET], search))
-        .route("/api/results/{id}", authenticated.on(&[Method::GET], own_result))
-        .route("/api/public/results/{id}", public.on(&[Method::GET], public_result))
+        .route("/api/results/{id}", authenticated.queued().on(&[Method::GET], own_result))
+        .route("/api/public/results/{id}", public.queued().on(&[Method::GET], public_result))
         .with_state(Arc::new(ConsensableApi { engine, admission, store }))
 }
 
@@ -75,7 +74,7 @@ async fn synthesise(api: Arc<ConsensableApi>, request: ApiRequest) -> ApiResult 
     let admission = AdmissionRequest { mode: Some(name.into()), wants_privacy, models, ..admission };
     let run =
         DebateRun::new(debate, api.admission.admit(&request.caller, admission).await?, ConsensableRenderer);
-    let response = run.broadcast.respond(sse::unnamed, request.caller.is_service());
+    let response = run.broadcast.respond(request.caller.is_service());
     tokio::spawn(async move { run.run(&api.engine).await });
     Ok(response)
 }

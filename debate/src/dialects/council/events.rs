@@ -4,15 +4,11 @@
 use serde_json::{Value, json};
 use tollmesh_core::time::Timestamp;
 
-use crate::dialects::render::{DebateSuccess, EventRenderer, RenderContext, RunError};
+use crate::dialects::render::{DebateSuccess, EventRenderer, RenderContext, RunError, append_text};
 use crate::engine::event::{DebateError, Event, Scores};
 use crate::record::{Dialect, Record};
 
 pub struct CouncilRenderer;
-
-pub fn frame(event: &Value) -> String {
-    format!("event: {}\ndata: {}\n\n", event["type"].as_str().unwrap_or_default(), event["data"])
-}
 
 fn named_event(name: &str, data: Value) -> Value {
     json!({"type": name, "data": data})
@@ -23,6 +19,19 @@ fn progress_event(status: &str, message: &str) -> Value {
 }
 
 impl EventRenderer for CouncilRenderer {
+    fn frame(&self, event: &Value) -> String {
+        format!("event: {}\ndata: {}\n\n", event["type"].as_str().unwrap_or_default(), event["data"])
+    }
+
+    fn store(&self, stored: &mut Vec<Value>, event: Value) {
+        match stored.last_mut() {
+            Some(last) if last["type"] == "chunk" && event["type"] == "chunk" => {
+                append_text(&mut last["data"]["content"], &event["data"]["content"])
+            }
+            _ => stored.push(event),
+        }
+    }
+
     fn render(&self, RenderContext { plan, .. }: &RenderContext<'_>, event: &Event) -> Vec<Value> {
         vec![match event {
             Event::Started => {

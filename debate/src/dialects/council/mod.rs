@@ -8,7 +8,8 @@ use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use axum::Router;
+use axum::response::IntoResponse;
+use axum::{Json, Router};
 use http::{Method, StatusCode};
 use parking_lot::Mutex;
 use serde_json::{Value, json};
@@ -17,7 +18,7 @@ use self::events::CouncilRenderer;
 use super::render::{EventRenderer, RunError};
 use super::runner::DebateRun;
 use super::sse::Broadcast;
-use crate::accounts::admission::{Admission, AdmissionRequest};
+use crate::accounts::admission::Admission;
 use crate::accounts::expiring::ExpiringValues;
 use crate::accounts::lookup;
 use crate::accounts::permit::DebatePermit;
@@ -79,6 +80,7 @@ pub fn start(
         .route("/api/v1/requests", endpoint.on(&[Method::POST], submit))
         .route("/api/v1/requests/{id}", endpoint.on(&[Method::GET], poll))
         .route("/api/v1/requests/{id}/stream", endpoint.on(&[Method::GET], stream))
+        .route("/api/v1/requests/{id}/outcome", endpoint.on(&[Method::GET], outcome))
         .with_state(api)
 }
 
@@ -97,17 +99,9 @@ async fn submit(api: Arc<CouncilApi>, request: ApiRequest) -> ApiResult {
     if let Some(session) = &session {
         plan.context = api.expiring_values.latest(&caller.owner(), session, TURNS_MAX).await?;
     }
-    // A gateway counts our 202 as the service delivered, and will not credit its buyer if the debate fails
-    // later. So such a debate is run a second time if it fails or is interrupted.
+    // A gateway credits its buyer if the debate fails, and what it spent is then lost. So it gets a second run.
     let is_from_gateway = caller.is_service();
-    let cap = plan.caps.cost.to_string();
     let (debate, admission) = prepare(engine, request.dialect, plan, 1 + u32::from(is_from_gateway))?;
-    let extra = json!({"request": fields.only(&["synthesisStrategy"]), "cap": cap});
-    let admission = AdmissionRequest {
-        survives_restart: is_from_gateway,
-        extra: if is_from_gateway { extra } else { Value::Null },
-        ..admission
-    };
 
     let key = request.headers.get("idempotency-key").filter(|_| !is_from_gateway);
     let key = key.map(|key| format!("key {}", String::from_utf8_lossy(key.as_bytes()).trim()));
@@ -131,7 +125,10 @@ async fn submit(api: Arc<CouncilApi>, request: ApiRequest) -> ApiResult {
         api.expiring_values.append(&record.owner, key, &(&record.id, content), IDEMPOTENCY_TTL).await?;
     }
     spawn_run(&api, debate, permit, session, is_from_gateway);
-    json_with_status(StatusCode::ACCEPTED, summary(&record))
+    // This tells a gateway that the 202 is not yet the service, and where to learn how it ends.
+    let outcome =
+        is_from_gateway.then(|| [("x-tollmesh-outcome", format!("/api/v1/requests/{}/outcome", record.id))]);
+    Ok((StatusCode::ACCEPTED, outcome, Json(summary(&record))).into_response())
 }
 
 /// Runs an admitted request in the background, and adds its question and answer to `session`.
@@ -160,7 +157,7 @@ fn spawn_run(
     });
 }
 
-/// Runs again the requests that a gateway sold, and that a stop or a crash interrupted.
+/// Runs again the requests that a gateway sold under release 1, and that a stop or a crash interrupted.
 fn resume(api: &Arc<CouncilApi>) {
     for permit in api.admission.take_interrupted() {
         let Record { question, extra, .. } = permit.record();
@@ -213,15 +210,30 @@ async fn poll(api: Arc<CouncilApi>, request: ApiRequest) -> ApiResult {
     ok_json(answer)
 }
 
-async fn stream(api: Arc<CouncilApi>, request: ApiRequest) -> ApiResult {
+/// Returns the stream of one of the caller's requests, whether it is running or has ended.
+async fn broadcast_of(api: &CouncilApi, request: &ApiRequest) -> Result<Broadcast, ApiError> {
     // Look here before reading the store. A request leaves this map only after its end is stored, so in this
     // order it is found in one of the two.
     let live = api.live.lock().get(&request.id).cloned();
-    let (record, transcript) = find(&api.store, &request).await?;
-    let broadcast = live.unwrap_or_else(|| {
-        let replay = Broadcast::default();
-        replay.end(transcript.events, record.status == Status::Completed);
+    let (record, transcript) = find(&api.store, request).await?;
+    Ok(live.unwrap_or_else(|| {
+        let (replay, frames) =
+            (Broadcast::default(), transcript.events.iter().map(|event| CouncilRenderer.frame(event)));
+        replay.end(&frames.collect::<String>(), record.status == Status::Completed);
         replay
-    });
-    Ok(broadcast.respond(events::frame, false))
+    }))
+}
+
+async fn stream(api: Arc<CouncilApi>, request: ApiRequest) -> ApiResult {
+    Ok(broadcast_of(&api, &request).await?.respond(false))
+}
+
+/// Answers once the request has ended: with 204 if it has a verdict, and otherwise with an error.
+async fn outcome(api: Arc<CouncilApi>, request: ApiRequest) -> ApiResult {
+    let outcome = broadcast_of(&api, &request).await?.outcome();
+    if outcome.await {
+        Ok(StatusCode::NO_CONTENT.into_response())
+    } else {
+        Err(ApiError::Unavailable("The request failed"))
+    }
 }

@@ -13,15 +13,13 @@ use serde_json::json;
 use self::events::DebateTalkRenderer;
 use self::models::QUESTION_CHARS_MAX;
 use super::runner::DebateRun;
-use super::sse;
 use crate::accounts::admission::{Admission, AdmissionRequest};
-use crate::accounts::caller::Caller;
+use crate::accounts::call_billing::CallBilling;
 use crate::engine::Engine;
-use crate::engine::plan::{Caps, DebatePlan, Format, ModelSelection, PanelOptions};
+use crate::engine::plan::{Caps, DebatePlan, Format, PanelOptions};
 use crate::engine::settings::{DEBATERS_MAX, DEBATERS_MIN, ROUNDS_MAX};
-use crate::error::ApiError;
 use crate::middleware::{Access, ApiRequest, ApiResult, Middleware, ok_json};
-use crate::planning::{auto_selection, caps_for, models_named, prepare};
+use crate::planning::{caps_for, debate_access, models_named, prepare, saved_or_auto_selection};
 use crate::record::Dialect;
 
 /// The longest question in a URL's query, which has less room than a body.
@@ -32,35 +30,21 @@ struct DebateTalkApi {
     admission: Arc<Admission>,
 }
 
-pub fn routes(middleware: &Middleware, engine: Arc<Engine>, admission: Arc<Admission>) -> Router {
-    let [public, open] =
-        [Access::Public, Access::OptionalAuth].map(|access| middleware.endpoint(Dialect::DebateTalk, access));
+pub fn routes(
+    middleware: &Middleware,
+    engine: Arc<Engine>,
+    admission: Arc<Admission>,
+    call_billing: Arc<CallBilling>,
+) -> Router {
+    let [public, open] = [Access::Public, debate_access(&admission)]
+        .map(|access| middleware.endpoint(Dialect::DebateTalk, access));
     let by_query = open.on(&[Method::GET], |api, request| debate(api, request, QUERY_CHARS_MAX));
     let by_body = open.on(&[Method::POST], |api, request| debate(api, request, QUESTION_CHARS_MAX));
     Router::new()
         .route("/debate", by_query.merge(by_body))
         .route("/health", public.on(&[Method::GET], |_, _| async { ok_json(json!({"status": "ok"})) }))
         .with_state(Arc::new(DebateTalkApi { engine: engine.clone(), admission }))
-        .merge(models::routes(middleware, engine))
-}
-
-/// Returns the models and the number of rounds that the account has saved, or else those of auto mode.
-fn saved_or_auto_selection(engine: &Engine, caller: &Caller) -> Result<(ModelSelection, u32), ApiError> {
-    let Some(config) = caller.model_config() else {
-        return auto_selection(engine, caller);
-    };
-    let model = |id: &String| {
-        let gone =
-            || ApiError::Conflict(format!("Your model config names {id}, which this server no longer has"));
-        engine.catalogue.choose(id, 0).ok_or_else(gone)
-    };
-    let debaters = config.debaters.iter().map(model).collect::<Result<_, _>>()?;
-    let selection = ModelSelection {
-        debaters,
-        judge: model(&config.adjudicator)?,
-        synthesizer: model(&config.synthesizer)?,
-    };
-    Ok((selection, config.max_rounds))
+        .merge(models::routes(middleware, engine, call_billing))
 }
 
 async fn debate(api: Arc<DebateTalkApi>, request: ApiRequest, chars_max: usize) -> ApiResult {
@@ -88,7 +72,7 @@ async fn debate(api: Arc<DebateTalkApi>, request: ApiRequest, chars_max: usize) 
     let (debate, admission) = prepare(engine, request.dialect, plan, 1)?;
     let permit = api.admission.admit(&request.caller, AdmissionRequest { extra, ..admission }).await?;
     let run = DebateRun::new(debate, permit, DebateTalkRenderer);
-    let response = run.broadcast.respond(sse::unnamed, request.caller.is_service());
+    let response = run.broadcast.respond(request.caller.is_service());
     tokio::spawn(async move { run.run(&api.engine).await });
     Ok(response)
 }

@@ -7,9 +7,10 @@ use http::Method;
 use serde_json::{Value, json};
 use tollmesh_core::time::Timestamp;
 
+use crate::accounts::call_billing::CallBilling;
 use crate::accounts::rate_limit::RateBucket;
-use crate::engine::Engine;
 use crate::engine::settings::{DEBATERS_MAX, DEBATERS_MIN};
+use crate::engine::{Engine, parse};
 use crate::middleware::{Access, ApiRequest, ApiResult, Middleware, ok_json};
 use crate::planning::{auto_selection, default_selection};
 use crate::providers::health::{HealthMonitor, HealthReport};
@@ -22,18 +23,32 @@ const UPTIME_GOOD: f64 = 0.95;
 /// The longest question in a request's body.
 pub const QUESTION_CHARS_MAX: usize = 100_000;
 
-pub fn routes(middleware: &Middleware, engine: Arc<Engine>) -> Router {
+struct RecommendApi {
+    engine: Arc<Engine>,
+    call_billing: Arc<CallBilling>,
+}
+
+pub fn routes(middleware: &Middleware, engine: Arc<Engine>, call_billing: Arc<CallBilling>) -> Router {
     let public = middleware.endpoint(Dialect::DebateTalk, Access::Public);
     let limited =
         middleware.endpoint(Dialect::DebateTalk, Access::Authenticated).rate_limited(RateBucket::Recommend);
-    let health = HealthMonitor::new(engine.catalogue.usable().cloned(), engine.settings.check_interval);
+    let health = HealthMonitor::new(
+        engine.catalogue.usable().cloned(),
+        engine.settings.check_interval,
+        engine.settings.answer_tokens,
+    );
     Router::new()
-        .route("/v1/models/recommend", limited.on(&[Method::POST], recommend).with_state(engine))
+        .route(
+            "/v1/models/recommend",
+            limited
+                .on(&[Method::POST], recommend)
+                .with_state(Arc::new(RecommendApi { engine, call_billing })),
+        )
         .route("/v1/public/model-status", public.on(&[Method::GET], status).with_state(health))
 }
 
-async fn recommend(engine: Arc<Engine>, request: ApiRequest) -> ApiResult {
-    let caller = &request.caller;
+async fn recommend(api: Arc<RecommendApi>, request: ApiRequest) -> ApiResult {
+    let (engine, caller) = (&api.engine, &request.caller);
     let question = request.fields.required("question")?.text(QUESTION_CHARS_MAX)?;
     let debaters = request
         .fields
@@ -41,12 +56,17 @@ async fn recommend(engine: Arc<Engine>, request: ApiRequest) -> ApiResult {
     let selection = match debaters {
         Some(debaters) => {
             caller.plan().check_panel(debaters as usize, 1)?;
-            default_selection(&engine, caller, Some(debaters as usize))?
+            default_selection(engine, caller, Some(debaters as usize))?
         }
-        None => auto_selection(&engine, caller)?.0,
+        None => auto_selection(engine, caller)?.0,
     };
+    let call = engine.classification(selection.judge.clone(), question);
+    let reply = api
+        .call_billing
+        .run(caller, "Recommendation", call.max_cost, engine.clone().run_single(call))
+        .await?;
     ok_json(json!({
-        "question_type": engine.classify(&selection.judge, question).await,
+        "question_type": parse::question_type(&reply.unwrap_or_default()),
         "debaters": selection.debaters.iter().map(|model| &model.id).collect::<Vec<_>>(),
         "synthesizer": selection.synthesizer.id,
         "adjudicator": selection.judge.id,

@@ -2,7 +2,7 @@
 
 use serde_json::{Value, json};
 
-use crate::dialects::render::{DebateSuccess, EventRenderer, RenderContext, RunError};
+use crate::dialects::render::{DebateSuccess, EventRenderer, RenderContext, RunError, append_text};
 use crate::dialects::sse;
 use crate::engine::event::Event;
 use crate::engine::plan::DIALECTIC_AGENTS;
@@ -20,10 +20,6 @@ const END: &str = "[DONE]";
 
 pub struct DissensusRenderer {
     pub provider: String,
-}
-
-pub fn frame(event: &Value) -> String {
-    if event == END { format!("data: {END}\n\n") } else { sse::unnamed(event) }
 }
 
 fn phase_start(phase: u32) -> Value {
@@ -84,7 +80,19 @@ impl EventRenderer for DissensusRenderer {
         vec![json!({"type": "error", "message": failure.to_string()}), END.into()]
     }
 
-    fn is_stored(&self, event: &Value) -> bool {
-        event != END
+    fn frame(&self, event: &Value) -> String {
+        if event == END { format!("data: {END}\n\n") } else { sse::unnamed(event) }
+    }
+
+    fn store(&self, stored: &mut Vec<Value>, event: Value) {
+        let is_same_speech =
+            |earlier: &&mut Value| ["type", "phase", "agent"].iter().all(|name| earlier[name] == event[name]);
+        match stored.iter_mut().rev().find(is_same_speech) {
+            Some(earlier) if event["type"] == "agent-chunk" => {
+                append_text(&mut earlier["chunk"], &event["chunk"])
+            }
+            _ if event == END => {}
+            _ => stored.push(event),
+        }
     }
 }

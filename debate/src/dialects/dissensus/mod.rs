@@ -20,6 +20,8 @@ use self::metrics::Metrics;
 use self::trending::Trending;
 use super::runner::DebateRun;
 use crate::accounts::admission::{Admission, AdmissionRequest};
+use crate::accounts::call_billing::CallBilling;
+use crate::accounts::caller::Caller;
 use crate::accounts::rate_limit::RateBucket;
 use crate::card;
 use crate::engine::plan::{Caps, DIALECTIC_AGENTS, DIALECTIC_ROUNDS, DebatePlan, Format};
@@ -41,11 +43,17 @@ static DRAWING: Semaphore = Semaphore::const_new(4);
 struct DissensusApi {
     engine: Arc<Engine>,
     admission: Arc<Admission>,
+    call_billing: Arc<CallBilling>,
     metrics: Metrics,
     trending: Trending,
 }
 
-pub fn routes(middleware: &Middleware, engine: Arc<Engine>, admission: Arc<Admission>) -> Router {
+pub fn routes(
+    middleware: &Middleware,
+    engine: Arc<Engine>,
+    admission: Arc<Admission>,
+    call_billing: Arc<CallBilling>,
+) -> Router {
     let trending = Trending::new(engine.settings.trending_url.clone());
     let read =
         middleware.endpoint(Dialect::Dissensus, Access::Public).rate_limited(RateBucket::DissensusRead);
@@ -65,7 +73,13 @@ pub fn routes(middleware: &Middleware, engine: Arc<Engine>, admission: Arc<Admis
             open.rate_limited(RateBucket::DissensusStream).on(&[Method::GET], stream),
         )
         .route("/api/card", open.rate_limited(RateBucket::DissensusCard).on(&[Method::POST], draw))
-        .with_state(Arc::new(DissensusApi { engine, admission, metrics: Metrics::new(), trending }))
+        .with_state(Arc::new(DissensusApi {
+            engine,
+            admission,
+            call_billing,
+            metrics: Metrics::new(),
+            trending,
+        }))
 }
 
 async fn health(api: Arc<DissensusApi>, _: ApiRequest) -> ApiResult {
@@ -154,8 +168,8 @@ async fn stream(api: Arc<DissensusApi>, request: ApiRequest) -> ApiResult {
     let (topic, is_from_gateway) = (debate.plan.question.clone(), request.caller.is_service());
     let permit = api.admission.admit(&request.caller, admission).await?;
     let run = DebateRun::new(debate, permit, DissensusRenderer { provider: provider.clone() });
-    let response = run.broadcast.respond(events::frame, is_from_gateway);
-    api.metrics.begin(&topic, &provider, is_from_gateway);
+    let response = run.broadcast.respond(is_from_gateway);
+    api.metrics.begin(&topic, &provider, !request.caller.is_anonymous());
     tokio::spawn(async move {
         let began = Instant::now();
         let status = run.run(&api.engine).await;
@@ -172,8 +186,7 @@ async fn draw(api: Arc<DissensusApi>, request: ApiRequest) -> ApiResult {
     if verdict.chars().nth(card::VERDICT_CHARS_MAX).is_some()
         && api.admission.may_use_server_keys(&request.caller)
     {
-        let cap = request.caller.paid().unwrap_or(SUMMARY_COST_MAX);
-        verdict = api.engine.summarise(&verdict, cap).await.unwrap_or(verdict);
+        verdict = summarise(&api, &request.caller, &verdict).await.unwrap_or(verdict);
     }
     let slot = DRAWING.acquire().await;
     let png = tokio::task::spawn_blocking(move || (card::draw(&topic, &verdict), slot).0).await;
@@ -183,4 +196,15 @@ async fn draw(api: Arc<DissensusApi>, request: ApiRequest) -> ApiResult {
         ("content-disposition", "attachment; filename=\"dissensus-debate-card.png\""),
     ];
     Ok((headers, png).into_response())
+}
+
+/// Returns `None` if the call fails, or if the caller's plan or balance does not allow it. The card then shows the
+/// start of the verdict.
+async fn summarise(api: &DissensusApi, caller: &Caller, verdict: &str) -> Option<String> {
+    let call = api.engine.summary(verdict, caller.paid().unwrap_or(SUMMARY_COST_MAX))?;
+    let reply = api
+        .call_billing
+        .run(caller, "Card summary", call.max_cost, api.engine.clone().run_single(call))
+        .await;
+    Some(reply.ok()??.trim().to_owned())
 }

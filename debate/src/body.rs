@@ -1,0 +1,102 @@
+//! Reads a request's body, and holds a response's, within the caller's share of memory.
+
+use std::time::Duration;
+
+use axum::body::{Body, HttpBody};
+use axum::response::Response;
+use bytes::Bytes;
+use http_body_util::BodyExt;
+
+use crate::error::ApiError;
+use crate::fields::Fields;
+use crate::shares::MemoryPermit;
+
+/// A larger body gets 413. The longest question, of 100,000 characters, takes 1.2 MB if each character is
+/// written as a pair of JSON escapes.
+const BODY_BYTES_MAX: usize = 2 << 20;
+const BODY_TIMEOUT: Duration = Duration::from_secs(30);
+/// A body with more JSON values, or deeper ones, gets 400 before it is parsed. Both leave room for the tool schemas
+/// that chat clients send with every request.
+const VALUES_MAX: usize = 20_000;
+const DEPTH_MAX: usize = 64;
+/// What one parsed value can take. An object with a single member is the worst, at a whole B-tree node.
+const BYTES_PER_VALUE: usize = 700;
+/// A smaller response is not counted, because the socket's buffer takes it at once.
+const COUNTED_RESPONSE_BYTES_MIN: u64 = 32 << 10;
+
+/// Reads and parses a JSON body. `permit` grows to cover it, and should be kept for as long as the fields are.
+pub async fn read_fields(body: Body, permit: &mut MemoryPermit) -> Result<Fields, ApiError> {
+    let bytes =
+        tokio::time::timeout(BODY_TIMEOUT, read(body, permit)).await.unwrap_or_else(|_| Err(incomplete()))?;
+    let values = count_values(&bytes)?;
+    permit.grow(bytes.len() + values * BYTES_PER_VALUE)?;
+    Fields::from_body(&bytes)
+}
+
+fn incomplete() -> ApiError {
+    ApiError::invalid("body", "did not all arrive")
+}
+
+async fn read(mut body: Body, permit: &mut MemoryPermit) -> Result<Vec<u8>, ApiError> {
+    let mut bytes = Vec::new();
+    while let Some(frame) = body.frame().await {
+        let data = frame.map_err(|_| incomplete())?.into_data().unwrap_or_default();
+        if bytes.len() + data.len() > BODY_BYTES_MAX {
+            return Err(ApiError::TooLarge(BODY_BYTES_MAX));
+        }
+        // A vector's capacity can be twice its length.
+        permit.grow(2 * data.len())?;
+        bytes.extend_from_slice(&data);
+    }
+    Ok(bytes)
+}
+
+/// Returns about how many values `json` has, without building any of them.
+fn count_values(json: &[u8]) -> Result<usize, ApiError> {
+    let (mut values, mut depth, mut is_in_string, mut is_escaped) = (0, 0_usize, false, false);
+    for &byte in json {
+        match byte {
+            _ if is_escaped => is_escaped = false,
+            b'"' => is_in_string = !is_in_string,
+            _ if is_in_string => is_escaped = byte == b'\\',
+            b',' => values += 1,
+            b'[' | b'{' => (values, depth) = (values + 1, depth + 1),
+            b']' | b'}' => depth = depth.saturating_sub(1),
+            _ => {}
+        }
+        if depth > DEPTH_MAX {
+            return Err(ApiError::invalid("body", format!("is nested more than {DEPTH_MAX} deep")));
+        }
+        if values > VALUES_MAX {
+            return Err(ApiError::invalid("body", format!("has more than {VALUES_MAX} JSON values")));
+        }
+    }
+    Ok(values)
+}
+
+struct CountedBytes {
+    bytes: Bytes,
+    _permit: MemoryPermit,
+}
+
+impl AsRef<[u8]> for CountedBytes {
+    fn as_ref(&self) -> &[u8] {
+        &self.bytes
+    }
+}
+
+/// Counts a large response against `permit` until its last byte has been written. Streams pass unchanged.
+pub async fn count_response(response: Response, mut permit: MemoryPermit) -> Result<Response, ApiError> {
+    let Some(size) = response.body().size_hint().exact().filter(|&size| size >= COUNTED_RESPONSE_BYTES_MIN)
+    else {
+        return Ok(response);
+    };
+    permit.grow(size as usize)?;
+    let (head, body) = response.into_parts();
+    let bytes = body
+        .collect()
+        .await
+        .map_err(|_| ApiError::Unavailable("The response could not be written"))?
+        .to_bytes();
+    Ok(Response::from_parts(head, Bytes::from_owner(CountedBytes { bytes, _permit: permit }).into()))
+}
