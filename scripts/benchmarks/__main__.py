@@ -28,6 +28,8 @@ ROWS: dict[str, Callable[[Lab], list[Figure]]] = {
     "postgres": cluster.on_postgres,
     "debates": debates.panels,
     "history": debates.history,
+    "debate-text": debates.text,
+    "debate-neighbour": debates.neighbour,
     "soak": soak.levels,
 }
 

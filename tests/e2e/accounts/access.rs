@@ -111,7 +111,7 @@ async fn a_key_is_shown_once_and_works_until_it_is_disabled_expired_or_revoked()
 }
 
 #[tokio::test]
-async fn revoking_a_key_ends_its_debate_for_free() {
+async fn revoking_a_key_ends_its_debate_which_is_charged_what_was_spent() {
     let fixture = DebateFixture::start().await;
     let client = fixture.funded("5").await;
     let key = new_key(&client, "/v1/user/api-keys").await;
@@ -122,7 +122,9 @@ async fn revoking_a_key_ends_its_debate_for_free() {
 
     assert_eq!(Events::parse(&debate.rest().await.0).last("error")["data"]["code"], "unauthorized");
     assert_eq!(client.get("/v1/user/history").await["debates"][0]["status"], "aborted");
-    assert_eq!(client.get("/v1/user/credits").await["balance_usd"], 5.0);
+    // Four calls were answered, and the judge's is charged an estimate of its prompt.
+    let estimate = (fixture.provider.requests_for("consensus")[0].prompt.len() as u64 - 1).div_ceil(4);
+    assert_eq!(client.settled_balance().await, 5_000_000 - 4 * CALL_MICROS - estimate);
 }
 
 #[tokio::test]

@@ -99,7 +99,7 @@ async fn debates_broken_off_at_every_stage_from_either_side_are_charged_as_the_p
                 if body.is_null() { String::new() } else { body.to_string() },
             );
             let reply = sold.method(method.parse().unwrap()).signed_by(&payer).await.try_send().await;
-assert_eq!(reply.is_ok_and(|reply| reply.status == 200), !fails, "{route} at {stage}");
+            assert_eq!(reply.is_ok_and(|reply| reply.status == 200), !fails, "{route} at {stage}");
             assert_eq!(
                 fixture.dev.credit(&payer.address()).await,
                 if fails { 50_000 } else { 0 },

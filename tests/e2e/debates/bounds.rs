@@ -94,7 +94,8 @@ async fn searches_and_unread_pages_leave_others_served_and_memory_bounded() {
     let fixture = DebateFixture::start().await;
     let client = fixture.dev_client();
     fixture.provider.script(|_| ModelReply::failure());
-    for number in 0..100 {
+    // A debug build is slow at JSON, so this is a smaller history than the `debate-neighbour` benchmark has.
+    for number in 0..40 {
         client
             .chat(json!({"messages": [{"role": "user", "content": long_question(number % 20)}]}))
             .await
@@ -114,14 +115,14 @@ async fn searches_and_unread_pages_leave_others_served_and_memory_bounded() {
     println!("the slowest health check took {slowest:?}");
     assert!(slowest < Duration::from_secs(1), "{slowest:?}");
     for search in searches {
-        assert_eq!(search.await.unwrap().unwrap().json()["pagination"]["total"], 100);
+        assert_eq!(search.await.unwrap().unwrap().json()["pagination"]["total"], 40);
     }
 
     let page = format!(
         "GET /v1/user/history?limit=100 HTTP/1.1\r\nhost: test\r\nauthorization: Bearer {}\r\n\r\n",
         client.token
     );
-    let mut unread = join_all((0..40).map(|_| send(&fixture, &page))).await;
+    let mut unread = join_all((0..16).map(|_| send(&fixture, &page))).await;
     let statuses = join_all(unread.iter_mut().map(status_of)).await;
     assert!(["200", "429"].iter().all(|status| statuses.iter().any(|seen| seen == status)), "{statuses:?}");
     fixture.account("free").await.get("/v1/user/history").await;
@@ -137,7 +138,7 @@ async fn debates_streamed_a_token_at_a_time_take_memory_and_disk_in_step_with_th
     let (memory, disk, said) = (fixture.dev.process().peak_memory(), disk_bytes(&fixture), speech.clone());
     fixture.provider.script(move |_| ModelReply::Text(said.clone()));
     // Four debates of 40 kB each are as many as a debug build streams in good time.
-let replies = join_all((0..4).map(|_| debate())).await;
+    let replies = join_all((0..4).map(|_| debate())).await;
     assert_grew_less(&fixture, memory, 20);
     let each = (disk_bytes(&fixture) - disk) / 4;
     println!("each debate took {each} bytes of disk");

@@ -110,8 +110,9 @@ async fn a_failed_debate_is_an_error_in_openais_shape_and_its_buyer_is_credited(
         );
         let call =
             fixture.dev.post("/t/debate/v1/chat/completions", body.to_string()).signed_by(&payer).await;
-        let text = if stream { call.open().await.rest().await.0 } else { call.await.assert_status(502).text() };
-assert!(text.contains("debate_failed"), "{text}");
+        let text =
+            if stream { call.open().await.rest().await.0 } else { call.await.assert_status(502).text() };
+        assert!(text.contains("debate_failed"), "{text}");
         assert_eq!(fixture.dev.credit(&payer.address()).await, 50_000);
     }
 }
