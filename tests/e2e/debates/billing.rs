@@ -4,6 +4,9 @@ use rand::{Rng, SeedableRng, rngs::StdRng};
 
 use super::*;
 
+/// A task of the models, and the number of calls that it makes at once.
+type Stage = (&'static str, usize);
+
 /// What the provider bills for a call that it read and never answered: its prompt, at four bytes a token.
 fn prompt_micros(request: &ModelRequest) -> u64 {
     // The mock joins the two messages with a line break.
@@ -17,8 +20,7 @@ async fn debates_broken_off_at_every_stage_from_either_side_are_charged_as_the_p
     let synthesis = json!({"question": "Is it so?", "debaterIds": MODELS, "chairId": MODELS[2]});
     let chat = |stream| json!({"model": "debate", "stream": stream, "messages": [{"role": "user", "content": "Is it so?"}]});
     let panel = [("answer", 3), ("consensus", 1), ("deliberation", 3), ("verdict", 1)];
-    // Each stage is a task of the models, with the number of calls that it makes at once.
-    let dialects: [(&str, Value, &[(&str, usize)]); 5] = [
+    let dialects: [(&str, Value, &[Stage]); 5] = [
         (
             "POST /debate",
             json!({"question": "Is it so?"}),

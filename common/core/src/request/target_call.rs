@@ -137,7 +137,7 @@ fn check(route_match: &RouteMatch, query: &str, body: &[u8]) -> Result<(), Reque
         return Err(invalid(format!("{name} is set by the gateway; leave it out")));
     }
     // Directories probe with an empty body, and expect a challenge.
-if !route.payer_fields.is_empty() && !body.is_empty() && payer_fields::members(body).is_none() {
+    if !route.payer_fields.is_empty() && !body.is_empty() && payer_fields::members(body).is_none() {
         return Err(invalid("the body must be a JSON object in UTF-8"));
     }
     if route.idempotent && body.len() > RESENT_BODY_BYTES_MAX {
