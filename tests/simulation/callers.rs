@@ -269,7 +269,12 @@ impl Callers {
             }
             (Plan::StealBalance, _) => return Err(ApiError::NotFound("nothing to steal")),
             (Plan::CloseBalance, _) => {
-                return Ok(engine.journal.balances.close(&*key.ok_or(EngineError::UnknownKey)?).await.map(drop)?);
+                return Ok(engine
+                    .journal
+                    .balances
+                    .close(&*key.ok_or(EngineError::UnknownKey)?)
+                    .await
+                    .map(drop)?);
             }
         };
         let (request, buyer) = (self.request(request), Buyer::new(credential, None));
@@ -330,9 +335,7 @@ impl Callers {
         let bought =
             tollmesh_engine::buy(engine, purchase, Buyer::new(self.paying(BUYS_BALANCE, 3 * PRICE), None))
                 .await?;
-        if !is_buyer
-            || *self.balance.lock().get_or_insert(bought.secret) != bought.secret
-        {
+        if !is_buyer || *self.balance.lock().get_or_insert(bought.secret) != bought.secret {
             self.world.state().faults.push("a balance's payment was served twice".into());
         }
         Ok(())

@@ -5,9 +5,9 @@ use tollmesh_core::reply::Answer;
 use tollmesh_core::request::Job;
 use tollmesh_core::run::{Earner, Payer, RunId};
 
+use super::feed::{Feed, Head};
 use crate::error::{EngineError, FetchError};
 use crate::memory::MemoryPermit;
-use super::feed::{Feed, Head};
 
 /// Does the work, here or on a node.
 #[async_trait]

@@ -6,7 +6,6 @@ use tollmesh_program::lock_folder;
 use tollmesh_settlement::PaymentService;
 use tollmesh_store::Records;
 use tollmesh_store::location::has_journal;
-use tollmesh_store::postgres::Database;
 
 use crate::config::Config;
 use crate::journal;

@@ -12,7 +12,6 @@ use tollmesh_core::digest::Hasher;
 use tollmesh_core::payment::MoneyKind;
 use tollmesh_core::reloadable::Reloadable;
 use tollmesh_core::targets::Catalog;
-use tollmesh_core::time::Timestamp;
 use tollmesh_engine::{Engine, EngineError, Executor, MemoryBudget, resend};
 use tollmesh_program::address::listen;
 use tollmesh_program::lock_folder;

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use anyhow::bail;
 use tollmesh_core::guard::Guard;
 use tollmesh_core::node::NodeId;
-use tollmesh_core::run::{Event, ProductKind, Run, RunId, State, StoredRun};
+use tollmesh_core::run::{Event, ProductKind, Run, State, StoredRun};
 use tollmesh_core::time::Timestamp;
 use tollmesh_gateway::error::ApiError;
 use tollmesh_store::JournalError;

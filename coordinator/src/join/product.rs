@@ -6,7 +6,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use tokio::sync::OwnedMutexGuard;
-use tollmesh_core::money::{Price, Usd};
+use tollmesh_core::money::Usd;
 use tollmesh_core::payment::PaymentId;
 use tollmesh_core::run::{ProductKind, State};
 use tollmesh_core::time::Timestamp;

@@ -58,7 +58,7 @@ async fn each_listed_url_answers_a_probe_with_a_challenge_whose_extension_is_val
     let fixture = DebateFixture::start().await;
     let listed = fixture.dev.get("/.well-known/x402").await.json();
     let (urls, mut challenges) = (listed["resources"].as_array().unwrap(), Vec::new());
-    assert_eq!((&listed["version"], urls.len()), (&json!(1), 11), "{listed}");
+    assert_eq!((&listed["version"], urls.len()), (&json!(1), 12), "{listed}");
     for url in urls {
         let path = url.as_str().unwrap().strip_prefix(fixture.dev.url()).unwrap();
         let posted = fixture.dev.post(path, "{}").await;

@@ -14,6 +14,8 @@ use tollmesh_core::run::{Earner, Event, Payer, RunId, Service, StoredRun};
 use tollmesh_store::cache::CacheEntry;
 use tollmesh_store::journal::Replied;
 
+use super::lookup::Search;
+use super::retry;
 use crate::authorize::Authorized;
 use crate::error::{EngineError, FetchError};
 use crate::executor::{Fetched, Gate};
@@ -21,8 +23,6 @@ use crate::feed::{Feed, Follower, Head};
 use crate::flights::Leader;
 use crate::memory::MemoryPermit;
 use crate::state::Engine;
-use super::retry;
-use super::lookup::Search;
 
 /// What a run takes of the memory budget before its reply begins, for its task and its connection.
 pub(super) const RUN_BYTES: usize = 32 * 1024;

@@ -10,7 +10,6 @@ use axum::extract::State;
 use serde::{Deserialize, Serialize};
 use tollmesh_core::ledger::AssetAudit;
 use tollmesh_core::payment::{Asset, MoneyKind};
-use tollmesh_engine::EngineError;
 use tollmesh_program::admin::{BACKUP_DRAFT, Daemon};
 use tollmesh_program::{lock_folder, print_table};
 use tollmesh_store::location;

@@ -11,7 +11,7 @@ use serde_json::json;
 use tollmesh_core::money::{Amount, Price, Usd};
 use tollmesh_core::payment::Asset;
 use tollmesh_core::request::max_usd;
-use tollmesh_core::run::{ProductKind, RunId};
+use tollmesh_core::run::ProductKind;
 use tollmesh_engine::{Buyer, Credential, EngineError, PurchaseRequest, secret_digest};
 use tollmesh_settlement::{Assets, Charge};
 use tollmesh_store::journal::BalanceKey;

@@ -11,7 +11,7 @@ use http::{HeaderValue, Method};
 use hyper::upgrade::OnUpgrade;
 use serde_json::json;
 use tollmesh_core::outbound::{Outbound, Schemes, Steering, Trust, UpstreamUrl};
-use tollmesh_core::run::{Event, Run, State as RunState};
+use tollmesh_core::run::{Event, State as RunState};
 use tollmesh_core::time::Timestamp;
 use tollmesh_engine::{EngineError, secret_digest};
 use tollmesh_store::journal::RunLock;
