@@ -65,7 +65,10 @@ async fn each_listed_url_answers_a_probe_with_a_challenge_whose_extension_is_val
         let reply = if posted.status == 402 { posted } else { fixture.dev.get(path).await };
         challenges.push(reply.challenge());
     }
-    assert_eq!(directory("validate", &json!(challenges)).await, json!(vec![json!({"valid": true}); 10]));
+    assert_eq!(
+        directory("validate", &json!(challenges)).await,
+        json!(vec![json!({"valid": true}); urls.len()])
+    );
     let proxy = fixture.dev.challenge().await["extensions"]["bazaar"].take();
     assert_eq!(
         proxy["schema"]["properties"]["input"]["properties"]["body"]["required"],
