@@ -39,6 +39,7 @@ pub fn target_request() -> ProxyRequest {
         idempotent: false,
         reuse: None,
         closed: None,
+        payer_fields: Vec::new(),
         docs: RouteDocs::default(),
     };
     let (url, _) = UpstreamUrl::parse("url", "http://shop.example", Schemes::Http, Guard::default()).unwrap();
