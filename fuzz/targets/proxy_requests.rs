@@ -33,6 +33,7 @@ static CATALOG: LazyLock<Catalog> = LazyLock::new(|| {
         idempotent: false,
         reuse: None,
         closed: None,
+        payer_fields: Vec::new(),
         docs: Default::default(),
     };
     let (base, routes) = (Pattern::parse_base("/v1").unwrap(), Router::new(vec![route]));

@@ -33,6 +33,8 @@ ROWS: dict[str, Callable[[Lab], list[Figure]]] = {
     "db-history": cluster.history,
     "debates": debates.panels,
     "history": debates.history,
+    "debate-text": debates.text,
+    "debate-neighbour": debates.neighbour,
     "soak": soak.levels,
 }
 

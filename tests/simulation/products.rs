@@ -12,7 +12,7 @@ use tollmesh_core::outbound::{Schemes, UpstreamUrl};
 use tollmesh_core::payment::Account;
 use tollmesh_core::request::{ProxyRequest, ReplyFormat, TargetCall};
 use tollmesh_core::run::{Earner, Event, ProductKind, Share, State};
-use tollmesh_core::targets::{Catalog, Pattern, Pricing, Route, RouteDocs, Target};
+use tollmesh_core::targets::{Catalog, Pattern, Pricing, Route, RouteDocs, Router, Target};
 use tollmesh_engine::{Buyer, Engine, EngineError, PurchaseRequest, secret_digest};
 use tollmesh_store::Journal;
 use tollmesh_store::journal::{Creditor, StepError};
@@ -30,15 +30,16 @@ pub fn earner() -> Option<Earner> {
 /// A write to a target, which is paid for only if it is answered under 400.
 pub fn target_request() -> ProxyRequest {
     let route = Route {
-        method: http::Method::POST,
+        method: Some(http::Method::POST),
         pattern: Pattern::parse("/sold").unwrap(),
         pricing: Pricing::Fixed(Usd::micros(5000)),
         ttl: Duration::from_secs(60),
         timeout: Duration::from_secs(60),
-        safe: false,
+        safe: None,
         idempotent: false,
         reuse: None,
         closed: None,
+        payer_fields: Vec::new(),
         docs: RouteDocs::default(),
     };
     let (url, _) = UpstreamUrl::parse("url", "http://shop.example", Schemes::Http, Guard::default()).unwrap();
@@ -47,18 +48,18 @@ pub fn target_request() -> ProxyRequest {
         origin: url.origin,
         base: Pattern::parse_base("/").unwrap(),
         credential: None,
-        forwarded: Vec::new(),
-        routes: vec![route],
+        forwarded: Default::default(),
+        hosts: Vec::new(),
+        routes: Router::new(vec![route]),
     };
     let call = TargetCall {
-        name: "shop",
         method: http::Method::POST,
-        path: "/sold",
         query: None,
         headers: &Default::default(),
         body: Default::default(),
     };
-    let mut request = ProxyRequest::for_target(&Catalog(vec![Arc::new(target)]), call, 128).unwrap();
+    let route_match = Catalog(vec![Arc::new(target)]).by_name("shop", &call.method, "/sold").unwrap();
+    let mut request = ProxyRequest::for_target(route_match, call, 128).unwrap();
     request.options.format = ReplyFormat::Plain;
     request
 }

@@ -18,7 +18,7 @@ use crate::order::Service;
 use crate::outbound::{Origin, Outbound, Schemes, URL_BYTES_MAX, UpstreamUrl, escape};
 use crate::reply::{Headers, is_json_type};
 use crate::targets::{
-    Credential, CredentialLocation, METHOD_OVERRIDE_REFUSED, RouteMatch, names, overrides_method,
+    Credential, CredentialLocation, METHOD_OVERRIDE_REFUSED, RouteMatch, names, overrides_method, payer_fields,
 };
 
 /// An idempotent route's request waits in the journal until it is answered.
@@ -143,6 +143,10 @@ fn check(route_match: &RouteMatch, query: &str, body: &[u8]) -> Result<(), Reque
         && names(query.as_bytes(), name) > 0
     {
         return Err(invalid(format!("{name} is set by the gateway; leave it out")));
+    }
+    // Directories probe with an empty body, and expect a challenge.
+    if !route.payer_fields.is_empty() && !body.is_empty() && payer_fields::members(body).is_none() {
+        return Err(invalid("the body must be a JSON object in UTF-8"));
     }
     if route.idempotent && body.len() > RESENT_BODY_BYTES_MAX {
         return Err(RequestError::TooLarge(RESENT_BODY_BYTES_MAX as u64));

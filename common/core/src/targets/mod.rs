@@ -6,6 +6,7 @@ mod links;
 mod method_override;
 mod path;
 mod pattern;
+pub mod payer_fields;
 mod price;
 mod redact;
 mod reuse;

@@ -25,6 +25,8 @@ pub struct Route {
     pub reuse: Option<Reuse>,
     /// Why it cannot be served, if that is known in advance.
     pub closed: Option<String>,
+    /// The members of its JSON body that are made each payer's own.
+    pub payer_fields: Vec<String>,
     pub docs: RouteDocs,
 }
 

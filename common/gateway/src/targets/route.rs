@@ -42,6 +42,8 @@ pub struct RouteConfig {
     pub is_unsafe: Option<bool>,
     pub idempotent: Option<bool>,
     pub reuse: Option<Reuse>,
+    /// Members of the JSON body, such as a session's id, that two payers must never share.
+    pub payer_fields: Vec<String>,
     pub description: Option<String>,
     /// A JSON Schema, which is published and not enforced.
     pub input: Option<Value>,
@@ -125,6 +127,16 @@ impl RouteConfig {
         if idempotent && (is_free || self.is_unsafe == Some(false)) {
             return Err(fault("idempotent", "is only for a route that is unsafe and has a price"));
         }
+        let safe = self.is_unsafe.or(idempotent.then_some(true)).map(|is_unsafe| !is_unsafe);
+        let may_be_safe = safe.unwrap_or_else(|| method.as_ref().is_none_or(Method::is_safe));
+        // Under "none", a body can pass through unread.
+        let is_read_for_one_payer = matches!(self.reuse, None | Some(Reuse::Payer));
+        if !self.payer_fields.is_empty() && (is_free || may_be_safe || !is_read_for_one_payer) {
+            return Err(fault(
+                "payer_fields",
+                "is only for a route that is unsafe, has a price, and has no reuse = \"all\" or \"none\"",
+            ));
+        }
         let usual_timeout = match self.reuse {
             // An idempotent route is not streamed, since a broken answer to it is replaced by the next.
             _ if idempotent => limits.upstream_timeout,
@@ -132,7 +144,7 @@ impl RouteConfig {
             Some(Reuse::All | Reuse::Payer) | None => STREAM_TIMEOUT,
         };
         Ok(Route {
-            safe: self.is_unsafe.or(idempotent.then_some(true)).map(|is_unsafe| !is_unsafe),
+            safe,
             method,
             pattern,
             pricing,
@@ -141,6 +153,7 @@ impl RouteConfig {
             idempotent,
             reuse: self.reuse,
             closed: self.closed.clone(),
+            payer_fields: self.payer_fields.clone(),
             docs: self.docs()?,
         })
     }

@@ -37,6 +37,7 @@ pub struct RunChange {
     pub displaces: SmallVec<[RunId; 2]>,
 }
 
+#[expect(clippy::large_enum_variant, reason = "a box would cost each new run an allocation")]
 pub enum RunWrite {
     /// A new run, to which the store gives its id. It is rejected if its payment is used, or its claim is taken.
     Insert(SmallVec<[Claim; 2]>),

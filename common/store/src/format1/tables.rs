@@ -4,6 +4,8 @@ use bytes::Bytes;
 
 use crate::error::JournalError;
 
+type Visit<'a> = &'a mut dyn FnMut(&[u8], Bytes) -> Result<(), JournalError>;
+
 pub(crate) const LOG: &str = "journal.log";
 
 pub(crate) type Rows = Vec<(Vec<u8>, Bytes)>;
@@ -22,7 +24,7 @@ pub(crate) trait Tables: Send + Sync {
     fn walk(
         &self,
         table: &str,
-        visit: &mut dyn FnMut(&[u8], Bytes) -> Result<(), JournalError>,
+        visit: Visit<'_>,
     ) -> Result<(), JournalError> {
         let mut from = Vec::new();
         loop {
