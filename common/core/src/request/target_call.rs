@@ -18,7 +18,8 @@ use crate::order::Service;
 use crate::outbound::{Origin, Outbound, Schemes, URL_BYTES_MAX, UpstreamUrl, escape};
 use crate::reply::{Headers, is_json_type};
 use crate::targets::{
-    Credential, CredentialLocation, METHOD_OVERRIDE_REFUSED, RouteMatch, names, overrides_method, payer_fields,
+    Credential, CredentialLocation, METHOD_OVERRIDE_REFUSED, RouteMatch, names, overrides_method,
+    payer_fields,
 };
 
 /// An idempotent route's request waits in the journal until it is answered.

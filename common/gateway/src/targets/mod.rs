@@ -79,7 +79,8 @@ impl Executor for TargetExecutor {
             Payer::Wallet(account) => account.address.to_string(),
             Payer::Balance(id) => format!("balance:{}", public_run_id(&self.server_key, id)),
         });
-        let (mut outbound, route) = (route_match.authorise(&job.outbound, run.clone(), payer.clone()), route_match.route());
+        let (mut outbound, route) =
+            (route_match.authorise(&job.outbound, run.clone(), payer.clone()), route_match.route());
         if !route.payer_fields.is_empty() {
             let salt = RequestKey(Hasher::new("payer fields").part(self.server_key).finish());
             let payer = gate.payer().ok_or(FetchError::Stopped)?.key_for(salt);
@@ -97,19 +98,18 @@ impl Executor for TargetExecutor {
         // An error can quote the upstream, as it does the text of an HTTP/2 GOAWAY.
         let masked = |why: String| redactor.map_or_else(|| why.clone(), |redactor| redactor.mask_text(&why));
         let mut gate = WatchedGate::new(gate);
-        let mut answer =
-            self.upstream.exchange(&outbound, exchange, &mut gate, memory).await.map_err(|error| match error {
+        let mut answer = self.upstream.exchange(&outbound, exchange, &mut gate, memory).await.map_err(
+            |error| match error {
                 FetchError::Broken(why) => FetchError::Broken(masked(why)),
                 FetchError::Unreachable(why) => FetchError::Unreachable(without_address(job, &masked(why))),
                 error => error,
-            })?;
+            },
+        )?;
         if let Some(request) = outcome::take_request(&mut answer, route_match, &job.outbound) {
             gate.end_reply();
             let (request, mut no_gate) = (route_match.authorise(&request, run, payer), NoGate);
             let exchange = Exchange { safe: true, deadline, redactor, relay: None, is_for_target: true };
-            let outcome =
-                Box::pin(self.upstream.exchange(&request, exchange, &mut no_gate, memory))
-                    .await;
+            let outcome = Box::pin(self.upstream.exchange(&request, exchange, &mut no_gate, memory)).await;
             if !outcome.is_ok_and(|outcome| (200..300).contains(&outcome.status)) {
                 return Err(FetchError::Broken("the work that the target accepted did not succeed".into()));
             }

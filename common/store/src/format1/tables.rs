@@ -21,11 +21,7 @@ pub(crate) trait Tables: Send + Sync {
         Ok(self.page(table, key, 1)?.pop().filter(|(found, _)| found == key).map(|(_, value)| value))
     }
 
-    fn walk(
-        &self,
-        table: &str,
-        visit: Visit<'_>,
-    ) -> Result<(), JournalError> {
+    fn walk(&self, table: &str, visit: Visit<'_>) -> Result<(), JournalError> {
         let mut from = Vec::new();
         loop {
             let page = self.page(table, &from, 256)?;
