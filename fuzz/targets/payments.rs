@@ -26,8 +26,13 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
     let json = Vec::from_iter(json.splitn(2, |byte| *byte == b'@')).join(inner.as_bytes());
     drop(service.decode(input));
     let Ok(presented) = service.decode(BASE64_STANDARD.encode(json).as_bytes()) else { return };
-    let charge =
-        Charge { price: Price::Request, resource: "", description: "", extensions: None, assets: Assets::All };
+    let charge = Charge {
+        price: Price::Request,
+        resource: "",
+        description: "",
+        extensions: None,
+        assets: Assets::All,
+    };
     if let Ok(payment) = runtime.block_on(service.verify(&presented, &charge)) {
         assert_eq!((payment.id, payment.usd), (presented.id(), Usd::micros(1000)));
     }

@@ -52,7 +52,9 @@ class Postgres:
         ticks = 0
         for pid in [str(self._pid), *children]:
             with suppress(FileNotFoundError):
-                ticks += sum(map(int, Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()[11:15]))
+                ticks += sum(
+                    map(int, Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()[11:15])
+                )
         return ticks / os.sysconf("SC_CLK_TCK")
 
     def writes(self) -> int:
@@ -160,7 +162,7 @@ def history(lab: Lab) -> list[Figure]:
         gateway.server.start()
         starts.append(f"{time.monotonic() - start:.2f} s, {gateway.server.memory('VmRSS') / 1e6:.0f} MB")
     for gateway, database in zip((large, small), databases, strict=True):
-        gateway.server.partners.append(database)
+        gateway.server.database_cpu_seconds = database.cpu_seconds
     rounds = together(lab, *loads, count=few // 10)
     work, peer = f"CPU µs for a keyed write, the database's too, after {many:,}", f"ours after {few:,}"
     return [

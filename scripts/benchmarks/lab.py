@@ -9,7 +9,6 @@ from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Protocol
 
 REPOSITORY = Path(__file__).resolve().parents[2]
 SERVER_CORE = 0
@@ -48,10 +47,6 @@ class Options:
     minutes: int
 
 
-class UsesCpu(Protocol):
-    def cpu_seconds(self) -> float: ...
-
-
 class Server:
     """A program that is pinned to one core and listens on a loopback port."""
 
@@ -59,8 +54,9 @@ class Server:
         self.port = port
         self.url = f"http://127.0.0.1:{port}"
         self._command = ["taskset", "--cpu-list", str(core), *command]
-        self.partners: list[UsesCpu] = []
+        self.partners: list[Server] = []
         """Other programs whose CPU time counts as its own."""
+        self.database_cpu_seconds: Callable[[], float] = lambda: 0
         self._log = log
         self._process: subprocess.Popen[bytes] | None = None
 
@@ -89,7 +85,7 @@ class Server:
         """User and system time, of all its threads."""
         fields = Path(f"/proc/{self.pid}/stat").read_text().rpartition(")")[2].split()
         own = (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK")
-        return own + sum(partner.cpu_seconds() for partner in self.partners)
+        return own + self.database_cpu_seconds() + sum(partner.cpu_seconds() for partner in self.partners)
 
     def until_quiet(self) -> None:
         """Waits until it has finished what the last load left, and uses at most a tenth of its core."""

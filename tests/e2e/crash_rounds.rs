@@ -215,7 +215,8 @@ async fn audit(
             assert!(calls <= 1, "{path} was sent {calls} times");
             assert!(
                 is_served(&kept) || (calls == 0 && !delivered),
-                "{path} was forgotten, and would run again"
+                "{path} of {payer} was forgotten after {calls} calls and {:?}, and would run again: {kept:?}",
+                order.answer
             );
             assert!(kept.status != 200 || calls == 1, "{path} has a reply that no upstream gave");
             assert!(!delivered || order.answer.as_ref().unwrap().body == kept.body, "{path} has two answers");

@@ -35,7 +35,7 @@ async fn an_unknown_reuse_is_refused_by_name() {
         config.set_tables("targets.shop.routes", [route]),
     ] {
         let refusal = Daemon::new(Program::Node, config).refusal().await;
-        refusal.assert_failed_with(&["reuse", "nobody", r#""all" or "payer""#]);
+        refusal.assert_failed_with(&["reuse", "nobody", r#""all", "payer" or "none""#]);
     }
 }
 

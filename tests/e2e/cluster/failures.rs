@@ -89,3 +89,20 @@ async fn without_the_database_cached_replies_are_served_and_nothing_is_charged()
     cluster.assert_calls_and_charges(2, 3);
     assert!(!cluster.coordinators[0].stop().await.stderr.contains(Postgres::PASSWORD));
 }
+
+#[tokio::test]
+async fn a_dead_coordinators_write_is_not_sent_again_for_the_payment_that_bought_it() {
+    let mut cluster = Cluster::start(2).await;
+    let payment = cluster.coordinators[0].payment().await;
+    let [dying, other] = [0, 1].map(|place| {
+        cluster.coordinators[place].submit(&cluster.upstream.url("/order"), json!(1)).paying(&payment)
+    });
+    cluster.upstream.hold();
+    let _sent = dying.spawn();
+    cluster.upstream.until_called(1).await;
+    cluster.coordinators[0].kill();
+    cluster.upstream.release();
+    // It waits, so it sees the run in the moment when that has no owner and has not been ended yet.
+    other.persist().await.assert_error(502, "outcome_unknown");
+    cluster.assert_calls_and_charges(1, 1);
+}

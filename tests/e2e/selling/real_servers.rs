@@ -88,7 +88,7 @@ async fn openais_client_needs_only_a_new_base_url_and_a_key() {
     until_listening(&port).await;
     let seller = Seller::start(&home, &format!("{}/v1", port.url()), &[]).await;
     let key = buy_key(&seller.gateway).await;
-    let mut client = python_script("tests/clients/selling/chat.py");
+    let mut client = python_script("tests/clients/selling/sold_chat.py");
     client.env("OPENAI_BASE_URL", format!("{}/t/api", seller.gateway.url())).env("OPENAI_API_KEY", &key);
     assert_eq!(run(&mut client).await.json(), json!(["pong", "pong"]));
     assert_eq!(spent(&seller.gateway, &key).await, 2 * CENT);

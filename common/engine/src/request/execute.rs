@@ -12,7 +12,7 @@ use tollmesh_core::reply::{Outcome, Reply, UrlWrite};
 use tollmesh_core::request::{ProxyRequest, ReplyFormat};
 use tollmesh_core::run::{Earner, Event, Payer, RunId, Service, StoredRun};
 use tollmesh_store::cache::CacheEntry;
-use tollmesh_store::journal::Replied;
+use tollmesh_store::journal::{Replied, StepError};
 
 use super::lookup::Search;
 use super::retry;
@@ -111,9 +111,11 @@ impl Gate for RunGate<'_> {
         } else {
             let is_resent = options.service == Service::Resent;
             let edits = if is_resent { retry::store_request(lock.id(), self.request) } else { Vec::new() };
-            if lock.commit(event, None, edits, now).await.is_err() {
+            if let Err(error) = lock.commit(event, None, edits, now).await {
                 // The step is written once the journal is back, so it must be followed by the news that nothing left.
-                let _ = lock.step(Event::NeverConnected, None, now);
+                if matches!(error, StepError::Journal(_)) {
+                    let _ = lock.step(Event::NeverConnected, None, now);
+                }
                 return Err(FetchError::Stopped);
             }
         }

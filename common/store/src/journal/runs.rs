@@ -193,8 +193,10 @@ impl Runs {
     }
 
     /// Takes a run that has no owner. `None` if it has one, or has changed since it was read.
+    ///
+    /// It is also `None` if the owner died after sending a write, or in a session. Only [`Self::sweep`] ends such a run.
     pub async fn lock(&self, run: &StoredRun) -> Result<Option<RunLock>, JournalError> {
-        if run.owner.is_some() {
+        if run.owner.is_some() || matches!(run.next_event(), Some((_, Event::Restarted))) {
             return Ok(None);
         }
         let (store, member) = (&self.0.store, self.0.store.cluster().me());
