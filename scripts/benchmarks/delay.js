@@ -3,6 +3,10 @@ import net from "node:net";
 
 const [port, toPort, delay] = process.argv.slice(2).map(Number);
 
+/**
+ * @param {net.Socket} from
+ * @param {net.Socket} to
+ */
 function forward(from, to) {
   from.on("data", (bytes) => setTimeout(() => to.write(bytes), delay));
   from.on("close", () => setTimeout(() => to.destroy(), delay));
