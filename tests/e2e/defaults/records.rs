@@ -58,7 +58,7 @@ async fn buy_balance_in_the_past(daemon: &Daemon, days: u64) {
         lock.commit(event, None, Vec::new(), then).await.unwrap();
     }
     journal.back_up(&daemon.folder().join("past.bak")).await.unwrap();
-    let restored = run(&mut admin_command(daemon, &["restore", "past.bak", "--config", "tollmesh.toml"])
+    let restored = run(admin_command(daemon, &["restore", "past.bak", "--config", "tollmesh.toml"])
         .current_dir(daemon.folder()))
     .await;
     assert!(restored.status.success(), "{restored:?}");
