@@ -68,7 +68,7 @@ def fetch_body(upstream: Upstream, path: str) -> str:
 
 
 def write_body(upstream: Upstream, key: str) -> str:
-    request = {"target_url": upstream.server.url + "/orders", "method": "POST", "body": key}
+    request = {"target_url": upstream.server.url + "/orders", "method": "POST", "body": "order"}
     return json.dumps({**request, "headers": {"x-idempotency-key": key}})
 
 
