@@ -106,7 +106,7 @@ def takeover(lab: Lab, dying: Prepaid, other: Server) -> Figure:
         lab.enter_context(silent.accept()[0]).recv(1)
         dying.server.kill()
     start = time.monotonic()
-    answer = call(other, "POST /proxy", body)
+    answer = call(other, "POST /proxy", body, dying.headers)
     check("outcome_unknown" in answer.text, f"a dead coordinator's write was answered {answer.text}")
     return bounded("another coordinator answers a dead one's run", time.monotonic() - start, "s", 15)
 
