@@ -10,10 +10,12 @@ use serde_json::{Map, Value, json};
 use tollmesh_core::money::Usd;
 use tollmesh_core::node::NodeId;
 use tollmesh_core::outbound::{Origin, Steering, Trust};
+use tollmesh_core::payment::Asset;
 use tollmesh_core::request::Job;
 use tollmesh_core::run::Share;
 use tollmesh_engine::{EngineError, Executor, FetchError, Fetched, Gate, MemoryPermit};
-use tollmesh_gateway::nodes::{NodePool, NodeSummary, Overview, SessionNode};
+use tollmesh_gateway::nodes::{NodePool, NodeSummary, Overview, RewardAddress, SessionNode};
+use tollmesh_payments::network::Family;
 
 use crate::job::{Blame, JobFailure, JobLimits, JobSlot};
 use crate::load_balancer::{Backend, least_loaded};
@@ -167,6 +169,17 @@ impl NodePool for Registry {
             None if is_bound => Err(EngineError::NodeUnavailable(NONE_NAMED.into())),
             None => Ok(None),
         }
+    }
+
+    fn reward_address(&self, node: NodeId, asset: &Asset) -> Option<RewardAddress> {
+        let membership = self.membership.read();
+        let rewards = membership.record(node)?.form.rewards.clone();
+        let address = match Family::of_network(&asset.network)? {
+            Family::Evm => rewards.evm,
+            Family::Solana => rewards.solana,
+            Family::Icp => rewards.icp?,
+        };
+        Some(RewardAddress { address, has_left: !membership.members().contains_key(&node) })
     }
 
     fn overview(&self) -> Overview {

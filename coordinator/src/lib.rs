@@ -13,7 +13,6 @@ mod join;
 mod link;
 mod load_balancer;
 mod membership;
-mod payouts;
 mod record;
 mod registry;
 mod replies;

@@ -20,8 +20,6 @@ enum Command {
     Run(RunArgs),
     /// List, trust and remove the running daemon's nodes
     Nodes(admin::NodesArgs),
-    /// Show what the running daemon owes, or pay it now
-    Payouts(admin::PayoutsArgs),
     /// Move a stopped daemon's journal from its data folder into its database
     MoveJournal(RunArgs),
     /// Check a config, its keys and its chains, and change nothing
@@ -40,20 +38,21 @@ fn main() -> ExitCode {
         match command {
             Command::Run(args) => run(args).await?,
             Command::Nodes(args) => admin::nodes(args).await?,
-            Command::Payouts(args) => admin::payouts(args).await?,
+
             Command::MoveJournal(args) => {
                 let (_, config, kind) = args.load(&Settings::TABLES)?;
                 books::move_to_database(&config, kind).await?
             }
             Command::Check(args) => {
-                let (file, config, kind) = args.load(&Settings::TABLES)?;
-                Coordinator::check(&Settings::read(&file)?)?;
+                let (file, mut config, kind) = args.load(&Settings::TABLES)?;
+                let settings = Settings::read(&file)?;
+                Coordinator::check(&settings)?;
+                settings.apply_to(&mut config);
                 tollmesh_gateway::check::run(&config, kind).await?
             }
             Command::Restore(args) => {
                 let (_, config, kind) = args.daemon.load(&Settings::TABLES)?;
-                books::restore(&args.backup, &config, kind).await?;
-                println!("Payouts are held until you run `payouts resume`.")
+                books::restore(&args.backup, &config, kind).await?
             }
             Command::Completions(shell) => shell.print::<Command>()?,
             Command::Money(command) => command.run().await?,
@@ -72,8 +71,8 @@ async fn run(args: RunArgs) -> anyhow::Result<()> {
         println!(r#"{{"url":"{}://{}"}}"#, gateway.config.scheme(), gateway.address);
     }
     let reload = || {
-        let (new, config) = args.read(&Settings::TABLES)?;
-        Settings::read(&new)?;
+        let (new, mut config) = args.read(&Settings::TABLES)?;
+        Settings::read(&new)?.apply_to(&mut config);
         gateway.reload(&config, &new).map(|()| new)
     };
     signals.until_stop(|| reload::report(&file, reload())).await;

@@ -6,7 +6,6 @@ use std::time::Duration;
 
 use hickory_proto::rr::Name;
 use serde::{Deserialize, Deserializer, de};
-use tollmesh_core::money::Usd;
 use tollmesh_core::outbound::Trust;
 use tollmesh_core::setting;
 use tollmesh_gateway::config::{ConfigFile, socket_address};
@@ -19,7 +18,6 @@ const ZONE_CHARACTERS_MAX: usize = 240;
 pub struct Settings {
     pub(crate) nodes: Nodes,
     pub dns: Dns,
-    pub(crate) payouts: Payouts,
 }
 
 #[derive(Clone, Deserialize)]
@@ -76,23 +74,13 @@ pub struct Update {
     pub(crate) algorithm: Option<String>,
 }
 
-#[derive(Clone, Deserialize)]
-#[serde(default, deny_unknown_fields)]
-pub(crate) struct Payouts {
-    #[serde(deserialize_with = "setting::duration")]
-    pub interval: Duration,
-    /// Smaller earnings wait, since each transfer costs a fee.
-    pub minimum: Usd,
-}
-
-impl Default for Payouts {
-    fn default() -> Self {
-        Self { interval: Duration::from_secs(3600), minimum: Usd::dollars(1) }
-    }
-}
-
 impl Settings {
-    pub const TABLES: [&str; 3] = ["nodes", "dns", "payouts"];
+    pub const TABLES: [&str; 2] = ["nodes", "dns"];
+
+    /// Tells the gateway what part of each price goes to a node, since that part cannot pay for a fee.
+    pub fn apply_to(&self, config: &mut tollmesh_gateway::config::Config) {
+        config.payments.node_percent = self.nodes.earnings_percent;
+    }
 
     pub fn read(file: &ConfigFile) -> anyhow::Result<Self> {
         let mut settings: Self = file.read(|table| Self::TABLES.contains(&table))?;

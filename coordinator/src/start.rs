@@ -3,7 +3,6 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::Context;
 use axum::Router;
 use tokio::sync::Semaphore;
 use tollmesh_core::digest::Hasher;
@@ -17,8 +16,9 @@ use crate::dns::DnsPublisher;
 use crate::registry::Registry;
 use crate::settings::Settings;
 use crate::state::{Benchmarks, Coordinator};
-use crate::{admin, link, payouts, routes};
+use crate::{admin, link, routes};
 
+const UNPAID_INTERVAL: Duration = Duration::from_secs(2);
 const TICK: Duration = Duration::from_millis(250);
 
 impl Coordinator {
@@ -29,17 +29,13 @@ impl Coordinator {
 
     /// Starts a coordinator, whose gateway also serves the routes in `more`.
     pub async fn start(
-        config: Config,
+        mut config: Config,
         settings: Settings,
         kind: MoneyKind,
         more: Router,
     ) -> anyhow::Result<(Arc<Gateway>, Arc<Self>)> {
+        settings.apply_to(&mut config);
         let builder = GatewayBuilder::open(config, kind).await?;
-        let checked = builder.journal.payouts.hold_if_restored().await;
-        checked.context("cannot tell whether the database was restored from a dump")?;
-        if builder.journal.payouts.are_held().await? {
-            tracing::warn!("{}", payouts::HELD);
-        }
         let seed = Hasher::new("coordinator key").part(builder.journal.server_key()).finish();
         let key = SecretKey::from_seed(Algorithm::Ed25519, seed.0);
         let registry = Registry::load(&builder, settings).await?;
@@ -56,7 +52,6 @@ impl Coordinator {
             handshakes: Arc::new(Semaphore::new(link::accept::HANDSHAKES_MAX)),
             benchmarks: Benchmarks::default(),
             joining: Arc::default(),
-            paying: tokio::sync::Mutex::default(),
         });
         coordinator.sync_pending_joins().await?;
         gateway.serve(
@@ -68,8 +63,18 @@ impl Coordinator {
         tracing::info!("nodes know this coordinator by the key {}", coordinator.key());
         tokio::spawn(coordinator.names.clone().keep_running());
         tokio::spawn(coordinator.clone().keep_running());
-        tokio::spawn(coordinator.clone().keep_paying());
+        tokio::spawn(coordinator.clone().keep_removing_unpaid_nodes());
         Ok((Arc::new(gateway), coordinator))
+    }
+
+    async fn keep_removing_unpaid_nodes(self: Arc<Self>) {
+        while self.journal.may_recover().await {
+            tokio::time::sleep(UNPAID_INTERVAL).await;
+            if self.journal.cluster.is_primary() {
+                // A journal that has failed has said so, and the next round tries again.
+                let _ = self.remove_unpaid_nodes().await;
+            }
+        }
     }
 
     /// Runs until the journal closes or fails for good.

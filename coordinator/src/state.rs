@@ -7,6 +7,7 @@ use std::time::Instant;
 use parking_lot::Mutex;
 use tokio::sync::Semaphore;
 use tollmesh_core::node::NodeId;
+use tollmesh_gateway::error::ApiError;
 use tollmesh_gateway::http::{BodyReader, Checkout};
 use tollmesh_link::{Acceptor, PublicKey, SecretKey};
 use tollmesh_store::journal::Journal;
@@ -29,9 +30,8 @@ pub struct Coordinator {
     pub(crate) acceptor: Acceptor,
     pub(crate) handshakes: Arc<Semaphore>,
     pub(crate) benchmarks: Benchmarks,
-    /// This process's side of the two locks in the journal.
+    /// This process's side of the journal's lock on joins.
     pub(crate) joining: Arc<tokio::sync::Mutex<()>>,
-    pub(crate) paying: tokio::sync::Mutex<()>,
 }
 
 pub struct Benchmarks {
@@ -62,6 +62,21 @@ impl Coordinator {
     /// The port that a node last registered.
     pub fn port_of(&self, id: NodeId) -> Option<u16> {
         self.registry.membership.read().record(id).map(|record| record.form.port)
+    }
+
+    /// Unlike a node that leaves, it is not left to finish its jobs.
+    pub(crate) async fn remove_node(&self, id: NodeId) -> Result<(), ApiError> {
+        let removing = self.registry.change::<ApiError>(id, |record| {
+            (record.trusted, record.departed) = (false, true);
+            Ok(())
+        });
+        removing.await?;
+        let membership = self.registry.membership.read();
+        membership
+            .record(id)
+            .and_then(|record| membership.link_of(&record.form.key))
+            .inspect(|link| link.close());
+        Ok(())
     }
 
     pub fn is_linked(&self, key: &PublicKey) -> bool {

@@ -6,6 +6,8 @@ import signal
 import socket
 import subprocess
 import tempfile
+import socket
+import struct
 import time
 from contextlib import closing, suppress
 from dataclasses import replace
@@ -137,12 +139,22 @@ def distant(lab: Lab) -> list[Figure]:
         call(first.server, "POST /proxy", write_body(first.upstream, f"lone {number}"), first.headers).json()
         return time.monotonic() - start
 
-    trips = median(map(lone_write, range(30))) / 0.01
+    def round_trip(_: int) -> float:
+        """The relay's timers run late, so a trip takes more than 10 ms. This asks whether TLS is on offer."""
+        with socket.create_connection(("127.0.0.1", port)) as connection:
+            time.sleep(0.05)
+            start = time.monotonic()
+            connection.sendall(struct.pack("!II", 8, 80877103))
+            connection.recv(1)
+            return time.monotonic() - start
+
+    trip = median(map(round_trip, range(30)))
+    trips = median(map(lone_write, range(30))) / trip
     first.check_debits()
     work, result = "keyed writes of three coordinators, 10 ms away", f"{ratio:.2f}{TIMES}"
     return [
         Figure(work, result, f"at least 2.5{TIMES}", ratio >= 2.5, "one", f"{three:,.0f}", f"{one:,.0f}"),
-        bounded("a lone keyed write", trips, "round trips of 10 ms", 5),
+        bounded("a lone keyed write", trips, f"round trips of {trip * 1000:.1f} ms", 5),
     ]
 
 

@@ -29,14 +29,16 @@ function keyFor(role) {
 }
 
 /** Spawns anvil and resolves once it listens. */
-async function spawnAnvil(port, secondsBehind) {
+async function spawnAnvil(port, secondsBehind, chainId, finalAfter) {
   const arch = process.arch === "x64" ? "amd64" : process.arch;
   const file = process.platform === "win32" ? "anvil.exe" : "anvil";
   const binary = require.resolve(`@foundry-rs/anvil-${process.platform}-${arch}/bin/${file}`);
   const args = [
     "--host=127.0.0.1",
     `--port=${port}`,
-    `--chain-id=${CHAIN_ID}`,
+    `--chain-id=${chainId}`,
+    // A block is final after two epochs.
+    `--slots-in-an-epoch=${finalAfter / 2}`,
     "--accounts=0",
     `--timestamp=${Math.floor(Date.now() / 1000) - secondsBehind}`,
     // Mine at once, and also when idle, so that the time `eth_call` sees does not go stale.
@@ -73,10 +75,10 @@ function artifact(folder, name) {
 }
 
 /** Installs Multicall3 and USDC, then funds the accounts. Returns what the admin can do. */
-async function populate(url, payers, facilitator, tokenName) {
+async function populate(url, payers, facilitator, tokenName, chainId, token) {
   const admin = privateKeyToAccount(keyFor("admin").secret_key);
   const chain = defineChain({
-    id: CHAIN_ID,
+    id: chainId,
     name: "Local",
     nativeCurrency: { name: "Ether", symbol: "ETH", decimals: 18 },
     rpcUrls: { default: { http: [url] } },
@@ -112,10 +114,10 @@ async function populate(url, payers, facilitator, tokenName) {
   const library = await deploy(artifact("util", "SignatureChecker").bytecode);
   const { abi, deployedBytecode } = artifact("v2", "FiatTokenV2_2");
   const linked = deployedBytecode.replace(/__\$[0-9a-f]{34}\$__/g, library.slice(2));
-  await client.setCode({ address: USDC, bytecode: linked });
+  await client.setCode({ address: token, bytecode: linked });
 
   const call = (functionName, ...args) =>
-    mined(client.writeContract({ address: USDC, abi, functionName, args }));
+    mined(client.writeContract({ address: token, abi, functionName, args }));
   const owner = admin.address;
   await call("initialize", tokenName, "USDC", "USD", DECIMALS, owner, owner, owner, owner);
   await call("initializeV2", tokenName);
@@ -127,21 +129,22 @@ async function populate(url, payers, facilitator, tokenName) {
 }
 
 /** Starts a fresh chain on 127.0.0.1. Port 0 picks a free one. */
-export async function start({ port = 0, tokenName = "USDC", secondsBehind = 0 } = {}) {
+export async function start(options = {}) {
+  const { port = 0, tokenName = "USDC", secondsBehind = 0, finalAfter = 0, chainId = CHAIN_ID, token = USDC } = options;
   const payers = [keyFor("payer 0"), keyFor("payer 1")];
   const facilitator = keyFor("facilitator");
-  const { url, stop } = await spawnAnvil(port, secondsBehind);
+  const { url, stop } = await spawnAnvil(port, secondsBehind, chainId, finalAfter);
   let admin;
   try {
-    admin = await populate(url, payers, facilitator, tokenName);
+    admin = await populate(url, payers, facilitator, tokenName, chainId, token);
   } catch (error) {
     await stop();
     throw error;
   }
   const info = {
     rpc_url: url,
-    network: `eip155:${CHAIN_ID}`,
-    asset: USDC,
+    network: `eip155:${chainId}`,
+    asset: token,
     decimals: DECIMALS,
     extra: { name: tokenName, version: "2" },
     payers,

@@ -17,7 +17,8 @@ const PAYER_FUNDS = 10_000n * 10n ** BigInt(DECIMALS);
 const MAX_MEMO_BYTES = 32;
 
 const MINUTE = 60_000_000_000n; // All times are in nanoseconds.
-const DEDUPLICATION_WINDOW = 24n * 60n * MINUTE;
+// A ledger chooses its own. This is the shortest that we cater for.
+const DEDUPLICATION_WINDOW = 60n * MINUTE;
 const CLOCK_DRIFT = MINUTE;
 const MAX_INGRESS_TTL = 5n * MINUTE;
 
@@ -422,7 +423,8 @@ function createReplica(ledger, subnet) {
 }
 
 /** Starts a fresh ledger on 127.0.0.1. Port 0 picks a free one. */
-export async function start({ port = 0 } = {}) {
+export async function start({ port = 0, withoutApprovals = false } = {}) {
+  if (withoutApprovals) delete INTERFACE.icrc2_allowance;
   const payers = [keyFor("payer 0"), keyFor("payer 1", "secp256k1")];
   const facilitator = keyFor("facilitator");
   const ledger = createLedger(

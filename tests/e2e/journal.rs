@@ -111,8 +111,8 @@ impl Books {
     }
 
     async fn begin(&self, order: Order, money: Money<'_>) -> Result<RunLock, BeginError> {
-        let new = || NewRun {
-            order: order.clone(),
+        let new = NewRun {
+            order,
             route: "POST /proxy".into(),
             host: None,
             deposit_to: None,
@@ -131,10 +131,14 @@ impl Books {
                     expires_at: Default::default(),
                     evidence: "e".into(),
                 };
-                self.journal
-                    .runs
-                    .begin(new, PaidBy::Payment { payment: &payment, proves_payer: &|_| true })
-                    .await
+                let (payment, price) = (&payment, payment.amount);
+                let has_credit = self.journal.balances.credit(&payer()).await? >= price;
+                let paid_by = if has_credit {
+                    PaidBy::Credit { payment, price }
+                } else {
+                    PaidBy::Payment { payment, price }
+                };
+                self.journal.runs.begin(new, paid_by).await
             }
         }
     }
@@ -142,7 +146,7 @@ impl Books {
     async fn paid(&self, order: Order, money: Money<'_>) -> Result<RunLock, BeginError> {
         let lock = self.begin(order, money).await?;
         if lock.run().run.state == State::Settling {
-            self.step(&lock, Event::Settled(Settlement::Landed { transaction: "tx".into() })).await;
+            self.step(&lock, Event::Settled(Settlement::landed("tx"))).await;
         }
         Ok(lock)
     }
@@ -236,13 +240,20 @@ async fn a_write_keeps_its_reply_and_one_without_ends_as_unknown(mut books: Book
 async fn a_payout_is_set_aside_once_and_owed_again_if_it_fails(mut books: Books) {
     books.serve(books.paid(request(1, true), Money::Payment(1, 100)).await.unwrap()).await;
     for (transaction, owed, paid) in [(None, 80, 0), (Some("tx"), 0, 80)] {
-        let begin = |()| books.journal.payouts.begin(Creditor::Node(NODE), payer(), Amount::new(1));
-        join_all([(); 3].map(begin)).await.into_iter().for_each(Result::unwrap);
+        let amounts =
+            tollmesh_store::journal::PayoutAmounts { amount: Amount::new(80), ..Default::default() };
+        let begin = |()| books.journal.payouts.begin(Creditor::Node(NODE), payer(), amounts);
+        assert_eq!(join_all([(); 3].map(begin)).await.into_iter().filter_map(Result::unwrap).count(), 1);
         books = books.reopen().await;
         let open: Vec<_> = books.journal.payouts.open().await.unwrap().into_iter().collect();
         let [(id, payout)] = &open[..] else { panic!("not one payout") };
         for _ in 0..2 {
-            books.journal.payouts.finish(*id, payout, transaction).await.unwrap();
+            books
+                .journal
+                .payouts
+                .finish(*id, payout, transaction.map(|name| (name, Amount::ZERO)))
+                .await
+                .unwrap();
         }
         let earnings = &books.journal.payouts.earnings(Some(NODE)).await.unwrap()[&NODE][0];
         assert_eq!((earnings.owed.units(), earnings.paid.units()), (owed, paid));

@@ -77,11 +77,11 @@ pub struct Callers {
     first_verified: Mutex<BTreeMap<u8, Timestamp>>,
 }
 
-fn payment_id(number: u8) -> PaymentId {
+pub fn payment_id(number: u8) -> PaymentId {
     PaymentId::of(&[&[number]])
 }
 
-fn wallet_of(number: u8) -> Account {
+pub fn wallet_of(number: u8) -> Account {
     let asset = Asset { network: "chain".into(), token: "token".into() };
     Account { address: format!("payer {}", number % WALLETS), asset }
 }
@@ -122,17 +122,10 @@ impl PaymentProof for SimulatedPayment<'_> {
         world.pause_then("verifying").await;
         first_verified.lock().entry(self.number).or_insert(world.now());
         self.check_signature_and_nonce()?;
-        Ok(Payment {
-            id: self.id(),
-            payer: wallet_of(self.number),
-            amount: Amount::new(self.amount),
-            usd: Usd::micros(self.amount as u64 * 500),
-            expires_at: Default::default(),
-            evidence: vec![self.number].into(),
-        })
+        Ok(payment(self.number, self.amount))
     }
 
-    async fn prove(&self) -> Result<Account, EngineError> {
+    async fn prove(&self) -> Result<Payment, EngineError> {
         let world = &self.callers.world;
         world.pause_then("proving").await;
         if world.one_in(10) {
@@ -141,7 +134,7 @@ impl PaymentProof for SimulatedPayment<'_> {
         if world.sabotage != Some(Sabotage::BelieveClaimedPayer) {
             self.check_signature_and_nonce()?;
         }
-        Ok(wallet_of(self.number))
+        Ok(payment(self.number, self.amount))
     }
 }
 
@@ -365,5 +358,16 @@ impl Callers {
             self.world.state().faults.push("a balance's payment was served twice".into());
         }
         Ok(())
+    }
+}
+
+pub fn payment(number: u8, amount: u128) -> Payment {
+    Payment {
+        id: payment_id(number),
+        payer: wallet_of(number),
+        amount: Amount::new(amount),
+        usd: Usd::micros(amount as u64 * 500),
+        expires_at: Default::default(),
+        evidence: vec![number].into(),
     }
 }

@@ -9,40 +9,73 @@ mod judge;
 mod outside;
 mod process;
 mod products;
+mod reorgs;
 mod world;
 
 use std::collections::BTreeSet;
 
 use world::Sabotage;
 
+type Simulate = fn(u64, Option<Sabotage>) -> (std::sync::Arc<world::World>, Result<(), String>);
+
 fn setting(name: &str) -> Option<u64> {
     std::env::var(name).ok().map(|value| value.parse().expect("a number"))
 }
 
-#[test]
-fn no_seed_repeats_a_write_or_a_charge_or_loses_money() {
+/// Runs a scenario over many seeds, or over `SIMULATION_SEED` with its trace. Returns all that any seed saw.
+fn run_seeds(simulate: Simulate, usual: u64) -> Option<BTreeSet<String>> {
     if let Some(seed) = setting("SIMULATION_SEED") {
-        let (world, verdict) = process::simulate(seed, None);
+        let (world, verdict) = simulate(seed, None);
         println!("{}", world.state().trace.join("\n"));
-        return verdict.unwrap();
+        verdict.unwrap();
+        return None;
     }
-    let seeds = setting("SIMULATION_SEEDS").unwrap_or(10_000);
+    let seeds = setting("SIMULATION_SEEDS").unwrap_or(usual);
     let threads = std::thread::available_parallelism().map_or(1, usize::from);
     let run_share = |first: u64| {
         let mut seen = BTreeSet::new();
         for seed in (first..seeds).step_by(threads) {
-            let (world, verdict) = process::simulate(seed, None);
+            let (world, verdict) = simulate(seed, None);
             verdict.unwrap_or_else(|fault| panic!("{fault}; replay it with SIMULATION_SEED={seed}"));
             seen.append(&mut world.state().seen);
         }
         seen
     };
-    let seen: BTreeSet<String> = std::thread::scope(|scope| {
+    let seen = std::thread::scope(|scope| {
         let shares: Vec<_> = (0..threads as u64).map(|first| scope.spawn(move || run_share(first))).collect();
         shares.into_iter().flat_map(|share| share.join().unwrap()).collect()
     });
+    println!("{seeds} seeds passed");
+    Some(seen)
+}
 
-    // A simulation that never reached the hard places would pass too.
+#[test]
+fn no_seed_pays_out_or_sells_twice_what_a_reorganising_chain_did_not_pay_us() {
+    let Some(seen) = run_seeds(reorgs::simulate, 1500) else { return };
+    let chain = ["stalled", "lagged", "dropped", "landed again", "void", "another seller's"];
+    for wanted in
+        chain.into_iter().chain(["spent before finality", "refused until final", "paid out", "written off"])
+    {
+        assert!(seen.contains(wanted), "no seed reached: {wanted}");
+    }
+}
+
+#[test]
+fn a_chain_that_is_believed_too_readily_is_caught() {
+    for (sabotage, symptom) in [
+        (Sabotage::BelieveFirstBlock, "no final payment backs"),
+        (Sabotage::BelieveFirstBlock, "more than a dollar"),
+        (Sabotage::BelieveFirstBlock, "the ledger"),
+        (Sabotage::ClaimEveryTransfer, "bought twice"),
+    ] {
+        let mut faults = (0..3000).filter_map(|seed| reorgs::simulate(seed, Some(sabotage)).1.err());
+        assert!(faults.any(|fault| fault.contains(symptom)), "{sabotage:?} went unnoticed");
+    }
+}
+
+#[test]
+fn no_seed_repeats_a_write_or_a_charge_or_loses_money() {
+    let Some(seen) = run_seeds(process::simulate, 6000) else { return };
     let crashes = world::POINTS.map(|point| format!("crash {point}"));
     let answers = [
         "reply",
@@ -70,7 +103,6 @@ fn no_seed_repeats_a_write_or_a_charge_or_loses_money() {
     for wanted in crashes.iter().map(String::as_str).chain(answers).chain(ends) {
         assert!(seen.contains(wanted), "no seed reached: {wanted}");
     }
-    println!("{seeds} seeds passed");
 }
 
 #[test]

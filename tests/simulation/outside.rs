@@ -5,9 +5,10 @@ use std::time::Duration;
 
 use async_trait::async_trait;
 use tollmesh_core::money::{Amount, Price, Usd};
-use tollmesh_core::payment::{Asset, Payment, Settlement};
+use tollmesh_core::payment::{Asset, Finality, Payment, Settlement};
 use tollmesh_core::reply::{Answer, Headers};
 use tollmesh_core::request::Job;
+use tollmesh_core::run::BoundPayment;
 use tollmesh_engine::{EngineError, Executor, FetchError, Fetched, Gate, MemoryPermit, Settler};
 use tollmesh_store::Journal;
 
@@ -59,7 +60,7 @@ impl Settler for Outside {
             }
             _ => {
                 self.transfer(payment, Duration::ZERO);
-                Settlement::Landed { transaction: "tx".into() }
+                Settlement::landed("tx")
             }
         };
         world.pause_then("after settling").await;
@@ -74,25 +75,38 @@ impl Settler for Outside {
             _ if world.one_in(6) => Settlement::Unknown { reason },
             Some((_, lands_at)) if lands_at > world.now() => Settlement::Unknown { reason },
             Some(_) if payment.usd <= Usd::micros(10_000) && world.one_in(3) => {
-                Settlement::SaidUsed { reason }
+                Settlement::Unattributed { reason, transaction: None }
             }
             Some((sent_at, _)) => {
                 if world.now() > sent_at + WINDOW {
                     world.saw("landed late");
                 }
-                Settlement::Landed { transaction: "tx".into() }
+                Settlement::landed("tx")
             }
             None if world.one_in(2) => Settlement::Refused { reason: reason.into() },
             None => {
                 self.transfer(payment, Duration::ZERO);
-                Settlement::Landed { transaction: "tx".into() }
+                Settlement::landed("tx")
             }
         };
         self.traced("resolve", payment, settlement)
     }
 
-    fn debit(&self, _: &Asset, _: Price) -> Option<Amount> {
-        Some(Amount::new(PRICE))
+    async fn finality(&self, payments: &[&BoundPayment]) -> Vec<Finality> {
+        assert!(payments.is_empty(), "on this chain every payment is final at once");
+        Vec::new()
+    }
+
+    async fn settle_again(&self, _: &Payment) -> Settlement {
+        unreachable!("this chain drops nothing")
+    }
+
+    fn is_blocked(&self, _: &str) -> bool {
+        false
+    }
+
+    fn debit(&self, _: &Asset, price: Price) -> Option<Amount> {
+        Some(units_of(price))
     }
 
     fn usd(&self, _: &Asset, _: Amount) -> Option<Usd> {
@@ -175,5 +189,12 @@ impl Executor for Outside {
             answer: Answer { status, reason: None, headers, body },
             earner: crate::products::earner(),
         })
+    }
+}
+
+pub fn units_of(price: Price) -> Amount {
+    match price {
+        Price::Request => Amount::new(PRICE),
+        Price::Usd(usd) | Price::Inclusive(usd) => Amount::new(u128::from(usd.whole_micros()) / 500),
     }
 }

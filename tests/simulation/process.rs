@@ -8,16 +8,17 @@ use futures_util::future::{Either, select};
 use tokio::time::{Instant, sleep, timeout};
 use tollmesh_core::digest::Digest;
 use tollmesh_core::limits::Limits;
+use tollmesh_core::money::{Rate, Usd};
 use tollmesh_core::payment::MoneyKind;
 use tollmesh_core::reloadable::Reloadable;
 use tollmesh_core::time::Timestamp;
-use tollmesh_engine::Engine;
+use tollmesh_engine::{Engine, Settler};
 use tollmesh_store::backend::Clock;
 use tollmesh_store::cache::{CacheConfig, ReplyCache};
 use tollmesh_store::embedded::{Disk, EmbeddedStore, MemoryDisk, Order, ReadDisk, Row, Visitor, Writer};
 use tollmesh_store::{Journal, JournalError};
 
-use crate::callers::Callers;
+use crate::callers::{Callers, wallet_of};
 use crate::judge;
 use crate::outside::Outside;
 use crate::world::{Sabotage, WINDOW, World};
@@ -29,7 +30,17 @@ const WRITE_LAG_MAX: Duration = Duration::from_secs(6);
 
 pub fn simulate(seed: u64, sabotage: Option<Sabotage>) -> (Arc<World>, Result<(), String>) {
     let world = Arc::new(World::new(seed, sabotage));
-    let (callers, platter) = (Callers::new(&world), Arc::new(MemoryDisk::default()));
+    let callers = Callers::new(&world);
+    let verdict = with_crashes(&world, async |journal| serve(&world, &callers, journal).await);
+    (world, verdict)
+}
+
+/// Runs `life` over one disk, and again after each crash, until it gives a verdict.
+pub fn with_crashes(
+    world: &Arc<World>,
+    life: impl AsyncFn(Journal) -> Result<(), String>,
+) -> Result<(), String> {
+    let (platter, sabotage) = (Arc::new(MemoryDisk::default()), world.sabotage);
     let mut crashes_left = world.below(4);
     loop {
         let points = (crashes_left > 0).then(|| world.below(30) as u32);
@@ -38,12 +49,11 @@ pub fn simulate(seed: u64, sabotage: Option<Sabotage>) -> (Arc<World>, Result<()
             if sabotage == Some(Sabotage::SkipFsync) { Unsynced::over(&platter) } else { platter.clone() };
         let runtime =
             tokio::runtime::Builder::new_current_thread().enable_time().start_paused(true).build().unwrap();
-        let (verdict, ended_at) =
-            runtime.block_on(async { (live(&world, &callers, disk).await, world.now()) });
+        let (verdict, ended_at) = runtime.block_on(async { (live(world, &life, disk).await, world.now()) });
         drop(runtime);
         world.state().epoch = None;
         if let Some(verdict) = verdict {
-            return (world, verdict);
+            return verdict;
         }
         let downtime = if world.one_in(6) { WINDOW * 2 } else { world.delay() };
         let mut state = world.state();
@@ -56,38 +66,38 @@ pub fn simulate(seed: u64, sabotage: Option<Sabotage>) -> (Arc<World>, Result<()
 }
 
 /// `None` if it crashed.
-async fn live(world: &Arc<World>, callers: &Arc<Callers>, disk: Arc<dyn Disk>) -> Option<Result<(), String>> {
+async fn live(
+    world: &Arc<World>,
+    life: &impl AsyncFn(Journal) -> Result<(), String>,
+    disk: Arc<dyn Disk>,
+) -> Option<Result<(), String>> {
     let (epoch, now) = (Instant::now(), world.now());
     world.state().epoch = Some(epoch);
     let crash = Box::pin(world.crash.notified());
-    match select(crash, Box::pin(serve(world, callers, disk, now))).await {
+    match select(crash, Box::pin(async { life(open(world, disk, now).await).await })).await {
         Either::Left(_) => None,
         Either::Right((verdict, _)) => Some(verdict),
     }
 }
 
-async fn serve(
-    world: &Arc<World>,
-    callers: &Arc<Callers>,
-    disk: Arc<dyn Disk>,
-    now: Timestamp,
-) -> Result<(), String> {
+async fn open(world: &Arc<World>, disk: Arc<dyn Disk>, now: Timestamp) -> Journal {
     let limits = Reloadable::new(Limits { payment_window: WINDOW, ..Limits::default() });
     let store = EmbeddedStore::load(disk, Clock::starting_at(now), limits.clone()).unwrap();
     tokio::spawn(write(world.clone(), store.writer()));
-    let journal = Journal::over(Arc::new(store), MoneyKind::Test, Default::default(), limits).await.unwrap();
+    // One unit is worth a twentieth of a cent.
+    let rates = [(wallet_of(0).asset, Rate::new(0, Usd::micros(500)).unwrap())].into();
+    Journal::over(Arc::new(store), MoneyKind::Test, rates, limits).await.unwrap()
+}
+
+pub fn start_engine(world: &Arc<World>, journal: &Journal, settler: Arc<dyn Settler>) -> Arc<Engine> {
     let cache =
         ReplyCache::open(&CacheConfig { memory_size: 1 << 20, disk_size: 0 }, Path::new(""), Digest([0; 32]));
     let outside = Arc::new(Outside(world.clone(), journal.clone()));
-    let engine = tollmesh_engine::start(Engine::new(
-        journal.clone(),
-        cache,
-        outside.clone(),
-        outside.clone(),
-        outside,
-        TICK,
-    ));
+    tollmesh_engine::start(Engine::new(journal.clone(), cache, settler, outside.clone(), outside, TICK))
+}
 
+async fn serve(world: &Arc<World>, callers: &Arc<Callers>, journal: Journal) -> Result<(), String> {
+    let engine = start_engine(world, &journal, Arc::new(Outside(world.clone(), journal.clone())));
     callers.run(&engine).await;
     for _ in 0..200 {
         if engine.tasks.is_empty() && judge::is_at_rest(&journal).await {

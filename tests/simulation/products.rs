@@ -15,7 +15,7 @@ use tollmesh_core::run::{Earner, Event, ProductKind, Share, State};
 use tollmesh_core::targets::{Catalog, Pattern, Pricing, Route, RouteDocs, Router, Target};
 use tollmesh_engine::{Buyer, Engine, EngineError, PurchaseRequest, secret_digest};
 use tollmesh_store::Journal;
-use tollmesh_store::journal::{Creditor, StepError};
+use tollmesh_store::journal::{Creditor, PayoutAmounts, StepError};
 
 use crate::world::{PRICE, World};
 
@@ -121,7 +121,19 @@ pub async fn use_session(world: &World, engine: &Arc<Engine>, buyer: Buyer<'_>) 
 pub async fn begin_payouts(journal: &Journal, wallet: Account) -> Result<(), EngineError> {
     let node = Account { address: "the node's wallet".into(), ..wallet.clone() };
     for (creditor, to) in [(Creditor::Node(NODE), node), (Creditor::Payer, wallet)] {
-        journal.payouts.begin(creditor, to, Amount::new(1)).await?;
+        let (amount, reserved) = match creditor {
+            Creditor::Payer => {
+                (journal.balances.credit(&to).await?, journal.finality.unfinal_credit(&to).await?)
+            }
+            Creditor::Node(node) => {
+                let earnings = journal.payouts.earnings(Some(node)).await?.remove(&node).unwrap_or_default();
+                let unfinal = journal.finality.unfinal_earnings().await?.into_values().sum();
+                (earnings.iter().map(|earnings| earnings.owed).sum(), unfinal)
+            }
+        };
+        let amounts =
+            PayoutAmounts { amount: amount.saturating_minus(reserved), fee: Amount::ZERO, reserved };
+        journal.payouts.begin(creditor, to, amounts).await?;
     }
     Ok(())
 }
@@ -135,7 +147,7 @@ pub async fn finish_payouts(world: &World, journal: &Journal) -> Result<(), Engi
         let has_landed = world.state().payouts.entry(payout.reference).or_insert(sent).1 > 0;
         world.saw(if has_landed { "paid out" } else { "payout failed" });
         world.pause_then("after paying out").await;
-        journal.payouts.finish(id, &payout, has_landed.then_some("tx")).await?;
+        journal.payouts.finish(id, &payout, has_landed.then_some(("tx", Amount::ZERO))).await?;
     }
     Ok(())
 }

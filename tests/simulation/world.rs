@@ -48,6 +48,10 @@ pub enum Sabotage {
     ShareEveryReply,
     /// One write spells its URL differently, so the gateway cannot see what it outdates.
     HideWrites,
+    /// A payment counts as final as soon as it has landed.
+    BelieveFirstBlock,
+    /// A transfer that another seller sent counts as ours.
+    ClaimEveryTransfer,
 }
 
 pub struct Transfer {

@@ -20,8 +20,6 @@ impl Amount {
         self.0
     }
 
-    /// Amounts come from our own prices, so a sum past 2^128 can only be a bug.
-    #[must_use]
     /// For the ledger's sums, which can be negative.
     pub fn signed(self) -> i128 {
         self.0.try_into().unwrap_or(i128::MAX)
@@ -31,8 +29,26 @@ impl Amount {
         Self(sum.try_into().unwrap_or(0))
     }
 
+    /// Amounts come from our own prices, so a sum past 2^128 can only be a bug.
+    #[must_use]
     pub fn plus(self, more: Self) -> Self {
         Self(self.0.checked_add(more.0).expect("a sum of prices fits 128 bits"))
+    }
+
+    /// What is left after `cost`, which is nothing if `cost` is more.
+    #[must_use]
+    pub fn saturating_minus(self, cost: Self) -> Self {
+        Self(self.0.saturating_sub(cost.0))
+    }
+
+    /// `part / whole` of this amount, rounded down.
+    #[must_use]
+    pub fn scaled(self, part: Self, whole: Self) -> Self {
+        if part >= whole {
+            self
+        } else {
+            Self(scale(self.0, part.0, whole.0, Rounding::Down).unwrap_or(part.0.min(self.0)))
+        }
     }
 
     pub fn minus(self, cost: Self) -> Option<Self> {
@@ -48,6 +64,12 @@ impl Amount {
         }
         let (part, whole) = (u128::from(part), u128::from(whole));
         Self(self.0 / whole * part + self.0 % whole * part / whole)
+    }
+}
+
+impl std::iter::Sum for Amount {
+    fn sum<I: Iterator<Item = Self>>(amounts: I) -> Self {
+        amounts.fold(Self::ZERO, Self::plus)
     }
 }
 
@@ -75,6 +97,11 @@ impl Usd {
 
     pub const fn micros(millionths: u64) -> Self {
         Self(millionths as u128 * (ONE_DOLLAR / 1_000_000))
+    }
+
+    /// Rounded up.
+    pub fn whole_micros(self) -> u64 {
+        self.0.div_ceil(ONE_DOLLAR / 1_000_000).try_into().unwrap_or(u64::MAX)
     }
 
     pub(crate) const fn attos(self) -> u128 {
@@ -196,6 +223,8 @@ pub enum Price {
     /// Each network's `request_price`.
     Request,
     Usd(Usd),
+    /// An amount that includes the fee for settling it, as a balance's and a join's do.
+    Inclusive(Usd),
 }
 
 /// What an asset's units are worth.

@@ -117,23 +117,45 @@ impl From<&str> for Refusal {
 /// What became of an attempt to move money, or of a question about one.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Settlement {
+    /// Our own transaction moved the money, or our facilitator's did.
     Landed {
         transaction: String,
+        /// What that cost us, in the payment's own asset.
+        fee: Amount,
+        /// False while a reorganisation could still undo it.
+        is_final: bool,
     },
     /// No money moved, and nothing that we sent can still move it.
-    Refused {
-        reason: Refusal,
-    },
+    Refused { reason: Refusal },
     /// The first attempt reached nobody, so no money moved. Never the answer to a later question.
-    NotAttempted {
+    NotAttempted { reason: String },
+    /// The payment is used, and nothing shows that it was for us: another seller may share our address.
+    Unattributed {
         reason: String,
-    },
-    /// Asked again, a facilitator said "used" or "duplicate", which does not say who was paid.
-    SaidUsed {
-        reason: String,
+        /// Present if the chain shows that our address was paid.
+        transaction: Option<String>,
     },
     /// The money may have moved, or may still.
-    Unknown {
+    Unknown { reason: String },
+}
+
+impl Settlement {
+    /// A transfer that is final, and cost us nothing.
+    pub fn landed(transaction: impl Into<String>) -> Self {
+        Self::Landed { transaction: transaction.into(), fee: Amount::ZERO, is_final: true }
+    }
+}
+
+/// Where a payment stands that landed in a block which was not final.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Finality {
+    Final,
+    /// It is in a block that is not final yet, or the chain could not be asked.
+    Pending,
+    /// Its transaction is not on the chain now, and it may land again.
+    Dropped,
+    /// The final chain shows that it can never land.
+    Void {
         reason: String,
     },
 }

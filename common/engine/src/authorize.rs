@@ -7,7 +7,7 @@ use tollmesh_core::payment::{Payment, Settlement};
 use tollmesh_core::run::{Event, State, StoredRun};
 use tollmesh_core::time::Timestamp;
 use tollmesh_store::JournalError;
-use tollmesh_store::journal::{BeginError, NewRun, PaidBy, RunLock};
+use tollmesh_store::journal::{BalanceKey, BeginError, NewRun, PaidBy, RunLock};
 
 use super::buyer::{SpendingLimit, VerifiedCredential};
 use super::state::Engine;
@@ -96,32 +96,75 @@ async fn charge(
     if engine.stopping.is_cancelled() {
         return Err(EngineError::Overloaded("the gateway is stopping").into());
     }
-    let runs = &engine.journal.runs;
-    match credential {
-        VerifiedCredential::Balance(key) => {
-            let asset = &key.buyer.asset;
-            let amount = engine.settler.debit(asset, price).ok_or(BeginError::BalanceTooLow)?;
-            let cost = limit
-                .as_ref()
-                .map(|limit| limit.check(engine.settler.usd(asset, amount).ok_or(BeginError::BalanceTooLow)?))
-                .transpose()?;
-            let lock = runs.begin(new_run, PaidBy::Balance { key: &key, amount }).await?;
-            limit.iter().zip(cost).for_each(|(limit, cost)| limit.set_charged(cost));
-            Ok(Authorized { lock, resumed: None, owed_until: None, limit })
-        }
-        // The limit is only for a balance. Whoever signed a payment has already agreed to its amount.
-        VerifiedCredential::Payment(payment) => {
-            let proves_payer = &|payment: &_| engine.settler.proves_payer(payment);
-            let lock = runs.begin(new_run, PaidBy::Payment { payment: &payment, proves_payer }).await?;
-            limit.iter().for_each(|limit| limit.set_charged(payment.usd));
-            // Otherwise the payer's credit has paid.
-            if lock.run().run.is_pending() {
-                Box::pin(settle(engine, &lock, &payment, limit.as_ref())).await?;
+    let (payment, refusal) = match credential {
+        VerifiedCredential::Balance(key) => return debit(engine, &key, limit, price, new_run()).await,
+        VerifiedCredential::Payment(payment) => (payment, None),
+        VerifiedCredential::Proof(proof) => (Box::new(proof.0), Some(proof.1)),
+    };
+    // The limit is only for a balance. Whoever signed a payment has already agreed to its amount.
+    let lock = Box::pin(pay(engine, &payment, refusal, price, new_run, limit.as_ref())).await?;
+    let owed_until = Some(lock.run().run.deadline);
+    Ok(Authorized { lock, resumed: None, owed_until, limit })
+}
+
+async fn debit(
+    engine: &Engine,
+    key: &BalanceKey,
+    limit: Option<SpendingLimit>,
+    price: Price,
+    new_run: NewRun,
+) -> Result<Authorized, AuthorizeError> {
+    let (settler, asset) = (&engine.settler, &key.buyer.asset);
+    if settler.is_blocked(&key.buyer.address) {
+        return Err(EngineError::PayerBlocked.into());
+    }
+    let amount = settler.debit(asset, price).ok_or(BeginError::BalanceTooLow)?;
+    let cost = limit
+        .as_ref()
+        .map(|limit| limit.check(settler.usd(asset, amount).ok_or(BeginError::BalanceTooLow)?))
+        .transpose()?;
+    let lock = engine.journal.runs.begin(new_run, PaidBy::Balance { key, amount }).await?;
+    limit.iter().zip(cost).for_each(|(limit, cost)| limit.set_charged(cost));
+    Ok(Authorized { lock, resumed: None, owed_until: None, limit })
+}
+
+/// Spends the wallet's credit if that covers the price, and otherwise settles its payment. With a `refusal`, the
+/// payment cannot be settled.
+async fn pay(
+    engine: &Engine,
+    payment: &Payment,
+    refusal: Option<EngineError>,
+    price: Price,
+    new_run: impl Fn() -> NewRun,
+    limit: Option<&SpendingLimit>,
+) -> Result<RunLock, AuthorizeError> {
+    let (Engine { journal, settler, .. }, wallet) = (engine, &payment.payer);
+    if settler.is_blocked(&wallet.address) {
+        return Err(EngineError::PayerBlocked.into());
+    }
+    let price = settler.debit(&wallet.asset, price).map_or(payment.amount, |price| price.min(payment.amount));
+    if journal.balances.credit(wallet).await? >= price && (refusal.is_some() || settler.proves_payer(payment))
+    {
+        match journal.runs.begin(new_run(), PaidBy::Credit { payment, price }).await {
+            // Another call has spent the credit meanwhile.
+            Err(BeginError::BalanceTooLow) => {}
+            Err(BeginError::NotFinal) if refusal.is_none() => {}
+            begun => {
+                let lock = begun?;
+                limit.inspect(|limit| {
+                    limit.set_charged(settler.usd(&wallet.asset, price).unwrap_or(payment.usd))
+                });
+                return Ok(lock);
             }
-            let owed_until = Some(lock.run().run.deadline);
-            Ok(Authorized { lock, resumed: None, owed_until, limit })
         }
     }
+    if let Some(refusal) = refusal {
+        return Err(refusal.into());
+    }
+    let lock = journal.runs.begin(new_run(), PaidBy::Payment { payment, price }).await?;
+    limit.inspect(|limit| limit.set_charged(payment.usd));
+    settle(engine, &lock, payment, limit).await?;
+    Ok(lock)
 }
 
 async fn settle(
@@ -134,7 +177,11 @@ async fn settle(
     let failure = match &settlement {
         Settlement::Refused { reason } => EngineError::Unpaid(Some(reason.to_string())),
         Settlement::NotAttempted { reason } => EngineError::PaymentsUnavailable(reason.clone()),
-        Settlement::Unknown { reason } | Settlement::SaidUsed { reason } => {
+        Settlement::Unattributed { reason, .. } => {
+            tracing::warn!(run = %lock.id(), "a payment is flagged: {reason}");
+            EngineError::SettlementPending.in_run(lock.id())
+        }
+        Settlement::Unknown { reason } => {
             tracing::warn!(run = %lock.id(), "a settlement has no known outcome yet: {reason}");
             EngineError::SettlementPending.in_run(lock.id())
         }

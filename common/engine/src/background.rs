@@ -23,7 +23,7 @@ const BACKOFF: (Duration, Duration) = (Duration::from_millis(500), Duration::fro
 /// A payment that has been pending for this long, or is flagged, is asked about less often.
 const STALE_AFTER: Duration = Duration::from_secs(3600);
 const STALE_INTERVAL: Duration = Duration::from_secs(300);
-const QUESTIONS_AT_ONCE: usize = 64;
+const RESOLVED_AT_ONCE: usize = 64;
 
 /// Starts the engine's background tasks, which end when its journal closes.
 pub fn start(engine: Engine) -> Arc<Engine> {
@@ -39,8 +39,9 @@ pub fn start(engine: Engine) -> Arc<Engine> {
     });
     let ticking = engine.clone();
     tokio::spawn(async move {
-        while keep_ticking(&ticking).await.is_err() && ticking.journal.may_recover().await {}
+        while keep_sweeping(&ticking).await.is_err() && ticking.journal.may_recover().await {}
     });
+    tokio::spawn(crate::finality::keep_watching(engine.clone()));
     if engine.journal.cluster.is_shared() {
         tokio::spawn(mirror::keep_clearing_copies(engine.clone()));
     }
@@ -48,8 +49,8 @@ pub fn start(engine: Engine) -> Arc<Engine> {
 }
 
 /// Runs until the journal fails or closes.
-async fn keep_ticking(engine: &Arc<Engine>) -> Result<(), JournalError> {
-    let (journal, turns) = (&engine.journal, Arc::new(Semaphore::new(QUESTIONS_AT_ONCE)));
+async fn keep_sweeping(engine: &Arc<Engine>) -> Result<(), JournalError> {
+    let (journal, turns) = (&engine.journal, Arc::new(Semaphore::new(RESOLVED_AT_ONCE)));
     let mut resolving: BTreeMap<RunId, JoinHandle<Option<()>>> = BTreeMap::new();
     loop {
         while journal.runs.sweep().await? {
@@ -57,7 +58,7 @@ async fn keep_ticking(engine: &Arc<Engine>) -> Result<(), JournalError> {
         }
         resolving.retain(|_, task| !task.is_finished());
         // Asking about a payment may settle it, so only one coordinator does that.
-        if journal.cluster.is_eldest() {
+        if journal.cluster.is_primary() {
             for id in journal.runs.unresolved().await?.iter().map(|run| run.id) {
                 resolving
                     .entry(id)
@@ -71,12 +72,12 @@ async fn keep_ticking(engine: &Arc<Engine>) -> Result<(), JournalError> {
 
 /// Asks what became of a run's payment, until that is known.
 async fn resolve(engine: Arc<Engine>, id: RunId, turns: Arc<Semaphore>) -> Option<()> {
-    let (journal, mut pause) = (&engine.journal, BACKOFF.0);
+    let (journal, mut pause, mut last_reason) = (&engine.journal, BACKOFF.0, String::new());
     loop {
         sleep(pause).await;
         let turn = turns.acquire().await;
         let stored = journal.runs.get(id).await.ok()?.filter(|stored| {
-            stored.is_unfinished() && stored.run.is_pending() && journal.cluster.is_eldest()
+            stored.is_unfinished() && stored.run.is_pending() && journal.cluster.is_primary()
         })?;
         let bound = stored.run.bound_payment()?;
         let settlement = journal.cluster.while_member(engine.settler.resolve(&bound.payment)).await.ok()?;
@@ -85,10 +86,17 @@ async fn resolve(engine: Arc<Engine>, id: RunId, turns: Arc<Semaphore>) -> Optio
         pause = if is_stale { STALE_INTERVAL } else { (pause * 2).min(BACKOFF.1) };
         match &settlement {
             // That this question reached nobody says nothing about the first attempt.
-            Settlement::Unknown { .. } | Settlement::NotAttempted { .. } => continue,
+            Settlement::Unknown { reason } | Settlement::NotAttempted { reason } => {
+                if std::mem::replace(&mut last_reason, reason.clone()) != *reason {
+                    tracing::info!(run = %id, "a payment is still pending: {reason}");
+                }
+                continue;
+            }
             Settlement::Landed { .. } => tracing::info!(run = %id, "a pending payment landed"),
             Settlement::Refused { reason } => tracing::info!(run = %id, "a pending payment failed: {reason}"),
-            Settlement::SaidUsed { reason } => tracing::warn!(run = %id, "a payment is flagged: {reason}"),
+            Settlement::Unattributed { reason, .. } => {
+                tracing::warn!(run = %id, "a payment is flagged: {reason}")
+            }
         }
         let has_landed = matches!(settlement, Settlement::Landed { .. });
         let resolved = journal.runs.resolve(id, settlement).await;

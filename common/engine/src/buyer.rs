@@ -7,7 +7,7 @@ use std::sync::Arc;
 use async_trait::async_trait;
 use parking_lot::Mutex;
 use tollmesh_core::digest::Digest;
-use tollmesh_core::money::Usd;
+use tollmesh_core::money::{Amount, Usd};
 use tollmesh_core::payment::{Account, Payment, PaymentId};
 use tollmesh_core::run::Payer;
 use tollmesh_store::Journal;
@@ -27,7 +27,7 @@ pub trait PaymentProof: Send + Sync {
     async fn verify(&self) -> Result<Payment, EngineError>;
 
     /// Checks only that its payer signed it, and that it is neither expired nor used on its chain.
-    async fn prove(&self) -> Result<Account, EngineError>;
+    async fn prove(&self) -> Result<Payment, EngineError>;
 }
 
 pub enum Credential<'a> {
@@ -43,6 +43,8 @@ pub enum Credential<'a> {
 #[derive(Clone)]
 pub enum VerifiedCredential {
     Payment(Box<Payment>),
+    /// A payment that proves its wallet, and cannot be settled for this reason. It can still spend that wallet's credit.
+    Proof(Box<(Payment, EngineError)>),
     Balance(Arc<BalanceKey>),
 }
 
@@ -134,7 +136,7 @@ impl<'a> Buyer<'a> {
         let Credential::Payment(payment) = &self.credential else { return };
         let proving = async {
             refuse_used(payment.id(), journal).await?;
-            let payer = payment.prove().await?;
+            let payer = payment.prove().await?.payer;
             (payment.claimed_payer() == Some(payer)).then_some(()).ok_or(EngineError::Internal)
         };
         self.proved = Some(proving.await);
@@ -176,12 +178,23 @@ impl<'a> Buyer<'a> {
             Credential::Payment(ref payment) => {
                 let verifying = async {
                     refuse_used(payment.id(), journal).await?;
-                    let verified = payment.verify().await?;
+                    let claimed = payment.claimed_payer();
+                    let (verified, refusal) = match (payment.verify().await, &claimed) {
+                        (Err(refusal), Some(wallet))
+                            if journal.balances.credit(wallet).await? != Amount::ZERO =>
+                        {
+                            (payment.prove().await.map_err(|_| refusal.clone())?, Some(refusal))
+                        }
+                        (verified, _) => (verified?, None),
+                    };
                     // The run's key was derived from the claim.
-                    if payment.claimed_payer().as_ref() != Some(&verified.payer) {
+                    if claimed.as_ref() != Some(&verified.payer) {
                         return Err(EngineError::Internal);
                     }
-                    Ok(VerifiedCredential::Payment(Box::new(verified)))
+                    Ok(match refusal {
+                        None => VerifiedCredential::Payment(Box::new(verified)),
+                        Some(refusal) => VerifiedCredential::Proof(Box::new((verified, refusal))),
+                    })
                 };
                 self.verified = Some(Box::pin(verifying).await);
                 Ok(None)

@@ -38,6 +38,12 @@ pub enum EngineError {
     #[error("the payment's outcome is not known yet; repeat the request, and do not pay again")]
     SettlementPending,
     #[error(
+        "the payment behind this money is not final yet, and only $1 of such money can be spent; nothing was charged, so try again later"
+    )]
+    NotFinal,
+    #[error("the operator refuses this payer; nothing was charged")]
+    PayerBlocked,
+    #[error(
         "the target has not answered yet, and the gateway keeps asking; repeat the request, and do not pay again"
     )]
     AnswerPending,
@@ -86,6 +92,7 @@ impl From<BeginError> for EngineError {
     fn from(error: BeginError) -> Self {
         match error {
             BeginError::PaymentUsed | BeginError::BalanceTooLow => Self::Unpaid(Some(error.to_string())),
+            BeginError::NotFinal => Self::NotFinal,
             BeginError::UnknownKey => Self::UnknownKey,
             BeginError::Overtaken => Self::Overloaded("this request is already running"),
             BeginError::Full(why) => Self::Overloaded(why),

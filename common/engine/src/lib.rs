@@ -10,6 +10,7 @@ mod detach;
 mod error;
 mod executor;
 mod feed;
+mod finality;
 mod flights;
 mod memory;
 mod purchase;
@@ -24,6 +25,7 @@ pub use self::buyer::{Buyer, Credential, PaymentProof, SpendingLimit, VerifiedCr
 pub use self::error::{EngineError, FetchError};
 pub use self::executor::{Executor, Fetched, Gate, NoGate};
 pub use self::feed::{BEFORE_ABORT, Broken, Feed, Follower, Head};
+pub use self::finality::check_finality;
 pub use self::flights::ReplyBody;
 pub use self::memory::{MemoryBudget, MemoryPermit};
 pub use self::purchase::{IssuedSecret, PurchaseRequest, authorize_purchase, buy, secret_digest};

@@ -11,7 +11,7 @@ use hmac::{Hmac, Mac};
 use sha2::Sha256;
 use tollmesh_core::digest::{Digest, Hasher};
 use tollmesh_core::money::{Price, Usd};
-use tollmesh_core::run::{Event, Order, ProductKind, Purchase, Run, RunId, State};
+use tollmesh_core::run::{Backing, Event, Order, ProductKind, Purchase, Run, RunId, State};
 use tollmesh_core::time::Timestamp;
 use tollmesh_store::Journal;
 use tollmesh_store::journal::{BeginError, NewRun, RunLock};
@@ -61,7 +61,7 @@ pub async fn buy(
     buyer: Buyer<'_>,
 ) -> Result<IssuedSecret, EngineError> {
     let caller = Arc::new(());
-    sell(engine, Secret { request, caller: Arc::downgrade(&caller), waits_until: None }, buyer).await
+    sell(engine, SecretPurchase { request, caller: Arc::downgrade(&caller), waits_until: None }, buyer).await
 }
 
 /// Holds the money for a purchase, which gets a secret of its own.
@@ -100,14 +100,14 @@ fn issued(journal: &Journal, run: &Run) -> Result<IssuedSecret, EngineError> {
     Ok(IssuedSecret { secret: secret_of(journal, &run.purchase().ok_or(EngineError::Internal)?.salt) })
 }
 
-struct Secret {
+struct SecretPurchase {
     request: PurchaseRequest,
     /// Alive for as long as the caller is waiting.
     caller: Weak<()>,
     waits_until: Option<Timestamp>,
 }
 
-impl Product for Secret {
+impl Product for SecretPurchase {
     type Output = IssuedSecret;
     type Error = EngineError;
     /// Each payment is a purchase of its own, and the journal binds a payment only once.
@@ -180,6 +180,10 @@ impl Product for Secret {
         }
 
         lock.commit(Event::Delivered, None, Vec::new(), engine.now()).await?;
+        if lock.run().backing == Backing::Unfinal {
+            // The secret must reach its buyer whatever happens here. The watch of its payment tries this again.
+            let _ = engine.journal.finality.release_allowance(lock.id()).await;
+        }
         issued(&engine.journal, &lock.run().run).map(Some)
     }
 }

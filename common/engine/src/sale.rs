@@ -77,7 +77,7 @@ pub trait Product: Send + 'static {
 }
 
 /// How a caller's attempt to lead ended.
-enum Attempt<T> {
+enum LeadOutcome<T> {
     Served(T),
     /// Another call was quicker.
     Overtaken,
@@ -114,33 +114,33 @@ pub async fn sell<P: Product>(
                 let attempt = async {
                     // 2. Lead.
                     let Some(leader) = product.lead(&engine, &funding).await? else {
-                        return Ok(Attempt::Overtaken);
+                        return Ok(LeadOutcome::Overtaken);
                     };
                     // 3. Authorize: the money is held, and that is on disk.
                     let authorized = match product.authorize(&engine, &leader, funding).await {
                         Ok(authorized) => authorized,
-                        Err(AuthorizeError::Overtaken) => return Ok(Attempt::Overtaken),
-                        Err(AuthorizeError::PaymentUsed) => return Ok(Attempt::PaymentUsed),
+                        Err(AuthorizeError::Overtaken) => return Ok(LeadOutcome::Overtaken),
+                        Err(AuthorizeError::PaymentUsed) => return Ok(LeadOutcome::PaymentUsed),
                         Err(AuthorizeError::Failed(failure)) => return Err(P::Error::from(failure)),
                     };
                     // 4. Execute.
                     let executed = product.execute(&engine, &leader, authorized).await?;
                     // 5. Capture: the money is kept or given back, and those who waited get the result.
                     let output = product.capture(&engine, leader, executed).await?;
-                    Ok(output.map_or(Attempt::ServedAnother, Attempt::Served))
+                    Ok(output.map_or(LeadOutcome::ServedAnother, LeadOutcome::Served))
                 };
                 (attempt.await, product)
             });
             let attempt;
             (attempt, product) = leading.await;
             match attempt? {
-                Attempt::Served(output) => return Ok(output),
-                Attempt::Overtaken => {}
-                Attempt::PaymentUsed => {
+                LeadOutcome::Served(output) => return Ok(output),
+                LeadOutcome::Overtaken => {}
+                LeadOutcome::PaymentUsed => {
                     buyer.note_payment_used();
                     continue;
                 }
-                Attempt::ServedAnother => continue,
+                LeadOutcome::ServedAnother => continue,
             }
         }
 

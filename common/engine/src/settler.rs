@@ -2,7 +2,8 @@
 
 use async_trait::async_trait;
 use tollmesh_core::money::{Amount, Price, Usd};
-use tollmesh_core::payment::{Asset, Payment, Settlement};
+use tollmesh_core::payment::{Asset, Finality, Payment, Settlement};
+use tollmesh_core::run::BoundPayment;
 
 #[async_trait]
 pub trait Settler: Send + Sync {
@@ -11,6 +12,15 @@ pub trait Settler: Send + Sync {
 
     /// Asks what became of a payment that may or may not have been tried.
     async fn resolve(&self, payment: &Payment) -> Settlement;
+
+    /// For each of these payments, where it stands now. Each had landed in a block that was not final.
+    async fn finality(&self, payments: &[&BoundPayment]) -> Vec<Finality>;
+
+    /// Sends a payment again that a reorganisation has dropped.
+    async fn settle_again(&self, payment: &Payment) -> Settlement;
+
+    /// Whether the operator refuses this address.
+    fn is_blocked(&self, address: &str) -> bool;
 
     /// Whether a verified payment is surely its payer's, so that it may spend that payer's credit.
     fn proves_payer(&self, payment: &Payment) -> bool;

@@ -1,14 +1,17 @@
 //! The `check` command: all that a start would find wrong, and whether each chain answers. It changes nothing.
 
 use anyhow::{Context, ensure};
+use tollmesh_core::money::Amount;
 use tollmesh_core::payment::MoneyKind;
 use tollmesh_program::lock_folder;
+use tollmesh_program::problems::Severity;
 use tollmesh_settlement::PaymentService;
 use tollmesh_store::Records;
 use tollmesh_store::location::has_journal;
 
 use crate::config::Config;
 use crate::journal;
+use crate::payouts::note_payout_key;
 use crate::upstream::Upstream;
 
 /// `config` has been through [`Config::check`].
@@ -32,15 +35,25 @@ pub async fn run(config: &Config, kind: MoneyKind) -> anyhow::Result<()> {
         );
     }
     let mut failures = 0;
-    for (network, checked) in
-        PaymentService::open(&config.payments, Records::in_memory()).await?.check().await
-    {
+    let payments = PaymentService::open(&config.payments, Records::in_memory()).await?;
+    for (network, checked) in payments.check().await {
         println!(
             "{network}: {}",
             tollmesh_program::plain(checked.as_ref().map_or_else(|why| &why.0[..], |()| "ok"))
         );
         failures += usize::from(checked.is_err());
     }
+    for network in payments.networks().iter().filter(|network| payments.can_pay_out(&network.asset)) {
+        if let Ok(funds) = payments.payout_funds(&network.asset).await {
+            note_payout_key(&payments, &config.payouts, network, funds, Amount::ZERO);
+        }
+    }
+    let problems = payments.problems.list();
+    problems.iter().for_each(|problem| println!("{}: {}", problem.code.name(), problem.message));
     ensure!(failures == 0, "{failures} of the networks cannot take payments now");
+    ensure!(
+        problems.iter().all(|problem| problem.severity != Severity::Outage),
+        "a problem above stops sales"
+    );
     Ok(())
 }

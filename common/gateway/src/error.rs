@@ -52,6 +52,8 @@ pub enum ApiError {
     IdentifierReused,
     #[error("this needs the admin token, which `admin-token` shows")]
     NotAdmin,
+    #[error("{0}")]
+    NotReady(String),
 }
 
 impl ApiError {
@@ -80,6 +82,7 @@ impl ApiError {
             Self::NotKept => (StatusCode::GONE, "reply_not_kept"),
             Self::TargetUnpaid => (StatusCode::BAD_GATEWAY, "upstream_failed"),
             Self::IdentifierReused => (StatusCode::CONFLICT, "idempotency_conflict"),
+            Self::NotReady(_) => (StatusCode::SERVICE_UNAVAILABLE, "not_ready"),
             Self::NotAdmin => (StatusCode::UNAUTHORIZED, "unauthorized"),
             Self::TargetUnavailable(_) => (StatusCode::SERVICE_UNAVAILABLE, "target_unavailable"),
         }
@@ -94,6 +97,7 @@ fn engine_status_and_code(error: &EngineError) -> (StatusCode, &'static str) {
         EngineError::UnknownKey => (StatusCode::UNAUTHORIZED, "unknown_key"),
         EngineError::Unpaid(_) => (StatusCode::PAYMENT_REQUIRED, "payment_required"),
         EngineError::Forbidden(_) => (StatusCode::FORBIDDEN, "forbidden_target"),
+        EngineError::PayerBlocked => (StatusCode::FORBIDDEN, "payer_blocked"),
         EngineError::AlreadyIssued => (StatusCode::CONFLICT, "already_issued"),
         EngineError::Conflict => (StatusCode::UNPROCESSABLE_ENTITY, "idempotency_conflict"),
         EngineError::Superseded => (StatusCode::CONFLICT, "superseded"),
@@ -102,7 +106,9 @@ fn engine_status_and_code(error: &EngineError) -> (StatusCode, &'static str) {
         EngineError::UpstreamFailed(_) => (StatusCode::BAD_GATEWAY, "upstream_failed"),
         EngineError::ReplyTooLarge => (StatusCode::BAD_GATEWAY, "reply_too_large"),
         // Never 402: the money may have moved, and a 402 asks for a second payment.
-        EngineError::SettlementPending => (StatusCode::SERVICE_UNAVAILABLE, "settlement_pending"),
+        EngineError::SettlementPending | EngineError::NotFinal => {
+            (StatusCode::SERVICE_UNAVAILABLE, "settlement_pending")
+        }
         EngineError::AnswerPending => (StatusCode::SERVICE_UNAVAILABLE, "answer_pending"),
         EngineError::PaymentsUnavailable(_) => (StatusCode::SERVICE_UNAVAILABLE, "payments_unavailable"),
         EngineError::NodeUnavailable(_) => (StatusCode::SERVICE_UNAVAILABLE, "node_unavailable"),

@@ -5,7 +5,7 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use anyhow::anyhow;
+use anyhow::{Context as _, anyhow};
 use axum::Router;
 use tokio::net::TcpListener;
 use tollmesh_core::digest::Hasher;
@@ -29,6 +29,7 @@ use crate::http::{
 };
 use crate::journal;
 use crate::nodes::NodePool;
+use crate::payouts::{BatchPlanner, PayoutSender};
 use crate::public_url::PublicUrl;
 use crate::session::{self, SessionService};
 use crate::settler::ServiceSettler;
@@ -63,6 +64,14 @@ impl GatewayBuilder {
         let catalog = Reloadable::new(catalog.map_err(|(key, words)| anyhow!("{key} {words}"))?);
         let lock = lock_folder(&config.data_dir).await?;
         let journal = journal::open(&config, kind).await?;
+        journal
+            .payouts
+            .hold_if_restored()
+            .await
+            .context("cannot tell whether the database was restored from a dump")?;
+        if journal.payouts.are_held().await? {
+            tracing::warn!("{}", crate::payouts::HELD);
+        }
         let payments = Arc::new(PaymentService::open(&config.payments, journal.records.clone()).await?);
         Ok(Self {
             budget: MemoryBudget::new(config.limits.in_flight_size),
@@ -164,7 +173,14 @@ impl Gateway {
         prover: Option<Arc<dyn DnsProver>>,
     ) -> anyhow::Result<()> {
         let Self { config, checkout, status, upstream, .. } = self;
+        let payouts = Arc::new(PayoutSender::new(BatchPlanner {
+            engine: checkout.engine.clone(),
+            payments: checkout.payments.clone(),
+            nodes: status.nodes.clone(),
+            config: config.payouts.clone(),
+        }));
         let admin = AdminState {
+            payouts: payouts.clone(),
             engine: checkout.engine.clone(),
             payments: checkout.payments.clone(),
             data_dir: config.data_dir.clone(),
@@ -206,6 +222,8 @@ impl Gateway {
             tokio::spawn(Acme::new(acme, &config.data_dir, certificates, prover).keep_renewing());
         }
         tokio::spawn(keep_forgetting(checkout.engine.clone()));
+        tokio::spawn(payouts.keep_paying());
+        tokio::spawn(status.clone().keep_noting_problems());
         tracing::info!("{} is listening on {}://{}", status.name, config.scheme(), self.address);
         Ok(())
     }
@@ -236,6 +254,7 @@ impl Gateway {
         let info_routes = info_routes
             .serve(&info::IDENTITY, info::identity)
             .serve(&info::HEALTH, info::health)
+            .serve(&info::READY, info::ready)
             .serve(&info::STATS, info::stats)
             .serve(&info::CONFIG, info::config)
             .serve(&info::CREDIT, info::credit);
@@ -312,7 +331,7 @@ async fn keep_forgetting(engine: Arc<Engine>) {
     loop {
         let history = journal.limits().payment_history;
         // A journal that has failed has said so.
-        if journal.cluster.is_eldest() {
+        if journal.cluster.is_primary() {
             let _ = journal.ledger.fold_old_entries().await;
             if let Some(kept) = history {
                 let _ = journal.payments.forget(engine.now() - kept).await;

@@ -46,7 +46,7 @@ pub(crate) fn catching_up(routes: Router, journal: &Journal) -> Router {
         let journal = journal.clone();
         async move {
             // A route that needs the journal finds for itself that it is away.
-            if request.uri().path() != "/health" {
+            if !matches!(request.uri().path(), "/health" | "/ready") {
                 let _ = journal.cluster.catch_up().await;
             }
             next.run(request).await

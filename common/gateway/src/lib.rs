@@ -16,6 +16,7 @@ pub mod gateway;
 pub mod http;
 pub mod journal;
 pub mod nodes;
+mod payouts;
 pub mod public_url;
 pub mod reload;
 pub mod respond;

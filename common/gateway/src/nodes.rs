@@ -7,7 +7,9 @@ use serde::Serialize;
 use serde_json::{Map, Value};
 use tokio::io::{AsyncRead, AsyncWrite};
 use tollmesh_core::money::Usd;
+use tollmesh_core::node::NodeId;
 use tollmesh_core::outbound::{Origin, Outbound, Steering};
+use tollmesh_core::payment::Asset;
 use tollmesh_core::reply::Answer;
 use tollmesh_core::run::Earner;
 use tollmesh_engine::{EngineError, FetchError, MemoryPermit};
@@ -44,6 +46,9 @@ pub trait NodePool: Send + Sync {
         origin: Option<&Origin>,
     ) -> Result<Option<Arc<dyn SessionNode>>, EngineError>;
 
+    /// Where a node's earnings in this asset go. `None` if it has given no address for that network.
+    fn reward_address(&self, node: NodeId, asset: &Asset) -> Option<RewardAddress>;
+
     fn overview(&self) -> Overview;
 
     /// `None` where no node can join.
@@ -65,6 +70,10 @@ impl NodePool for NoNodes {
         Ok(None)
     }
 
+    fn reward_address(&self, _: NodeId, _: &Asset) -> Option<RewardAddress> {
+        None
+    }
+
     fn overview(&self) -> Overview {
         Overview::default()
     }
@@ -76,6 +85,12 @@ impl NodePool for NoNodes {
     fn router_stats(&self) -> Map<String, Value> {
         Map::new()
     }
+}
+
+pub struct RewardAddress {
+    pub address: String,
+    /// Such a node earns no more, so it is paid without waiting for the minimum.
+    pub has_left: bool,
 }
 
 /// What `/health` says of the nodes behind a gateway.

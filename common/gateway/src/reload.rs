@@ -6,7 +6,7 @@ use crate::config::ConfigFile;
 fn is_reloaded(key: &str) -> bool {
     key.starts_with("limits.")
         || key.starts_with("targets.")
-        || matches!(key, "tls.certificate_file" | "tls.key_file" | "debate_price")
+        || matches!(key, "tls.certificate_file" | "tls.key_file" | "debate_price" | "payments.blocked_payers")
         || (key.starts_with("payments.")
             && (key.ends_with(".request_price") || key.ends_with(".minimum_charge")))
 }

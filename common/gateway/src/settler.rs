@@ -4,7 +4,8 @@ use std::sync::Arc;
 
 use async_trait::async_trait;
 use tollmesh_core::money::{Amount, Price, Usd};
-use tollmesh_core::payment::{Asset, Payment, Settlement};
+use tollmesh_core::payment::{Asset, Finality, Payment, Settlement};
+use tollmesh_core::run::BoundPayment;
 use tollmesh_engine::Settler;
 use tollmesh_settlement::PaymentService;
 
@@ -18,6 +19,18 @@ impl Settler for ServiceSettler {
 
     async fn resolve(&self, payment: &Payment) -> Settlement {
         self.0.resolve(payment).await
+    }
+
+    async fn finality(&self, payments: &[&BoundPayment]) -> Vec<Finality> {
+        self.0.finality(payments).await
+    }
+
+    async fn settle_again(&self, payment: &Payment) -> Settlement {
+        self.0.settle_again(payment).await
+    }
+
+    fn is_blocked(&self, address: &str) -> bool {
+        self.0.is_blocked(address)
     }
 
     fn proves_payer(&self, payment: &Payment) -> bool {

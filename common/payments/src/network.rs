@@ -3,9 +3,8 @@
 use std::fmt;
 use std::str::FromStr;
 
-use tollmesh_core::money::{Amount, Price, Rate, Usd};
+use tollmesh_core::money::Rate;
 use tollmesh_core::payment::Asset;
-use tollmesh_core::reloadable::Reloadable;
 
 #[cfg(feature = "evm")]
 use crate::evm;
@@ -183,6 +182,102 @@ pub const BUILTIN: &[Builtin] = &[
         pegged: true,
         public_rpc: "https://ethereum-rpc.publicnode.com",
     },
+    #[cfg(feature = "evm")]
+    Builtin {
+        family: Family::Evm,
+        id: "eip155:80002",
+        name: "Polygon Amoy",
+        live: false,
+        token: "0x41E94Eb019C0762f9Bfcf9Fb1E58725BfB0e7582",
+        token_name: "USDC",
+        decimals: 6,
+        pegged: true,
+        public_rpc: "https://rpc-amoy.polygon.technology",
+    },
+    #[cfg(feature = "evm")]
+    Builtin {
+        family: Family::Evm,
+        id: "eip155:137",
+        name: "Polygon",
+        live: true,
+        token: "0x3c499c542cEF5E3811e1192ce70d8cC03d5c3359",
+        token_name: "USD Coin",
+        decimals: 6,
+        pegged: true,
+        public_rpc: "https://polygon-bor-rpc.publicnode.com",
+    },
+    #[cfg(feature = "evm")]
+    Builtin {
+        family: Family::Evm,
+        id: "eip155:421614",
+        name: "Arbitrum Sepolia",
+        live: false,
+        token: "0x75faf114eafb1BDbe2F0316DF893fd58CE46AA4d",
+        token_name: "USD Coin",
+        decimals: 6,
+        pegged: true,
+        public_rpc: "https://sepolia-rollup.arbitrum.io/rpc",
+    },
+    #[cfg(feature = "evm")]
+    Builtin {
+        family: Family::Evm,
+        id: "eip155:42161",
+        name: "Arbitrum One",
+        live: true,
+        token: "0xaf88d065e77c8cC2239327C5EDb3A432268e5831",
+        token_name: "USD Coin",
+        decimals: 6,
+        pegged: true,
+        public_rpc: "https://arb1.arbitrum.io/rpc",
+    },
+    #[cfg(feature = "evm")]
+    Builtin {
+        family: Family::Evm,
+        id: "eip155:11155420",
+        name: "OP Sepolia",
+        live: false,
+        token: "0x5fd84259d66Cd46123540766Be93DFE6D43130D7",
+        token_name: "USDC",
+        decimals: 6,
+        pegged: true,
+        public_rpc: "https://sepolia.optimism.io",
+    },
+    #[cfg(feature = "evm")]
+    Builtin {
+        family: Family::Evm,
+        id: "eip155:10",
+        name: "Optimism",
+        live: true,
+        token: "0x0b2C639c533813f4Aa9D7837CAf62653d097Ff85",
+        token_name: "USD Coin",
+        decimals: 6,
+        pegged: true,
+        public_rpc: "https://mainnet.optimism.io",
+    },
+    #[cfg(feature = "evm")]
+    Builtin {
+        family: Family::Evm,
+        id: "eip155:43113",
+        name: "Avalanche Fuji",
+        live: false,
+        token: "0x5425890298aed601595a70AB815c96711a31Bc65",
+        token_name: "USD Coin",
+        decimals: 6,
+        pegged: true,
+        public_rpc: "https://api.avax-test.network/ext/bc/C/rpc",
+    },
+    #[cfg(feature = "evm")]
+    Builtin {
+        family: Family::Evm,
+        id: "eip155:43114",
+        name: "Avalanche",
+        live: true,
+        token: "0xB97EF9Ef8734C71904D8002F8b6Bc66Dd9c48a6E",
+        token_name: "USD Coin",
+        decimals: 6,
+        pegged: true,
+        public_rpc: "https://api.avax.network/ext/bc/C/rpc",
+    },
     #[cfg(feature = "solana")]
     Builtin {
         family: Family::Solana,
@@ -269,13 +364,6 @@ pub struct Network {
     pub token_version: String,
     pub rate: Rate,
     pub pay_to: String,
-    pub prices: Reloadable<Prices>,
-}
-
-#[derive(Clone, Copy, Debug)]
-pub struct Prices {
-    pub request: Usd,
-    pub minimum: Usd,
 }
 
 impl Network {
@@ -287,17 +375,6 @@ impl Network {
 
     pub fn id(&self) -> &str {
         &self.asset.network
-    }
-
-    /// What is asked for something that costs `price`: never less than the minimum, or than one unit.
-    pub fn charge(&self, price: Price) -> Option<(Amount, Usd)> {
-        let prices = self.prices.get();
-        let usd = match price {
-            Price::Request => prices.request,
-            Price::Usd(usd) => usd,
-        }
-        .max(prices.minimum);
-        Some((self.rate.amount(usd)?.max(Amount::new(1)), usd))
     }
 }
 

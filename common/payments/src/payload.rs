@@ -90,6 +90,18 @@ impl SignedTransfer {
         }
     }
 
+    /// What it says that it transfers. No signature is checked.
+    pub fn amount(&self) -> Option<Amount> {
+        match self {
+            #[cfg(feature = "evm")]
+            Self::Evm(authorization) => authorization.value.try_into().ok().map(Amount::new),
+            #[cfg(feature = "solana")]
+            Self::Solana(transfer) => Some(Amount::new(transfer.effects().ok()?.amount.into())),
+            #[cfg(feature = "icp")]
+            Self::Icp(authorization) => authorization.amount(),
+        }
+    }
+
     /// The payer that the payload names, in its canonical spelling. No signature is checked.
     pub fn claimed_payer(&self) -> Option<String> {
         match self {

@@ -28,6 +28,8 @@ mod peer;
 #[cfg(feature = "daemon")]
 mod private;
 #[cfg(feature = "daemon")]
+pub mod problems;
+#[cfg(feature = "daemon")]
 mod table;
 
 #[cfg(feature = "daemon")]

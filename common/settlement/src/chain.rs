@@ -8,10 +8,13 @@ use tollmesh_payments::error::{Unavailable, VerifyError};
 use tollmesh_payments::network::{Family, Network};
 use tollmesh_payments::wallet::Wallet;
 use tollmesh_payments::wire::Extra;
+use tollmesh_program::problems::{Code, Problems, Severity};
 
 use crate::challenge::offer;
 use crate::config::ChainPlan;
+use crate::pricing::Pricing;
 use crate::scheme::{Offer, PayoutSender, SchemeHandler};
+use crate::store::SettlementStore;
 
 pub(crate) const NO_KEY: &str = "no key is configured for this network";
 
@@ -57,6 +60,36 @@ impl From<ChainCheckError> for VerifyError {
 pub(crate) trait Chain: SchemeHandler + PayoutSender {
     /// Nothing is verified or sent until this has passed once.
     async fn check(&self) -> Result<(), ChainCheckError>;
+
+    /// Brings the estimate of fees up to date, and looks at what the fee key has left.
+    async fn probe(&self) -> Result<(), Unavailable>;
+}
+
+/// A key that can pay for fewer settlements than this is low.
+const FEE_KEY_SETTLEMENTS_MIN: u128 = 200;
+
+/// What the parts of one network's rail share.
+#[derive(Clone)]
+pub(crate) struct NetworkContext {
+    /// Such as `payments.evm`.
+    pub table: Arc<str>,
+    pub network: Arc<Network>,
+    pub pricing: Arc<Pricing>,
+    pub store: SettlementStore,
+    pub problems: Problems,
+}
+
+impl NetworkContext {
+    /// Reports on the key that pays for transactions. `funds` and `cost` are in the gas token's smallest unit.
+    pub fn note_fee_key(&self, address: impl std::fmt::Display, funds: u128, cost: u128) {
+        let (severity, state) = match funds / cost.max(1) {
+            0 => (Severity::Outage, "cannot pay for a transaction"),
+            1..FEE_KEY_SETTLEMENTS_MIN => (Severity::Warning, "is running low"),
+            _ => return self.problems.clear(Code::FeeKeyLow, &self.table),
+        };
+        let message = format!("the fee key {state}; send the network's gas token to {address}");
+        self.problems.raise(Code::FeeKeyLow, &self.table, severity, &message);
+    }
 }
 
 pub(crate) struct Keys {

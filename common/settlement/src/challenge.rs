@@ -6,7 +6,7 @@ use bytes::Bytes;
 use http::HeaderValue;
 use serde::Serialize;
 use serde_json::value::RawValue;
-use tollmesh_core::money::{Amount, Price, Usd};
+use tollmesh_core::money::Price;
 use tollmesh_core::payment::Asset;
 use tollmesh_payments::network::{Family, Network};
 use tollmesh_payments::wire::{self, Extra, Requirements, Resource};
@@ -37,14 +37,12 @@ pub struct Charge<'a> {
 }
 
 impl Charge<'_> {
-    /// `None` if this cannot be paid on `network`.
-    pub(crate) fn on(&self, network: &Network) -> Option<(Amount, Usd)> {
-        let is_offered = match self.assets {
+    pub(crate) fn is_offered_on(&self, network: &Network) -> bool {
+        match self.assets {
             Assets::All => true,
             Assets::AllButIcp => network.family != Family::Icp,
             Assets::Only(asset) => *asset == network.asset,
-        };
-        network.charge(self.price).filter(|_| is_offered)
+        }
     }
 }
 

@@ -85,7 +85,7 @@ impl PaymentService {
         let pay_to = terms.pay_to.as_deref().and_then(|text| family.address(text));
         let pay_to = (pay_to.filter(|address| self.payees.contains(address)))
             .ok_or_else(|| wrong_terms("payTo is not a seller that this facilitator serves".to_owned()))?;
-        let least = network.charge(Price::Usd(Usd::ZERO)).map(|(least, _)| least).unwrap_or_default();
+        let least = rail.pricing.due(Price::Usd(Usd::ZERO)).map(|least| least.amount).unwrap_or_default();
         let amount = (terms
             .amount()
             .filter(|&amount| amount >= least && u64::try_from(amount.units()).is_ok()))
@@ -121,6 +121,7 @@ impl PaymentService {
                 amount,
                 submitter,
                 verified_at: Timestamp::now(),
+                fee_budget: None,
                 evidence: Bytes::new(),
             },
         ))
@@ -159,13 +160,14 @@ impl PaymentService {
         };
         let outcome = self.bounded(attempt, rail.handler.settle(order, attempt)).await;
         match outcome {
-            Settlement::Landed { .. } => {
-                record(order, true, keep_outcome_until(order)).await.map_err(store_down)?
+            Settlement::Landed { ref transaction, fee, .. } => {
+                record(order, true, keep_outcome_until(order)).await.map_err(store_down)?;
+                drop(self.store.write_with_fee(Vec::new(), &rail.network, transaction, fee));
             }
             Settlement::Refused { .. } | Settlement::NotAttempted { .. } => {
                 self.store.write(vec![Table::Facilitated.delete(key)]).await.map_err(store_down)?;
             }
-            Settlement::SaidUsed { .. } | Settlement::Unknown { .. } => {}
+            Settlement::Unattributed { .. } | Settlement::Unknown { .. } => {}
         }
         Ok(outcome)
     }
@@ -248,7 +250,7 @@ async fn settle(State(service): State<Arc<PaymentService>>, body: Bytes) -> Answ
         let (rail, mut order) = service.read_order(&body)?;
         answer["payer"] = order.payer.clone().into();
         match service.settle_for_seller(rail, &mut order).await.unwrap_or_else(unknown) {
-            Settlement::Landed { transaction } => {
+            Settlement::Landed { transaction, .. } => {
                 (answer["success"], answer["transaction"]) = (true.into(), transaction.into());
                 answer["amount"] = order.amount.to_string().into();
                 Ok(())
@@ -257,7 +259,11 @@ async fn settle(State(service): State<Arc<PaymentService>>, body: Bytes) -> Answ
             Settlement::NotAttempted { reason } => {
                 Err(Rejection::unavailable("unexpected_settle_error", reason))
             }
-            Settlement::SaidUsed { reason } | Settlement::Unknown { reason } => {
+            // Somebody else submitted it, and only the seller can judge whether that was for this sale.
+            Settlement::Unattributed { .. } => {
+                Err(Rejection::of(Refusal::already_used(), rail.network.family))
+            }
+            Settlement::Unknown { reason } => {
                 // Sellers ask again only if this is not empty, so without a transaction it is the payment's id.
                 answer["transaction"] = rail
                     .handler

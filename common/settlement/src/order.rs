@@ -4,15 +4,23 @@ use bytes::{Buf as _, BufMut as _, Bytes};
 use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
 use tollmesh_core::digest::{Digest, Hasher};
-use tollmesh_core::money::Amount;
+use tollmesh_core::money::{Amount, Usd};
 use tollmesh_core::payment::{Asset, Payment, PaymentId};
 use tollmesh_core::time::Timestamp;
 use tollmesh_payments::payload::{Envelope, PaymentPayload, SignedTransfer};
 use tollmesh_payments::wire::{Requirements, Resource, Terms};
 
-/// Evidence is this byte, the time of verification in 8 bytes, and a facilitator request.
-const FORMAT: u8 = 1;
-const PREFIX_BYTES: usize = 9;
+/// Evidence is this byte, the time of verification in 8 bytes, the fee budget in millionths of a dollar in 8 more,
+/// and a facilitator request. Release 1 wrote format 1, which has no budget.
+const FORMAT: u8 = 2;
+
+/// The time of verification, the fee budget and the facilitator request.
+fn split(mut evidence: Bytes) -> Option<(Timestamp, Option<Usd>, Bytes)> {
+    let format = evidence.try_get_u8().ok().filter(|format| (1..=FORMAT).contains(format))?;
+    let verified_at = Timestamp::from_millis(evidence.try_get_u64().ok()?);
+    let budget = if format == 1 { None } else { Some(Usd::micros(evidence.try_get_u64().ok()?)) };
+    Some((verified_at, budget, evidence))
+}
 
 pub(crate) struct PaymentOrder {
     pub id: PaymentId,
@@ -23,6 +31,8 @@ pub(crate) struct PaymentOrder {
     /// The fee payer or spender that the offer named.
     pub submitter: Option<String>,
     pub verified_at: Timestamp,
+    /// The most that settling it may cost. `None` for no limit but the operator's own caps.
+    pub fee_budget: Option<Usd>,
     pub evidence: Bytes,
 }
 
@@ -39,12 +49,11 @@ pub(crate) struct FacilitatorRequest<'a> {
 impl PaymentOrder {
     /// Written as `version` where the network has a name in it: payloads are the same in both.
     pub fn evidence(
-        signed: &SignedTransfer,
+        &self,
         offer: &Requirements<'_>,
         resource: &Resource<'_>,
         extensions: Option<&RawValue>,
         version: u8,
-        now: Timestamp,
     ) -> Bytes {
         #[derive(Serialize)]
         #[serde(rename_all = "camelCase")]
@@ -72,6 +81,7 @@ impl PaymentOrder {
             },
         }
 
+        let signed = &self.signed;
         let v1 = if version == 1 { offer.in_v1(resource) } else { None };
         let request = match &v1 {
             Some(v1) => Request {
@@ -98,20 +108,18 @@ impl PaymentOrder {
         };
         let mut evidence = Vec::with_capacity(1536);
         evidence.put_u8(FORMAT);
-        evidence.put_u64(now.millis());
+        evidence.put_u64(self.verified_at.millis());
+        evidence.put_u64(self.fee_budget.map_or(u64::MAX, Usd::whole_micros));
         serde_json::to_writer(&mut evidence, &request).expect("our wire types have string keys");
         // It lives as long as its run, so it gives back what it did not use.
         evidence.into_boxed_slice().into()
     }
 
     pub fn of(payment: &Payment) -> Result<Self, String> {
-        let mut evidence = &payment.evidence[..];
-        if evidence.len() < PREFIX_BYTES || evidence.get_u8() != FORMAT {
-            return Err("the payment was recorded in a format that this version does not know".to_owned());
-        }
-        let verified_at = Timestamp::from_millis(evidence.get_u64());
+        let (verified_at, fee_budget, evidence) = split(payment.evidence.clone())
+            .ok_or("the payment was recorded in a format that this version does not know")?;
         let damaged = || "the payment's record is damaged".to_owned();
-        let request: FacilitatorRequest<'_> = serde_json::from_slice(evidence).map_err(|_| damaged())?;
+        let request: FacilitatorRequest<'_> = serde_json::from_slice(&evidence).map_err(|_| damaged())?;
         let signed = PaymentPayload::of(request.payment_payload).map_err(|_| damaged())?.signed;
         let terms = request.payment_requirements;
         Ok(Self {
@@ -125,6 +133,7 @@ impl PaymentOrder {
             pay_to: terms.pay_to.ok_or_else(damaged)?,
             amount: payment.amount,
             verified_at,
+            fee_budget,
             evidence: payment.evidence.clone(),
         })
     }
@@ -138,6 +147,6 @@ impl PaymentOrder {
     }
 
     pub fn facilitator_request(&self) -> Bytes {
-        self.evidence.slice(PREFIX_BYTES..)
+        split(self.evidence.clone()).map(|(.., request)| request).unwrap_or_default()
     }
 }

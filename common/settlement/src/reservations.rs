@@ -27,13 +27,13 @@ pub(crate) struct Reservation {
     reservations: Reservations,
     account: String,
     amount: u128,
-    permit: Option<OwnedSemaphorePermit>,
+    permits: Vec<OwnedSemaphorePermit>,
 }
 
 impl Reservation {
-    /// Keeps `permit` for as long as the transfer is under way.
-    pub fn with(mut self, permit: Option<OwnedSemaphorePermit>) -> Self {
-        self.permit = permit;
+    /// Keeps `permits` for as long as the transfer is under way.
+    pub fn with(mut self, permits: Vec<OwnedSemaphorePermit>) -> Self {
+        self.permits = permits;
         self
     }
 
@@ -63,7 +63,7 @@ impl Reservations {
         read_balance: impl Fn() -> F,
     ) -> Result<Reservation, VerifyError> {
         self.0.lock().entry(account.clone()).or_default().holders += 1;
-        let mut hold = Reservation { reservations: self.clone(), account, amount: 0, permit: None };
+        let mut hold = Reservation { reservations: self.clone(), account, amount: 0, permits: Vec::new() };
         loop {
             // Only what had ended before the question is sure to show in its answer.
             let released = hold.totals(|totals| totals.released);

@@ -126,7 +126,7 @@ impl Sandbox {
             // A database shows a change only once it has committed, so after a conflict transfers go one at a time.
             let _moving = Some(moving).filter(|_| has_lost_a_race);
             match commit.was_applied().await {
-                Ok(true) => return Settlement::Landed { transaction: transaction.clone() },
+                Ok(true) => return Settlement::landed(&transaction),
                 Ok(false) => has_lost_a_race = true,
                 Err(error) => return unknown(error),
             }
@@ -178,6 +178,14 @@ impl SchemeHandler for Sandbox {
 
 #[async_trait]
 impl PayoutSender for Sandbox {
+    async fn funds(&self) -> Result<Amount, Unavailable> {
+        Ok(self.balance(self.account(&self.network.pay_to)).await?.0)
+    }
+
+    async fn fee(&self) -> Result<Amount, Unavailable> {
+        Ok(Amount::ZERO)
+    }
+
     async fn pay_out(&self, id: Digest, to: &str, amount: Amount) -> Settlement {
         let _lock = match self.store.begin(id, Attempt::Later).await {
             Ok(lock) => lock,

@@ -4,8 +4,8 @@ use std::sync::Arc;
 
 use async_trait::async_trait;
 use tollmesh_core::digest::Digest;
-use tollmesh_core::money::Amount;
-use tollmesh_core::payment::{Refusal, Settlement};
+use tollmesh_core::money::{Amount, Usd};
+use tollmesh_core::payment::{Finality, Refusal, Settlement};
 use tollmesh_payments::error::{Unavailable, VerifyError};
 use tollmesh_payments::network::Family;
 use tollmesh_payments::payload::PaymentPayload;
@@ -54,6 +54,25 @@ impl Attempt {
 
 pub(crate) fn unknown(reason: impl ToString) -> Settlement {
     Settlement::Unknown { reason: reason.to_string() }
+}
+
+/// For a transfer to our address that some other transaction than ours carried.
+pub(crate) fn unattributed(transaction: String) -> Settlement {
+    let reason = format!(
+        "it landed in {transaction}, which we did not send, so it may have paid another seller at this address"
+    );
+    Settlement::Unattributed { reason, transaction: Some(transaction) }
+}
+
+/// Refuses a payment whose fee is more than it leaves the operator.
+pub(crate) fn check_fee(fee: Usd, budget: Option<Usd>) -> Result<(), VerifyError> {
+    match budget.filter(|budget| *budget < fee) {
+        None => Ok(()),
+        Some(_) => Err(VerifyError::refused(format!(
+            "settling this payment would now cost ${}, which it does not cover; nothing was sent",
+            Usd::micros(fee.whole_micros())
+        ))),
+    }
 }
 
 pub(crate) fn refused(reason: impl Into<Refusal>) -> Settlement {
@@ -105,13 +124,38 @@ pub(crate) trait SchemeHandler: Send + Sync {
 #[async_trait]
 pub(crate) trait PayoutSender: Send + Sync {
     async fn pay_out(&self, id: Digest, to: &str, amount: Amount) -> Settlement;
+
+    /// What the payout key holds.
+    async fn funds(&self) -> Result<Amount, Unavailable>;
+
+    /// What a payout would cost now, in the asset that it sends.
+    async fn fee(&self) -> Result<Amount, Unavailable>;
 }
 
-/// Reads from a chain what became of a payment that a facilitator was given.
+/// A transfer as the ledger has it.
+pub struct ChainTransfer<'a> {
+    pub transaction: &'a str,
+    /// Each is `None` where the ledger does not name it.
+    pub from: Option<&'a str>,
+    pub to: Option<&'a str>,
+    pub amount: Amount,
+}
+
+/// Reads from a chain what became of a payment, whoever sent it.
 #[async_trait]
 pub(crate) trait ChainObserver: Send + Sync {
-    /// `None` while the payment has not landed and still can.
-    async fn look(&self, order: &PaymentOrder) -> Result<Option<Settlement>, Unavailable>;
+    /// `None` while the payment has not landed and still can. A transfer that no record of ours names is
+    /// [`Settlement::Unattributed`].
+    async fn status_on_chain(&self, order: &PaymentOrder) -> Result<Option<Settlement>, Unavailable>;
+
+    /// For each payment, and the transaction that it had landed in.
+    async fn finality(&self, payments: &[(PaymentOrder, &str)]) -> Result<Vec<Finality>, Unavailable>;
+
+    /// Forgets that a payment had landed, so that settling it sends it again.
+    async fn reopen(&self, order: &PaymentOrder) -> Result<(), Unavailable>;
+
+    /// Whether the chain has this transfer.
+    async fn has(&self, transfer: &ChainTransfer<'_>) -> Result<bool, Unavailable>;
 
     /// Does what [`SchemeHandler::prove`] does, by asking the chain.
     async fn prove_on_chain(&self, order: &PaymentOrder) -> Result<(), VerifyError>;

@@ -1,6 +1,7 @@
 //! `PaymentService` finds the rail for each payment, and has it verified, settled or paid out.
 
 use std::borrow::Cow;
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
@@ -9,21 +10,25 @@ use bytes::Bytes;
 use futures_util::future::join_all;
 use tokio::task::JoinSet;
 use tokio::time::timeout;
-use tollmesh_core::digest::{Digest, Hasher};
 use tollmesh_core::money::{Amount, Price, Rate, Usd};
-use tollmesh_core::payment::{Account, Asset, MoneyKind, Payment, Refusal, RefusalKind, Settlement};
+use tollmesh_core::payment::{
+    Account, Asset, Finality, MoneyKind, Payment, Refusal, RefusalKind, Settlement,
+};
+use tollmesh_core::reloadable::Reloadable;
+use tollmesh_core::run::BoundPayment;
 use tollmesh_core::time::Timestamp;
 use tollmesh_payments::error::{Unavailable, VerifyError};
-use tollmesh_payments::network::Network;
 use tollmesh_payments::payload::{DecodeError, PaymentPayload, SignedTransfer};
 use tollmesh_payments::wire::{Resource, clip};
+use tollmesh_program::problems::{Code, Problems, Severity};
 use tollmesh_store::Records;
 
 use crate::challenge::{Challenge, Charge, requirements};
 use crate::config::{ConfigError, PaymentsConfig};
 use crate::order::PaymentOrder;
+use crate::pricing::Due;
 use crate::rail::{OpenError, Rail, RailBuilder};
-use crate::scheme::{Attempt, Offer, Support, refused, unknown};
+use crate::scheme::{Attempt, ChainTransfer, Offer, Support, unknown};
 use crate::store::SettlementStore;
 
 /// A short `settle_timeout` spares callers a wait; it must not keep an outcome from ever being learnt.
@@ -36,6 +41,8 @@ const BLOCKHASH_LIFETIME_MAX: Duration = Duration::from_secs(3600);
 
 #[derive(Clone, Debug)]
 pub struct NetworkInfo {
+    /// The name of its table.
+    pub name: String,
     /// `evm`, `solana` or `icp`.
     pub family: &'static str,
     /// Such as `Base Sepolia`.
@@ -51,6 +58,9 @@ pub struct PaymentService {
     /// The other sellers whom we serve as a facilitator.
     pub(crate) payees: Vec<String>,
     pub(crate) store: SettlementStore,
+    /// What is wrong with the networks now. The gateway adds its own problems to it.
+    pub problems: Problems,
+    blocked_payers: Reloadable<BTreeSet<String>>,
     kind: MoneyKind,
     has_bazaar: bool,
     settle_timeout: Duration,
@@ -74,6 +84,8 @@ impl PaymentService {
             rails,
             payees: plan.payees,
             store,
+            problems: builder.problems.clone(),
+            blocked_payers: Reloadable::new(plan.blocked_payers),
             kind: plan.kind,
             has_bazaar: config.bazaar.unwrap_or(true),
             settle_timeout: plan.settle_timeout,
@@ -86,6 +98,7 @@ impl PaymentService {
     /// Changes whenever challenges do. Read it before making a challenge that is to be cached.
     pub fn offers_version(&self) -> u64 {
         self.offers_version.load(Ordering::Acquire)
+            + self.rails.iter().map(|rail| rail.pricing.version()).sum::<u64>()
     }
 
     /// `refusal` says why the caller's last payment was no good.
@@ -105,7 +118,11 @@ impl PaymentService {
         let mut offers = Vec::new();
         let mut first_error = None;
         for rail in &self.rails {
-            let Some((amount, _)) = charge.on(&rail.network) else { continue };
+            let Some(Due { amount, .. }) =
+                rail.pricing.due(charge.price).filter(|_| charge.is_offered_on(&rail.network))
+            else {
+                continue;
+            };
             match rail.handler.support() {
                 Support::Offered(offer) => offers.push((rail, amount.to_string(), offer)),
                 Support::Unknown(why) | Support::Unsupported(why) => first_error = first_error.or(Some(why)),
@@ -123,9 +140,43 @@ impl PaymentService {
         Ok(Challenge::new(&accepts, &Resource::new(charge.resource, charge.description), extensions, refusal))
     }
 
-    /// What `price` comes to on each network, with its minimum charge.
+    /// What `price` comes to on each network, with its fee or its minimum charge.
     pub fn charges(&self, price: Price) -> Vec<Usd> {
-        self.rails.iter().filter_map(|rail| Some(rail.network.charge(price)?.1)).collect()
+        self.rails.iter().filter_map(|rail| Some(rail.pricing.due(price)?.usd)).collect()
+    }
+
+    /// The smallest amount that can be sold for `charge` with its fee included, on any network.
+    pub fn least_inclusive(&self, charge: &Charge<'_>) -> Usd {
+        let rails = self.rails.iter().filter(|rail| charge.is_offered_on(&rail.network));
+        rails.map(|rail| rail.pricing.least_inclusive()).min().unwrap_or_default()
+    }
+
+    pub fn is_blocked(&self, address: &str) -> bool {
+        self.blocked_payers.with(|blocked| blocked.contains(address))
+    }
+
+    /// Whether some network can take a payment now, as far as our own checks show.
+    pub fn takes_payments(&self) -> bool {
+        let problems = self.problems.list();
+        let is_out = |rail: &Rail| {
+            problems
+                .iter()
+                .any(|problem| problem.severity == Severity::Outage && problem.subject == rail.table())
+        };
+        self.rails.iter().any(|rail| matches!(rail.handler.support(), Support::Offered(_)) && !is_out(rail))
+    }
+
+    /// Raises a problem for each network whose facilitator has not said that it supports it.
+    pub fn note_facilitator_problems(&self) {
+        for rail in &self.rails {
+            if let Support::Unknown(why) | Support::Unsupported(why) = rail.handler.support() {
+                self.note_unavailable(rail, &why.0);
+            }
+        }
+    }
+
+    fn note_unavailable(&self, rail: &Rail, why: &str) {
+        self.problems.raise(Code::PaymentsUnavailable, &rail.table(), Severity::Passing, why);
     }
 
     /// Reads `PAYMENT-SIGNATURE` or `X-PAYMENT`.
@@ -143,15 +194,12 @@ impl PaymentService {
         let offer =
             rail.offer().await?.ok_or_else(|| VerifyError::Refused(payload.network_not_accepted()))?;
         self.apply_offer(&mut order, rail, &offer, payload, charge);
-        rail.verify(&order).await?;
-        let expires_at =
-            order.signed.expires().unwrap_or(order.verified_at + BLOCKHASH_LIFETIME_MAX) + CLOCK_LAG_MAX;
-        // Whatever a facilitator says, since the journal may have forgotten that it was used.
-        if expires_at < order.verified_at {
-            return Err(RefusalKind::Expired.because("the payment has expired").into());
-        }
-        let payer = Account { address: order.payer, asset: rail.network.asset.clone() };
-        Ok(Payment { id: order.id, payer, amount: order.amount, usd, expires_at, evidence: order.evidence })
+        rail.verify(&order).await.inspect_err(|error| {
+            if let VerifyError::Unavailable(why) = error {
+                self.note_unavailable(rail, why);
+            }
+        })?;
+        payment_of(rail, order, usd)
     }
 
     /// The account that a payment says it is from. This checks no signature and does no I/O, so it only
@@ -167,8 +215,8 @@ impl PaymentService {
     /// our records nor the chain show as used. The payer's funds do not matter. The caller must also check
     /// the journal's spent payments. `Refused` means that the wallet is certainly not proved, and
     /// `Unavailable` that we cannot tell.
-    pub async fn prove(&self, payload: &PaymentPayload, charge: &Charge<'_>) -> Result<Account, VerifyError> {
-        let (rail, mut order, _) = self.check_terms(payload, charge)?;
+    pub async fn prove(&self, payload: &PaymentPayload, charge: &Charge<'_>) -> Result<Payment, VerifyError> {
+        let (rail, mut order, usd) = self.check_terms(payload, charge)?;
         match rail.handler.support() {
             Support::Offered(offer) => self.apply_offer(&mut order, rail, &offer, payload, charge),
             Support::Unsupported(_) => return Err(VerifyError::Refused(payload.network_not_accepted())),
@@ -177,7 +225,7 @@ impl PaymentService {
         }
         self.store.check_unused(order.id, order.transfer_id(&rail.network.asset)).await?;
         rail.prove(&order).await?;
-        Ok(Account { address: order.payer, asset: rail.network.asset.clone() })
+        payment_of(rail, order, usd)
     }
 
     /// Checks the network, the asset, the recipient and the amount, which needs no I/O.
@@ -190,7 +238,16 @@ impl PaymentService {
         let rail = self.rail_for(payload)?;
         let network = &rail.network;
         payload.check_labels(network).map_err(VerifyError::refused)?;
-        let (amount, usd) = charge.on(network).ok_or_else(network_not_accepted)?;
+        if !charge.is_offered_on(network) {
+            return Err(network_not_accepted());
+        }
+        let Due { amount, usd, fee_budget } =
+            rail.pricing.due_for(charge.price, || payload.signed.amount()).ok_or_else(|| {
+                VerifyError::refused(format!(
+                    "the least amount on this network is now ${}",
+                    rail.pricing.least_inclusive()
+                ))
+            })?;
         let payer = payload.signed.check(network, &network.pay_to, amount).map_err(VerifyError::refused)?;
         let order = PaymentOrder {
             id: payload.id(),
@@ -200,6 +257,7 @@ impl PaymentService {
             amount,
             submitter: None,
             verified_at: Timestamp::now(),
+            fee_budget: Some(fee_budget),
             evidence: Bytes::new(),
         };
         Ok((rail, order, usd))
@@ -220,16 +278,16 @@ impl PaymentService {
             extra.to_mut().insert("feePayer".to_owned(), transfer.fee_payer().to_string().into());
         }
         let version = if offer.v1 && (payload.version() == 1 || !offer.v2) { 1 } else { 2 };
-        let (units, now) = (order.amount.to_string(), Timestamp::now());
+        let units = order.amount.to_string();
         let resource = Resource::new(charge.resource, charge.description);
         let terms = requirements(&rail.scheme, &rail.network, &units, &extra);
         // Our own copy, so that no payer can choose what a directory says of us.
         let extensions =
             charge.extensions.filter(|_| self.has_bazaar && payload.echoes_bazaar && !rail.is_own);
-        order.evidence = PaymentOrder::evidence(&order.signed, &terms, &resource, extensions, version, now);
+        order.verified_at = Timestamp::now();
+        order.evidence = order.evidence(&terms, &resource, extensions, version);
         order.submitter =
             rail.network.family.submitter_key().and_then(|key| Some(extra.get(key)?.as_str()?.to_owned()));
-        order.verified_at = now;
     }
 
     /// Whether we saw for ourselves that a verified payment is its payer's. A facilitator's word is
@@ -250,14 +308,16 @@ impl PaymentService {
             })
     }
 
-    /// Takes the prices of `config`, for the networks that it already has.
+    /// Takes the blocked payers of `config`, and its prices for the networks that it already has.
     pub fn reprice(&self, config: &PaymentsConfig) -> Result<(), ConfigError> {
-        for planned in config.plan()?.rails {
+        let plan = config.plan()?;
+        self.blocked_payers.set(plan.blocked_payers);
+        for planned in plan.rails {
             // Prices are checked against their rate, which is not reloaded.
             if let Some(rail) =
                 self.rail(&planned.network.asset).filter(|rail| rail.network.rate == planned.network.rate)
             {
-                rail.network.prices.set(planned.network.prices.get());
+                rail.pricing.prices.set(planned.pricing.prices.get());
             }
         }
         self.offers_version.fetch_add(1, Ordering::AcqRel);
@@ -285,9 +345,74 @@ impl PaymentService {
             let Asset { network, token } = &payment.payer.asset;
             return attempt.unsent(Unavailable(format!("{token} on {network} is no longer configured")));
         };
-        match PaymentOrder::of(payment) {
+        let settlement = match PaymentOrder::of(payment) {
             Ok(order) => self.bounded(attempt, rail.handler.settle(&order, attempt)).await,
             Err(reason) => attempt.unsent(Unavailable(reason)),
+        };
+        let is_final = rail.observer.is_none();
+        match settlement {
+            Settlement::Landed { transaction, fee, .. } => Settlement::Landed { transaction, fee, is_final },
+            Settlement::Unattributed { transaction: Some(transaction), .. } if rail.is_exclusive => {
+                Settlement::Landed { transaction, fee: Amount::ZERO, is_final }
+            }
+            Settlement::NotAttempted { ref reason } => {
+                self.note_unavailable(rail, reason);
+                settlement
+            }
+            other => other,
+        }
+    }
+
+    /// Where each of these payments stands now. Each had landed in a block that was not final.
+    pub async fn finality(&self, payments: &[&BoundPayment]) -> Vec<Finality> {
+        let mut found = vec![Finality::Pending; payments.len()];
+        for rail in &self.rails {
+            let on_rail = payments
+                .iter()
+                .enumerate()
+                .filter(|(_, bound)| bound.payment.payer.asset == rail.network.asset);
+            let (places, orders): (Vec<usize>, Vec<_>) = on_rail
+                .filter_map(|(place, bound)| {
+                    Some((place, (PaymentOrder::of(&bound.payment).ok()?, &*bound.transaction)))
+                })
+                .unzip();
+            let answers = match &rail.observer {
+                _ if orders.is_empty() => continue,
+                Some(observer) => observer.finality(&orders).await,
+                // The operator has removed the network's `rpc_url` since.
+                None => Ok(vec![Finality::Final; orders.len()]),
+            };
+            let answers = answers
+                .inspect_err(|why| tracing::debug!("payments could not be checked for finality: {why}"));
+            places
+                .into_iter()
+                .zip(answers.unwrap_or_default())
+                .for_each(|(place, answer)| found[place] = answer);
+        }
+        found
+    }
+
+    /// Sends a payment again that a reorganisation has dropped.
+    pub async fn settle_again(&self, payment: &Payment) -> Settlement {
+        let observer = self.rail(&payment.payer.asset).and_then(|rail| rail.observer.as_ref());
+        let Some((observer, order)) = observer.zip(PaymentOrder::of(payment).ok()) else {
+            return unknown("the payment's chain is not watched");
+        };
+        match observer.reopen(&order).await {
+            Ok(()) => self.attempt(payment, Attempt::Later).await,
+            Err(why) => unknown(why),
+        }
+    }
+
+    /// Whether its chain has a transfer. `None` for a chain that we cannot read transfers from.
+    pub async fn is_on_chain(
+        &self,
+        asset: &Asset,
+        transfer: &ChainTransfer<'_>,
+    ) -> Result<Option<bool>, Unavailable> {
+        match self.rail(asset).and_then(|rail| rail.observer.as_ref()) {
+            Some(observer) => observer.has(transfer).await.map(Some),
+            None => Ok(None),
         }
     }
 
@@ -303,34 +428,13 @@ impl PaymentService {
         timeout(limit, work).await.unwrap_or_else(|_| unknown(format!("no outcome within {limit:?}")))
     }
 
-    pub fn can_pay_out(&self, asset: &Asset) -> bool {
-        self.rail(asset).is_some_and(|rail| rail.payout_sender.is_some())
-    }
-
-    /// Sends `amount` to `to`, at most once for each `id`, through any crash.
-    ///
-    /// After `Unknown`, ask again with the same arguments. After `Refused` nothing was paid and
-    /// nothing is in flight, and the same `id` may be tried again. There is no other answer but `Landed`.
-    pub async fn pay_out(&self, id: Digest, to: &Account, amount: Amount) -> Settlement {
-        let found = self.rail(&to.asset).and_then(|rail| Some((rail, rail.payout_sender.as_ref()?)));
-        let Some((rail, payout_sender)) = found else {
-            // Not a refusal: an earlier start may have had the key, and used it.
-            return unknown(format!("no payout_key_file is configured for {}", to.asset.network));
-        };
-        let Some(address) = rail.network.family.address(&to.address) else {
-            return refused(format!("the recipient is not {}", rail.network.family.address_form()));
-        };
-        // Payouts share their tables with payments, whose ids callers can influence.
-        let id = Hasher::new("payout").part(id.0).finish();
-        self.bounded(Attempt::Later, payout_sender.pay_out(id, &address, amount)).await
-    }
-
     /// The configured networks, less those that their facilitator is known not to support.
     pub fn networks(&self) -> Vec<NetworkInfo> {
         let listed =
             self.rails.iter().filter(|rail| !matches!(rail.handler.support(), Support::Unsupported(_)));
         listed
-            .map(|Rail { network, .. }| NetworkInfo {
+            .map(|Rail { name, network, .. }| NetworkInfo {
+                name: name.clone(),
                 family: network.family.name(),
                 chain: network.name.clone(),
                 address: network.pay_to.clone(),
@@ -342,23 +446,18 @@ impl PaymentService {
 
     /// What an amount is worth at the configured rate. `None` for an asset that is not accepted now.
     pub fn usd(&self, asset: &Asset, amount: Amount) -> Option<Usd> {
-        self.accepted(asset)?.rate.usd(amount)
+        self.accepted(asset)?.network.rate.usd(amount)
     }
 
-    /// What a balance in `asset` is debited for `price`. A debit needs no settlement, so no minimum charge applies.
+    /// What a balance in `asset` is debited for `price`. A debit needs no settlement, so no fee or minimum charge applies.
     pub fn debit(&self, asset: &Asset, price: Price) -> Option<Amount> {
-        let network = self.accepted(asset)?;
-        network.rate.amount(match price {
-            Price::Request => network.prices.get().request,
-            Price::Usd(usd) => usd,
-        })
+        let rail = self.accepted(asset)?;
+        rail.network.rate.amount(rail.pricing.bare(price))
     }
 
-    fn accepted(&self, asset: &Asset) -> Option<&Network> {
-        let rail = self
-            .rail(asset)
-            .filter(|rail| rail.is_own || !matches!(rail.handler.support(), Support::Unsupported(_)))?;
-        Some(&rail.network)
+    fn accepted(&self, asset: &Asset) -> Option<&Rail> {
+        self.rail(asset)
+            .filter(|rail| rail.is_own || !matches!(rail.handler.support(), Support::Unsupported(_)))
     }
 
     /// The first facilitator's URL, without what could be a credential.
@@ -384,7 +483,18 @@ impl PaymentService {
         })
     }
 
-    fn rail(&self, asset: &Asset) -> Option<&Rail> {
+    pub(crate) fn rail(&self, asset: &Asset) -> Option<&Rail> {
         self.rails.iter().find(|rail| rail.network.asset == *asset)
     }
+}
+
+fn payment_of(rail: &Rail, order: PaymentOrder, usd: Usd) -> Result<Payment, VerifyError> {
+    let expires_at =
+        order.signed.expires().unwrap_or(order.verified_at + BLOCKHASH_LIFETIME_MAX) + CLOCK_LAG_MAX;
+    // Whatever a facilitator says, since the journal may have forgotten that it was used.
+    if expires_at < order.verified_at {
+        return Err(RefusalKind::Expired.because("the payment has expired").into());
+    }
+    let payer = Account { address: order.payer, asset: rail.network.asset.clone() };
+    Ok(Payment { id: order.id, payer, amount: order.amount, usd, expires_at, evidence: order.evidence })
 }

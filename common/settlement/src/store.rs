@@ -8,10 +8,13 @@ use bytes::Bytes;
 use parking_lot::Mutex;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
-use tollmesh_core::digest::Digest;
+use tollmesh_core::digest::{Digest, Hasher};
+use tollmesh_core::ledger::{Entry, EntryKind, Labels, LedgerAccount};
+use tollmesh_core::money::Amount;
 use tollmesh_core::payment::{PaymentId, Refusal, Settlement};
 use tollmesh_core::time::Timestamp;
 use tollmesh_payments::error::{Unavailable, VerifyError};
+use tollmesh_payments::network::Network;
 use tollmesh_store::{Commit, Edit, JournalError, Records};
 
 use crate::order::PaymentOrder;
@@ -22,6 +25,8 @@ const DAY: u64 = 86_400;
 const KEEP_AFTER_EXPIRY: Duration = Duration::from_secs(600);
 /// How long a transfer of unknown outcome is remembered, if nobody asks about it any more.
 pub(crate) const KEEP_OPEN: Duration = Duration::from_secs(30 * DAY);
+/// How long after a transfer has landed it may still have to be recognised as ours, or be sent again.
+pub(crate) const KEEP_UNTIL_FINAL: Duration = Duration::from_secs(2 * DAY);
 /// For ever, as one small row on disk, so that no id is paid twice however late it is asked for.
 pub(crate) const KEEP_PAYOUT: Duration = Duration::MAX;
 
@@ -40,6 +45,12 @@ pub(crate) enum Table {
     EvmPayouts,
     /// What other sellers asked us to settle.
     Facilitated,
+    /// What each of our transactions cost: by transfer if it landed, and by its own name if it failed.
+    Fees,
+    /// By transfer, the EVM transaction whose nonce was last used up for it.
+    SentEvm,
+    /// By transfer, the transaction that a facilitator said it had sent.
+    Named,
 }
 
 impl Table {
@@ -53,6 +64,9 @@ impl Table {
             Self::OpenIcp => "payments.icp",
             Self::EvmPayouts => "payments.evm_payouts",
             Self::Facilitated => "payments.facilitated",
+            Self::Fees => "payments.fees",
+            Self::SentEvm => "payments.evm_sent",
+            Self::Named => "payments.named",
         }
     }
 
@@ -159,7 +173,10 @@ impl SettlementStore {
         match (self.landed(id).await, attempt) {
             (Ok(None), _) => Ok(()),
             (Ok(Some(_)), Attempt::First) => Err(refused(Refusal::already_used())),
-            (Ok(Some(transaction)), Attempt::Later) => Err(Settlement::Landed { transaction }),
+            (Ok(Some(transaction)), Attempt::Later) => {
+                let fee = self.read(Table::Fees, id).await.map_err(unknown)?.unwrap_or_default();
+                Err(Settlement::Landed { transaction, fee, is_final: true })
+            }
             (Err(error), _) => Err(attempt.unsent(error)),
         }
     }
@@ -184,6 +201,33 @@ impl SettlementStore {
 
     pub fn write(&self, edits: Vec<Edit>) -> Commit {
         self.records.write(edits)
+    }
+
+    /// For the record of something that is about to be sent. A failure must mean that the record will never be
+    /// there, or a later start would send what its caller was told had cost nothing. So this waits out an outage.
+    pub async fn write_ahead(&self, edits: Vec<Edit>) -> Result<(), Unavailable> {
+        self.write(edits).final_outcome().await.into_result().map_err(store_down)
+    }
+
+    /// Writes the edits together with the fee of a transaction that belongs to no run. It does so only once.
+    pub fn write_with_fee(
+        &self,
+        mut edits: Vec<Edit>,
+        network: &Network,
+        transaction: &str,
+        fee: Amount,
+    ) -> Commit {
+        let entry = (fee != Amount::ZERO).then(|| {
+            let key = Hasher::new("fee").part(transaction).finish();
+            edits.push(Table::Fees.put(key, &fee, Timestamp::now() + KEEP_OPEN).only_if(None));
+            let (labels, accounts) =
+                (Labels::of_asset(network.asset.clone()), (LedgerAccount::Fees, LedgerAccount::Chain));
+            Entry {
+                transaction: Some(transaction.into()),
+                ..Entry::new(EntryKind::Fee, accounts, fee, Arc::new(labels), Some(network.rate))
+            }
+        });
+        self.records.write_with_entry(edits, entry)
     }
 
     /// The value of a row, and the stored bytes that a conditional edit of it must expect.

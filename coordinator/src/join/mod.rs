@@ -34,7 +34,7 @@ use crate::state::Coordinator;
 
 pub static JOIN: LazyOperation = LazyOperation::new(|| {
     Operation::new::<Joined>(Method::POST, "/node/join", "A node's place in the network")
-        .costing(|_| [0, usize::MAX].map(|nodes| Price::Usd(Usd::dollars(join_price(nodes)))))
+        .costing(|_| [0, usize::MAX].map(|nodes| Price::Inclusive(Usd::dollars(join_price(nodes)))))
         .body(JoinRequest::schema())
         .failing(&[403, 409])
 });
@@ -67,7 +67,7 @@ pub async fn route(
 }
 
 fn charge(dollars: u32, resource: &str) -> Charge<'_> {
-    Charge { assets: Assets::AllButIcp, ..JOIN.charge(Price::Usd(Usd::dollars(dollars)), resource) }
+    Charge { assets: Assets::AllButIcp, ..JOIN.charge(Price::Inclusive(Usd::dollars(dollars)), resource) }
 }
 
 impl Coordinator {

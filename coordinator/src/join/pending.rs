@@ -41,15 +41,21 @@ impl Coordinator {
     pub(crate) async fn sync_pending_joins(&self) -> Result<Vec<(Arc<StoredRun>, Record)>, JournalError> {
         let mut open = self.open_joins().await?;
         // A join that has just ended elsewhere must be known as a member before its reservation goes.
-        if self
-            .registry
-            .membership
-            .read()
-            .pending_joins()
-            .iter()
-            .any(|(id, pending)| !pending.is_attended && !open.contains_key(id))
-        {
+        let ended: Vec<NodeId> = {
+            let membership = self.registry.membership.read();
+            let unattended = membership.pending_joins().iter().filter(|(_, pending)| !pending.is_attended);
+            unattended.map(|(id, _)| *id).filter(|id| !open.contains_key(id)).collect()
+        };
+        for id in ended {
             self.journal.cluster.catch_up().await?;
+            // So must one of our own whose last commit was in doubt, since no news comes of that.
+            let stored = self.registry.records.read(crate::record::TABLE, &id.0).await?;
+            let record = stored.as_deref().map(Record::read).transpose()?.filter(|record| !record.departed);
+            if let Some(record) =
+                record.filter(|_| !self.registry.membership.read().members().contains_key(&id))
+            {
+                self.admit(record);
+            }
         }
         let mut membership = self.registry.membership.write();
         let unattended =
@@ -83,6 +89,20 @@ impl Coordinator {
             if let Some(lock) = journal.runs.lock(&stored).await? {
                 self.register(lock, record).await?;
             }
+        }
+        Ok(())
+    }
+
+    /// Removes the nodes whose join price was taken back, because its payment never landed.
+    pub(crate) async fn remove_unpaid_nodes(&self) -> Result<(), ApiError> {
+        let finality = &self.journal.finality;
+        for (run, terms) in finality.revoked_joins().await? {
+            let id = Record::read(&terms)?.id();
+            if self.registry.membership.read().members().contains_key(&id) {
+                self.remove_node(id).await?;
+                tracing::warn!("node {id} is removed, because the payment for its join never landed");
+            }
+            finality.forget_revoked_join(run).await?;
         }
         Ok(())
     }

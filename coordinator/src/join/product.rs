@@ -244,6 +244,13 @@ impl Join {
             VerifiedCredential::Balance(key) => {
                 coordinator.checkout.payments.usd(&key.buyer.asset, engine.journal.balances.left(key).await?)
             }
+            VerifiedCredential::Proof(proof) => {
+                let wallet = &proof.0.payer;
+                coordinator
+                    .checkout
+                    .payments
+                    .usd(&wallet.asset, engine.journal.balances.credit(wallet).await?)
+            }
             VerifiedCredential::Payment(_) => None,
         };
         let record = self.add_pending_join(findings, credential, limit, left.unwrap_or_default())?;
@@ -261,7 +268,7 @@ impl Join {
         Ok(reservation)
     }
 
-    /// `left` is what the balance holds, if one pays.
+    /// `left` is what the balance or the credit holds, if one pays.
     fn add_pending_join(
         &self,
         findings: BenchmarkResult,
@@ -276,11 +283,15 @@ impl Join {
         self.check_room(membership.size())?;
         let (price, offered) = (membership.price(), self.offered_price);
         let (payment, balance) = match credential {
-            VerifiedCredential::Payment(_) if price != offered => {
+            VerifiedCredential::Payment(_) | VerifiedCredential::Proof(_) if price != offered => {
                 let why = format!("the price has become ${price}; the payment of ${offered} was not taken");
                 return Err(EngineError::Unpaid(Some(why)).into());
             }
             VerifiedCredential::Payment(payment) => (Some(payment.id), None),
+            VerifiedCredential::Proof(proof) if left < Usd::dollars(price) => {
+                return Err(proof.1.clone().into());
+            }
+            VerifiedCredential::Proof(proof) => (Some(proof.0.id), None),
             // A place raises the price for others, so a balance gets none that it cannot or may not pay for.
             VerifiedCredential::Balance(key) => {
                 limit.map(|limit| limit.check(Usd::dollars(price))).transpose()?;

@@ -48,6 +48,9 @@ export async function startPeer(options) {
       memoByFeePayer: memo([feePayer]),
       memoByStranger: memo([{ address: stranger.address, role: AccountRole.READONLY_SIGNER, signer: stranger }]),
       lighthouse: call("L2TExMFKdjpN9kozasaurPirfHy9P8sbXoAN1qA3S95", "guard"),
+      // Lighthouse's instruction 5 asserts on an account, and its instruction 0 takes rent from one.
+      guardOnFeePayer: call("L2TExMFKdjpN9kozasaurPirfHy9P8sbXoAN1qA3S95", [5], [feePayer]),
+      rentFromFeePayer: call("L2TExMFKdjpN9kozasaurPirfHy9P8sbXoAN1qA3S95", [0], [feePayer]),
       takeSol: call("11111111111111111111111111111111", [...u32(2), ...u64(1_000_000)], [feePayer, thief]),
     };
   }

@@ -7,7 +7,8 @@ use serde_json::{Value, json};
 use tempfile::TempDir;
 use tollmesh_payments::client::Family;
 use tollmesh_tests::{
-    Call, Client, Config, Daemon, PRICE, Payment, Process, Program, TIMEOUT, Upstream, node_script,
+    Call, Client, Config, Daemon, Finished, PRICE, Payer, Payment, Process, Program, TIMEOUT, Upstream,
+    admin_command, node_script, run,
 };
 
 use super::relay::Relay;
@@ -186,5 +187,63 @@ impl Shop {
             expected,
             "(upstream calls, received)"
         );
+    }
+}
+
+pub fn number(hex: &Value) -> u64 {
+    u64::from_str_radix(&hex.as_str().unwrap()[2..], 16).unwrap()
+}
+/// Runs an admin command of a gateway.
+pub async fn admin(gateway: &Daemon, arguments: &[&str]) -> Finished {
+    run(&mut admin_command(gateway, arguments)).await
+}
+
+/// The codes that `/health` lists.
+pub async fn problems(gateway: &Daemon) -> Vec<String> {
+    let health = gateway.get("/health").await.assert_status(200).json();
+    assert_eq!(health["status"], "healthy");
+    health["problems"]
+        .as_array()
+        .unwrap()
+        .iter()
+        .map(|problem| problem["code"].as_str().unwrap().to_owned())
+        .collect()
+}
+
+/// What only an EVM chain can do.
+impl Chain {
+    pub async fn set_base_fee(&self, wei: u64) {
+        self.rpc("anvil_setNextBlockBaseFeePerGas", json!([format!("{wei:#x}")])).await;
+        self.mine(1).await;
+    }
+
+    /// The header that spends a new balance.
+    pub async fn buy_balance(&self, gateway: &Daemon, payer: &Payer, usd: &str) -> String {
+        let purchase = gateway
+            .post(&format!("/balance?usd={usd}"), "")
+            .header("idempotency-key", &Payer::random().address());
+        let bought = purchase.signed_by(payer).await.persist().await;
+        format!("Bearer {}", bought.assert_status(200).json()["key"].as_str().unwrap())
+    }
+
+    pub async fn funded_payer(&self, amount: u64) -> Payer {
+        let payer = Payer::random();
+        self.command("fund", json!({"address": payer.address(), "amount": amount})).await;
+        payer
+    }
+
+    pub async fn mined_by_settler(&self) -> u64 {
+        number(
+            &self.rpc("eth_getTransactionCount", json!([self.text("/facilitator/address"), "latest"])).await,
+        )
+    }
+
+    pub async fn stop_mining(&self) {
+        self.rpc("evm_setIntervalMining", json!([0])).await;
+        self.rpc("evm_setAutomine", json!([false])).await;
+    }
+
+    pub async fn mine(&self, blocks: u64) {
+        self.rpc("anvil_mine", json!([blocks, 0])).await;
     }
 }

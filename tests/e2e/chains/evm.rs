@@ -5,35 +5,8 @@ use serde_json::{Value, json};
 use tollmesh_payments::client::{Client, Family, Request, Wallet};
 use tollmesh_tests::{Daemon, PRICE, Payer, Payment, Program, eventually, unix_time};
 
-use super::chain::{Chain, Shop};
+use super::chain::{Chain, Shop, number};
 use super::relay::Fault;
-
-fn number(hex: &Value) -> u64 {
-    u64::from_str_radix(&hex.as_str().unwrap()[2..], 16).unwrap()
-}
-
-impl Chain {
-    pub async fn funded_payer(&self, amount: u64) -> Payer {
-        let payer = Payer::random();
-        self.command("fund", json!({"address": payer.address(), "amount": amount})).await;
-        payer
-    }
-
-    async fn mined_by_settler(&self) -> u64 {
-        number(
-            &self.rpc("eth_getTransactionCount", json!([self.text("/facilitator/address"), "latest"])).await,
-        )
-    }
-
-    async fn stop_mining(&self) {
-        self.rpc("evm_setIntervalMining", json!([0])).await;
-        self.rpc("evm_setAutomine", json!([false])).await;
-    }
-
-    async fn mine(&self, blocks: u64) {
-        self.rpc("anvil_mine", json!([blocks, 0])).await;
-    }
-}
 
 async fn impatient_shop(settings: &[(&str, Value)]) -> Shop {
     Shop::on(Chain::start(Family::Evm).await, |config| {
@@ -192,14 +165,14 @@ async fn a_nonce_spent_on_someone_else_is_not_counted_as_paid() {
 }
 
 #[tokio::test]
-async fn a_payment_that_a_stranger_submitted_long_ago_counts_as_paid() {
+async fn a_payment_that_a_stranger_submitted_long_ago_is_found() {
     is_found_long_after(impatient_shop(&[]).await).await;
 }
 
 #[tokio::test]
 async fn a_payment_is_found_through_a_node_that_shows_few_blocks_of_logs_at_once() {
     let shop = impatient_shop(&[]).await;
-    shop.chain.relay.narrow_logs();
+    shop.chain.relay.limit_history(5, 0);
     is_found_long_after(shop).await;
 }
 

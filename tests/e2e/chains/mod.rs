@@ -25,12 +25,18 @@ macro_rules! on_each_chain {
 }
 
 mod all;
+mod attribution;
 pub mod chain;
 mod evm;
 mod facilitators;
+mod fees;
+mod finality;
 mod icp;
+mod networks;
 mod nonces;
 mod payouts;
+mod problems;
 mod proofs;
 pub mod relay;
+mod rpc;
 mod solana;

@@ -2,6 +2,7 @@
 
 use std::future::pending;
 use std::sync::Arc;
+use std::time::Duration;
 
 use axum::Router;
 use axum::body::Body;
@@ -11,6 +12,7 @@ use bytes::Bytes;
 use futures_util::{StreamExt as _, stream};
 use http::{HeaderMap, Method, StatusCode, Uri};
 use parking_lot::Mutex;
+use serde_json::{Value, json};
 use tokio::net::TcpListener;
 use tokio::task::JoinSet;
 use tollmesh_tests::eventually;
@@ -34,12 +36,17 @@ pub enum Fault {
     CutOneAnswer,
 }
 
+/// Given a request's path and JSON, it may answer with a status and a body in the far side's place.
+type Interceptor = Box<dyn FnMut(&str, &Value) -> Option<(u16, Value)> + Send>;
+
 #[derive(Default)]
 struct Log {
     fault: Fault,
     sends: usize,
     polls: usize,
-    has_narrow_logs: bool,
+    calls: usize,
+    send_delay: Duration,
+    interceptor: Option<Interceptor>,
     /// Of the latest request for each path.
     headers: Vec<(String, HeaderMap)>,
 }
@@ -72,9 +79,36 @@ impl Relay {
         self.shared.log.lock().fault = fault;
     }
 
-    /// From now on `eth_getLogs` covers at most five blocks, as on a free plan.
-    pub fn narrow_logs(&self) {
-        self.shared.log.lock().has_narrow_logs = true;
+    pub fn intercept(&self, interceptor: impl FnMut(&str, &Value) -> Option<(u16, Value)> + Send + 'static) {
+        self.shared.log.lock().interceptor = Some(Box::new(interceptor));
+    }
+
+    /// From now on `eth_getLogs` covers at most this many blocks, and no state is given but that of `head` or later.
+    pub fn limit_history(&self, blocks: u64, head: u64) {
+        self.intercept(move |_, call| {
+            let number = |hex: &Value| u64::from_str_radix(hex.as_str()?.strip_prefix("0x")?, 16).ok();
+            let params = &call["params"];
+            match call["method"].as_str()? {
+                "eth_getLogs"
+                    if number(&params[0]["toBlock"])? - number(&params[0]["fromBlock"])? >= blocks =>
+                {
+                    Some((200, rpc_error(-32005, "the block range is too wide")))
+                }
+                "eth_call" if number(&params[1])? < head => {
+                    Some((200, rpc_error(-32000, "missing trie node")))
+                }
+                _ => None,
+            }
+        });
+    }
+
+    pub fn delay_sends(&self, delay: Duration) {
+        self.shared.log.lock().send_delay = delay;
+    }
+
+    /// How many requests of any kind have come.
+    pub fn calls(&self) -> usize {
+        self.shared.log.lock().calls
     }
 
     /// How many sends have been held, dropped, or passed on and answered by the far side.
@@ -99,6 +133,10 @@ impl Relay {
     }
 }
 
+pub fn rpc_error(code: i64, message: &str) -> Value {
+    json!({"jsonrpc": "2.0", "id": 1, "error": {"code": code, "message": message}})
+}
+
 async fn relay(
     State(shared): State<Arc<Shared>>,
     method: Method,
@@ -112,13 +150,21 @@ async fn relay(
         || headers.get("authorization").is_some_and(|value| value.as_bytes().starts_with(b"Bearer tm_"))
         || ["/call", "/settle"].iter().any(|end| uri.path().ends_with(end))
         || ["\"eth_sendRawTransaction\"", "\"sendTransaction\""].iter().any(|method| text.contains(method));
-    if shared.log.lock().has_narrow_logs && text.contains("\"eth_getLogs\"") {
-        let filter = &text.parse::<serde_json::Value>().unwrap()["params"][0];
-        let block = |name| u64::from_str_radix(&filter[name].as_str().unwrap()[2..], 16).unwrap();
-        if block("toBlock") - block("fromBlock") >= 5 {
-            return r#"{"jsonrpc":"2.0","id":1,"error":{"code":-32600,"message":"too many blocks"}}"#
-                .into_response();
-        }
+    let (intercepted, delay) = {
+        let mut log = shared.log.lock();
+        log.calls += 1;
+        (
+            log.interceptor
+                .as_mut()
+                .and_then(|interceptor| interceptor(uri.path(), &text.parse().unwrap_or_default())),
+            log.send_delay,
+        )
+    };
+    if let Some((status, body)) = intercepted {
+        return (StatusCode::from_u16(status).unwrap(), body.to_string()).into_response();
+    }
+    if is_send {
+        tokio::time::sleep(delay).await;
     }
     let fault = {
         let mut log = shared.log.lock();

@@ -26,7 +26,8 @@ async fn compose(shop: &Shop, names: &[&str]) -> Payment {
 #[tokio::test]
 async fn a_wallets_guards_and_memo_around_the_transfer_are_accepted() {
     let shop = Shop::start(Family::Solana).await;
-    let layouts: [&[&str]; 3] = [
+    let layouts: [&[&str]; 4] = [
+        &["limit", "price", "guardOnFeePayer", "transfer", "memo", "guardOnFeePayer"],
         &["limit", "price", "transfer", "lighthouse", "lighthouse", "memo"],
         &["limit", "price", "lighthouse", "memo", "transfer", "lighthouse", "lighthouse"],
         &["transfer", "memo"],
@@ -34,14 +35,15 @@ async fn a_wallets_guards_and_memo_around_the_transfer_are_accepted() {
     for (order, names) in layouts.into_iter().enumerate() {
         shop.order(order).paying(&compose(&shop, names).await).persist().await.assert_status(200);
     }
-    shop.assert_sold(3).await;
+    shop.assert_sold(4).await;
 }
 
 #[tokio::test]
 async fn nothing_that_costs_the_fee_payer_more_than_a_fee_is_co_signed() {
     let shop = Shop::start(Family::Solana).await;
     let gas = shop.chain.gas().await;
-    let cases: [(&[&str], &str); 9] = [
+    let cases: [(&[&str], &str); 10] = [
+        (&["limit", "price", "transfer", "rentFromFeePayer"], "fee payer"),
         (&["limit", "price", "transfer", "takeSol"], "fee payer"),
         (&["limit", "price", "feePayersTransfer"], "fee payer"),
         (&["limit", "price", "transfer", "memoByFeePayer"], "fee payer"),

@@ -52,9 +52,9 @@ async fn buy_balance_in_the_past(daemon: &Daemon, days: u64) {
         deposit_to: None,
         claims: Default::default(),
     };
-    let paid_by = PaidBy::Payment { payment: &payment, proves_payer: &|_| true };
-    let lock = journal.runs.begin(new, paid_by).await.unwrap();
-    for event in [Event::Settled(Settlement::Landed { transaction: "0xabc".into() }), Event::Delivered] {
+    let paid_by = PaidBy::Payment { payment: &payment, price: payment.amount };
+    let lock = journal.runs.begin(new(), paid_by).await.unwrap();
+    for event in [Event::Settled(Settlement::landed("0xabc")), Event::Delivered] {
         lock.commit(event, None, Vec::new(), then).await.unwrap();
     }
     journal.back_up(&daemon.folder().join("past.bak")).await.unwrap();

@@ -126,7 +126,7 @@ async fn copying_a_backup_into_place_does_not_avoid_the_hold_and_nor_does_a_move
     let second = Daemon::run(Program::Coordinator, &shared).await;
     tokio::join!(assert_held(&moved), assert_held(&second));
     admin(&second, &["payouts", "resume", "--yes"]).await;
-    eventually("the eldest pays it", async || moved.credit(&payer).await == 0).await;
+    eventually("the primary pays it", async || moved.credit(&payer).await == 0).await;
 }
 
 #[tokio::test]

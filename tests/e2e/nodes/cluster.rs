@@ -99,10 +99,14 @@ async fn a_batch_that_two_coordinators_are_told_to_pay_is_paid_once() {
             .persist()
             .await;
         assert_eq!(served_by(&reply), node.id);
+        let paid = (round * PRICE * 8 / 10).to_string();
+        eventually("it is earned", async || {
+            node.status(&coordinators[1]).await["earnings"][0]["earned"] == paid[..]
+        })
+        .await;
         let paying =
             coordinators.iter().map(async |one| run(&mut admin_command(one, &["payouts", "run"])).await);
         assert!(join_all(paying).await.iter().all(|finished| finished.status.success()));
-        let paid = (round * PRICE * 8 / 10).to_string();
         eventually("it is paid", async || {
             node.status(&coordinators[1]).await["earnings"][0]["paid"] == paid[..]
         })
@@ -112,7 +116,7 @@ async fn a_batch_that_two_coordinators_are_told_to_pay_is_paid_once() {
 }
 
 #[tokio::test]
-async fn a_payout_that_the_eldest_cannot_send_is_finished_by_the_one_that_began_it() {
+async fn a_payout_that_the_primary_cannot_send_is_finished_by_the_one_that_began_it() {
     let (chain, database, upstream) =
         (Chain::start(Family::Evm).await, Postgres::start().await, Upstream::start().await);
     let with_key = chain

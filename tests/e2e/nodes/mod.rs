@@ -7,7 +7,7 @@ mod impostor;
 mod joining;
 mod liveness;
 mod nonsense;
-mod on_chains;
+pub mod on_chains;
 mod routing;
 
 use std::net::SocketAddr;

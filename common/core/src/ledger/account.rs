@@ -32,12 +32,14 @@ pub enum LedgerAccount {
     Balance(RunId),
     /// What a node has earned, and has not been sent yet.
     Node(NodeId),
+    /// The part of a balance that cannot be spent yet, because the block of its payment is not final.
+    Clearing(RunId),
 }
 
 impl LedgerAccount {
     /// Whether the money in it is somebody else's, so that it can never be overdrawn.
     pub fn is_owed(&self) -> bool {
-        matches!(self, Self::Credit(_) | Self::Balance(_) | Self::Node(_))
+        matches!(self, Self::Credit(_) | Self::Balance(_) | Self::Clearing(_) | Self::Node(_))
     }
 
     /// Whether the operator still has to deliver work, or pay out, for the money in it.
@@ -63,6 +65,7 @@ impl fmt::Display for LedgerAccount {
         match self {
             Self::Credit(address) => write!(f, "credit:{address}"),
             Self::Balance(id) => write!(f, "balance:{id}"),
+            Self::Clearing(id) => write!(f, "clearing:{id}"),
             Self::Node(id) => write!(f, "node:{id}"),
             _ => f.write_str(NAMED_ACCOUNTS.iter().find(|(account, _)| account == self).ok_or(fmt::Error)?.1),
         }
@@ -80,6 +83,7 @@ impl FromStr for LedgerAccount {
         let account = match text.split_once(':') {
             Some(("credit", address)) => Some(Self::Credit(address.to_owned())),
             Some(("balance", id)) => id.parse().ok().map(|id| Self::Balance(RunId(id))),
+            Some(("clearing", id)) => id.parse().ok().map(|id| Self::Clearing(RunId(id))),
             Some(("node", id)) => id.parse().ok().map(Self::Node),
             _ => NAMED_ACCOUNTS.iter().find(|(_, name)| *name == text).map(|(account, _)| account.clone()),
         };

@@ -101,7 +101,9 @@ impl Audit {
                 Total::Returned => &mut audit.returned,
                 Total::Account(LedgerAccount::Work) => &mut audit.in_runs,
                 Total::Account(LedgerAccount::Credit(_) | LedgerAccount::Refunding) => &mut audit.in_credits,
-                Total::Account(LedgerAccount::Balance(_)) => &mut audit.in_balances,
+                Total::Account(LedgerAccount::Balance(_) | LedgerAccount::Clearing(_)) => {
+                    &mut audit.in_balances
+                }
                 _ => continue,
             };
             *column = column.plus(self.stored.amount(asset, total));

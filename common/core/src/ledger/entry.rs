@@ -52,11 +52,14 @@ pub enum EntryKind {
     Earning,
     /// A transfer to the chain.
     Payout,
+    /// What a transaction cost the operator, or what was kept back from a refund to cover that.
     Fee,
     /// Undoes an earlier entry, such as the hold for a payout that failed.
     Reversal,
     /// Money that was spent and never arrived.
     WriteOff,
+    /// Money in a balance that was clearing, and can now be spent.
+    Release,
 }
 
 /// How a run ended. The entry that captures or refunds its money says so.
@@ -172,12 +175,14 @@ impl<L> Entry<L> {
         Entry { position, kind, from, to, amount, usd, count, run, node, transaction, ending, labels }
     }
 
-    /// The balance whose statement it is on.
+    /// The balance whose statement it is on. Money that is clearing counts as in its balance, so a move between
+    /// the two is on no statement.
     pub fn balance(&self) -> Option<RunId> {
-        [&self.from, &self.to].into_iter().find_map(|account| match account {
-            LedgerAccount::Balance(id) => Some(*id),
+        let [from, to] = [&self.from, &self.to].map(|account| match account {
+            LedgerAccount::Balance(id) | LedgerAccount::Clearing(id) => Some(*id),
             _ => None,
-        })
+        });
+        from.xor(to)
     }
 }
 
@@ -240,6 +245,8 @@ impl Entry {
         }
         if self.from == Chain {
             add(Total::Received, amount);
+        } else if self.to == Chain && self.kind == EntryKind::Reversal {
+            add(Total::Received, -amount);
         }
     }
 

@@ -11,8 +11,8 @@ use crate::payment::Settlement;
 use crate::reply::{Freshness, Outcome};
 use crate::time::Timestamp;
 
-/// Up to this much, a facilitator's "already used" is taken to mean that we were paid.
-const BENEFIT_OF_DOUBT: Usd = Usd::micros(10_000);
+/// Up to this much, a transfer that may have been for another seller still buys one request.
+const UNATTRIBUTED_USD_MAX: Usd = Usd::micros(10_000);
 pub const TOKEN_LIFE: Duration = Duration::from_secs(60);
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -196,21 +196,26 @@ impl Run {
     fn settle(&mut self, settlement: Settlement, now: Timestamp, window: Duration) -> Effect {
         let nothing = Effect::default();
         let FundingSource::Payment(bound) = &mut self.funds else { unreachable!("only a payment settles") };
+        let mut may_be_sent_again = false;
         match settlement {
-            Settlement::Landed { transaction } => (bound.transaction, bound.flag) = (transaction, None),
+            Settlement::Landed { transaction, is_final, .. } => {
+                (bound.transaction, bound.flag, may_be_sent_again) = (transaction, None, !is_final);
+            }
             Settlement::Refused { .. } | Settlement::NotAttempted { .. } => {
                 return Effect { ends: true, releases: true, ..nothing };
             }
             Settlement::Unknown { .. } => return nothing,
-            Settlement::SaidUsed { reason } => {
+            Settlement::Unattributed { reason, .. } => {
                 bound.flag = Some(reason);
                 // Stored value, such as a balance, always waits for the operator.
-                if bound.payment.usd > BENEFIT_OF_DOUBT || matches!(self.order, Order::Purchase(_)) {
+                if bound.payment.usd > UNATTRIBUTED_USD_MAX || matches!(self.order, Order::Purchase(_)) {
                     return nothing;
                 }
             }
         }
-        bound.payment.evidence = Bytes::new();
+        if !may_be_sent_again {
+            bound.payment.evidence = Bytes::new();
+        }
         let was_overdue = self.state == State::Overdue;
         (self.state, self.deadline) = (State::Paid { connected: false }, now + window);
         let refund = if was_overdue { self.amount } else { Amount::ZERO };

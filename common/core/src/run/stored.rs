@@ -12,6 +12,7 @@ use crate::ledger::{Ending, Entry, EntryKind, Labels, LedgerAccount};
 use crate::money::{Amount, Rate};
 use crate::node::NodeId;
 use crate::order::RunId;
+use crate::payment::Settlement;
 use crate::reply::{Freshness, ReplyQuery};
 use crate::time::Timestamp;
 
@@ -40,6 +41,10 @@ pub enum Backing {
     Grant,
     /// A flagged payment. No node earns from it, and it never becomes credit until the operator confirms it.
     Unconfirmed,
+    /// A payment whose block is not final. Little of it can be spent, and none is paid out.
+    Unfinal,
+    /// A payment that a reorganisation undid for good. What it bought has been taken back.
+    Revoked,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -65,6 +70,10 @@ pub struct StoredRun<L = Arc<Labels>> {
     pub run: Run,
     pub labels: L,
     pub backing: Backing,
+    /// The part of its amount that a node has a share of. The rest is for the fee, or a minimum charge.
+    pub price: Amount,
+    /// What settling its payment cost. That much never goes back to its payer.
+    pub fee: Amount,
     pub retention: Retention,
     /// The size of its reply in the store, or 0 if the store has none.
     pub reply_bytes: u32,
@@ -94,12 +103,27 @@ impl<L> StoredRun<L> {
             run,
             labels: _,
             backing,
+            price,
+            fee,
             retention,
             reply_bytes,
             deposit_to,
             earnings,
         } = self;
-        StoredRun { id, version, owner, run, labels, backing, retention, reply_bytes, deposit_to, earnings }
+        StoredRun {
+            id,
+            version,
+            owner,
+            run,
+            labels,
+            backing,
+            price,
+            fee,
+            retention,
+            reply_bytes,
+            deposit_to,
+            earnings,
+        }
     }
 }
 
@@ -109,6 +133,8 @@ impl StoredRun {
             id: RunId::default(),
             version: 0,
             owner: None,
+            price: run.amount,
+            fee: Amount::ZERO,
             run,
             labels,
             backing,
@@ -201,11 +227,26 @@ impl StoredRun {
 
     /// What has gone back to its payer.
     pub fn refunded(&self) -> Amount {
-        match self.retention {
-            Retention::Ended { refund } if !self.run.is_credited() => refund,
+        self.refundable(match self.retention {
             _ if self.run.is_credited() => self.run.amount,
+            Retention::Ended { refund } => refund,
             _ => Amount::ZERO,
-        }
+        })
+    }
+
+    fn refundable(&self, refund: Amount) -> Amount {
+        refund.min(self.run.amount.minus(self.fee).unwrap_or_default())
+    }
+
+    /// The balance that it has put its money into.
+    pub fn deposited_to(&self) -> Option<RunId> {
+        (self.is_deposit() && self.run.state == State::Delivered).then(|| self.deposit_to.unwrap_or(self.id))
+    }
+
+    fn is_deposit(&self) -> bool {
+        self.run
+            .purchase()
+            .is_some_and(|purchase| matches!(purchase.product, ProductKind::Balance | ProductKind::TopUp))
     }
 
     /// The account that its price is charged to, and that a refund goes back to.
@@ -213,6 +254,7 @@ impl StoredRun {
         match (&self.run.funds, self.backing) {
             (FundingSource::Balance(id), _) => LedgerAccount::Balance(*id),
             (FundingSource::Payment(_), Backing::Unconfirmed) => LedgerAccount::Unconfirmed,
+            (FundingSource::Payment(_), Backing::Revoked) => LedgerAccount::Losses,
             (FundingSource::Payment(bound), _) => LedgerAccount::Credit(bound.payment.payer.address.clone()),
         }
     }
@@ -234,11 +276,7 @@ impl StoredRun {
 
     /// The entry that takes its price from its payer.
     pub fn charge(&self, rate: Option<Rate>) -> Entry {
-        let is_deposit = self
-            .run
-            .purchase()
-            .is_some_and(|purchase| matches!(purchase.product, ProductKind::Balance | ProductKind::TopUp));
-        let kind = if is_deposit { EntryKind::Hold } else { EntryKind::Charge };
+        let kind = if self.is_deposit() { EntryKind::Hold } else { EntryKind::Charge };
         self.entry(kind, (self.source(), LedgerAccount::Work), self.run.amount, rate)
     }
 
@@ -255,8 +293,15 @@ impl StoredRun {
             Event::Tick | Event::Settled(_) => Some(Ending::Expired),
             _ => None,
         });
+        let landing = match event {
+            Event::Settled(Settlement::Landed { fee, is_final, .. }) => Some((fee, is_final)),
+            _ => None,
+        };
         let mut held = self.held();
         let effect = self.run.step(event, context.now, context.payment_window)?;
+        if let Some((fee, is_final)) = landing {
+            (self.fee, self.backing) = (fee, if is_final { Backing::Chain } else { Backing::Unfinal });
+        }
         if effect.ends {
             let is_kept = self.run.bound_payment().is_some() && !effect.releases;
             self.retention =
@@ -286,11 +331,21 @@ impl StoredRun {
         let payment =
             self.entry(EntryKind::Payment, (LedgerAccount::Chain, self.source()), self.run.amount, rate);
         let transaction = Some(bound.transaction.as_str().into()).filter(|_| !bound.transaction.is_empty());
-        vec![Entry { transaction, ..payment }, self.charge(rate)]
+        let fee = self.entry(EntryKind::Fee, (LedgerAccount::Fees, LedgerAccount::Chain), self.fee, rate);
+        vec![
+            Entry { transaction: transaction.clone(), ..payment },
+            self.charge(rate),
+            Entry { transaction, ..fee },
+        ]
     }
 
     fn note_earning(&mut self, earned: Amount, earner: Option<Earner>) {
-        let Some(Earner { node, share }) = earner.filter(|_| self.backing == Backing::Chain) else { return };
+        let Some(Earner { node, share }) =
+            earner.filter(|_| matches!(self.backing, Backing::Chain | Backing::Unfinal))
+        else {
+            return;
+        };
+        let earned = earned.scaled(self.price, self.run.amount);
         match self.earnings.iter_mut().find(|(earlier, _)| *earlier == node) {
             Some((_, sum)) => *sum = sum.plus(share.from(earned)),
             None => self.earnings.push((node, share.from(earned))),
@@ -313,9 +368,21 @@ impl StoredRun {
         let capture = Entry { node, ..self.entry(kind, (LedgerAccount::Work, to), kept, context.rate) };
         // A read that was run again, and failed this time, had already been captured.
         let from = if held == Amount::ZERO { self.destination() } else { LedgerAccount::Work };
-        let refund = (effect.refund != Amount::ZERO)
-            .then(|| self.entry(EntryKind::Refund, (from, self.source()), effect.refund, context.rate));
-        [capture].into_iter().chain(refund)
+        let entry = |kind, accounts, amount| {
+            (amount != Amount::ZERO).then(|| self.entry(kind, accounts, amount, context.rate))
+        };
+        let refund = self.refundable(effect.refund);
+        let kept_back = effect.refund.min(held).minus(refund).unwrap_or_default();
+        let clearing = self.deposited_to().filter(|_| effect.deposits && self.backing == Backing::Unfinal);
+        let others = [
+            (refund != Amount::ZERO)
+                .then(|| self.entry(EntryKind::Refund, (from, self.source()), refund, context.rate)),
+            entry(EntryKind::Fee, (LedgerAccount::Work, LedgerAccount::Revenue), kept_back),
+            clearing.and_then(|id| {
+                entry(EntryKind::Hold, (LedgerAccount::Balance(id), LedgerAccount::Clearing(id)), kept)
+            }),
+        ];
+        [capture].into_iter().chain(others.into_iter().flatten())
     }
 
     fn take_earnings(&mut self, rate: Option<Rate>) -> Vec<Entry> {

@@ -67,7 +67,7 @@ fn settling(order: Order, micros: u64) -> Run {
 }
 
 fn landed() -> Event {
-    Event::Settled(Settlement::Landed { transaction: "tx".into() })
+    Event::Settled(Settlement::landed("tx"))
 }
 
 fn last_effect(run: &mut Run, events: impl IntoIterator<Item = (u64, Event)>) -> Effect {
@@ -88,8 +88,10 @@ fn money_that_bought_nothing_is_credited_and_a_read_that_connected_is_not() {
 fn already_used_is_believed_up_to_a_cent_and_always_flagged() {
     for (micros, believed) in [(10_000, true), (10_001, false)] {
         let mut run = settling(Order::Request(request(true)), micros);
-        let effect =
-            last_effect(&mut run, [(1, Event::Settled(Settlement::SaidUsed { reason: "used".into() }))]);
+        let effect = last_effect(
+            &mut run,
+            [(1, Event::Settled(Settlement::Unattributed { reason: "used".into(), transaction: None }))],
+        );
         assert_eq!((effect.received, run.is_pending()), (believed, !believed));
         assert!(run.bound_payment().unwrap().flag.is_some());
     }
@@ -134,7 +136,7 @@ fn any_event(rng: &mut StdRng, run: &Run, now: Timestamp) -> Event {
     match rng.random_range(0..15) {
         0 | 1 => landed(),
         2 => Event::Settled(Settlement::Refused { reason: reason.into() }),
-        3 => Event::Settled(Settlement::SaidUsed { reason }),
+        3 => Event::Settled(Settlement::Unattributed { reason, transaction: None }),
         4 => Event::Settled(Settlement::Unknown { reason }),
         5 => Event::Connected { content: None },
         6 => Event::NeverConnected,

@@ -32,6 +32,8 @@ const COPIES: &str = "streams.copies";
 /// Each piece is a commit, so the rest of a longer stream comes at its end.
 const COPIED_BYTES_MAX: usize = 4 << 20;
 const POLL_INTERVAL: Duration = Duration::from_millis(25);
+/// Each deleted row takes one of PostgreSQL's locks, of which there are only a few thousand.
+const CLEARED_AT_ONCE: usize = 200;
 const CLEAR_INTERVAL: Duration = Duration::from_secs(2);
 
 fn row_key(key: &RequestKey, run: RunId, number: u32) -> Vec<u8> {
@@ -141,7 +143,7 @@ async fn write_copy(
 /// Deletes the copies of runs that are over, whichever coordinator made them.
 pub async fn keep_clearing_copies(engine: Arc<Engine>) {
     while engine.stopping.run_until_cancelled(sleep(CLEAR_INTERVAL)).await.is_some() {
-        if engine.journal.cluster.is_eldest() {
+        if engine.journal.cluster.is_primary() {
             let _ = clear_copies(&engine.journal).await;
         }
     }
@@ -152,11 +154,13 @@ async fn clear_copies(journal: &Journal) -> Result<(), JournalError> {
         let id = RunId(run.as_slice().try_into().map(u64::from_be_bytes).unwrap_or_default());
         if journal.runs.get(id).await?.is_none_or(|run| run.owner.is_none()) {
             let pieces = journal.records.scan_prefix(PIECES, &[&key[..], &run].concat()).await?;
-            let edits = pieces
-                .into_iter()
-                .map(|(row, _)| Edit::delete(PIECES, row))
-                .chain([Edit::delete(COPIES, run)]);
-            journal.records.write(edits.collect()).await?;
+            for some in pieces.chunks(CLEARED_AT_ONCE) {
+                journal
+                    .records
+                    .write(some.iter().map(|(row, _)| Edit::delete(PIECES, row)).collect())
+                    .await?;
+            }
+            journal.records.write(vec![Edit::delete(COPIES, run)]).await?;
         }
     }
     Ok(())

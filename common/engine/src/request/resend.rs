@@ -90,7 +90,7 @@ pub async fn give_up(engine: &Engine, id: RunId, is_credited: bool) -> Result<()
 pub async fn keep_resending(engine: Arc<Engine>, catalog: Reloadable<Catalog>, budget: Arc<MemoryBudget>) {
     let journal = &engine.journal;
     while journal.failure().is_none() || journal.may_recover().await {
-        let runs = if journal.cluster.is_eldest() {
+        let runs = if journal.cluster.is_primary() {
             stored_runs(journal).await.unwrap_or_default()
         } else {
             Vec::new()

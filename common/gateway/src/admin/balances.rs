@@ -87,10 +87,9 @@ pub(super) async fn grant(
         ))
     })?;
     let is_named = |network: &NetworkInfo| {
-        grant
-            .network
-            .as_deref()
-            .is_none_or(|name| [&*network.asset.network, network.family].contains(&name.trim()))
+        grant.network.as_deref().is_none_or(|name| {
+            [&*network.asset.network, &network.name, network.family].contains(&name.trim())
+        })
     };
     let network = admin.payments.networks().into_iter().find(is_named);
     let network = network.ok_or_else(|| {

@@ -117,6 +117,7 @@ pub async fn restore(backup: &Path, config: &Config, kind: MoneyKind) -> anyhow:
     let audits = location::restore(backup.to_owned(), folder.clone(), currency(config, kind)).await;
     AuditReport::of(&audits.with_context(|| format!("{} cannot be restored", backup.display()))?).print()?;
     println!("Restored to {}. All that happened after the backup is forgotten.", folder.display());
+    println!("Payouts are held until you run `payouts resume`.");
     Ok(())
 }
 

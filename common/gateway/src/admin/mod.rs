@@ -2,8 +2,10 @@
 
 pub mod balances;
 pub mod books;
+mod chain_audit;
 pub mod ledger;
 pub mod payments;
+pub mod payouts;
 mod report;
 mod spreadsheet;
 mod state;
@@ -24,6 +26,10 @@ pub(crate) fn serve(admin: &Arc<AdminState>, more: Router) -> anyhow::Result<Rou
     let actions = Router::new()
         .route("/payments/recent", post(payments::recent))
         .route("/payments/resolve", post(payments::resolve))
+        .route("/payouts/list", post(payouts::list))
+        .route("/payouts/run", post(payouts::run_batch))
+        .route("/payouts/held", post(payouts::are_held))
+        .route("/payouts/resume", post(payouts::resume))
         .with_state(admin.clone())
         .merge(more);
     let router = Router::new()
@@ -37,7 +43,9 @@ pub(crate) fn serve(admin: &Arc<AdminState>, more: Router) -> anyhow::Result<Rou
         .route("/ledger/report", post(ledger::report))
         .route("/ledger/show", post(ledger::show))
         .route("/ledger/refund", post(ledger::refund))
+        .route("/payouts/resolve", post(payouts::resolve))
         .route("/audit", post(books::audit_route))
+        .route("/audit/chain", post(chain_audit::page))
         .route("/backup", post(books::backup_route))
         .route("/token", post(async |State(admin): State<Arc<AdminState>>| Json(admin.token.clone())))
         .with_state(admin.clone())
@@ -56,11 +64,27 @@ pub enum MoneyCommand {
     /// List, grant and close the running daemon's prepaid balances
     Balances(balances::Args),
     /// Recompute every account of the running daemon from its entries, and show where the money is
-    Audit(Daemon),
+    Audit(AuditArgs),
+    /// Show what the running daemon owes, pay it now, or record what you paid by hand
+    Payouts(payouts::Args),
+    /// List what the running daemon's payers have paid that bought nothing
+    Credits(payouts::CreditsArgs),
     /// Copy the running daemon's journal to a file
     Backup(Backup),
     /// Print the token that opens the dashboard's admin views
     AdminToken(Daemon),
+}
+
+#[derive(clap::Args)]
+pub struct AuditArgs {
+    #[command(flatten)]
+    daemon: Daemon,
+    /// Also look each payment and payout up on its chain
+    #[arg(long)]
+    chain: bool,
+    /// Only those from this month, date or time on, for a node that keeps little history
+    #[arg(long, value_name = "DATE", requires = "chain", value_parser = crate::entries::parse_time)]
+    since: Option<tollmesh_core::time::Timestamp>,
 }
 
 impl MoneyCommand {
@@ -69,7 +93,12 @@ impl MoneyCommand {
             Self::Payments(args) => payments::run(args).await,
             Self::Balances(args) => balances::run(args).await,
             Self::Ledger(args) => ledger::run(args).await,
-            Self::Audit(daemon) => books::audit(&daemon).await,
+            Self::Payouts(args) => payouts::run(args).await,
+            Self::Credits(args) => payouts::credits(args).await,
+            Self::Audit(AuditArgs { daemon, chain, since }) => {
+                books::audit(&daemon).await?;
+                if chain { chain_audit::run(&daemon, since).await } else { Ok(()) }
+            }
             Self::Backup(backup) => backup.run().await,
             Self::AdminToken(daemon) => {
                 daemon.ask::<String>("/token", &()).await.map(|token| println!("{token}"))

@@ -8,7 +8,7 @@ use axum::extract::State;
 use serde::{Deserialize, Serialize};
 use tollmesh_core::money::Amount;
 use tollmesh_core::payment::Settlement;
-use tollmesh_core::run::{BoundPayment, RunId, StoredRun};
+use tollmesh_core::run::{Backing, BoundPayment, IllegalTransition, RunId, StoredRun};
 use tollmesh_engine::EngineError;
 use tollmesh_program::admin::Daemon;
 use tollmesh_program::print_table;
@@ -94,19 +94,39 @@ pub(super) struct Row {
     credited: String,
     transaction: String,
     flag: String,
+    /// `no` while a reorganisation could still undo it.
+    r#final: String,
 }
 
-const COLUMNS: [&str; 11] =
-    ["id", "time", "status", "network", "asset", "payer", "amount", "usd", "credited", "transaction", "flag"];
+const COLUMNS: [&str; 12] = [
+    "id",
+    "time",
+    "status",
+    "network",
+    "asset",
+    "payer",
+    "amount",
+    "usd",
+    "credited",
+    "transaction",
+    "flag",
+    "final",
+];
 
 impl Row {
     async fn of(stored: &StoredRun, journal: &Journal) -> Result<Self, ApiError> {
         let bound = stored.run.bound_payment().ok_or(EngineError::Internal)?;
         let review = if bound.flag.is_some() { journal.payments.has_landed(stored.id).await? } else { None };
+        let watch = if stored.backing == Backing::Unfinal {
+            journal.finality.watch_of(stored.id).await?
+        } else {
+            None
+        };
         let credited = stored.refunded();
         let status = match review {
             _ if stored.run.is_pending() => "pending",
             Some(false) => "unpaid",
+            _ if stored.backing == Backing::Revoked => "unpaid",
             _ if stored.is_unfinished() && stored.run.is_unanswered() => "unanswered",
             _ if bound.from_credit => "from_credit",
             _ if credited != Amount::ZERO => "credited",
@@ -115,6 +135,8 @@ impl Row {
         let payer = &bound.payment.payer;
         Ok(Self {
             id: stored.id.0,
+            r#final: if stored.backing == Backing::Unfinal || stored.run.is_pending() { "no" } else { "yes" }
+                .into(),
             time: bound.bound_at.to_string(),
             status: status.into(),
             network: payer.asset.network.clone(),
@@ -128,7 +150,7 @@ impl Row {
                 .flag
                 .clone()
                 .filter(|_| review.is_none())
-                .map(|flag| format!("said used: {flag}"))
+                .or(watch.and_then(|watch| watch.flag))
                 .unwrap_or_default(),
         })
     }
@@ -141,9 +163,35 @@ impl Row {
         Ok(rows)
     }
 
-    fn cells(self) -> [String; 11] {
-        let Self { id, time, status, network, asset, payer, amount, usd, credited, transaction, flag } = self;
-        [id.to_string(), time, status, network, asset, payer, amount, usd, credited, transaction, flag]
+    fn cells(self) -> [String; 12] {
+        let Self {
+            id,
+            time,
+            status,
+            network,
+            asset,
+            payer,
+            amount,
+            usd,
+            credited,
+            transaction,
+            flag,
+            r#final,
+        } = self;
+        [
+            id.to_string(),
+            time,
+            status,
+            network,
+            asset,
+            payer,
+            amount,
+            usd,
+            credited,
+            transaction,
+            flag,
+            r#final,
+        ]
     }
 }
 
@@ -191,15 +239,33 @@ pub(super) async fn resolve(
             ApiError::Invalid(format!("payment {id} is being settled or served now; look again shortly"))
         }
     };
+    let transaction = tollmesh_program::plain(verdict.transaction.as_deref().unwrap_or_default().trim());
+    if stored.backing == Backing::Unfinal {
+        let has_ended = match verdict.landed {
+            true if !transaction.is_empty() => {
+                journal.finality.move_to(id, transaction).await.and(journal.finality.finalize(id).await)?
+            }
+            true => journal.finality.finalize(id).await?,
+            false if verdict.force || !Row::of(&stored, journal).await?.flag.is_empty() => {
+                journal.finality.take_back(id).await?
+            }
+            false => {
+                return Err(ApiError::Invalid(format!(
+                    "payment {id} has landed, and is watched until it is final; give --force to take it back"
+                )));
+            }
+        };
+        let result =
+            if verdict.landed { "counted as final" } else { "unpaid, and what it bought is taken back" };
+        return has_ended
+            .then(|| Json(format!("payment {id} is {result}")))
+            .ok_or_else(|| busy(IllegalTransition.into()));
+    }
     if !stored.run.is_pending() {
         if Row::of(&stored, journal).await?.flag.is_empty() {
             return Err(ApiError::Invalid(format!("payment {id} is neither pending nor flagged")));
         }
-        let review = if verdict.landed {
-            Review::Landed { transaction: verdict.transaction.unwrap_or_default() }
-        } else {
-            Review::Failed
-        };
+        let review = if verdict.landed { Review::Landed { transaction } } else { Review::Failed };
         journal.payments.review(&stored, review).await.map_err(busy)?;
         return Ok(Json(format!(
             "payment {id} is marked {}",
@@ -217,10 +283,7 @@ pub(super) async fn resolve(
         )));
     }
     let (settlement, result) = if verdict.landed {
-        (
-            Settlement::Landed { transaction: verdict.transaction.unwrap_or_default() },
-            "its payer is served or credited",
-        )
+        (Settlement::landed(transaction), "its payer is served or credited")
     } else {
         (
             Settlement::Refused { reason: "the operator said so".into() },

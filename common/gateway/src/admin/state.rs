@@ -9,6 +9,7 @@ use tollmesh_settlement::PaymentService;
 pub(crate) struct AdminState {
     pub engine: Arc<Engine>,
     pub payments: Arc<PaymentService>,
+    pub payouts: Arc<crate::payouts::PayoutSender>,
     pub data_dir: PathBuf,
     pub token: String,
 }

@@ -1,6 +1,7 @@
 //! What every gateway is configured with.
 
 mod admin;
+mod payouts;
 mod proxy;
 
 use std::net::{Ipv4Addr, SocketAddr};
@@ -24,6 +25,7 @@ use crate::targets::{self, TargetsConfig};
 use crate::tls::TlsConfig;
 use crate::upstream::UpstreamConfig;
 
+pub use self::payouts::PayoutsConfig;
 pub use tollmesh_program::ConfigFile;
 pub use tollmesh_program::address::{parse_socket_address, socket_address};
 
@@ -48,6 +50,7 @@ pub struct Config {
     pub cache: CacheConfig,
     pub limits: Limits,
     pub payments: PaymentsConfig,
+    pub payouts: PayoutsConfig,
     pub proxy: ProxyConfig,
     pub sessions: SessionsConfig,
     pub targets: TargetsConfig,
@@ -69,6 +72,7 @@ impl Default for Config {
             cache: CacheConfig::default(),
             limits: Limits::default(),
             payments: PaymentsConfig::default(),
+            payouts: PayoutsConfig::default(),
             proxy: ProxyConfig::default(),
             sessions: SessionsConfig::default(),
             targets: TargetsConfig::default(),

@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 
 use prometheus::TextEncoder;
 use prometheus::proto::{Bucket, Counter, Gauge, Histogram, LabelPair, Metric, MetricFamily, MetricType};
+use tollmesh_program::problems::Code;
 
 use super::snapshot::{Revenue, Snapshot};
 use crate::counters::OUTCOMES;
@@ -80,6 +81,9 @@ fn latency_histogram(now: &Snapshot) -> Metric {
 pub(super) fn render(now: &Snapshot) -> String {
     let mut page = Families::default();
     page.labelled("build_info", "The version that is running.", "version", [(now.version, 1.0)]);
+    let problems =
+        Code::ALL.map(|code| (code.name(), f64::from(u8::from(now.problems.contains(&code.name())))));
+    page.labelled("problem", "1 while /health lists a problem with this code.", "code", problems);
     let outcomes = OUTCOMES.into_iter().zip(now.outcomes.map(|count| count as f64));
     page.labelled("requests_total", "Calls to /proxy and to targets.", "outcome", outcomes);
     let replies = [("hit", now.hits as f64), ("miss", now.misses as f64)];

@@ -16,6 +16,8 @@ pub(super) struct Snapshot {
     pub version: &'static str,
     pub sandbox: bool,
     pub journal_ok: bool,
+    /// The codes of the problems that it has.
+    pub problems: Vec<&'static str>,
     pub uptime_seconds: f64,
     pub hits: u64,
     pub misses: u64,
@@ -76,6 +78,7 @@ impl Snapshot {
             version: env!("CARGO_PKG_VERSION"),
             sandbox: payments.is_sandbox(),
             journal_ok: engine.journal.failure().is_none(),
+            problems: status.problems().iter().map(|problem| problem.code.name()).collect(),
             uptime_seconds: status.started.elapsed().as_secs_f64(),
             hits: read(&counters.hits),
             misses: read(&counters.misses),

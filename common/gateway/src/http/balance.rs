@@ -52,7 +52,7 @@ pub(crate) static RECOVER: LazyOperation = LazyOperation::new(|| {
 fn sells_amount(operation: Operation) -> Operation {
     let bounds = [*AMOUNTS.start(), *AMOUNTS.end()];
     let usd = json!({"type": "number", "minimum": dollars(bounds[0]), "maximum": dollars(bounds[1])});
-    operation.costing(move |_| bounds.map(Price::Usd)).query(
+    operation.costing(move |_| bounds.map(Price::Inclusive)).query(
         json!({"type": "object", "properties": {"usd": usd}, "required": ["usd"], "examples": [{"usd": 1}]}),
     )
 }
@@ -75,6 +75,17 @@ struct Bought {
 #[derive(Serialize, JsonSchema)]
 struct Left {
     balance_usd: Dollars,
+    /// The part of it that cannot be spent until its payment is final. It is left out if there is none.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    clearing_usd: Option<Dollars>,
+}
+
+impl Left {
+    async fn of(checkout: &Checkout, key: &BalanceKey) -> Result<Self, ApiError> {
+        let clearing = checkout.engine.journal.balances.clearing(key).await?;
+        let clearing_usd = (clearing != Amount::ZERO).then(|| worth(checkout, &key.buyer.asset, clearing));
+        Ok(Self { balance_usd: left(checkout, key).await?, clearing_usd })
+    }
 }
 
 #[derive(Serialize, JsonSchema)]
@@ -100,7 +111,8 @@ pub(crate) async fn buy(
     let usd = amount_in(query.as_deref())?;
 
     let resource = format!("{}/balance?usd={usd}", checkout.public_url.for_request(&headers));
-    let charge = BUY.charge(Price::Usd(usd), &resource);
+    let charge = BUY.charge(Price::Inclusive(usd), &resource);
+    refuse_if_too_small(&checkout, &charge, usd, &headers)?;
     let (sale, buyer) = checkout.open(&charge, &headers, max_usd(&headers)?);
 
     let purchase = PurchaseRequest {
@@ -129,7 +141,8 @@ pub(crate) async fn top_up(
     let (usd, key) = (amount_in(query.as_deref())?, find(&checkout, &headers).await?);
     let resource = format!("{}/balance/top-up?usd={usd}", checkout.public_url.for_request(&headers));
     let charge =
-        Charge { assets: Assets::Only(&key.buyer.asset), ..TOP_UP.charge(Price::Usd(usd), &resource) };
+        Charge { assets: Assets::Only(&key.buyer.asset), ..TOP_UP.charge(Price::Inclusive(usd), &resource) };
+    refuse_if_too_small(&checkout, &charge, usd, &headers)?;
     let (sale, buyer) = checkout.open(&charge, &headers, max_usd(&headers)?);
     let is_anothers = matches!(buyer.credential(), Credential::Payment(payment) if payment.claimed_payer().as_ref() != Some(&key.buyer));
     if is_anothers || key.is_grant() {
@@ -145,7 +158,7 @@ pub(crate) async fn top_up(
     };
     let selling = async {
         tollmesh_engine::buy(&checkout.engine, purchase, wallet_only(buyer)).await?;
-        Ok(secret_json(&Left { balance_usd: left(&checkout, &key).await? }))
+        Ok(secret_json(&Left::of(&checkout, &key).await?))
     };
     Ok(sale.close(selling.await, |run| run.purchase().is_some()).await)
 }
@@ -173,7 +186,7 @@ pub(crate) async fn show(
     State(checkout): State<Arc<Checkout>>,
     headers: HeaderMap,
 ) -> Result<Response, ApiError> {
-    Ok(secret_json(&Left { balance_usd: left(&checkout, &*find(&checkout, &headers).await?).await? }))
+    Ok(secret_json(&Left::of(&checkout, &*find(&checkout, &headers).await?).await?))
 }
 
 pub(crate) async fn close(
@@ -198,6 +211,22 @@ pub(crate) fn key_text(secret: &[u8; 32]) -> String {
 fn amount_in(query: Option<&str>) -> Result<Usd, ApiError> {
     let usd = parameter(query, "usd")?.and_then(|usd| usd.parse().ok()).filter(|usd| AMOUNTS.contains(usd));
     usd.ok_or_else(|| ApiError::Invalid("usd must be an amount from 0.01 to 1000".into()))
+}
+
+/// A call that brings a payment goes on, since it may be the repeat of one that was settled when fees were lower.
+fn refuse_if_too_small(
+    checkout: &Checkout,
+    charge: &Charge<'_>,
+    usd: Usd,
+    headers: &HeaderMap,
+) -> Result<(), ApiError> {
+    let least = checkout.payments.least_inclusive(charge);
+    if usd < least && super::checkout::payment_header(headers).is_none() {
+        return Err(ApiError::Invalid(format!(
+            "usd must now be at least {least}, so that the network's fee is a small part of it"
+        )));
+    }
+    Ok(())
 }
 
 /// One balance buying another would let a cent open any number of them.

@@ -78,7 +78,7 @@ impl PaymentProof for OfferedPayment<'_> {
         self.payments.verify(&self.payload, self.charge).await.map_err(engine_error)
     }
 
-    async fn prove(&self) -> Result<Account, EngineError> {
+    async fn prove(&self) -> Result<Payment, EngineError> {
         self.payments.prove(&self.payload, self.charge).await.map_err(engine_error)
     }
 }

@@ -30,8 +30,8 @@ struct Identity {
     name: &'static str,
     version: &'static str,
     status: &'static str,
-    /// By family: evm, solana or icp.
-    payment_networks: BTreeMap<&'static str, Payee>,
+    /// By the name of each network's table, such as evm, solana or icp.
+    payment_networks: BTreeMap<String, Payee>,
     /// Its URL, `sandbox` or `chain`.
     facilitator: String,
     /// Whether the money is play money.
@@ -49,7 +49,7 @@ pub(crate) async fn identity(State(status): State<Arc<Status>>) -> Response {
     let (payments, networks) = (&status.payments, status.payments.networks());
     let payees = networks.iter().cloned().map(|network| {
         (
-            network.family,
+            network.name,
             Payee { chain: network.chain, address: network.address, network: network.asset.network },
         )
     });
@@ -78,6 +78,15 @@ struct Health {
     nodes: Nodes,
     /// `ok`, or why nothing can be charged.
     journal: String,
+    /// What needs the operator, gravest first.
+    problems: Vec<ProblemRow>,
+}
+
+#[derive(Serialize, JsonSchema)]
+struct ProblemRow {
+    /// Such as `fee_key_low`.
+    code: &'static str,
+    message: String,
 }
 
 #[derive(Serialize, JsonSchema)]
@@ -125,7 +134,29 @@ pub(crate) async fn health(State(status): State<Arc<Status>>) -> Response {
             current_join_price: Dollars(overview.join_price.unwrap_or(Usd::dollars(100))),
         },
         journal: journal.failure().map_or_else(|| "ok".to_owned(), |failure| failure.to_string()),
+        problems: status
+            .problems()
+            .into_iter()
+            .map(|problem| ProblemRow { code: problem.code.name(), message: problem.message })
+            .collect(),
     })
+}
+
+pub(crate) static READY: LazyOperation = LazyOperation::new(|| {
+    Operation::new::<Ready>(
+        Method::GET,
+        "/ready",
+        "Whether it can take paid work now. It answers 503 if it cannot",
+    )
+});
+
+#[derive(Serialize, JsonSchema)]
+struct Ready {
+    status: &'static str,
+}
+
+pub(crate) async fn ready(State(status): State<Arc<Status>>) -> Result<Response, ApiError> {
+    status.why_not_ready().map_or(Ok(json(&Ready { status: "ready" })), |why| Err(ApiError::NotReady(why)))
 }
 
 pub(crate) static STATS: LazyOperation = LazyOperation::new(|| {

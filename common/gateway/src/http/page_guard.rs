@@ -12,7 +12,7 @@ use super::mount::OwnHost;
 use crate::config::Config;
 
 /// The routes that only describe the gateway. All others are guarded, so a new one is safe by default.
-const OPEN_PATHS: [&str; 9] = [
+const OPEN_PATHS: [&str; 10] = [
     "/",
     "/.well-known/x402",
     "/config",
@@ -21,6 +21,7 @@ const OPEN_PATHS: [&str; 9] = [
     "/metrics",
     "/nodes",
     "/openapi.json",
+    "/ready",
     "/stats",
 ];
 const OPEN_PREFIXES: [&str; 3] = ["/dashboard", "/node/earnings/", "/node/status/"];

@@ -74,7 +74,11 @@ pub(crate) async fn entries(
     let rows = entries.iter().take(limit).map(|entry| {
         // At today's rate, like the balance itself, so that they add up to it.
         let usd = SignedUsd::from(worth(&checkout, entry.asset(), entry.amount).0);
-        let usd = if entry.from == LedgerAccount::Balance(key.balance) { -usd } else { usd };
+        let usd = if matches!(entry.from, LedgerAccount::Balance(_) | LedgerAccount::Clearing(_)) {
+            -usd
+        } else {
+            usd
+        };
         EntryRow { usd: usd.into(), ..EntryRow::of(entry) }
     });
     Ok(secret_json(&Statement { entries: rows.collect(), next }))

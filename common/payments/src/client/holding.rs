@@ -53,12 +53,12 @@ impl Client {
             #[cfg(feature = "evm")]
             Key::Evm(_) => {
                 let call = evm::contracts::Token::balanceOfCall { owner: checked(evm::address(owner)) };
-                let node = evm::RpcClient::new(&url).map_err(Unavailable)?;
+                let node = evm::RpcClient::new(&[url]).map_err(Unavailable)?;
                 Ok(Amount::new(node.read(checked(evm::address(token)), call, None).await?.saturating_to()))
             }
             #[cfg(feature = "solana")]
             Key::Solana(_) => {
-                let node = solana::RpcClient::new(&url).map_err(Unavailable)?;
+                let node = solana::RpcClient::new(&[url]).map_err(Unavailable)?;
                 let mint = node.mint(checked(solana::address(token))).await?;
                 let (mint, _) = mint.ok_or_else(|| Unavailable(format!("the node knows no mint {token}")))?;
                 let tokens = node.tokens(&mint.account_of(&checked(solana::address(owner)))).await?;

@@ -96,7 +96,8 @@ impl Payer {
         let (program, blockhash) = if quote.is_sandbox() {
             (programs::TOKEN, Hash::new_from_array(rand::random()))
         } else {
-            let node = solana::RpcClient::new(&self.node_url(&quote.token.network)?).map_err(Unavailable)?;
+            let node =
+                solana::RpcClient::new(&[self.node_url(&quote.token.network)?]).map_err(Unavailable)?;
             let (mint, blockhash) = tokio::try_join!(node.mint(address), node.blockhash())?;
             (
                 mint.ok_or_else(|| Unavailable(format!("the node knows no mint {address}")))?.0.program,

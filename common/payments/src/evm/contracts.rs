@@ -52,6 +52,11 @@ sol! {
         function aggregate3(Call3[] calls) returns (CallResult[] results);
     }
 
+    /// On every OP Stack rollup.
+    interface GasPriceOracle {
+        function getL1FeeUpperBound(uint256 unsignedSize) returns (uint256);
+    }
+
     /// EIP-1271.
     interface ContractWallet {
         function isValidSignature(bytes32 hash, bytes signature) returns (bytes4);

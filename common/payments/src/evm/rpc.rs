@@ -13,6 +13,7 @@ use crate::rpc::{Rpc, RpcError};
 #[serde(rename_all = "camelCase")]
 pub struct Block {
     pub number: U64,
+    pub hash: B256,
     pub timestamp: U64,
     pub base_fee_per_gas: Option<U128>,
 }
@@ -31,7 +32,22 @@ pub struct Log {
 pub struct Receipt {
     pub transaction_hash: B256,
     pub block_number: U64,
+    pub block_hash: B256,
     pub logs: Vec<Log>,
+    gas_used: U128,
+    effective_gas_price: U128,
+    /// What an OP Stack rollup charges for its data, beside gas.
+    l1_fee: Option<U128>,
+}
+
+impl Receipt {
+    /// What the transaction cost its sender, in wei.
+    pub fn cost(&self) -> u128 {
+        self.gas_used
+            .saturating_mul(self.effective_gas_price)
+            .saturating_add(self.l1_fee.unwrap_or_default())
+            .to()
+    }
 }
 
 pub struct RpcClient(Rpc);
@@ -56,16 +72,39 @@ fn execution(error: RpcError) -> VerifyError {
 }
 
 impl RpcClient {
-    pub fn new(url: &Url) -> Result<Self, String> {
-        Rpc::new(url).map(Self)
+    pub fn new(urls: &[Url]) -> Result<Self, String> {
+        Rpc::new(urls).map(Self)
     }
 
-    pub async fn chain_id(&self) -> Result<U64, Unavailable> {
-        Ok(self.0.call("eth_chainId", json!([])).await?)
+    /// As each URL gives it.
+    pub async fn chain_ids(&self) -> Result<Vec<U64>, Unavailable> {
+        Ok(self.0.call_each("eth_chainId").await?)
     }
 
     pub async fn block(&self, number: Option<U64>) -> Result<Block, Unavailable> {
         Ok(self.0.call("eth_getBlockByNumber", json!([block_tag(number), false])).await?)
+    }
+
+    /// `None` if the node has no such block.
+    pub async fn block_hash(&self, number: U64) -> Result<Option<B256>, Unavailable> {
+        Ok(self
+            .0
+            .call::<Option<Block>>("eth_getBlockByNumber", json!([number, false]))
+            .await?
+            .map(|block| block.hash))
+    }
+
+    /// The number of the newest final block.
+    pub async fn finalized(&self) -> Result<U64, Unavailable> {
+        /// For a chain that does not say: twice Ethereum's epoch, which is about what that waits.
+        const DEPTH: U64 = U64::from_limbs([64]);
+        match self.0.call::<Option<Block>>("eth_getBlockByNumber", json!(["finalized", false])).await {
+            Ok(block) => Ok(block.map_or(U64::ZERO, |block| block.number)),
+            Err(RpcError::Rejected { code: -32602, .. }) => {
+                Ok(self.block(None).await?.number.saturating_sub(DEPTH))
+            }
+            Err(error) => Err(error.into()),
+        }
     }
 
     /// The newest block that has `confirmations`, counting itself.
@@ -151,8 +190,8 @@ impl RpcClient {
         topics: &Value,
         from: u64,
         to: u64,
-    ) -> Result<Vec<Log>, Unavailable> {
+    ) -> Result<Vec<Log>, RpcError> {
         let filter = json!({"address": contract, "topics": topics, "fromBlock": U64::from(from), "toBlock": U64::from(to)});
-        Ok(self.0.call("eth_getLogs", json!([filter])).await?)
+        self.0.call("eth_getLogs", json!([filter])).await
     }
 }

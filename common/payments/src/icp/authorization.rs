@@ -129,6 +129,10 @@ impl Authorization {
         if is_valid { Ok(()) } else { Err("the signature is not the payer's") }
     }
 
+    pub fn amount(&self) -> Option<Amount> {
+        self.value.parse().ok().map(Amount::new)
+    }
+
     pub fn payer(&self) -> Principal {
         Principal::self_authenticating(&self.public_key)
     }

@@ -45,6 +45,12 @@ pub struct TransferArgs {
 }
 
 #[derive(CandidType)]
+struct AllowanceArgs {
+    account: Account,
+    spender: Account,
+}
+
+#[derive(CandidType)]
 struct ApproveArgs {
     spender: Account,
     amount: Nat,
@@ -94,7 +100,7 @@ pub struct Envelope {
 
 pub enum Outcome {
     Replied(Result<Nat, LedgerError>),
-    /// Certified by the subnet, so the call had no effect.
+    /// Certified by the subnet. A ledger that traps part-way through a call may still have made the transfer.
     Rejected(String),
 }
 
@@ -185,6 +191,12 @@ impl Ledger {
         self.try_query("icrc1_decimals", candid::encode_args(()).expect("nothing to encode")).await
     }
 
+    /// Whether it has ICRC-2's approvals, which every payment needs.
+    pub async fn has_approvals(&self) -> Result<bool, Unavailable> {
+        let arguments = AllowanceArgs { account: self.caller.into(), spender: self.id.into() };
+        Ok(self.try_query::<Allowance>("icrc2_allowance", encode(arguments)).await?.is_some())
+    }
+
     pub async fn fee(&self) -> Result<Amount, Unavailable> {
         Ok(amount(&self.query("icrc1_fee", candid::encode_args(()).expect("nothing to encode")).await?))
     }
@@ -194,11 +206,6 @@ impl Ledger {
     }
 
     pub async fn allowance(&self, owner: Principal, spender: Principal) -> Result<Allowance, Unavailable> {
-        #[derive(CandidType)]
-        struct AllowanceArgs {
-            account: Account,
-            spender: Account,
-        }
         self.query(
             "icrc2_allowance",
             encode(AllowanceArgs { account: owner.into(), spender: spender.into() }),

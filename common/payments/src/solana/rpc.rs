@@ -36,6 +36,10 @@ pub struct Status {
 }
 
 impl Status {
+    pub fn is_final(&self) -> bool {
+        self.confirmation_status.as_deref() == Some("finalized")
+    }
+
     pub fn is_confirmed(&self) -> bool {
         matches!(self.confirmation_status.as_deref(), Some("confirmed" | "finalized"))
     }
@@ -63,12 +67,13 @@ struct Account {
 pub struct RpcClient(Rpc);
 
 impl RpcClient {
-    pub fn new(url: &Url) -> Result<Self, String> {
-        Rpc::new(url).map(Self)
+    pub fn new(urls: &[Url]) -> Result<Self, String> {
+        Rpc::new(urls).map(Self)
     }
 
-    pub async fn genesis_hash(&self) -> Result<String, Unavailable> {
-        Ok(self.0.call("getGenesisHash", json!([])).await?)
+    /// As each URL gives it.
+    pub async fn genesis_hashes(&self) -> Result<Vec<String>, Unavailable> {
+        Ok(self.0.call_each("getGenesisHash").await?)
     }
 
     /// The data of an account that a token program owns, and that program.

@@ -23,6 +23,9 @@ const INSTRUCTIONS_MAX: usize = 10;
 const MICROLAMPORTS_PER_UNIT_MAX: u64 = 5_000_000;
 /// What a transaction that sets no limit can be charged for.
 const UNITS_MAX: u32 = 1_400_000;
+/// The Lighthouse instructions that only read. Phantom adds some that name the fee payer. Instructions 0 and 1
+/// charge and refund rent, so they could spend from it.
+const LIGHTHOUSE_ASSERTIONS: std::ops::RangeInclusive<u8> = 2..=17;
 
 #[derive(Clone)]
 pub struct Transfer {
@@ -178,10 +181,12 @@ impl Transfer {
             // good for nothing but the fee. Keys are compared, as one may be listed twice.
             let accounts: Vec<Pubkey> =
                 instruction.accounts.iter().map(|&at| keys[usize::from(at)]).collect();
-            if accounts.contains(&keys[0]) {
+            let program = keys[usize::from(instruction.program_id_index)];
+            let only_asserts = program == programs::LIGHTHOUSE
+                && instruction.data.first().is_some_and(|kind| LIGHTHOUSE_ASSERTIONS.contains(kind));
+            if accounts.contains(&keys[0]) && !only_asserts {
                 return Err("an instruction uses the fee payer's account".to_owned());
             }
-            let program = keys[usize::from(instruction.program_id_index)];
             let repeated = match (program, &instruction.data[..], &accounts[..]) {
                 (programs::MEMO | programs::LIGHTHOUSE, _, _) => false,
                 (programs::COMPUTE_BUDGET, &[programs::SET_UNIT_LIMIT, a, b, c, d], _) => {

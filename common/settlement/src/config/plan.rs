@@ -1,24 +1,26 @@
 //! Checks the `[payments]` table and fills in its defaults.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::path::PathBuf;
 use std::time::Duration;
 
 use alloy::primitives::Address;
 use http::{HeaderMap, HeaderName, HeaderValue};
-use tollmesh_core::money::{Price, Rate, Usd};
+use tollmesh_core::money::{Amount, Price, Rate, Usd};
 use tollmesh_core::payment::{Asset, MoneyKind};
-use tollmesh_core::reloadable::Reloadable;
-use tollmesh_payments::network::{Builtin, Family, Network, Prices, builtin, canonical_address, network_id};
+use tollmesh_payments::network::{Builtin, Family, Network, builtin, canonical_address, network_id};
 use tollmesh_payments::{evm, icp};
 use url::Url;
 
 use super::file::{ConfigError, NetworkConfig, PaymentsConfig};
 use super::placeholder::is_placeholder;
+use crate::pricing::{Prices, Pricing};
 
 const REQUEST_PRICE: Usd = Usd::micros(1000);
-/// About what one settlement costs the operator.
-const LIVE_MINIMUM_CHARGE: Usd = Usd::micros(1000);
+/// What Coinbase's facilitator charges for a settlement. On a live network, any facilitator is taken to.
+const LIVE_FACILITATOR_FEE: Usd = Usd::micros(1000);
+/// Two signatures, and the priority fee that x402's own client sets.
+const SOLANA_FEE_LAMPORTS: u128 = 10_001;
 /// Two Ethereum blocks. A slower settlement is answered 503, and goes on.
 const SETTLE_TIMEOUT: Duration = Duration::from_secs(25);
 /// Keeps the challenge header small.
@@ -28,11 +30,17 @@ pub(crate) struct Plan {
     pub kind: MoneyKind,
     pub settle_timeout: Duration,
     pub payees: Vec<String>,
+    pub blocked_payers: BTreeSet<String>,
     pub rails: Vec<RailPlan>,
 }
 
 pub(crate) struct RailPlan {
+    /// The name of its table.
+    pub name: String,
     pub network: Network,
+    pub pricing: Pricing,
+    /// No other seller is paid at our address, so every transfer to it is ours.
+    pub is_exclusive: bool,
     pub mode: Mode,
     pub chain: Option<ChainPlan>,
 }
@@ -52,7 +60,8 @@ pub(crate) struct FacilitatorPlan {
 
 #[derive(Clone)]
 pub(crate) struct ChainPlan {
-    pub rpc_url: Url,
+    /// There is at least one.
+    pub rpc_urls: Vec<Url>,
     /// Only where we settle by ourselves.
     pub key_file: Option<PathBuf>,
     pub payout_key_file: Option<PathBuf>,
@@ -68,8 +77,8 @@ pub(crate) struct ChainPlan {
 struct Table(String);
 
 impl Table {
-    fn of(family: Family) -> Self {
-        Self(format!("payments.{family}"))
+    fn of(name: &str) -> Self {
+        Self(format!("payments.{name}"))
     }
 
     fn error(&self, key: &str, message: impl Into<String>) -> ConfigError {
@@ -147,15 +156,16 @@ impl PaymentsConfig {
             &self.facilitator_headers,
             self.facilitator_key_file.as_ref(),
         )?;
-        let mut rails = Vec::new();
-        let mut first: Option<(Family, MoneyKind)> = None;
-        for (family, config) in self.tables() {
-            let table = Table::of(family);
+        let mut rails: Vec<RailPlan> = Vec::new();
+        let mut first: Option<(&str, MoneyKind)> = None;
+        for (name, config) in &self.networks {
+            let table = Table::of(name);
+            let family = config.known_family(&table, name)?;
             config.check_family_keys(&table, family)?;
-            let network = config.network(&table, family, price)?;
+            let network = config.network(&table, family)?;
             let mode = config.mode(&table, facilitator.as_ref())?;
             let kind = config.kind(&table, &mode)?;
-            let (other, other_kind) = *first.get_or_insert((family, kind));
+            let (other, other_kind) = *first.get_or_insert((name, kind));
             if kind != other_kind {
                 let key = if [kind, other_kind].contains(&MoneyKind::Sandbox) { "settle" } else { "network" };
                 let message = format!("takes {kind} money, but payments.{other} takes {other_kind} money");
@@ -169,16 +179,55 @@ impl PaymentsConfig {
                 );
                 return Err(table.error("pay_to", message));
             }
-            rails.push(RailPlan { chain: config.chain(&table, &mode)?, network, mode });
+            if let Some(other) = rails.iter().find(|other| other.network.id() == network.id()) {
+                return Err(table.error(
+                    "network",
+                    format!("is also that of payments.{}; expected one table for each network", other.name),
+                ));
+            }
+            let pricing = config.pricing(&table, self, price, &network, &mode)?;
+            let (name, is_exclusive) = (name.clone(), config.exclusive_pay_to);
+            rails.push(RailPlan {
+                name,
+                chain: config.chain(&table, &mode)?,
+                network,
+                pricing,
+                is_exclusive,
+                mode,
+            });
         }
+        // The sort is stable, so within a family they stay in the order of their names.
+        rails.sort_by_key(|rail| Family::ALL.iter().position(|family| *family == rail.network.family));
+        let blocked = self.blocked_payers.iter().map(|text| canonical_address(text));
+        let blocked_payers = blocked
+            .collect::<Option<_>>()
+            .ok_or_else(|| top.error("blocked_payers", "has an entry that is no address"))?;
         let Some((_, kind)) = first else {
-            let message = "names no network; add [payments.evm], [payments.solana] or [payments.icp]";
+            let message =
+                "names no network; add a table such as [payments.evm], [payments.solana] or [payments.icp]";
             return Err(ConfigError { table: top.0, key: None, message: message.to_owned() });
         };
         let payees = self.facilitate_for.iter().map(|text| payee(&top, text, &rails));
         let payees = payees.collect::<Result<_, _>>()?;
-        Ok(Plan { kind, settle_timeout: self.settle_timeout.unwrap_or(SETTLE_TIMEOUT), payees, rails })
+        Ok(Plan {
+            kind,
+            settle_timeout: self.settle_timeout.unwrap_or(SETTLE_TIMEOUT),
+            payees,
+            blocked_payers,
+            rails,
+        })
     }
+}
+
+/// What the gas token of a live network is taken to be worth. These are set high, so that fees are overstated.
+fn fee_token_usd(network: &str) -> Option<Usd> {
+    Some(Usd::dollars(match network {
+        "eip155:1" | "eip155:10" | "eip155:8453" | "eip155:42161" => 5000,
+        "eip155:137" => 1,
+        "eip155:43114" => 60,
+        "solana:5eykt4UsFv8P8NJdTREpY1vzqKqZKvdp" => 300,
+        _ => return None,
+    }))
 }
 
 fn payee(top: &Table, text: &str, rails: &[RailPlan]) -> Result<String, ConfigError> {
@@ -202,6 +251,17 @@ fn payee(top: &Table, text: &str, rails: &[RailPlan]) -> Result<String, ConfigEr
 impl NetworkConfig {
     fn network_id(&self) -> Option<&str> {
         self.network.as_deref().map(|text| network_id(text.trim()))
+    }
+
+    pub(super) fn family(&self) -> Option<Family> {
+        Family::of_network(self.network_id()?)
+    }
+
+    fn known_family(&self, table: &Table, name: &str) -> Result<Family, ConfigError> {
+        let example =
+            format!("a network such as {:?}", name.parse().unwrap_or(Family::Evm).test_network().id);
+        let id = self.network_id().ok_or_else(|| table.missing("network", &example))?;
+        self.family().ok_or_else(|| table.error("network", format!("is {id:?}; expected {example}")))
     }
 
     fn builtin(&self) -> Option<&'static Builtin> {
@@ -247,17 +307,15 @@ impl NetworkConfig {
             ("max_priority_fee_lamports", Family::Solana, self.max_priority_fee_lamports.is_some()),
         ];
         match keys.into_iter().find(|&(_, owner, set)| set && owner != family) {
-            Some((key, owner, _)) => Err(table.error(key, format!("belongs only in [payments.{owner}]"))),
+            Some((key, owner, _)) => {
+                Err(table.error(key, format!("belongs only in the table of a network of the {owner} family")))
+            }
             None => Ok(()),
         }
     }
 
-    fn network(&self, table: &Table, family: Family, price: Usd) -> Result<Network, ConfigError> {
-        let example = format!("a network such as {:?}", family.test_network().id);
-        let id = self.network_id().ok_or_else(|| table.missing("network", &example))?;
-        if Family::of_network(id) != Some(family) {
-            return Err(table.error("network", format!("is {id:?}; expected {example}")));
-        }
+    fn network(&self, table: &Table, family: Family) -> Result<Network, ConfigError> {
+        let id = self.network_id().unwrap_or_default();
         let pay_to = self.pay_to.as_deref().ok_or_else(|| table.missing("pay_to", family.address_form()))?;
         let pay_to = table.address("pay_to", family, pay_to)?;
         let token = self.token(table, family, id)?;
@@ -291,8 +349,7 @@ impl NetworkConfig {
             }
         }
 
-        let minimum = if self.is_play_money() { Usd::ZERO } else { LIVE_MINIMUM_CHARGE };
-        let network = Network {
+        Ok(Network {
             family,
             name: self.name.as_deref().or(self.builtin().map(|known| known.name)).unwrap_or(id).to_owned(),
             asset: Asset { network: id.to_owned(), token },
@@ -301,15 +358,63 @@ impl NetworkConfig {
             token_version: token_version.to_owned(),
             rate,
             pay_to,
-            prices: Reloadable::new(Prices {
-                request: table.positive("request_price", self.request_price.unwrap_or(price))?,
-                minimum: self.minimum_charge.unwrap_or(minimum),
-            }),
+        })
+    }
+
+    fn pricing(
+        &self,
+        table: &Table,
+        top: &PaymentsConfig,
+        price: Usd,
+        network: &Network,
+        mode: &Mode,
+    ) -> Result<Pricing, ConfigError> {
+        let is_live = !self.is_play_money();
+        let pays_fees =
+            matches!(mode, Mode::Chain) || (self.payout_key_file.is_some() && !matches!(mode, Mode::Sandbox));
+        let worth = match self.fee_token_usd.or(fee_token_usd(network.id()).filter(|_| is_live)) {
+            // An ICP ledger takes its fee from the payer, in the token itself.
+            _ if !pays_fees || network.family == Family::Icp => Usd::ZERO,
+            Some(worth) if is_live => table.positive("fee_token_usd", worth)?,
+            Some(worth) => worth,
+            None if is_live => {
+                return Err(table.missing(
+                    "fee_token_usd",
+                    "what one of the network's gas tokens is worth, such as \"5000\"",
+                ));
+            }
+            None => Usd::ZERO,
         };
-        match network.charge(Price::Request) {
-            Some(_) => Ok(network),
-            None => Err(table.error("request_price", "is more than this token can express")),
+        let fee_token = Rate::new(if network.family == Family::Solana { 9 } else { 18 }, worth);
+        let fixed_fee = match (mode, network.family) {
+            (Mode::Facilitator(_), _) => self.facilitator_fee.or(top.facilitator_fee).unwrap_or(if is_live {
+                LIVE_FACILITATOR_FEE
+            } else {
+                Usd::ZERO
+            }),
+            (Mode::Chain, Family::Solana) => {
+                fee_token.and_then(|rate| rate.usd(Amount::new(SOLANA_FEE_LAMPORTS))).unwrap_or_default()
+            }
+            (Mode::Chain | Mode::Sandbox, _) => Usd::ZERO,
+        };
+        let request = table.positive("request_price", self.request_price.unwrap_or(price))?;
+        let pricing = Pricing::new(
+            network.rate,
+            Prices { request, minimum: self.minimum_charge },
+            fee_token,
+            fixed_fee,
+            top.node_percent,
+        );
+        if pricing.due(Price::Request).is_none() {
+            return Err(table.error("request_price", "is more than this token can express"));
         }
+        if pricing.would_lose_money() {
+            let message = format!(
+                "leaves less than the ${fixed_fee} that each settlement costs; raise it, or leave it out so that offers cover the fee"
+            );
+            return Err(table.error("minimum_charge", message));
+        }
+        Ok(pricing)
     }
 
     fn token(&self, table: &Table, family: Family, id: &str) -> Result<String, ConfigError> {
@@ -350,11 +455,17 @@ impl NetworkConfig {
 
     fn chain(&self, table: &Table, mode: &Mode) -> Result<Option<ChainPlan>, ConfigError> {
         let settles = matches!(mode, Mode::Chain);
-        let rpc_url = match (&self.rpc_url, mode) {
+        let rpc_urls = match (&self.rpc_url[..], mode) {
             (_, Mode::Sandbox) => return Ok(None),
-            (Some(url), _) => table.url("rpc_url", url)?,
-            (None, _) if !settles && self.payout_key_file.is_none() => return Ok(None),
-            (None, _) => return Err(table.missing("rpc_url", "the URL of a node of this chain")),
+            ([], _) if !settles && self.payout_key_file.is_none() => return Ok(None),
+            ([], _) => return Err(table.missing("rpc_url", "the URL of a node of this chain")),
+            ([_, _, ..], _) if self.family() == Some(Family::Icp) => {
+                return Err(table.error(
+                    "rpc_url",
+                    "is a list; expected one URL, as ICP's boundary nodes fail over by themselves",
+                ));
+            }
+            (urls, _) => urls.iter().map(|url| table.url("rpc_url", url)).collect::<Result<_, _>>()?,
         };
         if settles && self.key_file.is_none() {
             return Err(
@@ -367,7 +478,7 @@ impl NetworkConfig {
         }
         let max_fee_gwei = table.positive("max_fee_gwei", self.max_fee_gwei.unwrap_or(100))?;
         Ok(Some(ChainPlan {
-            rpc_url,
+            rpc_urls,
             key_file: self.key_file.clone().filter(|_| settles),
             payout_key_file: self.payout_key_file.clone(),
             confirmations: table.positive("confirmations", self.confirmations.unwrap_or(1))?.into(),

@@ -20,12 +20,12 @@ fn dev_offers_all_three_networks_unless_the_file_names_some() {
     let mut config = PaymentsConfig::default();
     config.fill_for_dev(None);
     assert_eq!(config.check(), Ok(MoneyKind::Sandbox));
-    assert_eq!(config.tables().count(), 3);
+    assert_eq!(config.networks.len(), 3);
 
     let mut config = parse("[solana]");
     config.fill_for_dev(Some("http://127.0.0.1:1".parse().unwrap()));
     assert_eq!(config.check(), Ok(MoneyKind::Test));
-    assert_eq!(config.tables().map(|(family, _)| family).collect::<Vec<_>>(), [Family::Solana]);
+    assert_eq!(Vec::from_iter(config.networks.keys()), ["solana"]);
 }
 
 #[test]
@@ -71,10 +71,10 @@ fn a_wrong_setting_is_named() {
 }
 
 #[test]
-fn only_live_networks_have_a_minimum_charge_by_default() {
-    for (network, units) in [("base-sepolia", 10), ("base", 1000)] {
+fn only_on_a_live_network_is_a_facilitator_taken_to_charge_by_default() {
+    for (network, units) in [("base-sepolia", 10), ("base", 1010)] {
         let plan = facilitated(Family::Evm, network, Wallet::generate(Family::Evm).address()).plan().unwrap();
-        assert_eq!(plan.rails[0].network.charge(Price::Usd(Usd::micros(10))).unwrap().0.units(), units);
+        assert_eq!(plan.rails[0].pricing.due(Price::Usd(Usd::micros(10))).unwrap().amount.units(), units);
     }
 }
 

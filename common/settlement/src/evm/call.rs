@@ -15,6 +15,7 @@ const ERC_6492_SUFFIX: [u8; 32] =
 /// Enough to deploy a passkey wallet and check its signature in Solidity, several times over.
 const SIGNATURE_CHECK_GAS: u64 = 3_000_000;
 
+#[derive(Clone)]
 pub(super) struct Call {
     pub to: Address,
     pub data: Bytes,

@@ -17,8 +17,8 @@ pub(super) async fn check(
     deploys_wallets: bool,
 ) -> Result<(), ChainCheckError> {
     let token = domain.token;
-    let (chain_id, name, version, decimals, separator, nonce_state) = tokio::try_join!(
-        node.chain_id(),
+    let (chain_ids, name, version, decimals, separator, nonce_state) = tokio::try_join!(
+        node.chain_ids(),
         node.try_read(token, Token::nameCall {}, None),
         node.try_read(token, Token::versionCall {}, None),
         node.try_read(token, Token::decimalsCall {}, None),
@@ -26,7 +26,7 @@ pub(super) async fn check(
         node.try_read(token, Token::authorizationStateCall::default(), None),
     )?;
     let mut problems = Vec::new();
-    if chain_id != domain.chain_id {
+    if let Some(chain_id) = chain_ids.into_iter().find(|served| *served != domain.chain_id) {
         problems.push(format!("network is {}, but rpc_url serves chain id {chain_id}", network.id()));
     }
     if nonce_state.is_none() {

@@ -2,6 +2,8 @@
 
 mod call;
 mod checks;
+mod finality;
+mod market;
 mod sender;
 mod settler;
 mod trace;

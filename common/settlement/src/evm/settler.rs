@@ -4,15 +4,17 @@
 //! itself rules out a second transfer, whatever is sent again.
 
 use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use alloy::primitives::{Bytes, U64, U256};
+use alloy::primitives::{Address, B256, Bytes, U64, U256};
 use async_trait::async_trait;
 use tokio::sync::OnceCell;
 use tokio::task::JoinSet;
 use tollmesh_core::digest::Digest;
-use tollmesh_core::money::Amount;
-use tollmesh_core::payment::{Asset, Refusal, RefusalKind, Settlement};
+use tollmesh_core::money::{Amount, Usd};
+use tollmesh_core::payment::{Asset, Finality, Refusal, RefusalKind, Settlement};
 use tollmesh_core::time::Timestamp;
 use tollmesh_payments::error::{Unavailable, VerifyError};
 use tollmesh_payments::evm::contracts::Token;
@@ -24,25 +26,46 @@ use tollmesh_payments::wallet::{Key, Wallet};
 
 use super::call::{Call, check_signature, redeeming};
 use super::checks;
-use super::sender::{SendOutcome, SendPermit, Sender};
-use super::trace::{ChainStatus, Expected, look};
+use super::finality::{FinalityWatcher, WatchedTransfer};
+use super::market::{GasPrices, Market};
+use super::sender::{SendOutcome, SendPermit, Sender, SenderParts, Terms};
+use super::trace::{ChainStatus, Expected, has_transfer, status_on_chain};
 use super::transaction::{Signer, Transaction, TransactionRequest};
-use crate::chain::{Chain, ChainCheckError, Keys, NO_KEY};
+use crate::chain::{Chain, ChainCheckError, Keys, NO_KEY, NetworkContext};
 use crate::config::ChainPlan;
 use crate::failures::Failures;
 use crate::order::PaymentOrder;
 use crate::reservations::Reservations;
-use crate::scheme::{Attempt, ChainObserver, Offer, PayoutSender, SchemeHandler, Support, refused, unknown};
+use crate::scheme::{
+    Attempt, ChainObserver, ChainTransfer, Offer, PayoutSender, SchemeHandler, Support, check_fee, refused,
+    unattributed, unknown,
+};
+use crate::shared_call::Recent;
 use crate::store::{KEEP_PAYOUT, SettlementStore, Table, keep_outcome_until, store_down};
 
 /// A payment that expires sooner would likely do so on its way, at our cost.
 const MINING_SECONDS: u64 = 6;
 /// What a balance's first change from zero adds, between a trial and the real thing.
 const SPARE_GAS: u64 = 30_000;
+/// What a transfer from a plain key takes, with room for a payee's first. Offers are priced by it.
+const USUAL_GAS: u64 = 100_000;
+/// A payer who left us less time than this is to blame if its payment expires on the way.
+const FAIR_SECONDS: u64 = 30;
+/// How long a trial, and the finding that a payer has no code, are taken to hold.
+const TRIAL_MAX_AGE: Duration = Duration::from_secs(1);
+const PLAIN_MAX_AGE: Duration = Duration::from_secs(30);
 const PAYOUT_LOOKBACK: Duration = Duration::from_secs(3600);
 
 pub(crate) struct EvmChain {
     network: Arc<Network>,
+    context: NetworkContext,
+    market: Arc<Market>,
+    watcher: FinalityWatcher,
+    /// By transfer, the trials that have just passed.
+    trials: Recent<Digest, (Call, u64)>,
+    plain_payers: Recent<Address, ()>,
+    /// What the last plain transfer took, if that was more than usual. Arbitrum counts its data fee as gas.
+    usual_gas: AtomicU64,
     domain: Domain,
     plan: ChainPlan,
     node: Arc<RpcClient>,
@@ -63,6 +86,7 @@ struct Transfer<'a> {
     since: Timestamp,
     keep_until: Timestamp,
     is_payout: bool,
+    fee_budget: Option<Usd>,
 }
 
 impl<'a> Transfer<'a> {
@@ -71,20 +95,29 @@ impl<'a> Transfer<'a> {
             return Err(Unavailable("the payment is not an EVM one".to_owned()));
         };
         let (id, keep_until) = (order.transfer_id(asset), keep_outcome_until(order));
-        Ok(Self { id, authorization, since: order.verified_at, keep_until, is_payout: false })
+        Ok(Self {
+            id,
+            authorization,
+            since: order.verified_at,
+            keep_until,
+            is_payout: false,
+            fee_budget: order.fee_budget,
+        })
     }
 }
 
 impl EvmChain {
     pub async fn new(
-        network: Arc<Network>,
+        context: NetworkContext,
         plan: ChainPlan,
         keys: &Keys,
-        store: SettlementStore,
         tasks: &mut JoinSet<()>,
     ) -> Result<Self, String> {
+        let (network, store) = (context.network.clone(), context.store.clone());
         let domain = network.evm_domain().ok_or("the network is not an EVM one")?;
-        let node = Arc::new(RpcClient::new(&plan.rpc_url)?);
+        let node = Arc::new(RpcClient::new(&plan.rpc_urls)?);
+        let (market, watcher) =
+            (Arc::new(Market::new(node.clone())), FinalityWatcher::new(node.clone(), domain.token));
         let signer = |wallet: &Wallet| match wallet.key {
             Key::Evm(secret) => {
                 Some(Signer { chain_id: domain.chain_id, address: address(wallet.address())?, secret })
@@ -93,16 +126,27 @@ impl EvmChain {
         };
         let (mut sender, failures) = (None, Failures::default());
         if let Some(signer) = keys.submitter().and_then(signer) {
-            let (started, task) =
-                Sender::start(signer, node.clone(), store.clone(), plan.clone(), failures.clone())
-                    .await
-                    .map_err(|why| why.0)?;
+            let parts = SenderParts {
+                context: context.clone(),
+                node: node.clone(),
+                market: market.clone(),
+                plan: plan.clone(),
+                failures: failures.clone(),
+                pins: watcher.pins.clone(),
+            };
+            let (started, task) = Sender::start(signer, parts).await.map_err(|why| why.0)?;
             tasks.spawn(task);
             sender = Some(started);
         }
         let (offer, payout) = (keys.offer(&network), keys.payout.as_ref().and_then(signer));
         Ok(Self {
             network,
+            context,
+            market,
+            watcher,
+            trials: Recent::new(TRIAL_MAX_AGE),
+            plain_payers: Recent::new(PLAIN_MAX_AGE),
+            usual_gas: AtomicU64::new(USUAL_GAS),
             domain,
             plan,
             node,
@@ -134,15 +178,60 @@ impl EvmChain {
 
     /// The token asks any payer that has code, even one that has a key too (EIP-7702).
     async fn is_plain(&self, authorization: &Authorization) -> Result<bool, Unavailable> {
-        Ok(authorization.is_signed_by_payer(&self.domain) && !self.node.has_code(authorization.from).await?)
+        if !authorization.is_signed_by_payer(&self.domain) {
+            return Ok(false);
+        }
+        if self.plain_payers.get(&authorization.from).is_none() {
+            if self.node.has_code(authorization.from).await? {
+                return Ok(false);
+            }
+            self.plain_payers.put(authorization.from, ());
+        }
+        Ok(true)
     }
 
-    /// Tries the transfer without sending it. Returns its call, and the gas to give it.
+    /// What gas costs now. Offers follow it, where we settle by ourselves.
+    async fn prices(&self) -> Result<GasPrices, Unavailable> {
+        let (prices, pricing) = (self.market.prices().await?, &self.context.pricing);
+        if self.plan.key_file.is_some() {
+            pricing.set_estimated_fee(pricing.fee_usd(prices.cost(self.usual_gas.load(Relaxed))));
+        }
+        Ok(prices)
+    }
+
+    /// The most that may be bid for each unit of gas. It refuses a transfer that does not cover its fee.
+    async fn fee_cap(&self, transfer: &Transfer<'_>, gas: u64) -> Result<Option<u128>, VerifyError> {
+        if self.plain_payers.get(&transfer.authorization.from).is_some() {
+            self.usual_gas.store(gas.max(USUAL_GAS), Relaxed);
+        }
+        let (prices, pricing) = (self.prices().await?, &self.context.pricing);
+        check_fee(pricing.fee_usd(prices.cost(gas)), transfer.fee_budget)?;
+        let budget = transfer.fee_budget.and_then(|budget| pricing.fee_units(budget));
+        Ok(budget.map(|wei| wei.saturating_sub(prices.data_fee) / u128::from(gas.max(1))))
+    }
+
+    /// Whether a transaction of this journal's, under any of its keys, has this hash.
+    async fn is_ours(&self, transfer: Digest, hash: B256) -> Result<bool, Unavailable> {
+        // In this order, because a transaction moves from the first table to the second.
+        for table in [Table::OpenEvm, Table::SentEvm] {
+            if self
+                .store
+                .read::<Transaction>(table, transfer)
+                .await?
+                .is_some_and(|sent| sent.hashes.contains(&hash.0))
+            {
+                return Ok(true);
+            }
+        }
+        Ok(self.store.landed(transfer).await? == Some(hash.to_string()))
+    }
+
+    /// Tries the transfer without sending it. Returns its call, and the gas that it takes.
     async fn rehearse(&self, authorization: &Authorization) -> Result<(Call, u64), VerifyError> {
         let from = self.sender().await?.signer.address;
         let call = redeeming(&self.node, &self.domain, &self.plan.wallet_factories, authorization).await?;
         let (block, gas) =
-            tokio::join!(self.node.block(None), self.node.estimate_gas(from, call.to, &call.data));
+            tokio::join!(self.market.head(), self.node.estimate_gas(from, call.to, &call.data));
         let now: u64 = block?.timestamp.to();
         let until = now.max(Timestamp::now().seconds()) + MINING_SECONDS;
         // The latest block of an idle chain is old, and a trial that passed shows that the next is late enough.
@@ -151,7 +240,7 @@ impl EvmChain {
             .map_err(VerifyError::refused)?;
         let max_gas = self.plan.max_gas;
         let reason = match gas {
-            Ok(gas) if gas <= max_gas => return Ok((call, gas + gas / 4 + SPARE_GAS)),
+            Ok(gas) if gas <= max_gas => return Ok((call, gas)),
             Ok(gas) => format!("the payment needs {gas} gas, and the limit is {max_gas}").into(),
             Err(VerifyError::Refused(failure)) => {
                 match tokio::try_join!(self.is_used(authorization), self.balance(authorization))? {
@@ -179,46 +268,76 @@ impl EvmChain {
         if head.number < reached {
             return Err(Unavailable("the chain's node is behind".to_owned()));
         }
-        Ok(match look(&self.node, self.domain.token, transfer.authorization, transfer.since, head).await? {
-            ChainStatus::Unused => None,
-            ChainStatus::Expired => Some(refused(RefusalKind::Expired.because("the payment has expired"))),
-            ChainStatus::Paid(hash) => {
-                // If a transaction of ours failed, someone else was merely quicker to submit it.
-                self.failures.pardon(&transfer.authorization.from.to_string());
-                Some(Settlement::Landed { transaction: hash.to_string() })
-            }
-            ChainStatus::SpentElsewhere if transfer.is_payout => {
-                Some(unknown("this payout's id was used for another transfer"))
-            }
-            ChainStatus::SpentElsewhere => Some(refused("the payment's nonce was spent on something else")),
-            // Only we sign with the payout key, and only one transfer for each id.
-            ChainStatus::Untraced if transfer.is_payout => {
-                Some(Settlement::Landed { transaction: String::new() })
-            }
-            ChainStatus::Untraced => {
-                Some(unknown("the payment's nonce is used, but the node shows no transaction"))
-            }
-        })
+        Ok(
+            match status_on_chain(&self.node, self.domain.token, transfer.authorization, transfer.since, head)
+                .await?
+            {
+                ChainStatus::Unused => None,
+                ChainStatus::Expired => {
+                    Some(refused(RefusalKind::Expired.because("the payment has expired")))
+                }
+                ChainStatus::Paid(receipt) => {
+                    // If a transaction of ours failed, someone else was merely quicker to submit it.
+                    self.failures.pardon(&transfer.authorization.from.to_string());
+                    let transaction = receipt.transaction_hash.to_string();
+                    Some(if self.is_ours(transfer.id, receipt.transaction_hash).await? {
+                        Settlement::Landed {
+                            transaction,
+                            fee: self.context.pricing.fee_amount(receipt.cost()),
+                            is_final: false,
+                        }
+                    } else if transfer.is_payout {
+                        Settlement::landed(transaction)
+                    } else {
+                        unattributed(transaction)
+                    })
+                }
+                ChainStatus::SpentElsewhere if transfer.is_payout => {
+                    Some(unknown("this payout's id was used for another transfer"))
+                }
+                ChainStatus::SpentElsewhere => {
+                    Some(refused("the payment's nonce was spent on something else"))
+                }
+                // Only we sign with the payout key, and only one transfer for each id.
+                ChainStatus::Untraced if transfer.is_payout => Some(Settlement::landed("")),
+                ChainStatus::Untraced => {
+                    Some(unknown("the payment's nonce is used, but the node shows no transaction"))
+                }
+            },
+        )
     }
 
     async fn submit(&self, transfer: &Transfer<'_>) -> Result<SendPermit, VerifyError> {
-        let Transfer { id, authorization, keep_until, .. } = *transfer;
+        let Transfer { id, authorization, keep_until, since, .. } = *transfer;
         let (payer, amount) = (authorization.from, authorization.value.saturating_to());
-        let mut hold =
-            self.reservations.take(payer.to_string(), amount, || self.balance(authorization)).await?;
+        let (mut permits, mut blamed_until) = (Vec::new(), 0);
         if !transfer.is_payout {
             let is_plain = self.is_plain(authorization).await?;
-            hold = hold.with(self.failures.admit(&payer.to_string(), is_plain, Timestamp::now).await?);
+            permits = self.failures.admit(&payer.to_string(), is_plain, Timestamp::now).await?;
+            let valid_before: u64 = authorization.valid_before.saturating_to();
+            blamed_until =
+                if valid_before >= since.seconds() + FAIR_SECONDS { valid_before } else { u64::MAX };
         }
-        let (call, gas) = self.rehearse(authorization).await?;
+        let hold = self
+            .reservations
+            .take(payer.to_string(), amount, || self.balance(authorization))
+            .await?
+            .with(permits);
+        let (call, gas) = match self.trials.take(&id) {
+            Some(trial) => trial,
+            None => self.rehearse(authorization).await?,
+        };
+        let fee_cap = self.fee_cap(transfer, gas).await?;
         if transfer.is_payout {
             let record = Table::EvmPayouts.put(id, &payer.into_array(), keep_until);
             self.store.write(vec![record]).await.map_err(store_down)?;
         }
-        let expected = Expected::of(self.domain.token, authorization);
-        let job =
-            TransactionRequest { id, to: call.to.into(), data: call.data.into(), gas, expected, keep_until };
-        Ok(self.sender().await?.submit(job, hold)?)
+        // A contract ignores bytes after its arguments. These keep a gateway that shares our key from signing the
+        // very same transaction, which both would take for their own.
+        let data = [&call.data[..], &rand::random::<[u8; 8]>()].concat();
+        let (expected, gas) = (Expected::of(self.domain.token, authorization), gas + gas / 4 + SPARE_GAS);
+        let job = TransactionRequest { id, to: call.to.into(), data, gas, expected, keep_until };
+        Ok(self.sender().await?.submit(job, Terms { _hold: Some(hold), fee_cap, blamed_until })?)
     }
 
     /// An error means that something may have been sent.
@@ -253,7 +372,9 @@ impl EvmChain {
                 .await
                 .ok_or_else(|| Unavailable("the gateway is shutting down".to_owned()))?
             {
-                SendOutcome::Paid(hash) => return Ok(Settlement::Landed { transaction: hash.to_string() }),
+                SendOutcome::Paid(hash, fee) => {
+                    return Ok(Settlement::Landed { transaction: hash.to_string(), fee, is_final: false });
+                }
                 SendOutcome::Failed(block) => {
                     return self.after_failure(transfer, block, "the transfer failed on chain".into()).await;
                 }
@@ -304,6 +425,15 @@ impl EvmChain {
 
 #[async_trait]
 impl Chain for EvmChain {
+    async fn probe(&self) -> Result<(), Unavailable> {
+        self.check().await?;
+        let Some(Sender { signer, .. }) = &self.sender else { return Ok(()) };
+        let (prices, ether) = tokio::try_join!(self.prices(), self.node.ether(signer.address))?;
+        // A node takes a transaction only if its key could pay for all of its gas at its highest bid.
+        self.context.note_fee_key(signer.address, ether.saturating_to(), prices.cost(3 * USUAL_GAS));
+        Ok(())
+    }
+
     async fn check(&self) -> Result<(), ChainCheckError> {
         let submitter = self.sender.as_ref().map(|sender| sender.signer.address);
         let deploys = !self.plan.wallet_factories.is_empty();
@@ -320,7 +450,11 @@ impl SchemeHandler for EvmChain {
 
     async fn verify(&self, order: &PaymentOrder) -> Result<(), VerifyError> {
         self.failures.check_payer(&order.payer, Timestamp::now())?;
-        self.rehearse(Transfer::of(order, &self.network.asset)?.authorization).await.map(drop)
+        let transfer = Transfer::of(order, &self.network.asset)?;
+        let trial = self.rehearse(transfer.authorization).await?;
+        self.fee_cap(&transfer, trial.1).await?;
+        self.trials.put(transfer.id, trial);
+        Ok(())
     }
 
     async fn prove(&self, order: &PaymentOrder) -> Result<(), VerifyError> {
@@ -347,7 +481,38 @@ impl SchemeHandler for EvmChain {
 
 #[async_trait]
 impl ChainObserver for EvmChain {
-    async fn look(&self, order: &PaymentOrder) -> Result<Option<Settlement>, Unavailable> {
+    async fn finality(&self, payments: &[(PaymentOrder, &str)]) -> Result<Vec<Finality>, Unavailable> {
+        self.check().await?;
+        let mut watched = Vec::new();
+        for (order, transaction) in payments {
+            let Transfer { id, authorization, since, .. } = Transfer::of(order, &self.network.asset)?;
+            watched.push(WatchedTransfer { id, authorization, since, transaction });
+        }
+        self.watcher.check(&watched).await
+    }
+
+    async fn reopen(&self, order: &PaymentOrder) -> Result<(), Unavailable> {
+        let id = order.transfer_id(&self.network.asset);
+        self.store.write(vec![Table::Landed.delete(id)]).await.map_err(store_down)?;
+        // The same transaction is sent again if it can be, so that a node which merely lags costs us no second one.
+        match self.sender.as_ref().zip(self.store.read(Table::SentEvm, id).await?) {
+            Some((sender, transaction)) => sender.reopen(transaction),
+            None => Ok(()),
+        }
+    }
+
+    async fn has(&self, transfer: &ChainTransfer<'_>) -> Result<bool, Unavailable> {
+        let Ok(hash) = transfer.transaction.parse() else { return Ok(false) };
+        let (parties, amount) =
+            ([transfer.from, transfer.to].map(|party| address(party?)), U256::from(transfer.amount.units()));
+        Ok(self
+            .node
+            .receipt(hash)
+            .await?
+            .is_some_and(|receipt| has_transfer(&receipt, self.domain.token, parties, amount)))
+    }
+
+    async fn status_on_chain(&self, order: &PaymentOrder) -> Result<Option<Settlement>, Unavailable> {
         self.outcome(&Transfer::of(order, &self.network.asset)?, U64::ZERO).await
     }
 
@@ -374,6 +539,17 @@ impl ChainObserver for EvmChain {
 
 #[async_trait]
 impl PayoutSender for EvmChain {
+    async fn funds(&self) -> Result<Amount, Unavailable> {
+        let owner = self.payout.ok_or_else(|| Unavailable(NO_KEY.to_owned()))?.address;
+        Ok(Amount::new(
+            self.node.read(self.domain.token, Token::balanceOfCall { owner }, None).await?.saturating_to(),
+        ))
+    }
+
+    async fn fee(&self) -> Result<Amount, Unavailable> {
+        Ok(self.context.pricing.fee_amount(self.prices().await?.cost(self.usual_gas.load(Relaxed))))
+    }
+
     async fn pay_out(&self, id: Digest, to: &str, amount: Amount) -> Settlement {
         let _lock = match self.store.begin(id, Attempt::Later).await {
             Ok(lock) => lock,
@@ -398,7 +574,14 @@ impl PayoutSender for EvmChain {
         let authorization = &if is_ours { unsigned.signed(payout.secret, &self.domain) } else { unsigned };
         let now = Timestamp::now();
         let since = Timestamp::from_millis(now.millis().saturating_sub(PAYOUT_LOOKBACK.as_millis() as u64));
-        let transfer = Transfer { id, authorization, since, keep_until: now + KEEP_PAYOUT, is_payout: true };
+        let transfer = Transfer {
+            id,
+            authorization,
+            since,
+            keep_until: now + KEEP_PAYOUT,
+            is_payout: true,
+            fee_budget: None,
+        };
         if !is_ours {
             return self.watch_anothers(&transfer).await.unwrap_or_else(unknown);
         }

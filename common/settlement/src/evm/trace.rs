@@ -10,10 +10,13 @@ use tollmesh_payments::error::Unavailable;
 use tollmesh_payments::evm::Authorization;
 use tollmesh_payments::evm::contracts::Token;
 use tollmesh_payments::evm::rpc::{Block, Log, Receipt, RpcClient};
+use tollmesh_payments::rpc::RpcError;
 
-/// Within what paid plans allow one `eth_getLogs` to cover.
-const WINDOW_BLOCKS: u64 = 500;
-const WINDOWS_MAX: u64 = 100;
+/// How many blocks one `eth_getLogs` covers, on ever smaller RPC plans. The next is tried when one is refused.
+const WINDOW_BLOCKS: [u64; 4] = [500, 100, 10, 5];
+const WINDOWS_MAX: usize = 200;
+/// How far a chain's clock is usually behind ours, at most.
+const USUAL_SKEW_SECONDS: u64 = 10;
 /// How far a chain's clock may be behind ours.
 const SKEW_SECONDS: u64 = 600;
 
@@ -59,7 +62,7 @@ impl Expected {
 pub(super) enum ChainStatus {
     Unused,
     Expired,
-    Paid(B256),
+    Paid(Box<Receipt>),
     /// Cancelled, or used for another transfer.
     SpentElsewhere,
     /// Used, in a transaction that the node does not show.
@@ -67,7 +70,7 @@ pub(super) enum ChainStatus {
 }
 
 /// What is true as of `head`, of an authorization that was unused at `since`.
-pub(super) async fn look(
+pub(super) async fn status_on_chain(
     node: &RpcClient,
     token: Address,
     authorization: &Authorization,
@@ -85,68 +88,88 @@ pub(super) async fn look(
     }
     let events = [Token::AuthorizationUsed::SIGNATURE_HASH, Token::AuthorizationCanceled::SIGNATURE_HASH];
     let topics = json!([events, from.into_word(), nonce]);
-    let last: u64 = head.number.to();
-    let since = since.seconds().saturating_sub(SKEW_SECONDS);
-    let logs = match search_windows(node, token, &topics, since, last).await {
-        Ok(logs) => logs,
-        // Free plans allow as few as five blocks, so the one block is found from the token's state.
-        Err(_) => {
-            let (mut unused, mut used) = (first_block_from(node, since, last).await?, last);
-            while used - unused > 1 {
-                let (middle, call) =
-                    (unused.midpoint(used), Token::authorizationStateCall { authorizer: from, nonce });
-                let is_used = node.try_read(token, call, Some(U64::from(middle))).await? == Some(true);
-                *(if is_used { &mut used } else { &mut unused }) = middle;
-            }
-            node.logs(token, &topics, unused, used).await?
-        }
-    };
+    let logs = search(node, token, &topics, since.seconds(), head.number.to()).await?;
     let Some(log) = logs.first() else { return Ok(ChainStatus::Untraced) };
     Ok(match node.receipt(log.transaction_hash).await? {
         Some(receipt) if Expected::of(token, authorization).is_in(&receipt) => {
-            ChainStatus::Paid(log.transaction_hash)
+            ChainStatus::Paid(Box::new(receipt))
         }
         Some(_) => ChainStatus::SpentElsewhere,
         None => ChainStatus::Untraced,
     })
 }
 
-/// The latest window first, and then each from the time `since` on, until one has a log.
-async fn search_windows(
+/// Reads logs and block headers only, which a node keeps long after it has dropped the state of those blocks.
+async fn search(
     node: &RpcClient,
     token: Address,
     topics: &Value,
     since: u64,
     last: u64,
 ) -> Result<Vec<Log>, Unavailable> {
-    let recent = last.saturating_sub(WINDOW_BLOCKS - 1);
-    let mut logs = node.logs(token, topics, recent, last).await?;
-    if logs.is_empty() {
-        let first = first_block_from(node, since, recent).await?;
-        for start in (first..recent).step_by(WINDOW_BLOCKS as usize).take(WINDOWS_MAX as usize) {
-            logs = node.logs(token, topics, start, (start + WINDOW_BLOCKS - 1).min(last)).await?;
+    let mut windows = WINDOW_BLOCKS.into_iter().peekable();
+    let (window, recent, mut logs) = loop {
+        let window = windows.next().expect("the loop ends with the last window");
+        let recent = last.saturating_sub(window - 1);
+        match node.logs(token, topics, recent, last).await {
+            Err(RpcError::Rejected { .. }) if windows.peek().is_some() => {}
+            logs => break (window, recent, logs?),
+        }
+    };
+    // Most likely it is just after the payment was verified. Only a chain with a late clock has it before that.
+    let mut end = recent;
+    for skew in [USUAL_SKEW_SECONDS, SKEW_SECONDS] {
+        if !logs.is_empty() {
+            break;
+        }
+        let first = first_block_from(node, since.saturating_sub(skew), end, window).await?;
+        for start in (first..end).step_by(window as usize).take(WINDOWS_MAX) {
+            logs = node.logs(token, topics, start, (start + window - 1).min(last)).await?;
             if !logs.is_empty() {
                 break;
             }
         }
+        end = first;
     }
     Ok(logs)
 }
 
 /// A block at most one window before the first whose time is `seconds` or later.
-async fn first_block_from(node: &RpcClient, seconds: u64, mut high: u64) -> Result<u64, Unavailable> {
+async fn first_block_from(
+    node: &RpcClient,
+    seconds: u64,
+    mut high: u64,
+    window: u64,
+) -> Result<u64, Unavailable> {
     let is_earlier =
         async |number| Ok::<_, Unavailable>(node.block(Some(U64::from(number))).await?.timestamp < seconds);
     // Steps back from the head, so that a node without old blocks is not asked for them.
-    let mut step = WINDOW_BLOCKS;
+    let mut step = window;
     let mut low = high.saturating_sub(step);
     while low > 0 && !is_earlier(low).await? {
         step *= 2;
         (high, low) = (low, low.saturating_sub(step));
     }
-    while high - low > WINDOW_BLOCKS {
+    while high - low > window {
         let middle = low.midpoint(high);
         *(if is_earlier(middle).await? { &mut low } else { &mut high }) = middle;
     }
     Ok(low)
+}
+
+/// Whether a receipt has a transfer of `token` for `amount`, between those of the two parties that are given.
+pub(super) fn has_transfer(
+    receipt: &Receipt,
+    token: Address,
+    parties: [Option<Address>; 2],
+    amount: U256,
+) -> bool {
+    receipt.logs.iter().any(|log| {
+        let is_party =
+            |(topic, party): (&B256, Option<Address>)| party.is_none_or(|party| *topic == party.into_word());
+        log.address == token
+            && log.topics.first() == Some(&Token::Transfer::SIGNATURE_HASH)
+            && log.topics[1..].iter().zip(parties).all(is_party)
+            && log.data[..] == amount.to_be_bytes::<32>()
+    })
 }

@@ -108,7 +108,7 @@ impl Facilitator {
     }
 
     /// Asks `/supported` if it has never answered. Callers that come meanwhile share the question.
-    pub async fn learn(&self) {
+    pub async fn fetch_supported(&self) {
         let came = Instant::now();
         if self.kinds().is_err() {
             let mut asked = self.asked.lock().await;
@@ -119,14 +119,14 @@ impl Facilitator {
         }
     }
 
-    pub async fn keep_learning(self: Arc<Self>) {
+    pub async fn keep_refreshing(self: Arc<Self>) {
         loop {
             if self.kinds().is_ok() {
                 sleep(REFRESH_INTERVAL).await;
                 self.refresh().await;
             } else {
                 sleep(RETRY_INTERVAL).await;
-                self.learn().await;
+                self.fetch_supported().await;
             }
         }
     }

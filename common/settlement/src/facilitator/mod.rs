@@ -18,9 +18,11 @@ use tollmesh_payments::payload::SignedTransfer;
 use tollmesh_payments::wire::{self, Extra};
 
 use self::endpoint::{Kind, Route};
+use crate::chain::NetworkContext;
 use crate::challenge::offer;
 use crate::order::PaymentOrder;
 use crate::scheme::{Attempt, ChainObserver, Offer, SchemeHandler, Support, unknown};
+use crate::store::{KEEP_OPEN, Table, store_down};
 
 pub(crate) use self::endpoint::Facilitator;
 
@@ -30,6 +32,7 @@ type Derived = (Arc<[Kind]>, Option<Arc<Offer>>);
 pub(crate) struct Facilitated {
     facilitator: Arc<Facilitator>,
     network: Arc<Network>,
+    context: NetworkContext,
     domain: Option<evm::Domain>,
     observer: Option<Arc<dyn ChainObserver>>,
     derived: Mutex<Option<Derived>>,
@@ -38,11 +41,18 @@ pub(crate) struct Facilitated {
 impl Facilitated {
     pub fn new(
         facilitator: Arc<Facilitator>,
-        network: Arc<Network>,
+        context: NetworkContext,
         observer: Option<Arc<dyn ChainObserver>>,
     ) -> Self {
-        let settler =
-            Self { facilitator, domain: network.evm_domain(), network, observer, derived: Mutex::new(None) };
+        let network = context.network.clone();
+        let settler = Self {
+            facilitator,
+            domain: network.evm_domain(),
+            network,
+            context,
+            observer,
+            derived: Mutex::new(None),
+        };
         // Logs at start, not at the first request, that the network is not supported.
         settler.support();
         settler
@@ -82,20 +92,60 @@ impl Facilitated {
     }
 
     async fn ask_to_settle(&self, order: &PaymentOrder, attempt: Attempt) -> Settlement {
-        match self.facilitator.post(Route::Settle, order.facilitator_request()).await {
-            Ok((status, body)) => match (verdict::settlement(status, &body, attempt), &self.observer) {
-                // Others can submit a payment too, so it may have failed because the money has arrived.
-                (Settlement::Refused { reason }, Some(observer)) => match observer.look(order).await {
-                    Ok(Some(Settlement::Refused { .. })) => Settlement::Refused { reason },
-                    Ok(Some(outcome)) => outcome,
-                    _ if verdict::tells_of_a_transaction(&body) => unknown(reason),
-                    _ => Settlement::Refused { reason },
-                },
-                (outcome, _) => outcome,
-            },
-            Err(failure) if failure.reached_nobody => attempt.unsent(failure.reason),
-            Err(failure) => unknown(failure.reason),
+        let (status, body) = match self.facilitator.post(Route::Settle, order.facilitator_request()).await {
+            Ok(answer) => answer,
+            Err(failure) if failure.reached_nobody => return attempt.unsent(failure.reason),
+            Err(failure) => return unknown(failure.reason),
+        };
+        let outcome = verdict::settlement(status, &body, attempt);
+        if self.observer.is_none()
+            || matches!(outcome, Settlement::Landed { .. } | Settlement::NotAttempted { .. })
+        {
+            return outcome;
         }
+        if let Some(transaction) = verdict::sent_transaction(&body)
+            && let Err(why) = self.remember(order, &transaction).await
+        {
+            return unknown(why);
+        }
+        if matches!(outcome, Settlement::Unknown { .. }) && attempt == Attempt::First {
+            return outcome;
+        }
+        // Others can submit a payment too, so it may have failed because the money has arrived. And where a chain
+        // can tell whether anyone was paid, "used" is not taken for an answer.
+        match (self.status_on_chain(order).await, outcome) {
+            (Ok(Some(Settlement::Refused { .. })), refusal @ Settlement::Refused { .. }) => refusal,
+            (Ok(Some(found)), _) => found,
+            (_, Settlement::Unattributed { reason, .. }) => {
+                unknown(format!("the chain shows no transfer yet, though the facilitator {reason}"))
+            }
+            (_, Settlement::Refused { reason }) if verdict::tells_of_a_transaction(&body) => unknown(reason),
+            (Err(why), Settlement::Unknown { reason }) => unknown(format!("{reason}; and {why}")),
+            (_, outcome) => outcome,
+        }
+    }
+
+    async fn remember(&self, order: &PaymentOrder, transaction: &str) -> Result<(), Unavailable> {
+        let row = Table::Named.put(
+            order.transfer_id(&self.network.asset),
+            &transaction,
+            Timestamp::now() + KEEP_OPEN,
+        );
+        self.context.store.write(vec![row]).await.map_err(store_down)
+    }
+
+    /// A transfer on the chain is ours if the facilitator had named its transaction.
+    async fn status_on_chain(&self, order: &PaymentOrder) -> Result<Option<Settlement>, Unavailable> {
+        let Some(observer) = &self.observer else { return Ok(None) };
+        let found = observer.status_on_chain(order).await?;
+        if let Some(Settlement::Unattributed { transaction: Some(transaction), .. }) = &found {
+            let named: Option<String> =
+                self.context.store.read(Table::Named, order.transfer_id(&self.network.asset)).await?;
+            if named.is_some_and(|named| named.eq_ignore_ascii_case(transaction)) {
+                return Ok(Some(Settlement::landed(transaction)));
+            }
+        }
+        Ok(found)
     }
 }
 
@@ -119,7 +169,7 @@ impl SchemeHandler for Facilitated {
     }
 
     async fn ask_support(&self) {
-        self.facilitator.learn().await;
+        self.facilitator.fetch_supported().await;
     }
 
     async fn verify(&self, order: &PaymentOrder) -> Result<(), VerifyError> {
@@ -162,25 +212,19 @@ impl SchemeHandler for Facilitated {
     }
 
     async fn settle(&self, order: &PaymentOrder, attempt: Attempt) -> Settlement {
-        let (Attempt::Later, Some(observer)) = (attempt, &self.observer) else {
-            return self.ask_to_settle(order, attempt).await;
-        };
-        if let Ok(Some(outcome @ (Settlement::Landed { .. } | Settlement::Refused { .. }))) =
-            observer.look(order).await
-        {
-            return outcome;
-        }
-        // The facilitator may never have been asked. Where a chain can tell who was paid, though,
-        // "used" is not taken for an answer.
-        match self.ask_to_settle(order, attempt).await {
-            Settlement::SaidUsed { reason } => match observer.look(order).await {
-                Ok(Some(outcome)) => outcome,
-                Ok(None) => {
-                    unknown(format!("the chain shows no transfer yet, though the facilitator says: {reason}"))
-                }
-                Err(error) => unknown(error),
+        let found =
+            if attempt == Attempt::Later { self.status_on_chain(order).await.ok().flatten() } else { None };
+        let outcome = match found {
+            Some(outcome @ (Settlement::Landed { .. } | Settlement::Refused { .. })) => outcome,
+            // The facilitator may never have been asked, or may yet say that the transfer was its own.
+            Some(found @ Settlement::Unattributed { .. }) => match self.ask_to_settle(order, attempt).await {
+                landed @ Settlement::Landed { .. } => landed,
+                _ => found,
             },
-            outcome => outcome,
-        }
+            _ => self.ask_to_settle(order, attempt).await,
+        };
+        let Settlement::Landed { transaction, is_final, .. } = outcome else { return outcome };
+        let fee = self.network.rate.amount(self.context.pricing.estimated_fee()).unwrap_or_default();
+        Settlement::Landed { transaction, fee, is_final }
     }
 }

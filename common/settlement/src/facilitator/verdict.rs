@@ -21,6 +21,32 @@ const NO_VERDICT: &[&str] = &[
 ];
 const USED: &[&str] =
     &["already_used", "already used", "nonce_used", "duplicate", "already_settled", "already_processed"];
+/// The facilitator or our own account with it is at fault, and nothing was sent. The payer is not to blame.
+const NOT_THE_PAYERS: &[&str] = &[
+    "blocked_by_location",
+    "failed_to_get_balance",
+    "failed_to_get_network",
+    "failed_to_check",
+    "failed_to_verify",
+    "signing_failed",
+    "invalid_network",
+    "invalid_scheme",
+    "invalid_x402_version",
+    "invalid_payment_requirements",
+    "invalid_bazaar_extension",
+    "amount_too_low",
+    "to_address_kyt",
+    "missing_eip712_domain",
+    "token_name_mismatch",
+    "token_version_mismatch",
+    "eip3009_not_supported",
+    "receiver_ata",
+];
+/// Failures that can come after the transaction has left, even where none is named.
+const MAY_HAVE_BEEN_SENT: &[&str] =
+    &["node_failure", "failed_to_execute_transfer", "failed_to_get_receipt", "confirmation_failed"];
+/// A transaction that is named with one of these is in a block, and failed there.
+const REVERTED: &[&str] = &["transaction_state", "failed_onchain"];
 /// Faults that are found before anything is sent, and so are believed even under a 5xx.
 const FOUND_BEFORE_SENDING: &[&str] =
     &["insufficient", "signature", "mismatch", "valid_before", "valid_after", "simulation", "unsupported"];
@@ -45,12 +71,31 @@ struct Answer {
     #[serde(alias = "error_message")]
     error_message: Option<String>,
     transaction: Option<String>,
+    /// Coinbase's own errors, which are about our account and not about a payment.
+    error_type: Option<String>,
+}
+
+impl Answer {
+    fn transaction(&self) -> String {
+        printable(self.transaction.as_deref().unwrap_or_default())
+    }
+
+    fn without_verdict(&self, status: StatusCode) -> String {
+        let code =
+            self.error_type.as_deref().map(|code| format!(": {}", printable(code))).unwrap_or_default();
+        format!("the facilitator answered {status} with no verdict{code}")
+    }
+}
+
+/// A facilitator's words go into logs and into the store, which takes no control characters.
+fn printable(text: &str) -> String {
+    clip(text, 160).replace(char::is_control, "")
 }
 
 /// Only the code is kept: a facilitator's longer message may quote the payment.
 fn reason(code: Option<String>) -> String {
     let code = code.filter(|code| !code.is_empty());
-    code.map_or_else(|| "the facilitator gave no reason".to_owned(), |code| clip(&code, 160).to_owned())
+    code.map_or_else(|| "the facilitator gave no reason".to_owned(), |code| printable(&code))
 }
 
 fn says(reason: &str, words: &[&str]) -> bool {
@@ -63,15 +108,15 @@ pub(super) fn verification(status: StatusCode, body: &[u8]) -> Result<(), Verify
     match answer.is_valid {
         Some(true) => Ok(()),
         Some(false) => match reason(answer.invalid_reason) {
-            reason if says(&reason, NO_VERDICT) => Err(VerifyError::Unavailable(format!(
-                "the facilitator could not check the payment: {reason}"
-            ))),
+            reason if says(&reason, NO_VERDICT) || says(&reason, NOT_THE_PAYERS) => Err(
+                VerifyError::Unavailable(format!("the facilitator could not check the payment: {reason}")),
+            ),
             reason if says(&reason, &["valid_after"]) => {
                 Err(VerifyError::refused(format!("{reason}: the payment is not yet valid")))
             }
             reason => Err(VerifyError::refused(reason)),
         },
-        None => Err(VerifyError::Unavailable(format!("the facilitator answered {status} with no verdict"))),
+        None => Err(VerifyError::Unavailable(answer.without_verdict(status))),
     }
 }
 
@@ -89,26 +134,33 @@ pub(super) fn proof(status: StatusCode, body: &[u8]) -> Result<(), VerifyError> 
 
 pub(super) fn settlement(status: StatusCode, body: &[u8], attempt: Attempt) -> Settlement {
     let answer: Answer = serde_json::from_slice(body).unwrap_or_default();
-    let transaction = clip(answer.transaction.as_deref().unwrap_or_default(), 160).to_owned();
+    let transaction = answer.transaction();
     match answer.success {
-        Some(true) => return Settlement::Landed { transaction },
+        Some(true) => return Settlement::landed(transaction),
         Some(false) => {}
         None => {
-            let reason = Unavailable(format!("the facilitator answered {status} with no verdict"));
+            let reason = Unavailable(answer.without_verdict(status));
             let turned_away = matches!(status.as_u16(), 401..=405 | 413 | 415 | 429);
             return if turned_away { attempt.unsent(reason) } else { unknown(reason) };
         }
     }
     let reason = reason(answer.error_reason);
-    let used = says(&reason, USED);
-    if attempt == Attempt::Later {
-        return if used { Settlement::SaidUsed { reason } } else { unknown(reason) };
+    // It was unused when it was verified, so its money may have moved since, to us or to another seller.
+    if says(&reason, USED) {
+        return Settlement::Unattributed { reason: format!("said used: {reason}"), transaction: None };
+    }
+    if attempt == Attempt::Later || says(&reason, MAY_HAVE_BEEN_SENT) {
+        return unknown(reason);
+    }
+    if transaction.is_empty() && says(&reason, NOT_THE_PAYERS) {
+        return attempt
+            .unsent(Unavailable(format!("the facilitator could not settle the payment: {reason}")));
     }
     // A transaction is known to have failed only if it is named; one that is named and has not
     // failed may be on its way.
     let may_have_been_sent = says(&reason, &["transaction_failed"]) == transaction.is_empty();
-    let reverted = says(&reason, &["invalid_transaction_state"]);
-    let broke_down = status.is_server_error() && !used && !says(&reason, FOUND_BEFORE_SENDING);
+    let reverted = says(&reason, REVERTED);
+    let broke_down = status.is_server_error() && !says(&reason, FOUND_BEFORE_SENDING);
     // Some give a failure's code to a transaction that they merely stopped waiting for.
     let gave_up =
         !transaction.is_empty() && answer.error_message.is_some_and(|words| says(&words, NO_VERDICT));
@@ -117,6 +169,12 @@ pub(super) fn settlement(status: StatusCode, body: &[u8], attempt: Attempt) -> S
     } else {
         refused(reason)
     }
+}
+
+/// The transaction that an answer says the facilitator has sent.
+pub(super) fn sent_transaction(body: &[u8]) -> Option<String> {
+    let answer: Answer = serde_json::from_slice(body).ok()?;
+    Some(answer.transaction()).filter(|name| !name.is_empty() && !says(&reason(answer.error_reason), USED))
 }
 
 /// Whether a refusal tells of a transaction, which may have paid us whoever sent it.
@@ -136,7 +194,7 @@ mod tests {
             Settlement::Landed { .. } => "landed",
             Settlement::Refused { .. } => "refused",
             Settlement::NotAttempted { .. } => "not attempted",
-            Settlement::SaidUsed { .. } => "said used",
+            Settlement::Unattributed { .. } => "said used",
             Settlement::Unknown { .. } => "unknown",
         }
     }
@@ -161,8 +219,13 @@ mod tests {
             (200, no("invalid_transaction_state", "0x1"), "refused", "unknown"),
             (200, no("something_new", "0x1"), "unknown", "unknown"),
             (500, no("something_new", ""), "unknown", "unknown"),
-            (200, no("invalid_exact_evm_nonce_already_used", ""), "refused", "said used"),
-            (200, no("duplicate_settlement", ""), "refused", "said used"),
+            (200, no("invalid_exact_evm_nonce_already_used", ""), "said used", "said used"),
+            (200, no("duplicate_settlement", ""), "said used", "said used"),
+            (400, no("request_blocked_by_location", ""), "not attempted", "unknown"),
+            (400, no("invalid_exact_evm_failed_to_get_balance", ""), "not attempted", "unknown"),
+            (400, no("settle_exact_node_failure", ""), "unknown", "unknown"),
+            (400, no("invalid_exact_evm_failed_to_execute_transfer", ""), "unknown", "unknown"),
+            (400, no("settle_exact_failed_onchain", "0x1"), "refused", "unknown"),
             (200, no("invalid_exact_evm_payload_authorization_valid_before", ""), "refused", "unknown"),
             (502, "<html>".to_owned(), "unknown", "unknown"),
             (200, "{}".to_owned(), "unknown", "unknown"),

@@ -19,7 +19,7 @@ use tollmesh_core::payment::{PaymentId, Refusal, Settlement};
 use tollmesh_core::time::Timestamp;
 use tollmesh_payments::error::{Unavailable, VerifyError};
 use tollmesh_payments::icp::ledger::{self, Envelope, Ledger, LedgerError, Outcome, TransferArgs};
-use tollmesh_payments::icp::{Authorization, LIFETIME_MAX, address};
+use tollmesh_payments::icp::{Authorization, address};
 use tollmesh_payments::network::Network;
 use tollmesh_payments::payload::SignedTransfer;
 use tollmesh_payments::wallet::{Key, Wallet};
@@ -29,11 +29,12 @@ use tollmesh_store::Edit;
 use crate::chain::{Chain, ChainCheckError, Keys, NO_KEY};
 use crate::config::ChainPlan;
 use crate::order::PaymentOrder;
-use crate::scheme::{Attempt, Offer, PayoutSender, SchemeHandler, Support, refused, unknown};
+use crate::scheme::{Attempt, Offer, PayoutSender, SchemeHandler, Support, refused, unattributed, unknown};
 use crate::store::{KEEP_OPEN, KEEP_PAYOUT, SettlementStore, Table, keep_outcome_until, store_down};
 
 /// How long after its expiry, by our clock, a call is still taken to be able to run.
 const CLOCK_DRIFT: Duration = Duration::from_secs(60);
+const CREATED_AT_STEP_MILLIS: u64 = 10 * 60 * 1000;
 
 /// A transfer that may have been sent.
 #[derive(Serialize, Deserialize)]
@@ -103,7 +104,7 @@ impl IcpChain {
                 Some(Key::Icp(identity)) => identity.clone(),
                 _ => Arc::new(AnonymousIdentity),
             };
-            Ledger::new(&plan.rpc_url, id, identity)
+            Ledger::new(&plan.rpc_urls[0], id, identity)
         };
         Ok(Self {
             store,
@@ -149,7 +150,7 @@ impl IcpChain {
         let until = now + transfer.keep_open;
         let mut edits = vec![Table::OpenIcp.put(transfer.id, &open, until)];
         edits.extend(transfer.keep_nonce(Some(until)));
-        self.store.write(edits).await.map_err(store_down)?;
+        self.store.write_ahead(edits).await?;
         Ok((open, envelope))
     }
 
@@ -160,17 +161,26 @@ impl IcpChain {
         earlier: Option<Open>,
         attempt: Attempt,
     ) -> Result<Settlement, Unavailable> {
-        let attempt = if earlier.is_some() { Attempt::Later } else { attempt };
-        let (open, envelope) = match self.prepare(transfer, earlier).await {
+        let (was_sent, attempt) =
+            (earlier.is_some(), if earlier.is_some() { Attempt::Later } else { attempt });
+        // A payer pays the ledger's fee for its own payment, and we for a payout.
+        let fee = match transfer.payment {
+            Some(_) => Amount::ZERO,
+            None => transfer.ledger.fee().await?,
+        };
+        let (mut open, envelope) = match self.prepare(transfer, earlier).await {
             Ok(prepared) => prepared,
             Err(why) => return Ok(attempt.unsent(why)),
         };
         let outcome = match transfer.ledger.send(&envelope).await? {
-            Outcome::Replied(Err(LedgerError::Duplicate { .. })) if attempt == Attempt::First => {
-                Ok(refused(Refusal::already_used()))
+            // Another gateway has our key, or this journal was restored from before the transfer.
+            Outcome::Replied(Err(LedgerError::Duplicate { duplicate_of }))
+                if !was_sent && transfer.payment.is_some() =>
+            {
+                Ok(unattributed(duplicate_of.0.to_string()))
             }
             Outcome::Replied(Ok(block) | Err(LedgerError::Duplicate { duplicate_of: block })) => {
-                Ok(Settlement::Landed { transaction: block.0.to_string() })
+                Ok(Settlement::Landed { transaction: block.0.to_string(), fee, is_final: true })
             }
             // A ledger looks for a duplicate before it looks at funds, so these speak for earlier calls too.
             Outcome::Replied(Err(LedgerError::InsufficientFunds { balance })) => Ok(refused(
@@ -183,16 +193,32 @@ impl IcpChain {
             Outcome::Replied(Err(LedgerError::TooOld)) if !open.in_doubt => {
                 Ok(refused("the transfer is too old for the ledger"))
             }
+            Outcome::Replied(Err(LedgerError::BadBurn { .. })) => {
+                Ok(refused("the recipient is the ledger's minting account"))
+            }
             Outcome::Replied(Err(error)) => {
                 Err(format!("the ledger answered {}", clip(&format!("{error:?}"), 200)))
             }
-            Outcome::Rejected(why) => Err(format!("the ledger rejected the call: {why}")),
+            Outcome::Rejected(why) => {
+                // A payout has no time of its own, so its record is all that would make a repeat a duplicate.
+                if transfer.payment.is_none() {
+                    open.in_doubt = true;
+                }
+                Err(format!("the ledger rejected the call: {why}"))
+            }
         };
         let id = transfer.id;
         let (mut edits, nonce_until) = match &outcome {
-            Ok(Settlement::Landed { transaction }) => {
+            Ok(Settlement::Landed { transaction, .. }) => {
                 let until = transfer.keep_until;
-                (vec![Table::OpenIcp.delete(id), Table::Landed.put(id, transaction, until)], Some(until))
+                (
+                    vec![
+                        Table::OpenIcp.delete(id),
+                        Table::Landed.put(id, transaction, until),
+                        Table::Fees.put(id, &fee, until),
+                    ],
+                    Some(until),
+                )
             }
             Err(_) if open.in_doubt => {
                 let until = Timestamp::now() + transfer.keep_open;
@@ -221,8 +247,13 @@ impl IcpChain {
                 return Ok(refused(reason));
             }
         }
-        // Derived from the payment alone, so that it is a duplicate whoever settles it again.
-        let created_at = authorization.expires().millis().saturating_sub(LIFETIME_MAX.as_millis() as u64);
+        // It is counted back from the payment's expiry, so that it is a duplicate for whoever settles it at about
+        // the same time. And it is recent, because a ledger may look for duplicates within as little as an hour.
+        let lifetime = authorization.expires().since(order.verified_at).as_millis() as u64;
+        let created_at = authorization
+            .expires()
+            .millis()
+            .saturating_sub(lifetime.next_multiple_of(CREATED_AT_STEP_MILLIS));
         let transfer = Transfer {
             id,
             payment: Some(order.id),
@@ -256,11 +287,22 @@ impl IcpChain {
 
 #[async_trait]
 impl Chain for IcpChain {
+    async fn probe(&self) -> Result<(), Unavailable> {
+        self.check().await?;
+        self.ledger.fee().await.map(drop)
+    }
+
     async fn check(&self) -> Result<(), ChainCheckError> {
         let Network { decimals: ours, asset, .. } = &*self.network;
         let check = || async {
             match self.ledger.decimals().await? {
-                Some(theirs) if theirs == *ours => Ok(()),
+                Some(theirs) if theirs == *ours => match self.ledger.has_approvals().await? {
+                    true => Ok(()),
+                    false => Err(ChainCheckError::Wrong(format!(
+                        "the ledger {} has no ICRC-2 approvals, which payments need",
+                        asset.token
+                    ))),
+                },
                 Some(theirs) => {
                     Err(ChainCheckError::Wrong(format!("decimals is {ours}, but the ledger has {theirs}")))
                 }
@@ -318,6 +360,14 @@ impl SchemeHandler for IcpChain {
 
 #[async_trait]
 impl PayoutSender for IcpChain {
+    async fn funds(&self) -> Result<Amount, Unavailable> {
+        self.ledger.balance(self.payout.as_ref().ok_or_else(|| Unavailable(NO_KEY.to_owned()))?.caller).await
+    }
+
+    async fn fee(&self) -> Result<Amount, Unavailable> {
+        self.ledger.fee().await
+    }
+
     async fn pay_out(&self, id: Digest, to: &str, amount: Amount) -> Settlement {
         match self.store.begin(id, Attempt::Later).await {
             Ok(_lock) => self.send_payout(id, to, amount).await.unwrap_or_else(unknown),

@@ -8,8 +8,11 @@ use tollmesh_payments::solana::rpc::RpcClient;
 
 use crate::chain::ChainCheckError;
 
-/// The rent that an account must keep, and the fee for two signatures.
-const LAMPORTS_MIN: u64 = 890_880 + 10_000;
+/// What an account must keep.
+pub(super) const RENT_LAMPORTS: u64 = 890_880;
+/// The fee for two signatures.
+pub(super) const SIGNATURES_LAMPORTS: u64 = 10_000;
+const LAMPORTS_MIN: u64 = RENT_LAMPORTS + SIGNATURES_LAMPORTS;
 const EXTENSIONS_AT: usize = 166;
 const TRANSFER_FEE_EXTENSION: u16 = 1;
 /// Where the older and the newer fee stand in that extension.
@@ -36,9 +39,10 @@ pub(super) async fn check(
     let (Some(token), Some(pay_to)) = (address(&network.asset.token), address(&network.pay_to)) else {
         return Err(ChainCheckError::Wrong("the network is not a Solana one".to_owned()));
     };
-    let (genesis, mint) = tokio::try_join!(node.genesis_hash(), node.mint(token))?;
-    let served = format!("solana:{genesis:.32}");
-    if served != network.id() {
+    let (genesis, mint) = tokio::try_join!(node.genesis_hashes(), node.mint(token))?;
+    if let Some(served) =
+        genesis.iter().map(|hash| format!("solana:{hash:.32}")).find(|served| served != network.id())
+    {
         return Err(ChainCheckError::Wrong(format!(
             "network is {}, but rpc_url serves {served}",
             network.id()

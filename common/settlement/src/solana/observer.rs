@@ -7,7 +7,7 @@ use tollmesh_payments::error::Unavailable;
 use tollmesh_payments::solana::Transfer;
 use tollmesh_payments::solana::rpc::RpcClient;
 
-use crate::scheme::refused;
+use crate::scheme::{refused, unattributed};
 
 pub(super) fn blockhash_expired() -> Refusal {
     Refusal::expired("its blockhash is too old")
@@ -18,7 +18,7 @@ const SKEW_SECONDS: u64 = 30;
 /// Any node's history is taken to reach this far back.
 const HISTORY_SECONDS: u64 = 3600;
 
-pub(super) async fn look(
+pub(super) async fn status_on_chain(
     node: &RpcClient,
     transfer: &Transfer,
     verified_at: Timestamp,
@@ -33,7 +33,7 @@ pub(super) async fn look(
             let signature = bs58::decode(&mention.signature).into_vec().unwrap_or_default();
             if transfer.is_signature_of(&transfer.fee_payer(), &signature) {
                 return Ok(Some(match &mention.err {
-                    None => Settlement::Landed { transaction: mention.signature.clone() },
+                    None => unattributed(mention.signature.clone()),
                     Some(error) => refused(format!("the transfer failed on chain: {error}")),
                 }));
             }

@@ -6,41 +6,49 @@ use std::time::Duration;
 
 use async_trait::async_trait;
 use ed25519_dalek::SigningKey;
+use futures_util::future::join_all;
 use serde::{Deserialize, Serialize};
 use solana_sdk::pubkey::Pubkey;
 use tokio::sync::OnceCell;
 use tokio::time::{Instant, sleep};
 use tollmesh_core::digest::Digest;
 use tollmesh_core::money::Amount;
-use tollmesh_core::payment::{Refusal, Settlement};
+use tollmesh_core::payment::{Finality, Refusal, Settlement};
 use tollmesh_core::time::Timestamp;
 use tollmesh_payments::error::{Unavailable, VerifyError};
 use tollmesh_payments::network::Network;
 use tollmesh_payments::payload::SignedTransfer;
 use tollmesh_payments::solana::programs::{self, Mint};
-use tollmesh_payments::solana::rpc::{RpcClient, Status};
+use tollmesh_payments::solana::rpc::{InSlot, RpcClient, Simulation, Status};
 use tollmesh_payments::solana::{Transfer, address};
 use tollmesh_payments::wallet::{Key, Wallet};
 
-use super::checks;
+use super::checks::{self, RENT_LAMPORTS, SIGNATURES_LAMPORTS};
 use super::observer::{self, blockhash_expired};
 use super::statuses::Statuses;
-use crate::chain::{Chain, ChainCheckError, Keys, NO_KEY};
+use crate::chain::{Chain, ChainCheckError, Keys, NO_KEY, NetworkContext};
 use crate::config::ChainPlan;
 use crate::failures::Failures;
 use crate::order::PaymentOrder;
 use crate::reservations::{Reservation, Reservations};
-use crate::scheme::{Attempt, ChainObserver, Offer, PayoutSender, SchemeHandler, Support, refused, unknown};
+use crate::scheme::{
+    Attempt, ChainObserver, ChainTransfer, Offer, PayoutSender, SchemeHandler, Support, check_fee, refused,
+    unattributed, unknown,
+};
 use crate::store::{KEEP_OPEN, KEEP_PAYOUT, SettlementStore, Table, keep_outcome_until, store_down};
 
-/// One slot.
+/// A slot or two.
 const POLL_INTERVAL: Duration = Duration::from_millis(400);
 const RESEND_INTERVAL: Duration = Duration::from_secs(2);
-/// About half an hour. Any node's history is taken to reach this far back.
+/// A quarter of an hour or more. Any node's history is taken to reach this far back.
 const HISTORY_SLOTS: u64 = 5000;
 /// Enough for a Token-2022 transfer and a memo.
 const PAYOUT_UNITS: u32 = 150_000;
 const PAYOUT_MICROLAMPORTS_PER_UNIT: u64 = 10_000;
+const PAYOUT_LAMPORTS: u64 =
+    SIGNATURES_LAMPORTS + PAYOUT_UNITS as u64 * PAYOUT_MICROLAMPORTS_PER_UNIT / 1_000_000;
+/// A node that lags by a few slots has not seen a fresh blockhash, so it is asked this many times.
+const BLOCKHASH_ATTEMPTS: usize = 4;
 
 /// A transaction that may have been sent.
 #[derive(Serialize, Deserialize)]
@@ -52,6 +60,7 @@ struct Open {
 
 pub(crate) struct SolanaChain {
     network: Arc<Network>,
+    context: NetworkContext,
     node: RpcClient,
     store: SettlementStore,
     offer: Arc<Offer>,
@@ -75,27 +84,31 @@ fn transfer_of(order: &PaymentOrder) -> Result<&Transfer, Unavailable> {
     }
 }
 
+fn lamports_for(transfer: &Transfer) -> u128 {
+    transfer
+        .effects()
+        .map_or(PAYOUT_LAMPORTS, |effects| SIGNATURES_LAMPORTS + effects.priority_fee_lamports)
+        .into()
+}
+
 fn outcome_of(status: &Status, transfer: &Transfer) -> Settlement {
     match &status.err {
         _ if !status.is_confirmed() => unknown("the transaction is not confirmed yet"),
-        None => Settlement::Landed { transaction: transfer.signature() },
+        None => Settlement::landed(transfer.signature()),
         Some(error) => refused(format!("the transfer failed on chain: {error}")),
     }
 }
 
 impl SolanaChain {
-    pub fn new(
-        network: Arc<Network>,
-        plan: &ChainPlan,
-        keys: &Keys,
-        store: SettlementStore,
-    ) -> Result<Self, String> {
+    pub fn new(context: NetworkContext, plan: &ChainPlan, keys: &Keys) -> Result<Self, String> {
+        let (network, store) = (context.network.clone(), context.store.clone());
         let key = |wallet: &Wallet| match &wallet.key {
             Key::Solana(key) => Some(key.clone()),
             _ => None,
         };
         Ok(Self {
-            node: RpcClient::new(&plan.rpc_url)?,
+            node: RpcClient::new(&plan.rpc_urls)?,
+            context,
             store,
             offer: keys.offer(&network),
             network,
@@ -126,9 +139,42 @@ impl SolanaChain {
         self.reservations.take(source.to_string(), amount.into(), || self.balance(&source)).await
     }
 
+    async fn simulate(&self, transfer: &Transfer) -> Result<InSlot<Simulation>, Unavailable> {
+        for _ in 1..BLOCKHASH_ATTEMPTS {
+            let simulation = self.node.simulate(transfer).await?;
+            if simulation.value.err.as_ref().is_none_or(|error| error != "BlockhashNotFound") {
+                return Ok(simulation);
+            }
+            sleep(POLL_INTERVAL).await;
+        }
+        self.node.simulate(transfer).await
+    }
+
+    async fn finality_of(&self, order: &PaymentOrder, signature: &str) -> Result<Finality, Unavailable> {
+        let of_status = |status: Option<Status>| {
+            status
+                .filter(|status| status.err.is_none() && status.is_confirmed())
+                .map(|status| if status.is_final() { Finality::Final } else { Finality::Pending })
+        };
+        if !signature.is_empty()
+            && let Some(finality) = of_status(self.statuses.recent(&self.node, signature).await?)
+        {
+            return Ok(finality);
+        }
+        Ok(match self.status_on_chain(order).await? {
+            // One message has one name under each fee payer, so this is the transaction that had landed.
+            Some(Settlement::Unattributed { transaction: Some(found), .. }) => {
+                let [status] = self.node.status(&found).await?.value;
+                of_status(status).unwrap_or(Finality::Pending)
+            }
+            Some(Settlement::Refused { reason }) => Finality::Void { reason: reason.message },
+            _ => Finality::Dropped,
+        })
+    }
+
     /// Runs a transaction before we have signed it. Returns a slot in which it would succeed.
     async fn rehearse(&self, transfer: &Transfer, source: Pubkey, amount: u64) -> Result<u64, VerifyError> {
-        let simulation = self.node.simulate(transfer).await?;
+        let simulation = self.simulate(transfer).await?;
         let Some(error) = simulation.value.err else { return Ok(simulation.context.slot) };
         let lacks_rent =
             error.pointer("/InsufficientFundsForRent/account_index").is_some_and(|index| index == 0);
@@ -136,6 +182,7 @@ impl SolanaChain {
             Some("BlockhashNotFound") => blockhash_expired(),
             Some("AlreadyProcessed") => Refusal::already_used(),
             name if lacks_rent || matches!(name, Some("AccountNotFound" | "InsufficientFundsForFee")) => {
+                self.context.note_fee_key(transfer.fee_payer(), 0, 1);
                 return Err(VerifyError::Unavailable(format!(
                     "the fee payer {} has no SOL",
                     transfer.fee_payer()
@@ -149,7 +196,8 @@ impl SolanaChain {
     }
 
     /// Checks what only a fee payer needs to. Returns the transfer's source and amount.
-    async fn inspect(&self, transfer: &Transfer) -> Result<(Pubkey, u64), VerifyError> {
+    async fn inspect(&self, order: &PaymentOrder) -> Result<(Pubkey, u64), VerifyError> {
+        let transfer = transfer_of(order)?;
         transfer.check_fee_payer(&public(self.fee_payer()?).to_string()).map_err(VerifyError::refused)?;
         let effects = transfer.effects().map_err(VerifyError::refused)?;
         let (fee, limit) = (effects.priority_fee_lamports, self.max_priority_fee);
@@ -158,6 +206,7 @@ impl SolanaChain {
                 "the priority fee is {fee} lamports, and the limit is {limit}"
             )));
         }
+        check_fee(self.context.pricing.fee_usd(lamports_for(transfer)), order.fee_budget)?;
         if effects.mint.program != self.mint().await?.program {
             return Err(VerifyError::refused("the transfer calls the wrong token program for this mint"));
         }
@@ -172,10 +221,7 @@ impl SolanaChain {
         keep: Duration,
     ) -> Result<Open, Unavailable> {
         let open = Open { transaction: signed.to_bytes(), slot };
-        self.store
-            .write(vec![Table::OpenSolana.put(id, &open, Timestamp::now() + keep)])
-            .await
-            .map_err(store_down)?;
+        self.store.write_ahead(vec![Table::OpenSolana.put(id, &open, Timestamp::now() + keep)]).await?;
         Ok(open)
     }
 
@@ -191,7 +237,7 @@ impl SolanaChain {
         let transfer = Transfer::from_bytes(&open.transaction).ok_or_else(damaged)?;
         let signature = transfer.signature();
         let mut sent_at: Option<Instant> = None;
-        let outcome = loop {
+        let mut outcome = loop {
             let mut may_have_expired = false;
             if sent_at.is_none_or(|at| at.elapsed() >= RESEND_INTERVAL) {
                 // An error proves nothing, as an earlier copy may have got through.
@@ -212,11 +258,20 @@ impl SolanaChain {
             }
         };
         let mut edits = vec![Table::OpenSolana.delete(id)];
-        if let Some(Settlement::Landed { transaction }) = &outcome {
-            edits.push(Table::Landed.put(id, transaction, keep_until));
+        let (cost, mut wasted) = (self.context.pricing.fee_amount(lamports_for(&transfer)), Amount::ZERO);
+        match &mut outcome {
+            Some(Settlement::Landed { transaction, fee, .. }) => {
+                *fee = cost;
+                edits.extend([
+                    Table::Landed.put(id, transaction, keep_until),
+                    Table::Fees.put(id, fee, keep_until),
+                ]);
+            }
+            Some(_) => wasted = cost,
+            None => {}
         }
         // Not waited for: if this write is lost, the next life learns the same from the chain.
-        drop(self.store.write(edits));
+        drop(self.store.write_with_fee(edits, &self.network, &signature, wasted));
         Ok(outcome)
     }
 
@@ -233,10 +288,31 @@ impl SolanaChain {
         }
         let answer = self.node.status(&transfer.signature()).await?;
         let [status] = answer.value;
-        if status.is_none() && finalized - slot > HISTORY_SLOTS && self.node.first_slot().await? > slot {
+        // A node gives no status, and no error, when its long-term storage fails. So the search by address, which does
+        // report such a failure, must agree before an old transaction counts as expired.
+        if status.is_none()
+            && finalized - slot > HISTORY_SLOTS
+            && !self.history_lacks(transfer, slot, finalized).await?
+        {
             return Err(Unavailable("the node's history does not reach back to this transaction".to_owned()));
         }
         Ok((answer.context.slot >= finalized).then_some(status))
+    }
+
+    /// Whether the node's history reaches back to `slot`, and does not have this transaction.
+    async fn history_lacks(
+        &self,
+        transfer: &Transfer,
+        slot: u64,
+        finalized: u64,
+    ) -> Result<bool, Unavailable> {
+        if self.node.first_slot().await? > slot {
+            return Ok(false);
+        }
+        let destination = transfer.effects().map(|effects| effects.destination);
+        let mentions =
+            self.node.mentions(&destination.unwrap_or(transfer.fee_payer()), None, finalized).await?;
+        Ok(mentions.iter().all(|mention| mention.signature != transfer.signature()))
     }
 
     /// An error means that something may have been sent.
@@ -245,8 +321,12 @@ impl SolanaChain {
         let (id, transfer) = (order.id.0, transfer_of(order)?);
         let land = async |open| {
             let outcome = self.land(id, &open, keep_outcome_until(order)).await?;
-            if matches!(outcome, Some(Settlement::Refused { .. })) {
-                self.failures.record(order.payer.clone(), Timestamp::now());
+            match outcome {
+                Some(Settlement::Refused { .. }) => {
+                    self.failures.record(order.payer.clone(), Timestamp::now())
+                }
+                Some(Settlement::Landed { .. }) => self.failures.record_success(&order.payer),
+                _ => {}
             }
             Ok(outcome.unwrap_or_else(|| refused(blockhash_expired())))
         };
@@ -254,24 +334,30 @@ impl SolanaChain {
             return land(open).await;
         }
         let key = self.fee_payer()?;
+        // We have no record of sending it, and another gateway with this key would have made the same signature.
+        let sent_by_another = async || {
+            let signed = transfer.clone().signed(key);
+            let [status] = self.node.status(&signed.signature()).await?.value;
+            Ok::<_, Unavailable>(status.map(|status| match outcome_of(&status, &signed) {
+                Settlement::Landed { transaction, .. } => unattributed(transaction),
+                other => other,
+            }))
+        };
         if attempt == Attempt::Later {
             if transfer.fee_payer() != public(key) {
                 return Ok(self
-                    .look(order)
+                    .status_on_chain(order)
                     .await?
                     .unwrap_or_else(|| unknown("the payment names another fee payer")));
             }
-            // Another gateway with this key would have made the same signature.
-            let signed = transfer.clone().signed(key);
-            if let [Some(status)] = &self.node.status(&signed.signature()).await?.value {
-                return Ok(outcome_of(status, &signed));
+            if let Some(outcome) = sent_by_another().await? {
+                return Ok(outcome);
             }
         }
         let prepare = async {
-            let (source, amount) = self.inspect(transfer).await?;
-            let hold = self.hold(source, amount).await?;
-            let hold =
-                hold.with(self.failures.admit(&order.payer, transfer.is_plain(), Timestamp::now).await?);
+            let (source, amount) = self.inspect(order).await?;
+            let permits = self.failures.admit(&order.payer, transfer.is_plain(), Timestamp::now).await?;
+            let hold = self.hold(source, amount).await?.with(permits);
             let slot = self.rehearse(transfer, source, amount).await?;
             Ok::<_, VerifyError>((
                 hold,
@@ -280,6 +366,9 @@ impl SolanaChain {
         };
         match prepare.await {
             Ok((_hold, open)) => land(open).await,
+            Err(VerifyError::Refused(reason)) => {
+                Ok(sent_by_another().await?.unwrap_or_else(|| refused(reason)))
+            }
             Err(error) => Ok(attempt.unsent(error)),
         }
     }
@@ -331,6 +420,15 @@ impl SolanaChain {
 
 #[async_trait]
 impl Chain for SolanaChain {
+    async fn probe(&self) -> Result<(), Unavailable> {
+        self.mint().await?;
+        if let Some(address) = self.fee_payer.as_deref().map(public) {
+            let spendable = self.node.lamports(&address).await?.saturating_sub(RENT_LAMPORTS);
+            self.context.note_fee_key(address, spendable.into(), PAYOUT_LAMPORTS.into());
+        }
+        Ok(())
+    }
+
     async fn check(&self) -> Result<(), ChainCheckError> {
         self.mint().await.map(drop)
     }
@@ -348,7 +446,7 @@ impl SchemeHandler for SolanaChain {
         }
         self.failures.check_payer(&order.payer, Timestamp::now())?;
         let transfer = transfer_of(order)?;
-        let (source, amount) = self.inspect(transfer).await?;
+        let (source, amount) = self.inspect(order).await?;
         self.rehearse(transfer, source, amount).await.map(drop)
     }
 
@@ -373,9 +471,25 @@ impl SchemeHandler for SolanaChain {
 
 #[async_trait]
 impl ChainObserver for SolanaChain {
-    async fn look(&self, order: &PaymentOrder) -> Result<Option<Settlement>, Unavailable> {
+    async fn finality(&self, payments: &[(PaymentOrder, &str)]) -> Result<Vec<Finality>, Unavailable> {
+        let each: Vec<_> =
+            payments.iter().map(|(order, signature)| self.finality_of(order, signature)).collect();
+        Ok(join_all(each).await.into_iter().map(|found| found.unwrap_or(Finality::Pending)).collect())
+    }
+
+    async fn reopen(&self, order: &PaymentOrder) -> Result<(), Unavailable> {
+        self.store.write(vec![Table::Landed.delete(order.id.0)]).await.map_err(store_down)
+    }
+
+    /// A signature covers the whole transaction, which we had checked, so it is enough that it succeeded.
+    async fn has(&self, transfer: &ChainTransfer<'_>) -> Result<bool, Unavailable> {
+        let [status] = self.node.status(transfer.transaction).await?.value;
+        Ok(status.is_some_and(|status| status.err.is_none()))
+    }
+
+    async fn status_on_chain(&self, order: &PaymentOrder) -> Result<Option<Settlement>, Unavailable> {
         self.mint().await?;
-        observer::look(&self.node, transfer_of(order)?, order.verified_at).await
+        observer::status_on_chain(&self.node, transfer_of(order)?, order.verified_at).await
     }
 
     /// A validator checks the blockhash and looks for the same message before it runs any instruction.
@@ -386,7 +500,7 @@ impl ChainObserver for SolanaChain {
             return Err(VerifyError::Refused(Refusal::already_used()));
         }
         self.mint().await?;
-        let Some(error) = self.node.simulate(transfer_of(order)?).await?.value.err else { return Ok(()) };
+        let Some(error) = self.simulate(transfer_of(order)?).await?.value.err else { return Ok(()) };
         match error.as_str() {
             Some("BlockhashNotFound") => Err(VerifyError::Refused(blockhash_expired())),
             Some("AlreadyProcessed") => Err(VerifyError::Refused(Refusal::already_used())),
@@ -398,6 +512,15 @@ impl ChainObserver for SolanaChain {
 
 #[async_trait]
 impl PayoutSender for SolanaChain {
+    async fn funds(&self) -> Result<Amount, Unavailable> {
+        let owner = self.payout.as_deref().ok_or_else(|| Unavailable(NO_KEY.to_owned()))?;
+        self.balance(&self.mint().await?.account_of(&public(owner))).await.map(Amount::new)
+    }
+
+    async fn fee(&self) -> Result<Amount, Unavailable> {
+        Ok(self.context.pricing.fee_amount(PAYOUT_LAMPORTS.into()))
+    }
+
     async fn pay_out(&self, id: Digest, to: &str, amount: Amount) -> Settlement {
         match self.store.begin(id, Attempt::Later).await {
             Ok(_lock) => self.send_payout(id, to, amount).await.unwrap_or_else(unknown),

@@ -15,14 +15,14 @@ async fn an_unused_payment_proves_even_an_empty_wallet_and_a_used_one_does_not()
     for &family in Family::ALL {
         let wallet = Wallet::generate(family);
         let [used, unused] = [(); 2].map(|()| present(&pay(&wallet, &challenge, &mut rng)));
-        let proved = service.prove(&used, &everything).await;
+        let proved = service.prove(&used, &everything).await.unwrap().payer;
         let payment = service.verify(&used, &everything).await.unwrap();
         assert!(matches!(service.settle(&payment).await, Settlement::Landed { .. }));
-        assert_eq!(proved.as_ref(), Ok(&payment.payer));
+        assert_eq!(proved, payment.payer);
         assert_eq!(service.claimed_payer(&used).as_ref(), Some(&payment.payer));
 
         assert!(matches!(service.verify(&unused, &everything).await, Err(VerifyError::Refused(_))));
-        assert_eq!(service.prove(&unused, &everything).await, proved);
+        assert_eq!(service.prove(&unused, &everything).await.unwrap().payer, proved);
         assert!(matches!(service.prove(&used, &everything).await, Err(VerifyError::Refused(_))));
         assert!(matches!(service.prove(&unused, &CHARGE).await, Err(VerifyError::Refused(_))));
     }

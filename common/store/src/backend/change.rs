@@ -8,6 +8,7 @@ use smallvec::SmallVec;
 use tollmesh_core::digest::Digest;
 use tollmesh_core::key::{RequestKey, UrlKey};
 use tollmesh_core::ledger::{Entry, Total};
+use tollmesh_core::money::Amount;
 use tollmesh_core::payment::{Account, Asset};
 use tollmesh_core::reply::UrlWrite;
 use tollmesh_core::run::{Member, Payer, RunId, StoredRun};
@@ -25,6 +26,10 @@ pub struct Change {
     /// The change is rejected unless this balance key is open.
     pub spends_key: Option<RunId>,
     pub url_write: Option<(UrlKey, UrlWrite)>,
+    /// What must be left in an owed account that the entries take from.
+    pub reserved: Amount,
+    /// If a database is away, the change waits for it instead of failing.
+    pub outlasts_outage: bool,
 }
 
 pub struct RunChange {
@@ -127,7 +132,7 @@ impl Change {
             if adjustment.delta < 0
                 && matches!(&adjustment.total, Total::Account(account) if account.is_owed())
             {
-                adjustment.floor = Some(0);
+                adjustment.floor = Some(self.reserved.signed());
             }
             adjustment.delta != 0
         });

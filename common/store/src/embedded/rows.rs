@@ -67,6 +67,24 @@ impl Table {
     }
 }
 
+/// A table's number and a digest.
+pub(super) type DigestKey = [u8; 33];
+
+/// The family comes first. A request's shared key and its payer's own are then neighbours, and looking up the
+/// second follows a path that the first has just brought into the processor's cache.
+pub(super) fn request_key(key: &tollmesh_core::key::RequestKey) -> DigestKey {
+    let mut row = [Table::Requests as u8; 33];
+    row[1..].copy_from_slice(&key.0.0);
+    row[1..].rotate_left(16);
+    row
+}
+
+pub(super) fn payment_key(payment: tollmesh_core::payment::PaymentId) -> DigestKey {
+    let mut row = [Table::Payments as u8; 33];
+    row[1..].copy_from_slice(&payment.0.0);
+    row
+}
+
 pub(super) fn damaged(what: &str) -> JournalError {
     JournalError::Damaged(format!("{what} cannot be read"))
 }

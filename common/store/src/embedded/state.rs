@@ -16,8 +16,8 @@ use tollmesh_core::time::Timestamp;
 use super::disk::{Disk, Order, Row};
 use super::open_runs::{OpenRuns, is_open};
 use super::rows::{
-    Head, RunRow, Table, damaged, number_at, record_key, record_row, record_value, reply_key, request_row,
-    run_of_row, run_row, runs_of_request_row,
+    DigestKey, Head, RunRow, Table, damaged, number_at, payment_key, record_key, record_row, record_value,
+    reply_key, request_key, request_row, run_of_row, run_row, runs_of_request_row,
 };
 use super::totals::Totals;
 use crate::backend::{BalanceKey, Change, Edit, Rejection, RunChange, RunWrite, UrlWriteRow, UrlWrites};
@@ -25,6 +25,7 @@ use crate::codec::{decode, encode};
 use crate::error::JournalError;
 
 const CACHED_KEYS_MAX: usize = 50_000;
+const ABSENT_SLOTS: usize = 1024;
 const REPLIES_DROPPED_AT_ONCE: usize = 10_000;
 
 pub(super) type Staged = FastMap<Vec<u8>, Option<Bytes>>;
@@ -36,6 +37,8 @@ pub(super) struct State {
     pub open: OpenRuns,
     pub totals: Totals,
     keys: FastMap<RunId, BalanceKey>,
+    /// Keys that were lately found to have no row, each in the slot that its last bytes name.
+    absent: Vec<Option<DigestKey>>,
     pub url_writes: Arc<UrlWrites>,
     /// For the next batch.
     pub entries: Vec<Entry>,
@@ -79,6 +82,7 @@ impl State {
             open: OpenRuns::default(),
             totals: Totals::default(),
             keys: FastMap::default(),
+            absent: vec![None; ABSENT_SLOTS],
             url_writes: Arc::default(),
             entries: Vec::new(),
             staged: Staged::default(),
@@ -114,7 +118,26 @@ impl State {
     }
 
     pub fn stage(&mut self, (key, value): Row) {
+        if let Ok(key) = DigestKey::try_from(&key[..]) {
+            *self.absent_slot(&key) = None;
+        }
         self.staged.insert(key, value);
+    }
+
+    /// For the rows of requests and payments, which are asked for several times and are nearly always absent.
+    fn get_by_digest(&mut self, key: &DigestKey) -> Result<Option<Bytes>, JournalError> {
+        if self.absent_slot(key).as_ref() == Some(key) {
+            return Ok(None);
+        }
+        let row = self.get(key)?;
+        if row.is_none() {
+            *self.absent_slot(key) = Some(*key);
+        }
+        Ok(row)
+    }
+
+    fn absent_slot(&mut self, [.., high, low]: &DigestKey) -> &mut Option<DigestKey> {
+        &mut self.absent[usize::from(u16::from_be_bytes([*high, *low])) % ABSENT_SLOTS]
     }
 
     pub fn total(
@@ -145,7 +168,7 @@ impl State {
 
     /// The finished runs under a key, oldest first.
     pub fn finished_under(&mut self, key: &RequestKey) -> Result<KeyRuns, JournalError> {
-        let Some(row) = self.get(&Table::Requests.key(&[&key.0.0]))? else { return Ok(KeyRuns::new()) };
+        let Some(row) = self.get_by_digest(&request_key(key))? else { return Ok(KeyRuns::new()) };
         runs_of_request_row(&row)?.into_iter().map(|row| self.run_of_row(row)).collect()
     }
 
@@ -156,8 +179,8 @@ impl State {
         self.get(&Table::PaidRuns.by_id(id))?.map(|row| self.run_of_row(decode("a run", &row)?)).transpose()
     }
 
-    pub fn run_id_of(&self, payment: PaymentId) -> Result<Option<RunId>, JournalError> {
-        self.get(&Table::Payments.key(&[&payment.0.0]))?.map(|row| number_at(&row, 0).map(RunId)).transpose()
+    pub fn run_id_of(&mut self, payment: PaymentId) -> Result<Option<RunId>, JournalError> {
+        self.get_by_digest(&payment_key(payment))?.map(|row| number_at(&row, 0).map(RunId)).transpose()
     }
 
     /// Returns the id of the run that it inserts. All that can fail comes first, so an error changes nothing.
@@ -267,7 +290,7 @@ impl State {
     fn bind_payment(&mut self, run: &StoredRun) {
         if let Some(bound) = run.run.bound_payment() {
             let id = (run.retention != Retention::Deleted).then(|| run.id.0.to_be_bytes().to_vec().into());
-            self.stage((Table::Payments.key(&[&bound.payment.id.0.0]), id));
+            self.stage((payment_key(bound.payment.id).to_vec(), id));
         }
     }
 
@@ -282,13 +305,19 @@ impl State {
             let is_listed =
                 !is_open(run) && (was_open || was_listed) && run.keyed_until() > Timestamp::default();
             if is_listed {
-                add_to_serving(&mut runs, run.clone(), |run| {
-                    run.run.freshness().expect("a finished request is done")
-                });
+                let freshness =
+                    |run: &Arc<StoredRun>| run.run.freshness().expect("a finished request is done");
+                // An old run may be written again, and must not then displace newer ones.
+                let place = (freshness(run).recorded_at, run.id);
+                let newer = runs.iter().position(|other| (freshness(other).recorded_at, other.id) > place);
+                let newer: KeyRuns = runs.drain(newer.unwrap_or(runs.len())..).collect();
+                for run in [run.clone()].into_iter().chain(newer) {
+                    add_to_serving(&mut runs, run, freshness);
+                }
                 self.open.note_row(&key);
             }
             if is_listed || was_listed {
-                self.stage((Table::Requests.key(&[&key.0.0]), request_row(&runs)));
+                self.stage((request_key(&key).to_vec(), request_row(&runs)));
             }
         }
         if run.run.bound_payment().is_some() && !is_open(run) {

@@ -9,8 +9,9 @@ use tollmesh_core::money::Amount;
 use tollmesh_core::payment::{Account, Asset};
 use tollmesh_core::run::RunId;
 
-use super::context::{Context, TO_DRAIN, drain_mark};
+use super::context::{Context, DEPOSIT_FEES, TO_DRAIN, drain_mark, id_key};
 use crate::backend::{BalanceKey, Change, Edit, EntryQuery, EntryScope, KeyQuery, News};
+use crate::codec::{decode, encode};
 use crate::error::JournalError;
 
 /// This table never has a row. Deleting a key's digest from it tells other coordinators that the key is closed.
@@ -87,17 +88,31 @@ impl Balances {
         Ok(self.context.store.keys(KeyQuery::Id(balance)).await?.pop().filter(|key| key.balance == balance))
     }
 
-    /// What is left in the key's balance.
+    /// What is left in the key's balance, including what is still clearing.
     pub async fn left(&self, key: &BalanceKey) -> Result<Amount, JournalError> {
-        self.amount(&key.buyer.asset, LedgerAccount::Balance(key.balance)).await
+        Ok(self.clearing(key).await?.plus(self.available(key).await?))
+    }
+
+    /// The part of it that cannot be spent until its payment is final.
+    pub async fn clearing(&self, key: &BalanceKey) -> Result<Amount, JournalError> {
+        self.context.amount(&key.buyer.asset, LedgerAccount::Clearing(key.balance)).await
+    }
+
+    async fn available(&self, key: &BalanceKey) -> Result<Amount, JournalError> {
+        self.context.amount(&key.buyer.asset, LedgerAccount::Balance(key.balance)).await
     }
 
     /// The open balances, with what is left in each.
     pub async fn list(&self) -> Result<Vec<(BalanceKey, Amount)>, JournalError> {
         let (keys, sums) =
             (self.context.store.keys(KeyQuery::Open).await?, self.context.store.totals("balance:").await?);
+        let clearing = self.context.store.totals("clearing:").await?;
         let left = |key: &BalanceKey| {
-            sums.amount(&key.buyer.asset, &Total::Account(LedgerAccount::Balance(key.balance)))
+            let available =
+                sums.amount(&key.buyer.asset, &Total::Account(LedgerAccount::Balance(key.balance)));
+            available.plus(
+                clearing.amount(&key.buyer.asset, &Total::Account(LedgerAccount::Clearing(key.balance))),
+            )
         };
         Ok(keys
             .into_iter()
@@ -108,7 +123,7 @@ impl Balances {
     }
 
     pub async fn credit(&self, wallet: &Account) -> Result<Amount, JournalError> {
-        self.amount(&wallet.asset, LedgerAccount::Credit(wallet.address.clone())).await
+        self.context.amount(&wallet.asset, LedgerAccount::Credit(wallet.address.clone())).await
     }
 
     /// Every wallet that has credit.
@@ -121,10 +136,6 @@ impl Balances {
             _ => None,
         });
         Ok(credits.collect())
-    }
-
-    async fn amount(&self, asset: &Asset, account: LedgerAccount) -> Result<Amount, JournalError> {
-        self.context.store.total(asset, &Total::Account(account)).await.map(Amount::at_least_zero)
     }
 
     /// Makes a trial balance, which can only be spent. `digest` is that of its key.
@@ -144,34 +155,32 @@ impl Balances {
             .map(|()| id)
     }
 
-    /// Ends a balance's key, and turns what is left into its buyer's credit. Returns that amount, or `None` if the
+    /// Ends a balance's key, and turns what is left into its buyer's credit, less the fees that its charges have not
+    /// covered. What is still clearing follows once it is final. Returns the whole credit, or `None` if the
     /// balance was closed already.
     pub async fn close(&self, key: &BalanceKey) -> Result<Option<Amount>, JournalError> {
-        let edits = vec![drain_mark(key.balance), Edit::delete(CLOSED, key.digest.0).announced()];
-        let keys = vec![BalanceKey { is_closed: true, ..key.clone() }];
-        let left = self.left(key).await?;
-        // If no debit comes between, the money goes in the same commit, and no other task's drain can take it first.
-        let withdrawal = self.withdrawal(key, left).into_iter().collect();
-        let close = |entries| Change {
-            entries,
-            edits: edits.clone(),
-            keys: keys.clone(),
-            spends_key: Some(key.id),
-            ..Change::default()
-        };
-        let store = &self.context.store;
-        let closing = async {
-            match store.submit(close(withdrawal)).was_applied().await? {
-                true => Ok::<_, JournalError>(Some(left)),
-                false => Ok(store.submit(close(Vec::new())).was_applied().await?.then_some(Amount::ZERO)),
+        let close = |mut change: Change| {
+            change.edits.extend([drain_mark(key.balance), Edit::delete(CLOSED, key.digest.0).announced()]);
+            Change {
+                keys: vec![BalanceKey { is_closed: true, ..key.clone() }],
+                spends_key: Some(key.id),
+                ..change
             }
         };
-        let closed = closing.await;
+        // If no debit comes between, the money goes in the same commit, and no other task's drain can take it first.
+        let (store, (withdrawal, credited)) = (&self.context.store, self.withdrawal(key).await?);
+        let closing = async {
+            Ok::<_, JournalError>(
+                store.submit(close(withdrawal)).was_applied().await?
+                    || store.submit(close(Change::default())).was_applied().await?,
+            )
+        };
+        let has_closed = closing.await;
         self.cache.write().forget(Some(key.digest));
-        match closed? {
-            Some(withdrawn) => Ok(Some(withdrawn.plus(self.drain(key).await?))),
-            None => Ok(None),
+        if !has_closed? {
+            return Ok(None);
         }
+        self.drain(key).await.map(|()| Some(credited))
     }
 
     /// Closes the balances that a wallet bought and never used, as when their keys never arrived.
@@ -199,36 +208,50 @@ impl Balances {
         Ok((count, credited))
     }
 
-    fn withdrawal(&self, key: &BalanceKey, amount: Amount) -> Option<tollmesh_core::ledger::Entry> {
+    /// The change that empties a balance of all that is available, and what its buyer gets of the whole balance.
+    async fn withdrawal(&self, key: &BalanceKey) -> Result<(Change, Amount), JournalError> {
+        let (available, clearing) = (self.available(key).await?, self.clearing(key).await?);
+        let (mut change, mut deposited, mut fees) = (Change::default(), Amount::ZERO, Amount::ZERO);
+        for (row_key, row) in self.context.store.records(DEPOSIT_FEES, &id_key(key.balance)).await? {
+            let (amount, fee): (Amount, Amount) = decode("a deposit's fee", &row)?;
+            (deposited, fees) = (deposited.plus(amount), fees.plus(fee));
+            change.edits.push(Edit::delete(DEPOSIT_FEES, row_key).only_if(Some(row)));
+        }
+        let left = available.plus(clearing);
+        let uncovered = fees.saturating_minus(deposited.saturating_minus(left));
+        // What cannot be kept back now is taken from the money that clears later.
+        let later = uncovered.saturating_minus(available).min(clearing);
+        if later != Amount::ZERO {
+            let row_key = [id_key(key.balance), rand::random()].concat();
+            change.edits.push(Edit::put(DEPOSIT_FEES, row_key, encode(&(Amount::ZERO, later))));
+        }
         let to = if key.is_grant() {
             LedgerAccount::Grants
         } else {
             LedgerAccount::Credit(key.buyer.address.clone())
         };
-        let labels = Labels::of_payer(key.buyer.clone());
-        (amount != Amount::ZERO).then(|| {
-            self.context.entry(
-                EntryKind::Withdrawal,
-                (LedgerAccount::Balance(key.balance), to),
+        let parts = [
+            (EntryKind::Fee, LedgerAccount::Revenue, uncovered.min(available)),
+            (EntryKind::Withdrawal, to, available.saturating_minus(uncovered)),
+        ];
+        for (kind, to, amount) in parts.into_iter().filter(|(.., amount)| *amount != Amount::ZERO) {
+            let accounts = (LedgerAccount::Balance(key.balance), to);
+            change.entries.push(self.context.entry(
+                kind,
+                accounts,
                 amount,
-                labels,
-            )
-        })
+                Labels::of_payer(key.buyer.clone()),
+            ));
+        }
+        Ok((change, left.saturating_minus(uncovered)))
     }
 
-    /// Empties a closed balance, and returns what it took.
-    async fn drain(&self, key: &BalanceKey) -> Result<Amount, JournalError> {
+    /// Empties a closed balance.
+    async fn drain(&self, key: &BalanceKey) -> Result<(), JournalError> {
         loop {
-            let left = self.left(key).await?;
-            let Some(entry) = self.withdrawal(key, left) else { return Ok(left) };
-            if self
-                .context
-                .store
-                .submit(Change { entries: vec![entry], ..Change::default() })
-                .was_applied()
-                .await?
-            {
-                return Ok(left);
+            let (withdrawal, _) = self.withdrawal(key).await?;
+            if withdrawal.entries.is_empty() || self.context.store.submit(withdrawal).was_applied().await? {
+                return Ok(());
             }
         }
     }

@@ -48,8 +48,8 @@ impl Cluster {
         self.0.cluster().is_shared
     }
 
-    /// Whether this is the one coordinator to do what only one should.
-    pub fn is_eldest(&self) -> bool {
+    /// Whether this is the coordinator that joined first, which does the work that only one should.
+    pub fn is_primary(&self) -> bool {
         let cluster = self.0.cluster();
         self.0.failure().is_none() && cluster.members.read().keys().next() == Some(&cluster.me())
     }
@@ -119,7 +119,9 @@ impl Drop for Lock {
     fn drop(&mut self) {
         if self.cluster.is_shared() {
             let release = Edit::delete(LOCKS, self.name).only_if(Some(holder_row(self.holder)));
-            self.cluster.0.submit_unawaited(Change::of_edits(vec![release]));
+            self.cluster
+                .0
+                .submit_unawaited(Change { outlasts_outage: true, ..Change::of_edits(vec![release]) });
         }
     }
 }

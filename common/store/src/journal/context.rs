@@ -2,20 +2,27 @@
 
 use std::sync::Arc;
 
-use tollmesh_core::ledger::{Entry, EntryKind, Labels, LedgerAccount};
+use tollmesh_core::ledger::{Entry, EntryKind, Labels, LedgerAccount, Total};
 use tollmesh_core::limits::Limits;
-use tollmesh_core::money::{Amount, Rate};
+use tollmesh_core::money::{Amount, Rate, Usd};
 use tollmesh_core::payment::Asset;
 use tollmesh_core::reloadable::Reloadable;
 use tollmesh_core::run::{Earner, RunId, StepContext, StoredRun};
 use tollmesh_core::time::Timestamp;
 
 use crate::backend::{Change, Edit, Rates, RunWrite, Store};
+use crate::codec::encode;
+use crate::error::JournalError;
 
 /// By id, the balances that may be closed and yet hold money. See `Balances::drain_closed`.
 pub(super) const TO_DRAIN: &str = "balances.to_drain";
 /// By id, the runs that the operator has refunded.
 pub(super) const REFUNDED: &str = "ledger.refunded";
+
+/// By balance and run, the amount of each deposit whose settlement cost something, and that fee.
+pub(super) const DEPOSIT_FEES: &str = "balances.fees";
+/// How much one wallet can spend, through balances and credit, of payments that are not final.
+pub(super) const UNFINAL_SPENDING_MAX: Usd = Usd::dollars(1);
 
 pub(super) struct Context {
     pub store: Arc<dyn Store>,
@@ -48,6 +55,14 @@ impl Context {
         Entry::new(kind, accounts, amount, Arc::new(labels), rate)
     }
 
+    pub fn allowance(&self, asset: &Asset) -> Amount {
+        self.rate(asset).and_then(|rate| rate.amount(UNFINAL_SPENDING_MAX)).unwrap_or_default()
+    }
+
+    pub async fn amount(&self, asset: &Asset, account: LedgerAccount) -> Result<Amount, JournalError> {
+        self.store.total(asset, &Total::Account(account)).await.map(Amount::at_least_zero)
+    }
+
     pub fn step_context(&self, run: &StoredRun, earner: Option<Earner>, now: Timestamp) -> StepContext {
         StepContext {
             now,
@@ -72,7 +87,17 @@ pub(super) fn change_of(
         LedgerAccount::Balance(balance) if balance != run.id => Some(drain_mark(balance)),
         _ => None,
     });
-    let opens_balance = entries.iter().any(|entry| entry.to == LedgerAccount::Balance(run.id));
+    let deposited_to =
+        run.deposited_to().filter(|_| entries.iter().any(|entry| entry.kind == EntryKind::Deposit));
+    let fee = deposited_to.filter(|_| run.fee != Amount::ZERO).map(|balance| {
+        Edit::put(
+            DEPOSIT_FEES,
+            [id_key(balance), id_key(run.id)].concat(),
+            encode(&(run.run.amount, run.fee)),
+        )
+    });
+    let edits = edits.chain(fee).chain(super::unfinal::rows_for(&run, &entries));
+    let opens_balance = deposited_to == Some(run.id);
     let keys = run.run.purchase().filter(|_| opens_balance).map(|purchase| crate::backend::BalanceKey {
         id: run.id,
         digest: purchase.secret_digest,

@@ -10,6 +10,7 @@ use tollmesh_core::time::Timestamp;
 use super::balances::Balances;
 use super::cluster::Cluster;
 use super::context::Context;
+use super::finality::FinalityLog;
 use super::ledger::Ledger;
 use super::payments::PaymentLog;
 use super::payouts::Payouts;
@@ -23,6 +24,7 @@ use crate::error::JournalError;
 pub struct Journal {
     pub runs: Runs,
     pub payments: PaymentLog,
+    pub finality: FinalityLog,
     pub balances: Balances,
     pub payouts: Payouts,
     pub ledger: Ledger,
@@ -51,6 +53,7 @@ impl Journal {
         let journal = Self {
             runs: Runs(context.clone()),
             payments: PaymentLog(context.clone()),
+            finality: FinalityLog(context.clone()),
             balances: Balances::new(context.clone()),
             payouts: Payouts(context.clone()),
             ledger: Ledger(context.clone()),

@@ -9,11 +9,11 @@ use tollmesh_core::ledger::{
     AssetAudit, Ending, Entry, EntryKind, LedgerAccount, Position, Sums, Total, fold,
 };
 use tollmesh_core::payment::Asset;
-use tollmesh_core::run::RunId;
+use tollmesh_core::run::{Backing, RunId};
 use tollmesh_core::time::Timestamp;
 
-use super::context::{Context, REFUNDED, drain_mark, id_key};
-use crate::backend::{Change, Edit, EntryQuery, EntryScope};
+use super::context::{Context, REFUNDED, change_of, drain_mark, id_key};
+use crate::backend::{Change, Edit, EntryQuery, EntryScope, RunWrite};
 use crate::codec::{decode, encode};
 use crate::error::JournalError;
 
@@ -108,14 +108,20 @@ impl Ledger {
 
     /// Gives what was kept of a run's money back to its payer, once. A node keeps what it earned.
     pub async fn refund(&self, run: RunId) -> Result<Entry, RefundError> {
-        let entries = self.of_run(run).await?;
+        let (stored, entries) = (self.0.store.run(run).await?, self.of_run(run).await?);
         let charge =
             entries.iter().find(|entry| entry.to == LedgerAccount::Work).ok_or(RefundError::Unknown(run))?;
         let capture = entries
             .iter()
             .find(|entry| entry.kind == EntryKind::Capture)
             .ok_or(RefundError::NothingKept(run))?;
-        if entries.iter().any(|entry| entry.kind == EntryKind::Refund && entry.from == capture.to) {
+        // A read that is running again may yet refund itself.
+        let is_out_of_reach = stored
+            .as_ref()
+            .is_some_and(|stored| stored.owner.is_some() || stored.backing == Backing::Revoked);
+        if is_out_of_reach
+            || entries.iter().any(|entry| entry.kind == EntryKind::Refund && entry.from == capture.to)
+        {
             return Err(RefundError::NothingKept(run));
         }
         let is_confirmed = entries.iter().any(|entry| entry.kind == EntryKind::Payment);
@@ -124,10 +130,13 @@ impl Ledger {
                 LedgerAccount::Credit(charge.labels.payer.address.clone())
             }
             LedgerAccount::Unconfirmed => return Err(RefundError::Unconfirmed(run)),
+            // The run was under way when its store was migrated, so its charge is an opening entry.
+            LedgerAccount::Chain => charge.labels.key.map_or_else(
+                || LedgerAccount::Credit(charge.labels.payer.address.clone()),
+                LedgerAccount::Balance,
+            ),
             source => source.clone(),
         };
-        let mut edits = vec![Edit::put(REFUNDED, id_key(run), "").only_if(None)];
-        edits.extend(charge.balance().map(drain_mark));
         let refund = Entry {
             kind: EntryKind::Refund,
             from: capture.to.clone(),
@@ -135,13 +144,18 @@ impl Ledger {
             ending: Some(Ending::RefundedByOperator),
             ..capture.clone()
         };
-        match self
-            .0
-            .store
-            .submit(Change { entries: vec![refund.clone()], ..Change::of_edits(edits) })
-            .was_applied()
-            .await?
-        {
+        // Rewriting the run keeps a rerun, or a change in its payment's finality, from coming between.
+        let mut change = match stored {
+            Some(stored) => {
+                change_of(Arc::unwrap_or_clone(stored), RunWrite::Replace, vec![refund.clone()]).1
+            }
+            None => Change {
+                entries: vec![refund.clone()],
+                ..Change::of_edits(refund.balance().map(drain_mark).into_iter().collect())
+            },
+        };
+        change.edits.push(Edit::put(REFUNDED, id_key(run), "").only_if(None));
+        match self.0.store.submit(change).was_applied().await? {
             true => Ok(refund),
             false => Err(RefundError::NothingKept(run)),
         }

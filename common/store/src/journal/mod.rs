@@ -5,6 +5,7 @@
 mod balances;
 mod cluster;
 mod context;
+mod finality;
 mod handle;
 mod ledger;
 mod payments;
@@ -13,16 +14,19 @@ mod records;
 mod run_lock;
 mod run_set;
 mod runs;
+mod unfinal;
 
 pub use self::balances::Balances;
 pub use self::cluster::{Cluster, Lock};
+pub use self::finality::FinalityLog;
 pub use self::handle::Journal;
 pub use self::ledger::{Ledger, RefundError};
 pub use self::payments::{PaymentLog, Review};
-pub use self::payouts::Payouts;
+pub use self::payouts::{PayoutAmounts, Payouts};
 pub use self::records::Records;
 pub use self::run_lock::{Replied, RunLock, StepError};
 pub use self::run_set::{Found, RunSet};
 pub use self::runs::{BeginError, NewRun, PaidBy, Runs};
+pub use self::unfinal::Watch;
 pub use crate::backend::payout::{Creditor, Earnings, PaidPayout, Payout};
 pub use crate::backend::{BalanceKey, Claim, News, RunQuery};

@@ -9,6 +9,7 @@ use tollmesh_core::run::{Backing, Event, IllegalTransition, Retention, RunId, St
 use tollmesh_core::time::Timestamp;
 
 use super::context::{Context, change_of, id_key};
+use super::finality::FinalityLog;
 use super::run_lock::StepError;
 use crate::backend::{Edit, RunWrite};
 use crate::error::JournalError;
@@ -51,7 +52,14 @@ impl PaymentLog {
         if run.owner.is_some() {
             return Err(IllegalTransition.into());
         }
-        if review == Review::Failed && run.is_unfinished() && run.backing == Backing::Unconfirmed {
+        let verdict =
+            Edit::put(REVIEWS, id_key(run.id), vec![u8::from(review != Review::Failed)]).only_if(None);
+        // Format 1 counted a flagged payment as received, and let it buy a balance.
+        if review == Review::Failed && run.backing != Backing::Unconfirmed {
+            let is_taken_back = FinalityLog(self.0.clone()).take_back_with(next, vec![verdict]).await?;
+            return if is_taken_back { Ok(()) } else { Err(IllegalTransition.into()) };
+        }
+        if review == Review::Failed && run.is_unfinished() {
             entries = next.step(Event::Revoked, context)?;
         }
         let (amount, refunded) = (run.run.amount, next.refunded());
@@ -69,19 +77,15 @@ impl PaymentLog {
                 next.backing = Backing::Chain;
             }
             (Review::Landed { .. }, _) => {}
-            (Review::Failed, Backing::Unconfirmed) => entries.push(entry(
+            (Review::Failed, _) => entries.push(entry(
                 EntryKind::WriteOff,
                 (Losses, Unconfirmed),
                 amount.minus(refunded).unwrap_or_default(),
             )),
-            // Format 1 counted a flagged payment as received.
-            (Review::Failed, _) => entries.push(entry(EntryKind::WriteOff, (Losses, Chain), amount)),
         }
         entries.retain(|entry| entry.amount != Amount::ZERO);
         let (_, mut change) = change_of(next, RunWrite::Replace, entries);
-        change
-            .edits
-            .push(Edit::put(REVIEWS, id_key(run.id), vec![u8::from(review != Review::Failed)]).only_if(None));
+        change.edits.push(verdict);
         if self.0.store.submit(change).was_applied().await? { Ok(()) } else { Err(IllegalTransition.into()) }
     }
 
@@ -95,7 +99,11 @@ impl PaymentLog {
                 .iter()
                 .take_while(|stored| stored.run.bound_payment().is_some_and(|bound| bound.bound_at < before))
                 .collect();
-            for stored in old.iter().filter(|stored| !stored.is_live_at(now) && stored.keyed_until() <= now) {
+            for stored in old.iter().filter(|stored| {
+                !matches!(stored.backing, Backing::Unfinal | Backing::Revoked)
+                    && !stored.is_live_at(now)
+                    && stored.keyed_until() <= now
+            }) {
                 if stored
                     .run
                     .bound_payment()

@@ -23,6 +23,17 @@ use crate::error::JournalError;
 /// The store's fingerprint when a daemon last started on it.
 const FINGERPRINT: &[u8] = b"database";
 
+/// By payout, the part of a refund that is kept to cover its fee.
+const KEPT_FEES: &str = "payouts.fees";
+
+/// See [`Payouts::begin`].
+#[derive(Clone, Copy, Default)]
+pub struct PayoutAmounts {
+    pub amount: Amount,
+    pub fee: Amount,
+    pub reserved: Amount,
+}
+
 #[derive(Clone)]
 pub struct Payouts(pub(super) Arc<Context>);
 
@@ -72,23 +83,47 @@ impl Payouts {
         self.0.store.records(PAID, &node.0).await?.iter().map(|(_, row)| decode("a payout", row)).collect()
     }
 
-    /// Sets aside all that the creditor is owed in the asset of `to`, if that is at least `minimum`.
-    pub async fn begin(&self, creditor: Creditor, to: Account, minimum: Amount) -> Result<(), JournalError> {
+    /// Sets aside `amount` of what the creditor is owed in the asset of `to`, of which `fee` is kept and the rest
+    /// is sent. `None` if that would no longer leave `reserved`, because the money was spent meanwhile.
+    pub async fn begin(
+        &self,
+        creditor: Creditor,
+        to: Account,
+        PayoutAmounts { amount, fee, reserved }: PayoutAmounts,
+    ) -> Result<Option<(RunId, Payout)>, JournalError> {
         let (store, accounts) = (&self.0.store, creditor.accounts(&to.address));
-        let amount =
-            Amount::at_least_zero(store.total(&to.asset, &Total::Account(accounts.0.clone())).await?);
-        if amount < minimum || amount == Amount::ZERO {
-            return Ok(());
-        }
+        let Some(sent) = amount.minus(fee).filter(|sent| *sent != Amount::ZERO) else { return Ok(None) };
+        let (id, payout) = (
+            store.next_id().await?,
+            Payout { reference: Digest(rand::random()), creditor, to, amount: sent },
+        );
+        let mut change = Change { reserved, ..Change::of_edits(vec![open_row(id, &payout)]) };
+        change.entries.push(self.entry(EntryKind::Hold, accounts, &payout, amount));
+        change.edits.extend((fee != Amount::ZERO).then(|| Edit::put(KEPT_FEES, id_key(id), encode(&fee))));
+        Ok(store.submit(change).was_applied().await?.then_some((id, payout)))
+    }
+
+    /// Records a transfer that the operator made, in one commit, so that it is never open and so never sent.
+    /// `None` if that much is not owed.
+    pub async fn record_by_hand(
+        &self,
+        creditor: Creditor,
+        to: Account,
+        amount: Amount,
+        transaction: &str,
+    ) -> Result<Option<Payout>, JournalError> {
+        let (store, (owed, sending)) = (&self.0.store, creditor.accounts(&to.address));
         let (id, payout) =
             (store.next_id().await?, Payout { reference: Digest(rand::random()), creditor, to, amount });
-        let entries = vec![self.entry(EntryKind::Hold, accounts, &payout)];
-        // It is rejected if the money was spent meanwhile. The next batch then finds what is left.
-        store
-            .submit(Change { entries, ..Change::of_edits(vec![open_row(id, &payout)]) })
-            .was_applied()
-            .await
-            .map(drop)
+        let paid =
+            PaidPayout { payout: payout.clone(), transaction: transaction.to_owned(), at: Some(store.now()) };
+        let sent = self.entry(EntryKind::Payout, (sending.clone(), LedgerAccount::Chain), &payout, amount);
+        let entries = vec![
+            self.entry(EntryKind::Hold, (owed, sending), &payout, amount),
+            Entry { transaction: Some(transaction.into()), ..sent },
+        ];
+        let change = Change { entries, ..Change::of_edits(vec![paid_row(id, &paid)]) };
+        Ok((amount != Amount::ZERO && store.submit(change).was_applied().await?).then_some(payout))
     }
 
     /// The payouts that were begun and are not finished.
@@ -101,47 +136,60 @@ impl Payouts {
             .collect()
     }
 
-    /// `transaction` is the one in which it landed. Without one it never can land, and its money is owed again.
+    /// `landing` is the transaction in which it landed, and what that cost. Without one it never can land, and
+    /// its money is owed again.
     pub async fn finish(
         &self,
         id: RunId,
         payout: &Payout,
-        transaction: Option<&str>,
+        landing: Option<(&str, Amount)>,
     ) -> Result<(), JournalError> {
-        let (owed, sending) = payout.creditor.accounts(&payout.to.address);
-        let mut edits = vec![Edit::delete(OPEN, id_key(id)).only_if(Some(encode(payout).into()))];
-        let entry = match transaction {
-            None => self.entry(EntryKind::Reversal, (sending, owed), payout),
-            Some(transaction) => {
+        use LedgerAccount::{Chain, Fees, Revenue};
+        let (store, (owed, sending)) = (&self.0.store, payout.creditor.accounts(&payout.to.address));
+        let kept: Amount = store
+            .record(KEPT_FEES, &id_key(id))
+            .await?
+            .map_or(Ok(Amount::ZERO), |row| decode("a fee", &row))?;
+        // It is rejected if another task has finished it already.
+        let mut edits = vec![
+            Edit::delete(OPEN, id_key(id)).only_if(Some(encode(payout).into())),
+            Edit::delete(KEPT_FEES, id_key(id)),
+        ];
+        let mut entries = match landing {
+            None => vec![self.entry(EntryKind::Reversal, (sending, owed), payout, payout.amount.plus(kept))],
+            Some((transaction, fee)) => {
                 edits.push(paid_row(
                     id,
                     &PaidPayout {
                         payout: payout.clone(),
                         transaction: transaction.to_owned(),
-                        at: Some(self.0.store.now()),
+                        at: Some(store.now()),
                     },
                 ));
-                Entry {
-                    transaction: Some(transaction.into()),
-                    ..self.entry(EntryKind::Payout, (sending, LedgerAccount::Chain), payout)
-                }
+                let entries = [
+                    self.entry(EntryKind::Payout, (sending.clone(), Chain), payout, payout.amount),
+                    self.entry(EntryKind::Fee, (sending, Revenue), payout, kept),
+                    self.entry(EntryKind::Fee, (Fees, Chain), payout, fee),
+                ];
+                entries.map(|entry| Entry { transaction: Some(transaction.into()), ..entry }).into()
             }
         };
-        // It is rejected if another task has finished it already.
-        self.0
-            .store
-            .submit(Change { entries: vec![entry], ..Change::of_edits(edits) })
-            .was_applied()
-            .await
-            .map(drop)
+        entries.retain(|entry| entry.amount != Amount::ZERO);
+        store.submit(Change { entries, ..Change::of_edits(edits) }).was_applied().await.map(drop)
     }
 
-    fn entry(&self, kind: EntryKind, accounts: (LedgerAccount, LedgerAccount), payout: &Payout) -> Entry {
+    fn entry(
+        &self,
+        kind: EntryKind,
+        accounts: (LedgerAccount, LedgerAccount),
+        payout: &Payout,
+        amount: Amount,
+    ) -> Entry {
         let labels = match payout.creditor {
             Creditor::Payer => Labels::of_payer(Arc::new(payout.to.clone())),
             Creditor::Node(_) => Labels::of_asset(payout.to.asset.clone()),
         };
-        Entry { node: payout.creditor.node(), ..self.0.entry(kind, accounts, payout.amount, labels) }
+        Entry { node: payout.creditor.node(), ..self.0.entry(kind, accounts, amount, labels) }
     }
 
     pub async fn are_held(&self) -> Result<bool, JournalError> {

@@ -47,6 +47,11 @@ impl Records {
         self.0.submit(Change::of_edits(edits))
     }
 
+    /// The same, together with an entry that belongs to no run, such as the fee for a transaction that failed.
+    pub fn write_with_entry(&self, edits: Vec<Edit>, entry: Option<tollmesh_core::ledger::Entry>) -> Commit {
+        self.0.submit(Change { entries: entry.into_iter().collect(), ..Change::of_edits(edits) })
+    }
+
     /// Ends when all earlier writes are durable.
     pub fn flush(&self) -> Commit {
         self.0.flush()

@@ -7,7 +7,7 @@ use smallvec::SmallVec;
 use tokio::runtime::Handle;
 use tollmesh_core::digest::Digest;
 use tollmesh_core::key::UrlKey;
-use tollmesh_core::ledger::{Labels, LedgerAccount, Total};
+use tollmesh_core::ledger::{Labels, LedgerAccount};
 use tollmesh_core::money::Amount;
 use tollmesh_core::payment::{Payment, PaymentId, Settlement};
 use tollmesh_core::reply::{Outcome as ReplyOutcome, Reply, ReplyQuery, StoredReply, UrlWrite};
@@ -19,6 +19,7 @@ use tollmesh_core::run::{
 use super::context::{Context, REFUNDED, change_of, id_key};
 use super::run_lock::{RunLock, StepError};
 use super::run_set::RunSet;
+use super::unfinal::exposure_of_wallet;
 use crate::backend::{
     BalanceKey, Change, Claim, Commit, Edit, Load, Outcome, Rejection, RunFilter, RunQuery, RunWrite,
 };
@@ -45,12 +46,17 @@ pub struct NewRun {
     pub claims: SmallVec<[Claim; 2]>,
 }
 
+#[derive(Clone, Copy)]
 pub enum PaidBy<'a> {
-    /// A verified payment. The payer's credit pays instead, if there is enough of it and `proves_payer` agrees.
-    /// That may be costly, so it is asked only then.
+    /// A verified payment, which is to be settled. `price` is what it would cost with no fee or minimum charge.
     Payment {
         payment: &'a Payment,
-        proves_payer: &'a (dyn Fn(&Payment) -> bool + Sync),
+        price: Amount,
+    },
+    /// The credit of the wallet that a payment proves. The payment is used up, and never settled.
+    Credit {
+        payment: &'a Payment,
+        price: Amount,
     },
     Balance {
         key: &'a BalanceKey,
@@ -67,6 +73,8 @@ pub enum BeginError {
     UnknownKey,
     #[error("the balance is too low")]
     BalanceTooLow,
+    #[error("the payment behind this money is not final yet")]
+    NotFinal,
     #[error("another caller has taken this request up")]
     Overtaken,
     #[error("{0}")]
@@ -142,51 +150,71 @@ impl Drop for Acquiring<'_> {
 
 impl Runs {
     /// Binds money to a new run. It is durable when this returns.
-    pub async fn begin(&self, new: impl Fn() -> NewRun, paid_by: PaidBy<'_>) -> Result<RunLock, BeginError> {
-        match paid_by {
-            PaidBy::Balance { .. } => self.insert(new(), &paid_by, false).finish_new().await,
-            PaidBy::Payment { payment, proves_payer } => {
-                let credit = Total::Account(LedgerAccount::Credit(payment.payer.address.clone()));
-                if self.0.store.total(&payment.payer.asset, &credit).await? >= payment.amount.signed()
-                    && proves_payer(payment)
-                {
-                    match self.insert(new(), &paid_by, true).finish_new().await {
-                        // Another call has spent the credit meanwhile.
-                        Err(BeginError::BalanceTooLow) => {}
-                        begun => return begun,
-                    }
-                }
-                self.insert(new(), &paid_by, false).finish_new().await
+    pub async fn begin(&self, new: NewRun, paid_by: PaidBy<'_>) -> Result<RunLock, BeginError> {
+        let reserved = match paid_by {
+            PaidBy::Credit { payment: Payment { payer, .. }, .. } => {
+                Box::pin(exposure_of_wallet(&*self.0.store, payer))
+                    .await?
+                    .saturating_minus(self.0.allowance(&payer.asset))
             }
+            PaidBy::Payment { .. } | PaidBy::Balance { .. } => Amount::ZERO,
+        };
+        match self.insert(new, paid_by, reserved).finish_new().await {
+            Err(BeginError::BalanceTooLow) => Err(Box::pin(self.why_too_low(paid_by, reserved)).await?),
+            begun => begun,
         }
+    }
+
+    /// Tells money that is missing from money that is there and not final.
+    async fn why_too_low(&self, paid_by: PaidBy<'_>, reserved: Amount) -> Result<BeginError, JournalError> {
+        let is_not_final = match paid_by {
+            PaidBy::Balance { key, amount } => {
+                let clearing = self.0.amount(&key.buyer.asset, LedgerAccount::Clearing(key.balance)).await?;
+                let available = self.0.amount(&key.buyer.asset, LedgerAccount::Balance(key.balance)).await?;
+                clearing != Amount::ZERO && clearing.plus(available) >= amount
+            }
+            PaidBy::Credit { .. } | PaidBy::Payment { .. } => reserved != Amount::ZERO,
+        };
+        Ok(if is_not_final { BeginError::NotFinal } else { BeginError::BalanceTooLow })
     }
 
     fn insert(
         &self,
         NewRun { order, route, host, deposit_to, claims }: NewRun,
-        paid_by: &PaidBy<'_>,
-        from_credit: bool,
+        paid_by: PaidBy<'_>,
+        reserved: Amount,
     ) -> Acquiring<'_> {
         let Context { store, limits, .. } = &*self.0;
         let (now, window, member) = (store.now(), limits.get().payment_window, store.cluster().me());
-        let (run, payer, key) = match *paid_by {
-            PaidBy::Payment { payment, .. } => (
-                Run::paid_by_payment(order, payment.clone(), from_credit, now, window),
+        let (run, price, payer, key) = match paid_by {
+            PaidBy::Payment { payment, price } => (
+                Run::paid_by_payment(order, payment.clone(), false, now, window),
+                price,
                 Arc::new(payment.payer.clone()),
                 None,
             ),
+            PaidBy::Credit { payment, price } => {
+                let run =
+                    Run { amount: price, ..Run::paid_by_payment(order, payment.clone(), true, now, window) };
+                (run, price, Arc::new(payment.payer.clone()), None)
+            }
             PaidBy::Balance { key, amount } => {
-                (Run::debited(order, key.balance, amount, now, window), key.buyer.clone(), Some(key))
+                (Run::debited(order, key.balance, amount, now, window), amount, key.buyer.clone(), Some(key))
             }
         };
         let backing = if key.is_some_and(BalanceKey::is_grant) { Backing::Grant } else { Backing::Chain };
         let (rate, key) = (self.0.rate(&payer.asset), key.map(|key| key.id));
         let labels = Arc::new(Labels { payer, key, route, host });
-        let run =
-            Arc::new(StoredRun { owner: Some(member), deposit_to, ..StoredRun::new(run, labels, backing) });
+        let run = Arc::new(StoredRun {
+            owner: Some(member),
+            deposit_to,
+            price,
+            ..StoredRun::new(run, labels, backing)
+        });
         let entries = (run.held() != Amount::ZERO).then(|| run.charge(rate)).into_iter().collect();
         let commit = store.submit(Change {
             spends_key: key,
+            reserved,
             ..Change::of_run(run.clone(), RunWrite::Insert(claims), entries)
         });
         Acquiring { context: &self.0, member, is_new: true, pending: Some((commit, run)) }

@@ -188,7 +188,7 @@ impl Follower {
     }
 }
 
-/// Keeps the counts behind the limits up to date. The eldest member also drops what has expired.
+/// Keeps the counts behind the limits up to date. The primary member also drops what has expired.
 pub(super) async fn keep_doing_chores(shared: Arc<Shared>) {
     let started_at = Instant::now();
     loop {

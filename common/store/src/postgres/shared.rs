@@ -39,6 +39,10 @@ impl Pending {
         self.waiter.iter_mut().for_each(|waiter| waiter.warn(error));
     }
 
+    fn outlasts_outage(&self) -> bool {
+        self.change.as_ref().is_some_and(|change| change.outlasts_outage || change.owner().is_some())
+    }
+
     pub fn owner(&self) -> Option<Member> {
         self.change.as_ref()?.owner()
     }
@@ -81,14 +85,14 @@ impl Shared {
         self.newest_run.fetch_max(id.0, Relaxed);
     }
 
-    /// While the database is away, only owners' steps wait for it.
+    /// While the database is away, only owners' steps and the release of locks wait for it.
     pub fn enqueue(&self, mut pending: Pending) {
         let mut queue = self.queue.lock();
-        match (self.failure(), pending.owner()) {
-            (Some(error), None) | (Some(error @ JournalError::Closed), _) => {
+        match (self.failure(), pending.outlasts_outage()) {
+            (Some(error), false) | (Some(error @ JournalError::Closed), _) => {
                 return pending.tell(Outcome::Failed(error));
             }
-            (Some(error), Some(_)) => pending.warn(&error),
+            (Some(error), true) => pending.warn(&error),
             (None, _) => {}
         }
         match &pending.change {
@@ -119,7 +123,7 @@ impl Shared {
             tracing::error!("{why}; nothing is charged until {} answers again", self.database.url);
         }
         for mut pending in std::mem::take(&mut queue.ready) {
-            if pending.owner().is_some() {
+            if pending.outlasts_outage() {
                 pending.warn(&JournalError::Away);
                 queue.ready.push_back(pending);
             } else {

@@ -145,7 +145,14 @@ impl Store for PostgresStore {
 
     fn flush(&self) -> Commit {
         let (waiter, commit) = Commit::pending();
-        self.shared.enqueue(Pending { change: None, waiter: Some(waiter) });
+        let pending = Pending { change: None, waiter: Some(waiter) };
+        // Steps whose replies are still being stored came first, so the flush follows them through that queue.
+        if self.failure().is_none() && self.shared.storing.load(Relaxed) > 0 {
+            self.shared.storing.fetch_add(1, Relaxed);
+            drop(self.replies[0].send(pending));
+        } else {
+            self.shared.enqueue(pending);
+        }
         commit
     }
 

@@ -1,0 +1,285 @@
+//! Payments that have landed in a block which a reorganisation could still undo.
+//!
+//! Such a payment's run is served at once. But a deposit waits in its balance's clearing account, of which a wallet
+//! is released at most [`UNFINAL_SPENDING_MAX`](super::context::UNFINAL_SPENDING_MAX), and nothing that came from
+//! it is paid out. Each change here rewrites the run, so that its version keeps two of them from overlapping.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use tollmesh_core::ledger::{Entry, EntryKind, LedgerAccount, Position};
+use tollmesh_core::money::Amount;
+use tollmesh_core::node::NodeId;
+use tollmesh_core::payment::{Account, Asset};
+use tollmesh_core::run::{Backing, Event, FundingSource, ProductKind, RunId, State, StoredRun};
+use tollmesh_core::time::Timestamp;
+
+use super::context::{Context, change_of, drain_mark, id_key};
+use super::ledger::Ledger;
+use super::unfinal::{WATCHED, Watch, exposure_of_run, exposure_of_wallet, exposure_row, wallet_key};
+use crate::backend::{Change, Edit, RunWrite};
+use crate::codec::decode;
+use crate::error::JournalError;
+
+/// By wallet, a random value that each release replaces, so that two releases cannot share one allowance.
+const RELEASES: &str = "finality.releases";
+/// By run, the terms of each join that was taken back, until its node has been removed.
+const REVOKED_JOINS: &str = "finality.revoked_joins";
+/// Work that was bought with released money can go on earning for this long, which is longer than any session.
+const LONGEST_WORK: Duration = Duration::from_secs(25 * 3600);
+
+#[derive(Clone)]
+pub struct FinalityLog(pub(super) Arc<Context>);
+
+fn run_id(key: &[u8]) -> Result<RunId, JournalError> {
+    decode("a run's id", key).map(|bytes| RunId(u64::from_be_bytes(bytes)))
+}
+
+impl FinalityLog {
+    pub async fn watched(&self) -> Result<Vec<(RunId, Watch)>, JournalError> {
+        let rows = self.0.store.records(WATCHED, &[]).await?;
+        rows.iter().map(|(key, row)| Ok((run_id(key)?, decode("a watched payment", row)?))).collect()
+    }
+
+    pub async fn watch_of(&self, run: RunId) -> Result<Option<Watch>, JournalError> {
+        self.0
+            .store
+            .record(WATCHED, &id_key(run))
+            .await?
+            .map(|row| decode("a watched payment", &row))
+            .transpose()
+    }
+
+    /// The run, if its payment is not final and no task is working on it.
+    async fn idle_run(&self, id: RunId) -> Result<Option<StoredRun>, JournalError> {
+        let run =
+            self.0.store.run(id).await?.filter(|run| run.backing == Backing::Unfinal && run.owner.is_none());
+        Ok(run.map(Arc::unwrap_or_clone))
+    }
+
+    async fn rewrite(
+        &self,
+        run: StoredRun,
+        mut entries: Vec<Entry>,
+        edits: Vec<Edit>,
+    ) -> Result<bool, JournalError> {
+        entries.retain(|entry| entry.amount != Amount::ZERO);
+        let (_, mut change) = change_of(run, RunWrite::Replace, entries);
+        change.edits.extend(edits);
+        self.0.store.submit(change).was_applied().await
+    }
+
+    fn release(&self, run: &StoredRun, balance: RunId, amount: Amount) -> Entry {
+        let accounts = (LedgerAccount::Clearing(balance), LedgerAccount::Balance(balance));
+        run.entry(EntryKind::Release, accounts, amount, self.0.rate(&run.labels.payer.asset))
+    }
+
+    /// Lets a deposit's payer spend as much of it as that wallet's allowance has room for.
+    pub async fn release_allowance(&self, id: RunId) -> Result<(), JournalError> {
+        let store = &*self.0.store;
+        loop {
+            let Some(run) = self.idle_run(id).await? else { return Ok(()) };
+            let Some(balance) = run.deposited_to() else { return Ok(()) };
+            let (wallet, key) = (&run.labels.payer, wallet_key(&run.labels.payer));
+            let last_release = store.record(RELEASES, &key).await?;
+            let room =
+                self.0.allowance(&wallet.asset).saturating_minus(exposure_of_wallet(store, wallet).await?);
+            let released = exposure_of_run(store, &run).await?;
+            let more = room.min(run.run.amount.saturating_minus(released));
+            if more == Amount::ZERO {
+                return Ok(());
+            }
+            let mark = Edit::put(RELEASES, key, rand::random::<[u8; 8]>().to_vec())
+                .expiring(store.now() + LONGEST_WORK);
+            let edits = vec![
+                mark.only_if(last_release),
+                exposure_row(&run, released.plus(more)),
+                drain_mark(balance),
+            ];
+            let entries = vec![self.release(&run, balance, more)];
+            if self.rewrite(run, entries, edits).await? {
+                return Ok(());
+            }
+        }
+    }
+
+    /// Ends the watch of a payment that is final. False if a task is working on its run, so that it must be tried again.
+    pub async fn finalize(&self, id: RunId) -> Result<bool, JournalError> {
+        let Some(mut run) = self.idle_run(id).await? else { return Ok(false) };
+        let (mut entries, mut edits) =
+            (Vec::new(), vec![Edit::delete(WATCHED, id_key(id)), exposure_row(&run, Amount::ZERO)]);
+        if let Some(balance) = run.deposited_to() {
+            let clearing = run.run.amount.saturating_minus(exposure_of_run(&*self.0.store, &run).await?);
+            entries.push(self.release(&run, balance, clearing));
+            edits.push(drain_mark(balance));
+        }
+        run.backing = Backing::Chain;
+        forget_evidence(&mut run);
+        self.rewrite(run, entries, edits).await
+    }
+
+    /// Notes the transaction in which a dropped payment has landed again.
+    pub async fn move_to(&self, id: RunId, transaction: String) -> Result<(), JournalError> {
+        let Some(mut run) = self.idle_run(id).await? else { return Ok(()) };
+        if let FundingSource::Payment(bound) = &mut run.run.funds {
+            bound.transaction = transaction;
+        }
+        self.rewrite(run, Vec::new(), Vec::new()).await.map(drop)
+    }
+
+    /// Asks the operator to decide a payment. It is still watched meanwhile.
+    pub async fn flag(&self, id: RunId, reason: String) -> Result<(), JournalError> {
+        if let Some((run, watch)) = self.idle_run(id).await?.zip(self.watch_of(id).await?) {
+            self.rewrite(run, Vec::new(), vec![Watch { flag: Some(reason), ..watch }.row(id)]).await?;
+        }
+        Ok(())
+    }
+
+    /// Takes back what is left of what a payment bought, and writes off the rest. False if it must be tried again.
+    pub async fn take_back(&self, id: RunId) -> Result<bool, JournalError> {
+        match self.idle_run(id).await? {
+            Some(run) => self.take_back_with(run, Vec::new()).await,
+            None => Ok(false),
+        }
+    }
+
+    pub(super) async fn take_back_with(
+        &self,
+        mut run: StoredRun,
+        mut edits: Vec<Edit>,
+    ) -> Result<bool, JournalError> {
+        use LedgerAccount::{Balance, Chain, Clearing, Credit, Losses};
+        let (store, wallet) = (&*self.0.store, run.labels.payer.clone());
+        let (context, exposed) =
+            (self.0.step_context(&run, None, store.now()), exposure_of_run(store, &run).await?);
+        let mut entries = Vec::new();
+        if run.is_unfinished() {
+            let Ok(ending) = run.step(Event::Revoked, context) else { return Ok(false) };
+            entries = ending;
+        }
+        let just_credited: Amount =
+            entries.iter().filter(|entry| matches!(entry.to, Credit(_))).map(|entry| entry.amount).sum();
+
+        let mut sources = Vec::new();
+        if let Some(balance) = run.deposited_to() {
+            if run.backing == Backing::Unfinal {
+                sources.push((Clearing(balance), run.run.amount.saturating_minus(exposed)));
+            }
+            sources.push((Balance(balance), self.0.amount(&wallet.asset, Balance(balance)).await?));
+        }
+        let credit = Credit(wallet.address.clone());
+        sources.push((credit.clone(), self.0.amount(&wallet.asset, credit).await?.plus(just_credited)));
+        let mut owed = run.run.amount;
+        for (account, available) in sources {
+            entries.push(run.entry(EntryKind::Reversal, (account, Chain), available.min(owed), context.rate));
+            owed = owed.saturating_minus(available);
+        }
+        entries.push(run.entry(EntryKind::WriteOff, (Losses, Chain), owed, context.rate));
+
+        if let Some(watch) = self.watch_of(run.id).await? {
+            let closes_at = if exposed == Amount::ZERO { context.now } else { context.now + LONGEST_WORK };
+            edits.push(Watch { flag: None, closes_at: Some(closes_at), ..watch }.row(run.id));
+        }
+        let join = run
+            .run
+            .purchase()
+            .filter(|purchase| purchase.product == ProductKind::Join && run.run.state == State::Delivered);
+        edits.extend(join.map(|join| Edit::put(REVOKED_JOINS, id_key(run.id), join.terms.clone())));
+        edits.push(exposure_row(&run, owed));
+        run.backing = Backing::Revoked;
+        forget_evidence(&mut run);
+        self.rewrite(run, entries, edits).await
+    }
+
+    /// Ends the watch of a payment that was taken back, by reversing what nodes earned from it. None of that was
+    /// paid out, because of [`Self::unfinal_earnings`].
+    pub async fn close(&self, id: RunId, watch: &Watch) -> Result<(), JournalError> {
+        let (mut entries, mut earned) = (Vec::new(), BTreeMap::new());
+        if let Some(run) = self.0.store.run(id).await? {
+            let (wallet, mut unpaid) = (&run.labels.payer, exposure_of_run(&*self.0.store, &run).await?);
+            let was_spent_again = run.deposited_to().is_some() || run.refunded() != Amount::ZERO;
+            let add = |node, entry: &Entry| {
+                if entry.run == Some(id) || (was_spent_again && entry.labels.payer == *wallet) {
+                    let sum: &mut Amount = earned.entry(node).or_default();
+                    (*sum, unpaid) =
+                        (sum.plus(entry.amount.min(unpaid)), unpaid.saturating_minus(entry.amount));
+                }
+            };
+            self.each_earning(watch.since, add).await?;
+            for (node, amount) in earned {
+                let amount = amount.min(self.0.amount(&wallet.asset, LedgerAccount::Node(node)).await?);
+                let accounts = (LedgerAccount::Node(node), LedgerAccount::Revenue);
+                let entry = run.entry(EntryKind::Reversal, accounts, amount, self.0.rate(&wallet.asset));
+                entries.extend((amount != Amount::ZERO).then_some(Entry { node: Some(node), ..entry }));
+            }
+        }
+        let edits = vec![Edit::delete(WATCHED, id_key(id)).only_if(watch.row(id).value)];
+        self.0.store.submit(Change { entries, ..Change::of_edits(edits) }).was_applied().await.map(drop)
+    }
+
+    async fn each_earning(
+        &self,
+        since: Timestamp,
+        mut visit: impl FnMut(NodeId, &Entry),
+    ) -> Result<(), JournalError> {
+        let visit = |entry: &Entry| {
+            if let (EntryKind::Earning, Some(node)) = (entry.kind, entry.node) {
+                visit(node, entry);
+            }
+        };
+        Ledger(self.0.clone()).scan(Position::start_of(since)..Position::END, visit).await
+    }
+
+    /// What each node has earned that may have come from a payment which is not final. It must not be paid out.
+    ///
+    /// Read what nodes are owed first, and this afterwards, so that a new earning is never missed.
+    pub async fn unfinal_earnings(&self) -> Result<BTreeMap<(NodeId, Asset), Amount>, JournalError> {
+        let (watched, store) = (self.watched().await?, &*self.0.store);
+        let (mut held, mut exposed_since) =
+            (BTreeMap::<_, Amount>::new(), BTreeMap::<Arc<Account>, Timestamp>::new());
+        let Some(oldest) = watched.iter().map(|(_, watch)| watch.since).min() else { return Ok(held) };
+        for (id, watch) in &watched {
+            if let Some(run) = store.run(*id).await?
+                && (run.deposited_to().is_some() || exposure_of_run(store, &run).await? != Amount::ZERO)
+            {
+                let since = exposed_since.entry(run.labels.payer.clone()).or_insert(watch.since);
+                *since = watch.since.min(*since);
+            }
+        }
+        let runs: BTreeSet<RunId> = watched.iter().map(|(id, _)| *id).collect();
+        let add = |node, entry: &Entry| {
+            let is_exposed =
+                exposed_since.get(&entry.labels.payer).is_some_and(|since| *since <= entry.position.time);
+            if is_exposed || entry.run.is_some_and(|run| runs.contains(&run)) {
+                let sum = held.entry((node, entry.asset().clone())).or_default();
+                *sum = sum.plus(entry.amount);
+            }
+        };
+        self.each_earning(oldest, add).await?;
+        Ok(held)
+    }
+
+    /// How much of a wallet's credit must not be paid out.
+    pub async fn unfinal_credit(&self, wallet: &Account) -> Result<Amount, JournalError> {
+        exposure_of_wallet(&*self.0.store, wallet).await
+    }
+
+    /// The joins that were taken back and whose nodes may still be members, each with its terms.
+    pub async fn revoked_joins(&self) -> Result<Vec<(RunId, Bytes)>, JournalError> {
+        let rows = self.0.store.records(REVOKED_JOINS, &[]).await?;
+        rows.into_iter().map(|(key, terms)| Ok((run_id(&key)?, terms))).collect()
+    }
+
+    pub async fn forget_revoked_join(&self, run: RunId) -> Result<(), JournalError> {
+        self.0.store.submit(Change::of_edits(vec![Edit::delete(REVOKED_JOINS, id_key(run))])).await
+    }
+}
+
+/// The signed payment is needed only for as long as it may have to be sent again.
+fn forget_evidence(run: &mut StoredRun) {
+    if let FundingSource::Payment(bound) = &mut run.run.funds {
+        bound.payment.evidence = Bytes::new();
+    }
+}

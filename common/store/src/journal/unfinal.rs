@@ -1,0 +1,75 @@
+//! The records of payments whose blocks are not final. They are part of the stored format.
+
+use serde::{Deserialize, Serialize};
+use tollmesh_core::ledger::{Entry, EntryKind, LedgerAccount};
+use tollmesh_core::money::Amount;
+use tollmesh_core::payment::Account;
+use tollmesh_core::run::{Backing, RunId, StoredRun};
+use tollmesh_core::time::Timestamp;
+
+use crate::backend::{Edit, Store};
+use crate::codec::{decode, encode};
+use crate::error::JournalError;
+
+/// By run, a [`Watch`].
+pub(super) const WATCHED: &str = "finality.watched";
+/// By wallet and run, the money of that run's payment which the wallet could spend again: what was released from
+/// a deposit, or came back as credit. For a payment that was taken back, the row stays, as what the wallet owes.
+const EXPOSED: &str = "finality.exposed";
+
+/// A payment that is being watched.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Watch {
+    pub since: Timestamp,
+    /// Why the operator has to decide it.
+    pub flag: Option<String>,
+    /// Set once it has been taken back: when the earnings that came from it are reversed.
+    pub closes_at: Option<Timestamp>,
+}
+
+impl Watch {
+    pub(super) fn row(&self, run: RunId) -> Edit {
+        Edit::put(WATCHED, run.0.to_be_bytes(), encode(self))
+    }
+}
+
+pub(super) fn wallet_key(wallet: &Account) -> Vec<u8> {
+    format!("{}\0{}\0{}\0", wallet.asset.network, wallet.asset.token, wallet.address).into_bytes()
+}
+
+fn exposure_key(run: &StoredRun) -> Vec<u8> {
+    [&wallet_key(&run.labels.payer)[..], &run.id.0.to_be_bytes()].concat()
+}
+
+/// An amount of zero removes the row.
+pub(super) fn exposure_row(run: &StoredRun, amount: Amount) -> Edit {
+    match amount {
+        Amount::ZERO => Edit::delete(EXPOSED, exposure_key(run)),
+        amount => Edit::put(EXPOSED, exposure_key(run), encode(&amount)),
+    }
+}
+
+pub(super) async fn exposure_of_run(store: &dyn Store, run: &StoredRun) -> Result<Amount, JournalError> {
+    store.record(EXPOSED, &exposure_key(run)).await?.map_or(Ok(Amount::ZERO), |row| decode("an amount", &row))
+}
+
+pub(super) async fn exposure_of_wallet(store: &dyn Store, wallet: &Account) -> Result<Amount, JournalError> {
+    store
+        .records(EXPOSED, &wallet_key(wallet))
+        .await?
+        .iter()
+        .map(|(_, row)| decode::<Amount>("an amount", row))
+        .sum()
+}
+
+/// The rows that must be stored in the same commit as these entries of a run.
+pub(super) fn rows_for(run: &StoredRun, entries: &[Entry]) -> impl Iterator<Item = Edit> {
+    let bound = run.run.bound_payment().filter(|_| run.backing == Backing::Unfinal);
+    entries.iter().filter_map(move |entry| match (bound?, entry.kind, &entry.to) {
+        (bound, EntryKind::Payment, _) => {
+            Some(Watch { since: bound.bound_at, flag: None, closes_at: None }.row(run.id))
+        }
+        (_, EntryKind::Refund, LedgerAccount::Credit(_)) => Some(exposure_row(run, run.run.amount)),
+        _ => None,
+    })
+}
