@@ -45,6 +45,12 @@ impl PaymentService {
         };
         // Payouts share their tables with payments, whose ids callers can influence.
         let id = Hasher::new("payout").part(id.0).finish();
-        self.bounded(Attempt::Later, payout_sender.pay_out(id, &address, amount)).await
+        match self.bounded(Attempt::Later, payout_sender.pay_out(id, &address, amount)).await {
+            // The journal does not watch a payout. If it is dropped, its chain's sender sends it again.
+            Settlement::Landed { transaction, fee, .. } => {
+                Settlement::Landed { transaction, fee, is_final: true }
+            }
+            other => other,
+        }
     }
 }

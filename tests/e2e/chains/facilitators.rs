@@ -25,7 +25,8 @@ async fn facilitated_shop(family: Family) -> (Shop, Relay) {
     let shop = Shop::on(chain, |config| {
         let config =
             config.set(&settle, "facilitator").unset(&key_file).set("payments.facilitator_url", &relay.url);
-        config.set("payments.request_price", "0.05")
+        // The facilitator never names the transaction, so only an address of our own shows that it paid us.
+        config.set("payments.request_price", "0.05").set(&format!("payments.{family}.exclusive_pay_to"), true)
     });
     (shop.await, relay)
 }

@@ -31,7 +31,7 @@ async fn two_payments_a_millisecond_apart_are_two_debits_though_an_answer_is_los
 }
 
 #[tokio::test]
-async fn a_duplicate_is_read_as_success_when_asking_again() {
+async fn a_transfer_that_is_asked_for_again_is_a_duplicate_and_is_ours_only_at_an_exclusive_address() {
     let shop = Shop::start(Family::Icp).await;
     let charge = Charge {
         price: Price::Request,
@@ -48,8 +48,11 @@ async fn a_duplicate_is_read_as_success_when_asking_again() {
     assert!(matches!(first, Settlement::Landed { .. }), "{first:?}");
 
     // With no record of the first call this makes a new one, as it does once the first has expired.
-    assert_eq!(open_service(&config, &Records::in_memory()).await.resolve(&payment).await, first);
-    assert_eq!((shop.chain.relay.sends(), shop.chain.received().await), (2, shop.chain.price()));
+    let again = open_service(&config, &Records::in_memory()).await.resolve(&payment).await;
+    assert!(matches!(again, Settlement::Unattributed { transaction: Some(_), .. }), "{again:?}");
+    let exclusive = config.set("payments.icp.exclusive_pay_to", true);
+    assert_eq!(open_service(&exclusive, &Records::in_memory()).await.resolve(&payment).await, first);
+    assert_eq!((shop.chain.relay.sends(), shop.chain.received().await), (3, shop.chain.price()));
 }
 
 #[tokio::test]

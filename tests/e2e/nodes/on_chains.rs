@@ -107,7 +107,8 @@ async fn a_killed_batch_pays_exactly_what_is_owed(family: Family) {
             "ipv6": "::", "port": 1, "test_endpoint": node.daemon.url(), "contact": "me",
             "evm_address": node.evm_address, "solana_address": node.solana_address,
         });
-        let joined = coordinator.post("/node/join", form.to_string()).header("authorization", &bearer).await;
+        let joined =
+            coordinator.post("/node/join", form.to_string()).header("authorization", &bearer).persist().await;
         node.id = joined.assert_status(200).json()["node_id"].as_str().unwrap().to_owned();
         for job in 0..jobs {
             let call =
@@ -129,11 +130,14 @@ async fn a_killed_batch_pays_exactly_what_is_owed(family: Family) {
         chain.open_account(&address).await;
         owed.push((address, *earned));
     }
-    // What is left of the balance becomes its buyer's credit, which the batch returns too.
+    // What is left of the balance becomes its buyer's credit, which the batch returns too, less its fee.
     let closed =
         coordinator.call(http::Method::DELETE, "/balance").header("authorization", &bearer).await.json();
     let buyer = closed["payer"].as_str().unwrap();
-    owed.push((buyer.to_owned(), chain.balance(buyer).await + 94 * 10 * chain.price()));
+    owed.push((
+        buyer.to_owned(),
+        chain.balance(buyer).await + 94 * 10 * chain.price() - chain.info["fee"].as_u64().unwrap_or(0),
+    ));
 
     let sends = chain.relay.sends();
     chain.relay.set(Fault::VanishAfterSend);

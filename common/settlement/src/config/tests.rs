@@ -53,10 +53,13 @@ fn a_wrong_setting_is_named() {
         (sandbox.replace("Bc6", "bc6"), "fails its EIP-55 checksum"),
         (sandbox.replace("84532", "8453"), "payments.evm.settle is \"sandbox\" on a live network"),
         (sandbox.replace("84532", "084532"), "payments.evm.network is"),
-        (sandbox.replace("84532", "10"), "payments.evm.asset is missing"),
+        (sandbox.replace("84532", "999"), "payments.evm.asset is missing"),
         (format!("{sandbox}decimals=18"), "payments.evm.decimals is 18, but this token has 6"),
         (format!("{sandbox}request_price=0"), "payments.evm.request_price is 0"),
-        (format!("{sandbox}max_priority_fee_lamports=1"), "belongs only in [payments.solana]"),
+        (
+            format!("{sandbox}max_priority_fee_lamports=1"),
+            "belongs only in the table of a network of the solana family",
+        ),
         (format!("{facilitated}{live_icp}"), "payments.icp.usd_per_token is missing"),
         (format!("{facilitated}{live_icp}usd_per_token=3"), "takes live money, but payments.evm takes test"),
         (
