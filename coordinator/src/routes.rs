@@ -17,6 +17,7 @@ use tollmesh_core::time::Timestamp;
 use tollmesh_engine::EngineError;
 use tollmesh_gateway::discovery::{Api, LazyOperation, Operation};
 use tollmesh_gateway::error::ApiError;
+use tollmesh_gateway::http::Uploader;
 use tollmesh_gateway::respond::{Dollars, json};
 use tollmesh_link::{Call, SIGNATURE_HEADER, rewards};
 use tollmesh_program::Peer;
@@ -234,7 +235,7 @@ impl Coordinator {
         request: Request,
     ) -> Result<Received, NodeRouteError> {
         let (head, body) = request.into_parts();
-        let (body, _) = self.bodies.read(body, BODY_BYTES_MAX).await?;
+        let (body, _) = self.bodies.read(body, BODY_BYTES_MAX, Uploader::of(&head)).await?;
         let id = node_id(id)?;
         let key =
             self.registry.membership.read().members().get(&id).ok_or(NO_SUCH_NODE)?.record.form.key.clone();

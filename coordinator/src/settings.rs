@@ -1,6 +1,7 @@
 //! The tables that only a coordinator's config has.
 
 use std::net::SocketAddr;
+use std::num::NonZeroU64;
 use std::path::PathBuf;
 use std::time::Duration;
 
@@ -32,6 +33,10 @@ pub(crate) struct Nodes {
     pub earnings_percent: u64,
     /// A join past it gets 503, uncharged.
     pub max_nodes: usize,
+    /// Joins that are benchmarked at once. One past it replaces an older one, or gets 503, uncharged.
+    pub joins: NonZeroU64,
+    /// Links whose handshake is under way. One past it replaces an older one, whose node dials again.
+    pub handshakes: NonZeroU64,
 }
 
 impl Default for Nodes {
@@ -41,6 +46,8 @@ impl Default for Nodes {
             default_trust: Trust::Any,
             earnings_percent: 80,
             max_nodes: 10_000,
+            joins: const { NonZeroU64::new(64).unwrap() },
+            handshakes: const { NonZeroU64::new(1024).unwrap() },
         }
     }
 }
@@ -53,6 +60,8 @@ pub struct Dns {
     pub(crate) zone: String,
     #[serde(deserialize_with = "some_address")]
     pub listen: Option<SocketAddr>,
+    /// TCP connections to `listen`. One past it replaces an older one, or is closed at once.
+    pub(crate) connections: NonZeroU64,
     pub(crate) name_servers: Vec<String>,
     #[serde(deserialize_with = "setting::duration")]
     pub(crate) ttl: Duration,
@@ -62,7 +71,14 @@ pub struct Dns {
 impl Default for Dns {
     fn default() -> Self {
         let (zone, ttl) = ("tollmesh.test".into(), Duration::from_secs(60));
-        Self { zone, listen: None, name_servers: Vec::new(), ttl, update: None }
+        Self {
+            zone,
+            listen: None,
+            connections: const { NonZeroU64::new(256).unwrap() },
+            name_servers: Vec::new(),
+            ttl,
+            update: None,
+        }
     }
 }
 

@@ -5,7 +5,6 @@ use std::time::Duration;
 
 use anyhow::Context;
 use axum::Router;
-use tokio::sync::Semaphore;
 use tollmesh_core::digest::Hasher;
 use tollmesh_core::payment::MoneyKind;
 use tollmesh_core::time::Timestamp;
@@ -17,7 +16,7 @@ use crate::dns::DnsPublisher;
 use crate::registry::Registry;
 use crate::settings::Settings;
 use crate::state::{Benchmarks, Coordinator};
-use crate::{admin, link, payouts, routes};
+use crate::{admin, payouts, routes};
 
 const TICK: Duration = Duration::from_millis(250);
 
@@ -43,7 +42,9 @@ impl Coordinator {
         let seed = Hasher::new("coordinator key").part(builder.journal.server_key()).finish();
         let key = SecretKey::from_seed(Algorithm::Ed25519, seed.0);
         let registry = Registry::load(&builder, settings).await?;
-        let names = DnsPublisher::start(registry.clone()).await?;
+        let names = DnsPublisher::start(registry.clone(), &builder.limits).await?;
+        let handshakes = builder.limits.add("nodes.handshakes", registry.settings.nodes.handshakes.get());
+        let turns = builder.limits.add("nodes.joins", registry.settings.nodes.joins.get());
         let (gateway, listener) = builder.bind("Tollmesh coordinator", registry.clone(), registry.clone())?;
         let coordinator = Arc::new(Self {
             journal: gateway.checkout.engine.journal.clone(),
@@ -53,8 +54,8 @@ impl Coordinator {
             names,
             acceptor: Acceptor::new(&key)?,
             key,
-            handshakes: Arc::new(Semaphore::new(link::accept::HANDSHAKES_MAX)),
-            benchmarks: Benchmarks::default(),
+            handshakes,
+            benchmarks: Benchmarks { turns, passed: Default::default() },
             joining: Arc::default(),
             paying: tokio::sync::Mutex::default(),
         });

@@ -5,8 +5,8 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use parking_lot::Mutex;
-use tokio::sync::Semaphore;
 use tollmesh_core::node::NodeId;
+use tollmesh_core::shares::SharedLimit;
 use tollmesh_gateway::http::{BodyReader, Checkout};
 use tollmesh_link::{Acceptor, PublicKey, SecretKey};
 use tollmesh_store::journal::Journal;
@@ -14,9 +14,6 @@ use tollmesh_store::journal::Journal;
 use crate::dns::DnsPublisher;
 use crate::record::{BenchmarkResult, JoinRequest};
 use crate::registry::Registry;
-
-/// More joins than this at once get 503.
-const AT_ONCE: usize = 64;
 
 pub struct Coordinator {
     pub(crate) journal: Journal,
@@ -27,7 +24,7 @@ pub struct Coordinator {
     /// Derived from the journal's own key, so it lasts exactly as long as the registry does.
     pub(crate) key: SecretKey,
     pub(crate) acceptor: Acceptor,
-    pub(crate) handshakes: Arc<Semaphore>,
+    pub(crate) handshakes: Arc<SharedLimit>,
     pub(crate) benchmarks: Benchmarks,
     /// This process's side of the two locks in the journal.
     pub(crate) joining: Arc<tokio::sync::Mutex<()>>,
@@ -35,14 +32,8 @@ pub struct Coordinator {
 }
 
 pub struct Benchmarks {
-    pub turns: Semaphore,
+    pub turns: Arc<SharedLimit>,
     pub passed: Mutex<Vec<(Instant, JoinRequest, BenchmarkResult)>>,
-}
-
-impl Default for Benchmarks {
-    fn default() -> Self {
-        Self { turns: Semaphore::new(AT_ONCE), passed: Mutex::default() }
-    }
 }
 
 impl Coordinator {

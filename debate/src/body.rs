@@ -6,10 +6,10 @@ use axum::body::{Body, HttpBody};
 use axum::response::Response;
 use bytes::Bytes;
 use http_body_util::BodyExt;
+use tollmesh_core::shares::{Permit, Priority};
 
 use crate::error::ApiError;
 use crate::fields::Fields;
-use crate::shares::MemoryPermit;
 
 /// A larger body gets 413. The longest question, of 100,000 characters, takes 1.2 MB if each character is
 /// written as a pair of JSON escapes.
@@ -25,19 +25,28 @@ const BYTES_PER_VALUE: usize = 700;
 const COUNTED_RESPONSE_BYTES_MIN: u64 = 32 << 10;
 
 /// Reads and parses a JSON body. `permit` grows to cover it, and should be kept for as long as the fields are.
-pub async fn read_fields(body: Body, permit: &mut MemoryPermit) -> Result<Fields, ApiError> {
+pub async fn read_fields(body: Body, permit: &mut Permit) -> Result<Fields, ApiError> {
     let bytes =
         tokio::time::timeout(BODY_TIMEOUT, read(body, permit)).await.unwrap_or_else(|_| Err(incomplete()))?;
     let values = count_values(&bytes)?;
-    permit.grow(bytes.len() + values * BYTES_PER_VALUE)?;
+    count(permit, bytes.len() + values * BYTES_PER_VALUE)?;
     Fields::from_body(&bytes)
+}
+
+fn count(permit: &mut Permit, bytes: usize) -> Result<(), ApiError> {
+    permit.grow(bytes as u64, Priority::Normal).map_err(|reached| match reached.is_own_share {
+        true => ApiError::OverShare(
+            "Your unfinished requests and unread responses are too large; finish some, or ask for a smaller page",
+        ),
+        false => ApiError::Unavailable("The server has no memory for this request now; try again"),
+    })
 }
 
 fn incomplete() -> ApiError {
     ApiError::invalid("body", "did not all arrive")
 }
 
-async fn read(mut body: Body, permit: &mut MemoryPermit) -> Result<Vec<u8>, ApiError> {
+async fn read(mut body: Body, permit: &mut Permit) -> Result<Vec<u8>, ApiError> {
     let mut bytes = Vec::new();
     while let Some(frame) = body.frame().await {
         let data = frame.map_err(|_| incomplete())?.into_data().unwrap_or_default();
@@ -45,7 +54,7 @@ async fn read(mut body: Body, permit: &mut MemoryPermit) -> Result<Vec<u8>, ApiE
             return Err(ApiError::TooLarge(BODY_BYTES_MAX));
         }
         // A vector's capacity can be twice its length.
-        permit.grow(2 * data.len())?;
+        count(permit, 2 * data.len())?;
         bytes.extend_from_slice(&data);
     }
     Ok(bytes)
@@ -76,7 +85,7 @@ fn count_values(json: &[u8]) -> Result<usize, ApiError> {
 
 struct CountedBytes {
     bytes: Bytes,
-    _permit: MemoryPermit,
+    _permit: Permit,
 }
 
 impl AsRef<[u8]> for CountedBytes {
@@ -86,12 +95,12 @@ impl AsRef<[u8]> for CountedBytes {
 }
 
 /// Counts a large response against `permit` until its last byte has been written. Streams pass unchanged.
-pub async fn count_response(response: Response, mut permit: MemoryPermit) -> Result<Response, ApiError> {
+pub async fn count_response(response: Response, mut permit: Permit) -> Result<Response, ApiError> {
     let Some(size) = response.body().size_hint().exact().filter(|&size| size >= COUNTED_RESPONSE_BYTES_MIN)
     else {
         return Ok(response);
     };
-    permit.grow(size as usize)?;
+    count(&mut permit, size as usize)?;
     let (head, body) = response.into_parts();
     let bytes = body
         .collect()

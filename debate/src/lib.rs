@@ -35,7 +35,6 @@ mod providers;
 mod read_queue;
 mod record;
 mod server;
-mod shares;
 mod storage;
 mod store;
 mod text;

@@ -7,14 +7,15 @@ use std::time::Duration;
 
 use axum::Router;
 use http::{Method, Request};
-use hyper::body::Incoming;
+use hyper::body::{Body, Incoming};
 use hyper::server::conn::http1;
 use hyper::service::service_fn;
 use hyper_util::rt::{TokioIo, TokioTimer};
 use ipnet::IpNet;
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::{TcpListener, TcpStream};
-use tollmesh_program::accept::{OpenConnections, accept_connections};
+use tollmesh_core::shares::{Eviction, SharedLimit};
+use tollmesh_program::accept::{accept_connections, connections_within_open_files};
 use tollmesh_program::origin::is_from_foreign_page;
 use tollmesh_program::{Peer, cors};
 use tower_service::Service;
@@ -23,7 +24,7 @@ use crate::error::ApiError;
 use crate::middleware::dialect_of;
 use crate::tls::Tls;
 
-/// While this many connections are open, a new one is closed at once.
+/// While this many connections are open, a new one replaces an idle one, or else is closed at once.
 const CONNECTIONS_MAX: usize = 20_000;
 /// A larger request head gets 431. It leaves room for a URL with a question of 2,000 characters, which can
 /// take 24 KB.
@@ -43,23 +44,30 @@ pub struct Listener {
 
 pub async fn serve(socket: TcpListener, listener: Listener) {
     let listener = Arc::new(listener);
-    let serve = |stream, from| serve_connection(listener.clone(), stream, from);
-    accept_connections(socket, OpenConnections::default(), || CONNECTIONS_MAX, serve).await;
+    let serve = |stream, from, eviction| serve_connection(listener.clone(), stream, from, eviction);
+    let limit = SharedLimit::new("connections", connections_within_open_files(CONNECTIONS_MAX));
+    accept_connections(socket, limit, &listener.trusted_proxies, serve).await;
 }
 
-async fn serve_connection(listener: Arc<Listener>, stream: TcpStream, from: IpAddr) {
-    let Some(tls) = &listener.tls else { return serve_http(&listener, stream, from).await };
+async fn serve_connection(listener: Arc<Listener>, stream: TcpStream, from: IpAddr, eviction: Arc<Eviction>) {
+    let Some(tls) = &listener.tls else { return serve_http(&listener, stream, from, &eviction).await };
     if let Ok(Ok(stream)) =
         tokio::time::timeout(HANDSHAKE_TIMEOUT, Box::pin(tls.acceptor().accept(stream))).await
     {
         // Boxed, so that a plain connection does not carry the state of a TLS one.
-        Box::pin(serve_http(&listener, stream, from)).await;
+        Box::pin(serve_http(&listener, stream, from, &eviction)).await;
     }
 }
 
-async fn serve_http(listener: &Listener, stream: impl AsyncRead + AsyncWrite + Unpin, from: IpAddr) {
+async fn serve_http(
+    listener: &Listener,
+    stream: impl AsyncRead + AsyncWrite + Unpin,
+    from: IpAddr,
+    eviction: &Eviction,
+) {
     let Listener { router, trusted_proxies, loopback_pages_only, .. } = listener;
     let service = service_fn(|mut request: Request<Incoming>| async move {
+        eviction.set_busy(true);
         let mut response = if request.method() == Method::OPTIONS {
             cors::preflight(request.headers())
         } else if *loopback_pages_only && is_from_foreign_page(request.method(), request.headers(), None) {
@@ -72,6 +80,8 @@ async fn serve_http(listener: &Listener, stream: impl AsyncRead + AsyncWrite + U
             response
         };
         cors::allow(response.headers_mut());
+        // A debate goes on for as long as its stream does.
+        eviction.set_busy(response.body().size_hint().exact().is_none());
         Ok::<_, Infallible>(response)
     });
     let mut builder = http1::Builder::new();

@@ -12,6 +12,7 @@ use axum::{Json, Router};
 use http::header::CACHE_CONTROL;
 use http::{HeaderMap, HeaderValue, Method, StatusCode, Uri};
 use serde_json::Value;
+use tollmesh_core::shares::{CallerId, Permit, SharedLimit};
 
 use crate::accounts::account::Account;
 use crate::accounts::authenticator::Authenticator;
@@ -22,12 +23,11 @@ use crate::error::{ApiError, RateLimitStatus, Resource};
 use crate::fields::Fields;
 use crate::read_queue::ReadQueue;
 use crate::record::Dialect;
-use crate::shares::{MemoryBudget, MemoryPermit};
 
 /// The memory for the bodies of requests and responses, of all callers that have a credential.
-const MEMORY_BYTES_MAX: usize = 64 << 20;
+const MEMORY_BYTES_MAX: u64 = 64 << 20;
 /// Callers without one have a budget of their own, so no number of addresses can crowd out an account.
-const ANONYMOUS_MEMORY_BYTES_MAX: usize = 32 << 20;
+const ANONYMOUS_MEMORY_BYTES_MAX: u64 = 32 << 20;
 
 pub type ApiResult = Result<Response, ApiError>;
 
@@ -47,8 +47,8 @@ pub enum Access {
 pub struct Middleware {
     authenticator: Arc<Authenticator>,
     rate_limiter: Arc<RateLimiter>,
-    memory: Arc<MemoryBudget>,
-    anonymous_memory: Arc<MemoryBudget>,
+    memory: Arc<SharedLimit>,
+    anonymous_memory: Arc<SharedLimit>,
     read_queue: Arc<ReadQueue>,
 }
 
@@ -57,14 +57,15 @@ impl Middleware {
         Self {
             authenticator,
             rate_limiter,
-            memory: MemoryBudget::new(MEMORY_BYTES_MAX),
-            anonymous_memory: MemoryBudget::new(ANONYMOUS_MEMORY_BYTES_MAX),
+            memory: SharedLimit::new("memory", MEMORY_BYTES_MAX),
+            anonymous_memory: SharedLimit::new("anonymous memory", ANONYMOUS_MEMORY_BYTES_MAX),
             read_queue: Arc::new(ReadQueue::new()),
         }
     }
 
-    fn memory_permit(&self, caller: &Caller) -> MemoryPermit {
-        if caller.is_anonymous() { &self.anonymous_memory } else { &self.memory }.permit(caller.share_key())
+    fn memory_permit(&self, caller: &Caller) -> Permit {
+        if caller.is_anonymous() { &self.anonymous_memory } else { &self.memory }
+            .permit(CallerId::of(caller.share_key()))
     }
 
     pub fn endpoint(&self, dialect: Dialect, access: Access) -> Endpoint {
@@ -95,7 +96,7 @@ pub struct ApiRequest {
     /// The value of Dissensus's `apiKey` field, if it is a model provider's key and not one of ours.
     pub provider_key: Option<String>,
     /// Counts `fields` against the caller's share of memory.
-    _memory: MemoryPermit,
+    _memory: Permit,
 }
 
 impl ApiRequest {

@@ -26,7 +26,7 @@ fn main() -> ExitCode {
         config.upstream.allow_loopback = true;
         let upstream = Arc::new(Upstream::new(&config.upstream, &config.limits)?);
         let (remote, budget) =
-            (CoordinatorClient::new(&url, None)?, MemoryBudget::new(config.limits.in_flight_size));
+            (CoordinatorClient::new(&url, None)?, MemoryBudget::new(&config.limits, std::env::temp_dir()));
 
         let asker = Client::new(Wallet::generate(Family::Evm));
         let about = asker.send(&Request::to_gateway(Method::GET, &url, "/node/link")).await?;

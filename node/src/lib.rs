@@ -64,13 +64,17 @@ impl Node {
         Ok(Self { address: gateway.address, gateway: Some(gateway), worker })
     }
 
-    /// One that works only for its coordinator, and so keeps nothing on its disk.
+    /// One that works only for its coordinator, and so has no data folder.
     pub fn working(config: &Config, membership: &Membership) -> anyhow::Result<Self> {
         let upstream = Arc::new(Upstream::new(&config.upstream, &config.limits)?);
         let listener = listen(config.listen)?;
         let address = listener.local_addr()?;
-        let worker =
-            start_worker(membership, config, upstream, MemoryBudget::new(config.limits.in_flight_size))?;
+        let worker = start_worker(
+            membership,
+            config,
+            upstream,
+            MemoryBudget::new(&config.limits, std::env::temp_dir()),
+        )?;
         for listener in [Some(listener), listen_on_ipv6(membership, address)].into_iter().flatten() {
             tokio::spawn(status_server::serve(listener, worker.routes()));
         }

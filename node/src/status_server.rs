@@ -10,12 +10,13 @@ use hyper_util::service::TowerToHyperService;
 use serde_json::json;
 use tokio::net::TcpListener;
 use tokio::time::timeout;
+use tollmesh_core::shares::SharedLimit;
 use tollmesh_core::time::Timestamp;
 use tollmesh_gateway::error::ApiError;
-use tollmesh_program::accept::{OpenConnections, accept_connections};
+use tollmesh_program::accept::accept_connections;
 
-/// One past it is closed at once.
-const CONNECTIONS_MAX: usize = 256;
+/// One past it replaces the oldest of the address that has the most.
+const CONNECTIONS_MAX: u64 = 256;
 const CONNECTION_LIFE: Duration = Duration::from_secs(30);
 const BUFFER_BYTES_MAX: usize = 16 * 1024;
 
@@ -27,11 +28,11 @@ pub async fn serve(listener: TcpListener, routes: Router) {
         .route("/", get(Json(identity)))
         .route("/health", get(health))
         .fallback(async || ApiError::NotFound("this node works only for its coordinator"));
-    let serve = |stream, _| {
+    let serve = |stream, _, _| {
         let mut builder = http1::Builder::new();
         builder.keep_alive(false).max_buf_size(BUFFER_BYTES_MAX);
         let service = TowerToHyperService::new(routes.clone());
         timeout(CONNECTION_LIFE, builder.serve_connection(TokioIo::new(stream), service))
     };
-    accept_connections(listener, OpenConnections::default(), || CONNECTIONS_MAX, serve).await;
+    accept_connections(listener, SharedLimit::new("connections", CONNECTIONS_MAX), &[], serve).await;
 }

@@ -12,6 +12,7 @@ use tollmesh_core::money::{Amount, Usd};
 use tollmesh_core::payment::{Account, Asset, Payment, PaymentId};
 use tollmesh_core::request::{Audience, ProxyRequest};
 use tollmesh_core::run::{Payer, ProductKind, RunId};
+use tollmesh_core::shares::CallerId;
 use tollmesh_core::time::Timestamp;
 use tollmesh_engine::{
     Buyer, Credential, Engine, EngineError, MemoryBudget, PaymentProof, PurchaseRequest, ReplyBody,
@@ -306,7 +307,7 @@ impl Callers {
         let (path, body, began_at) =
             (outbound.target.path.path().to_owned(), outbound.body.to_vec(), engine.now());
         let call = audience::Call { path, body, payer, payment: buyer.payment_id(), began_at };
-        let memory = MemoryBudget::new(1 << 30).permit();
+        let memory = MemoryBudget::new(&Default::default(), std::env::temp_dir()).permit(CallerId::MANY);
         let served =
             tollmesh_engine::serve_paid(engine, request, buyer, (began_at, Default::default()), memory)
                 .await?;

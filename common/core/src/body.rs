@@ -14,6 +14,11 @@ impl BodyBuffer {
         self.only.len() + self.several.len()
     }
 
+    /// Makes room for exactly `more` bytes, so that a large body is not copied again and again as it grows.
+    pub fn reserve(&mut self, more: usize) {
+        self.several.reserve_exact(self.only.len() + more);
+    }
+
     pub fn push(&mut self, piece: Bytes) {
         if self.size() == 0 {
             self.only = piece;

@@ -2,7 +2,6 @@
 
 use std::borrow::Cow;
 use std::fmt;
-use std::ops::Range;
 
 use serde::{Deserialize, Deserializer, de};
 use serde_json::value::RawValue;
@@ -150,25 +149,32 @@ impl Canonical<'_> {
 
     fn object(&mut self) {
         let first = self.out.len() + 1;
-        let mut members: SmallVec<[(Range<usize>, usize); 4]> = SmallVec::new();
+        // Where each member starts, where its name ends, and where it ends. A member can be as short as five bytes,
+        // so the offsets are kept small.
+        let mut members: SmallVec<[[u32; 3]; 8]> = SmallVec::new();
+        let offset = |at: usize| u32::try_from(at - first).expect("a JSON object is under 4 GiB");
         while self.copy_mark() != b'}' {
             if self.peek() != b'}' {
                 let start = self.out.len();
                 self.string();
-                let name = start - first..self.out.len() - first;
+                let name_end = self.out.len();
                 self.copy_mark();
                 self.value();
-                members.push((name, self.out.len() - first));
+                members.push([start, name_end, self.out.len()].map(offset));
             }
         }
-        if members.is_sorted_by_key(|(name, _)| &self.out[first..][name.clone()]) {
+        if members
+            .is_sorted_by_key(|&[start, name_end, _]| &self.out[first..][start as usize..name_end as usize])
+        {
             return;
         }
-        // Stable, since the order of a repeated name decides which value an upstream sees.
+        // A repeated name keeps its order, since that decides which value an upstream sees.
         let written = self.out.split_off(first);
-        members.sort_by_key(|(name, _)| &written[name.clone()]);
-        for (name, end) in members {
-            self.out.extend_from_slice(&written[name.start..end]);
+        members.sort_unstable_by_key(|&[start, name_end, _]| {
+            (&written[start as usize..name_end as usize], start)
+        });
+        for [start, _, end] in members {
+            self.out.extend_from_slice(&written[start as usize..end as usize]);
             self.out.push(b',');
         }
         self.out.pop();

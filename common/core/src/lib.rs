@@ -22,5 +22,6 @@ pub mod request;
 pub mod run;
 pub mod session;
 pub mod setting;
+pub mod shares;
 pub mod targets;
 pub mod time;

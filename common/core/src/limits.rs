@@ -1,4 +1,5 @@
-//! The `[limits]` table: a bound on all that grows or waits in a gateway.
+//! The `[limits]` table: a bound on all that grows or waits in a gateway. No caller gets more than
+//! [its share](crate::shares) of one that all have in common.
 
 use std::time::Duration;
 
@@ -30,13 +31,17 @@ pub struct Limits {
     /// Bytes of requests and replies being worked on; 503 past it, before any charge.
     #[serde(deserialize_with = "setting::size")]
     pub in_flight_size: u64,
-    /// Bytes of writes' replies in the journal; 503 for writes past it, before any charge.
+    /// Bytes in temporary files, for large replies that are still arriving or are read slowly. Past it the oldest
+    /// slow download is cut off, and if there is none, new requests get 503.
+    #[serde(deserialize_with = "setting::size")]
+    pub spool_size: u64,
+    /// Bytes of writes' replies in the journal. Past it old replies are dropped, and their repeats get 410.
     #[serde(deserialize_with = "setting::size")]
     pub journal_replies_size: u64,
     /// How long a payment stays tied to its run.
     #[serde(deserialize_with = "setting::duration")]
     pub payment_window: Duration,
-    /// Open connections; one past it is closed at once.
+    /// Open connections. One past it replaces an idle one, or else is closed at once.
     pub connections: usize,
     /// How long a connection may idle or dawdle before a request's head, and then its body, is whole.
     #[serde(deserialize_with = "setting::duration")]
@@ -59,6 +64,7 @@ impl Default for Limits {
             upstream_timeout: Duration::from_secs(30),
             requests_per_second: 1000,
             in_flight_size: 512 * MIB,
+            spool_size: 4096 * MIB,
             journal_replies_size: 4096 * MIB,
             payment_window: Duration::from_secs(600),
             connections: 20_000,
@@ -77,6 +83,7 @@ impl Limits {
             ("request_size", self.request_size),
             ("reply_size", self.reply_size),
             ("in_flight_size", self.in_flight_size),
+            ("spool_size", self.spool_size),
             ("journal_replies_size", self.journal_replies_size),
             ("connections", self.connections as u64),
             ("live_runs", self.live_runs as u64),

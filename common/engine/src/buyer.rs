@@ -10,6 +10,7 @@ use tollmesh_core::digest::Digest;
 use tollmesh_core::money::Usd;
 use tollmesh_core::payment::{Account, Payment, PaymentId};
 use tollmesh_core::run::Payer;
+use tollmesh_core::shares::CallerId;
 use tollmesh_store::Journal;
 use tollmesh_store::journal::{BalanceKey, BeginError};
 
@@ -44,6 +45,16 @@ pub enum Credential<'a> {
 pub enum VerifiedCredential {
     Payment(Box<Payment>),
     Balance(Arc<BalanceKey>),
+}
+
+impl VerifiedCredential {
+    /// Whose share of each limit the work that it pays for is counted against.
+    pub fn caller(&self) -> CallerId {
+        match self {
+            Self::Payment(payment) => CallerId::of_wallet(&payment.payer.address),
+            Self::Balance(key) => CallerId::of_balance(key.balance),
+        }
+    }
 }
 
 /// A call's `x-tollmesh-max-usd`, and what the call has been charged. Its clones share the charge.

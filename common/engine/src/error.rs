@@ -2,6 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 use tollmesh_core::run::{IllegalTransition, RunId};
+use tollmesh_core::shares::LimitReached;
 use tollmesh_store::JournalError;
 use tollmesh_store::journal::{BeginError, Journal, StepError};
 
@@ -47,6 +48,8 @@ pub enum EngineError {
     NodeUnavailable(String),
     #[error("{0}; nothing was charged")]
     Overloaded(&'static str),
+    #[error("{0}; nothing was charged")]
+    LimitReached(#[from] LimitReached),
     #[error("this request was already sent, and is not sent again; its reply is no longer stored")]
     ReplyExpired,
     /// The error of a call that has a run, which the operator can look up.
@@ -88,7 +91,7 @@ impl From<BeginError> for EngineError {
             BeginError::PaymentUsed | BeginError::BalanceTooLow => Self::Unpaid(Some(error.to_string())),
             BeginError::UnknownKey => Self::UnknownKey,
             BeginError::Overtaken => Self::Overloaded("this request is already running"),
-            BeginError::Full(why) => Self::Overloaded(why),
+            BeginError::Full(limit) => Self::LimitReached(limit),
             BeginError::Journal(error) => Self::Journal(error),
         }
     }

@@ -3,16 +3,22 @@
 //! A run's owner makes a [`Feed`] from the head, appends the body, and ends it. Each [`Follower`] reads
 //! from the first byte at its own pace. There is one copy of the body, and no follower holds the owner up.
 
+use std::mem::take;
 use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
+use futures_util::future::Either;
 use http::StatusCode;
 use serde::{Deserialize, Serialize};
 use tokio::sync::watch;
 use tollmesh_core::digest::Digest;
 use tollmesh_core::reply::Headers;
 use tollmesh_core::run::RunId;
+use tollmesh_core::shares::CallerId;
+
+use crate::memory::MemoryBudget;
+use crate::outgoing::OutgoingBody;
 
 /// The most that a follower copies out at once.
 const PIECE_BYTES_MAX: usize = 32 * 1024;
@@ -41,6 +47,10 @@ struct Progress {
     growing: Vec<u8>,
     /// Takes over from `growing` once the body has all arrived.
     sealed: Bytes,
+    /// Takes over from both at the end of a large body, which its run no longer counts then.
+    outgoing: Option<Arc<OutgoingBody>>,
+    /// Present if the body is large.
+    counted_in: Option<(Arc<MemoryBudget>, CallerId)>,
     end: Option<Result<(), Broken>>,
 }
 
@@ -70,6 +80,11 @@ impl Feed {
         self.progress.send_modify(|progress| progress.growing.extend_from_slice(piece));
     }
 
+    /// For a large body, which its followers may hold long after its run has ended.
+    pub(super) fn count_after_end(&self, budget: Arc<MemoryBudget>, caller: CallerId) {
+        self.progress.send_modify(|progress| progress.counted_in = Some((budget, caller)));
+    }
+
     /// Appends what is missing of `body`. False if that is not the body that it began.
     pub fn complete(&self, body: &[u8]) -> bool {
         let rest = body.strip_prefix(&self.progress.borrow().growing[..]);
@@ -78,13 +93,21 @@ impl Feed {
 
     /// The whole body, after the last append. Followers still wait for [`Self::end`].
     pub fn seal(&self) -> Bytes {
-        self.progress.send_modify(|progress| progress.sealed = std::mem::take(&mut progress.growing).into());
+        self.progress.send_modify(|progress| progress.sealed = take(&mut progress.growing).into());
         self.progress.borrow().sealed.clone()
     }
 
     /// With `Ok` only once the reply is recorded.
     pub fn end(&self, end: Result<(), Broken>) {
-        self.progress.send_modify(|progress| progress.end = Some(end));
+        let is_followed = self.is_followed();
+        self.progress.send_modify(|progress| {
+            progress.end = Some(end);
+            if let Some((budget, caller)) = progress.counted_in.take().filter(|_| is_followed) {
+                let (growing, sealed) = (take(&mut progress.growing), take(&mut progress.sealed));
+                let body = if sealed.is_empty() { growing.into() } else { sealed };
+                progress.outgoing = Some(OutgoingBody::new(&budget, caller, body));
+            }
+        });
     }
 
     pub fn follow(&self) -> Follower {
@@ -110,12 +133,16 @@ pub struct Follower {
 }
 
 impl Progress {
-    /// A caller that has as many bytes as the head stated takes the reply for whole, so the last of them
-    /// waits for the end.
-    fn readable(&self, length: Option<u64>) -> &[u8] {
-        let body = if self.sealed.is_empty() { &self.growing[..] } else { &self.sealed };
-        let would_be_whole = length == Some(body.len() as u64) && !matches!(self.end, Some(Ok(())));
-        &body[..body.len().saturating_sub(would_be_whole.into())]
+    fn in_memory(&self) -> &[u8] {
+        if self.sealed.is_empty() { &self.growing } else { &self.sealed }
+    }
+
+    /// How many bytes may be read. A caller that has as many as the head stated takes the reply for whole, so the
+    /// last of them waits for the end.
+    fn readable(&self, length: Option<u64>) -> usize {
+        let size = self.outgoing.as_ref().map_or(self.in_memory().len(), |body| body.size());
+        let would_be_whole = length == Some(size as u64) && !matches!(self.end, Some(Ok(())));
+        size.saturating_sub(would_be_whole.into())
     }
 }
 
@@ -131,14 +158,24 @@ impl Follower {
 
     async fn read(&mut self) -> Result<Option<Bytes>, Broken> {
         let (offset, length) = (self.offset, self.head.length);
-        let has_news =
-            |progress: &Progress| progress.readable(length).len() > offset || progress.end.is_some();
-        let progress = self.progress.wait_for(has_news).await.map_err(|_| Broken)?;
-        let unread = &progress.readable(length)[offset..];
-        if unread.is_empty() {
-            return progress.end.unwrap_or(Err(Broken)).map(|()| None);
-        }
-        let piece = Bytes::copy_from_slice(&unread[..unread.len().min(PIECE_BYTES_MAX)]);
+        let has_news = |progress: &Progress| progress.readable(length) > offset || progress.end.is_some();
+        let (source, unread) = {
+            let progress = self.progress.wait_for(has_news).await.map_err(|_| Broken)?;
+            let unread = offset..progress.readable(length);
+            if unread.is_empty() {
+                return progress.end.unwrap_or(Err(Broken)).map(|()| None);
+            }
+            let copy = || {
+                Bytes::copy_from_slice(
+                    &progress.in_memory()[offset..unread.end.min(offset + PIECE_BYTES_MAX)],
+                )
+            };
+            (progress.outgoing.clone().map_or_else(|| Either::Left(copy()), Either::Right), unread)
+        };
+        let piece = match source {
+            Either::Left(piece) => piece,
+            Either::Right(body) => body.read(unread).await.ok_or(Broken)?,
+        };
         self.offset += piece.len();
         Ok(Some(piece))
     }

@@ -1,124 +1,139 @@
-//! The bytes of all requests and replies that are being worked on.
+//! The memory, and the temporary files, of all requests and replies that are being worked on.
+//!
+//! Large replies share only the first half of the memory, and unpaid work the first three quarters, so there is always
+//! room left to begin a paid request. A reply that finds no room is spooled to disk, and so never keeps its upstream
+//! waiting.
 
+use std::path::PathBuf;
 use std::sync::Arc;
-use std::sync::atomic::AtomicU64;
-use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+use tokio::sync::{Mutex, OwnedSemaphorePermit, Semaphore};
+use tollmesh_core::limits::Limits;
+use tollmesh_core::shares::{CallerId, Eviction, LimitReached, Permit, Priority, SharedLimit, share_of};
 
-use crate::error::{EngineError, FetchError};
-
-const POLL_INTERVAL: Duration = Duration::from_millis(20);
+/// A reply up to this size may use all of the memory, and is written to its caller in one piece.
+pub const SMALL_REPLY_BYTES: usize = 128 * 1024;
+/// What a run takes before its reply begins, for its task, its connection and a small request.
+const RUN_BYTES: u64 = 32 * 1024;
+const POLL_INTERVAL: Duration = Duration::from_millis(50);
 
 pub struct MemoryBudget {
-    used: AtomicU64,
-    limit: AtomicU64,
-    /// One reply at a time may go over, or replies that each hold half of what they need would wait for ever.
+    pub memory: Arc<SharedLimit>,
+    pub spool: Arc<SharedLimit>,
+    pub(super) spool_folder: PathBuf,
+    /// One whole reply at a time is worked on outside the budget, so that even the largest has its turn.
     overdraft: Arc<Semaphore>,
+    /// Held while a reply that is on its way out is written to disk.
+    pub(super) spooling: Mutex<()>,
 }
 
 impl MemoryBudget {
-    pub fn new(limit: u64) -> Arc<Self> {
+    pub fn new(limits: &Limits, spool_folder: PathBuf) -> Arc<Self> {
         Arc::new(Self {
-            used: AtomicU64::new(0),
-            limit: limit.into(),
+            memory: SharedLimit::new("limits.in_flight_size", limits.in_flight_size),
+            spool: SharedLimit::new("limits.spool_size", limits.spool_size),
+            spool_folder,
             overdraft: Arc::new(Semaphore::new(1)),
+            spooling: Mutex::default(),
         })
     }
 
-    pub fn resize(&self, limit: u64) {
-        self.limit.store(limit, Relaxed);
+    pub fn resize(&self, limits: &Limits) {
+        self.memory.resize(limits.in_flight_size);
+        self.spool.resize(limits.spool_size);
     }
 
-    pub fn permit(self: &Arc<Self>) -> MemoryPermit {
-        MemoryPermit { budget: self.clone(), bytes: 0, overdraft: None, is_unpaid: false }
+    pub fn permit(self: &Arc<Self>, caller: CallerId) -> MemoryPermit {
+        MemoryPermit {
+            budget: self.clone(),
+            permit: self.memory.permit(caller),
+            overdraft: None,
+            is_paid: false,
+        }
+    }
+
+    /// How much all callers together may hold, once a reply of this size has been added.
+    pub(super) fn ceiling_for(&self, reply_size: usize) -> u64 {
+        if reply_size <= SMALL_REPLY_BYTES { self.memory.size() } else { self.memory.size() / 2 }
     }
 }
 
-/// A part of the budget, given back when it is dropped.
+/// One request's part of the budget, which is given back when it is dropped.
 pub struct MemoryPermit {
-    budget: Arc<MemoryBudget>,
-    bytes: u64,
+    pub(super) budget: Arc<MemoryBudget>,
+    permit: Permit,
     overdraft: Option<OwnedSemaphorePermit>,
-    is_unpaid: bool,
+    pub(super) is_paid: bool,
 }
 
 impl MemoryPermit {
-    /// For work that is not paid for yet, which is refused rather than kept waiting. It never gets the
-    /// last quarter, so that strangers' stalled uploads cannot make a paid reply miss its deadline.
-    pub fn take(&mut self, bytes: usize) -> Result<(), EngineError> {
-        let limit = self.budget.limit.load(Relaxed);
-        self.take_within(limit - limit / 4, bytes)
-    }
-
-    fn take_within(&mut self, limit: u64, bytes: usize) -> Result<(), EngineError> {
-        let bytes = bytes as u64;
-        let before = self.budget.used.fetch_add(bytes, Relaxed);
-        let is_alone = before == self.bytes;
-        if before + bytes > limit && !is_alone && self.overdraft.is_none() {
-            self.budget.used.fetch_sub(bytes, Relaxed);
-            return Err(EngineError::Overloaded("too much is in flight"));
-        }
-        self.bytes += bytes;
-        Ok(())
+    pub fn caller(&self) -> CallerId {
+        self.permit.caller()
     }
 
     pub fn size(&self) -> u64 {
-        self.bytes
+        self.permit.held()
+    }
+
+    /// For a request that is not paid for yet.
+    pub fn take(&mut self, bytes: usize) -> Result<(), LimitReached> {
+        self.permit.grow(bytes as u64, Priority::Unpaid)
+    }
+
+    /// Until it is admitted, other work may take its place whenever it is not busy.
+    pub fn make_evictable(&mut self) -> Arc<Eviction> {
+        self.permit.make_evictable()
+    }
+
+    /// Admits a paid request, with `bytes` more, to its payer's share. From then on its reply is always taken.
+    pub fn admit(&mut self, payer: CallerId, bytes: usize) -> Result<(), LimitReached> {
+        self.budget.spool.check_room(payer, Priority::High)?;
+        let overhead = if self.is_paid { 0 } else { RUN_BYTES };
+        self.permit.transfer(payer, overhead + bytes as u64, Priority::High)?;
+        self.is_paid = true;
+        Ok(())
+    }
+
+    /// Admits a request that never will be paid for.
+    pub(super) fn admit_free(&mut self) -> Result<(), LimitReached> {
+        self.permit.transfer(self.caller(), RUN_BYTES, Priority::Unpaid)
     }
 
     /// Gives back what was taken since it had this size.
     pub fn shrink_to(&mut self, size: u64) {
-        self.budget.used.fetch_sub(self.bytes.saturating_sub(size), Relaxed);
-        (self.bytes, self.overdraft) = (self.bytes.min(size), None);
+        self.permit.shrink_to(size);
+        self.overdraft = None;
     }
 
-    /// For work that never will be paid for.
-    pub fn unpaid(mut self) -> Self {
-        self.is_unpaid = true;
-        self
+    /// Takes `bytes` for a reply that then has `reply_size`, if there is room now.
+    pub fn try_hold(&mut self, bytes: usize, reply_size: usize) -> bool {
+        let ceiling = self.budget.ceiling_for(reply_size);
+        let ceiling = if self.is_paid { ceiling } else { ceiling.min(share_of(self.budget.memory.size())) };
+        self.overdraft.is_some() || self.permit.try_grow(bytes as u64, ceiling)
     }
 
-    /// For a reply's bytes, whether or not it was paid for.
-    pub async fn fit(&mut self, bytes: usize) -> Result<(), FetchError> {
-        if self.is_unpaid {
-            return self.take(bytes).map_err(|_| FetchError::Broken("too much is in flight".into()));
+    /// The same, but it waits for room or for the overdraft. No deadline may run meanwhile.
+    pub(super) async fn hold(&mut self, bytes: usize, reply_size: usize) {
+        if self.try_hold(bytes, reply_size) {
+            return;
         }
-        self.grow(bytes).await;
-        Ok(())
-    }
-
-    /// For work that is paid for, which waits its turn.
-    pub async fn grow(&mut self, bytes: usize) {
-        while self.take_within(self.budget.limit.load(Relaxed), bytes).is_err() {
-            let permit =
-                Box::pin(tokio::time::timeout(POLL_INTERVAL, self.budget.overdraft.clone().acquire_owned()));
-            self.overdraft = permit.await.ok().and_then(Result::ok);
-        }
-    }
-}
-
-impl Drop for MemoryPermit {
-    fn drop(&mut self) {
-        self.budget.used.fetch_sub(self.bytes, Relaxed);
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use futures_util::FutureExt;
-
-    use super::*;
-
-    #[tokio::test]
-    async fn unpaid_work_leaves_room_for_paid_replies_and_one_of_those_may_go_over() {
-        let budget = MemoryBudget::new(100);
-        let [mut upload, mut first, mut second] = [(); 3].map(|()| budget.permit());
-        assert!(upload.take(75).is_ok() && first.take(1).is_err());
-        first.grow(1000).await;
-        assert!(second.grow(25).now_or_never().is_none());
-        drop(first);
-        assert!(second.grow(25).now_or_never().is_some() && second.overdraft.is_none());
+        let budget = self.budget.clone();
+        let overdraft = async {
+            let turn = budget.overdraft.clone().acquire_owned().await;
+            // The reply that had the overdraft before may still be in memory, on its way to disk.
+            drop(budget.spooling.lock().await);
+            turn.ok()
+        };
+        let room = async {
+            while !self.try_hold(bytes, reply_size) {
+                tokio::time::sleep(POLL_INTERVAL).await;
+            }
+            None
+        };
+        self.overdraft = tokio::select! {
+            turn = overdraft => turn,
+            none = room => none,
+        };
     }
 }

@@ -5,7 +5,6 @@ use std::sync::atomic::{AtomicU64, AtomicUsize};
 use std::time::Duration;
 
 use http::StatusCode;
-use tollmesh_program::accept::OpenConnections;
 
 /// The upper bounds of the latency histogram.
 pub(crate) const BUCKET_MICROS: [u64; 16] = [
@@ -14,10 +13,9 @@ pub(crate) const BUCKET_MICROS: [u64; 16] = [
 ];
 pub(crate) const OUTCOMES: [&str; 4] = ["served", "challenged", "refused", "failed"];
 
-/// All but `connections` and `sessions` count calls to `/proxy` and to targets.
+/// All but `sessions` count calls to `/proxy` and to targets.
 #[derive(Default)]
 pub(crate) struct Counters {
-    pub connections: OpenConnections,
     pub sessions: AtomicUsize,
     pub requests: AtomicU64,
     /// Callers who were given a reply that they did not cause.

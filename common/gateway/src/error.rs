@@ -3,6 +3,7 @@
 use http::StatusCode;
 use tollmesh_core::bad_request::RequestError;
 use tollmesh_core::run::RunId;
+use tollmesh_core::shares::LimitReached;
 use tollmesh_engine::EngineError;
 use tollmesh_store::JournalError;
 use tollmesh_store::journal::StepError;
@@ -30,11 +31,11 @@ pub enum ApiError {
     NotFound(&'static str),
     #[error("this route does not take this method")]
     MethodNotAllowed,
-    #[error("the request's body did not arrive in time")]
+    #[error("the request's body did not arrive within limits.header_timeout")]
     SlowRequest,
     #[error("the request's body is larger than the limit of {0} bytes")]
     RequestTooLarge(u64),
-    #[error("too many requests from this address")]
+    #[error("too many requests from this address; the limit is limits.requests_per_second")]
     RateLimited,
     #[error("the request was sent and no whole reply came, so it may or may not have taken effect")]
     OutcomeUnknown,
@@ -58,6 +59,14 @@ impl ApiError {
     pub fn run(&self) -> Option<RunId> {
         match self {
             Self::InRun(run, _) | Self::Engine(EngineError::InRun(run, _)) => Some(*run),
+            _ => None,
+        }
+    }
+
+    pub(crate) fn reached_limit(&self) -> Option<LimitReached> {
+        match self {
+            Self::Engine(EngineError::LimitReached(limit)) => Some(*limit),
+            Self::RateLimited => Some(LimitReached { key: "limits.requests_per_second", is_own_share: true }),
             _ => None,
         }
     }
@@ -106,7 +115,9 @@ fn engine_status_and_code(error: &EngineError) -> (StatusCode, &'static str) {
         EngineError::AnswerPending => (StatusCode::SERVICE_UNAVAILABLE, "answer_pending"),
         EngineError::PaymentsUnavailable(_) => (StatusCode::SERVICE_UNAVAILABLE, "payments_unavailable"),
         EngineError::NodeUnavailable(_) => (StatusCode::SERVICE_UNAVAILABLE, "node_unavailable"),
-        EngineError::Overloaded(_) => (StatusCode::SERVICE_UNAVAILABLE, "overloaded"),
+        EngineError::Overloaded(_) | EngineError::LimitReached(_) => {
+            (StatusCode::SERVICE_UNAVAILABLE, "overloaded")
+        }
         EngineError::Journal(_) => (StatusCode::SERVICE_UNAVAILABLE, "journal_unavailable"),
         EngineError::UpstreamTimeout => (StatusCode::GATEWAY_TIMEOUT, "upstream_timeout"),
     }
@@ -122,6 +133,12 @@ impl From<RequestError> for ApiError {
             RequestError::Closed(why) => Self::TargetUnavailable(why),
             RequestError::TooLarge(limit) => Self::RequestTooLarge(limit),
         }
+    }
+}
+
+impl From<LimitReached> for ApiError {
+    fn from(limit: LimitReached) -> Self {
+        Self::Engine(limit.into())
     }
 }
 

@@ -9,10 +9,12 @@ use anyhow::anyhow;
 use axum::Router;
 use tokio::net::TcpListener;
 use tollmesh_core::digest::Hasher;
+use tollmesh_core::limits::Limits;
 use tollmesh_core::payment::MoneyKind;
 use tollmesh_core::reloadable::Reloadable;
 use tollmesh_core::targets::Catalog;
 use tollmesh_engine::{Engine, EngineError, Executor, MemoryBudget, resend};
+use tollmesh_program::accept::{connections_within_open_files, open_files_max};
 use tollmesh_program::address::listen;
 use tollmesh_program::lock_folder;
 use tollmesh_settlement::PaymentService;
@@ -25,9 +27,11 @@ use crate::dashboard::{self, Dashboard};
 use crate::discovery::{Api, Publisher};
 use crate::error::ApiError;
 use crate::http::{
-    BodyReader, Checkout, Middleware, ProxyService, Server, balance, described, info, statement,
+    BodyReader, Checkout, Downloads, Middleware, ProxyService, Responses, Server, balance, described, info,
+    statement,
 };
 use crate::journal;
+use crate::limit_monitor::LimitMonitor;
 use crate::nodes::NodePool;
 use crate::public_url::PublicUrl;
 use crate::session::{self, SessionService};
@@ -41,7 +45,6 @@ use crate::upstream::Upstream;
 const DRAIN_EXTRA: Duration = Duration::from_secs(10);
 /// The least and the most between looks for payments to forget.
 const FORGET_INTERVAL: (Duration, Duration) = (Duration::from_secs(1), Duration::from_secs(600));
-const FLUSH_DELAY: Duration = Duration::from_millis(100);
 
 /// A gateway whose stores are open, and whose port is not. An executor can be made from its parts.
 pub struct GatewayBuilder {
@@ -51,6 +54,7 @@ pub struct GatewayBuilder {
     pub payments: Arc<PaymentService>,
     pub upstream: Arc<Upstream>,
     pub budget: Arc<MemoryBudget>,
+    pub limits: Arc<LimitMonitor>,
     catalog: Reloadable<Catalog>,
     data_dir_lock: File,
 }
@@ -64,15 +68,11 @@ impl GatewayBuilder {
         let lock = lock_folder(&config.data_dir).await?;
         let journal = journal::open(&config, kind).await?;
         let payments = Arc::new(PaymentService::open(&config.payments, journal.records.clone()).await?);
-        Ok(Self {
-            budget: MemoryBudget::new(config.limits.in_flight_size),
-            config,
-            journal,
-            payments,
-            upstream,
-            catalog,
-            data_dir_lock: lock,
-        })
+        let (budget, limits) =
+            (MemoryBudget::new(&config.limits, config.data_dir.clone()), Arc::new(LimitMonitor::default()));
+        limits.watch(budget.memory.clone());
+        limits.watch(budget.spool.clone());
+        Ok(Self { budget, limits, config, journal, payments, upstream, catalog, data_dir_lock: lock })
     }
 
     /// Binds the port and starts the engine. Nothing is answered until [`Gateway::serve`].
@@ -82,7 +82,7 @@ impl GatewayBuilder {
         executor: Arc<dyn Executor>,
         nodes: Arc<dyn NodePool>,
     ) -> anyhow::Result<(Gateway, TcpListener)> {
-        let Self { config, journal, payments, upstream, budget, catalog, data_dir_lock } = self;
+        let Self { config, journal, payments, upstream, budget, limits, catalog, data_dir_lock } = self;
         let owner = Hasher::new("cache owner").part(journal.server_key()).finish();
         // A copy on disk could miss that another coordinator has replaced it.
         let disk_size = if journal.cluster.is_shared() { 0 } else { config.cache.disk_size };
@@ -126,12 +126,15 @@ impl GatewayBuilder {
                 payments,
                 nodes,
                 counters: Arc::default(),
+                connections: limits.add("limits.connections", connections_allowed(&config.limits)),
+                limits,
             }),
             config,
             address,
             upstream,
             catalog,
             certificates,
+            responses: Responses::default(),
             _data_dir_lock: data_dir_lock,
         };
         Ok((gateway, listener))
@@ -150,6 +153,7 @@ pub struct Gateway {
     upstream: Arc<Upstream>,
     catalog: Reloadable<Catalog>,
     certificates: Option<Arc<Certificates>>,
+    responses: Responses,
     _data_dir_lock: File,
 }
 
@@ -180,6 +184,7 @@ impl Gateway {
         let proxy = ProxyService {
             checkout: checkout.clone(),
             bodies: self.bodies.clone(),
+            downloads: Downloads::new(self.bodies.memory.clone()),
             catalog: self.catalog.clone(),
             guard: upstream.dialer.guard,
             counters: status.counters.clone(),
@@ -191,10 +196,13 @@ impl Gateway {
                 upstream.limits.clone(),
                 Arc::new(proxy),
                 self.router(routes),
+                status.limits.clone(),
             )),
             tls: self.certificates.as_ref().map(Certificates::acceptor),
             limits: upstream.limits.clone(),
-            connections: status.counters.connections.clone(),
+            connections: status.connections.clone(),
+            trusted_proxies: config.trusted_proxies.clone(),
+            responses: self.responses.clone(),
             stopping: checkout.engine.stopping.clone(),
         });
         for listener in listeners {
@@ -205,6 +213,7 @@ impl Gateway {
         {
             tokio::spawn(Acme::new(acme, &config.data_dir, certificates, prover).keep_renewing());
         }
+        tokio::spawn(status.limits.clone().keep_polling());
         tokio::spawn(keep_forgetting(checkout.engine.clone()));
         tracing::info!("{} is listening on {}://{}", status.name, config.scheme(), self.address);
         Ok(())
@@ -220,6 +229,7 @@ impl Gateway {
             status.nodes.clone(),
             status.counters.clone(),
             self.bodies.memory.clone(),
+            &status.limits,
         );
         let publisher = Publisher {
             name: status.name,
@@ -277,7 +287,8 @@ impl Gateway {
         self.catalog.set(catalog);
         self.checkout.engine.journal.set_limits(config.limits);
         self.upstream.limits.set(config.limits);
-        self.bodies.memory.resize(config.limits.in_flight_size);
+        self.bodies.memory.resize(&config.limits);
+        self.status.connections.resize(connections_allowed(&config.limits));
         let from_files = self.config.tls.as_ref().is_some_and(|tls| tls.acme.is_none());
         if let Some((certificates, certificate)) =
             self.certificates.as_ref().zip(certificate).filter(|_| from_files)
@@ -292,18 +303,33 @@ impl Gateway {
         let engine = self.checkout.engine.clone();
         engine.stopping.cancel();
         engine.tasks.close();
-        let time_limit = self.upstream.limits.get().upstream_timeout + DRAIN_EXTRA;
-        if tokio::time::timeout(time_limit, engine.tasks.wait()).await.is_err() {
+        let deadline =
+            tokio::time::Instant::now() + self.upstream.limits.get().upstream_timeout + DRAIN_EXTRA;
+        if tokio::time::timeout_at(deadline, engine.tasks.wait()).await.is_err() {
             tracing::warn!(
                 "stopping with {} runs unfinished; the next start takes them up",
                 engine.tasks.len()
             );
         }
-        tokio::time::sleep(FLUSH_DELAY).await;
+        if tokio::time::timeout_at(deadline, self.responses.finish()).await.is_err() {
+            tracing::warn!("stopping while replies are still being read");
+        }
         let closed = engine.journal.close().await;
         tokio::task::spawn_blocking(move || engine.cache.close()).await?;
         Ok(closed?)
     }
+}
+
+/// `limits.connections`, as far as the limit on open files allows.
+fn connections_allowed(limits: &Limits) -> u64 {
+    let (files, allowed) = (open_files_max(), connections_within_open_files(limits.connections));
+    if files < limits.connections as u64 {
+        tracing::warn!(
+            "only {files} open files are allowed, so limits.connections is {allowed} and not {}; raise it with ulimit -n or LimitNOFILE",
+            limits.connections
+        );
+    }
+    allowed
 }
 
 /// Folds old entries, and prunes old payments while `limits.payment_history` is set, which a reload can change.

@@ -15,6 +15,7 @@ pub mod error;
 pub mod gateway;
 pub mod http;
 pub mod journal;
+pub mod limit_monitor;
 pub mod nodes;
 pub mod public_url;
 pub mod reload;

@@ -3,10 +3,12 @@
 use std::sync::Arc;
 use std::time::Instant;
 
+use tollmesh_core::shares::SharedLimit;
 use tollmesh_engine::Engine;
 use tollmesh_settlement::PaymentService;
 
 use crate::counters::Counters;
+use crate::limit_monitor::LimitMonitor;
 use crate::nodes::NodePool;
 
 pub(crate) struct Status {
@@ -16,4 +18,13 @@ pub(crate) struct Status {
     pub payments: Arc<PaymentService>,
     pub nodes: Arc<dyn NodePool>,
     pub counters: Arc<Counters>,
+    pub limits: Arc<LimitMonitor>,
+    pub connections: Arc<SharedLimit>,
+}
+
+impl Status {
+    /// The config keys of the limits that have refused or evicted somebody in the last 30 seconds.
+    pub fn reached_limits(&self) -> Vec<&'static str> {
+        self.limits.reached()
+    }
 }

@@ -26,4 +26,4 @@ pub use self::job::{Assignment, HEAD_BYTES_MAX, Report, STREAMED};
 pub use self::key::{Algorithm, PublicKey, SecretKey};
 pub use self::message::{Call, Hello, MalformedMessage, PROTOCOL, SIGNATURE_HEADER, Terms, decode, encode};
 pub use self::rewards::{Rewards, rewards};
-pub use self::stream::{StreamError, receive, send, send_message};
+pub use self::stream::{StreamError, next_piece, receive, send, send_message};

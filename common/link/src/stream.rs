@@ -5,7 +5,6 @@ use std::future::poll_fn;
 use bytes::Bytes;
 use h2::{RecvStream, SendStream};
 use tollmesh_core::body::BodyBuffer;
-use tollmesh_engine::MemoryPermit;
 
 /// A message of up to one frame is copied together, and queued without waiting.
 const SMALL_BYTES: usize = 16 * 1024;
@@ -52,22 +51,18 @@ pub async fn send(stream: &mut SendStream<Bytes>, mut bytes: Bytes) -> Result<()
     Ok(())
 }
 
-/// Reads a stream to its end. What is read counts against each of `permits`, in their order.
-pub async fn receive(
-    mut stream: RecvStream,
-    limit: u64,
-    permits: &mut [&mut MemoryPermit],
-) -> Result<Bytes, StreamError> {
+/// The next piece of a stream, of which `left` bytes may still come.
+pub async fn next_piece(stream: &mut RecvStream, left: &mut u64) -> Result<Option<Bytes>, StreamError> {
+    let Some(piece) = stream.data().await.transpose()? else { return Ok(None) };
+    *left = left.checked_sub(piece.len() as u64).ok_or(StreamError::TooLong)?;
+    stream.flow_control().release_capacity(piece.len())?;
+    Ok(Some(piece))
+}
+
+/// Reads a stream to its end.
+pub async fn receive(mut stream: RecvStream, mut limit: u64) -> Result<Bytes, StreamError> {
     let mut buffer = BodyBuffer::default();
-    while let Some(piece) = stream.data().await {
-        let piece = piece?;
-        if (buffer.size() + piece.len()) as u64 > limit {
-            return Err(StreamError::TooLong);
-        }
-        for memory in &mut *permits {
-            memory.grow(piece.len()).await;
-        }
-        stream.flow_control().release_capacity(piece.len())?;
+    while let Some(piece) = next_piece(&mut stream, &mut limit).await? {
         buffer.push(piece);
     }
     Ok(buffer.into_bytes())

@@ -1,56 +1,55 @@
-//! The accept loop of every TCP port that a daemon serves HTTP on.
+//! The accept loop of every TCP port that a daemon serves.
 
 use std::net::IpAddr;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 
+use ipnet::IpNet;
 use tokio::net::{TcpListener, TcpStream};
+use tollmesh_core::shares::{CallerId, Eviction, Priority, SharedLimit};
+
+use crate::peer::Peer;
 
 /// Accepting fails while the process has no file descriptor left, and trying again at once would spin.
 const PAUSE_AFTER_ERROR: Duration = Duration::from_millis(100);
 
-/// Counts open connections. Listeners that share one also share their limit.
-#[derive(Clone, Default)]
-pub struct OpenConnections(Arc<AtomicUsize>);
-
-struct Counted(OpenConnections);
-
-impl OpenConnections {
-    pub fn count(&self) -> usize {
-        self.0.load(Relaxed)
-    }
-
-    fn admit(&self, limit: usize) -> Option<Counted> {
-        let counted = Counted(self.clone());
-        (self.0.fetch_add(1, Relaxed) < limit).then_some(counted)
-    }
+/// How many files, sockets included, this process may have open.
+pub fn open_files_max() -> u64 {
+    rlimit::Resource::NOFILE.get_soft().unwrap_or(u64::MAX)
 }
 
-impl Drop for Counted {
-    fn drop(&mut self) {
-        self.0.0.fetch_sub(1, Relaxed);
-    }
+/// `wanted`, or fewer if so many connections would leave no quarter of the open files for upstreams and the stores.
+pub fn connections_within_open_files(wanted: usize) -> u64 {
+    (wanted as u64).min(open_files_max() / 4 * 3)
 }
 
-/// Serves each connection in a task of its own, until this future is dropped. While `limit` connections are open,
-/// a new one is closed at once.
+/// Serves each connection in a task of its own, until this future is dropped.
+///
+/// A connection past its address's share of `limit` is closed at once. So is one past the whole limit, unless it can
+/// replace a connection that `serve` has not marked as busy. A trusted proxy may fill the whole limit.
 pub async fn accept_connections<F: Future + Send + 'static>(
     listener: TcpListener,
-    open: OpenConnections,
-    limit: impl Fn() -> usize,
-    serve: impl Fn(TcpStream, IpAddr) -> F,
+    limit: Arc<SharedLimit>,
+    trusted_proxies: &[IpNet],
+    serve: impl Fn(TcpStream, IpAddr, Arc<Eviction>) -> F,
 ) {
     loop {
         match listener.accept().await {
             Ok((stream, from)) => {
-                let Some(counted) = open.admit(limit()) else { continue };
+                let address = from.ip().to_canonical();
+                let is_proxy = trusted_proxies.iter().any(|range| range.contains(&address));
+                let caller = if is_proxy { CallerId::MANY } else { Peer(address).caller() };
+                let Ok((place, eviction)) = limit.take_place(caller, Priority::Normal) else { continue };
                 let _ = stream.set_nodelay(true);
                 // Boxed, because the async block below would otherwise hold two copies of it.
-                let serving = Box::pin(serve(stream, from.ip().to_canonical()));
+                let serving = Box::pin(serve(stream, address, eviction.clone()));
                 tokio::spawn(async move {
-                    serving.await;
-                    drop(counted);
+                    tokio::select! {
+                        biased;
+                        _ = serving => {}
+                        () = eviction.evicted() => {}
+                    }
+                    drop(place);
                 });
             }
             Err(error) => {

@@ -4,6 +4,7 @@ use std::net::{IpAddr, Ipv6Addr, SocketAddr};
 
 use http::HeaderMap;
 use ipnet::IpNet;
+use tollmesh_core::shares::CallerId;
 
 /// The caller's address. Routes find it among the request's extensions.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -28,6 +29,11 @@ impl Peer {
             }
         }
         Self(peer)
+    }
+
+    /// Whose share of each limit it uses, until a payer or an account is known.
+    pub fn caller(self) -> CallerId {
+        CallerId::of(self.subscriber())
     }
 
     /// What a rate is counted against: one subscriber has a whole /64.

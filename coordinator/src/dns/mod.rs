@@ -3,6 +3,7 @@
 
 mod proof;
 mod server;
+mod tcp;
 mod update;
 
 use std::collections::BTreeSet;
@@ -17,6 +18,7 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 use tokio::time::{sleep, timeout};
 use tollmesh_core::node::NodeId;
+use tollmesh_gateway::limit_monitor::LimitMonitor;
 use tollmesh_store::Edit;
 
 use self::update::Updater;
@@ -43,11 +45,11 @@ pub struct DnsPublisher {
 }
 
 impl DnsPublisher {
-    pub async fn start(registry: Arc<Registry>) -> anyhow::Result<Arc<Self>> {
+    pub async fn start(registry: Arc<Registry>, limits: &LimitMonitor) -> anyhow::Result<Arc<Self>> {
         let dns = &registry.settings.dns;
         let backend = match (&dns.update, dns.listen) {
             (Some(update), _) => DnsBackend::Operator(Updater::new(update)?),
-            (None, Some(address)) => DnsBackend::Own(server::start(registry.clone(), address).await?),
+            (None, Some(address)) => DnsBackend::Own(server::start(registry.clone(), address, limits).await?),
             (None, None) => DnsBackend::Nobody,
         };
         let names = Arc::new(Self { registry, backend });

@@ -2,7 +2,6 @@
 
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
-use std::time::Duration;
 
 use anyhow::Context;
 use async_trait::async_trait;
@@ -15,19 +14,20 @@ use hickory_server::server::{Request, RequestHandler, ResponseHandler, ResponseI
 use hickory_server::zone_handler::MessageResponseBuilder;
 use tokio::net::{TcpListener, UdpSocket};
 use tollmesh_core::time::Timestamp;
+use tollmesh_gateway::limit_monitor::LimitMonitor;
+use tollmesh_program::accept::open_files_max;
 use tollmesh_program::address::listen;
 
 use super::{address_record, proof};
 use crate::registry::Registry;
 use crate::settings::dns_name;
 
-const TCP_IDLE: Duration = Duration::from_secs(10);
-const QUEUED_ANSWERS: usize = 32;
 /// The largest datagram that is never fragmented.
 const UDP_BYTES: u16 = 1232;
 /// A free TCP port may be taken for UDP.
 const PORTS_TRIED: usize = 20;
 
+#[derive(Clone)]
 struct Zone {
     registry: Arc<Registry>,
     apex: Name,
@@ -37,7 +37,11 @@ struct Zone {
 }
 
 /// Returns the address that it listens on.
-pub async fn start(registry: Arc<Registry>, address: SocketAddr) -> anyhow::Result<SocketAddr> {
+pub async fn start(
+    registry: Arc<Registry>,
+    address: SocketAddr,
+    limits: &LimitMonitor,
+) -> anyhow::Result<SocketAddr> {
     let dns = &registry.settings.dns;
     let apex = dns_name(&dns.zone).context("dns.zone is not a name")?;
     let mut servers: Vec<Name> = dns.name_servers.iter().filter_map(|name| dns_name(name)).collect();
@@ -56,9 +60,12 @@ pub async fn start(registry: Arc<Registry>, address: SocketAddr) -> anyhow::Resu
     let (tcp, udp) = bound.context("dns.listen")?;
     let address = tcp.local_addr()?;
     tracing::info!("DNS for {} is listening on {address}", dns.zone);
-    let mut server = Server::new(Zone { registry, apex, servers, own });
+    // Callers of the gateway need most of the open files.
+    let connections = limits.add("dns.connections", dns.connections.get().min(open_files_max().div_ceil(8)));
+    let zone = Zone { registry, apex, servers, own };
+    tokio::spawn(super::tcp::serve(tcp, connections, zone.clone()));
+    let mut server = Server::new(zone);
     server.register_socket(udp);
-    server.register_listener(tcp, TCP_IDLE, QUEUED_ANSWERS);
     tokio::spawn(async move {
         if let Err(error) = server.block_until_done().await {
             tracing::error!("the DNS server has stopped: {error}");

@@ -16,6 +16,7 @@ use tokio::time::timeout;
 use tollmesh_core::digest::Digest;
 use tollmesh_core::guard::Guard;
 use tollmesh_core::outbound::UpstreamUrl;
+use tollmesh_core::shares::{CallerId, LimitReached, Priority};
 use tollmesh_engine::EngineError;
 use tollmesh_gateway::error::ApiError;
 use tollmesh_gateway::upstream::Alpn;
@@ -56,14 +57,25 @@ impl Coordinator {
         &self,
         form: &JoinRequest,
         guard: Guard,
+        payer: CallerId,
     ) -> Result<BenchmarkResult, NodeRouteError> {
         let Benchmarks { turns, passed, .. } = &self.benchmarks;
         passed.lock().retain(|(at, ..)| at.elapsed() < REMEMBERED_FOR);
         if let Some((.., findings)) = passed.lock().iter().find(|(_, known, _)| known == form) {
             return Ok(findings.clone());
         }
-        let _turn =
-            turns.try_acquire().map_err(|_| EngineError::Overloaded("too many nodes are joining at once"))?;
+        let (_turn, eviction) = turns.take_place(payer, Priority::Normal).map_err(EngineError::from)?;
+        tokio::select! {
+            findings = self.best_attempt(form, guard) => findings,
+            () = eviction.evicted() => Err(EngineError::from(LimitReached { key: turns.key(), is_own_share: false }).into()),
+        }
+    }
+
+    async fn best_attempt(
+        &self,
+        form: &JoinRequest,
+        guard: Guard,
+    ) -> Result<BenchmarkResult, NodeRouteError> {
         let link = self.registry.membership.read().link_of(&form.key).cloned();
         let route = match link {
             Some(link) => Route::Link(link),
@@ -81,7 +93,7 @@ impl Coordinator {
                 let probes = form.addresses().filter(|address| guard.allows(*address));
                 let probes = join_all(probes.map(|address| self.probe(form, address))).await;
                 best.answered_on = probes.into_iter().flatten().collect();
-                let mut passed = passed.lock();
+                let mut passed = self.benchmarks.passed.lock();
                 if passed.len() < REMEMBERED_MAX {
                     passed.push((Instant::now(), form.clone(), best.clone()));
                 }

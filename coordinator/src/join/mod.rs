@@ -20,6 +20,7 @@ use tollmesh_core::request::max_usd;
 use tollmesh_engine::{Credential, EngineError};
 use tollmesh_gateway::discovery::{LazyOperation, Operation};
 use tollmesh_gateway::error::ApiError;
+use tollmesh_gateway::http::Uploader;
 use tollmesh_gateway::respond::secret_json;
 use tollmesh_settlement::{Assets, Charge};
 
@@ -45,7 +46,7 @@ pub async fn route(
 ) -> Result<Response, ApiError> {
     let (began, checkout) = (Instant::now(), &coordinator.checkout);
     let (head, body) = request.into_parts();
-    let fields = Fields::parse(&coordinator.bodies.read(body, BODY_BYTES_MAX).await?.0)?;
+    let fields = Fields::parse(&coordinator.bodies.read(body, BODY_BYTES_MAX, Uploader::of(&head)).await?.0)?;
 
     let resource = format!("{}/node/join", checkout.public_url.for_request(&head.headers));
     let price = coordinator.registry.membership.read().price();

@@ -7,6 +7,7 @@ use anyhow::bail;
 use tollmesh_core::guard::Guard;
 use tollmesh_core::node::NodeId;
 use tollmesh_core::run::{Event, ProductKind, Run, State, StoredRun};
+use tollmesh_core::shares::CallerId;
 use tollmesh_core::time::Timestamp;
 use tollmesh_gateway::error::ApiError;
 use tollmesh_store::JournalError;
@@ -114,7 +115,7 @@ impl Coordinator {
     /// A member keeps its history, and takes its new address.
     pub async fn enroll(&self, form: &[u8]) -> anyhow::Result<()> {
         let form = JoinRequest::read(&Fields::parse(form)?)?;
-        let findings = match self.benchmark(&form, Guard { allow_loopback: true }).await {
+        let findings = match self.benchmark(&form, Guard { allow_loopback: true }, CallerId::MANY).await {
             Ok(findings) => findings,
             Err(NodeRouteError::Benchmark { reason, .. }) => bail!("a node failed its benchmark: {reason}"),
             Err(other) => bail!("a node could not be benchmarked: {other:?}"),

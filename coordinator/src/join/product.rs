@@ -131,7 +131,8 @@ impl Product for Join {
                 EngineError::Unpaid(_)
                 | EngineError::PaymentsUnavailable(_)
                 | EngineError::UnknownKey
-                | EngineError::Overloaded(_),
+                | EngineError::Overloaded(_)
+                | EngineError::LimitReached(_),
             ),
         ) = authorized
         {
@@ -225,7 +226,15 @@ impl Join {
         limit: Option<&SpendingLimit>,
     ) -> Result<Reservation, NodeRouteError> {
         let coordinator = &self.coordinator;
-        let benchmark = coordinator.benchmark(&self.form, coordinator.registry.upstream.dialer.guard);
+        // A benchmark takes one of a few places, so it is not for a balance that could never pay.
+        if self.balance_left(credential).await?.is_some_and(|left| left < Usd::dollars(self.offered_price)) {
+            return Err(EngineError::from(BeginError::BalanceTooLow).into());
+        }
+        let benchmark = coordinator.benchmark(
+            &self.form,
+            coordinator.registry.upstream.dialer.guard,
+            credential.caller(),
+        );
         let findings = engine.stopping.run_until_cancelled(benchmark).await;
         let findings = findings.ok_or(EngineError::Overloaded("the gateway is stopping"))??;
 
@@ -240,12 +249,7 @@ impl Join {
             turn = Some((lock?, own_turn));
             coordinator.sync_pending_joins().await?;
         }
-        let left = match credential {
-            VerifiedCredential::Balance(key) => {
-                coordinator.checkout.payments.usd(&key.buyer.asset, engine.journal.balances.left(key).await?)
-            }
-            VerifiedCredential::Payment(_) => None,
-        };
+        let left = self.balance_left(credential).await?;
         let record = self.add_pending_join(findings, credential, limit, left.unwrap_or_default())?;
         let reservation = Reservation {
             coordinator: coordinator.clone(),
@@ -259,6 +263,13 @@ impl Join {
             NodeRouteError::Dns
         })?;
         Ok(reservation)
+    }
+
+    /// `None` if a payment pays.
+    async fn balance_left(&self, credential: &VerifiedCredential) -> Result<Option<Usd>, JournalError> {
+        let VerifiedCredential::Balance(key) = credential else { return Ok(None) };
+        let left = self.coordinator.journal.balances.left(key).await?;
+        Ok(Some(self.coordinator.checkout.payments.usd(&key.buyer.asset, left).unwrap_or_default()))
     }
 
     /// `left` is what the balance holds, if one pays.

@@ -12,18 +12,14 @@ use hyper::upgrade::{OnUpgrade, Upgraded};
 use hyper_util::rt::TokioIo;
 use serde_json::json;
 use tokio::time::timeout;
-use tollmesh_engine::EngineError;
+use tollmesh_core::shares::Priority;
 use tollmesh_gateway::error::ApiError;
 use tollmesh_gateway::respond::secret_json;
-use tollmesh_link::PROTOCOL;
-use tollmesh_link::{Accepted, HANDSHAKE_TIMEOUT, TUNNELS_MAX, path, watch};
+use tollmesh_link::{Accepted, HANDSHAKE_TIMEOUT, PROTOCOL, TUNNELS_MAX, path, watch};
 use tollmesh_program::Peer;
 
 use super::Link;
 use crate::state::Coordinator;
-
-/// Past it a node gets 503, and dials again.
-pub const HANDSHAKES_MAX: usize = 1024;
 
 pub async fn route(
     State(coordinator): State<Arc<Coordinator>>,
@@ -41,12 +37,15 @@ pub async fn route(
     if wanted != PROTOCOL {
         return Err(ApiError::Invalid(format!("this coordinator's links speak {PROTOCOL}")));
     }
-    let turn = coordinator.handshakes.clone().try_acquire_owned();
-    let turn = turn.map_err(|_| EngineError::Overloaded("too many nodes are linking at once"))?;
+    // A real handshake is over in a moment, so it is the oldest that gives way, even to its own address.
+    let (turn, eviction) = coordinator.handshakes.take_place(Peer(address).caller(), Priority::High)?;
     let upgrade = hyper::upgrade::on(&mut request);
     tokio::spawn(async move {
         // Boxed, so that what a handshake needs is not held for the life of the link.
-        let accepted = Box::pin(timeout(HANDSHAKE_TIMEOUT, coordinator.handshake(upgrade))).await;
+        let accepted = tokio::select! {
+            accepted = Box::pin(timeout(HANDSHAKE_TIMEOUT, coordinator.handshake(upgrade))) => accepted,
+            () = eviction.evicted() => return,
+        };
         drop(turn);
         match accepted.unwrap_or_else(|late| Err(late.into())) {
             Ok(accepted) => coordinator.keep_link(accepted).await,
@@ -64,12 +63,7 @@ impl Coordinator {
     async fn keep_link(&self, mut accepted: Box<Accepted<TokioIo<Upgraded>>>) {
         let Accepted { key, terms, sender, connection } = &mut *accepted;
         terms.max_tunnels = terms.max_tunnels.min(TUNNELS_MAX);
-        let link = Arc::new(Link::new(
-            key.clone(),
-            terms.clone(),
-            sender.clone(),
-            self.journal.limits().in_flight_size,
-        ));
+        let link = Arc::new(Link::new(key.clone(), terms.clone(), sender.clone()));
         let pings = connection.ping_pong().expect("it is taken once");
         if !self.registry.membership.write().attach(link.clone()) {
             return;

@@ -6,15 +6,14 @@ mod streamed;
 mod tunnel;
 
 use std::hash::{DefaultHasher, Hash, Hasher};
-use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicU32, AtomicU64};
 use std::task::{Context, Poll, Waker};
 use std::time::Duration;
 
 use bytes::Bytes;
-use h2::SendStream;
 use h2::client::{ResponseFuture, SendRequest};
+use h2::{RecvStream, SendStream};
 use http::uri::{Authority, PathAndQuery, Scheme};
 use http::{Method, Request, Uri};
 use parking_lot::Mutex;
@@ -23,9 +22,11 @@ use tokio_util::sync::CancellationToken;
 use tollmesh_core::node::NodeId;
 use tollmesh_core::outbound::{Origin, Outbound};
 use tollmesh_core::time::Timestamp;
-use tollmesh_engine::{MemoryBudget, MemoryPermit};
-use tollmesh_link::{Assignment, HEAD_BYTES_MAX, PublicKey, Report, Terms};
-use tollmesh_link::{NOTE_BYTES_MAX, StreamError, path, receive, send_message};
+use tollmesh_engine::{MemoryPermit, ReplyBuffer};
+use tollmesh_link::{
+    Assignment, HEAD_BYTES_MAX, NOTE_BYTES_MAX, PublicKey, Report, StreamError, Terms, next_piece, path,
+    receive, send_message,
+};
 
 /// Beyond a job's own time-out, for its way to the node and back.
 const TRANSIT: Duration = Duration::from_secs(5);
@@ -46,8 +47,6 @@ pub struct Link {
     /// A hash of the last origin whose failure was held against the node.
     last_blamed: AtomicU64,
     rests_until: AtomicU64,
-    /// Its unfinished reports. Past this they wait, so one node cannot take the whole gateway's budget.
-    budget: Arc<MemoryBudget>,
     sender: Mutex<SendRequest<Bytes>>,
     job_uri: Uri,
     closing: CancellationToken,
@@ -62,7 +61,7 @@ pub enum LinkError {
 }
 
 impl Link {
-    fn new(key: PublicKey, terms: Terms, sender: SendRequest<Bytes>, in_flight_size: u64) -> Self {
+    fn new(key: PublicKey, terms: Terms, sender: SendRequest<Bytes>) -> Self {
         Self {
             id: key.node_id(),
             key,
@@ -72,7 +71,7 @@ impl Link {
             tunnels: AtomicU32::new(0),
             strikes: AtomicU32::new(0),
             last_blamed: AtomicU64::new(0),
-            budget: MemoryBudget::new(in_flight_size / 4),
+
             rests_until: AtomicU64::new(0),
             sender: Mutex::new(sender),
             job_uri: uri(PathAndQuery::from_static(path::JOB)),
@@ -142,17 +141,18 @@ impl Link {
         let exchange = async {
             // A node that declines early may cut the sending short, and its report still counts.
             let _ = send_message(&mut stream, job.head(outbound), outbound.body.clone()).await;
-            receive(
-                response.await?.into_body(),
+            let mut message = ReplyBuffer::default();
+            fill(
+                &mut message,
+                response.await.map_err(lost)?.into_body(),
                 job.reply_size + HEAD_BYTES_MAX as u64,
-                &mut [&mut self.budget.permit(), memory],
+                memory,
             )
-            .await
+            .await?;
+            Ok::<_, LinkError>(message)
         };
-        let message = match timeout(job.timeout + TRANSIT, exchange).await {
-            Ok(message) => message.map_err(|error| LinkError::Failed(error.to_string()))?,
-            Err(_) => return Err(LinkError::Failed(LATE.into())),
-        };
+        let message = timeout(job.timeout + TRANSIT, exchange).await.map_err(|_| failed(LATE))??;
+        let message = message.finish(memory).await.map_err(failed)?;
         Report::read(&message, job).map_err(|nonsense| LinkError::Failed(nonsense.to_string()))
     }
 
@@ -161,8 +161,29 @@ impl Link {
         let (response, mut stream) =
             self.open(uri(PathAndQuery::from_static(path))).ok_or(StreamError::Lost)?;
         send_message(&mut stream, message, Bytes::new()).await?;
-        receive(response.await?.into_body(), NOTE_BYTES_MAX as u64, &mut []).await
+        receive(response.await?.into_body(), NOTE_BYTES_MAX as u64).await
     }
+}
+
+fn failed(why: impl ToString) -> LinkError {
+    LinkError::Failed(why.to_string())
+}
+
+fn lost(error: h2::Error) -> LinkError {
+    failed(StreamError::from(error))
+}
+
+/// Reads the rest of a stream, of which `left` bytes may still come. It never waits for memory.
+async fn fill(
+    buffer: &mut ReplyBuffer,
+    mut stream: RecvStream,
+    mut left: u64,
+    memory: &mut MemoryPermit,
+) -> Result<(), LinkError> {
+    while let Some(piece) = next_piece(&mut stream, &mut left).await.map_err(failed)? {
+        buffer.push(piece, memory).await.map_err(failed)?;
+    }
+    Ok(())
 }
 
 fn uri(path: PathAndQuery) -> Uri {

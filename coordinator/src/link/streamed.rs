@@ -6,15 +6,10 @@ use http::{Method, StatusCode};
 use tokio::time::{Instant, timeout_at};
 use tollmesh_core::outbound::Outbound;
 use tollmesh_core::reply::Answer;
-use tollmesh_engine::{Feed, Gate, Head, MemoryPermit};
-use tollmesh_link::{Assignment, HEAD_BYTES_MAX, Report, STREAMED};
-use tollmesh_link::{StreamError, receive, send_message};
+use tollmesh_engine::{Gate, Head, MemoryPermit, ReplyBuffer};
+use tollmesh_link::{Assignment, HEAD_BYTES_MAX, Report, STREAMED, StreamError, next_piece, send_message};
 
-use super::{LATE, Link, LinkError, TRANSIT};
-
-fn failed(why: impl ToString) -> LinkError {
-    LinkError::Failed(why.to_string())
-}
+use super::{LATE, Link, LinkError, TRANSIT, failed, fill, lost};
 
 impl Link {
     /// Once callers have seen a head, any failure is reported as a broken reply, which is tried nowhere else.
@@ -26,19 +21,22 @@ impl Link {
         memory: &mut MemoryPermit,
     ) -> Result<Report, LinkError> {
         let (response, mut stream) = self.open(self.job_uri.clone()).ok_or(LinkError::Unsent)?;
-        let (deadline, permits) =
-            (Instant::now() + job.timeout + TRANSIT, &mut [&mut self.budget.permit(), memory]);
+        let (deadline, mut whole) = (Instant::now() + job.timeout + TRANSIT, ReplyBuffer::default());
         let opening = async {
             let _ = send_message(&mut stream, job.head(outbound), outbound.body.clone()).await;
-            let (head, mut body) = response.await?.into_parts();
+            let (head, mut body) = response.await.map_err(lost)?.into_parts();
             if head.status != STREAMED {
-                return Ok((receive(body, job.reply_size + HEAD_BYTES_MAX as u64, permits).await?, None));
+                return fill(&mut whole, body, job.reply_size + HEAD_BYTES_MAX as u64, memory)
+                    .await
+                    .map(|()| None);
             }
-            let (message, rest) = receive_head(&mut body).await?;
-            Ok::<_, StreamError>((message, Some((rest, body))))
+            let (message, rest) = receive_head(&mut body).await.map_err(failed)?;
+            Ok(Some((message, (rest, body))))
         };
-        let (message, more) =
-            timeout_at(deadline, opening).await.map_err(|_| failed(LATE))?.map_err(failed)?;
+        let (message, more) = match timeout_at(deadline, opening).await.map_err(|_| failed(LATE))?? {
+            Some((message, more)) => (message, Some(more)),
+            None => (whole.finish(memory).await.map_err(failed)?, None),
+        };
         let (mut answer, (first, body)) = match (Report::read(&message, job).map_err(failed)?, more) {
             (report, None) => return Ok(report),
             (Report::Answered(answer), Some(more)) => (answer, more),
@@ -49,11 +47,19 @@ impl Link {
         let length = head.length;
         let feed = gate.feed(head).ok_or_else(|| failed("it streamed a reply that nobody follows"))?;
         let limit = length.map_or(job.reply_size, |length| length.min(job.reply_size));
-        let pumped = timeout_at(deadline, pump(first, body, &feed, limit, permits)).await;
-        answer.body = feed.seal();
-        if !matches!(pumped, Ok(Ok(()))) || length.is_some_and(|length| length != answer.body.len() as u64) {
+        let mut buffer = ReplyBuffer::new(Some(feed));
+        let pumping = async {
+            let left = limit.checked_sub(first.len() as u64)?;
+            buffer.push(first, memory).await.ok()?;
+            fill(&mut buffer, body, left, memory).await.ok()
+        };
+        let has_ended = timeout_at(deadline, pumping).await.is_ok_and(|ended| ended.is_some());
+        let is_whole = has_ended && length.is_none_or(|length| length == buffer.size() as u64);
+        let body = if is_whole { buffer.finish(memory).await.ok() } else { None };
+        let Some(body) = body else {
             return Ok(Report::Broken(format!("its stream through node {} broke off", self.id)));
-        }
+        };
+        answer.body = body;
         Ok(Report::Answered(answer))
     }
 }
@@ -63,12 +69,6 @@ fn head_of(answer: &Answer, outbound: &Outbound) -> Option<Head> {
     let length = stated.and_then(|length| str::from_utf8(length).ok()?.trim().parse().ok());
     let status = StatusCode::from_u16(answer.status).ok().filter(|_| outbound.method != Method::HEAD)?;
     Head::of_stream(status, answer.headers.clone(), length)
-}
-
-async fn next(body: &mut RecvStream) -> Result<Option<Bytes>, StreamError> {
-    let Some(piece) = body.data().await.transpose()? else { return Ok(None) };
-    body.flow_control().release_capacity(piece.len())?;
-    Ok(Some(piece))
 }
 
 /// The report's head, and what came of the body with it.
@@ -84,26 +84,6 @@ async fn receive_head(body: &mut RecvStream) -> Result<(Bytes, Bytes), StreamErr
                 return Ok((Bytes::copy_from_slice(head), Bytes::copy_from_slice(rest)));
             }
         }
-        read.extend(next(body).await?.ok_or(StreamError::Lost)?);
-    }
-}
-
-async fn pump(
-    mut piece: Bytes,
-    mut body: RecvStream,
-    feed: &Feed,
-    mut left: u64,
-    permits: &mut [&mut MemoryPermit],
-) -> Result<(), StreamError> {
-    loop {
-        left = left.checked_sub(piece.len() as u64).ok_or(StreamError::TooLong)?;
-        for memory in &mut *permits {
-            memory.grow(piece.len()).await;
-        }
-        feed.append(&piece);
-        match next(&mut body).await? {
-            Some(more) => piece = more,
-            None => return Ok(()),
-        }
+        read.extend(next_piece(body, &mut { u64::MAX }).await?.ok_or(StreamError::Lost)?);
     }
 }

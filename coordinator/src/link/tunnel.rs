@@ -52,7 +52,7 @@ impl Link {
         if head.status == StatusCode::OK {
             return Ok(Tunnel { open: Some((sending, receiving, slot)), unread: Bytes::new() });
         }
-        let why = receive(receiving, NOTE_BYTES_MAX as u64, &mut []).await.unwrap_or_default();
+        let why = receive(receiving, NOTE_BYTES_MAX as u64).await.unwrap_or_default();
         let why = plain(&String::from_utf8_lossy(&why));
         Err(match head.status {
             StatusCode::FORBIDDEN => EngineError::Forbidden(why),

@@ -7,6 +7,7 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use serde_json::Value;
 use tollmesh_core::money::Usd;
+use tollmesh_core::shares::share_of;
 
 use super::account::Account;
 use super::balance::{BalanceState, Reservation};
@@ -23,7 +24,6 @@ use crate::error::{ApiError, INVALID_CREDENTIAL, MISSING_CREDENTIAL};
 use crate::ids::new_id;
 use crate::money::Micros;
 use crate::record::{DebateStats, Dialect, Record, Status, Transcript, record_row, title_of};
-use crate::shares::share_of;
 use crate::store::{KeyRange, ReadRows, Store, StoreError, Transaction};
 
 /// How long a stop waits for a debate that it has cancelled. One that takes longer is recovered at the next
@@ -146,7 +146,7 @@ impl Admission {
                 "The server is running all the debates that it can; try again",
             ));
         }
-        if self.running.count_of(&caller.owner()) >= share_of(self.debates_at_once) {
+        if self.running.count_of(&caller.owner()) >= share_of(self.debates_at_once as u64) as usize {
             return Err(ApiError::OverShare(
                 "You are running as many debates at once as one caller may; wait for one to end",
             ));

@@ -8,13 +8,13 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use tokio::task::JoinSet;
+use tollmesh_core::shares::share_of;
 
 use super::checkout::Checkout;
 use super::delivery::WebhookSender;
 use super::jobs::{JOB_ROWS, Job, JobSignal};
 use super::refill::AutoRefill;
 use crate::clock::Clock;
-use crate::shares::share_of;
 use crate::store::{KeyRange, ReadRows, Store, StoreError, sortable_number};
 
 const RUNNING_MAX: usize = 256;
@@ -104,7 +104,8 @@ impl JobWorker {
             return None;
         }
         // The last quarter of the places is kept for groups that have no job running.
-        let running_max = if same_group.is_empty() { RUNNING_MAX } else { share_of(RUNNING_MAX) };
+        let running_max =
+            if same_group.is_empty() { RUNNING_MAX } else { share_of(RUNNING_MAX as u64) as usize };
         if same_group.len() >= RUNNING_PER_GROUP_MAX || self.running.len() >= running_max {
             return Some((row, job));
         }

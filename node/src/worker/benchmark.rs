@@ -30,7 +30,7 @@ impl Worker {
         stream: RecvStream,
         responder: Responder,
     ) -> Result<(), StreamError> {
-        let message = receive(stream, NOTE_BYTES_MAX as u64, &mut []).await?;
+        let message = receive(stream, NOTE_BYTES_MAX as u64).await?;
         respond(responder, StatusCode::OK, self.answer(&message).await, Bytes::new()).await
     }
 

@@ -7,9 +7,9 @@ use h2::RecvStream;
 use http::StatusCode;
 use tokio::time::{sleep, timeout};
 use tollmesh_core::outbound::Outbound;
+use tollmesh_core::shares::CallerId;
 use tollmesh_engine::{FetchError, MemoryPermit};
-use tollmesh_link::{Assignment, HEAD_BYTES_MAX, Report};
-use tollmesh_link::{StreamError, receive};
+use tollmesh_link::{Assignment, HEAD_BYTES_MAX, Report, StreamError, receive};
 
 use super::streamed::StreamingGate;
 use super::{Responder, Worker, respond};
@@ -23,12 +23,13 @@ impl Worker {
         stream: RecvStream,
         responder: Responder,
     ) -> Result<(), StreamError> {
-        let mut memory = self.budget.permit();
-        let message =
-            receive(stream, self.terms.request_size + HEAD_BYTES_MAX as u64, &mut [&mut memory]).await?;
+        let message = receive(stream, self.terms.request_size + HEAD_BYTES_MAX as u64).await?;
         let (job, outbound) =
             Assignment::read(&message, self.upstream.dialer.guard).map_err(|_| StreamError::Lost)?;
-        let report = match outbound {
+        // The coordinator has shared its limits out among its callers already.
+        let mut memory = self.budget.permit(CallerId::MANY);
+        let admitted = memory.admit(CallerId::MANY, message.len()).map_err(|limit| limit.to_string());
+        let report = match admitted.and(outbound) {
             Ok(outbound) if job.streams => {
                 return Box::pin(self.stream(&job, &outbound, responder, &mut memory)).await;
             }

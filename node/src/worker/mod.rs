@@ -112,7 +112,7 @@ impl Worker {
     /// The sizes that it has told its coordinator stay until a restart.
     pub(crate) fn set_limits(&self, limits: Limits) {
         self.upstream.limits.set(limits);
-        self.budget.resize(limits.in_flight_size);
+        self.budget.resize(&limits);
     }
 
     fn take(self: &Arc<Self>, request: Request<RecvStream>, responder: Responder) {

@@ -161,7 +161,7 @@ impl Impostor {
                 if request.uri().path() == path::JOB {
                     let answer = answer.clone();
                     tokio::spawn(async move {
-                        let message = receive(request.into_body(), 1 << 20, &mut []).await.unwrap();
+                        let message = receive(request.into_body(), 1 << 20).await.unwrap();
                         let (job, _) = Assignment::read(&message, Guard::default()).unwrap();
                         answer(job.id, responder.send_response(http::Response::new(()), false).unwrap())
                             .await;

@@ -4,6 +4,7 @@ use super::{FundingSource, Run, RunId};
 use crate::digest::Hasher;
 use crate::key::RequestKey;
 use crate::payment::Account;
+use crate::shares::CallerId;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Payer {
@@ -30,6 +31,14 @@ impl Payer {
 }
 
 impl Run {
+    /// Whose share of each limit it is counted against.
+    pub fn caller(&self) -> CallerId {
+        match &self.funds {
+            FundingSource::Payment(bound) => CallerId::of_wallet(&bound.payment.payer.address),
+            FundingSource::Balance(id) => CallerId::of_balance(*id),
+        }
+    }
+
     pub fn payer(&self) -> Payer {
         match &self.funds {
             FundingSource::Payment(bound) => Payer::Wallet(bound.payment.payer.clone()),

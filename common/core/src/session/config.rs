@@ -17,7 +17,7 @@ pub struct SessionsConfig {
     pub hybrid_megabyte_price: Usd,
     pub time_minute_price: Usd,
     pub data_megabyte_price: Usd,
-    /// Sessions open at once; 503 past it, with nothing charged and no token spent.
+    /// Sessions open at once. One past it replaces an idle one, or gets 503 with nothing charged and no token spent.
     pub open: usize,
     /// Bytes in a message from a client or a relay's upstream; past it, the session closes with 1009.
     #[serde(deserialize_with = "setting::size")]

@@ -24,8 +24,6 @@ use crate::flights::Leader;
 use crate::memory::MemoryPermit;
 use crate::state::Engine;
 
-/// What a run takes of the memory budget before its reply begins, for its task and its connection.
-pub(super) const RUN_BYTES: usize = 32 * 1024;
 /// Every read's reply is cached at least this long, for callers who arrived in time and were slow to join.
 const LATE_JOINERS: Duration = Duration::from_secs(2);
 

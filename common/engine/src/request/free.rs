@@ -7,6 +7,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use async_trait::async_trait;
+use futures_util::future::OptionFuture;
 use parking_lot::Mutex;
 use tokio::sync::oneshot;
 use tollmesh_core::digest::Digest;
@@ -14,8 +15,8 @@ use tollmesh_core::key::RequestKey;
 use tollmesh_core::reply::{Freshness, Headers, Outcome, Reply, StoredReply, UrlWrite};
 use tollmesh_core::request::{Audience, Job, ProxyRequest, ReplyFormat};
 use tollmesh_core::run::{RunId, Service};
+use tollmesh_core::shares::LimitReached;
 
-use super::execute::RUN_BYTES;
 use super::stored::Served;
 use crate::error::{EngineError, FetchError};
 use crate::executor::{Fetched, Gate};
@@ -60,11 +61,11 @@ pub async fn serve_free(
             Err(_) => {}
         }
     };
-    memory.take(RUN_BYTES)?;
+    memory.admit_free()?;
     let (caller, answered) = oneshot::channel();
     let call =
         FreeCall { engine: engine.clone(), leader, request, audience, caller: Mutex::new(Some(caller)) };
-    tokio::spawn(call.lead(memory.unpaid()));
+    tokio::spawn(call.lead(memory));
     Ok(Served { body: answered.await.map_err(|_| EngineError::Internal)??, cached: false })
 }
 
@@ -90,8 +91,13 @@ impl FreeCall {
         };
         // A relay's caller reads the reply past the engine, and the relay itself stops when that caller leaves.
         let is_relayed = self.request.options.service == Service::Relayed;
+        // A write that may have left is not dropped for other work.
+        let (eviction, key) =
+            (self.request.options.safe.then(|| memory.make_evictable()), memory.budget.memory.key());
+        let evicted = OptionFuture::from(eviction.as_ref().map(|eviction| eviction.evicted()));
         let result = tokio::select! {
             result = self.fetch(&mut memory) => result,
+            Some(()) = evicted => Err(LimitReached { key, is_own_share: false }.into()),
             () = abandoned, if self.request.options.safe && !is_relayed => return,
         };
         self.leader.set_result(&result);

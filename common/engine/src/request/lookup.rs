@@ -11,7 +11,7 @@ use tollmesh_core::key::RequestKey;
 use tollmesh_core::payment::PaymentId;
 use tollmesh_core::reply::{Freshness, Reply, ReplyQuery};
 use tollmesh_core::request::Audience;
-use tollmesh_core::run::{Payer, Retention, RunId};
+use tollmesh_core::run::{Payer, Retention, RunId, StoredRun};
 use tollmesh_store::cache::CacheEntry;
 use tollmesh_store::journal::{Claim, RunQuery, RunSet};
 
@@ -59,6 +59,8 @@ pub(super) struct Search {
     pub entry: CacheEntry,
     /// What the journal had under all the keys that concern the caller.
     runs: Result<RunSet, EngineError>,
+    /// Other payers' runs of this read whose settlement is stuck, and which were taken out of `runs`.
+    bypassed: SmallVec<[RunId; 2]>,
     has_asked_journal: bool,
     /// A prepaid call that the cache cannot answer is nearly always new. So its first look-up assumes that the
     /// journal has nothing, and leaves the check to the step that begins its run.
@@ -81,6 +83,7 @@ impl Search {
             access: Access::All,
             entry: CacheEntry::default(),
             runs: Ok(RunSet::default()),
+            bypassed: SmallVec::new(),
             has_asked_journal: false,
             assumption: Assumption::NotMadeYet,
         }
@@ -126,10 +129,22 @@ impl Search {
         self.assumption = Assumption::Dropped;
         let keys = [self.query.key].into_iter().chain(self.own_key()).collect();
         let (journal, ReplyQuery { arrived, url, .. }) = (&engine.journal, self.query);
-        let runs = journal
+        let mut runs = journal
             .runs
             .find(&RunQuery { keys, arrived, payment: buyer.payment_id(), url: Some(url) })
             .await?;
+        // One payer's stuck settlement does not block a read that another will pay for. A caller with no credential
+        // is still told to wait: it may be that payer's own retry, which would sign again after a 402.
+        self.bypassed.clear();
+        if self.query.safe
+            && runs.unresolved().next().is_some()
+            && let Some(own) = buyer.claimed_payer(journal).await?
+        {
+            let is_anothers =
+                |stored: &&Arc<StoredRun>| stored.key() == Some(self.query.key) && stored.run.payer() != own;
+            self.bypassed = runs.unresolved().filter(is_anothers).map(|stored| stored.id).collect();
+            runs.remove(&self.bypassed);
+        }
         // Another coordinator may have written the URL just before this call arrived.
         if !std::mem::replace(&mut self.has_asked_journal, true) && journal.cluster.is_shared() {
             self.query.stale_through = journal.runs.stale_through(url);
@@ -294,6 +309,7 @@ impl Search {
             let payer = Some(payer.1.clone()).filter(|_| !self.has_assumed());
             claims.push(runs.claim(if self.key == own { shared } else { own }, arrived, payer));
         }
+        claims.iter_mut().for_each(|claim: &mut Claim| claim.seen.extend_from_slice(&self.bypassed));
         claims
     }
 }

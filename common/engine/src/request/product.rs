@@ -12,7 +12,7 @@ use tollmesh_core::run::Order;
 use tollmesh_core::time::Timestamp;
 use tollmesh_store::journal::NewRun;
 
-use super::execute::{Call, Executed, RUN_BYTES};
+use super::execute::{Call, Executed};
 use super::lookup::{Access, Search};
 use super::mirror;
 use super::stored::{CacheMiss, Served, query_for};
@@ -200,7 +200,11 @@ impl Call {
         {
             return Ok(None);
         }
-        self.memory.take(RUN_BYTES)?;
+        let payer = match funding {
+            Funding::Caller { credential, .. } => credential.caller(),
+            Funding::PaidRun(stored) => stored.run.caller(),
+        };
+        self.memory.admit(payer, 0)?;
         Ok(Some(leader))
     }
 }

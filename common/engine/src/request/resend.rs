@@ -12,6 +12,7 @@ use tollmesh_core::reloadable::Reloadable;
 use tollmesh_core::reply::{Answer, Headers, Outcome};
 use tollmesh_core::request::ProxyRequest;
 use tollmesh_core::run::{RequestOrder, RunId, StoredRun};
+use tollmesh_core::shares::CallerId;
 use tollmesh_core::targets::Catalog;
 use tollmesh_store::journal::Replied;
 use tollmesh_store::{Edit, Journal, JournalError};
@@ -96,8 +97,10 @@ pub async fn keep_resending(engine: Arc<Engine>, catalog: Reloadable<Catalog>, b
             Vec::new()
         };
         let catalog = catalog.share();
-        let sends: Vec<_> =
-            runs.into_iter().map(|run| resend(&engine, run, &catalog, budget.permit())).collect();
+        let sends: Vec<_> = runs
+            .into_iter()
+            .map(|run| resend(&engine, run, &catalog, budget.permit(CallerId::MANY)))
+            .collect();
         stream::iter(sends).buffer_unordered(RESENT_AT_ONCE).count().await;
         if engine.stopping.run_until_cancelled(sleep(SWEEP_INTERVAL)).await.is_none() {
             return;

@@ -16,7 +16,7 @@ use crate::flights::ReplyBody;
 use crate::state::Engine;
 
 /// The callers of a reply above this size take turns to load it.
-const SMALL_REPLY_BYTES: u32 = 64 * 1024;
+const UNQUEUED_BYTES_MAX: u32 = 64 * 1024;
 
 pub struct Served {
     pub body: ReplyBody,
@@ -154,7 +154,7 @@ pub(super) async fn reply_of(
         }
         Ok(Some(reply))
     };
-    if run.reply_bytes <= SMALL_REPLY_BYTES {
+    if run.reply_bytes <= UNQUEUED_BYTES_MAX {
         return load().await;
     }
     // The callers of one large reply take turns, so that all but the first find the copy that it loaded.

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use prometheus::TextEncoder;
 use prometheus::proto::{Bucket, Counter, Gauge, Histogram, LabelPair, Metric, MetricFamily, MetricType};
 
-use super::snapshot::{Revenue, Snapshot};
+use super::snapshot::{LimitUse, Revenue, Snapshot};
 use crate::counters::OUTCOMES;
 
 /// Nodes name their own regions. Those past this many are counted as `other`.
@@ -102,6 +102,21 @@ pub(super) fn render(now: &Snapshot) -> String {
     ] {
         page.gauge(name, help, value);
     }
+    let by_limit =
+        |part: fn(&LimitUse) -> u64| now.limits.iter().map(move |limit| (limit.key, part(limit) as f64));
+    page.labelled(
+        "limit_used",
+        "How much of a limit is in use, in its own unit.",
+        "limit",
+        by_limit(|limit| limit.used),
+    );
+    page.labelled("limit_size", "The size of a limit.", "limit", by_limit(|limit| limit.size));
+    page.labelled(
+        "limit_reached",
+        "1 if a limit was reached in the last 30 seconds.",
+        "limit",
+        by_limit(|limit| limit.is_reached.into()),
+    );
     if let Some(revenue) = &now.revenue {
         let by_network =
             |part: fn(&Revenue) -> f64| revenue.iter().map(move |row| (&row.network[..], part(row)));

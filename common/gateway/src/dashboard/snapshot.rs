@@ -5,6 +5,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use serde::Serialize;
 use tollmesh_core::ledger::Total;
+use tollmesh_store::backend::Load;
 
 use crate::counters::{BUCKET_MICROS, OUTCOMES};
 use crate::nodes::NodeSummary;
@@ -28,10 +29,33 @@ pub(super) struct Snapshot {
     pub cached_replies: u64,
     pub sessions: usize,
     pub pending_payments: usize,
+    #[serde(skip)]
+    pub limits: Vec<LimitUse>,
     /// `None` for a caller who may see no money figures.
     pub revenue: Option<Vec<Revenue>>,
     /// `None` where no node can join.
     pub nodes: Option<Vec<NodeSummary>>,
+}
+
+pub(super) struct LimitUse {
+    pub key: &'static str,
+    pub used: u64,
+    pub size: u64,
+    pub is_reached: bool,
+}
+
+fn limits_of(status: &Status, load: &Load) -> Vec<LimitUse> {
+    let (sizes, reached) = (status.engine.journal.limits(), status.reached_limits());
+    let journals = [
+        ("limits.live_runs", load.unfinished as u64, sizes.live_runs as u64),
+        ("limits.pending_payments", load.settling as u64, sizes.pending_payments as u64),
+        ("limits.journal_replies_size", load.reply_bytes, sizes.journal_replies_size),
+    ];
+    let shared = status.limits.shared().into_iter().map(|limit| (limit.key(), limit.used(), limit.size()));
+    shared
+        .chain(journals)
+        .map(|(key, used, size)| LimitUse { key, used, size, is_reached: reached.contains(&key) })
+        .collect()
 }
 
 /// In dollars, over the journal's whole life.
@@ -83,11 +107,12 @@ impl Snapshot {
             bucket_micros: BUCKET_MICROS,
             latencies: counters.latencies.each_ref().map(read),
             total_micros: read(&counters.micros),
-            connections: counters.connections.count(),
+            connections: status.connections.used() as usize,
             in_flight: engine.in_flight(),
             cached_replies: engine.cache.entries(),
             sessions: status.counters.sessions.load(Relaxed),
             pending_payments: load.pending(),
+            limits: limits_of(status, &load),
             revenue: with_money.then(|| revenue.collect()).filter(|_| totals.is_some()),
             nodes: status.nodes.nodes(),
         }

@@ -1,18 +1,29 @@
-//! Reading a request's body within its limits of size and time.
+//! Reading a request's body within its limits of size, time and memory.
 
+use std::future::poll_fn;
 use std::pin::pin;
 use std::sync::Arc;
+use std::task::Poll;
 
+use axum::response::{IntoResponse, Response};
 use bytes::Bytes;
 use futures_util::future::poll_immediate;
+use http::HeaderValue;
+use http::header::CONNECTION;
+use http::request::Parts;
 use http_body_util::BodyExt;
 use hyper::body::Body;
 use tollmesh_core::body::BodyBuffer;
 use tollmesh_core::limits::Limits;
 use tollmesh_core::reloadable::Reloadable;
+use tollmesh_core::shares::{CallerId, Eviction, LimitReached};
 use tollmesh_engine::{MemoryBudget, MemoryPermit};
+use tollmesh_program::Peer;
 
 use crate::error::ApiError;
+
+/// A body of up to this size needs no room in the budget, so a cache hit is served however full that is.
+pub(super) const UNCOUNTED_BYTES_MAX: usize = 16 * 1024;
 
 #[derive(Clone)]
 pub struct BodyReader {
@@ -20,59 +31,93 @@ pub struct BodyReader {
     pub(crate) limits: Reloadable<Limits>,
 }
 
+/// Who is sending a body.
+#[derive(Clone, Copy)]
+pub struct Uploader<'a> {
+    pub caller: CallerId,
+    /// Its connection, if that carries no other request. It may be evicted for as long as the body is awaited.
+    pub connection: Option<&'a Eviction>,
+}
+
+impl Uploader<'_> {
+    /// For a route that was reached through the router.
+    pub fn of(head: &Parts) -> Self {
+        Self {
+            caller: head.extensions.get::<Peer>().map_or(CallerId::MANY, |peer| peer.caller()),
+            connection: None,
+        }
+    }
+}
+
+/// The answer to a request whose body is left unread. Its connection cannot carry another.
+pub(super) fn refuse_upload(error: ApiError) -> Response {
+    ([(CONNECTION, HeaderValue::from_static("close"))], error).into_response()
+}
+
 impl BodyReader {
-    /// `limit` is in bytes. What is read counts against the memory budget, until the permit is dropped.
-    pub async fn read<B>(&self, body: B, limit: u64) -> Result<(Bytes, MemoryPermit), ApiError>
+    /// `limit` is in bytes. What is read counts against the uploader's share of memory, until the permit is dropped.
+    pub async fn read<B>(
+        &self,
+        body: B,
+        limit: u64,
+        uploader: Uploader<'_>,
+    ) -> Result<(Bytes, MemoryPermit), ApiError>
     where
         B: Body<Data = Bytes> + Unpin,
     {
-        let mut memory = self.memory.permit();
-        let bytes = self.read_into(body, limit, &mut memory).await?;
+        let mut memory = self.memory.permit(uploader.caller);
+        let bytes = {
+            let mut reading = pin!(self.collect(body, limit, &mut memory));
+            // A small body comes with its head, and needs no timer.
+            match poll_immediate(reading.as_mut()).await {
+                Some(read) => read?,
+                None => {
+                    uploader.connection.inspect(|connection| connection.set_busy(false));
+                    let read =
+                        Box::pin(tokio::time::timeout(self.limits.get().header_timeout, reading)).await;
+                    uploader.connection.inspect(|connection| connection.set_busy(true));
+                    read.unwrap_or(Err(ApiError::SlowRequest))?
+                }
+            }
+        };
         Ok((bytes, memory))
     }
 
-    /// Reads and drops a body, for at most `limits.header_timeout`. Many clients read no answer until they have
-    /// sent all, and would lose it if we closed first.
+    /// Reads and drops a body, for at most `limits.header_timeout`, so that its connection can be used again.
     pub(super) async fn discard<B: Body + Unpin>(&self, mut body: B) {
         let reading = async { while body.frame().await.is_some_and(|frame| frame.is_ok()) {} };
         let _ = tokio::time::timeout(self.limits.get().header_timeout, reading).await;
     }
 
-    async fn read_into<B>(
-        &self,
-        mut body: B,
-        limit: u64,
-        memory: &mut MemoryPermit,
-    ) -> Result<Bytes, ApiError>
+    async fn collect<B>(&self, mut body: B, limit: u64, memory: &mut MemoryPermit) -> Result<Bytes, ApiError>
     where
         B: Body<Data = Bytes> + Unpin,
     {
-        let mut whole = pin!(async {
-            let mut buffer = BodyBuffer::default();
-            let mut refusal = (body.size_hint().lower() > limit).then_some(ApiError::RequestTooLarge(limit));
-            // Closing on a caller that is still sending can cost it the answer, so a refused body is read
-            // and dropped, up to a point.
-            let mut to_drop = limit.saturating_mul(2).max(1 << 20);
-            while !body.is_end_stream() && (refusal.is_none() || body.size_hint().lower() < to_drop) {
-                let Some(frame) = body.frame().await else { break };
-                let frame = frame.map_err(|_| ApiError::Invalid("the request's body was cut off".into()))?;
-                let Ok(piece) = frame.into_data() else { continue };
-                if refusal.is_none() && (buffer.size() + piece.len()) as u64 > limit {
-                    refusal = Some(ApiError::RequestTooLarge(limit));
-                }
-                refusal = refusal.or_else(|| memory.take(piece.len()).err().map(ApiError::from));
-                match refusal {
-                    None => buffer.push(piece),
-                    Some(_) => to_drop = to_drop.saturating_sub(piece.len() as u64),
-                }
-            }
-            refusal.map_or_else(|| Ok(buffer.into_bytes()), Err)
-        });
-        // A small body comes with its head, and needs no timer.
-        if let Some(read) = poll_immediate(whole.as_mut()).await {
-            return read;
+        if body.size_hint().lower() > limit {
+            return Err(ApiError::RequestTooLarge(limit));
         }
-        let timed = Box::pin(tokio::time::timeout(self.limits.get().header_timeout, whole));
-        timed.await.unwrap_or(Err(ApiError::SlowRequest))
+        let (mut buffer, mut eviction) = (BodyBuffer::default(), None::<Arc<Eviction>>);
+        while !body.is_end_stream() {
+            let next = poll_fn(|context| match &eviction {
+                Some(eviction) if eviction.poll_evicted(context).is_ready() => {
+                    Poll::Ready(Err(LimitReached { key: self.memory.memory.key(), is_own_share: false }))
+                }
+                _ => std::pin::Pin::new(&mut body).poll_frame(context).map(Ok),
+            });
+            let Some(frame) = next.await? else { break };
+            let frame = frame.map_err(|_| ApiError::Invalid("the request's body was cut off".into()))?;
+            let Ok(piece) = frame.into_data() else { continue };
+            let size = buffer.size() + piece.len();
+            if size as u64 > limit {
+                return Err(ApiError::RequestTooLarge(limit));
+            }
+            if size > UNCOUNTED_BYTES_MAX {
+                memory.take(size - memory.size() as usize)?;
+                eviction.get_or_insert_with(|| memory.make_evictable());
+            }
+            buffer.push(piece);
+        }
+        eviction.inspect(|eviction| eviction.set_busy(true));
+        Ok(buffer.into_bytes())
     }
 }

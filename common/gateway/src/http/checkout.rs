@@ -12,6 +12,7 @@ use tollmesh_core::money::{Amount, Usd};
 use tollmesh_core::outbound::headers::balance_key;
 use tollmesh_core::payment::{Account, Payment, PaymentId};
 use tollmesh_core::run::Run;
+use tollmesh_core::shares::CallerId;
 use tollmesh_engine::{Buyer, Credential, Engine, EngineError, PaymentProof, SpendingLimit, secret_digest};
 use tollmesh_payments::error::VerifyError;
 use tollmesh_payments::payload::PaymentPayload;
@@ -101,6 +102,22 @@ pub struct Checkout {
 impl Checkout {
     pub(crate) fn new(engine: Arc<Engine>, payments: Arc<PaymentService>, public_url: PublicUrl) -> Self {
         Self { engine, payments, public_url, challenges: ChallengeCache::default() }
+    }
+
+    /// The payer that a call says it is. A payment's claim is not checked, so this must decide nothing of another's.
+    pub async fn claimed_caller(&self, credential: &Credential<'_>) -> Result<Option<CallerId>, EngineError> {
+        Ok(match credential {
+            Credential::None | Credential::Invalid(_) => None,
+            Credential::Payment(payment) => {
+                payment.claimed_payer().map(|payer| CallerId::of_wallet(&payer.address))
+            }
+            Credential::Balance(digest) => Some(self.balance_caller(*digest).await?),
+        })
+    }
+
+    pub(super) async fn balance_caller(&self, digest: Digest) -> Result<CallerId, EngineError> {
+        let key = self.engine.journal.balances.key(digest).await?.ok_or(EngineError::UnknownKey)?;
+        Ok(CallerId::of_balance(key.balance))
     }
 
     /// A payment comes before a balance key: a client that has both was challenged because the balance ran low.

@@ -12,10 +12,12 @@ use hyper::body::Incoming;
 use ipnet::IpNet;
 use tollmesh_core::limits::Limits;
 use tollmesh_core::reloadable::Reloadable;
+use tollmesh_core::shares::{Eviction, LimitReached};
 use tollmesh_program::{Peer, cors};
 use tower_service::Service;
 use tracing::Instrument;
 
+use super::body::Uploader;
 use super::mount::{OwnHost, TARGETS};
 use super::page_guard::PageGuard;
 use super::proxy::{self, ProxyService};
@@ -23,6 +25,7 @@ use super::rate_limit::RateLimit;
 use super::target;
 use crate::config::Config;
 use crate::error::ApiError;
+use crate::limit_monitor::LimitMonitor;
 use crate::public_url::{FORWARDED_HOST, FORWARDED_PROTO};
 
 const REQUEST_ID: HeaderName = HeaderName::from_static("x-request-id");
@@ -30,16 +33,19 @@ const ID_BYTES_MAX: usize = 64;
 const LOGGED_PATH_CHARS_MAX: usize = 200;
 
 #[derive(Clone, Copy)]
-pub(super) struct Caller {
+pub(super) struct Caller<'a> {
     pub address: IpAddr,
     /// Whether it connected without TLS to a gateway that has TLS.
     pub is_plaintext: bool,
+    /// Its connection, if that carries one request at a time.
+    pub connection: Option<&'a Eviction>,
 }
 
 pub(crate) struct Middleware {
     proxy: Arc<ProxyService>,
     router: Router,
     rate: RateLimit,
+    monitor: Arc<LimitMonitor>,
     limits: Reloadable<Limits>,
     trusted_proxies: Vec<IpNet>,
     has_access_log: bool,
@@ -54,12 +60,14 @@ impl Middleware {
         limits: Reloadable<Limits>,
         proxy: Arc<ProxyService>,
         router: Router,
+        monitor: Arc<LimitMonitor>,
     ) -> Self {
         Self {
             page_guard: proxy.checkout.payments.is_sandbox().then(|| PageGuard::new(config)),
             proxy,
             router,
             rate: RateLimit::default(),
+            monitor,
             limits,
             trusted_proxies: config.trusted_proxies.clone(),
             has_access_log: config.access_log,
@@ -67,7 +75,7 @@ impl Middleware {
         }
     }
 
-    pub(super) async fn answer(&self, mut request: Request<Incoming>, caller: Caller) -> Response {
+    pub(super) async fn answer(&self, mut request: Request<Incoming>, caller: Caller<'_>) -> Response {
         if !self.trusted_proxies.is_empty() {
             self.vet_forwarding(request.headers_mut(), caller);
         }
@@ -80,7 +88,7 @@ impl Middleware {
     }
 
     /// Leaves `X-Forwarded-Host` and `-Proto` only on what a trusted proxy sent, which may name the host in `Host`.
-    fn vet_forwarding(&self, headers: &mut HeaderMap, caller: Caller) {
+    fn vet_forwarding(&self, headers: &mut HeaderMap, caller: Caller<'_>) {
         if !self.trusted_proxies.iter().any(|range| range.contains(&caller.address)) {
             headers.remove(FORWARDED_HOST);
             headers.remove(FORWARDED_PROTO);
@@ -99,7 +107,7 @@ impl Middleware {
     }
 
     /// A query, a header or a body may hold a secret, so none is logged.
-    async fn logged(&self, request: Request<Incoming>, caller: Caller, peer: Peer) -> Response {
+    async fn logged(&self, request: Request<Incoming>, caller: Caller<'_>, peer: Peer) -> Response {
         let is_plain =
             |id: &&str| id.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_.:".contains(&byte));
         let given = request.headers().get(REQUEST_ID).and_then(|id| id.to_str().ok());
@@ -120,7 +128,7 @@ impl Middleware {
         response
     }
 
-    async fn route(&self, mut request: Request<Incoming>, caller: Caller, peer: Peer) -> Response {
+    async fn route(&self, mut request: Request<Incoming>, caller: Caller<'_>, peer: Peer) -> Response {
         let (path, began) = (request.uri().path(), Instant::now());
         let own_host = self.own_host(request.headers());
         let is_target = own_host.is_some() || path.starts_with(TARGETS);
@@ -131,6 +139,7 @@ impl Middleware {
         let is_preflight = request.method() == Method::OPTIONS
             && (!is_target || request.headers().contains_key(ACCESS_CONTROL_REQUEST_METHOD));
         let needs_cors = !is_proxy || request.headers().contains_key(ORIGIN);
+        let uploader = Uploader { caller: peer.caller(), connection: caller.connection };
         let mut response = if !self.rate.admits(peer, self.limits.get().requests_per_second) {
             ApiError::RateLimited.into_response()
         } else if caller.is_plaintext && (is_target || !may_be_plaintext(path)) {
@@ -142,16 +151,19 @@ impl Middleware {
         {
             ApiError::ForeignPage.into_response()
         } else if is_proxy {
-            proxy::answer(&self.proxy, request).await
+            proxy::answer(&self.proxy, request, uploader).await
         } else if is_preflight {
             cors::preflight(request.headers())
         } else if is_target {
-            Box::pin(target::answer(&self.proxy, request, own_host, peer)).await
+            Box::pin(target::answer(&self.proxy, request, own_host, peer, uploader)).await
         } else {
             request.extensions_mut().insert(peer);
             let Ok(response) = Box::pin(self.router.clone().call(request)).await;
             response
         };
+        if let Some(limit) = response.extensions().get::<LimitReached>() {
+            self.monitor.note_reached(limit.key);
+        }
         if is_timed {
             self.proxy.counters.note_answer(response.status(), began.elapsed());
         }

@@ -15,9 +15,10 @@ use hyper::service::service_fn;
 use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
 use parking_lot::Mutex;
 use tokio::time::{Instant, sleep, timeout};
-use tokio_util::sync::CancellationToken;
+use tollmesh_core::shares::Eviction;
 
 use super::middleware::{Caller, Middleware};
+use super::responses::Responses;
 use super::socket::{HEAD_BYTES_MAX, Socket};
 use super::watchdog::reading;
 
@@ -45,13 +46,15 @@ impl Drop for Answering {
 pub(super) async fn serve(
     middleware: Arc<Middleware>,
     stream: Socket,
-    caller: Caller,
+    caller: Caller<'static>,
+    eviction: &Eviction,
     time_limit: Duration,
-    stopping: &CancellationToken,
+    responses: &Responses,
 ) {
-    let began = Instant::now();
+    let (began, _active) = (Instant::now(), responses.token());
     let idle_at = IdleAt::new(Mutex::new(began + time_limit));
     let service = service_fn(|mut request: Request<Incoming>| {
+        eviction.set_busy(true);
         let (middleware, mut answering) =
             (middleware.clone(), Answering { idle_at: idle_at.clone(), time_limit });
         async move {
@@ -74,12 +77,15 @@ pub(super) async fn serve(
     builder.timer(TokioTimer::new()).keep_alive_interval(time_limit).keep_alive_timeout(time_limit);
     let mut connection = pin!(builder.serve_connection(TokioIo::new(stream), service));
     let is_idle = || Arc::strong_count(&idle_at) == 1 && *idle_at.lock() <= Instant::now();
-    while !is_idle() && began.elapsed() < LIFETIME_MAX && !stopping.is_cancelled() {
+    while !is_idle() && began.elapsed() < LIFETIME_MAX && !responses.are_finishing() {
+        eviction.set_busy(Arc::strong_count(&idle_at) > 1);
         tokio::select! {
             _ = connection.as_mut() => return,
             () = sleep(POLL_INTERVAL) => {}
         }
     }
     connection.as_mut().graceful_shutdown();
-    let _ = timeout(if is_idle() { POLL_INTERVAL } else { DRAIN_TIMEOUT }, connection).await;
+    // A caller that never acknowledges the shutdown must not hold up a stop.
+    let is_quiet = is_idle() || (responses.are_finishing() && Arc::strong_count(&idle_at) == 1);
+    let _ = timeout(if is_quiet { POLL_INTERVAL } else { DRAIN_TIMEOUT }, connection).await;
 }

@@ -2,6 +2,7 @@
 
 use std::borrow::Cow;
 use std::convert::Infallible;
+use std::slice::from_ref;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -13,7 +14,7 @@ use futures_util::future::Either;
 use http::header::{CACHE_CONTROL, CONTENT_LENGTH};
 use http::request::Parts;
 use http::{HeaderValue, Request, StatusCode, Version};
-use hyper::body::Incoming;
+use hyper::body::{Body as _, Incoming};
 use tokio::sync::{Semaphore, oneshot};
 use tollmesh_core::bad_request::RequestError;
 use tollmesh_core::guard::Guard;
@@ -22,14 +23,16 @@ use tollmesh_core::reloadable::Reloadable;
 use tollmesh_core::reply::{Meta, Outcome, Reply};
 use tollmesh_core::request::{LookupOptions, ProxyRequest, ReplyFormat};
 use tollmesh_core::run::RunId;
+use tollmesh_core::shares::CallerId;
 use tollmesh_core::targets::{Catalog, METHOD_OVERRIDE_REFUSED, RouteMatch};
 use tollmesh_core::time::Timestamp;
 use tollmesh_engine::{Buyer, CacheMiss, Credential, EngineError, MemoryPermit, ReplyBody, Served};
 use tollmesh_settlement::Charge;
 
-use super::body::BodyReader;
-use super::checkout::{Checkout, payment_header, with_cost};
+use super::body::{BodyReader, UNCOUNTED_BYTES_MAX, Uploader, refuse_upload};
+use super::checkout::{Checkout, balance_in, payment_header, with_cost};
 use super::described::PROXY;
+use super::download::Downloads;
 use super::mount::Mount;
 use super::{raw, retries};
 use crate::counters::Counters;
@@ -45,6 +48,7 @@ const PRIVATE: HeaderValue = HeaderValue::from_static("private");
 pub(crate) struct ProxyService {
     pub checkout: Arc<Checkout>,
     pub bodies: BodyReader,
+    pub downloads: Downloads,
     pub catalog: Reloadable<Catalog>,
     pub guard: Guard,
     pub counters: Arc<Counters>,
@@ -60,6 +64,8 @@ pub(super) struct Call<'a> {
     /// The request's body, if it has not been read.
     pub upload: Option<Upload>,
     pub arrived: Timestamp,
+    /// Whose share its response is counted against.
+    pub caller: CallerId,
 }
 
 /// Marks a response whose upstream may still be reading the caller's upload.
@@ -68,15 +74,47 @@ pub(super) struct StillRelayed;
 
 type Parsed = Result<ProxyRequest, RequestError>;
 
-pub(super) async fn answer(service: &Arc<ProxyService>, request: Request<Incoming>) -> Response {
+pub(super) async fn answer(
+    service: &Arc<ProxyService>,
+    request: Request<Incoming>,
+    uploader: Uploader<'_>,
+) -> Response {
     service.counters.requests.fetch_add(1, Relaxed);
     let (head, body) = request.into_parts();
-    let (body, memory) = match service.bodies.read(body, service.bodies.limits.get().request_size).await {
+    let (body, memory) = match read_body(service, &head, body, uploader).await {
         Ok(read) => read,
-        Err(failure) => return failure.into_response(),
+        Err(failure) => return refuse_upload(failure),
     };
-    let call = Call { head: &head, mount: None, upload: None, arrived: service.checkout.engine.now() };
-    serve(service, call, parse_off_thread(service, &head, body, parse).await, memory).await
+    let call = Call {
+        head: &head,
+        mount: None,
+        upload: None,
+        arrived: service.checkout.engine.now(),
+        caller: uploader.caller,
+    };
+    serve(service, call, parse_off_thread(service, &head, body, memory, parse).await).await
+}
+
+/// Reads a body within `limits.request_size`. A balance key is checked before a large one is read, which then uses
+/// that balance's share of memory.
+pub(super) async fn read_body(
+    service: &ProxyService,
+    head: &Parts,
+    body: Incoming,
+    mut uploader: Uploader<'_>,
+) -> Result<(Bytes, MemoryPermit), ApiError> {
+    if body.size_hint().lower() > UNCOUNTED_BYTES_MAX as u64
+        && payment_header(&head.headers).is_none()
+        && let Some(digest) = balance_in(&head.headers)
+    {
+        match Box::pin(service.checkout.balance_caller(digest?)).await {
+            Ok(balance) => uploader.caller = balance,
+            Err(unknown @ EngineError::UnknownKey) => return Err(unknown.into()),
+            // A cache hit is served while the journal is away.
+            Err(_) => {}
+        }
+    }
+    service.bodies.read(body, service.bodies.limits.get().request_size, uploader).await
 }
 
 fn parse(service: &ProxyService, head: &Parts, body: Bytes) -> Parsed {
@@ -95,30 +133,40 @@ pub(super) async fn parse_off_thread(
     service: &Arc<ProxyService>,
     head: &Parts,
     body: Bytes,
+    memory: MemoryPermit,
     parse: impl FnOnce(&ProxyService, &Parts, Bytes) -> Parsed + Send + 'static,
-) -> Option<Parsed> {
+) -> Option<(Parsed, MemoryPermit)> {
+    /// Parsing takes a few times the body's size, which no budget counts.
+    static PARSERS: Semaphore = Semaphore::const_new(1);
     if body.len() <= SMALL_BODY_BYTES {
-        return Some(parse(service, head, body));
+        return Some((parse(service, head, body), memory));
     }
-    let (service, head) = (service.clone(), head.clone());
-    tokio::task::spawn_blocking(move || parse(&service, &head, body)).await.ok()
+    let (service, head, turn) = (service.clone(), head.clone(), Box::pin(PARSERS.acquire()).await);
+    // The thread keeps the turn and the memory, because it goes on even if the caller hangs up.
+    let parsing = tokio::task::spawn_blocking(move || ((parse(&service, &head, body), memory), turn).0);
+    parsing.await.ok()
 }
 
 /// Answers from memory if it can, and else sells the request.
 pub(super) async fn serve(
     service: &Arc<ProxyService>,
     call: Call<'_>,
-    parsed: Option<Parsed>,
-    memory: MemoryPermit,
+    parsed: Option<(Parsed, MemoryPermit)>,
 ) -> Response {
-    let Some(parsed) = parsed else { return ApiError::from(EngineError::Internal).into_response() };
+    let Some((parsed, memory)) = parsed else { return ApiError::from(EngineError::Internal).into_response() };
     let mut miss = CacheMiss::default();
     if let Ok(request @ ProxyRequest { options, max_usd, .. }) = &parsed
         && payment_header(&call.head.headers).is_none()
     {
         match tollmesh_engine::peek(&service.checkout.engine, request, call.arrived) {
             Ok(reply) if !is_slow_to_render(&reply, options) => {
-                let response = render(service, Served::from_store(reply), options, call.mount, call.arrived);
+                let response = render(
+                    service,
+                    Served::from_store(reply),
+                    options,
+                    call.mount,
+                    (call.arrived, call.caller),
+                );
                 return with_cost(response.into_response(), max_usd.and(Some(Usd::ZERO)));
             }
             Ok(_) => {}
@@ -230,8 +278,8 @@ async fn execute(
             counter.fetch_add(1, Relaxed);
             raw::collected(follower, mount).await.map_err(|_| broken(&options))
         }
-        (served, Some(mount)) => render(service, served, &options, Some(mount), call.arrived),
-        (served, None) => render_in_turn(service, served, options, call.arrived).await,
+        (served, Some(mount)) => render(service, served, &options, Some(mount), (call.arrived, call.caller)),
+        (served, None) => render_in_turn(service, served, options, (call.arrived, call.caller)).await,
     }
 }
 
@@ -263,16 +311,16 @@ async fn render_in_turn(
     service: &Arc<ProxyService>,
     served: Served,
     options: LookupOptions,
-    arrived: Timestamp,
+    asked: (Timestamp, CallerId),
 ) -> Result<Response, ApiError> {
     /// A hit is free, so its callers wait here, where one who leaves costs nothing more.
     static SCANS: Semaphore = Semaphore::const_new(2);
     if !matches!(&served.body, ReplyBody::Whole(reply) if is_slow_to_render(reply, &options)) {
-        return render(service, served, &options, None, arrived);
+        return render(service, served, &options, None, asked);
     }
     let (service, turn) = (service.clone(), SCANS.acquire().await);
     let rendering =
-        tokio::task::spawn_blocking(move || (render(&service, served, &options, None, arrived), turn).0);
+        tokio::task::spawn_blocking(move || (render(&service, served, &options, None, asked), turn).0);
     rendering.await.unwrap_or(Err(EngineError::Internal.into()))
 }
 
@@ -281,7 +329,7 @@ fn render(
     Served { body, cached }: Served,
     options: &LookupOptions,
     mount: Option<&Mount>,
-    arrived: Timestamp,
+    (arrived, caller): (Timestamp, CallerId),
 ) -> Result<Response, ApiError> {
     let counter = if cached { &service.counters.hits } else { &service.counters.misses };
     counter.fetch_add(1, Relaxed);
@@ -294,6 +342,8 @@ fn render(
     let failed = |error: ApiError| {
         Err(run.into_iter().fold(error, |error, run| ApiError::InRun(run, Box::new(error))))
     };
+    let large_body =
+        |source: &Bytes, pieces: &[Bytes]| service.downloads.body(&reply, source, pieces, caller);
     let mut response = match (&reply.recorded.outcome, options.format) {
         (Outcome::TooLarge, _) => return failed(EngineError::ReplyTooLarge.into()),
         (Outcome::Unknown, _) => return failed(broken(options)),
@@ -310,10 +360,18 @@ fn render(
             return failed(ApiError::TargetUnpaid);
         }
         (Outcome::Answered { .. }, ReplyFormat::Plain) if options.selection.is_none() => {
-            with_body(StatusCode::OK, reply.plain().clone())
+            match large_body(reply.plain(), from_ref(reply.plain())) {
+                None => with_body(StatusCode::OK, reply.plain().clone()),
+                Some(body) => with_length(body, reply.plain().len()),
+            }
         }
         (Outcome::Answered { answer, .. }, ReplyFormat::Stream | ReplyFormat::Raw) => {
-            return Ok(raw::whole(answer, options.format, mount));
+            return Ok(raw::whole(
+                answer,
+                large_body(&answer.body, from_ref(&answer.body)),
+                options.format,
+                mount,
+            ));
         }
         (Outcome::Answered { .. }, format @ (ReplyFormat::Plain | ReplyFormat::Verbose)) => {
             let now = service.checkout.engine.now();
@@ -321,13 +379,18 @@ fn render(
             let pieces = reply
                 .written(options.selection.as_deref(), (format == ReplyFormat::Verbose).then_some(&meta));
             let length: usize = pieces.iter().map(Bytes::len).sum();
-            let body =
-                Body::from_stream(futures_util::stream::iter(pieces.into_iter().map(Ok::<_, Infallible>)));
-            let mut response = with_body(StatusCode::OK, body);
-            response.headers_mut().insert(CONTENT_LENGTH, length.into());
-            response
+            let body = large_body(reply.plain(), &pieces).unwrap_or_else(|| {
+                Body::from_stream(futures_util::stream::iter(pieces.into_iter().map(Ok::<_, Infallible>)))
+            });
+            with_length(body, length)
         }
     };
     response.headers_mut().insert(CACHE_CONTROL, PRIVATE);
     Ok(response)
+}
+
+fn with_length(body: Body, length: usize) -> Response {
+    let mut response = with_body(StatusCode::OK, body);
+    response.headers_mut().insert(CONTENT_LENGTH, length.into());
+    response
 }

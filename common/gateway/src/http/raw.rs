@@ -52,14 +52,26 @@ pub(super) async fn collected(mut follower: Follower, mount: &Mount) -> Result<R
     Ok(live(follower, Some(mount)))
 }
 
-/// Framed as it was while it was live, so that early and late callers get the same headers.
-pub(super) fn whole(answer: &Answer, format: ReplyFormat, mount: Option<&Mount>) -> Response {
+/// Framed as it was while it was live, so that early and late callers get the same headers. `large_body` takes the
+/// place of the answer's own.
+pub(super) fn whole(
+    answer: &Answer,
+    large_body: Option<Body>,
+    format: ReplyFormat,
+    mount: Option<&Mount>,
+) -> Response {
     let Answer { status, headers, body, .. } = answer;
     let stated = headers.get("content-length");
     let was_chunked = (200..300).contains(status) && *status != 204 && stated.is_none();
     if format == ReplyFormat::Stream && was_chunked && mount.is_none_or(|mount| mount.has_chunks) {
         let piece = stream::iter([Ok::<_, Infallible>(body.clone())]);
-        return respond(*status, headers, None, Body::from_stream(piece), mount);
+        return respond(
+            *status,
+            headers,
+            None,
+            large_body.unwrap_or_else(|| Body::from_stream(piece)),
+            mount,
+        );
     }
     let length = match mount {
         Some(Mount { is_head: true, .. }) => {
@@ -67,7 +79,7 @@ pub(super) fn whole(answer: &Answer, format: ReplyFormat, mount: Option<&Mount>)
         }
         _ => Some(body.len() as u64).filter(|length| *length > 0),
     };
-    respond(*status, headers, length, body.clone().into(), mount)
+    respond(*status, headers, length, large_body.unwrap_or_else(|| body.clone().into()), mount)
 }
 
 /// Leaves out what a client would take for the gateway's word.

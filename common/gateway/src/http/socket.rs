@@ -3,8 +3,8 @@
 use std::io::{self, IoSlice};
 use std::pin::Pin;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
 use std::task::{Context, Poll};
+use std::time::Duration;
 
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::TcpStream;
@@ -19,6 +19,8 @@ pub(super) const HEAD_BYTES_MAX: usize = 64 * 1024;
 /// Up to this size, copying a head and a body together costs less than the kernel's vectored write.
 const JOINED_BYTES_MAX: usize = 2048;
 
+const LINGER_TIMEOUT: Duration = Duration::from_secs(5);
+
 pub(crate) type Socket = Either<TcpStream, Box<TlsStream<TcpStream>>>;
 
 pub(crate) struct ClientSocket {
@@ -29,15 +31,31 @@ pub(crate) struct ClientSocket {
 }
 
 impl ClientSocket {
-    pub(super) async fn readable(&self) -> io::Result<()> {
+    fn tcp(&self) -> &TcpStream {
         match &self.stream {
-            Either::Left(tcp) => tcp.readable().await,
-            Either::Right(tls) => tls.get_ref().0.readable().await,
+            Either::Left(tcp) => tcp,
+            Either::Right(tls) => tls.get_ref().0,
+        }
+    }
+
+    pub(super) async fn readable(&self) -> io::Result<()> {
+        self.tcp().readable().await
+    }
+
+    /// A lingering close: drops what the caller still sends, until it hangs up or falls silent. To close with bytes
+    /// unread would reset the connection, and a caller that is still uploading would never see why it was refused.
+    pub(super) async fn linger(&self) {
+        while matches!(tokio::time::timeout(LINGER_TIMEOUT, self.readable()).await, Ok(Ok(()))) {
+            match self.tcp().try_read(&mut [0; 32 * 1024]) {
+                Ok(1..) => tokio::task::coop::consume_budget().await,
+                Err(error) if error.kind() == io::ErrorKind::WouldBlock => {}
+                Ok(0) | Err(_) => return,
+            }
         }
     }
 
     fn noted<T>(&self, written: Poll<T>) -> Poll<T> {
-        self.watchdog.is_write_blocked.store(written.is_pending(), Relaxed);
+        self.watchdog.note_write(written.is_pending());
         written
     }
 }

@@ -14,6 +14,7 @@ use tollmesh_core::request::{ProxyRequest, TargetCall};
 use tollmesh_core::targets::{MethodOverrideScanner, RouteMatch};
 use tollmesh_program::{Peer, cors};
 
+use super::body::{Uploader, refuse_upload};
 use super::mount::{Mount, OwnHost, TARGETS};
 use super::proxy::{self, Call, ProxyService};
 use crate::error::ApiError;
@@ -28,6 +29,7 @@ pub(super) async fn answer(
     request: Request<Incoming>,
     own_host: Option<OwnHost>,
     peer: Peer,
+    uploader: Uploader<'_>,
 ) -> Response {
     service.counters.requests.fetch_add(1, Relaxed);
     let (mut head, body) = request.into_parts();
@@ -54,15 +56,15 @@ pub(super) async fn answer(
     let is_short = body.size_hint().upper().is_some_and(|length| length <= BUFFERED_BYTES_MAX.min(limit));
     let (body, memory, upload) = if route_match.route().is_relayed() && !is_short && !body.is_end_stream() {
         let scanner = may_override_method(&route_match, &head).then(MethodOverrideScanner::default);
-        (Bytes::new(), service.bodies.memory.permit(), Some(Upload::new(body, scanner)))
+        (Bytes::new(), service.bodies.memory.permit(uploader.caller), Some(Upload::new(body, scanner)))
     } else {
-        match service.bodies.read(body, limit).await {
+        match proxy::read_body(service, &head, body, uploader).await {
             Ok((body, memory)) => (body, memory, None),
-            Err(failure) => return failure.into_response(),
+            Err(failure) => return refuse_upload(failure),
         }
     };
     let arrived = service.checkout.engine.now();
-    let parsed = proxy::parse_off_thread(service, &head, body, move |service, head, body| {
+    let parsed = proxy::parse_off_thread(service, &head, body, memory, move |service, head, body| {
         let call =
             TargetCall { method: head.method.clone(), query: head.uri.query(), headers: &head.headers, body };
         ProxyRequest::for_target(route_match, call, service.bodies.limits.get().json_depth)
@@ -70,8 +72,9 @@ pub(super) async fn answer(
     let parsed = parsed.await;
     take_key_from_api_key(&mut head.headers);
 
-    let call = Call { head: &head, mount: Some(&mount), upload: upload.clone(), arrived };
-    let response = proxy::serve(service, call, parsed, memory).await;
+    let call =
+        Call { head: &head, mount: Some(&mount), upload: upload.clone(), arrived, caller: uploader.caller };
+    let response = proxy::serve(service, call, parsed).await;
     let Some(upload) = upload.filter(|_| response.extensions().get::<proxy::StillRelayed>().is_none()) else {
         return response;
     };

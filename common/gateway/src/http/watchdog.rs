@@ -5,7 +5,8 @@
 
 use std::pin::Pin;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64};
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
@@ -13,10 +14,14 @@ use axum::body::{Body, HttpBody};
 use bytes::Bytes;
 use hyper::body::Frame;
 use tokio::time::{Instant, sleep};
+use tollmesh_core::shares::Eviction;
 
 /// A caller gets the time to read a reply at this rate, beyond the header time-out.
 const SLOWEST_BYTES_PER_MILLI: u64 = 16;
 const POLL_INTERVAL: Duration = Duration::from_millis(100);
+/// A caller that has read nothing for this many polls counts as idle, so its connection may be evicted.
+const STALLED_POLLS: u32 = 100;
+
 const QUIET: u64 = 0;
 const ANSWERING: u64 = 1;
 const ANSWERED: u64 = 2;
@@ -31,13 +36,16 @@ pub(super) struct Watchdog {
     /// Milliseconds for which the caller has not kept up with it.
     lag: AtomicU64,
     /// The socket would not take all that hyper had for it.
-    pub is_write_blocked: AtomicBool,
+    is_write_blocked: AtomicBool,
+    /// For how many polls it has taken nothing.
+    blocked_polls: AtomicU32,
 }
 
 pub(super) enum TimeoutReason {
     /// All is answered and written, and no request has begun for a while.
     Idle,
     TooSlow,
+    Stopping,
 }
 
 impl Watchdog {
@@ -45,14 +53,33 @@ impl Watchdog {
         self.activity.store(ANSWERING, Relaxed);
     }
 
+    pub fn note_write(&self, is_blocked: bool) {
+        self.is_write_blocked.store(is_blocked, Relaxed);
+        if !is_blocked {
+            self.blocked_polls.store(0, Relaxed);
+        }
+    }
+
     pub fn answered(&self, reply_bytes: u64) {
         self.activity.store(reply_bytes.saturating_add(ANSWERED), Relaxed);
     }
 
-    /// Each reply moves `deadline` on.
-    pub async fn timed_out(&self, timeout: Duration, deadline: &mut Instant) -> TimeoutReason {
+    /// Each reply moves `deadline` on. It also tells `eviction` whether a caller that is being written to has stalled.
+    pub async fn timed_out(
+        &self,
+        timeout: Duration,
+        deadline: &mut Instant,
+        eviction: &Eviction,
+        is_stopping: impl Fn() -> bool,
+    ) -> TimeoutReason {
         loop {
             sleep(POLL_INTERVAL).await;
+            if self.is_write_blocked.load(Relaxed) {
+                eviction.set_busy(self.blocked_polls.fetch_add(1, Relaxed) < STALLED_POLLS);
+            }
+            if is_stopping() {
+                return TimeoutReason::Stopping;
+            }
             match self.activity.load(Relaxed) {
                 ANSWERING if self.streamed.load(Relaxed) > 0 && self.is_write_blocked.load(Relaxed) => {
                     let lag = self.lag.fetch_add(POLL_INTERVAL.as_millis() as u64, Relaxed);

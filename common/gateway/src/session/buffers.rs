@@ -1,8 +1,9 @@
 //! A session's part of the memory that all sessions share.
 
 use std::sync::Arc;
+use std::task::{Context, Poll};
 
-use tollmesh_engine::{MemoryBudget, MemoryPermit};
+use tollmesh_core::shares::{CallerId, Eviction, Permit, Priority, SharedLimit};
 
 use super::peer::READ_BYTES;
 
@@ -10,26 +11,32 @@ use super::peer::READ_BYTES;
 const ALLOWANCE: usize = 2 * READ_BYTES;
 
 pub(super) struct Buffers {
-    budget: Arc<MemoryBudget>,
-    taken: Option<(MemoryPermit, usize)>,
+    permit: Permit,
+    /// Present once the session has needed more than its allowance.
+    eviction: Option<Arc<Eviction>>,
 }
 
 impl Buffers {
-    pub fn new(budget: Arc<MemoryBudget>) -> Self {
-        Self { budget, taken: None }
+    pub fn new(limit: &Arc<SharedLimit>, payer: CallerId) -> Self {
+        Self { permit: limit.permit(payer), eviction: None }
     }
 
     /// Whether the session may hold `bytes` in all.
     pub fn fit(&mut self, bytes: usize) -> bool {
-        let needed = bytes.saturating_sub(ALLOWANCE);
-        if needed == 0 {
-            self.taken = None;
+        let needed = bytes.saturating_sub(ALLOWANCE) as u64;
+        if needed <= self.permit.held() {
+            self.permit.shrink_to(needed);
             return true;
         }
-        let (memory, taken) = self.taken.get_or_insert_with(|| (self.budget.permit(), 0));
-        if needed > *taken && memory.take(needed - *taken).is_ok() {
-            *taken = needed;
-        }
-        needed <= *taken
+        self.eviction.get_or_insert_with(|| self.permit.make_evictable()).set_busy(true);
+        self.permit.grow(needed - self.permit.held(), Priority::Normal).is_ok()
+    }
+
+    pub fn set_busy(&self, is_busy: bool) {
+        self.eviction.iter().for_each(|eviction| eviction.set_busy(is_busy));
+    }
+
+    pub fn poll_evicted(&self, context: &mut Context<'_>) -> Poll<()> {
+        self.eviction.as_ref().map_or(Poll::Pending, |eviction| eviction.poll_evicted(context))
     }
 }

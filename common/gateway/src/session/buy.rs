@@ -15,6 +15,7 @@ use tollmesh_core::payment::PaymentId;
 use tollmesh_core::request::{max_usd, refuse_misspelling};
 use tollmesh_core::run::{ProductKind, TOKEN_LIFE};
 use tollmesh_core::session::{MEGABYTES_MAX, MINUTES_MAX, SessionsConfig, Terms};
+use tollmesh_core::shares::Priority;
 use tollmesh_engine::{Credential, EngineError, PurchaseRequest};
 
 use super::service::SessionService;
@@ -77,7 +78,7 @@ pub(crate) async fn buy(
     let (sale, buyer) = service.checkout.open(&charge, &headers, max_usd(&headers)?);
     let has_credential = matches!(buyer.credential(), Credential::Payment(_) | Credential::Balance(_));
     if has_credential && would_pay(&service, buyer.payment_id()).await? {
-        admit(&service, origin).await?;
+        admit(&service, buyer.credential(), origin).await?;
     }
     let terms = token_terms.encode(&service.checkout.engine.journal);
     let purchase = PurchaseRequest {
@@ -118,8 +119,14 @@ async fn would_pay(service: &SessionService, payment: Option<PaymentId>) -> Resu
 }
 
 /// Refuses what can be known to fail, before any money moves.
-async fn admit(service: &SessionService, origin: Option<Origin>) -> Result<(), EngineError> {
-    drop(service.take_slot()?);
+async fn admit(
+    service: &SessionService,
+    credential: &Credential<'_>,
+    origin: Option<Origin>,
+) -> Result<(), EngineError> {
+    if let Some(payer) = service.checkout.claimed_caller(credential).await? {
+        service.slots.check_room(payer, Priority::Normal)?;
+    }
     match origin {
         Some(origin) => service.upstream.dialer.check(&origin).await,
         None => Ok(()),

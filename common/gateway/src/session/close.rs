@@ -16,6 +16,8 @@ pub(super) enum CloseCause {
     UpstreamGone,
     UpstreamViolation(u16, &'static str),
     OutOfMemory,
+    /// It was idle, and another payer needed its place or its memory.
+    Evicted,
     Stopping,
 }
 
@@ -38,7 +40,14 @@ impl CloseCause {
 
     /// Whether the rest is credited.
     pub fn cuts_short(self) -> bool {
-        matches!(self, Self::UpstreamGone | Self::UpstreamViolation(..) | Self::OutOfMemory | Self::Stopping)
+        matches!(
+            self,
+            Self::UpstreamGone
+                | Self::UpstreamViolation(..)
+                | Self::OutOfMemory
+                | Self::Evicted
+                | Self::Stopping
+        )
     }
 
     /// The close codes and reasons for the client and for an upstream.
@@ -52,6 +61,7 @@ impl CloseCause {
             Self::UpstreamGone => [(code::FAILED, "the upstream or its node was lost"), away],
             Self::UpstreamViolation(code, reason) => [(code::FAILED, reason), (code, reason)],
             Self::OutOfMemory => [(code::TRY_LATER, "the gateway has no room for this message"), away],
+            Self::Evicted => [(code::TRY_LATER, "the gateway is full, and this session was idle"), away],
             Self::Stopping => [(code::GOING_AWAY, "the gateway is stopping"), away],
         }
     }

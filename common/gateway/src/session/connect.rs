@@ -12,6 +12,7 @@ use hyper::upgrade::OnUpgrade;
 use serde_json::json;
 use tollmesh_core::outbound::{Outbound, Schemes, Steering, Trust, UpstreamUrl};
 use tollmesh_core::run::{Event, State as RunState};
+use tollmesh_core::shares::Priority;
 use tollmesh_core::time::Timestamp;
 use tollmesh_engine::{EngineError, secret_digest};
 use tollmesh_store::journal::RunLock;
@@ -50,7 +51,8 @@ pub(crate) async fn connect(
         .purchase()
         .and_then(|purchase| TokenTerms::decode(&purchase.terms, &service.checkout.engine.journal));
     let TokenTerms { terms, target } = token_terms.ok_or(EngineError::Internal)?;
-    let slot = service.take_slot()?;
+    let slot = service.slots.take_place(run.caller(), Priority::Normal)?;
+    slot.1.set_busy(true);
 
     let (mode, protocol) = match target {
         Some(target) => {
@@ -59,7 +61,7 @@ pub(crate) async fn connect(
             opened.await.map_err(|_| EngineError::UpstreamTimeout)??
         }
         None => {
-            let requests = Requests::new(Placement::new(service.clone(), steering)?);
+            let requests = Requests::new(Placement::new(service.clone(), run.caller(), steering)?);
             // Clients hang up on a server that picks none of their subprotocols.
             let protocol = handshake::offered(&request.headers).next().and_then(|name| name.parse().ok());
             (Mode::Requests(Box::new(requests)), protocol)

@@ -7,12 +7,12 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::task::{Context, Poll};
 use std::time::Duration;
 
-use tokio::sync::OwnedSemaphorePermit;
 use tokio::time::{Instant, sleep, sleep_until};
 use tollmesh_core::money::Usd;
 use tollmesh_core::run::{Earner, Event, Share};
 use tollmesh_core::session::frame::Opcode;
 use tollmesh_core::session::{Limit, Meter, Terms};
+use tollmesh_core::shares::{Eviction, Permit};
 use tollmesh_store::journal::RunLock;
 
 use super::buffers::Buffers;
@@ -20,7 +20,7 @@ use super::client_side::ClientSide;
 use super::close::CloseCause;
 use super::handshake::Socket;
 use super::notices;
-use super::peer::Peer;
+use super::peer::{Peer, READ_BYTES};
 use super::relay::Relay;
 use super::requests::Requests;
 use super::service::SessionService;
@@ -32,6 +32,8 @@ const TICK_MAX: Duration = Duration::from_secs(10);
 /// How long a peer has to answer a close frame, and then to read what is left for it.
 const CLOSE_TIMEOUT: Duration = Duration::from_secs(30);
 const CLOSE_TIMEOUT_AT_STOP: Duration = Duration::from_secs(2);
+/// The same, for a client that has large replies still to read.
+const READ_TIMEOUT_AT_STOP: Duration = Duration::from_secs(10);
 
 pub(super) enum Mode {
     Requests(Box<Requests>),
@@ -50,7 +52,10 @@ pub(super) struct Session {
     closing: Duration,
     side: ClientSide,
     mode: Mode,
-    _slot: OwnedSemaphorePermit,
+    /// Bytes that had been used at the last tick.
+    used_at_tick: u64,
+    eviction: Arc<Eviction>,
+    _slot: Permit,
 }
 
 impl Session {
@@ -61,7 +66,7 @@ impl Session {
         cost: Usd,
         client: Socket,
         mode: Mode,
-        slot: OwnedSemaphorePermit,
+        (slot, eviction): (Permit, Arc<Eviction>),
     ) -> Box<Self> {
         service.counters.sessions.fetch_add(1, Relaxed);
         let mut session = Box::new(Self {
@@ -74,9 +79,11 @@ impl Session {
             side: ClientSide {
                 client: Peer::new(client, true, &service.config),
                 meter: Meter::new(terms.bytes()),
-                buffers: Buffers::new(service.buffers.clone()),
+                buffers: Buffers::new(&service.buffers, slot.caller()),
             },
             mode,
+            used_at_tick: 0,
+            eviction,
             _slot: slot,
             service,
         });
@@ -99,10 +106,14 @@ impl Session {
         let mut timer = pin!(sleep_until(deadline.min(self.began + tick)));
         // A token of its own, since looking at one takes its lock.
         let stopping = self.service.checkout.engine.stopping.child_token();
-        let mut stopped = pin!(stopping.cancelled());
+        let (mut stopped, mut is_stopping) = (pin!(stopping.cancelled()), false);
         poll_fn(|cx| {
-            if stopped.as_mut().poll(cx).is_ready() {
-                return Poll::Ready(CloseCause::Stopping);
+            is_stopping = is_stopping || stopped.as_mut().poll(cx).is_ready();
+            if is_stopping {
+                return match &mut self.mode {
+                    Mode::Requests(requests) => requests.poll_finish(cx, &mut self.side),
+                    Mode::Relay(_) => Poll::Ready(CloseCause::Stopping),
+                };
             }
             while timer.as_mut().poll(cx).is_ready() {
                 let now = Instant::now();
@@ -117,9 +128,19 @@ impl Session {
             if self.side.meter.used() >= self.next_checkpoint {
                 self.checkpoint();
             }
-            polled
+            if self.side.meter.used() > self.used_at_tick {
+                self.set_busy(true);
+            }
+            let is_evicted =
+                self.eviction.poll_evicted(cx).is_ready() || self.side.buffers.poll_evicted(cx).is_ready();
+            if polled.is_pending() && is_evicted { Poll::Ready(CloseCause::Evicted) } else { polled }
         })
         .await
+    }
+
+    fn set_busy(&self, is_busy: bool) {
+        self.eviction.set_busy(is_busy);
+        self.side.buffers.set_busy(is_busy);
     }
 
     fn poll_traffic(&mut self, cx: &mut Context<'_>) -> Poll<CloseCause> {
@@ -138,9 +159,12 @@ impl Session {
         self.next_checkpoint = self.side.meter.used() + self.terms.bytes().div_ceil(CHECKPOINTS.into());
     }
 
-    /// Writes down what is used, and looks for dead peers.
+    /// Writes down what is used, and looks for dead peers. A session that did nothing for a whole tick is idle.
     fn tick(&mut self, span: Duration) -> Option<CloseCause> {
         self.checkpoint();
+        let has_traffic =
+            std::mem::replace(&mut self.used_at_tick, self.side.meter.used()) < self.used_at_tick;
+        self.set_busy(has_traffic || matches!(&self.mode, Mode::Requests(requests) if requests.is_running()));
         if self.is_closing() {
             self.closing += span;
             return (self.closing > CLOSE_TIMEOUT).then_some(CloseCause::Closed);
@@ -204,6 +228,7 @@ impl Session {
             );
             self.side.client.send(Opcode::Text, notice.as_bytes());
         }
+        let has_replies = matches!(self.mode, Mode::Requests(_)) && self.side.client.held() > READ_BYTES;
         let Self { side: ClientSide { client, .. }, mode, service, .. } = &mut *self;
         let upstream = match mode {
             Mode::Requests(_) => None,
@@ -216,7 +241,7 @@ impl Session {
         });
         let stopped = async {
             service.checkout.engine.stopping.cancelled().await;
-            sleep(CLOSE_TIMEOUT_AT_STOP).await;
+            sleep(if has_replies { READ_TIMEOUT_AT_STOP } else { CLOSE_TIMEOUT_AT_STOP }).await;
         };
         tokio::select! {
             _ = futures_util::future::join_all(closings) => {}

@@ -15,6 +15,7 @@ use tollmesh_core::outbound::{Steering, Trust};
 use tollmesh_core::reply::Answer;
 use tollmesh_core::request::{Fields, Job};
 use tollmesh_core::run::Earner;
+use tollmesh_core::shares::CallerId;
 use tollmesh_engine::{EngineError, MemoryPermit, NoGate, record_unpaid_write};
 
 use super::service::SessionService;
@@ -31,6 +32,8 @@ type Id = Option<Box<RawValue>>;
 pub(super) struct Reply {
     id: Id,
     pub text: Vec<u8>,
+    /// Counts the text until the session's buffers do.
+    _memory: Option<MemoryPermit>,
 }
 
 impl Reply {
@@ -42,7 +45,7 @@ impl Reply {
             fields: T,
         }
         let text = serde_json::to_vec(&Written { id: &id, fields }).expect("JSON can be written to memory");
-        Self { id, text }
+        Self { id, text, _memory: None }
     }
 
     fn error(id: Id, error: &str, message: &str) -> Self {
@@ -79,14 +82,19 @@ impl Reply {
 /// Where a session's requests run.
 pub(super) struct Placement {
     pub service: Arc<SessionService>,
+    payer: CallerId,
     steering: Steering,
     node: Mutex<Node>,
 }
 
 impl Placement {
-    pub fn new(service: Arc<SessionService>, steering: Steering) -> Result<Self, EngineError> {
+    pub fn new(
+        service: Arc<SessionService>,
+        payer: CallerId,
+        steering: Steering,
+    ) -> Result<Self, EngineError> {
         let node = Mutex::new(service.nodes.session_node(&steering, None)?);
-        Ok(Self { service, steering, node })
+        Ok(Self { service, payer, steering, node })
     }
 
     pub fn earner(&self) -> Option<Earner> {
@@ -102,9 +110,9 @@ impl Placement {
             Err(error) => return Reply::error(id, "invalid_request", &error.to_string()),
         };
         drop(message);
-        let mut memory = self.service.request_memory.permit();
+        let mut memory = self.service.request_memory.permit(self.payer);
         match self.run(&job, &mut memory).await {
-            Ok((answer, node)) => Reply::answer(id, &answer, node, began),
+            Ok((answer, node)) => Reply { _memory: Some(memory), ..Reply::answer(id, &answer, node, began) },
             Err(why) => Reply::error(id, "fetch_failed", &why),
         }
     }
@@ -129,7 +137,9 @@ impl Placement {
 
     async fn run(&self, job: &Job, memory: &mut MemoryPermit) -> Result<(Answer, Option<NodeId>), String> {
         let outbound = &job.outbound;
-        memory.take(outbound.body.len()).map_err(|_| "too much is in flight; the request was not sent")?;
+        memory
+            .admit(self.payer, outbound.body.len())
+            .map_err(|limit| format!("{limit}; the request was not sent"))?;
         let dialer = &self.service.upstream.dialer;
         // A node applies only its own guard and list of hosts.
         dialer.check(&outbound.target.origin).await.map_err(|failure| failure.to_string())?;

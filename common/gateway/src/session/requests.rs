@@ -49,6 +49,23 @@ impl Requests {
         self.waiting.is_empty()
     }
 
+    pub fn is_running(&self) -> bool {
+        !self.running.is_empty()
+    }
+
+    /// For a clean stop: starts no more requests, and ends once those that have started are answered.
+    pub fn poll_finish(&mut self, cx: &mut Context<'_>, side: &mut ClientSide) -> Poll<CloseCause> {
+        loop {
+            let _ = side.client.poll_drain(cx);
+            match self.reply(cx, side) {
+                ControlFlow::Break(cause) => return Poll::Ready(cause),
+                ControlFlow::Continue(true) => {}
+                ControlFlow::Continue(false) if self.is_running() => return Poll::Pending,
+                ControlFlow::Continue(false) => return Poll::Ready(CloseCause::Stopping),
+            }
+        }
+    }
+
     /// Requests that have started run to their end, so that no write is torn off halfway.
     pub fn abandon(&mut self) {
         self.running.detach_all();
@@ -87,7 +104,7 @@ impl Requests {
         let Ok(mut reply) = joined else { return ControlFlow::Continue(true) };
         let (ClientSide { client, meter, buffers }, size) = (side, reply.text.len());
         if meter.afford(size as u64).is_ok() && !buffers.fit(client.held() + self.waiting_bytes + size) {
-            reply = reply.dropped("the request ran, and the gateway has no room for its reply");
+            reply = reply.dropped("the request ran, and sessions.buffer_size has no room for its reply");
         }
         or_end(meter.spend(reply.text.len() as u64).map_err(ReadError::Stopped))?;
         client.send(Opcode::Text, &reply.text);
@@ -122,7 +139,8 @@ impl Requests {
                 or_end(Err(ReadError::Stopped(Stop::NOT_UTF8)))?
             }
             Opcode::Text | Opcode::Binary => {
-                self.running.spawn(self.placement.clone().answer(payload));
+                let tasks = &self.placement.service.checkout.engine.tasks;
+                self.running.spawn(tasks.track_future(self.placement.clone().answer(payload)));
             }
             Opcode::Ping => client.send(Opcode::Pong, &payload),
             Opcode::Close => {

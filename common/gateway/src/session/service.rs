@@ -2,12 +2,13 @@
 
 use std::sync::Arc;
 
-use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tollmesh_core::session::SessionsConfig;
-use tollmesh_engine::{EngineError, MemoryBudget};
+use tollmesh_core::shares::SharedLimit;
+use tollmesh_engine::MemoryBudget;
 
 use crate::counters::Counters;
 use crate::http::Checkout;
+use crate::limit_monitor::LimitMonitor;
 use crate::nodes::NodePool;
 use crate::upstream::Upstream;
 
@@ -20,8 +21,9 @@ pub(crate) struct SessionService {
     /// For the requests that sessions send. It is shared with `/proxy`.
     pub(super) request_memory: Arc<MemoryBudget>,
     /// For frames that wait for a slow peer. It is separate, because a peer can hold its part for hours.
-    pub(super) buffers: Arc<MemoryBudget>,
-    slots: Arc<Semaphore>,
+    pub(super) buffers: Arc<SharedLimit>,
+    /// A session holds a slot from its handshake until its sockets are closed.
+    pub(super) slots: Arc<SharedLimit>,
 }
 
 impl SessionService {
@@ -32,10 +34,11 @@ impl SessionService {
         nodes: Arc<dyn NodePool>,
         counters: Arc<Counters>,
         request_memory: Arc<MemoryBudget>,
+        limits: &LimitMonitor,
     ) -> Self {
         Self {
-            buffers: MemoryBudget::new(config.buffer_size),
-            slots: Arc::new(Semaphore::new(config.open.min(Semaphore::MAX_PERMITS))),
+            buffers: limits.add("sessions.buffer_size", config.buffer_size),
+            slots: limits.add("sessions.open", config.open as u64),
             config: config.clone(),
             checkout,
             upstream,
@@ -43,13 +46,5 @@ impl SessionService {
             counters,
             request_memory,
         }
-    }
-
-    /// A session holds a slot from its handshake until its sockets are closed.
-    pub(super) fn take_slot(&self) -> Result<OwnedSemaphorePermit, EngineError> {
-        self.slots
-            .clone()
-            .try_acquire_owned()
-            .map_err(|_| EngineError::Overloaded("too many sessions are open"))
     }
 }

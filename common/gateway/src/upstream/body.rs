@@ -6,15 +6,15 @@ use async_compression::tokio::bufread::{
 use async_compression::zstd::DParameter;
 use bytes::Bytes;
 use http::header::{CONTENT_ENCODING, CONTENT_LENGTH, CONTENT_TYPE, TRANSFER_ENCODING};
+use http::response::Parts;
 use http::{HeaderMap, Response};
 use http_body_util::BodyExt;
 use hyper::body::{Body, Incoming};
 use hyper::ext::ReasonPhrase;
 use tokio::io::{AsyncRead, AsyncReadExt};
-use tollmesh_core::body::BodyBuffer;
 use tollmesh_core::reply::{Answer, Headers};
 use tollmesh_core::targets::{Redactor, is_searchable_type};
-use tollmesh_engine::{FetchError, Gate, Head, MemoryPermit};
+use tollmesh_engine::{FetchError, Gate, Head, MemoryPermit, ReplyBuffer};
 
 use super::describe::describe;
 
@@ -45,14 +45,59 @@ pub(super) fn is_worth_streaming(head: &Head) -> bool {
     head.length.is_none_or(|length| length > SHORT_BYTES_MAX) || is_event_stream(&head.headers)
 }
 
+/// A reply that has all arrived, and of which some may be on disk.
+pub(super) struct Received {
+    head: Parts,
+    body: ReplyBuffer,
+    /// Whether it was masked and passed on as it came, so that nothing more may be done to it.
+    was_streamed: bool,
+}
+
+impl Received {
+    pub fn streamed(head: Parts, body: ReplyBuffer) -> Self {
+        Self { head, body, was_streamed: true }
+    }
+
+    /// It may wait for memory, so no deadline may run meanwhile.
+    pub async fn finish(
+        self,
+        Reading { limit, redactor, decodes }: Reading<'_>,
+        memory: &mut MemoryPermit,
+    ) -> Result<Answer, FetchError> {
+        let Self { mut head, body, was_streamed } = self;
+        let mut body = body.finish(memory).await?;
+        if decodes && !was_streamed && !body.is_empty() && head.headers.contains_key(CONTENT_ENCODING) {
+            let listed =
+                head.headers.get_all(CONTENT_ENCODING).iter().map(|value| value.to_str().unwrap_or("?"));
+            let codings: Vec<String> =
+                listed.flat_map(|list| list.split(',')).map(|name| name.trim().to_lowercase()).collect();
+            if let Some(decoded) = Box::pin(decode(body.clone(), &codings, limit, memory)).await? {
+                body = decoded;
+                head.headers.remove(CONTENT_ENCODING);
+                head.headers.remove(CONTENT_LENGTH);
+            }
+        }
+        if let Some(redactor) = redactor.filter(|_| !was_streamed && !body.is_empty()) {
+            body = masked(body, &head.headers, redactor)?;
+        }
+        let reason =
+            head.extensions.get::<ReasonPhrase>().map(|reason| String::from_utf8_lossy(reason.as_bytes()));
+        let reason = reason.filter(|reason| !reason.is_empty()).map(|reason| match redactor {
+            Some(redactor) => redactor.mask_text(&reason).into(),
+            None => Box::from(reason),
+        });
+        Ok(Answer { status: head.status.as_u16(), reason, headers: Headers::of(&head.headers), body })
+    }
+}
+
 /// With a `gate`, a successful reply that needs no decoding is fed to callers as it comes.
-pub(super) async fn read(
+pub(super) async fn receive(
     response: Response<Incoming>,
-    Reading { limit, redactor, decodes }: Reading<'_>,
+    Reading { limit, redactor, .. }: Reading<'_>,
     gate: Option<&mut (dyn Gate + '_)>,
     memory: &mut MemoryPermit,
     delivered: &mut bool,
-) -> Result<Answer, FetchError> {
+) -> Result<Received, FetchError> {
     let (mut head, mut incoming) = response.into_parts();
     if incoming.size_hint().lower() > limit {
         return Err(FetchError::TooLarge);
@@ -64,52 +109,29 @@ pub(super) async fn read(
         head.headers.remove(CONTENT_ENCODING);
         gate.feed(Head::of_stream(head.status, Headers::of(&head.headers), incoming.size_hint().exact())?)
     });
-    let (mut buffer, mut size) = (BodyBuffer::default(), 0);
-    let mut masking = redactor.filter(|_| feed.is_some()).map(Redactor::stream);
+    let was_streamed = feed.is_some();
+    let mut masking = redactor.filter(|_| was_streamed).map(Redactor::stream);
+    let (mut body, mut size) = (ReplyBuffer::new(feed), 0);
     while !incoming.is_end_stream()
         && let Some(frame) = incoming.frame().await
     {
-        let Ok(data) = frame.map_err(|error| FetchError::Broken(describe(&error)))?.into_data() else {
+        let Ok(mut piece) = frame.map_err(|error| FetchError::Broken(describe(&error)))?.into_data() else {
             continue;
         };
-        size += data.len() as u64;
+        size += piece.len() as u64;
         if size > limit {
             return Err(FetchError::TooLarge);
         }
-        memory.fit(data.len()).await?;
-        *delivered |= feed.is_some() && !data.is_empty();
-        match (&feed, &mut masking) {
-            (Some(feed), Some(masking)) => feed.append(&masking.push(&data)),
-            (Some(feed), None) => feed.append(&data),
-            (None, _) => buffer.push(data),
+        if let Some(masking) = &mut masking {
+            piece = masking.push(&piece).into();
         }
+        body.push(piece, memory).await?;
+        *delivered |= body.has_fed();
     }
-    let was_streamed = feed.is_some();
-    if let Some((feed, masking)) = feed.as_ref().zip(masking) {
-        feed.append(&masking.finish());
+    if let Some(masking) = masking {
+        body.push(masking.finish().into(), memory).await?;
     }
-
-    let mut body = feed.map_or_else(|| buffer.into_bytes(), |feed| feed.seal());
-    if decodes && !body.is_empty() && head.headers.contains_key(CONTENT_ENCODING) {
-        let listed = head.headers.get_all(CONTENT_ENCODING).iter().map(|value| value.to_str().unwrap_or("?"));
-        let codings: Vec<String> =
-            listed.flat_map(|list| list.split(',')).map(|name| name.trim().to_lowercase()).collect();
-        if let Some(decoded) = Box::pin(decode(body.clone(), &codings, limit, memory)).await? {
-            body = decoded;
-            head.headers.remove(CONTENT_ENCODING);
-            head.headers.remove(CONTENT_LENGTH);
-        }
-    }
-    if let Some(redactor) = redactor.filter(|_| !was_streamed && !body.is_empty()) {
-        body = masked(body, &head.headers, redactor)?;
-    }
-    let reason =
-        head.extensions.get::<ReasonPhrase>().map(|reason| String::from_utf8_lossy(reason.as_bytes()));
-    let reason = reason.filter(|reason| !reason.is_empty()).map(|reason| match redactor {
-        Some(redactor) => redactor.mask_text(&reason).into(),
-        None => Box::from(reason),
-    });
-    Ok(Answer { status: head.status.as_u16(), reason, headers: Headers::of(&head.headers), body })
+    Ok(Received { head, body, was_streamed })
 }
 
 /// Whether a secret would be found in a body that has these headers. A coding that was undone is no longer
@@ -147,21 +169,20 @@ async fn decode(
     }
     for coding in codings.iter().rev().filter(|coding| !matches!(coding.as_str(), "" | "identity")) {
         let Some(mut decoder) = decoder(coding, &body) else { return Ok(None) };
-        let (mut plain, mut piece) = (Vec::new(), vec![0; 64 * 1024]);
+        let (mut plain, mut piece) = (ReplyBuffer::default(), vec![0; 64 * 1024]);
         loop {
             let Ok(count) = decoder.read(&mut piece).await else { return Ok(None) };
             if count == 0 {
                 break;
             }
-            if (plain.len() + count) as u64 > limit {
+            if (plain.size() + count) as u64 > limit {
                 return Err(FetchError::TooLarge);
             }
-            memory.fit(count).await?;
-            plain.extend_from_slice(&piece[..count]);
+            plain.push(Bytes::copy_from_slice(&piece[..count]), memory).await?;
             tokio::task::yield_now().await;
         }
         drop(decoder);
-        body = plain.into();
+        body = plain.finish(memory).await?;
     }
     Ok(Some(body))
 }

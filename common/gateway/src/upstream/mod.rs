@@ -23,7 +23,9 @@ use tollmesh_core::reloadable::Reloadable;
 use tollmesh_core::reply::Answer;
 use tollmesh_core::request::Job;
 use tollmesh_core::targets::Redactor;
-use tollmesh_engine::{EngineError, Executor, Feed, FetchError, Fetched, Gate, Head, MemoryPermit};
+use tollmesh_engine::{
+    EngineError, Executor, Feed, FetchError, Fetched, Gate, Head, MemoryPermit, SMALL_REPLY_BYTES,
+};
 
 use self::pool::{Pool, SendError};
 
@@ -73,6 +75,7 @@ impl Upstream {
     ) -> Result<Answer, FetchError> {
         let deadline = Instant::now() + self.limits.get().upstream_timeout;
         let terms = |safe| Exchange { safe, deadline, redactor: None, relay: None, is_for_target: false };
+        let held_before = memory.size();
         let mut answer = self.exchange(outbound, terms(outbound.is_safe()), gate, memory).await?;
         let mut hop = Cow::Borrowed(outbound);
         for _ in 0..REDIRECTS_MAX {
@@ -82,6 +85,12 @@ impl Upstream {
                     timeout_at(deadline, self.dialer.check(&next.target.origin)).await
                 {
                     return None;
+                }
+                // A large redirect would hold its memory for as long as the next upstream chose to take.
+                if answer.body.len() > SMALL_REPLY_BYTES {
+                    answer.body = Default::default();
+                    answer.headers.remove("content-length");
+                    memory.shrink_to(held_before);
                 }
                 let mut hop_gate = Hop { gate: &mut *gate, streams: outbound.is_safe() || !next.is_safe() };
                 Some(self.exchange(&next, terms(next.is_safe()), &mut hop_gate, memory).await)
@@ -165,13 +174,19 @@ impl Upstream {
                     () = relay.silence() => None,
                 },
             };
-            let Some(mut result) = result.unwrap_or(Err(FetchError::Timeout)).transpose() else { continue };
+            let Some(received) = result.unwrap_or(Err(FetchError::Timeout)).transpose() else { continue };
+            if matches!(received, Ok(_) | Err(FetchError::NotKept)) && upload.is_none_or(Upload::is_finished)
+            {
+                self.pool.put(origin, connection);
+            }
+            let mut result = match received {
+                Ok(received) => received.finish(self.reading(terms), memory).await,
+                Err(error) => Err(error),
+            };
             if let (Some(upload), Ok(answer)) = (upload, &mut result) {
                 upload.mark(&mut answer.headers);
             }
-            if matches!(result, Ok(_) | Err(FetchError::NotKept)) && upload.is_none_or(Upload::is_finished) {
-                self.pool.put(origin, connection);
-            }
+
             return result.map_err(|error| match error {
                 FetchError::Timeout | FetchError::TooLarge if delivered && terms.is_for_target => {
                     FetchError::CutShort
@@ -181,25 +196,32 @@ impl Upstream {
         }
     }
 
+    fn reading<'a>(&self, Exchange { redactor, relay, .. }: Exchange<'a>) -> body::Reading<'a> {
+        body::Reading {
+            limit: self.limits.get().reply_size,
+            redactor,
+            decodes: relay.is_none() || redactor.is_some(),
+        }
+    }
+
     /// `delivered` is set once a byte of the body has been passed on.
     async fn receive(
         &self,
         response: Response<Incoming>,
-        Exchange { redactor, relay, .. }: Exchange<'_>,
+        terms: Exchange<'_>,
         gate: &mut dyn Gate,
         memory: &mut MemoryPermit,
         delivered: &mut bool,
-    ) -> Result<Answer, FetchError> {
-        let limit = self.limits.get().reply_size;
-        if let Some(relay) = relay
-            && let Some(head) = Relay::head_of(&response, redactor)
+    ) -> Result<body::Received, FetchError> {
+        let reading = self.reading(terms);
+        if let Some(relay) = terms.relay
+            && let Some(head) = Relay::head_of(&response, terms.redactor)
         {
-            return Box::pin(relay.pass((head, response.into_body()), redactor, limit, memory, delivered))
+            return Box::pin(relay.pass((head, response), terms.redactor, reading.limit, memory, delivered))
                 .await;
         }
-        let reading = body::Reading { limit, redactor, decodes: relay.is_none() || redactor.is_some() };
-        let streams = relay.is_none() && gate.streams();
-        body::read(response, reading, streams.then_some(gate), memory, delivered).await
+        let streams = terms.relay.is_none() && gate.streams();
+        body::receive(response, reading, streams.then_some(gate), memory, delivered).await
     }
 }
 

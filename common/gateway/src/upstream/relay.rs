@@ -14,12 +14,11 @@ use http_body_util::BodyExt;
 use hyper::body::{Body, Incoming};
 use parking_lot::Mutex;
 use tokio::sync::{mpsc, oneshot};
-use tollmesh_core::body::BodyBuffer;
-use tollmesh_core::reply::{Answer, Headers};
+use tollmesh_core::reply::Headers;
 use tollmesh_core::targets::Redactor;
-use tollmesh_engine::{BEFORE_ABORT, Broken, FetchError, Head, MemoryPermit};
+use tollmesh_engine::{BEFORE_ABORT, Broken, FetchError, Head, MemoryPermit, ReplyBuffer};
 
-use super::body::{is_searchable, is_worth_streaming};
+use super::body::{Received, is_searchable, is_worth_streaming};
 use super::describe::describe;
 use super::upload::Upload;
 
@@ -95,20 +94,20 @@ impl Relay {
     /// `delivered` is set once the caller has been handed a byte.
     pub(super) async fn pass(
         &self,
-        (head, mut incoming): (Head, Incoming),
+        (head, response): (Head, Response<Incoming>),
         redactor: Option<&Redactor>,
         reply_size: u64,
         memory: &mut MemoryPermit,
         delivered: &mut bool,
-    ) -> Result<Answer, FetchError> {
-        let (status, headers, length) = (head.status, head.headers.clone(), head.length);
+    ) -> Result<Received, FetchError> {
+        let ((parts, mut incoming), length) = (response.into_parts(), head.length);
         let pieces = self.begin(head);
         let kept_max = KEPT_BYTES_MAX.min(reply_size);
         let mut kept =
-            (self.retry != Retry::Never && length.unwrap_or(0) <= kept_max).then(BodyBuffer::default);
+            (self.retry != Retry::Never && length.unwrap_or(0) <= kept_max).then(ReplyBuffer::default);
         let is_awaited = self.retry == Retry::ByKey || pieces.is_closed();
         let (mut masking, mut size, mut last_piece) = (redactor.map(Redactor::stream), 0, Bytes::new());
-        let held_before = memory.size();
+        let (held_before, mut queued) = (memory.size(), 0);
         while length != Some(size) {
             let frame = tokio::select! {
                 biased;
@@ -121,14 +120,19 @@ impl Relay {
             size += piece.len() as u64;
             if kept.take_if(|_| size > kept_max).is_some() {
                 memory.shrink_to(held_before);
+                queued = 0;
             }
-            let needed =
-                held_before + kept.as_ref().map_or(0, |_| size) + (QUEUED_PIECES * piece.len()) as u64;
-            memory.fit(needed.saturating_sub(memory.size()) as usize).await?;
+            // The queue is short, so the call goes on even if there is no room to count it.
+            let more = (QUEUED_PIECES * piece.len()).saturating_sub(queued);
+            if more > 0 && memory.try_hold(more, 0) {
+                queued += more;
+            }
             if let Some(masking) = &mut masking {
                 piece = masking.push(&piece).into();
             }
-            kept.iter_mut().for_each(|kept| kept.push(piece.clone()));
+            if let Some(kept) = &mut kept {
+                kept.push(piece.clone(), memory).await?;
+            }
             // A caller that has as many bytes as the head stated takes the reply for whole.
             if length == Some(size) {
                 last_piece = piece;
@@ -139,13 +143,14 @@ impl Relay {
         }
         if let Some(rest) = masking.map(|masking| masking.finish()) {
             last_piece = [&last_piece[..], &rest].concat().into();
-            kept.iter_mut().for_each(|kept| kept.push(rest.clone().into()));
+            if let Some(kept) = &mut kept {
+                kept.push(rest.into(), memory).await?;
+            }
         }
         if let Some(ending) = &mut *self.ending.lock() {
             ending.last_piece = Some(last_piece);
         }
-        let body = kept.ok_or(FetchError::NotKept)?.into_bytes();
-        Ok(Answer { status, reason: None, headers, body })
+        Ok(Received::streamed(parts, kept.ok_or(FetchError::NotKept)?))
     }
 
     fn begin(&self, head: Head) -> mpsc::Sender<Bytes> {

@@ -11,6 +11,7 @@ use tollmesh_core::ledger::{Entry, Total};
 use tollmesh_core::payment::{Account, Asset};
 use tollmesh_core::reply::UrlWrite;
 use tollmesh_core::run::{Member, Payer, RunId, StoredRun};
+use tollmesh_core::shares::LimitReached;
 use tollmesh_core::time::Timestamp;
 
 /// All of it is stored, or none.
@@ -74,8 +75,7 @@ pub enum Rejection {
     PaymentUsed,
     KeyClosed,
     Overdrawn,
-    /// A limit was reached. It holds the words for the caller.
-    Full(&'static str),
+    Full(LimitReached),
 }
 
 /// How a change moves one total.

@@ -1,12 +1,18 @@
 //! Counts of what a store holds, and the limits on them.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 
+use tollmesh_core::digest::FastMap;
 use tollmesh_core::limits::Limits;
 use tollmesh_core::run::{State, StoredRun};
+use tollmesh_core::shares::{CallerId, LimitReached, share_of};
 
 /// An overdue payment may never resolve, so it counts against its payer and not against everyone.
 const OVERDUE_PER_PAYER_MAX: usize = 100;
+
+/// When stored replies are full, those of at least this size are dropped before any other.
+pub(crate) const EVICTED_FIRST_BYTES: u32 = 32 * 1024;
 
 #[derive(Clone, Debug, Default)]
 pub struct Load {
@@ -19,6 +25,14 @@ pub struct Load {
     /// By the payer's address.
     pub overdue: BTreeMap<String, usize>,
     pub reply_bytes: u64,
+    /// Shared, so that a copy of the totals does not copy a row for each payer.
+    pub(crate) by_payer: Arc<FastMap<CallerId, PayerLoad>>,
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct PayerLoad {
+    unfinished: u64,
+    settling: u64,
 }
 
 impl Load {
@@ -26,6 +40,7 @@ impl Load {
     pub(crate) fn count(&mut self, run: &StoredRun, change: isize) {
         let apply = |count: &mut usize| *count = count.saturating_add_signed(change);
         apply(&mut self.unfinished);
+        self.count_payer(run.run.caller(), run.run.state == State::Settling, change as i64);
         match run.run.state {
             State::Settling => apply(&mut self.settling),
             State::Paid { .. } | State::Sent if run.key().is_some() => apply(&mut self.paid_requests),
@@ -40,35 +55,35 @@ impl Load {
         }
     }
 
+    pub(crate) fn count_payer(&mut self, payer: CallerId, is_settling: bool, change: i64) {
+        let by_payer = Arc::make_mut(&mut self.by_payer);
+        let own = by_payer.entry(payer).or_default();
+        own.unfinished = own.unfinished.saturating_add_signed(change);
+        own.settling = own.settling.saturating_add_signed(if is_settling { change } else { 0 });
+        if own.unfinished == 0 {
+            by_payer.remove(&payer);
+        }
+    }
+
     /// Payments whose outcome is not known.
     pub fn pending(&self) -> usize {
         self.settling + self.overdue.values().sum::<usize>()
     }
 
-    /// Why there is no room for a new run, if that is so.
-    pub(crate) fn refusal(
-        &self,
-        run: &StoredRun,
-        limits: &Limits,
-        stores_reads: bool,
-    ) -> Option<&'static str> {
-        let stores_reply = run.run.request().is_some_and(|order| stores_reads || !order.safe);
-        let settles = run.run.is_pending();
-        if self.unfinished >= limits.live_runs {
-            Some("too many runs are live")
-        } else if stores_reply && self.reply_bytes >= limits.journal_replies_size {
-            Some("the journal has no room for more replies")
-        } else if settles && self.settling >= limits.pending_payments {
-            Some("too many payments are waiting to settle")
-        } else if settles
-            && self
-                .overdue
-                .get(&run.labels.payer.address)
-                .is_some_and(|count| *count >= OVERDUE_PER_PAYER_MAX)
-        {
-            Some("too many of this payer's payments have no known outcome")
-        } else {
-            None
-        }
+    /// The limit that leaves no room for a new run, if there is one.
+    pub(crate) fn refusal(&self, run: &StoredRun, limits: &Limits) -> Option<LimitReached> {
+        let own = self.by_payer.get(&run.run.caller()).copied().unwrap_or_default();
+        let check = |key, size: usize, used: usize, own: u64| {
+            let is_own_share = used < size;
+            (!is_own_share || own >= share_of(size as u64)).then_some(LimitReached { key, is_own_share })
+        };
+        let pending_payments = || {
+            let key = "limits.pending_payments";
+            let overdue = self.overdue.get(&run.labels.payer.address).copied().unwrap_or(0);
+            check(key, limits.pending_payments, self.settling, own.settling)
+                .or((overdue >= OVERDUE_PER_PAYER_MAX).then_some(LimitReached { key, is_own_share: true }))
+        };
+        check("limits.live_runs", limits.live_runs, self.unfinished, own.unfinished)
+            .or_else(|| run.run.is_pending().then(pending_payments).flatten())
     }
 }

@@ -22,6 +22,7 @@ pub use self::identity::Rates;
 pub(crate) use self::identity::{FORMAT, Identity, META, MOVED, moved_error};
 pub use self::item::Item;
 pub(crate) use self::item::{Source, require_balanced};
+pub(crate) use self::load::EVICTED_FIRST_BYTES;
 pub use self::load::Load;
 pub use self::store::{EntryQuery, EntryScope, KeyQuery, RunFilter, RunQuery, Store};
 pub(crate) use self::url_writes::UrlWriteRow;

@@ -7,6 +7,7 @@ mod disk;
 mod engine;
 mod entries;
 pub(crate) mod folder;
+mod large_replies;
 mod open_runs;
 mod rows;
 mod state;

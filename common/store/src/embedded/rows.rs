@@ -30,6 +30,8 @@ pub(super) enum Table {
     /// Only the open keys.
     KeysByBuyer = 0x06,
     UrlWrites = 0x07,
+    /// The payer of each large reply, by the same key as in `Replies`.
+    LargeReplies = 0x08,
     /// By request key, the finished runs that still serve it. Like a record's, the value begins with its expiry.
     Requests = 0x10,
     Records = 0x11,
@@ -123,6 +125,14 @@ pub(super) fn reply_key(run: &StoredRun) -> Vec<u8> {
             .each_ref()
             .map(|part| &part[..]),
     )
+}
+
+pub(super) fn reply_run(reply_key: &[u8]) -> Result<u64, JournalError> {
+    number_at(reply_key, 9)
+}
+
+pub(super) fn reply_size(reply_key: &[u8]) -> Result<u64, JournalError> {
+    number_at(reply_key, 17)
 }
 
 /// A run's labels without its payer, which is in the run's payment or its balance already.

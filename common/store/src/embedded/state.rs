@@ -14,13 +14,16 @@ use tollmesh_core::run::{Retention, RunId, StoredRun};
 use tollmesh_core::time::Timestamp;
 
 use super::disk::{Disk, Order, Row};
+use super::large_replies::LargeReplies;
 use super::open_runs::{OpenRuns, is_open};
 use super::rows::{
-    Head, RunRow, Table, damaged, number_at, record_key, record_row, record_value, reply_key, request_row,
-    run_of_row, run_row, runs_of_request_row,
+    Head, RunRow, Table, damaged, number_at, record_key, record_row, record_value, reply_key, reply_size,
+    request_row, run_of_row, run_row, runs_of_request_row,
 };
 use super::totals::Totals;
-use crate::backend::{BalanceKey, Change, Edit, Rejection, RunChange, RunWrite, UrlWriteRow, UrlWrites};
+use crate::backend::{
+    BalanceKey, Change, EVICTED_FIRST_BYTES, Edit, Rejection, RunChange, RunWrite, UrlWriteRow, UrlWrites,
+};
 use crate::codec::{decode, encode};
 use crate::error::JournalError;
 
@@ -35,6 +38,7 @@ pub(super) struct State {
     pub head: Head,
     pub open: OpenRuns,
     pub totals: Totals,
+    large_replies: LargeReplies,
     keys: FastMap<RunId, BalanceKey>,
     pub url_writes: Arc<UrlWrites>,
     /// For the next batch.
@@ -78,6 +82,7 @@ impl State {
             head,
             open: OpenRuns::default(),
             totals: Totals::default(),
+            large_replies: LargeReplies::load(&*disk)?,
             keys: FastMap::default(),
             url_writes: Arc::default(),
             entries: Vec::new(),
@@ -200,7 +205,16 @@ impl State {
                 change.entries.iter_mut().for_each(|entry| entry.run = Some(inserted));
                 self.bind_payment(&run);
             }
+            let has_reply = reply.is_some();
             self.put_run(&run, reply, key_row);
+            if has_reply && run.reply_bytes >= EVICTED_FIRST_BYTES {
+                let size = limits.journal_replies_size;
+                self.large_replies
+                    .over_share(&reply_key(&run), size)
+                    .into_iter()
+                    .for_each(|key| self.drop_reply(key));
+                self.evict_large_replies(size);
+            }
         }
         for mut entry in change.entries.drain(..) {
             self.head.last_entry += 1;
@@ -238,8 +252,7 @@ impl State {
             if let Some(bound) = run.run.bound_payment() {
                 require(self.run_id_of(bound.payment.id)?.is_none(), Rejection::PaymentUsed)?;
             }
-            self.open.load.reply_bytes = self.head.reply_bytes;
-            let refusal = self.open.load.refusal(run, limits, false);
+            let refusal = self.open.load.refusal(run, limits);
             return refusal.map_or(Ok(KeyRow { runs: None, may_exist }), |why| {
                 Err(ApplyError::Rejected(Rejection::Full(why)))
             });
@@ -302,8 +315,24 @@ impl State {
             self.head.reply_bytes += u64::from(run.reply_bytes);
             self.first_staged_expiry = self.first_staged_expiry.min(run.reply_expires_at());
             self.head.replies_from = self.head.replies_from.min(self.first_staged_expiry);
-            self.stage((reply_key(run), Some(reply)));
+            let key = reply_key(run);
+            self.large_replies.add(run, &key).into_iter().for_each(|row| self.stage(row));
+            self.stage((key, Some(reply)));
         }
+    }
+
+    /// Its run stays under its key, so the request is not sent again.
+    fn drop_reply(&mut self, key: Vec<u8>) {
+        self.large_replies.remove(&key).into_iter().for_each(|row| self.stage(row));
+        let size = reply_size(&key).unwrap_or_default();
+        if self.staged.insert(key, None) != Some(None) {
+            self.head.reply_bytes = self.head.reply_bytes.saturating_sub(size);
+        }
+    }
+
+    fn evict_large_replies(&mut self, limit: u64) {
+        let excess = self.head.reply_bytes.saturating_sub(limit);
+        self.large_replies.over_limit(excess).into_iter().for_each(|key| self.drop_reply(key));
     }
 
     /// Stores a run that has its id already, without any check.
@@ -334,22 +363,26 @@ impl State {
         self.stage((Table::UrlWrites.key(&[&url.0]), Some(encode(&row).into())));
     }
 
-    /// Drops some of what has expired. Call it only when no batch is being written.
-    pub fn expire(&mut self, now: Timestamp) -> Result<(), JournalError> {
+    /// Drops some of what has expired, and the replies for which there is no room. Call it only when no batch is being written.
+    pub fn expire(&mut self, now: Timestamp, limits: &Limits) -> Result<(), JournalError> {
         self.open.prune(now);
         for url in self.url_writes.forget_some(now) {
             self.stage((Table::UrlWrites.key(&[&url.0]), None));
         }
         self.head.url_writes_floor = self.url_writes.floor();
-        let [from, to] =
-            [self.head.replies_from, now].map(|time| Table::Replies.key(&[&time.millis().to_be_bytes()]));
+        self.evict_large_replies(limits.journal_replies_size);
+        // If small replies alone are over the limit, those that would expire first are dropped early.
+        let mut range = Table::Replies.range(&[]);
+        range.start = Table::Replies.key(&[&self.head.replies_from.millis().to_be_bytes()]);
         let mut dropped = 0;
         if self.head.reply_bytes > 0 {
-            self.disk.clone().scan(from..to, Order::KeysOnly, &mut |key, _| {
-                if self.staged.insert(key.to_vec(), None).is_none() {
-                    self.head.reply_bytes = self.head.reply_bytes.saturating_sub(number_at(key, 17)?);
+            self.disk.clone().scan(range, Order::KeysOnly, &mut |key, _| {
+                let expires_at = Timestamp::from_millis(number_at(key, 1)?);
+                if expires_at >= now && self.head.reply_bytes <= limits.journal_replies_size {
+                    return Ok(false);
                 }
-                self.head.replies_from = Timestamp::from_millis(number_at(key, 1)?);
+                self.drop_reply(key.to_vec());
+                self.head.replies_from = expires_at;
                 dropped += 1;
                 Ok(dropped < REPLIES_DROPPED_AT_ONCE)
             })?;

@@ -184,7 +184,7 @@ impl Writer {
             if now.since(self.started_at) > KEPT_AFTER_START {
                 self.disk.expire_before(now - EXPIRY_GRACE);
             }
-            if let Err(error) = shared.state.expire(now) {
+            if let Err(error) = shared.state.expire(now, &self.limits.get()) {
                 tracing::debug!("old replies could not be dropped: {error}");
             }
         }

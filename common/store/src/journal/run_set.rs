@@ -47,6 +47,15 @@ impl RunSet {
         self.runs.iter().filter(move |run| run.key() == Some(key))
     }
 
+    /// The runs whose payment has no known outcome, and is not being tried for the first time.
+    pub fn unresolved(&self) -> impl Iterator<Item = &Arc<StoredRun>> {
+        self.runs.iter().filter(|stored| stored.run.state == State::Settling && stored.owner.is_none())
+    }
+
+    pub fn remove(&mut self, ids: &[RunId]) {
+        self.runs.retain(|stored| !ids.contains(&stored.id));
+    }
+
     /// The finished runs under a key, oldest first.
     pub fn finished_under(&self, key: RequestKey) -> SmallVec<[(RunId, Freshness); 2]> {
         let mut runs: SmallVec<_> =

@@ -15,6 +15,7 @@ use tollmesh_core::run::{
     Backing, Event, IllegalTransition, Member, Order, ProductKind, RequestOrder, Run, RunId, StoredRun,
     TIME_TO_PAY,
 };
+use tollmesh_core::shares::LimitReached;
 
 use super::context::{Context, REFUNDED, change_of, id_key};
 use super::run_lock::{RunLock, StepError};
@@ -70,7 +71,7 @@ pub enum BeginError {
     #[error("another caller has taken this request up")]
     Overtaken,
     #[error("{0}")]
-    Full(&'static str),
+    Full(LimitReached),
     #[error(transparent)]
     Journal(#[from] JournalError),
 }

@@ -115,7 +115,9 @@ BEGIN
                 -- One that a newer reply has displaced stays displaced.
                 keyed_until = CASE WHEN r.is_unfinished OR r.owner IS NOT NULL THEN w.keyed_until
                     ELSE least(r.keyed_until, w.keyed_until) END,
-                claim = CASE WHEN w.is_unfinished AND w.state <> 'overdue' AND w.request_key = r.claim THEN r.claim END
+                -- Another payer may begin a read beside one whose settlement is stuck.
+                claim = CASE WHEN w.is_unfinished AND w.state <> 'overdue' AND (w.state <> 'settling' OR w.owner IS NOT NULL)
+                    AND w.request_key = r.claim THEN r.claim END
             FROM unnest(runs) w WHERE r.id = w.id AND results[w.change] = 0
                 AND (w.write = 'replace' OR w.write = 'update' AND r.owner = caller AND r.version < w.version)
             RETURNING 1

@@ -17,8 +17,8 @@ use tollmesh_core::time::Timestamp;
 use super::batch::REPLACED;
 use super::composite::{query, time, timestamp};
 use super::connection::within;
-use super::reads;
 use super::shared::Shared;
+use super::{reads, replies};
 use crate::backend::News;
 use crate::error::JournalError;
 
@@ -29,6 +29,8 @@ const POLL_INTERVAL: Duration = Duration::from_millis(50);
 /// A database that takes longer than this over a poll counts as away.
 const POLL_TIMEOUT: Duration = Duration::from_secs(4);
 const CHORE_INTERVAL: Duration = Duration::from_secs(1);
+/// Looking for large replies reads the whole table, so it is done no more often than this.
+const EVICTION_INTERVAL: Duration = Duration::from_secs(5);
 /// See `Edit::expiring`.
 const KEPT_AFTER_START: Duration = Duration::from_secs(600);
 /// The clock is set by quick answers, and by any answer once the last quick one is this old.
@@ -190,17 +192,21 @@ impl Follower {
 
 /// Keeps the counts behind the limits up to date. The eldest member also drops what has expired.
 pub(super) async fn keep_doing_chores(shared: Arc<Shared>) {
-    let started_at = Instant::now();
+    let (started_at, mut evicted_at) = (Instant::now(), None::<Instant>);
     loop {
         sleep(CHORE_INTERVAL).await;
         let now = shared.clock.now();
         shared.url_writes.forget_some(now);
         let chores = async {
-            reads::load(&shared).await?;
+            let load = reads::load(&shared).await?;
             if shared.cluster.members.read().keys().next() == Some(&shared.cluster.me()) {
                 let records_before = (started_at.elapsed() > KEPT_AFTER_START).then(|| time(now));
                 shared.query("SELECT tollmesh_expire_replies()", &[]).await?;
                 while shared.query("SELECT tollmesh_expire($1)", &[&records_before]).await?[0].try_get(0)? {}
+                let is_due = evicted_at.is_none_or(|at| at.elapsed() >= EVICTION_INTERVAL);
+                if is_due && replies::evict_large(&shared, &load).await? {
+                    evicted_at = Some(Instant::now());
+                }
             }
             Ok::<_, JournalError>(())
         };

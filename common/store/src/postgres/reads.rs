@@ -10,6 +10,7 @@ use tollmesh_core::ledger::{Audit, Entry, Labels, LedgerAccount, Position, Sums,
 use tollmesh_core::money::Amount;
 use tollmesh_core::payment::{Account, Asset};
 use tollmesh_core::run::{Member, RunId, StoredRun};
+use tollmesh_core::shares::CallerId;
 
 use super::composite::{query, time, timestamp};
 use super::shared::Shared;
@@ -94,26 +95,33 @@ pub(super) fn note_url_write(
 /// It also keeps the counts for the limits.
 pub(super) async fn load(shared: &Shared) -> Result<Load, JournalError> {
     let select = format!(
-        "SELECT state, request_key IS NOT NULL, CASE WHEN state = 'overdue' THEN split_part(payer, ' ', 2) END, count(*)
+        "SELECT state, request_key IS NOT NULL, payer, count(*)
         FROM tollmesh_runs WHERE {UNFINISHED} GROUP BY 1, 2, 3
-        UNION ALL SELECT 'reply bytes', false, NULL, coalesce(sum(pg_table_size(inhrelid)), 0)::bigint
+        UNION ALL SELECT 'reply bytes', false, '', coalesce(sum(pg_table_size(inhrelid)), 0)::bigint
         FROM pg_inherits WHERE inhparent = 'tollmesh_replies'::regclass AND pg_relation_size(inhrelid) > 0"
     );
     let mut load = Load::default();
     for row in shared.query(&select, &[]).await? {
-        let count = row.try_get::<_, i64>(3)? as usize;
-        match (row.try_get(0)?, row.try_get(1)?) {
+        let (state, payer): (&str, &str) = (row.try_get(0)?, row.try_get(2)?);
+        let (address, count) =
+            (payer.split_once(' ').map_or("", |(_, address)| address), row.try_get::<_, i64>(3)? as usize);
+        match (state, row.try_get(1)?) {
             ("reply bytes", _) => {
                 load.reply_bytes = count as u64;
                 continue;
             }
             ("settling", _) => load.settling += count,
-            ("overdue", _) => *load.overdue.entry(row.try_get(2)?).or_default() += count,
+            ("overdue", _) => *load.overdue.entry(address.to_owned()).or_default() += count,
             ("paid" | "sent", true) => load.paid_requests += count,
             ("issued", _) => load.unspent_tokens += count,
             _ => {}
         }
         load.unfinished += count;
+        let caller = match payer.strip_prefix("balance:").and_then(|id| id.parse().ok()) {
+            Some(id) => CallerId::of_balance(RunId(id)),
+            None => CallerId::of_wallet(address),
+        };
+        load.count_payer(caller, state == "settling", count as i64);
     }
     shared.load.lock().clone_from(&load);
     Ok(load)

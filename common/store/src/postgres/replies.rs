@@ -10,11 +10,15 @@ use bytes::Bytes;
 use tokio::sync::mpsc::UnboundedReceiver;
 use tokio::time::{sleep, timeout};
 use tokio_postgres::Client;
+use tollmesh_core::limits::Limits;
 use tollmesh_core::run::StoredRun;
+use tollmesh_core::shares::{LimitReached, share_of};
 
 use super::composite::{query, time};
 use super::connection::Connection;
 use super::shared::{Pending, Shared};
+use crate::backend::{EVICTED_FIRST_BYTES, Load};
+use crate::error::JournalError;
 
 pub(super) const LARGE_BYTES: usize = 256 * 1024;
 const STATEMENT_BYTES: usize = 2 << 20;
@@ -45,6 +49,26 @@ pub(super) async fn insert(
         replies.iter().map(|(run, body)| (run.id.0 as i64, &body[..])).unzip();
     let insert = "INSERT INTO tollmesh_replies SELECT * FROM unnest($1, $2, $3, $4) ON CONFLICT DO NOTHING";
     query(client, insert, &[&buckets, &expiries, &ids, &bodies]).await.map(drop)
+}
+
+/// The limit that leaves no room for a new run's reply. Only small replies can keep it full, as large ones are evicted.
+pub(super) fn refusal(run: &StoredRun, load: &Load, limits: &Limits) -> Option<LimitReached> {
+    let is_full = run.run.request().is_some() && load.reply_bytes >= limits.journal_replies_size;
+    is_full.then_some(LimitReached { key: "limits.journal_replies_size", is_own_share: false })
+}
+
+/// Drops the large replies once all replies take more than one caller's share. Returns whether they did.
+///
+/// The limit is on the tables' size, and a table gives space back only from its end. So it would not help to drop
+/// only some of them.
+pub(super) async fn evict_large(shared: &Shared, load: &Load) -> Result<bool, JournalError> {
+    if load.reply_bytes <= share_of(shared.limits.get().journal_replies_size) {
+        return Ok(false);
+    }
+    let delete = format!("DELETE FROM tollmesh_replies WHERE octet_length(body) >= {EVICTED_FIRST_BYTES}");
+    shared.query(&delete, &[]).await?;
+    shared.query("VACUUM tollmesh_replies", &[]).await?;
+    Ok(true)
 }
 
 fn reply_of(pending: &Pending) -> Option<(&StoredRun, &Bytes)> {

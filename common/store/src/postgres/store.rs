@@ -110,7 +110,8 @@ impl PostgresStore {
         }
         let refusal = match &change.run {
             Some(RunChange { run, write: RunWrite::Insert(_), .. }) => {
-                shared.load.lock().refusal(run, &shared.limits.get(), true)
+                let (load, limits) = (shared.load.lock(), shared.limits.get());
+                load.refusal(run, &limits).or_else(|| replies::refusal(run, &load, &limits))
             }
             _ => None,
         };
