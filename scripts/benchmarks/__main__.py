@@ -9,7 +9,7 @@ import sys
 from collections.abc import Callable
 from pathlib import Path
 
-from . import baseline, cluster, debates, nodes, proxy, relays, scale, selling, soak, targets
+from . import baseline, cluster, debates, nodes, proxy, relays, scale, selling, shares, soak, targets
 from .lab import LOAD_CORE, REPOSITORY, SERVER_CORE, CheckFailed, Lab, Options
 from .report import Figure, table
 
@@ -35,6 +35,8 @@ ROWS: dict[str, Callable[[Lab], list[Figure]]] = {
     "history": debates.history,
     "debate-text": debates.text,
     "debate-neighbour": debates.neighbour,
+    "overload": shares.overload,
+    "greedy": shares.greedy,
     "soak": soak.levels,
 }
 
@@ -70,7 +72,7 @@ def parse_arguments() -> argparse.Namespace:
     parser.add_argument("--minutes", type=positive, default=20, help="the length of the soak (default: 20)")
     arguments = parser.parse_args()
     known = list(baseline.ROWS if arguments.baseline else ROWS)
-    arguments.rows = arguments.rows or [name for name in known if name != "soak"]
+    arguments.rows = arguments.rows or [name for name in known if name not in ("greedy", "soak")]
     for name in arguments.rows:
         if name not in known:
             parser.error(f"there is no row {name!r}; choose from {', '.join(known)}")

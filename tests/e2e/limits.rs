@@ -151,33 +151,6 @@ async fn past_the_budget_for_bytes_in_flight_a_request_is_refused_before_any_cha
 }
 
 #[tokio::test]
-async fn when_the_journal_is_full_of_replies_writes_are_refused_before_any_charge_and_reads_go_on() {
-    let payer = Payer::random();
-    let world = World::with(|config| {
-        config.set("limits.reply_size", "1MiB").set("limits.journal_replies_size", "2MiB")
-    })
-    .await;
-    let mut stored = 0;
-    let refusal = loop {
-        assert!(stored < 5, "the journal holds more than its budget allows");
-        let call = world.submit("/bytes/900000", json!(stored));
-        let reply = call.paying(&world.gateway.payment_of(&payer).await).await;
-        if reply.status != 200 {
-            break reply;
-        }
-        stored += 1;
-    };
-    assert_overloaded(&refusal);
-    world.assert_calls_and_charges(stored, stored);
-    world
-        .submit("/bytes/900000", json!(0))
-        .paying(&world.gateway.payment_of(&payer).await)
-        .await
-        .assert_status(200);
-    world.fetch("/a").buy().await.assert_status(200);
-}
-
-#[tokio::test]
 async fn past_the_limit_on_live_runs_a_request_is_refused_before_any_charge_until_one_ends() {
     let world =
         World::with(|config| config.set("limits.live_runs", 1).set("limits.payment_window", "2s")).await;
@@ -249,4 +222,37 @@ async fn many_distinct_keys_evict_old_replies_and_no_request_fails() {
         challenged += usize::from(fetch(key).await.status == 402);
     }
     assert!(challenged + world.upstream.calls() > keys, "none of the oldest replies was evicted");
+}
+
+#[tokio::test]
+async fn a_head_may_be_64_kib_and_no_more() {
+    let gateway = Daemon::run(Program::Node, Config::sandbox()).await;
+    for (size, status) in [(65_000, "200"), (70_000, "431")] {
+        let head = format!(
+            "GET /config HTTP/1.1\r\nhost: a\r\nconnection: close\r\nx-a: {}\r\n\r\n",
+            "a".repeat(size)
+        );
+        assert_eq!(&exchange(&gateway, &head).await[9..12], status);
+    }
+}
+
+#[tokio::test]
+async fn a_refusal_reaches_nodes_fetch_while_it_is_still_uploading() {
+    let gateway = Daemon::run(Program::Node, Config::sandbox()).await;
+    let script = "const [body, statuses] = [Buffer.alloc(25 << 20), []];
+        while (statuses.length < 5) statuses.push((await fetch(process.argv[1], { method: 'POST', body })).status);
+        console.log(JSON.stringify(statuses));";
+    let mut node = std::process::Command::new("node");
+    node.args(["--input-type=module", "--eval", script, &format!("{}/proxy", gateway.url())]);
+    assert_eq!(run(&mut node).await.json(), json!([413, 413, 413, 413, 413]));
+}
+
+#[tokio::test]
+async fn a_balance_key_is_checked_before_a_large_body_is_read() {
+    let gateway = Daemon::run(Program::Node, Config::sandbox()).await;
+    let key = "0".repeat(64);
+    let head = format!(
+        "POST /proxy HTTP/1.1\r\nhost: a\r\nauthorization: Bearer tm_{key}\r\ncontent-length: 9000000\r\n\r\n"
+    );
+    assert!(exchange(&gateway, &head).await.starts_with("HTTP/1.1 401"));
 }

@@ -38,6 +38,7 @@ mod selecting;
 mod selling;
 mod sessions;
 mod settlement;
+mod shares;
 mod stock_clients;
 mod targets;
 mod upgrade;

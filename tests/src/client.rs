@@ -1,7 +1,7 @@
 //! A plain HTTP caller of a gateway. It never pays, retries or follows a redirect unless it is told to.
 
 use std::fmt;
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 
 use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
@@ -22,6 +22,12 @@ pub struct Client {
 impl Client {
     pub fn new(url: &str) -> Self {
         Self::build(url, reqwest::Client::builder().tls_certs_only([]))
+    }
+
+    /// Another caller of the same gateway, whose address is 127.0.0.`host`.
+    pub fn at_address(&self, host: u8) -> Self {
+        let address = IpAddr::from([127, 0, 0, host]);
+        Self::build(&self.url, reqwest::Client::builder().tls_certs_only([]).local_address(address))
     }
 
     /// Over TLS, to a gateway that is at `address` whatever its `name`. `root` is in PEM.
@@ -81,6 +87,20 @@ impl Client {
     /// The same, from a payer who has never paid before.
     pub async fn payment(&self) -> Payment {
         self.payment_of(&Payer::random()).await
+    }
+
+    /// Buys a balance, and returns the `Authorization` value that spends it.
+    pub async fn bearer(&self, usd: &str) -> String {
+        let bought = self.post(&format!("/balance?usd={usd}"), "").buy().await.assert_status(200).json();
+        format!("Bearer {}", bought["key"].as_str().expect("a key"))
+    }
+
+    /// One limit's `used`, `size` or `reached`, from `/metrics`.
+    pub async fn limit(&self, key: &str, figure: &str) -> u64 {
+        let (page, name) =
+            (self.get("/metrics").await.text(), format!("tollmesh_limit_{figure}{{limit=\"{key}\"}} "));
+        let value = page.lines().find_map(|line| line.strip_prefix(&name)?.parse().ok());
+        value.unwrap_or_else(|| panic!("no {name} in {page}"))
     }
 
     pub async fn stats(&self) -> Value {
@@ -263,6 +283,15 @@ impl Reply {
         let json = self.assert_status(status).json();
         assert_eq!(json["code"], code, "{self:?}");
         json["error"].as_str().expect("an error has a sentence").to_owned()
+    }
+
+    /// Asserts a refusal at the limit that has this config key.
+    #[track_caller]
+    pub fn assert_limit(&self, key: &str) {
+        assert!(
+            self.assert_error(503, "overloaded").contains(key) && self.header("retry-after").is_some(),
+            "{self:?}"
+        );
     }
 
     /// The upstream's body, from a proxied reply that must have succeeded.

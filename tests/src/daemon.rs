@@ -37,6 +37,7 @@ pub struct Daemon {
     program: Program,
     arguments: Vec<String>,
     environment: Vec<(&'static str, String)>,
+    open_files_max: Option<u32>,
     client: Client,
     port: Port,
     folder: TempDir,
@@ -55,6 +56,7 @@ impl Daemon {
             program,
             arguments: Vec::new(),
             environment: Vec::new(),
+            open_files_max: None,
             client: Client::new(&port.url()),
             port,
             folder: TempDir::with_prefix("tollmesh-").expect("a temporary folder"),
@@ -77,6 +79,12 @@ impl Daemon {
     pub fn with_arguments(mut self, arguments: &[&str]) -> Self {
         self.arguments.extend(arguments.iter().map(|&argument| argument.to_owned()));
         self
+    }
+
+    /// Lowers the limit on open files for every later start.
+    #[must_use]
+    pub fn with_open_files(self, count: u32) -> Self {
+        Self { open_files_max: Some(count), ..self }
     }
 
     /// From its next start on, the daemon's wall clock stands still at this time.
@@ -158,7 +166,8 @@ impl Daemon {
         let (name, verb) = self.program.words();
         // With SIGXFSZ ignored, a write past a file-size limit fails as one to a full disk does.
         let mut command = Command::new("sh");
-        command.args(["-c", r#"trap '' XFSZ; exec "$0" "$@""#]).arg(binary(name)).arg(verb);
+        let ulimit = self.open_files_max.map(|count| format!("ulimit -n {count}; ")).unwrap_or_default();
+        command.args(["-c", &format!(r#"{ulimit}trap '' XFSZ; exec "$0" "$@""#)]).arg(binary(name)).arg(verb);
         command.arg("--config").arg(self.config_file()).arg("--data-dir").arg(self.data_dir());
         command.arg("--listen").arg(self.port.address().to_string());
         command.args(&self.arguments).current_dir(self.folder());

@@ -43,5 +43,7 @@ pub use provider::{
 };
 pub use upstream::tls::Identity;
 pub use upstream::{Body, Seen, Tap, Transport, Upstream, response};
-pub use wait::{TIMEOUT, eventually, eventually_within, outlast, seconds_of, unix_time, within};
+pub use wait::{
+    TIMEOUT, eventually, eventually_within, outlast, seconds_of, unix_time, until_closed, within,
+};
 pub use world::{World, size};

@@ -3,6 +3,9 @@
 use std::fs::File;
 use std::net::{Ipv4Addr, SocketAddr, TcpListener};
 
+use tokio::io::AsyncWriteExt;
+use tokio::net::{TcpSocket, TcpStream};
+
 use crate::{TIMEOUT, eventually_within};
 
 /// Under the range from which Linux gives ports to outgoing connections and to `bind(0)`.
@@ -41,6 +44,16 @@ impl Port {
 
     pub fn address(&self) -> SocketAddr {
         (Ipv4Addr::LOCALHOST, self.number).into()
+    }
+
+    /// A connection to it from 127.0.0.`host`, which has been sent as much of `bytes` as it would take.
+    pub async fn send_from(&self, host: u8, bytes: &[u8]) -> TcpStream {
+        let socket = TcpSocket::new_v4().expect("a socket");
+        socket.bind(([127, 0, 0, host], 0).into()).expect("a loopback address");
+        let mut stream = socket.connect(self.address()).await.expect("a connection");
+        // The server may refuse it, and close the connection, before all is sent.
+        let _ = stream.write_all(bytes).await;
+        stream
     }
 
     pub fn url(&self) -> String {

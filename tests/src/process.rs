@@ -179,6 +179,14 @@ impl Process {
         Finished { status, stdout: self.stdout(), stderr: self.stderr() }
     }
 
+    /// Asserts that its peak memory has grown from `before` by less than the `budgets`, in MiB, plus 150 MB.
+    #[track_caller]
+    pub fn assert_within_budgets(&self, before: u64, budgets: u64) {
+        let grown = self.peak_memory() - before;
+        println!("memory grew by {} MiB, from {}", grown >> 20, before >> 20);
+        assert!(grown < (budgets << 20) + 150_000_000, "memory grew by {} MiB", grown >> 20);
+    }
+
     /// The most memory that the program has had resident, in bytes.
     pub fn peak_memory(&self) -> u64 {
         let status = std::fs::read_to_string(format!("/proc/{}/status", self.id())).expect("/proc");

@@ -1,6 +1,9 @@
 //! Clocks, and waiting in ways that an overloaded machine does not break.
 
+use std::net::SocketAddr;
 use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
+
+use tokio::net::TcpStream;
 
 /// How long anything may take. Only a failing test waits this long, so it can suit an overloaded machine.
 pub const TIMEOUT: Duration = Duration::from_secs(120);
@@ -19,6 +22,11 @@ pub async fn eventually_within(time_limit: Duration, what: &str, mut condition: 
         tokio::time::sleep(pause).await;
         pause = (pause * 2).min(Duration::from_millis(200));
     }
+}
+
+/// Returns once a daemon that was told to stop has begun to.
+pub async fn until_closed(address: SocketAddr) {
+    eventually("the port is closed", async || TcpStream::connect(address).await.is_err()).await;
 }
 
 /// Repeats `attempt`, which is given its number, until one takes less than `limit`, and returns what that

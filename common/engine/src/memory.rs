@@ -100,6 +100,11 @@ impl MemoryPermit {
         self.permit.transfer(self.caller(), RUN_BYTES, Priority::Unpaid)
     }
 
+    /// Whether it holds the overdraft, for which other replies may be waiting.
+    pub fn is_overdrawn(&self) -> bool {
+        self.overdraft.is_some()
+    }
+
     /// Gives back what was taken since it had this size.
     pub fn shrink_to(&mut self, size: u64) {
         self.permit.shrink_to(size);

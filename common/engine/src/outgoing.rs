@@ -29,6 +29,8 @@ enum Place {
     Disk {
         file: SpoolFile,
         _permit: Permit,
+        /// A copy for new readers, who may well be quick.
+        cached: Option<(Bytes, Permit)>,
     },
     /// There was no room for it anywhere.
     Evicted,
@@ -51,15 +53,35 @@ impl OutgoingBody {
         self.size
     }
 
-    pub fn is_evicted(&self) -> bool {
-        matches!(*self.place.lock(), Place::Evicted)
+    /// Takes one more reader, who has the same `bytes` at hand. False if the body was evicted.
+    pub fn join(self: &Arc<Self>, budget: &MemoryBudget, caller: CallerId, bytes: &Bytes) -> bool {
+        let mut place = self.place.lock();
+        if let Place::Disk { cached: cached @ None, .. } = &mut *place
+            && let mut permit = budget.memory.permit(caller)
+            && permit.try_grow(self.size as u64, budget.ceiling_for(self.size))
+        {
+            *cached = Some((bytes.clone(), permit));
+            tokio::spawn(Self::drop_cached(Arc::downgrade(self)));
+        }
+        !matches!(*place, Place::Evicted)
+    }
+
+    async fn drop_cached(this: Weak<Self>) {
+        tokio::time::sleep(TIME_IN_MEMORY).await;
+        if let Some(body) = this.upgrade()
+            && let Place::Disk { cached, .. } = &mut *body.place.lock()
+        {
+            *cached = None;
+        }
     }
 
     /// The first piece of `range`. `None` if the body was evicted, or its file cannot be read.
     pub async fn read(&self, range: Range<usize>) -> Option<Bytes> {
         let range = range.start..range.end.min(range.start + PIECE_BYTES_MAX);
         let file = match &*self.place.lock() {
-            Place::Memory(bytes, _) => return Some(Bytes::copy_from_slice(&bytes[range])),
+            Place::Memory(bytes, _) | Place::Disk { cached: Some((bytes, _)), .. } => {
+                return Some(Bytes::copy_from_slice(&bytes[range]));
+            }
             Place::Disk { file, .. } => file.clone(),
             Place::Evicted => return None,
         };
@@ -90,7 +112,7 @@ impl OutgoingBody {
             return None;
         };
         let eviction = permit.make_evictable();
-        *body.place.lock() = Place::Disk { file, _permit: permit };
+        *body.place.lock() = Place::Disk { file, _permit: permit, cached: None };
         drop((body, turn));
         eviction.evicted().await;
         *this.upgrade()?.place.lock() = Place::Evicted;
@@ -99,5 +121,32 @@ impl OutgoingBody {
 
     fn bytes(&self) -> Option<Bytes> {
         if let Place::Memory(bytes, _) = &*self.place.lock() { Some(bytes.clone()) } else { None }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use tollmesh_core::limits::Limits;
+
+    use super::*;
+
+    #[tokio::test]
+    async fn when_the_spool_is_full_the_largest_holders_oldest_download_is_cut_off() {
+        let limits = Limits { in_flight_size: 1, spool_size: 400, ..Limits::default() };
+        let (budget, mut bodies) = (MemoryBudget::new(&limits, std::env::temp_dir()), Vec::new());
+        for (byte, caller) in (0..).zip(["other", "greedy", "greedy", "greedy", "greedy", "third"]) {
+            let body = OutgoingBody::new(&budget, CallerId::of(caller), vec![byte; 100].into());
+            while body.bytes().is_some() {
+                tokio::task::yield_now().await;
+            }
+            bodies.push(body);
+        }
+        let mut firsts = Vec::new();
+        for body in &bodies {
+            firsts.push(body.read(0..100).await.map(|piece| piece[0]));
+        }
+        assert_eq!(firsts, [Some(0), None, None, Some(3), Some(4), Some(5)]);
+        drop(bodies);
+        assert_eq!(budget.spool.used(), 0);
     }
 }

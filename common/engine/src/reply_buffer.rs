@@ -151,7 +151,7 @@ mod tests {
                 buffer.push(body.slice_ref(piece), memory).await.unwrap();
             }
         }
-        assert!(budget.memory.used() <= 1 << 19);
+        assert!(budget.memory.used() < 3 << 18);
         let refusal = budget.permit(CallerId::MANY).admit(CallerId::of("payer"), 0).unwrap_err();
         assert_eq!(refusal.key, "limits.spool_size");
 

@@ -9,6 +9,7 @@ mod liveness;
 mod nonsense;
 mod on_chains;
 mod routing;
+mod shares;
 
 use std::net::SocketAddr;
 use std::process::Command;

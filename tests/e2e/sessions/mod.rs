@@ -4,6 +4,7 @@ mod clients;
 mod cluster;
 mod money;
 mod nodes;
+mod shares;
 mod stock;
 
 use futures_util::{SinkExt, StreamExt};

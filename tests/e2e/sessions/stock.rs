@@ -70,6 +70,6 @@ cases! {
     an_upstream_that_reads_nothing_holds_back_its_client,
     a_silent_peer_is_pinged_and_dropped_if_it_does_not_answer { "sessions.ping_interval" = "4s" },
     each_limit_refuses_what_is_past_it_and_no_more {
-        "sessions.open" = 2, "sessions.message_size" = "2MiB", "sessions.buffer_size" = "1MiB"
+        "sessions.open" = 3, "sessions.message_size" = "2MiB", "sessions.buffer_size" = "1100KiB"
     },
 }

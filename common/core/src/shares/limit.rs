@@ -22,6 +22,9 @@ pub struct LimitReached {
 }
 
 /// Whom new work may evict, among the work that is evictable and not busy.
+///
+/// Except at `Normal`, a permit that has the limit to itself may take any amount, so that one large request or reply
+/// passes a small limit. Its owner must bound its size.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Priority {
     /// As `Normal`, and it never gets the last quarter of the limit, which is kept for paid work.
@@ -176,8 +179,6 @@ impl Permit {
     }
 
     /// Takes `amount` more, and evicts other work if that is what it takes.
-    ///
-    /// The only holder of a limit may take any amount, so that one large request passes a small limit.
     pub fn grow(&mut self, amount: u64, priority: Priority) -> Result<(), LimitReached> {
         self.limit.change(|table| self.take(table, self.caller, amount, priority))?;
         self.held += amount;
@@ -211,7 +212,8 @@ impl Permit {
         if self.is_evicted() {
             return Err(LimitReached { key: self.limit.key, is_own_share: false });
         }
-        if table.total() > self.held {
+        let is_alone = table.total() == self.held;
+        if priority == Priority::Normal || !is_alone {
             let own = self.listing.as_ref().map(|(_, eviction)| eviction);
             for (holder, ticket) in self.limit.plan(table, caller, amount, priority, own)? {
                 table.remove(holder, ticket).inspect(|victim| victim.evict());

@@ -66,8 +66,8 @@ impl Downloads {
 
     fn share(&self, reply: &Arc<Reply>, source: &Bytes, caller: CallerId) -> Arc<OutgoingBody> {
         let (key, mut open) = ((Arc::as_ptr(reply).addr(), source.as_ptr().addr()), self.open.lock());
-        if let Some(body) =
-            open.get(&key).and_then(|(_, body)| body.upgrade()).filter(|body| !body.is_evicted())
+        if let Some(body) = open.get(&key).and_then(|(_, body)| body.upgrade())
+            && body.join(&self.budget, caller, source)
         {
             return body;
         }

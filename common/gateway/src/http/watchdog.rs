@@ -72,10 +72,13 @@ impl Watchdog {
         eviction: &Eviction,
         is_stopping: impl Fn() -> bool,
     ) -> TimeoutReason {
+        let mut was_stalled = false;
         loop {
             sleep(POLL_INTERVAL).await;
-            if self.is_write_blocked.load(Relaxed) {
-                eviction.set_busy(self.blocked_polls.fetch_add(1, Relaxed) < STALLED_POLLS);
+            let is_stalled = self.is_write_blocked.load(Relaxed)
+                && self.blocked_polls.fetch_add(1, Relaxed) >= STALLED_POLLS;
+            if std::mem::replace(&mut was_stalled, is_stalled) != is_stalled {
+                eviction.set_busy(!is_stalled);
             }
             if is_stopping() {
                 return TimeoutReason::Stopping;

@@ -12,9 +12,10 @@ use http_body_util::BodyExt;
 use hyper::body::{Body, Incoming};
 use hyper::ext::ReasonPhrase;
 use tokio::io::{AsyncRead, AsyncReadExt};
+use tokio::sync::Semaphore;
 use tollmesh_core::reply::{Answer, Headers};
 use tollmesh_core::targets::{Redactor, is_searchable_type};
-use tollmesh_engine::{FetchError, Gate, Head, MemoryPermit, ReplyBuffer};
+use tollmesh_engine::{FetchError, Gate, Head, MemoryPermit, ReplyBuffer, SMALL_REPLY_BYTES};
 
 use super::describe::describe;
 
@@ -22,6 +23,9 @@ const SHORT_BYTES_MAX: u64 = 64 * 1024;
 const CODINGS_MAX: usize = 3;
 /// 8 MiB, the most that HTTP lets a zstd frame ask of its reader.
 const ZSTD_WINDOW_LOG: u32 = 23;
+
+/// A decoder's window can take 16 MiB, which no budget counts. So replies that prove long are decoded in turns.
+static LONG_DECODERS: Semaphore = Semaphore::const_new(2);
 
 #[derive(Clone, Copy)]
 pub(super) struct Reading<'a> {
@@ -168,23 +172,41 @@ async fn decode(
         return Ok(None);
     }
     for coding in codings.iter().rev().filter(|coding| !matches!(coding.as_str(), "" | "identity")) {
-        let Some(mut decoder) = decoder(coding, &body) else { return Ok(None) };
-        let (mut plain, mut piece) = (ReplyBuffer::default(), vec![0; 64 * 1024]);
-        loop {
-            let Ok(count) = decoder.read(&mut piece).await else { return Ok(None) };
-            if count == 0 {
-                break;
-            }
-            if (plain.size() + count) as u64 > limit {
-                return Err(FetchError::TooLarge);
-            }
-            plain.push(Bytes::copy_from_slice(&piece[..count]), memory).await?;
-            tokio::task::yield_now().await;
+        let (held_before, short) = (memory.size(), limit.min(SMALL_REPLY_BYTES as u64));
+        let mut plain =
+            inflate(coding, &body, if memory.is_overdrawn() { limit } else { short }, memory).await;
+        if matches!(plain, Err(FetchError::TooLarge)) && short < limit && !memory.is_overdrawn() {
+            memory.shrink_to(held_before);
+            let _turn = LONG_DECODERS.acquire().await;
+            plain = inflate(coding, &body, limit, memory).await;
         }
-        drop(decoder);
+        let Some(plain) = plain? else { return Ok(None) };
         body = plain.finish(memory).await?;
     }
     Ok(Some(body))
+}
+
+async fn inflate(
+    coding: &str,
+    body: &[u8],
+    limit: u64,
+    memory: &mut MemoryPermit,
+) -> Result<Option<ReplyBuffer>, FetchError> {
+    let Some(mut decoder) = decoder(coding, body) else { return Ok(None) };
+    let (mut plain, mut piece) = (ReplyBuffer::default(), vec![0; 64 * 1024]);
+    loop {
+        let Ok(count) = decoder.read(&mut piece).await else { return Ok(None) };
+        if count == 0 {
+            return Ok(Some(plain));
+        }
+        if (plain.size() + count) as u64 > limit {
+            return Err(FetchError::TooLarge);
+        }
+        plain.push(Bytes::copy_from_slice(&piece[..count]), memory).await?;
+        if plain.size() > SMALL_REPLY_BYTES {
+            tokio::task::yield_now().await;
+        }
+    }
 }
 
 fn decoder<'a>(coding: &str, bytes: &'a [u8]) -> Option<Box<dyn AsyncRead + Send + Unpin + 'a>> {
