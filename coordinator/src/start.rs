@@ -4,7 +4,6 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use axum::Router;
-use tokio::sync::Semaphore;
 use tollmesh_core::digest::Hasher;
 use tollmesh_core::payment::MoneyKind;
 use tollmesh_core::time::Timestamp;
@@ -16,7 +15,7 @@ use crate::dns::DnsPublisher;
 use crate::registry::Registry;
 use crate::settings::Settings;
 use crate::state::{Benchmarks, Coordinator};
-use crate::{admin, link, routes};
+use crate::{admin, routes};
 
 const UNPAID_INTERVAL: Duration = Duration::from_secs(2);
 const TICK: Duration = Duration::from_millis(250);
@@ -39,7 +38,9 @@ impl Coordinator {
         let seed = Hasher::new("coordinator key").part(builder.journal.server_key()).finish();
         let key = SecretKey::from_seed(Algorithm::Ed25519, seed.0);
         let registry = Registry::load(&builder, settings).await?;
-        let names = DnsPublisher::start(registry.clone()).await?;
+        let names = DnsPublisher::start(registry.clone(), &builder.limits).await?;
+        let handshakes = builder.limits.add("nodes.handshakes", registry.settings.nodes.handshakes.get());
+        let turns = builder.limits.add("nodes.joins", registry.settings.nodes.joins.get());
         let (gateway, listener) = builder.bind("Tollmesh coordinator", registry.clone(), registry.clone())?;
         let coordinator = Arc::new(Self {
             journal: gateway.checkout.engine.journal.clone(),
@@ -49,8 +50,8 @@ impl Coordinator {
             names,
             acceptor: Acceptor::new(&key)?,
             key,
-            handshakes: Arc::new(Semaphore::new(link::accept::HANDSHAKES_MAX)),
-            benchmarks: Benchmarks::default(),
+            handshakes,
+            benchmarks: Benchmarks { turns, passed: Default::default() },
             joining: Arc::default(),
         });
         coordinator.sync_pending_joins().await?;

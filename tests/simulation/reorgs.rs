@@ -12,6 +12,7 @@ use tollmesh_core::ledger::{EntryKind, LedgerAccount, Position};
 use tollmesh_core::money::{Amount, Price, Usd};
 use tollmesh_core::payment::{Account, Asset, Finality, Payment, PaymentId, Settlement};
 use tollmesh_core::run::{Backing, BoundPayment, Event, ProductKind, RunId, Share};
+use tollmesh_core::shares::CallerId;
 use tollmesh_core::time::Timestamp;
 use tollmesh_engine::{
     Buyer, Credential, Engine, EngineError, MemoryBudget, PaymentProof, PurchaseRequest, Settler,
@@ -239,7 +240,10 @@ async fn act(chain: &Chain, engine: &Arc<Engine>, number: u8, action: Action) ->
         }
         Action::Close => drop(journal.balances.close(&*key().await?).await?),
         Action::Request => {
-            let (mut request, memory) = (target_request(), MemoryBudget::new(1 << 30).permit());
+            let (mut request, memory) = (
+                target_request(),
+                MemoryBudget::new(&Default::default(), std::env::temp_dir()).permit(CallerId::MANY),
+            );
             request.options.key.0.0[31] = number;
             tollmesh_engine::serve_paid(
                 engine,

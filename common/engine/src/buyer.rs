@@ -10,6 +10,7 @@ use tollmesh_core::digest::Digest;
 use tollmesh_core::money::{Amount, Usd};
 use tollmesh_core::payment::{Account, Payment, PaymentId};
 use tollmesh_core::run::Payer;
+use tollmesh_core::shares::CallerId;
 use tollmesh_store::Journal;
 use tollmesh_store::journal::{BalanceKey, BeginError};
 
@@ -46,6 +47,17 @@ pub enum VerifiedCredential {
     /// A payment that proves its wallet, and cannot be settled for this reason. It can still spend that wallet's credit.
     Proof(Box<(Payment, EngineError)>),
     Balance(Arc<BalanceKey>),
+}
+
+impl VerifiedCredential {
+    /// Whose share of each limit the work that it pays for is counted against.
+    pub fn caller(&self) -> CallerId {
+        match self {
+            Self::Payment(payment) => CallerId::of_wallet(&payment.payer.address),
+            Self::Proof(proof) => CallerId::of_wallet(&proof.0.payer.address),
+            Self::Balance(key) => CallerId::of_balance(key.balance),
+        }
+    }
 }
 
 /// A call's `x-tollmesh-max-usd`, and what the call has been charged. Its clones share the charge.

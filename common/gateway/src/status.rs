@@ -3,11 +3,13 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use tollmesh_core::shares::SharedLimit;
 use tollmesh_engine::Engine;
 use tollmesh_program::problems::{Code, Problem, Severity};
 use tollmesh_settlement::PaymentService;
 
 use crate::counters::Counters;
+use crate::limit_monitor::LimitMonitor;
 use crate::nodes::NodePool;
 
 pub(crate) struct Status {
@@ -17,6 +19,8 @@ pub(crate) struct Status {
     pub payments: Arc<PaymentService>,
     pub nodes: Arc<dyn NodePool>,
     pub counters: Arc<Counters>,
+    pub limits: Arc<LimitMonitor>,
+    pub connections: Arc<SharedLimit>,
 }
 
 /// How often problems are brought up to date, so that each is logged whether or not anybody asks.
@@ -30,7 +34,14 @@ impl Status {
             failure.filter(|_| !self.engine.stopping.is_cancelled()).map(|failure| failure.to_string());
         problems.set(Code::JournalUnavailable, "journal", Severity::Outage, failure);
         self.payments.note_facilitator_problems();
+        self.limits.poll();
         problems.list()
+    }
+
+    /// The config keys of the limits that have refused or evicted somebody in the last 30 seconds.
+    pub fn reached_limits(&self) -> Vec<String> {
+        let reached = self.problems().into_iter().filter(|problem| problem.code == Code::LimitReached);
+        reached.map(|problem| problem.subject).collect()
     }
 
     pub async fn keep_noting_problems(self: Arc<Self>) {

@@ -9,6 +9,7 @@ mod liveness;
 mod nonsense;
 pub mod on_chains;
 mod routing;
+mod shares;
 
 use std::net::SocketAddr;
 use std::process::Command;
