@@ -39,6 +39,7 @@ macro_rules! on_both_stores {
 on_both_stores!(
     a_payment_is_bound_once_and_stays_used_unless_it_was_refused,
     a_balance_is_never_overdrawn_and_gets_back_what_bought_nothing,
+    a_closed_balance_bears_its_fee_even_if_what_had_covered_it_is_refunded,
     a_write_keeps_its_reply_and_one_without_ends_as_unknown,
     a_payout_is_set_aside_once_and_owed_again_if_it_fails,
     a_run_is_refunded_once_however_many_ask,
@@ -166,6 +167,10 @@ impl Books {
     }
 
     async fn buy_balance(&self, units: u128) -> BalanceKey {
+        self.buy_balance_at_a_fee(units, 0).await
+    }
+
+    async fn buy_balance_at_a_fee(&self, units: u128, fee: u128) -> BalanceKey {
         let purchase = Purchase {
             product: ProductKind::Balance,
             terms: "".into(),
@@ -173,7 +178,12 @@ impl Books {
             salt: [0; 16],
             secret_digest: BALANCE,
         };
-        let lock = self.paid(Order::Purchase(Box::new(purchase)), Money::Payment(0, units)).await.unwrap();
+        let lock = self.begin(Order::Purchase(Box::new(purchase)), Money::Payment(0, units)).await.unwrap();
+        if lock.run().run.state == State::Settling {
+            let landed =
+                Settlement::Landed { transaction: "tx".into(), fee: Amount::new(fee), is_final: true };
+            self.step(&lock, Event::Settled(landed)).await;
+        }
         self.step(&lock, Event::Delivered).await;
         BalanceKey::clone(&self.journal.balances.key(BALANCE).await.unwrap().unwrap())
     }
@@ -220,6 +230,17 @@ async fn a_balance_is_never_overdrawn_and_gets_back_what_bought_nothing(mut book
     assert_eq!(books.journal.balances.close(&key).await.unwrap(), Some(Amount::new(45)));
     assert_eq!(books.paid(request(99, true), Money::Debit(&key)).await.err(), Some(BeginError::UnknownKey));
     assert_eq!(books.audit().await.in_credits, Amount::new(45));
+}
+
+async fn a_closed_balance_bears_its_fee_even_if_what_had_covered_it_is_refunded(books: Books) {
+    let key = books.buy_balance_at_a_fee(100, 14).await;
+    books.serve(books.paid(request(1, true), Money::Debit(&key)).await.unwrap()).await;
+    let held = books.paid(request(2, true), Money::Debit(&key)).await.unwrap();
+    assert_eq!(books.journal.balances.close(&key).await.unwrap(), Some(Amount::new(80)));
+    drop(held);
+    books.after_the_window().await;
+    books.journal.balances.drain_closed().await.unwrap();
+    assert_eq!(books.audit().await.in_credits, Amount::new(86));
 }
 
 async fn a_write_keeps_its_reply_and_one_without_ends_as_unknown(mut books: Books) {

@@ -236,7 +236,7 @@ async fn act(chain: &Chain, engine: &Arc<Engine>, number: u8, action: Action) ->
             chain.keys.lock().insert(wallet, secret);
         }
         Action::TopUp => {
-            drop(buy(ProductKind::TopUp, BALANCE, Some(key().await?.balance), paying(BALANCE)).await?)
+            buy(ProductKind::TopUp, BALANCE, Some(key().await?.balance), paying(BALANCE)).await.map(drop)?
         }
         Action::Close => drop(journal.balances.close(&*key().await?).await?),
         Action::Request => {

@@ -133,18 +133,17 @@ impl Pricing {
     }
 
     /// What a payment of `paid` is held to. It may answer an offer of another step, from a moment ago or from
-    /// another coordinator. Its budget then decides whether it can be settled.
+    /// another coordinator. Then that step alone must cover the fee, or a payer could choose the lowest one.
     pub fn due_for(&self, price: Price, paid: impl FnOnce() -> Option<Amount>) -> Option<Due> {
         let offered = self.due(price)?;
         let Some(paid) = self.fee_token.and_then(|_| paid()).filter(|paid| *paid != offered.amount) else {
             return Some(offered);
         };
-        Some(
-            steps()
-                .filter_map(|step| self.due_with(price, step))
-                .find(|due| due.amount == paid)
-                .unwrap_or(offered),
-        )
+        let answered = steps().find_map(|step| {
+            let due = self.due_with(price, step).filter(|due| due.amount == paid)?;
+            Some(Due { fee_budget: due.fee_budget.min(step), ..due })
+        });
+        Some(answered.unwrap_or(offered))
     }
 
     fn due_with(&self, price: Price, surcharge: Usd) -> Option<Due> {
@@ -192,7 +191,7 @@ mod tests {
     }
 
     #[test]
-    fn a_fee_that_wavers_changes_no_offer_and_an_earlier_offer_keeps_its_own_budget() {
+    fn a_fee_that_wavers_changes_no_offer_and_an_earlier_offer_has_only_its_own_step_for_the_fee() {
         let pricing = pricing(None);
         pricing.set_estimated_fee(Usd::micros(900));
         let (version, first) = (pricing.version(), pricing.due(Price::Request).unwrap());
@@ -201,7 +200,10 @@ mod tests {
             assert_eq!(pricing.version(), version, "{fee}");
         }
         pricing.set_estimated_fee(Usd::micros(90_000));
-        assert_eq!(pricing.due_for(Price::Request, || Some(first.amount)), Some(first));
+        let earlier = Due { fee_budget: Usd::micros(1500), ..first };
+        assert_eq!(pricing.due_for(Price::Request, || Some(first.amount)), Some(earlier));
+        let lowest = pricing.due_for(Price::Request, || Some(Amount::new(1010))).unwrap();
+        assert_eq!(lowest.fee_budget, Usd::micros(10));
         assert_eq!(pricing.due_for(Price::Request, || Some(Amount::new(1001))), pricing.due(Price::Request));
     }
 

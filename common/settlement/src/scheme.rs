@@ -125,6 +125,11 @@ pub(crate) trait SchemeHandler: Send + Sync {
 pub(crate) trait PayoutSender: Send + Sync {
     async fn pay_out(&self, id: Digest, to: &str, amount: Amount) -> Settlement;
 
+    /// Looks at the payouts that a reorganisation could still drop, and sends again those that it has.
+    async fn watch_payouts(&self) -> Result<(), Unavailable> {
+        Ok(())
+    }
+
     /// What the payout key holds.
     async fn funds(&self) -> Result<Amount, Unavailable>;
 

@@ -51,6 +51,12 @@ pub(crate) enum Table {
     SentEvm,
     /// By transfer, the transaction that a facilitator said it had sent.
     Named,
+    /// By transfer, the block of an ICP ledger that had it before we had sent anything.
+    Duplicates,
+    /// By transfer, the EVM payouts whose blocks are not final.
+    UnfinalPayouts,
+    /// By the transaction in which a payout had first landed, the one that took its place.
+    MovedPayouts,
 }
 
 impl Table {
@@ -67,6 +73,9 @@ impl Table {
             Self::Fees => "payments.fees",
             Self::SentEvm => "payments.evm_sent",
             Self::Named => "payments.named",
+            Self::Duplicates => "payments.duplicates",
+            Self::UnfinalPayouts => "payments.unfinal_payouts",
+            Self::MovedPayouts => "payments.moved_payouts",
         }
     }
 
@@ -187,6 +196,10 @@ impl SettlementStore {
         key: Digest,
     ) -> Result<Option<T>, Unavailable> {
         Ok(self.read_for_update(table, key).await?.0)
+    }
+
+    pub async fn has(&self, table: Table, key: Digest) -> Result<bool, Unavailable> {
+        Ok(self.records.read(table.name(), &key.0).await.map_err(store_down)?.is_some())
     }
 
     pub async fn all<T: DeserializeOwned>(&self, table: Table) -> Result<Vec<T>, Unavailable> {

@@ -131,11 +131,32 @@ async fn a_facilitators_fee_is_added_to_the_offer_and_never_credited() {
     let report = admin(&gateway, &["ledger", "report", "--format", "json"]).await.json();
     assert_eq!([&report[0]["fees_usd"], &report[0]["net_usd"]], [0.002, 0.001]);
 
+    let lowest_step =
+        payer.sign_changed(&gateway.challenge().await, json!({"value": (PRICE + 10).to_string()}));
+    gateway.fetch(&upstream.url("/b")).paying(&lowest_step).await.assert_status(402);
+    assert_eq!(facilitator.transfers().len(), 1);
+
     let losing = config.set("payments.evm.minimum_charge", "0.002");
     Daemon::new(Program::Coordinator, losing)
         .refusal()
         .await
         .assert_failed_with(&["payments.evm.minimum_charge", "$0.002"]);
+}
+
+#[tokio::test]
+async fn a_payment_that_another_seller_settled_does_not_spend_its_wallets_credit() {
+    let (facilitator, upstream, payer) =
+        (Facilitator::start().await, Upstream::start().await, Payer::random());
+    let config = Config::with_facilitator(&facilitator);
+    let (ours, theirs) =
+        (Daemon::run(Program::Node, &config).await, Daemon::run(Program::Node, &config).await);
+    let bought = ours.post("/balance?usd=1", "").buy_as(&payer).await.assert_status(200).json();
+    let key = format!("Bearer {}", bought["key"].as_str().unwrap());
+    ours.call(http::Method::DELETE, "/balance").header("authorization", &key).await.assert_status(200);
+    let public = payer.sign(&theirs.challenge().await);
+    theirs.fetch(&upstream.url("/a")).paying(&public).await.assert_status(200);
+    ours.fetch(&upstream.url("/b")).paying(&public).await.assert_status(402);
+    assert_eq!(ours.credit(&payer.address()).await, DOLLAR);
 }
 
 #[tokio::test]

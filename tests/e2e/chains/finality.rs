@@ -166,3 +166,43 @@ async fn a_node_that_lags_undoes_nothing_and_costs_no_second_transaction() {
     eventually("it is final", async || balance(&gateway, &key).await == json!({"balance_usd": 5})).await;
     assert_eq!(chain.mined_by_settler().await, 1);
 }
+
+/// A gateway that owes a payer five dollars, of a payment that is final.
+async fn owing_five_dollars(chain: &Chain) -> (Daemon, Payer) {
+    let (gateway, payer) = (gateway_on(chain, None).await, chain.funded_payer(5 * DOLLAR).await);
+    let key = chain.buy_balance(&gateway, &payer, "5").await;
+    chain.mine(DEPTH).await;
+    eventually("it is final", async || balance(&gateway, &key).await == json!({"balance_usd": 5})).await;
+    gateway.call(http::Method::DELETE, "/balance").header("authorization", &key).await.assert_status(200);
+    (gateway, payer)
+}
+
+#[tokio::test]
+async fn a_dropped_payout_lands_again_after_a_restart_though_a_payment_has_taken_its_nonce() {
+    let chain = slow_chain().await;
+    let ((mut gateway, payer), other) = (owing_five_dollars(&chain).await, chain.funded_payer(DOLLAR).await);
+    let snapshot = chain.rpc("evm_snapshot", json!([])).await;
+    assert!(admin(&gateway, &["payouts", "run", "--all"]).await.status.success());
+    gateway.crash_and_restart().await;
+    chain.rpc("evm_revert", json!([snapshot])).await;
+    chain.buy_balance(&gateway, &other, "1").await;
+    eventually("it lands again", async || chain.balance(&payer.address()).await == 5 * DOLLAR).await;
+    eventually("the audit finds it", async || admin(&gateway, &["audit", "--chain"]).await.status.success())
+        .await;
+}
+
+#[tokio::test]
+async fn a_signed_payout_is_not_recorded_as_paid_by_hand() {
+    let chain = slow_chain().await;
+    let (gateway, payer) = owing_five_dollars(&chain).await;
+    let (sends, address) = (chain.relay.sends(), payer.address());
+    chain.relay.set(Fault::DropSends);
+    let by_hand = async {
+        chain.relay.until_sends(sends + 1).await;
+        admin(&gateway, &["payouts", "resolve", &address, "--transaction", "0xabc"]).await
+    };
+    let (_, by_hand) = tokio::join!(admin(&gateway, &["payouts", "run", "--all"]), by_hand);
+    by_hand.assert_failed_with(&["may still land"]);
+    chain.relay.set(Fault::None);
+    eventually("it lands", async || chain.balance(&address).await == 5 * DOLLAR).await;
+}

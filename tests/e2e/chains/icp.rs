@@ -48,7 +48,13 @@ async fn a_transfer_that_is_asked_for_again_is_a_duplicate_and_is_ours_only_at_a
     assert!(matches!(first, Settlement::Landed { .. }), "{first:?}");
 
     // With no record of the first call this makes a new one, as it does once the first has expired.
-    let again = open_service(&config, &Records::in_memory()).await.resolve(&payment).await;
+    let second = open_service(&config, &Records::in_memory()).await;
+    let again = second.resolve(&payment).await;
+    assert_eq!(
+        second.resolve(&payment).await,
+        again,
+        "the answer is kept, and the ledger is not asked again"
+    );
     assert!(matches!(again, Settlement::Unattributed { transaction: Some(_), .. }), "{again:?}");
     let exclusive = config.set("payments.icp.exclusive_pay_to", true);
     assert_eq!(open_service(&exclusive, &Records::in_memory()).await.resolve(&payment).await, first);

@@ -57,6 +57,9 @@ pub(super) struct ByHand {
     /// Where you paid it, if it is owed on several networks
     #[arg(long)]
     network: Option<String>,
+    /// Count a payout that is already signed as paid, once you have made sure that it cannot land
+    #[arg(long)]
+    force: bool,
 }
 
 #[derive(clap::Args)]
@@ -208,6 +211,12 @@ pub(super) async fn resolve(
         let Some((id, payout)) = payout else {
             return Ok(Err("several payouts fit; choose one with --network or --usd"));
         };
+        if !by_hand.force && admin.payments.was_payout_signed(payout.reference).await != Ok(false) {
+            return Ok(Err(
+                "this payout is signed and may still land, so paying it by hand may pay it twice; `payouts run` \
+                 finishes it, and --force records it all the same",
+            ));
+        }
         payouts.finish(id, &payout, Some((&transaction, Amount::ZERO))).await.map(|()| Ok(payout))
     });
     let payout = resolving.await?.map_err(invalid)?;

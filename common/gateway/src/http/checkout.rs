@@ -1,6 +1,6 @@
 //! Payments as HTTP: what a caller brought, the challenge, and the receipt.
 
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use async_trait::async_trait;
 use axum::response::{IntoResponse, Response};
@@ -10,7 +10,7 @@ use http::{HeaderMap, HeaderName, HeaderValue, StatusCode};
 use tollmesh_core::digest::Digest;
 use tollmesh_core::money::{Amount, Usd};
 use tollmesh_core::outbound::headers::balance_key;
-use tollmesh_core::payment::{Account, Payment, PaymentId};
+use tollmesh_core::payment::{Account, Payment, PaymentId, Refusal, RefusalKind};
 use tollmesh_core::run::Run;
 use tollmesh_core::shares::CallerId;
 use tollmesh_engine::{Buyer, Credential, Engine, EngineError, PaymentProof, SpendingLimit, secret_digest};
@@ -56,6 +56,8 @@ struct OfferedPayment<'a> {
     payments: &'a PaymentService,
     charge: &'a Charge<'a>,
     payload: PaymentPayload,
+    /// Set once it is found to be used. Anyone can copy a used payment from its chain, so it proves no wallet.
+    used: OnceLock<Refusal>,
 }
 
 fn engine_error(error: VerifyError) -> EngineError {
@@ -76,10 +78,19 @@ impl PaymentProof for OfferedPayment<'_> {
     }
 
     async fn verify(&self) -> Result<Payment, EngineError> {
-        self.payments.verify(&self.payload, self.charge).await.map_err(engine_error)
+        let verified = self.payments.verify(&self.payload, self.charge).await;
+        if let Err(VerifyError::Refused(refusal)) = &verified
+            && refusal.kind == RefusalKind::AlreadyUsed
+        {
+            self.used.get_or_init(|| refusal.clone());
+        }
+        verified.map_err(engine_error)
     }
 
     async fn prove(&self) -> Result<Payment, EngineError> {
+        if let Some(refusal) = self.used.get() {
+            return Err(engine_error(VerifyError::Refused(refusal.clone())));
+        }
         self.payments.prove(&self.payload, self.charge).await.map_err(engine_error)
     }
 }
@@ -135,7 +146,12 @@ impl Checkout {
             Some(Err(error)) => Credential::Invalid(EngineError::InvalidPayment(error.to_string())),
             Some(Ok(payload)) => {
                 sale.payment = Some((payload.id(), payload.version()));
-                Credential::Payment(Box::new(OfferedPayment { payments, charge, payload }))
+                Credential::Payment(Box::new(OfferedPayment {
+                    used: OnceLock::new(),
+                    payments,
+                    charge,
+                    payload,
+                }))
             }
         };
         (sale, Buyer::new(credential, limit))

@@ -20,6 +20,8 @@ const AT_ONCE: usize = 8;
 const TICK: Duration = Duration::from_secs(1);
 /// A payout with no known outcome is asked after at once, and then at twice the pause, up to this.
 const ASK_MAX: Duration = Duration::from_secs(30);
+/// How often payouts that are not final are looked at.
+const WATCH_INTERVAL: Duration = Duration::from_secs(5);
 /// How often the payout keys' funds are compared with what is owed.
 const KEY_CHECK_INTERVAL: Duration = Duration::from_secs(300);
 
@@ -50,7 +52,21 @@ impl PayoutSender {
 
     /// Runs until the journal closes or fails for good.
     pub async fn keep_paying(self: Arc<Self>) {
-        while self.pay_until_failure().await.is_err() && self.journal().may_recover().await {}
+        let paying =
+            async { while self.pay_until_failure().await.is_err() && self.journal().may_recover().await {} };
+        tokio::select! {
+            () = paying => {}
+            () = self.keep_watching() => {}
+        }
+    }
+
+    async fn keep_watching(&self) {
+        loop {
+            sleep(WATCH_INTERVAL).await;
+            if self.journal().cluster.is_primary() {
+                self.planner.payments.watch_payouts().await;
+            }
+        }
     }
 
     async fn pay_until_failure(&self) -> Result<(), JournalError> {

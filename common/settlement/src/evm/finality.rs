@@ -28,8 +28,8 @@ const FORGOTTEN_AFTER: Duration = Duration::from_secs(3600);
 struct Pin {
     number: U64,
     hash: B256,
-    /// Why the payment can never land on a chain that has this block. `None` if it is in this block.
-    void: Option<&'static str>,
+    /// The payment's transaction in this block, or why it can never land on a chain that has this block.
+    transaction: Result<B256, &'static str>,
     used_at: Instant,
 }
 
@@ -39,10 +39,10 @@ pub(super) struct Pins(Arc<Mutex<HashMap<Digest, Pin>>>);
 
 impl Pins {
     pub fn note(&self, transfer: Digest, receipt: &Receipt) {
-        self.put(transfer, receipt.block_number, receipt.block_hash, None);
+        self.put(transfer, receipt.block_number, receipt.block_hash, Ok(receipt.transaction_hash));
     }
 
-    fn put(&self, transfer: Digest, number: U64, hash: B256, void: Option<&'static str>) {
+    fn put(&self, transfer: Digest, number: U64, hash: B256, transaction: Result<B256, &'static str>) {
         let mut pins = self.0.lock();
         if pins.len() >= REMEMBERED_MAX {
             pins.retain(|_, pin| pin.used_at.elapsed() < FORGOTTEN_AFTER);
@@ -50,7 +50,7 @@ impl Pins {
                 pins.clear();
             }
         }
-        pins.insert(transfer, Pin { number, hash, void, used_at: Instant::now() });
+        pins.insert(transfer, Pin { number, hash, transaction, used_at: Instant::now() });
     }
 }
 
@@ -88,6 +88,9 @@ impl FinalityWatcher {
         // This comes first, so that every hash below is read from a chain on which that block was final already.
         let finalized = self.node.finalized().await?;
         let head = self.node.block(None).await?;
+        if head.number < finalized {
+            return Err(Unavailable("the chain's node is behind".to_owned()));
+        }
         if let Some((&number, &hash)) = hashes.last_key_value() {
             let now =
                 if number == head.number { Some(head.hash) } else { self.node.block_hash(number).await? };
@@ -110,7 +113,7 @@ impl FinalityWatcher {
 
 impl View<'_> {
     async fn check(&mut self, transfer: &WatchedTransfer<'_>) -> Result<Finality, Unavailable> {
-        if let Some(finality) = self.by_pin(transfer.id).await? {
+        if let Some(finality) = self.by_pin(transfer).await? {
             return Ok(finality);
         }
         let FinalityWatcher { node, token, pins, .. } = self.watcher;
@@ -121,7 +124,7 @@ impl View<'_> {
                 .filter(|receipt| Expected::of(*token, transfer.authorization).is_in(receipt)),
             Err(_) => None,
         };
-        let void = |reason| pins.put(transfer.id, self.head.number, self.head.hash, Some(reason));
+        let void = |reason| pins.put(transfer.id, self.head.number, self.head.hash, Err(reason));
         match receipt {
             Some(receipt) => pins.note(transfer.id, &receipt),
             None => match status_on_chain(node, *token, transfer.authorization, transfer.since, self.head)
@@ -138,12 +141,12 @@ impl View<'_> {
             },
         }
         // A node that lags has none of our blocks yet. It can delay an answer, and can never give a final one.
-        Ok(self.by_pin(transfer.id).await?.unwrap_or(Finality::Pending))
+        Ok(self.by_pin(transfer).await?.unwrap_or(Finality::Pending))
     }
 
     /// `None` unless the transfer is pinned to a block that is on the chain.
-    async fn by_pin(&mut self, transfer: Digest) -> Result<Option<Finality>, Unavailable> {
-        let pins = &self.watcher.pins.0;
+    async fn by_pin(&mut self, watched: &WatchedTransfer<'_>) -> Result<Option<Finality>, Unavailable> {
+        let (pins, transfer) = (&self.watcher.pins.0, watched.id);
         let Some(pin) = pins.lock().get(&transfer).copied().filter(|pin| pin.number <= self.head.number)
         else {
             return Ok(None);
@@ -156,10 +159,20 @@ impl View<'_> {
             pins.lock().remove(&transfer);
             return Ok(None);
         }
+        // It has landed again in another transaction, which settling it again puts on record.
+        if pin
+            .transaction
+            .is_ok_and(|hash| watched.transaction.parse().is_ok_and(|known: B256| known != hash))
+        {
+            return Ok(Some(Finality::Dropped));
+        }
         if pin.number > self.finalized {
             pins.lock().entry(transfer).and_modify(|pin| pin.used_at = Instant::now());
             return Ok(Some(Finality::Pending));
         }
-        Ok(Some(pin.void.map_or(Finality::Final, |reason| Finality::Void { reason: reason.to_owned() })))
+        Ok(Some(
+            pin.transaction
+                .map_or_else(|reason| Finality::Void { reason: reason.to_owned() }, |_| Finality::Final),
+        ))
     }
 }

@@ -364,7 +364,7 @@ impl Driver {
         self.reprice(count).await
     }
 
-    /// A reorganisation can drop a payout, or leave a gap in the nonces that would hold up everything after it.
+    /// A reorganisation can leave a gap in the nonces that would hold up everything after it.
     async fn resend_dropped(&mut self, count: u64) {
         while self
             .mined

@@ -9,7 +9,7 @@ use std::sync::Arc;
 use async_trait::async_trait;
 use http::StatusCode;
 use parking_lot::Mutex;
-use tollmesh_core::payment::Settlement;
+use tollmesh_core::payment::{Refusal, Settlement};
 use tollmesh_core::time::Timestamp;
 use tollmesh_payments::error::{Unavailable, VerifyError};
 use tollmesh_payments::evm;
@@ -21,7 +21,7 @@ use self::endpoint::{Kind, Route};
 use crate::chain::NetworkContext;
 use crate::challenge::offer;
 use crate::order::PaymentOrder;
-use crate::scheme::{Attempt, ChainObserver, Offer, SchemeHandler, Support, unknown};
+use crate::scheme::{Attempt, ChainObserver, Offer, SchemeHandler, Support, check_fee, unknown};
 use crate::store::{KEEP_OPEN, Table, store_down};
 
 pub(crate) use self::endpoint::Facilitator;
@@ -98,9 +98,7 @@ impl Facilitated {
             Err(failure) => return unknown(failure.reason),
         };
         let outcome = verdict::settlement(status, &body, attempt);
-        if self.observer.is_none()
-            || matches!(outcome, Settlement::Landed { .. } | Settlement::NotAttempted { .. })
-        {
+        if matches!(outcome, Settlement::Landed { .. } | Settlement::NotAttempted { .. }) {
             return outcome;
         }
         if let Some(transaction) = verdict::sent_transaction(&body)
@@ -108,7 +106,9 @@ impl Facilitated {
         {
             return unknown(why);
         }
-        if matches!(outcome, Settlement::Unknown { .. }) && attempt == Attempt::First {
+        if self.observer.is_none()
+            || (matches!(outcome, Settlement::Unknown { .. }) && attempt == Attempt::First)
+        {
             return outcome;
         }
         // Others can submit a payment too, so it may have failed because the money has arrived. And where a chain
@@ -134,13 +134,16 @@ impl Facilitated {
         self.context.store.write(vec![row]).await.map_err(store_down)
     }
 
+    async fn named_transaction(&self, order: &PaymentOrder) -> Result<Option<String>, Unavailable> {
+        self.context.store.read(Table::Named, order.transfer_id(&self.network.asset)).await
+    }
+
     /// A transfer on the chain is ours if the facilitator had named its transaction.
     async fn status_on_chain(&self, order: &PaymentOrder) -> Result<Option<Settlement>, Unavailable> {
         let Some(observer) = &self.observer else { return Ok(None) };
         let found = observer.status_on_chain(order).await?;
         if let Some(Settlement::Unattributed { transaction: Some(transaction), .. }) = &found {
-            let named: Option<String> =
-                self.context.store.read(Table::Named, order.transfer_id(&self.network.asset)).await?;
+            let named = self.named_transaction(order).await?;
             if named.is_some_and(|named| named.eq_ignore_ascii_case(transaction)) {
                 return Ok(Some(Settlement::landed(transaction)));
             }
@@ -173,11 +176,16 @@ impl SchemeHandler for Facilitated {
     }
 
     async fn verify(&self, order: &PaymentOrder) -> Result<(), VerifyError> {
+        check_fee(self.context.pricing.estimated_fee(), order.fee_budget)?;
         let (status, body) = self.ask_to_verify(order).await?;
         verdict::verification(status, &body)
     }
 
     async fn prove(&self, order: &PaymentOrder) -> Result<(), VerifyError> {
+        // A transaction makes its payment public, even if it fails.
+        if self.named_transaction(order).await?.is_some() {
+            return Err(VerifyError::Refused(Refusal::already_used()));
+        }
         if let Some(observer) = &self.observer {
             return observer.prove_on_chain(order).await;
         }

@@ -2,7 +2,7 @@
 
 use http::StatusCode;
 use serde::Deserialize;
-use tollmesh_core::payment::Settlement;
+use tollmesh_core::payment::{RefusalKind, Settlement};
 use tollmesh_payments::error::{Unavailable, VerifyError};
 use tollmesh_payments::wire::clip;
 
@@ -113,6 +113,9 @@ pub(super) fn verification(status: StatusCode, body: &[u8]) -> Result<(), Verify
             ),
             reason if says(&reason, &["valid_after"]) => {
                 Err(VerifyError::refused(format!("{reason}: the payment is not yet valid")))
+            }
+            reason if says(&reason, USED) => {
+                Err(VerifyError::Refused(RefusalKind::AlreadyUsed.because(reason)))
             }
             reason => Err(VerifyError::refused(reason)),
         },

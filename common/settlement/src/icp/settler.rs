@@ -220,6 +220,11 @@ impl IcpChain {
                     Some(until),
                 )
             }
+            // The ledger will forget it, and a later attempt would then be refused, or would move money again.
+            Ok(Settlement::Unattributed { transaction: Some(block), .. }) => {
+                let until = Timestamp::now() + transfer.keep_open;
+                (vec![Table::OpenIcp.delete(id), Table::Duplicates.put(id, block, until)], Some(until))
+            }
             Err(_) if open.in_doubt => {
                 let until = Timestamp::now() + transfer.keep_open;
                 (vec![Table::OpenIcp.put(id, &Open { envelope: None, ..open }, until)], Some(until))
@@ -238,6 +243,9 @@ impl IcpChain {
             return Ok(attempt.unsent(Unavailable("the payment was offered with another spender".to_owned())));
         }
         let id = order.transfer_id(&self.network.asset);
+        if let Some(block) = self.store.read::<String>(Table::Duplicates, id).await? {
+            return Ok(unattributed(block));
+        }
         let earlier = self.store.read(Table::OpenIcp, id).await?;
         if earlier.is_none() {
             if now.since(order.verified_at) > KEEP_OPEN {

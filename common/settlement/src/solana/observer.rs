@@ -15,7 +15,7 @@ pub(super) fn blockhash_expired() -> Refusal {
 const PAGES_MAX: usize = 10;
 /// How far a block's time may be from ours.
 const SKEW_SECONDS: u64 = 30;
-/// Any node's history is taken to reach this far back.
+/// Past this age, a payment is not taken to be missing because an address's history simply ends.
 const HISTORY_SECONDS: u64 = 3600;
 
 pub(super) async fn status_on_chain(
@@ -39,7 +39,8 @@ pub(super) async fn status_on_chain(
             }
         }
         let Some(oldest) = page.pop() else {
-            searched_all = Timestamp::now().seconds() < verified_at.seconds() + HISTORY_SECONDS;
+            searched_all = Timestamp::now().seconds() < verified_at.seconds() + HISTORY_SECONDS
+                && history_reaches(node, verified_at).await?;
             break;
         };
         searched_all = oldest.block_time.is_some_and(|time| time + 10 * SKEW_SECONDS < verified_at.seconds());
@@ -56,4 +57,12 @@ pub(super) async fn status_on_chain(
     Ok(time
         .is_some_and(|time| time > verified_at.seconds() + SKEW_SECONDS)
         .then(|| refused(blockhash_expired())))
+}
+
+/// A node that was started from a snapshot knows nothing of the blocks before it.
+async fn history_reaches(node: &RpcClient, time: Timestamp) -> Result<bool, Unavailable> {
+    Ok(match node.first_slot().await? {
+        0 => true,
+        first => node.block_time(first).await?.is_some_and(|first| first + SKEW_SECONDS < time.seconds()),
+    })
 }

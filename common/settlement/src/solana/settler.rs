@@ -156,10 +156,14 @@ impl SolanaChain {
                 .filter(|status| status.err.is_none() && status.is_confirmed())
                 .map(|status| if status.is_final() { Finality::Final } else { Finality::Pending })
         };
-        if !signature.is_empty()
-            && let Some(finality) = of_status(self.statuses.recent(&self.node, signature).await?)
-        {
-            return Ok(finality);
+        if !signature.is_empty() {
+            let [status] = match self.statuses.recent(&self.node, signature).await? {
+                None => self.node.status(signature).await?.value,
+                recent => [recent],
+            };
+            if let Some(finality) = of_status(status) {
+                return Ok(finality);
+            }
         }
         Ok(match self.status_on_chain(order).await? {
             // One message has one name under each fee payer, so this is the transaction that had landed.

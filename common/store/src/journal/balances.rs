@@ -219,11 +219,12 @@ impl Balances {
         }
         let left = available.plus(clearing);
         let uncovered = fees.saturating_minus(deposited.saturating_minus(left));
-        // What cannot be kept back now is taken from the money that clears later.
-        let later = uncovered.saturating_minus(available).min(clearing);
+        // What is not kept back now may have to be later: from money that clears, or from a charge that is refunded.
+        let later = fees.saturating_minus(uncovered.min(available));
         if later != Amount::ZERO {
-            let row_key = [id_key(key.balance), rand::random()].concat();
-            change.edits.push(Edit::put(DEPOSIT_FEES, row_key, encode(&(Amount::ZERO, later))));
+            let (row_key, rest) =
+                ([id_key(key.balance), rand::random()].concat(), deposited.saturating_minus(available));
+            change.edits.push(Edit::put(DEPOSIT_FEES, row_key, encode(&(rest, later))));
         }
         let to = if key.is_grant() {
             LedgerAccount::Grants

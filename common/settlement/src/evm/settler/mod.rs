@@ -1,19 +1,18 @@
-//! Verifies, settles and pays out on an EVM chain.
-//!
-//! A payout is an EIP-3009 authorization too, with its id as the nonce. So for both, the token
-//! itself rules out a second transfer, whatever is sent again.
+//! Verifies and settles on an EVM chain. The token itself rules out a second transfer, whatever is sent again.
+
+mod payouts;
 
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use alloy::primitives::{Address, B256, Bytes, U64, U256};
+use alloy::primitives::{Address, B256, U64, U256};
 use async_trait::async_trait;
 use tokio::sync::OnceCell;
 use tokio::task::JoinSet;
 use tollmesh_core::digest::Digest;
-use tollmesh_core::money::{Amount, Usd};
+use tollmesh_core::money::Usd;
 use tollmesh_core::payment::{Asset, Finality, Refusal, RefusalKind, Settlement};
 use tollmesh_core::time::Timestamp;
 use tollmesh_payments::error::{Unavailable, VerifyError};
@@ -37,11 +36,11 @@ use crate::failures::Failures;
 use crate::order::PaymentOrder;
 use crate::reservations::Reservations;
 use crate::scheme::{
-    Attempt, ChainObserver, ChainTransfer, Offer, PayoutSender, SchemeHandler, Support, check_fee, refused,
-    unattributed, unknown,
+    Attempt, ChainObserver, ChainTransfer, Offer, SchemeHandler, Support, check_fee, refused, unattributed,
+    unknown,
 };
 use crate::shared_call::Recent;
-use crate::store::{KEEP_PAYOUT, SettlementStore, Table, keep_outcome_until, store_down};
+use crate::store::{SettlementStore, Table, keep_outcome_until, store_down};
 
 /// A payment that expires sooner would likely do so on its way, at our cost.
 const MINING_SECONDS: u64 = 6;
@@ -54,7 +53,6 @@ const FAIR_SECONDS: u64 = 30;
 /// How long a trial, and the finding that a payer has no code, are taken to hold.
 const TRIAL_MAX_AGE: Duration = Duration::from_secs(1);
 const PLAIN_MAX_AGE: Duration = Duration::from_secs(30);
-const PAYOUT_LOOKBACK: Duration = Duration::from_secs(3600);
 
 pub(crate) struct EvmChain {
     network: Arc<Network>,
@@ -396,15 +394,13 @@ impl EvmChain {
         Ok(true)
     }
 
-    /// A payout that another key began can be seen to land, but never signed anew.
-    async fn watch_anothers(&self, transfer: &Transfer<'_>) -> Result<Settlement, Unavailable> {
-        if let Some(landed @ Settlement::Landed { .. }) = self.outcome(transfer, U64::ZERO).await? {
-            return Ok(landed);
+    async fn forget_landing(&self, id: Digest) -> Result<(), Unavailable> {
+        self.store.write(vec![Table::Landed.delete(id)]).await.map_err(store_down)?;
+        // The same transaction is sent again if it can be, so that a node which merely lags costs us no second one.
+        match self.sender.as_ref().zip(self.store.read(Table::SentEvm, id).await?) {
+            Some((sender, transaction)) => sender.reopen(transaction),
+            None => Ok(()),
         }
-        if let Some(open) = self.store.read::<Transaction>(Table::OpenEvm, transfer.id).await? {
-            let _ = self.node.send(&open.raw).await;
-        }
-        Ok(unknown("this payout was begun with another payout_key_file"))
     }
 
     /// Anyone can submit an authorization, so ours may have failed because the money has arrived.
@@ -492,17 +488,11 @@ impl ChainObserver for EvmChain {
     }
 
     async fn reopen(&self, order: &PaymentOrder) -> Result<(), Unavailable> {
-        let id = order.transfer_id(&self.network.asset);
-        self.store.write(vec![Table::Landed.delete(id)]).await.map_err(store_down)?;
-        // The same transaction is sent again if it can be, so that a node which merely lags costs us no second one.
-        match self.sender.as_ref().zip(self.store.read(Table::SentEvm, id).await?) {
-            Some((sender, transaction)) => sender.reopen(transaction),
-            None => Ok(()),
-        }
+        self.forget_landing(order.transfer_id(&self.network.asset)).await
     }
 
     async fn has(&self, transfer: &ChainTransfer<'_>) -> Result<bool, Unavailable> {
-        let Ok(hash) = transfer.transaction.parse() else { return Ok(false) };
+        let Ok(hash) = self.latest_name(transfer.transaction).await?.parse() else { return Ok(false) };
         let (parties, amount) =
             ([transfer.from, transfer.to].map(|party| address(party?)), U256::from(transfer.amount.units()));
         Ok(self
@@ -533,62 +523,6 @@ impl ChainObserver for EvmChain {
             Ok(true) => Err(VerifyError::Refused(Refusal::already_used())),
             Ok(false) => is_signed,
             Err(why) => is_signed.and(Err(why.into())),
-        }
-    }
-}
-
-#[async_trait]
-impl PayoutSender for EvmChain {
-    async fn funds(&self) -> Result<Amount, Unavailable> {
-        let owner = self.payout.ok_or_else(|| Unavailable(NO_KEY.to_owned()))?.address;
-        Ok(Amount::new(
-            self.node.read(self.domain.token, Token::balanceOfCall { owner }, None).await?.saturating_to(),
-        ))
-    }
-
-    async fn fee(&self) -> Result<Amount, Unavailable> {
-        Ok(self.context.pricing.fee_amount(self.prices().await?.cost(self.usual_gas.load(Relaxed))))
-    }
-
-    async fn pay_out(&self, id: Digest, to: &str, amount: Amount) -> Settlement {
-        let _lock = match self.store.begin(id, Attempt::Later).await {
-            Ok(lock) => lock,
-            Err(outcome) => return outcome,
-        };
-        let (Some(payout), Some(to)) = (self.payout, address(to)) else { return unknown(NO_KEY) };
-        let begun_by = async || self.store.read::<[u8; 20]>(Table::EvmPayouts, id).await;
-        let from = match begun_by().await {
-            Ok(signer) => signer.map_or(payout.address, Into::into),
-            Err(why) => return unknown(why),
-        };
-        let unsigned = Authorization {
-            from,
-            to,
-            value: U256::from(amount.units()),
-            valid_after: U256::ZERO,
-            valid_before: U256::MAX,
-            nonce: id.0.into(),
-            signature: Bytes::new(),
-        };
-        let is_ours = from == payout.address;
-        let authorization = &if is_ours { unsigned.signed(payout.secret, &self.domain) } else { unsigned };
-        let now = Timestamp::now();
-        let since = Timestamp::from_millis(now.millis().saturating_sub(PAYOUT_LOOKBACK.as_millis() as u64));
-        let transfer = Transfer {
-            id,
-            authorization,
-            since,
-            keep_until: now + KEEP_PAYOUT,
-            is_payout: true,
-            fee_budget: None,
-        };
-        if !is_ours {
-            return self.watch_anothers(&transfer).await.unwrap_or_else(unknown);
-        }
-        match self.transfer(&transfer, Attempt::Later).await.unwrap_or_else(unknown) {
-            // Once it has been in a transaction, anyone can redeem the authorization, for ever.
-            Settlement::Refused { reason } if begun_by().await != Ok(None) => unknown(reason),
-            outcome => outcome,
         }
     }
 }
