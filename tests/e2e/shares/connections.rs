@@ -49,6 +49,23 @@ async fn when_several_addresses_fill_the_limit_idle_connections_give_way_and_pai
 }
 
 #[tokio::test]
+async fn callers_who_wait_unpaid_for_anothers_run_give_way() {
+    let world = World::with(|config| patient(config).set(KEY, 8)).await;
+    world.upstream.hold();
+    let paid = world.fetch("/a").signed_by(&Payer::random()).await.spawn();
+    world.upstream.until_called(1).await;
+    let body = json!({"target_url": world.upstream.url("/a")}).to_string();
+    let request = format!("POST /proxy HTTP/1.1\r\nhost: a\r\ncontent-length: {}\r\n\r\n{body}", body.len());
+    let _waiting = [open_silently(&world, 2, 6, &request).await, open_silently(&world, 3, 6, &request).await];
+    // By then they have been read, and are no longer merely silent.
+    outlast(0).await;
+    let other = world.gateway.at_address(4).get("/config");
+    eventually("another address is served", async || other.try_send().await.is_ok()).await;
+    world.upstream.release();
+    paid.await.unwrap().unwrap().assert_status(200);
+}
+
+#[tokio::test]
 async fn a_trusted_proxy_may_have_every_connection() {
     let world = World::with(|config| patient(config).set(KEY, 8).set("trusted_proxies", ["127.0.0.1"])).await;
     let silent = open_silently(&world, 1, 7, "").await;

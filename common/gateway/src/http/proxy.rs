@@ -23,7 +23,7 @@ use tollmesh_core::reloadable::Reloadable;
 use tollmesh_core::reply::{Meta, Outcome, Reply};
 use tollmesh_core::request::{LookupOptions, ProxyRequest, ReplyFormat};
 use tollmesh_core::run::RunId;
-use tollmesh_core::shares::CallerId;
+use tollmesh_core::shares::{CallerId, Eviction};
 use tollmesh_core::targets::{Catalog, METHOD_OVERRIDE_REFUSED, RouteMatch};
 use tollmesh_core::time::Timestamp;
 use tollmesh_engine::{Buyer, CacheMiss, Credential, EngineError, MemoryPermit, ReplyBody, Served};
@@ -66,6 +66,8 @@ pub(super) struct Call<'a> {
     pub arrived: Timestamp,
     /// Whose share its response is counted against.
     pub caller: CallerId,
+    /// Its connection, if that carries no other request.
+    pub connection: Option<&'a Eviction>,
 }
 
 /// Marks a response whose upstream may still be reading the caller's upload.
@@ -91,6 +93,7 @@ pub(super) async fn answer(
         upload: None,
         arrived: service.checkout.engine.now(),
         caller: uploader.caller,
+        connection: uploader.connection,
     };
     serve(service, call, parse_off_thread(service, &head, body, memory, parse).await).await
 }
@@ -245,6 +248,9 @@ async fn execute(
         route_match.extensions.insert(relay);
         download
     });
+    // A caller with no credential can only wait for another's run, and a free read can be sent again.
+    let may_give_way = if is_free { options.safe } else { matches!(buyer.credential(), Credential::None) };
+    let evictable = call.connection.filter(|_| may_give_way).inspect(|connection| connection.set_busy(false));
     let serving = async {
         if is_free {
             return Box::pin(tollmesh_engine::serve_free(engine, request, memory)).await;
@@ -263,6 +269,7 @@ async fn execute(
             }
         },
     };
+    evictable.filter(|_| !is_free).inspect(|connection| connection.set_busy(true));
     if let (Some(upload), Ok(Served { body: ReplyBody::Whole(reply), cached: true })) =
         (fingerprinted, &served)
         && let Outcome::Answered { answer, .. } = &reply.recorded.outcome

@@ -72,8 +72,14 @@ pub(super) async fn answer(
     let parsed = parsed.await;
     take_key_from_api_key(&mut head.headers);
 
-    let call =
-        Call { head: &head, mount: Some(&mount), upload: upload.clone(), arrived, caller: uploader.caller };
+    let call = Call {
+        head: &head,
+        mount: Some(&mount),
+        upload: upload.clone(),
+        arrived,
+        caller: uploader.caller,
+        connection: uploader.connection,
+    };
     let response = proxy::serve(service, call, parsed).await;
     let Some(upload) = upload.filter(|_| response.extensions().get::<proxy::StillRelayed>().is_none()) else {
         return response;
