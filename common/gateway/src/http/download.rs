@@ -14,10 +14,11 @@ use tollmesh_engine::{Broken, MemoryBudget, OutgoingBody, SMALL_REPLY_BYTES};
 
 /// The addresses of a reply and of its bytes. The entry's weak reference keeps the first from being used again.
 type Key = (usize, usize);
+type Entry = (Weak<Reply>, Weak<OutgoingBody>);
 
 pub(crate) struct Downloads {
     budget: Arc<MemoryBudget>,
-    open: Mutex<FastMap<Key, (Weak<Reply>, Weak<OutgoingBody>)>>,
+    open: Mutex<FastMap<Key, Entry>>,
 }
 
 enum Part {

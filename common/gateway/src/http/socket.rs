@@ -46,7 +46,9 @@ impl ClientSocket {
     /// unread would reset the connection, and a caller that is still uploading would never see why it was refused.
     pub(super) async fn linger(&self) {
         while matches!(tokio::time::timeout(LINGER_TIMEOUT, self.readable()).await, Ok(Ok(()))) {
-            match self.tcp().try_read(&mut [0; 32 * 1024]) {
+            // Read apart from the match, or the buffer would be part of this future.
+            let read = self.tcp().try_read(&mut [0; 32 * 1024]);
+            match read {
                 Ok(1..) => tokio::task::coop::consume_budget().await,
                 Err(error) if error.kind() == io::ErrorKind::WouldBlock => {}
                 Ok(0) | Err(_) => return,

@@ -11,6 +11,7 @@ use std::thread::JoinHandle;
 use std::time::Duration;
 
 use parking_lot::Mutex;
+use tokio::sync::Semaphore;
 use tollmesh_core::digest::{Digest, FastMap};
 use tollmesh_core::key::UrlKey;
 use tollmesh_core::reply::{Reply, StoredReply};
@@ -20,6 +21,10 @@ use super::CacheEntry;
 
 const FORMAT: u8 = 2;
 const QUEUE_BYTES_MAX: usize = 8 << 20;
+/// Storing an entry, or reading it back, takes a few times its size in memory. So a larger one is dropped.
+const ENTRY_BYTES_MAX: usize = 16 << 20;
+/// For the same reason, entries that are larger than a bundle are read back in turns.
+static LARGE_READS: Semaphore = Semaphore::const_new(2);
 const BUNDLE_BYTES: usize = 256 * 1024;
 /// Whatever its cache's size, sled keeps several thousand values in memory, so a bundle is stored in pieces.
 const PIECE_BYTES: usize = 4 * 1024;
@@ -91,8 +96,9 @@ impl Spill {
 
     pub fn offer(&self, key: Digest, entry: CacheEntry) {
         let mut index = self.index.lock();
+        let has_room = index.queued_bytes < QUEUE_BYTES_MAX && entry.size() <= ENTRY_BYTES_MAX;
         // What was read back from disk is still there.
-        if index.queued_bytes < QUEUE_BYTES_MAX && !index.places.contains_key(&half(&key)) {
+        if has_room && !index.places.contains_key(&half(&key)) {
             index.queued_bytes += entry.size();
             index.queued.insert(half(&key), entry);
             if index.queued_bytes >= QUEUE_BYTES_MAX / 8 {
@@ -117,7 +123,10 @@ impl Spill {
             *index.places.get(&half(&key))?
         };
         let database = self.database.get()?.clone();
-        let entry = tokio::task::spawn_blocking(move || read_shelf(&database, place, key)).await.ok()?;
+        let turn =
+            if place.length as usize > BUNDLE_BYTES { Some(LARGE_READS.acquire().await) } else { None };
+        let entry =
+            tokio::task::spawn_blocking(move || (read_shelf(&database, place, key), turn).0).await.ok()?;
         entry.filter(|entry| entry.keep_until > Timestamp::now())
     }
 
