@@ -139,7 +139,7 @@ impl Facilitator {
         self.books.lock().verifies_anything = true;
     }
 
-    /// From now on every wallet is empty, so no new run can start.
+    /// From now on every payment is said to be used, so no new run can start, not even from credit.
     pub fn verify_nothing(&self) {
         self.books.lock().verifies_nothing = true;
     }
@@ -213,7 +213,7 @@ async fn verify(State(books): State<Shared>, Json(request): Json<Value>) -> Resp
     let mut books = books.lock();
     books.verifications += 1;
     let verdict = match checked {
-        _ if books.verifies_nothing => json!({"isValid": false, "invalidReason": "insufficient_funds"}),
+        _ if books.verifies_nothing => json!({"isValid": false, "invalidReason": NONCE_USED}),
         Ok(transfer) if books.transactions.contains(&transfer.transaction) && !books.forgives_duplicates => {
             json!({"isValid": false, "invalidReason": NONCE_USED, "payer": transfer.payer})
         }
