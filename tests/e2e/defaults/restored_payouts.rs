@@ -35,6 +35,7 @@ async fn leave_credit(gateway: &Daemon, sign: impl AsyncFnOnce(&serde_json::Valu
     let bought = purchase.paying(&payment).persist().await.assert_status(200).json();
     let bearer = format!("Bearer {}", bought["key"].as_str().unwrap());
     gateway.call(Method::DELETE, "/balance").header("authorization", &bearer).await.assert_status(200);
+    eventually("all of it is credit", async || gateway.credit(payment.payer()).await == FIVE_DOLLARS).await;
     payment.payer().to_owned()
 }
 
@@ -87,8 +88,6 @@ async fn a_payout_that_was_on_its_way_in_the_backup_waits_for_resume_too() {
     let mut original = Daemon::run(Program::Coordinator, &config).await;
     let payer = leave_credit(&original, async |challenge| chain.sign(challenge, json!({})).await).await;
     let before = chain.balance(&payer).await;
-    eventually("the payment is final", async || !admin(&original, &["payouts"]).await.contains("not final"))
-        .await;
     chain.relay.set(Fault::Down);
     run(&mut admin_command(&original, &["payouts", "run"])).await.assert_failed_with(&["not landed"]);
     let backup = back_up(&original).await;

@@ -135,6 +135,11 @@ async fn a_payout_that_the_primary_cannot_send_is_finished_by_the_one_that_began
         node.id
     );
 
+    eventually("the node's earnings are final", async || {
+        let owed = run(&mut admin_command(&younger, &["payouts"])).await.stdout;
+        owed.contains(&node.evm_address) && !owed.contains("not final")
+    })
+    .await;
     chain.relay.set(Fault::Down);
     eventually("the payout is begun", async || {
         run(&mut admin_command(&younger, &["payouts", "run"])).await;

@@ -109,6 +109,8 @@ impl BatchPlanner {
     /// Sets aside what is to be paid. Returns what was left out, and why, apart from what is merely too small.
     pub async fn begin(&self, scope: Scope) -> Result<Vec<(Debt, &'static str)>, JournalError> {
         tollmesh_engine::check_finality(&self.engine).await?;
+        // What has just become final in a closed balance is owed too.
+        self.engine.journal.balances.drain_closed().await?;
         let (journal, mut debts, mut left_out) = (&self.engine.journal, self.debts().await?, Vec::new());
         for network in self.payments.networks() {
             let debts: Vec<Debt> = debts.extract_if(.., |debt| debt.to.asset == network.asset).collect();

@@ -103,7 +103,11 @@ pub(crate) fn convert(
     Ok(())
 }
 
-fn stored_run(books: &Books, id: RunId, run: Run) -> Result<StoredRun, JournalError> {
+fn stored_run(books: &Books, id: RunId, mut run: Run) -> Result<StoredRun, JournalError> {
+    // Format 1 had one kind of flag, and stored only the facilitator's reason for it.
+    if let FundingSource::Payment(bound) = &mut run.funds {
+        bound.flag = bound.flag.take().map(|reason| format!("said used: {reason}"));
+    }
     let (payer, key) = match &run.funds {
         FundingSource::Payment(bound) => (&bound.payment.payer, None),
         FundingSource::Balance(balance) => {
