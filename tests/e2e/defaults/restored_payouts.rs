@@ -8,7 +8,6 @@ use tollmesh_payments::client::Family;
 use tollmesh_tests::*;
 
 use crate::chains::chain::Chain;
-use crate::chains::relay::Fault;
 
 const FIVE_DOLLARS: u64 = 5_000_000;
 
@@ -88,11 +87,12 @@ async fn a_payout_that_was_on_its_way_in_the_backup_waits_for_resume_too() {
     let mut original = Daemon::run(Program::Coordinator, &config).await;
     let payer = leave_credit(&original, async |challenge| chain.sign(challenge, json!({})).await).await;
     let before = chain.balance(&payer).await;
-    chain.relay.set(Fault::Down);
+    // The payout is set aside, and cannot be signed.
+    chain.relay.intercept(|_, call| (call["method"] == "eth_estimateGas").then(|| (502, json!({}))));
     run(&mut admin_command(&original, &["payouts", "run"])).await.assert_failed_with(&["not landed"]);
     let backup = back_up(&original).await;
     original.kill();
-    chain.relay.set(Fault::None);
+    chain.relay.intercept(|_, _| None);
 
     let mut restored = Daemon::new(Program::Coordinator, eager(config));
     admin(&restored, &["restore", &backup]).await;
