@@ -1,6 +1,7 @@
 //! What the engine asks of whoever sends a request to its upstream: this process, or a node.
 
 use async_trait::async_trait;
+use tollmesh_core::money::Usd;
 use tollmesh_core::reply::Answer;
 use tollmesh_core::request::Job;
 use tollmesh_core::run::{Earner, Payer, RunId};
@@ -38,6 +39,9 @@ pub trait Gate: Send {
     fn payer(&self) -> Option<Payer> {
         None
     }
+
+    /// Says what a metered request has cost. The last word counts, and the rest of the price goes back.
+    fn report_cost(&mut self, _cost: Usd) {}
 
     /// Whether the reply is wanted as it comes.
     fn streams(&self) -> bool {

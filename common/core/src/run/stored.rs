@@ -74,6 +74,8 @@ pub struct StoredRun<L = Arc<Labels>> {
     pub price: Amount,
     /// What settling its payment cost. That much never goes back to its payer.
     pub fee: Amount,
+    /// The part of its price that a meter found unused, and that has gone back.
+    pub unused: Amount,
     pub retention: Retention,
     /// The size of its reply in the store, or 0 if the store has none.
     pub reply_bytes: u32,
@@ -92,6 +94,8 @@ pub struct StepContext {
     pub earner: Option<Earner>,
     /// How the run ends, if the event alone does not say.
     pub ending: Option<Ending>,
+    /// What a metered request used, in the step that records its reply. It is charged no more than its price.
+    pub cost: Option<Amount>,
 }
 
 impl<L> StoredRun<L> {
@@ -105,6 +109,7 @@ impl<L> StoredRun<L> {
             backing,
             price,
             fee,
+            unused,
             retention,
             reply_bytes,
             deposit_to,
@@ -119,6 +124,7 @@ impl<L> StoredRun<L> {
             backing,
             price,
             fee,
+            unused,
             retention,
             reply_bytes,
             deposit_to,
@@ -135,6 +141,7 @@ impl StoredRun {
             owner: None,
             price: run.amount,
             fee: Amount::ZERO,
+            unused: Amount::ZERO,
             run,
             labels,
             backing,
@@ -230,7 +237,7 @@ impl StoredRun {
         self.refundable(match self.retention {
             _ if self.run.is_credited() => self.run.amount,
             Retention::Ended { refund } => refund,
-            _ => Amount::ZERO,
+            _ => self.unused,
         })
     }
 
@@ -298,7 +305,14 @@ impl StoredRun {
             _ => None,
         };
         let mut held = self.held();
-        let effect = self.run.step(event, context.now, context.payment_window)?;
+        let mut effect = self.run.step(event, context.now, context.payment_window)?;
+        if let Some(cost) = context.cost.filter(|_| held != Amount::ZERO && effect.refund == Amount::ZERO) {
+            self.unused = self.price.saturating_minus(cost);
+            effect.refund = self.unused;
+        } else if held == Amount::ZERO {
+            // A read that was run again has had this part back already.
+            effect.refund = effect.refund.saturating_minus(self.unused);
+        }
         if let Some((fee, is_final)) = landing {
             (self.fee, self.backing) = (fee, if is_final { Backing::Chain } else { Backing::Unfinal });
         }

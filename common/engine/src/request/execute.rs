@@ -48,6 +48,8 @@ pub(crate) struct Executed {
     outcome: Outcome,
     /// The node that sent it, if any.
     earner: Option<Earner>,
+    /// What it used, if its route is metered.
+    cost: Option<Usd>,
     private: Option<PrivateReply>,
 }
 
@@ -75,6 +77,7 @@ struct RunGate<'a> {
     search: &'a Search,
     stream: &'a mut Option<oneshot::Sender<Follower>>,
     is_open: bool,
+    cost: Option<Usd>,
     private: Option<PrivateReply>,
 }
 
@@ -129,6 +132,10 @@ impl Gate for RunGate<'_> {
         Some(self.authorized.lock.run().run.payer())
     }
 
+    fn report_cost(&mut self, cost: Usd) {
+        self.cost = Some(cost);
+    }
+
     fn streams(&self) -> bool {
         match self.request.options.service {
             Service::Proxy => self.request.options.format == ReplyFormat::Stream,
@@ -175,6 +182,7 @@ impl Call {
             search,
             stream,
             is_open,
+            cost: None,
             private: None,
         };
         let fetched = match options.service {
@@ -222,14 +230,19 @@ impl Call {
                 return Err(error.into_engine_error(&engine.journal));
             }
         };
-        let private = gate.private;
-        Ok(Executed { authorized, outcome, earner, private })
+        let (cost, private) = (gate.cost, gate.private);
+        Ok(Executed { authorized, outcome, earner, cost, private })
     }
 
     /// Captures the run's money, or gives it back if a target failed. A write's reply is on disk when this ends.
     pub async fn record(&mut self, engine: &Engine, executed: Executed) -> Result<Arc<Reply>, EngineError> {
-        let Executed { authorized: Authorized { lock, owed_until, limit, .. }, outcome, earner, private } =
-            executed;
+        let Executed {
+            authorized: Authorized { lock, owed_until, limit, .. },
+            outcome,
+            earner,
+            cost,
+            private,
+        } = executed;
         let (options, url, now) = (&self.request.options, self.search.query.url, engine.now());
         let (key, entry) = match private {
             None => (self.search.key, std::mem::take(&mut self.search.entry)),
@@ -258,11 +271,16 @@ impl Call {
             earlier: &earlier,
             cached: &cached,
             earner,
+            cost: cost
+                .and_then(|cost| engine.settler.debit(&lock.run().labels.payer.asset, Price::Usd(cost))),
             url_write,
         };
         let (reply, commit) = lock.reply(replied, must_be_durable || (is_shared && is_large), now)?;
-        if let Some(limit) = limit.filter(|_| reply.recorded.freshness.credited) {
-            limit.set_charged(Usd::ZERO);
+        if let Some(limit) = limit {
+            let run = lock.run();
+            let unused = engine.settler.usd(&run.labels.payer.asset, run.unused).unwrap_or_default();
+            let left = limit.charged().minus(unused).filter(|_| !reply.recorded.freshness.credited);
+            limit.set_charged(left.unwrap_or_default());
         }
         if let Some(commit) = commit {
             let written = commit

@@ -82,7 +82,8 @@ pub async fn give_up(engine: &Engine, id: RunId, is_credited: bool) -> Result<()
         Headers::of(&[(CONTENT_TYPE, HeaderValue::from_static("application/json"))].into_iter().collect());
     let answer = Answer { status: StatusCode::GONE.as_u16(), reason: None, headers, body: body.into() };
     let outcome = if is_credited { Outcome::Answered { answer, node: None } } else { Outcome::Unknown };
-    let replied = Replied { outcome, content, earlier: &[], cached: &[], earner: None, url_write: None };
+    let replied =
+        Replied { outcome, content, earlier: &[], cached: &[], earner: None, cost: None, url_write: None };
     let (_, on_disk) = lock.reply(replied, true, engine.now()).map_err(EngineError::from)?;
     Ok(on_disk.ok_or(EngineError::Internal)?.await?)
 }

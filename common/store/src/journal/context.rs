@@ -70,6 +70,7 @@ impl Context {
             rate: self.rate(&run.labels.payer.asset),
             earner,
             ending: None,
+            cost: None,
         }
     }
 }

@@ -7,6 +7,7 @@ use smallvec::SmallVec;
 use tollmesh_core::digest::Digest;
 use tollmesh_core::key::UrlKey;
 use tollmesh_core::ledger::{Ending, EntryKind};
+use tollmesh_core::money::Amount;
 use tollmesh_core::reply::{Freshness, Outcome, Reply, StoredReply, UrlWrite, add_to_serving};
 use tollmesh_core::run::{Earner, Event, IllegalTransition, Member, Retention, RunId, State, StoredRun};
 use tollmesh_core::time::Timestamp;
@@ -48,6 +49,8 @@ pub struct Replied<'a> {
     pub earlier: &'a [(RunId, Freshness)],
     pub cached: &'a [Freshness],
     pub earner: Option<Earner>,
+    /// What it used, if its route is metered.
+    pub cost: Option<Amount>,
     /// Present for a write that may have taken effect.
     pub url_write: Option<(UrlKey, UrlWrite)>,
 }
@@ -84,13 +87,13 @@ impl RunLock {
         event: Event,
         earner: Option<Earner>,
         now: Timestamp,
-        reply: Option<(Ending, u32)>,
+        reply: Option<(Ending, u32, Option<Amount>)>,
     ) -> Result<Change, IllegalTransition> {
         let mut current = self.run.lock();
         let mut next = StoredRun::clone(current.owner.map(|_| &**current).ok_or(IllegalTransition)?);
         let mut context = self.context.step_context(&next, earner, now);
-        if let Some((ending, reply_bytes)) = reply {
-            (context.ending, next.reply_bytes) = (Some(ending), reply_bytes);
+        if let Some((ending, reply_bytes, cost)) = reply {
+            (context.ending, context.cost, next.reply_bytes) = (Some(ending), cost, reply_bytes);
         }
         let is_last = matches!(event, Event::Replied { .. } | Event::Delivered | Event::Restarted);
         let mut entries = next.step(event, context)?;
@@ -140,7 +143,7 @@ impl RunLock {
         is_awaited: bool,
         now: Timestamp,
     ) -> Result<(Arc<Reply>, Option<Commit>), IllegalTransition> {
-        let Replied { outcome, content, earlier, cached, earner, url_write } = replied;
+        let Replied { outcome, content, earlier, cached, earner, cost, url_write } = replied;
         let (store, stored) = (&self.context.store, self.run());
         let order = stored.run.request().ok_or(IllegalTransition)?;
         let row = (!order.safe || store.cluster().is_shared).then(|| encode(&outcome));
@@ -155,7 +158,7 @@ impl RunLock {
             Event::Replied { freshness, content },
             earner,
             now,
-            Some((ending_of(&outcome), reply_bytes)),
+            Some((ending_of(&outcome), reply_bytes, cost)),
         )?;
         change.url_write = url_write;
         if let Some(run) = &mut change.run {
