@@ -160,6 +160,7 @@ impl Books {
             earlier: &[],
             cached: &[],
             earner: Some(Earner { node: NODE, share: Share::of(4, 5) }),
+            cost: None,
             url_write: None,
         };
         lock.reply(replied, true, self.journal.now()).unwrap().1.unwrap().await.unwrap();
