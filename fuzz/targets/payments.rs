@@ -8,7 +8,7 @@ use std::sync::LazyLock;
 use base64::prelude::{BASE64_STANDARD, Engine};
 use tokio::runtime::{Builder, Runtime};
 use tollmesh_core::money::{Price, Usd};
-use tollmesh_settlement::{Assets, Charge, PaymentService, PaymentsConfig};
+use tollmesh_settlement::{Assets, Schemes, Charge, PaymentService, PaymentsConfig};
 use tollmesh_store::Records;
 
 static SANDBOX: LazyLock<(Runtime, PaymentService)> = LazyLock::new(|| {
@@ -31,7 +31,7 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
         resource: "",
         description: "",
         extensions: None,
-        assets: Assets::All,
+        assets: Assets::All, schemes: Schemes::Exact,
     };
     if let Ok(payment) = runtime.block_on(service.verify(&presented, &charge)) {
         assert_eq!((payment.id, payment.usd), (presented.id(), Usd::micros(1000)));

@@ -59,7 +59,8 @@ const commands = {
   /** Starts this chain's published facilitator, with the chain's settler key. */
   async startFacilitator() {
     const { x402Facilitator } = await import("@x402/core/facilitator");
-    const facilitator = new x402Facilitator().register(peer.info.network, await peer.facilitator());
+    const facilitator = new x402Facilitator();
+    for (const scheme of [await peer.facilitator()].flat()) facilitator.register(peer.info.network, scheme);
     return serve({
       supported: () => facilitator.getSupported(),
       verify: (request) => facilitator.verify(request.paymentPayload, request.paymentRequirements),

@@ -4,6 +4,7 @@
 
 pub mod bad_request;
 pub mod body;
+pub mod channel;
 pub mod digest;
 pub mod guard;
 pub mod hosts;

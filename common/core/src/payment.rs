@@ -177,3 +177,24 @@ impl fmt::Display for MoneyKind {
         })
     }
 }
+
+/// The terms of a payment that is settled after its work, for what that cost.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Deferral {
+    /// Work that began later might outlast the payment.
+    pub start_by: Timestamp,
+    /// The most that its wallet is sure to be able to pay, over all its unsettled payments.
+    pub cover: Amount,
+    /// The most that may be unsettled for all payers together.
+    pub exposure: Amount,
+    pub collector: Collector,
+}
+
+/// Which coordinator can settle a payment.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Collector {
+    This,
+    Any,
+    /// It names another one's key.
+    Another,
+}

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use tollmesh_core::channel::{Channel, SignedVoucher};
 use tollmesh_core::money::{Price, Usd};
 use tollmesh_core::payment::{Payment, Settlement};
 use tollmesh_core::run::{Event, State, StoredRun};
@@ -73,7 +74,8 @@ impl From<BeginError> for AuthorizeError {
     }
 }
 
-/// Debits a balance, spends a credit or settles a payment, unless the run is paid for already.
+/// Debits a balance or a channel, spends a credit, or binds a payment and settles it if its scheme pays first. It
+/// does none of that if the run is paid for already.
 pub async fn authorize(
     engine: &Engine,
     funding: Funding,
@@ -98,6 +100,9 @@ async fn charge(
     }
     let (payment, refusal) = match credential {
         VerifiedCredential::Balance(key) => return debit(engine, &key, limit, price, new_run()).await,
+        VerifiedCredential::Voucher(voucher, channel) => {
+            return Box::pin(redeem(engine, &voucher.signed, &channel, limit, price, new_run())).await;
+        }
         VerifiedCredential::Payment(payment) => (payment, None),
         VerifiedCredential::Proof(proof) => (Box::new(proof.0), Some(proof.1)),
     };
@@ -125,6 +130,24 @@ async fn debit(
         .transpose()?;
     let lock = engine.journal.runs.begin(new_run, PaidBy::Balance { key, amount }).await?;
     limit.iter().zip(cost).for_each(|(limit, cost)| limit.set_charged(cost));
+    Ok(Authorized { lock, resumed: None, owed_until: None, limit })
+}
+
+async fn redeem(
+    engine: &Engine,
+    voucher: &SignedVoucher,
+    channel: &Channel,
+    limit: Option<SpendingLimit>,
+    price: Price,
+    new_run: NewRun,
+) -> Result<Authorized, AuthorizeError> {
+    let (settler, asset) = (&engine.settler, &channel.terms.payer.asset);
+    let amount = settler.debit(asset, price).ok_or(BeginError::NotCovered)?;
+    let cost = settler.usd(asset, amount).unwrap_or_default();
+    // A voucher may cover more than this call, so it does not say that its payer agreed to the price.
+    limit.as_ref().map(|limit| limit.check(cost)).transpose()?;
+    let lock = engine.journal.runs.begin(new_run, PaidBy::Voucher { channel, voucher, amount }).await?;
+    limit.iter().for_each(|limit| limit.set_charged(cost));
     Ok(Authorized { lock, resumed: None, owed_until: None, limit })
 }
 
@@ -161,9 +184,17 @@ async fn pay(
     if let Some(refusal) = refusal {
         return Err(refusal.into());
     }
-    let lock = journal.runs.begin(new_run(), PaidBy::Payment { payment, price }).await?;
+    let deferral = settler.deferral(payment);
+    let paid_by = deferral.map_or(PaidBy::Payment { payment, price }, |terms| PaidBy::Deferred {
+        payment,
+        price,
+        terms,
+    });
+    let lock = journal.runs.begin(new_run(), paid_by).await?;
     limit.inspect(|limit| limit.set_charged(payment.usd));
-    settle(engine, &lock, payment, limit).await?;
+    if deferral.is_none() {
+        settle(engine, &lock, payment, limit).await?;
+    }
     Ok(lock)
 }
 

@@ -42,6 +42,12 @@ pub fn start(engine: Engine) -> Arc<Engine> {
         while keep_sweeping(&ticking).await.is_err() && ticking.journal.may_recover().await {}
     });
     tokio::spawn(crate::finality::keep_watching(engine.clone()));
+    for escrow in engine.escrows() {
+        tokio::spawn(crate::channels::keep_tending(engine.clone(), escrow));
+    }
+    if engine.settler.can_defer() {
+        tokio::spawn(crate::deferred::keep_collecting(engine.clone()));
+    }
     if engine.journal.cluster.is_shared() {
         tokio::spawn(mirror::keep_clearing_copies(engine.clone()));
     }

@@ -6,6 +6,7 @@ use std::sync::Arc;
 
 use async_trait::async_trait;
 use parking_lot::Mutex;
+use tollmesh_core::channel::Channel;
 use tollmesh_core::digest::Digest;
 use tollmesh_core::money::{Amount, Usd};
 use tollmesh_core::payment::{Account, Payment, PaymentId};
@@ -14,7 +15,9 @@ use tollmesh_core::shares::CallerId;
 use tollmesh_store::Journal;
 use tollmesh_store::journal::{BalanceKey, BeginError};
 
+use crate::channels::{self, Voucher};
 use crate::error::EngineError;
+use crate::state::Engine;
 
 /// A signed payment that a caller brought. Nothing that it says is believed until it has been checked.
 #[async_trait]
@@ -38,6 +41,7 @@ pub enum Credential<'a> {
     Payment(Box<dyn PaymentProof + 'a>),
     /// The digest of a balance's key.
     Balance(Digest),
+    Voucher(Arc<Voucher>),
 }
 
 /// A credential that may pay for a run.
@@ -47,6 +51,7 @@ pub enum VerifiedCredential {
     /// A payment that proves its wallet, and cannot be settled for this reason. It can still spend that wallet's credit.
     Proof(Box<(Payment, EngineError)>),
     Balance(Arc<BalanceKey>),
+    Voucher(Arc<Voucher>, Arc<Channel>),
 }
 
 impl VerifiedCredential {
@@ -56,6 +61,7 @@ impl VerifiedCredential {
             Self::Payment(payment) => CallerId::of_wallet(&payment.payer.address),
             Self::Proof(proof) => CallerId::of_wallet(&proof.0.payer.address),
             Self::Balance(key) => CallerId::of_balance(key.balance),
+            Self::Voucher(voucher, _) => CallerId::of(voucher.terms.id),
         }
     }
 }
@@ -119,6 +125,7 @@ impl<'a> Buyer<'a> {
         Ok(match self.credential {
             Credential::None | Credential::Invalid(_) => None,
             Credential::Payment(ref payment) => payment.claimed_payer().map(Payer::Wallet),
+            Credential::Voucher(ref voucher) => Some(Payer::Channel(voucher.terms.id)),
             Credential::Balance(key) => {
                 self.find_balance(key, journal).await?.map(|key| Payer::Balance(key.id))
             }
@@ -145,6 +152,9 @@ impl<'a> Buyer<'a> {
     /// A used payment is public, so it proves nothing. An unused one proves its wallet even if that is empty,
     /// because another replica may have just spent the last of its funds on this same request.
     pub(super) async fn prove(&mut self, journal: &Journal) {
+        if let Credential::Voucher(voucher) = &self.credential {
+            self.proved = Some(channels::prove(journal, voucher).await);
+        }
         let Credential::Payment(payment) = &self.credential else { return };
         let proving = async {
             refuse_used(payment.id(), journal).await?;
@@ -163,7 +173,9 @@ impl<'a> Buyer<'a> {
                 .ok_or(EngineError::Internal)?
                 .and_then(|()| payment.claimed_payer().ok_or(EngineError::Internal)),
             Credential::Invalid(error) => Err(error),
-            Credential::None | Credential::Balance(_) => Err(EngineError::Unpaid(None)),
+            Credential::None | Credential::Balance(_) | Credential::Voucher(_) => {
+                Err(EngineError::Unpaid(None))
+            }
         }
     }
 
@@ -173,8 +185,9 @@ impl<'a> Buyer<'a> {
     /// have begun the run, even with this same payment, so the caller must look again.
     pub(super) async fn verify(
         &mut self,
-        journal: &Journal,
+        engine: &Engine,
     ) -> Result<Option<VerifiedCredential>, EngineError> {
+        let journal = &engine.journal;
         if let Some(verified) = &self.verified {
             return verified.clone().map(Some);
         }
@@ -186,6 +199,14 @@ impl<'a> Buyer<'a> {
             Credential::Balance(key) => {
                 let key = self.find_balance(key, journal).await?.ok_or(EngineError::UnknownKey)?;
                 Ok(Some(VerifiedCredential::Balance(key.clone())))
+            }
+            Credential::Voucher(ref voucher) => {
+                let admitted = Box::pin(channels::admit(engine, voucher)).await;
+                let verified =
+                    admitted.map(|channel| VerifiedCredential::Voucher(voucher.clone(), Arc::new(channel)));
+                // Only a deposit takes time.
+                let is_quick = verified.is_ok() && voucher.deposit.is_none();
+                Ok(self.verified.insert(verified).clone().ok().filter(|_| is_quick))
             }
             Credential::Payment(ref payment) => {
                 let verifying = async {

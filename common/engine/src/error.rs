@@ -1,6 +1,7 @@
 //! Why a paid call failed. The gateway turns each variant into an HTTP status.
 
 use serde::{Deserialize, Serialize};
+use tollmesh_core::channel::ChainDown;
 use tollmesh_core::run::{IllegalTransition, RunId};
 use tollmesh_core::shares::LimitReached;
 use tollmesh_store::JournalError;
@@ -15,6 +16,9 @@ pub enum EngineError {
     /// Answered with a challenge. Holds why a payment that was brought did not do.
     #[error("{}", .0.as_deref().unwrap_or("payment is required"))]
     Unpaid(Option<String>),
+    /// Answered with a challenge that says where the channel stands.
+    #[error("the voucher, or the channel's deposit, does not cover this call")]
+    OutOfStep,
     #[error("{0}")]
     Forbidden(String),
     #[error(
@@ -94,13 +98,23 @@ impl From<IllegalTransition> for EngineError {
 impl From<BeginError> for EngineError {
     fn from(error: BeginError) -> Self {
         match error {
-            BeginError::PaymentUsed | BeginError::BalanceTooLow => Self::Unpaid(Some(error.to_string())),
+            BeginError::PaymentUsed
+            | BeginError::BalanceTooLow
+            | BeginError::ExposureFull
+            | BeginError::WalletUnsettled => Self::Unpaid(Some(error.to_string())),
+            BeginError::NotCovered => Self::OutOfStep,
             BeginError::NotFinal => Self::NotFinal,
             BeginError::UnknownKey => Self::UnknownKey,
             BeginError::Overtaken => Self::Overloaded("this request is already running"),
             BeginError::Full(limit) => Self::LimitReached(limit),
             BeginError::Journal(error) => Self::Journal(error),
         }
+    }
+}
+
+impl From<ChainDown> for EngineError {
+    fn from(ChainDown(why): ChainDown) -> Self {
+        Self::PaymentsUnavailable(why)
     }
 }
 

@@ -44,8 +44,12 @@ pub(super) async fn keep_watching(engine: Arc<Engine>) {
     }
 }
 
-/// Looks at every payment that is not known to be final, now.
+/// Looks at every payment and claim that is not known to be final, now.
 pub async fn check_finality(engine: &Engine) -> Result<(), JournalError> {
+    for escrow in engine.escrows() {
+        // What cannot be read stays as it was, which is not final.
+        let _ = crate::channels::observe_all(engine, &*escrow).await;
+    }
     look_at(engine, &engine.journal.finality.watched().await?).await
 }
 

@@ -6,6 +6,8 @@
 mod authorize;
 mod background;
 mod buyer;
+pub mod channels;
+mod deferred;
 mod detach;
 mod error;
 mod executor;
@@ -21,10 +23,12 @@ mod sale;
 mod settler;
 mod spool;
 mod state;
+mod turns;
 
 pub use self::authorize::{AuthorizeError, Authorized, Funding};
 pub use self::background::{TICK, start};
 pub use self::buyer::{Buyer, Credential, PaymentProof, SpendingLimit, VerifiedCredential};
+pub use self::deferred::until_collected;
 pub use self::error::{EngineError, FetchError};
 pub use self::executor::{Executor, Fetched, Gate, NoGate};
 pub use self::feed::{BEFORE_ABORT, Broken, Feed, Follower, Head};

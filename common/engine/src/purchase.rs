@@ -170,7 +170,7 @@ impl Product for SecretPurchase {
 
     async fn capture(
         &mut self,
-        engine: &Engine,
+        engine: &Arc<Engine>,
         (): (),
         lock: RunLock,
     ) -> Result<Option<IssuedSecret>, EngineError> {

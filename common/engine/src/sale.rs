@@ -70,7 +70,7 @@ pub trait Product: Send + 'static {
     /// who then looks again.
     fn capture(
         &mut self,
-        engine: &Engine,
+        engine: &Arc<Engine>,
         leader: Self::Leader,
         executed: Self::Executed,
     ) -> impl Future<Output = Result<Option<Self::Output>, Self::Error>> + Send;
@@ -101,7 +101,7 @@ pub async fn sell<P: Product>(
             Lookup::Answered(output) => return Ok(output),
             Lookup::InProgress => None,
             Lookup::Paid(run) => Some(Funding::PaidRun(run)),
-            Lookup::New => match buyer.verify(&engine.journal).await? {
+            Lookup::New => match buyer.verify(engine).await? {
                 Some(credential) => Some(Funding::Caller { credential, limit: buyer.limit.clone() }),
                 None => continue,
             },

@@ -1,8 +1,11 @@
 //! What the engine asks of the chains and facilitators that move money.
 
+use std::sync::Arc;
+use tollmesh_core::channel::Escrow;
+
 use async_trait::async_trait;
 use tollmesh_core::money::{Amount, Price, Usd};
-use tollmesh_core::payment::{Asset, Finality, Payment, Settlement};
+use tollmesh_core::payment::{Asset, Deferral, Finality, Payment, Settlement};
 use tollmesh_core::run::BoundPayment;
 
 #[async_trait]
@@ -30,4 +33,24 @@ pub trait Settler: Send + Sync {
 
     /// What an amount is worth. `None` if its asset is no longer accepted.
     fn usd(&self, asset: &Asset, amount: Amount) -> Option<Usd>;
+
+    /// The networks on which there can be channels.
+    fn escrows(&self) -> Vec<Arc<dyn Escrow>> {
+        Vec::new()
+    }
+
+    /// Whether there can be payments that are settled after their work.
+    fn can_defer(&self) -> bool {
+        false
+    }
+
+    /// `None` for a payment that is settled before its work.
+    fn deferral(&self, _payment: &Payment) -> Option<Deferral> {
+        None
+    }
+
+    /// Settles a deferred payment for `amount`, or finds out what became of an earlier attempt.
+    async fn collect(&self, _payment: &Payment, _amount: Amount) -> Settlement {
+        Settlement::NotAttempted { reason: "no payment is deferred here".into() }
+    }
 }

@@ -4,18 +4,22 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use parking_lot::Mutex;
-use tokio::sync::Semaphore;
+use tokio::sync::{Notify, Semaphore};
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
+use tollmesh_core::channel::Escrow;
+use tollmesh_core::payment::Asset;
 use tollmesh_core::request::Job;
 use tollmesh_core::run::RunId;
 use tollmesh_core::time::Timestamp;
 use tollmesh_store::Journal;
 use tollmesh_store::cache::ReplyCache;
 
+use super::error::EngineError;
 use super::executor::Executor;
 use super::flights::Flights;
 use super::settler::Settler;
+use super::turns::Turns;
 
 /// How many large replies are read from the journal at once.
 const LARGE_READS_MAX: usize = 2;
@@ -38,6 +42,13 @@ pub struct Engine {
     /// The streams that are being copied for other coordinators.
     pub(super) published: Mutex<BTreeSet<RunId>>,
     pub(super) large_reads: Semaphore,
+    /// By channel, for deposits and refunds.
+    pub(super) channel_turns: Turns,
+    /// Wakes the watch of channels.
+    pub(super) channel_changed: Notify,
+    pub(super) claiming: tokio::sync::Mutex<()>,
+    /// By payment, for the settlement of deferred ones.
+    pub(super) collections: Turns,
 }
 
 impl Engine {
@@ -62,6 +73,10 @@ impl Engine {
             flights: Arc::default(),
             published: Mutex::default(),
             large_reads: Semaphore::new(LARGE_READS_MAX),
+            channel_turns: Turns::default(),
+            channel_changed: Notify::new(),
+            claiming: Default::default(),
+            collections: Turns::default(),
         }
     }
 
@@ -72,6 +87,15 @@ impl Engine {
     /// The number of requests that are being paid for or executed now.
     pub fn in_flight(&self) -> usize {
         self.flights.count()
+    }
+
+    pub fn escrows(&self) -> Vec<Arc<dyn Escrow>> {
+        self.settler.escrows()
+    }
+
+    pub(super) fn escrow(&self, asset: &Asset) -> Result<Arc<dyn Escrow>, EngineError> {
+        let escrow = self.escrows().into_iter().find(|escrow| escrow.asset() == asset);
+        escrow.ok_or_else(|| EngineError::Unpaid(Some("this network has no channels".into())))
     }
 
     pub(super) fn executor_for(&self, job: &Job) -> &dyn Executor {

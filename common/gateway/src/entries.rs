@@ -41,7 +41,7 @@ pub(crate) struct EntryRow {
     pub usd: ExactDollars,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub payer: Option<String>,
-    /// The id of the balance key that was used.
+    /// The id of the balance key, or the number of the channel, that was used.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub key: Option<u64>,
     #[serde(skip_serializing_if = "Option::is_none")]

@@ -104,7 +104,7 @@ fn engine_status_and_code(error: &EngineError) -> (StatusCode, &'static str) {
         EngineError::ReplyExpired => (StatusCode::GONE, "reply_expired"),
         EngineError::InvalidPayment(_) => (StatusCode::BAD_REQUEST, "invalid_payment"),
         EngineError::UnknownKey => (StatusCode::UNAUTHORIZED, "unknown_key"),
-        EngineError::Unpaid(_) => (StatusCode::PAYMENT_REQUIRED, "payment_required"),
+        EngineError::Unpaid(_) | EngineError::OutOfStep => (StatusCode::PAYMENT_REQUIRED, "payment_required"),
         EngineError::Forbidden(_) => (StatusCode::FORBIDDEN, "forbidden_target"),
         EngineError::PayerBlocked => (StatusCode::FORBIDDEN, "payer_blocked"),
         EngineError::AlreadyIssued => (StatusCode::CONFLICT, "already_issued"),

@@ -27,8 +27,8 @@ use crate::dashboard::{self, Dashboard};
 use crate::discovery::{Api, Publisher};
 use crate::error::ApiError;
 use crate::http::{
-    BodyReader, Checkout, Downloads, Middleware, ProxyService, Responses, Server, balance, described, info,
-    statement,
+    BodyReader, Checkout, Downloads, Middleware, ProxyService, Responses, Server, balance, channel,
+    described, info, statement,
 };
 use crate::journal;
 use crate::limit_monitor::LimitMonitor;
@@ -269,13 +269,16 @@ impl Gateway {
             .serve(&info::STATS, info::stats)
             .serve(&info::CONFIG, info::config)
             .serve(&info::CREDIT, info::credit);
-        let balance_routes = Api::from(Router::new())
+        let mut balance_routes = Api::from(Router::new())
             .serve(&balance::BUY, balance::buy)
             .serve(&balance::SHOW, balance::show)
             .serve(&balance::CLOSE, balance::close)
             .serve(&balance::TOP_UP, balance::top_up)
             .serve(&balance::RECOVER, balance::recover)
             .serve(&statement::ENTRIES, statement::entries);
+        if checkout.payments.offers_channels() {
+            balance_routes = balance_routes.serve(&channel::SHOW, channel::show);
+        }
         let mut session_routes = Api::from(Router::new());
         if config.sessions.enabled {
             session_routes =

@@ -3,8 +3,9 @@
 use std::sync::Arc;
 
 use async_trait::async_trait;
+use tollmesh_core::channel::Escrow;
 use tollmesh_core::money::{Amount, Price, Usd};
-use tollmesh_core::payment::{Asset, Finality, Payment, Settlement};
+use tollmesh_core::payment::{Asset, Deferral, Finality, Payment, Settlement};
 use tollmesh_core::run::BoundPayment;
 use tollmesh_engine::Settler;
 use tollmesh_settlement::PaymentService;
@@ -43,5 +44,21 @@ impl Settler for ServiceSettler {
 
     fn usd(&self, asset: &Asset, amount: Amount) -> Option<Usd> {
         self.0.usd(asset, amount)
+    }
+
+    fn escrows(&self) -> Vec<Arc<dyn Escrow>> {
+        self.0.escrows()
+    }
+
+    fn can_defer(&self) -> bool {
+        self.0.can_defer()
+    }
+
+    fn deferral(&self, payment: &Payment) -> Option<Deferral> {
+        self.0.deferral(payment)
+    }
+
+    async fn collect(&self, payment: &Payment, amount: Amount) -> Settlement {
+        self.0.collect(payment, amount).await
     }
 }

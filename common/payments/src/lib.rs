@@ -28,6 +28,9 @@ pub mod payload;
 #[cfg(any(feature = "evm", feature = "solana"))]
 #[doc(hidden)]
 pub mod rpc;
+#[cfg(feature = "evm")]
+#[doc(hidden)]
+pub mod schemes;
 #[cfg(feature = "solana")]
 #[doc(hidden)]
 pub mod solana;

@@ -1,4 +1,4 @@
-//! A payment as the caller sent it: decoded and given an id, but not yet verified.
+//! An `exact` payment as the caller sent it: decoded and given an id, but not yet verified.
 
 use std::borrow::Cow;
 use std::fmt;
@@ -144,7 +144,7 @@ impl SignedTransfer {
 pub struct Envelope<'a> {
     x402_version: u8,
     #[serde(borrow)]
-    accepted: Option<Terms<'a>>,
+    pub(crate) accepted: Option<Terms<'a>>,
     #[serde(borrow, default)]
     scheme: Cow<'a, str>,
     #[serde(borrow, default)]
@@ -152,7 +152,7 @@ pub struct Envelope<'a> {
     #[serde(borrow)]
     payload: Payload<'a>,
     #[serde(borrow)]
-    extensions: Option<&'a RawValue>,
+    pub(crate) extensions: Option<&'a RawValue>,
 }
 
 #[derive(Clone)]
@@ -170,15 +170,7 @@ pub struct PaymentPayload {
 
 impl PaymentPayload {
     pub fn decode(header: &[u8]) -> Result<Self, DecodeError> {
-        let invalid = |reason: &str| DecodeError(format!("the payment header {reason}"));
-        if header.len() > HEADER_BYTES_MAX {
-            return Err(invalid(&format!("is longer than {HEADER_BYTES_MAX} bytes")));
-        }
-        let json = wire::from_base64(header).ok_or_else(|| invalid("is not base64"))?;
-        let envelope = serde_json::from_slice(&json).map_err(|error| {
-            invalid(&format!("is no x402 payment: {}", wire::clip(&error.to_string(), 160)))
-        })?;
-        Self::of(envelope).map_err(|reason| DecodeError(format!("the payment cannot be read: {reason}")))
+        Self::of(parse(&json_of(header)?)?).map_err(unreadable)
     }
 
     pub fn of(envelope: Envelope<'_>) -> Result<Self, String> {
@@ -245,7 +237,24 @@ impl PaymentPayload {
     }
 }
 
-fn payment_identifier(extensions: &RawValue) -> Option<String> {
+pub(crate) fn json_of(header: &[u8]) -> Result<Vec<u8>, DecodeError> {
+    if header.len() > HEADER_BYTES_MAX {
+        return Err(DecodeError(format!("the payment header is longer than {HEADER_BYTES_MAX} bytes")));
+    }
+    wire::from_base64(header).ok_or_else(|| DecodeError("the payment header is not base64".to_owned()))
+}
+
+pub(crate) fn parse<'a, T: Deserialize<'a>>(json: &'a [u8]) -> Result<T, DecodeError> {
+    serde_json::from_slice(json).map_err(|error| {
+        DecodeError(format!("the payment header is no x402 payment: {}", wire::clip(&error.to_string(), 160)))
+    })
+}
+
+pub(crate) fn unreadable(reason: String) -> DecodeError {
+    DecodeError(format!("the payment cannot be read: {reason}"))
+}
+
+pub(crate) fn payment_identifier(extensions: &RawValue) -> Option<String> {
     let text = Some(extensions.get()).filter(|text| text.contains("\"payment-identifier\""))?;
     let extensions: serde_json::Value = serde_json::from_str(text).ok()?;
     extensions["payment-identifier"]["info"]["id"].as_str().filter(|id| !id.is_empty()).map(str::to_owned)

@@ -44,10 +44,10 @@ pub struct Requirements<'a> {
 }
 
 impl<'a> Requirements<'a> {
-    /// `None` if v1 has no name for the network.
+    /// `None` if v1 has no name for the network, or does not have the scheme.
     pub fn in_v1(&self, resource: &Resource<'a>) -> Option<Self> {
         Some(Self {
-            network: v1_name(self.network)?,
+            network: v1_name(self.network).filter(|_| self.scheme == SCHEME)?,
             amount: None,
             max_amount_required: self.amount,
             resource: Some(resource.url),

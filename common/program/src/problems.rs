@@ -13,15 +13,17 @@ pub enum Code {
     PaymentsUnavailable,
     FeeKeyLow,
     PayoutKeyLow,
+    VouchersAtRisk,
     LimitReached,
 }
 
 impl Code {
-    pub const ALL: [Self; 5] = [
+    pub const ALL: [Self; 6] = [
         Self::JournalUnavailable,
         Self::PaymentsUnavailable,
         Self::FeeKeyLow,
         Self::PayoutKeyLow,
+        Self::VouchersAtRisk,
         Self::LimitReached,
     ];
 
@@ -31,6 +33,7 @@ impl Code {
             Self::PaymentsUnavailable => "payments_unavailable",
             Self::FeeKeyLow => "fee_key_low",
             Self::PayoutKeyLow => "payout_key_low",
+            Self::VouchersAtRisk => "vouchers_at_risk",
             Self::LimitReached => "limit_reached",
         }
     }

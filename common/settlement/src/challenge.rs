@@ -1,17 +1,19 @@
 //! The 402: a version 2 header and a version 1 body, which between them serve every stock client.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use bytes::Bytes;
 use http::HeaderValue;
 use serde::Serialize;
 use serde_json::value::RawValue;
-use tollmesh_core::money::Price;
+use tollmesh_core::money::{Amount, Price};
 use tollmesh_core::payment::Asset;
+use tollmesh_payments::evm::upto;
 use tollmesh_payments::network::{Family, Network};
 use tollmesh_payments::wire::{self, Extra, Requirements, Resource};
 
-use crate::scheme::{Offer, SchemeId};
+use crate::scheme::Offer;
 
 /// A longer challenge goes without its extensions, since nginx takes 4 KiB for all of a reply's headers.
 const EXTENDED_BYTES_MAX: usize = 3600;
@@ -21,6 +23,27 @@ pub enum Assets<'a> {
     All,
     AllButIcp,
     Only(&'a Asset),
+}
+
+/// The schemes that a route takes, of those that a network lists.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Schemes {
+    Exact,
+    Channel,
+    ExactOrChannel,
+    /// Also `upto`, for a metered route whose work takes at most this long.
+    All {
+        timeout: Duration,
+    },
+}
+
+/// What the journal knows that changes a challenge.
+#[derive(Default)]
+pub struct Standing {
+    /// What `upto` payments have left unsettled.
+    pub unsettled: Vec<(Asset, Amount)>,
+    /// For a client whose channel in this asset is out of step: what to add to that offer's `extra`.
+    pub correction: Option<(Asset, Extra)>,
 }
 
 /// What is for sale.
@@ -34,6 +57,7 @@ pub struct Charge<'a> {
     pub extensions: Option<&'a RawValue>,
     /// Narrows the assets that are offered.
     pub assets: Assets<'a>,
+    pub schemes: Schemes,
 }
 
 impl Charge<'_> {
@@ -65,13 +89,13 @@ pub(crate) fn offer(network: &Network, mut extra: Extra) -> Arc<Offer> {
 }
 
 pub(crate) fn requirements<'a>(
-    scheme: &SchemeId,
+    scheme: &'a str,
     network: &'a Network,
     amount: &'a str,
     extra: &'a Extra,
 ) -> Requirements<'a> {
     Requirements {
-        scheme: scheme.name,
+        scheme,
         network: network.id(),
         amount: Some(amount),
         max_amount_required: None,
@@ -113,8 +137,17 @@ impl Challenge {
 
         let error = wire::clip(refusal.unwrap_or("Payment is required"), 320);
         let v1 = accepts.iter().filter_map(|offer| offer.in_v1(resource)).collect();
-        let header =
-            |extensions| wire::to_header(&V2 { x402_version: 2, error, resource, accepts, extensions });
+        let has_upto = accepts.iter().any(|offer| offer.scheme == upto::SCHEME);
+        let header = |extensions: Option<&RawValue>| {
+            let sponsored = has_upto.then(|| with_gas_sponsoring(extensions));
+            wire::to_header(&V2 {
+                x402_version: 2,
+                error,
+                resource,
+                accepts,
+                extensions: sponsored.as_deref().or(extensions),
+            })
+        };
         Self {
             header: Some(header(extensions))
                 .filter(|it| it.len() <= EXTENDED_BYTES_MAX)
@@ -122,4 +155,15 @@ impl Challenge {
             body: wire::to_json(&V1 { x402_version: 1, error, code: "payment_required", accepts: v1 }).into(),
         }
     }
+}
+
+/// Adds the declaration that lets a payer with no ether approve Permit2.
+fn with_gas_sponsoring(extensions: Option<&RawValue>) -> Box<RawValue> {
+    let mut all: Extra =
+        extensions.and_then(|text| serde_json::from_str(text.get()).ok()).unwrap_or_default();
+    all.insert(
+        upto::GAS_SPONSORING.to_owned(),
+        serde_json::json!({"info": {"version": "1"}, "schema": {"type": "object"}}),
+    );
+    serde_json::value::to_raw_value(&all).expect("a value can be written")
 }

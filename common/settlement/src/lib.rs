@@ -1,10 +1,11 @@
 //! The seller's side of x402: it makes challenges, verifies and settles payments, and sends payouts.
 //!
-//! [`PaymentService`] is the entry point. It holds one rail for each scheme on each network, and each rail has a
-//! handler (`scheme::SchemeHandler`) that moves the money: on a chain, through a facilitator, or in the sandbox.
+//! [`PaymentService`] is the entry point. It holds one rail for each network. A rail has a module for each scheme,
+//! which moves the money on a chain, through a facilitator, or in the sandbox.
 
 mod chain;
 mod challenge;
+mod channels;
 mod config;
 mod evm;
 mod facilitator;
@@ -12,9 +13,11 @@ mod facilitator_api;
 mod failures;
 mod icp;
 mod order;
+mod other_schemes;
 mod payouts;
 mod pricing;
 mod rail;
+mod relay;
 mod reservations;
 mod sandbox;
 mod scheme;
@@ -24,8 +27,10 @@ mod solana;
 mod store;
 #[cfg(test)]
 mod tests;
+mod upto;
 
-pub use self::challenge::{Assets, Challenge, Charge};
+pub use self::challenge::{Assets, Challenge, Charge, Schemes, Standing};
+pub use self::channels::CheckedVoucher;
 pub use self::config::{ConfigError, PaymentsConfig};
 pub use self::rail::OpenError;
 pub use self::scheme::ChainTransfer;

@@ -158,6 +158,22 @@ impl Pricing {
         Some(Due { amount: self.rate.amount(usd)?.max(Amount::new(1)), usd, fee_budget })
     }
 
+    /// What an `upto` payment adds to its cost, for the fee. On our own chain it takes up to twice the usual gas.
+    pub fn upto_surcharge(&self, is_own: bool) -> Amount {
+        self.upto_amount(self.quote.get().surcharge, is_own)
+    }
+
+    /// Whether `surcharge` is one that we offer now, or offered a moment ago, and covers the fee.
+    pub fn is_upto_surcharge(&self, surcharge: Amount, is_own: bool) -> bool {
+        let mut covering = steps().filter(|step| *step >= self.estimated_fee()).take(3);
+        surcharge == self.upto_surcharge(is_own)
+            || self.fee_token.is_some() && covering.any(|step| self.upto_amount(step, is_own) == surcharge)
+    }
+
+    fn upto_amount(&self, step: Usd, is_own: bool) -> Amount {
+        self.rate.amount(if is_own { step.plus(step) } else { step }).unwrap_or_default()
+    }
+
     /// Whether settling an ordinary request would now cost more than it leaves the operator.
     pub fn would_lose_money(&self) -> bool {
         self.due(Price::Request).is_some_and(|due| due.fee_budget < self.estimated_fee())

@@ -1,4 +1,4 @@
-//! A rail is one scheme on one network, with the handler that settles it. This module builds rails from the config.
+//! A rail is one network, with what settles each scheme on it. This module builds rails from the config.
 
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
@@ -6,21 +6,29 @@ use std::time::Duration;
 
 use tokio::task::JoinSet;
 use tokio::time::{Instant, timeout};
+use tollmesh_core::channel::Escrow;
+use tollmesh_core::money::Amount;
 use tollmesh_payments::error::{Unavailable, VerifyError};
+use tollmesh_payments::evm::{Domain, channel, upto};
 use tollmesh_payments::network::{Family, Network};
+use tollmesh_payments::wire::{Extra, PAYMENT_SECONDS};
 use tollmesh_program::problems::{Code, Problem, Problems, Severity};
 
 use crate::chain::{Chain, ChainCheckError, Keys, NetworkContext};
-use crate::config::{ChainPlan, ConfigError, FacilitatorPlan, Mode, RailPlan};
+use crate::challenge::{Charge, Schemes, Standing};
+use crate::channels::{Authorizer, ChainEscrow, ChannelRail};
+use crate::config::{ChainPlan, ConfigError, FacilitatorPlan, Mode, RailPlan, SchemesPlan};
 use crate::evm::EvmChain;
 use crate::facilitator::{Facilitated, Facilitator};
 use crate::icp::IcpChain;
 use crate::order::PaymentOrder;
 use crate::pricing::Pricing;
-use crate::sandbox::Sandbox;
+use crate::relay::Relay;
+use crate::sandbox::{Sandbox, SandboxEscrow};
 use crate::scheme::{ChainObserver, Offer, PayoutSender, SchemeHandler, SchemeId, Support};
 use crate::solana::SolanaChain;
 use crate::store::SettlementStore;
+use crate::upto::{ChainPermits, PermitSettler, UptoRail, permit_seconds};
 
 const VERIFY_TIMEOUT: Duration = Duration::from_secs(15);
 /// The longest that one chain delays the start.
@@ -32,6 +40,8 @@ const PROBE_INTERVAL: (Duration, Duration) = (Duration::from_secs(15), Duration:
 pub enum OpenError {
     #[error(transparent)]
     Config(ConfigError),
+    #[error(transparent)]
+    Journal(tollmesh_store::JournalError),
     /// A key file is wrong, or a chain contradicts the config.
     #[error("{table}: {message}")]
     Network { table: String, message: String },
@@ -50,6 +60,10 @@ pub(crate) struct Rail {
     pub payout_sender: Option<Arc<dyn PayoutSender>>,
     /// Whether we settle by ourselves, and so can for others.
     pub is_own: bool,
+    pub has_exact: bool,
+    /// These two are present wherever they could be offered, so that what was sold earlier is still collected.
+    pub channels: Option<ChannelRail>,
+    pub upto: Option<UptoRail>,
     chain: Option<Arc<dyn Chain>>,
 }
 
@@ -72,6 +86,33 @@ impl Rail {
         }
     }
 
+    /// The offers in other schemes than `exact`: each one's scheme, amount, time limit in seconds, and `extra`.
+    pub fn other_offers(
+        &self,
+        charge: &Charge<'_>,
+        standing: &Standing,
+    ) -> Vec<(&'static str, Amount, u64, Extra)> {
+        let (asset, mut offers) = (&self.network.asset, Vec::new());
+        if let (Some(rail), Schemes::All { timeout }) = (&self.upto, charge.schemes) {
+            let unsettled =
+                standing.unsettled.iter().filter(|(of, _)| of == asset).map(|(_, amount)| *amount).sum();
+            let offer = rail.offer(charge.price, unsettled);
+            offers
+                .extend(offer.map(|(amount, extra)| (upto::SCHEME, amount, permit_seconds(timeout), extra)));
+        }
+        // A client takes the first such offer for the one that a correction is about.
+        let is_wanted = charge.schemes != Schemes::Exact
+            && standing.correction.as_ref().is_none_or(|(of, _)| of == asset);
+        let offer = self.channels.as_ref().filter(|_| is_wanted).and_then(ChannelRail::offer);
+        if let Some((mut extra, amount)) =
+            offer.zip(self.network.rate.amount(self.pricing.bare(charge.price)))
+        {
+            extra.extend(standing.correction.iter().flat_map(|(_, more)| more.clone()));
+            offers.push((channel::SCHEME, amount, PAYMENT_SECONDS, extra));
+        }
+        offers
+    }
+
     pub async fn check(&self) -> Result<(), Unavailable> {
         if let Some(chain) = &self.chain {
             timeout(CHECK_TIMEOUT, chain.check())
@@ -81,7 +122,15 @@ impl Rail {
         if self.pricing.would_lose_money() {
             return Err(Unavailable(UNDER_THE_FEE.into()));
         }
-        self.offer().await?.map(drop).ok_or_else(|| Unavailable("its facilitator does not support it".into()))
+        self.offer().await?.ok_or_else(|| Unavailable("its facilitator does not support it".into()))?;
+        let lacks_channels =
+            self.channels.as_ref().is_some_and(|rail| rail.plan.has_channels && rail.offer().is_none());
+        let lacks_upto =
+            self.upto.as_ref().is_some_and(|rail| rail.plan.has_upto && rail.settler.settler().is_none());
+        match lacks_channels || lacks_upto {
+            true => Err(Unavailable("its facilitator does not support all of its schemes".into())),
+            false => Ok(()),
+        }
     }
 
     pub async fn verify(&self, order: &PaymentOrder) -> Result<(), VerifyError> {
@@ -121,9 +170,9 @@ async fn keep_probing(
     }
 }
 
-async fn within_verify_timeout(
-    check: impl Future<Output = Result<(), VerifyError>>,
-) -> Result<(), VerifyError> {
+pub(crate) async fn within_verify_timeout<T>(
+    check: impl Future<Output = Result<T, VerifyError>>,
+) -> Result<T, VerifyError> {
     timeout(VERIFY_TIMEOUT, check).await.unwrap_or_else(|_| {
         Err(VerifyError::Unavailable(format!("the payment could not be checked within {VERIFY_TIMEOUT:?}")))
     })
@@ -134,6 +183,13 @@ struct ChainConnection {
     chain: Arc<dyn Chain>,
     observer: Option<Arc<dyn ChainObserver>>,
     pays_out: bool,
+    evm: Option<Arc<EvmChain>>,
+}
+
+/// Where the schemes that need x402's contracts are settled.
+enum Backend {
+    Sandbox(Arc<Sandbox>),
+    Chain(Arc<EvmChain>, Option<Arc<Facilitator>>),
 }
 
 /// Builds rails. They share its store, its facilitator connections and its background tasks.
@@ -143,12 +199,14 @@ pub(crate) struct RailBuilder {
     pub offers_version: Arc<AtomicU64>,
     pub tasks: JoinSet<()>,
     pub problems: Problems,
+    authorizer: Authorizer,
 }
 
 impl RailBuilder {
-    pub fn new(store: SettlementStore) -> Self {
+    pub fn new(store: SettlementStore, server_key: &[u8; 32]) -> Self {
         Self {
             store,
+            authorizer: Authorizer::of(server_key),
             facilitators: Vec::new(),
             offers_version: Arc::default(),
             tasks: JoinSet::new(),
@@ -162,7 +220,7 @@ impl RailBuilder {
     }
 
     async fn rail(&mut self, plan: RailPlan) -> Result<Rail, String> {
-        let RailPlan { name, network, pricing, is_exclusive, mode, chain } = plan;
+        let RailPlan { name, network, pricing, is_exclusive, mode, chain, schemes } = plan;
         let context = NetworkContext {
             table: format!("payments.{name}").into(),
             network: Arc::new(network),
@@ -178,18 +236,29 @@ impl RailBuilder {
             .as_ref()
             .filter(|connection| connection.pays_out)
             .map(|connection| connection.chain.clone() as _);
+        let evm = connection.as_ref().and_then(|connection| connection.evm.clone());
+        let mut backend = evm.clone().map(|chain| Backend::Chain(chain, None));
         let (chain, observer) = connection.map(|connection| (connection.chain, connection.observer)).unzip();
         let (is_own, observer) = (!matches!(mode, Mode::Facilitator(_)), observer.flatten());
         let handler: Arc<dyn SchemeHandler> = match mode {
             Mode::Sandbox => {
                 let sandbox = Arc::new(Sandbox::new(context.network.clone(), self.store.clone()));
                 payout_sender = Some(sandbox.clone());
+                backend = Some(Backend::Sandbox(sandbox.clone()));
                 sandbox
             }
             Mode::Facilitator(plan) => {
-                Arc::new(Facilitated::new(self.facilitator(*plan).await?, context.clone(), observer.clone()))
+                let facilitator = self.facilitator(*plan).await?;
+                backend = evm.map(|chain| Backend::Chain(chain, Some(facilitator.clone())));
+                Arc::new(Facilitated::new(facilitator, context.clone(), observer.clone()))
             }
             Mode::Chain => chain.clone().ok_or("rpc_url is missing")?,
+        };
+        let (channels, upto) = match backend.zip(context.network.evm_domain()) {
+            Some((backend, domain)) => {
+                Some(self.contract_schemes(&context, schemes, backend, domain).await?).unzip()
+            }
+            None => (None, None),
         };
         let NetworkContext { network, pricing, .. } = context;
         let scheme = SchemeId::exact(network.family);
@@ -203,8 +272,68 @@ impl RailBuilder {
             handler,
             payout_sender,
             is_own,
+            has_exact: schemes.has_exact,
+            channels,
+            upto,
             chain,
         })
+    }
+
+    async fn contract_schemes(
+        &mut self,
+        context: &NetworkContext,
+        plan: SchemesPlan,
+        backend: Backend,
+        domain: Domain,
+    ) -> Result<(ChannelRail, UptoRail), String> {
+        let (domains, minimum_deposit) =
+            ((domain, channel::separator(domain.chain_id)), plan.minimum_deposit);
+        let is_own = !matches!(backend, Backend::Chain(_, Some(_)));
+        let (escrow, relay, settler): (Arc<dyn Escrow>, _, Arc<dyn PermitSettler>) = match backend {
+            Backend::Sandbox(sandbox) => {
+                (Arc::new(SandboxEscrow { sandbox: sandbox.clone(), minimum_deposit }), None, sandbox)
+            }
+            Backend::Chain(chain, facilitator) => {
+                let relay = |contracts| {
+                    Arc::new(Relay::new(context.clone(), chain.clone(), facilitator.clone(), contracts))
+                };
+                let (escrow, permits) = (
+                    relay([channel::ESCROW, channel::DEPOSIT_COLLECTOR]),
+                    relay([upto::PROXY, upto::PERMIT2]),
+                );
+                for (relay, _) in [(&escrow, plan.has_channels), (&permits, plan.has_upto)]
+                    .into_iter()
+                    .filter(|(_, is_on)| *is_on)
+                {
+                    if let Ok(Err(ChainCheckError::Wrong(problems))) =
+                        timeout(CHECK_TIMEOUT, relay.check()).await
+                    {
+                        return Err(problems);
+                    }
+                }
+                let permits = Arc::new(ChainPermits(permits));
+                if plan.has_upto {
+                    self.tasks.spawn(permits.clone().keep_announcing());
+                }
+                let secret = self.authorizer.secret;
+                (
+                    Arc::new(ChainEscrow { relay: escrow.clone(), secret, domains, minimum_deposit }),
+                    Some(escrow),
+                    permits,
+                )
+            }
+        };
+        Ok((
+            ChannelRail {
+                context: context.clone(),
+                plan,
+                escrow,
+                relay,
+                authorizer: self.authorizer.address,
+                domains,
+            },
+            UptoRail { context: context.clone(), plan, settler, domain, is_own },
+        ))
     }
 
     async fn connect(
@@ -214,9 +343,11 @@ impl RailBuilder {
     ) -> Result<ChainConnection, String> {
         let network = &context.network;
         let keys = Keys::load(&plan, network.family)?;
+        let mut evm = None;
         let (chain, observer): (Arc<dyn Chain>, Option<Arc<dyn ChainObserver>>) = match network.family {
             Family::Evm => {
                 let chain = Arc::new(EvmChain::new(context.clone(), plan, &keys, &mut self.tasks).await?);
+                evm = Some(chain.clone());
                 (chain.clone(), Some(chain))
             }
             Family::Solana => {
@@ -242,7 +373,7 @@ impl RailBuilder {
         if keys.submitter().is_some() {
             self.tasks.spawn(keep_probing(chain.clone(), context.clone(), keys.settler.is_some()));
         }
-        Ok(ChainConnection { chain, observer, pays_out: keys.payout.is_some() })
+        Ok(ChainConnection { chain, observer, pays_out: keys.payout.is_some(), evm })
     }
 
     async fn facilitator(&mut self, plan: FacilitatorPlan) -> Result<Arc<Facilitator>, String> {

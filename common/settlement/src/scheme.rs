@@ -1,4 +1,4 @@
-//! The traits that each way of moving money implements. A new scheme or chain starts here.
+//! The traits that each way of moving money implements. A new chain starts here.
 
 use std::sync::Arc;
 

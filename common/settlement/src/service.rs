@@ -19,17 +19,18 @@ use tollmesh_core::run::BoundPayment;
 use tollmesh_core::time::Timestamp;
 use tollmesh_payments::error::{Unavailable, VerifyError};
 use tollmesh_payments::payload::{DecodeError, PaymentPayload, SignedTransfer};
-use tollmesh_payments::wire::{Resource, clip};
+use tollmesh_payments::wire::{Requirements, Resource, clip};
 use tollmesh_program::problems::{Code, Problems, Severity};
 use tollmesh_store::Records;
 
-use crate::challenge::{Challenge, Charge, requirements};
+use crate::challenge::{Challenge, Charge, Schemes, Standing, requirements};
 use crate::config::{ConfigError, PaymentsConfig};
 use crate::order::PaymentOrder;
 use crate::pricing::Due;
 use crate::rail::{OpenError, Rail, RailBuilder};
 use crate::scheme::{Attempt, ChainTransfer, Offer, Support, unknown};
 use crate::store::SettlementStore;
+use crate::upto::{Permit, UptoRail};
 
 /// A short `settle_timeout` spares callers a wait; it must not keep an outcome from ever being learnt.
 const RESOLVE_TIMEOUT_MIN: Duration = Duration::from_secs(10);
@@ -74,8 +75,10 @@ impl PaymentService {
     /// Fails if the config, a key or a chain's answer is wrong, but not if a chain or facilitator is down.
     pub async fn open(config: &PaymentsConfig, records: Records) -> Result<Self, OpenError> {
         let plan = config.plan().map_err(OpenError::Config)?;
+        // Records that belong to no journal, as those of `check`, never take a deposit.
+        let server_key = records.server_key().await.map_err(OpenError::Journal)?.unwrap_or_else(rand::random);
         let store = SettlementStore::new(records);
-        let mut builder = RailBuilder::new(store.clone());
+        let mut builder = RailBuilder::new(store.clone(), &server_key);
         let mut rails = Vec::new();
         for rail in plan.rails {
             rails.push(builder.build(rail).await?);
@@ -107,20 +110,34 @@ impl PaymentService {
         charge: &Charge<'_>,
         refusal: Option<&str>,
     ) -> Result<Challenge, Unavailable> {
-        if let Ok(challenge) = self.challenge_now(charge, refusal) {
+        self.challenge_for(charge, refusal, &Standing::default()).await
+    }
+
+    /// The same, for a challenge that depends on what the journal holds.
+    pub async fn challenge_for(
+        &self,
+        charge: &Charge<'_>,
+        refusal: Option<&str>,
+        standing: &Standing,
+    ) -> Result<Challenge, Unavailable> {
+        if let Ok(challenge) = self.challenge_now(charge, refusal, standing) {
             return Ok(challenge);
         }
         join_all(self.rails.iter().map(|rail| rail.handler.ask_support())).await;
-        self.challenge_now(charge, refusal)
+        self.challenge_now(charge, refusal, standing)
     }
 
-    fn challenge_now(&self, charge: &Charge<'_>, refusal: Option<&str>) -> Result<Challenge, Unavailable> {
+    fn challenge_now(
+        &self,
+        charge: &Charge<'_>,
+        refusal: Option<&str>,
+        standing: &Standing,
+    ) -> Result<Challenge, Unavailable> {
         let mut offers = Vec::new();
         let mut first_error = None;
-        for rail in &self.rails {
-            let Some(Due { amount, .. }) =
-                rail.pricing.due(charge.price).filter(|_| charge.is_offered_on(&rail.network))
-            else {
+        let rails = || self.rails.iter().filter(|rail| charge.is_offered_on(&rail.network));
+        for rail in rails().filter(|rail| rail.has_exact && charge.schemes != Schemes::Channel) {
+            let Some(Due { amount, .. }) = rail.pricing.due(charge.price) else {
                 continue;
             };
             match rail.handler.support() {
@@ -128,13 +145,20 @@ impl PaymentService {
                 Support::Unknown(why) | Support::Unsupported(why) => first_error = first_error.or(Some(why)),
             }
         }
-        if offers.is_empty() {
+        let others = rails()
+            .flat_map(|rail| rail.other_offers(charge, standing).into_iter().map(move |offer| (rail, offer)));
+        let others: Vec<_> = others.map(|(rail, offer)| (rail, offer.1.to_string(), offer)).collect();
+        if offers.is_empty() && others.is_empty() {
             return Err(first_error
                 .unwrap_or_else(|| Unavailable("no configured network can pay for this".to_owned())));
         }
         let accepts: Vec<_> = offers
             .iter()
-            .map(|(rail, amount, offer)| requirements(&rail.scheme, &rail.network, amount, &offer.extra))
+            .map(|(rail, amount, offer)| requirements(rail.scheme.name, &rail.network, amount, &offer.extra))
+            .chain(others.iter().map(|(rail, amount, (scheme, _, seconds, extra))| Requirements {
+                max_timeout_seconds: *seconds,
+                ..requirements(scheme, &rail.network, amount, extra)
+            }))
             .collect();
         let extensions = charge.extensions.filter(|_| self.has_bazaar);
         Ok(Challenge::new(&accepts, &Resource::new(charge.resource, charge.description), extensions, refusal))
@@ -280,7 +304,7 @@ impl PaymentService {
         let version = if offer.v1 && (payload.version() == 1 || !offer.v2) { 1 } else { 2 };
         let units = order.amount.to_string();
         let resource = Resource::new(charge.resource, charge.description);
-        let terms = requirements(&rail.scheme, &rail.network, &units, &extra);
+        let terms = requirements(rail.scheme.name, &rail.network, &units, &extra);
         // Our own copy, so that no payer can choose what a directory says of us.
         let extensions =
             charge.extensions.filter(|_| self.has_bazaar && payload.echoes_bazaar && !rail.is_own);
@@ -295,6 +319,7 @@ impl PaymentService {
     pub fn proves_payer(&self, payment: &Payment) -> bool {
         let Some(rail) = self.rail(&payment.payer.asset) else { return false };
         rail.is_own
+            || Permit::of(payment).is_some()
             || PaymentOrder::of(payment).is_ok_and(|order| match &order.signed {
                 SignedTransfer::Evm(authorization) => {
                     authorization.expires() > order.verified_at
@@ -365,7 +390,13 @@ impl PaymentService {
 
     /// Where each of these payments stands now. Each had landed in a block that was not final.
     pub async fn finality(&self, payments: &[&BoundPayment]) -> Vec<Finality> {
-        let mut found = vec![Finality::Pending; payments.len()];
+        let permits = payments.iter().map(async |bound| {
+            let (rail, permit) = self.permit_of(&bound.payment)?;
+            rail.settler.finality(&permit, bound.payment.amount, &bound.transaction).await.ok()
+        });
+        let found = join_all(permits.collect::<Vec<_>>()).await;
+        let mut found: Vec<_> =
+            found.into_iter().map(|finality| finality.unwrap_or(Finality::Pending)).collect();
         for rail in &self.rails {
             let on_rail = payments
                 .iter()
@@ -394,6 +425,12 @@ impl PaymentService {
 
     /// Sends a payment again that a reorganisation has dropped.
     pub async fn settle_again(&self, payment: &Payment) -> Settlement {
+        if let Some((rail, permit)) = self.permit_of(payment) {
+            return match rail.settler.reopen(&permit).await {
+                Ok(()) => rail.settler.collect(&permit, payment.amount).await,
+                Err(why) => unknown(why),
+            };
+        }
         let observer = self.rail(&payment.payer.asset).and_then(|rail| rail.observer.as_ref());
         let Some((observer, order)) = observer.zip(PaymentOrder::of(payment).ok()) else {
             return unknown("the payment's chain is not watched");
@@ -472,15 +509,26 @@ impl PaymentService {
     /// Finds the rail by the payment's network, and then by its scheme's family, version and name.
     fn rail_for(&self, payload: &PaymentPayload) -> Result<&Rail, Refusal> {
         let on_network = || self.rails.iter().filter(|rail| payload.is_for(&rail.network));
-        on_network().find(|rail| rail.scheme.matches(payload)).ok_or_else(|| match on_network().next() {
-            Some(rail) => format!(
-                "the scheme {:?} is not accepted; use {:?}",
-                clip(payload.scheme(), 32),
-                rail.scheme.name
-            )
-            .into(),
-            None => payload.network_not_accepted(),
+        on_network().find(|rail| rail.has_exact && rail.scheme.matches(payload)).ok_or_else(|| {
+            match on_network().next() {
+                Some(rail) if !rail.has_exact => {
+                    "only the schemes that the challenge offers are accepted".into()
+                }
+                Some(rail) => format!(
+                    "the scheme {:?} is not accepted; use {:?}",
+                    clip(payload.scheme(), 32),
+                    rail.scheme.name
+                )
+                .into(),
+                None => payload.network_not_accepted(),
+            }
         })
+    }
+
+    /// `None` for a payment in another scheme than `upto`.
+    pub(crate) fn permit_of(&self, payment: &Payment) -> Option<(&UptoRail, Permit)> {
+        let permit = Permit::of(payment)?;
+        Some((self.rail(&payment.payer.asset)?.upto.as_ref()?, permit))
     }
 
     pub(crate) fn rail(&self, asset: &Asset) -> Option<&Rail> {

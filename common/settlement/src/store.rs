@@ -57,6 +57,12 @@ pub(crate) enum Table {
     UnfinalPayouts,
     /// By the transaction in which a payout had first landed, the one that took its place.
     MovedPayouts,
+    /// By transfer, when a facilitator was first asked to settle an `upto` payment.
+    Asked,
+    /// The sandbox's channels, and the count of its blocks.
+    SandboxEscrow,
+    /// The keys with which this journal's coordinators settle, each with when it was last seen.
+    Settlers,
 }
 
 impl Table {
@@ -76,6 +82,9 @@ impl Table {
             Self::Duplicates => "payments.duplicates",
             Self::UnfinalPayouts => "payments.unfinal_payouts",
             Self::MovedPayouts => "payments.moved_payouts",
+            Self::Asked => "payments.asked",
+            Self::SandboxEscrow => "payments.sandbox_escrow",
+            Self::Settlers => "payments.settlers",
         }
     }
 

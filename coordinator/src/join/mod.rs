@@ -63,6 +63,9 @@ pub async fn route(
         Err(NodeRouteError::Gateway(unpaid @ ApiError::Engine(EngineError::Unpaid(_)))) => {
             coordinator.challenge(&resource, unpaid).await
         }
+        Err(NodeRouteError::Gateway(error @ ApiError::Engine(EngineError::OutOfStep))) => {
+            sale.close(Err(error), is_join).await
+        }
         Err(refusal) => refusal.into_response(),
     })
 }

@@ -129,6 +129,7 @@ impl Product for Join {
             AuthorizeError::PaymentUsed
             | AuthorizeError::Failed(
                 EngineError::Unpaid(_)
+                | EngineError::OutOfStep
                 | EngineError::PaymentsUnavailable(_)
                 | EngineError::UnknownKey
                 | EngineError::Overloaded(_)
@@ -153,7 +154,7 @@ impl Product for Join {
 
     async fn capture(
         &mut self,
-        _: &Engine,
+        _: &Arc<Engine>,
         mut reservation: Reservation,
         lock: RunLock,
     ) -> Result<Option<Record>, NodeRouteError> {
@@ -161,6 +162,11 @@ impl Product for Join {
         reservation.has_joined = true;
         Ok(Some(reservation.record.clone()))
     }
+}
+
+fn too_low(credential: &VerifiedCredential) -> EngineError {
+    let is_voucher = matches!(credential, VerifiedCredential::Voucher(..));
+    if is_voucher { EngineError::OutOfStep } else { BeginError::BalanceTooLow.into() }
 }
 
 impl Join {
@@ -228,7 +234,7 @@ impl Join {
         let coordinator = &self.coordinator;
         // A benchmark takes one of a few places, so it is not for a balance that could never pay.
         if self.balance_left(credential).await?.is_some_and(|left| left < Usd::dollars(self.offered_price)) {
-            return Err(EngineError::from(BeginError::BalanceTooLow).into());
+            return Err(too_low(credential).into());
         }
         let benchmark = coordinator.benchmark(
             &self.form,
@@ -273,6 +279,13 @@ impl Join {
             VerifiedCredential::Proof(proof) => {
                 (&proof.0.payer.asset, balances.credit(&proof.0.payer).await?)
             }
+            VerifiedCredential::Voucher(voucher, channel) => {
+                let committed = self.coordinator.journal.channels.usage(channel).await?.committed;
+                (
+                    &channel.terms.payer.asset,
+                    voucher.signed.amount.min(channel.backed()).saturating_minus(committed),
+                )
+            }
             VerifiedCredential::Payment(_) => return Ok(None),
         };
         Ok(Some(self.coordinator.checkout.payments.usd(asset, left).unwrap_or_default()))
@@ -293,7 +306,11 @@ impl Join {
         self.check_room(membership.size())?;
         let (price, offered) = (membership.price(), self.offered_price);
         let (payment, balance) = match credential {
-            VerifiedCredential::Payment(_) | VerifiedCredential::Proof(_) if price != offered => {
+            VerifiedCredential::Payment(_)
+            | VerifiedCredential::Proof(_)
+            | VerifiedCredential::Voucher(..)
+                if price != offered =>
+            {
                 let why = format!("the price has become ${price}; the payment of ${offered} was not taken");
                 return Err(EngineError::Unpaid(Some(why)).into());
             }
@@ -302,18 +319,19 @@ impl Join {
                 return Err(proof.1.clone().into());
             }
             VerifiedCredential::Proof(proof) => (Some(proof.0.id), None),
-            // A place raises the price for others, so a balance gets none that it cannot or may not pay for.
-            VerifiedCredential::Balance(key) => {
-                limit.map(|limit| limit.check(Usd::dollars(price))).transpose()?;
-                let promised =
-                    membership.pending_joins().values().filter(|pending| pending.balance == Some(key.digest));
-                let needed = promised.fold(price, |sum, pending| sum + pending.record.price_usd);
-                if left < Usd::dollars(needed) {
-                    return Err(EngineError::from(BeginError::BalanceTooLow).into());
-                }
-                (None, Some(key.digest))
-            }
+
+            VerifiedCredential::Balance(key) => (None, Some(key.digest)),
+            VerifiedCredential::Voucher(voucher, _) => (None, Some(voucher.terms.id)),
         };
+        // A place raises the price for others, so a balance or a channel gets none that it cannot or may not pay for.
+        if balance.is_some() {
+            limit.map(|limit| limit.check(Usd::dollars(price))).transpose()?;
+            let promised = membership.pending_joins().values().filter(|pending| pending.balance == balance);
+            let needed = promised.fold(price, |sum, pending| sum + pending.record.price_usd);
+            if left < Usd::dollars(needed) {
+                return Err(too_low(credential).into());
+            }
+        }
         let record = Record::new(self.form.clone(), findings, price, Timestamp::now());
         membership.add_pending_join(PendingJoin {
             record: record.clone(),

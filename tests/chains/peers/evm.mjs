@@ -22,8 +22,11 @@ export async function startPeer(options) {
   const account = (payer) => privateKeyToAccount(info.payers[payer]?.secret_key ?? generatePrivateKey());
   const client = (payer) => new ExactEvmScheme(account(payer));
   let factory;
+  const schemes = options.schemes && (await (await import("./evm-schemes.mjs")).startSchemes(info, admin.client));
 
   const commands = {
+    ...schemes?.commands,
+
     balance: (owner) =>
       admin.client.readContract({ address: info.asset, abi: admin.abi, functionName: "balanceOf", args: [owner] }),
 
@@ -75,7 +78,8 @@ export async function startPeer(options) {
       const key = privateKeyToAccount(info.facilitator.secret_key);
       const settings = { account: key, chain: admin.client.chain, transport: viem.http(info.rpc_url), pollingInterval: 50 };
       const wallet = viem.createWalletClient(settings).extend(viem.publicActions);
-      return new Facilitator(toFacilitatorEvmSigner({ ...wallet, address: key.address }));
+      const signer = toFacilitatorEvmSigner({ ...wallet, address: key.address });
+      return [new Facilitator(signer), ...((await schemes?.facilitators(signer)) ?? [])];
     },
   };
 }

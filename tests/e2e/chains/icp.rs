@@ -4,7 +4,7 @@ use serde_json::json;
 use tollmesh_core::money::Price;
 use tollmesh_core::payment::Settlement;
 use tollmesh_payments::client::Family;
-use tollmesh_settlement::{Assets, Charge};
+use tollmesh_settlement::{Assets, Charge, Schemes};
 use tollmesh_store::Records;
 use tollmesh_tests::{Daemon, Program};
 
@@ -39,6 +39,7 @@ async fn a_transfer_that_is_asked_for_again_is_a_duplicate_and_is_ours_only_at_a
         description: "",
         extensions: None,
         assets: Assets::All,
+        schemes: Schemes::Exact,
     };
     let config = shop.chain.config();
     let service = open_service(&config, &Records::in_memory()).await;

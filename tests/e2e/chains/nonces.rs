@@ -6,7 +6,7 @@ use serde_json::{Value, json};
 use tollmesh_core::money::{Price, Usd};
 use tollmesh_core::payment::{Payment, Settlement};
 use tollmesh_payments::client::Family;
-use tollmesh_settlement::{Assets, Charge, PaymentService};
+use tollmesh_settlement::{Assets, Charge, PaymentService, Schemes};
 use tollmesh_store::Records;
 use tollmesh_tests::{Config, Payer, eventually};
 
@@ -30,6 +30,7 @@ async fn twins(
             description: "",
             extensions: None,
             assets: Assets::All,
+            schemes: Schemes::Exact,
         };
         let header = service.challenge(&charge, None).await.unwrap().header;
         let challenge = serde_json::from_slice(&BASE64_STANDARD.decode(header).unwrap()).unwrap();

@@ -7,7 +7,7 @@ use serde_json::json;
 use tollmesh_core::money::Price;
 use tollmesh_core::payment::Settlement;
 use tollmesh_payments::client::{Client, Family, Request, Wallet};
-use tollmesh_settlement::{Assets, Charge};
+use tollmesh_settlement::{Assets, Charge, Schemes};
 use tollmesh_store::Records;
 use tollmesh_tests::{Daemon, Payment, Program, eventually};
 

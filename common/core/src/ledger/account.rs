@@ -34,17 +34,27 @@ pub enum LedgerAccount {
     Node(NodeId),
     /// The part of a balance that cannot be spent yet, because the block of its payment is not final.
     Clearing(RunId),
+    /// What the payer of a channel can still spend. The money is in x402's escrow, and not with the operator.
+    Channel(RunId),
+    /// The source of a channel's money. Its sum is minus what has not been claimed or gone back.
+    Escrow(RunId),
+    /// The source of this wallet's `upto` payments. Its sum is minus what has not been settled yet.
+    Unsettled(String),
 }
 
 impl LedgerAccount {
     /// Whether the money in it is somebody else's, so that it can never be overdrawn.
     pub fn is_owed(&self) -> bool {
-        matches!(self, Self::Credit(_) | Self::Balance(_) | Self::Clearing(_) | Self::Node(_))
+        matches!(
+            self,
+            Self::Credit(_) | Self::Balance(_) | Self::Clearing(_) | Self::Node(_) | Self::Channel(_)
+        )
     }
 
     /// Whether the operator still has to deliver work, or pay out, for the money in it.
     pub fn is_liability(&self) -> bool {
-        self.is_owed() || matches!(self, Self::Work | Self::Refunding | Self::Paying)
+        let is_held = self.is_owed() && !matches!(self, Self::Channel(_));
+        is_held || matches!(self, Self::Work | Self::Refunding | Self::Paying)
     }
 }
 
@@ -66,6 +76,9 @@ impl fmt::Display for LedgerAccount {
             Self::Credit(address) => write!(f, "credit:{address}"),
             Self::Balance(id) => write!(f, "balance:{id}"),
             Self::Clearing(id) => write!(f, "clearing:{id}"),
+            Self::Channel(id) => write!(f, "channel:{id}"),
+            Self::Escrow(id) => write!(f, "escrow:{id}"),
+            Self::Unsettled(address) => write!(f, "unsettled:{address}"),
             Self::Node(id) => write!(f, "node:{id}"),
             _ => f.write_str(NAMED_ACCOUNTS.iter().find(|(account, _)| account == self).ok_or(fmt::Error)?.1),
         }
@@ -84,6 +97,9 @@ impl FromStr for LedgerAccount {
             Some(("credit", address)) => Some(Self::Credit(address.to_owned())),
             Some(("balance", id)) => id.parse().ok().map(|id| Self::Balance(RunId(id))),
             Some(("clearing", id)) => id.parse().ok().map(|id| Self::Clearing(RunId(id))),
+            Some(("channel", id)) => id.parse().ok().map(|id| Self::Channel(RunId(id))),
+            Some(("escrow", id)) => id.parse().ok().map(|id| Self::Escrow(RunId(id))),
+            Some(("unsettled", address)) => Some(Self::Unsettled(address.to_owned())),
             Some(("node", id)) => id.parse().ok().map(Self::Node),
             _ => NAMED_ACCOUNTS.iter().find(|(_, name)| *name == text).map(|(account, _)| account.clone()),
         };
@@ -107,9 +123,18 @@ pub enum Total {
     NodePaid(NodeId),
     /// What a node earned on one day, which is counted from 1970 in UTC.
     NodeDay(NodeId, u32),
+    /// What a channel's finished calls have cost.
+    ChannelUsed(RunId),
+    /// Minus the sum of that and the ceilings of its calls in flight. A voucher is a floor under it.
+    ChannelCommitted(RunId),
+    /// The sum of all wallets' [`LedgerAccount::Unsettled`].
+    Unsettled,
 }
 
 impl Total {
+    /// How the names of channels' totals begin.
+    pub const CHANNELS_PREFIX: &str = "total:channel:";
+
     /// How the names of a node's [`Self::NodeDay`] totals begin.
     pub fn node_days_prefix(node: NodeId) -> String {
         format!("total:day:{node}:")
@@ -118,6 +143,11 @@ impl Total {
     /// Whether nearly every request changes it, so that a store may want to spread it over several rows.
     pub fn is_busy(&self) -> bool {
         match self {
+            // A total that has a floor must be in one row.
+            Self::Account(LedgerAccount::Escrow(_) | LedgerAccount::Unsettled(_))
+            | Self::ChannelUsed(_)
+            | Self::ChannelCommitted(_)
+            | Self::Unsettled => false,
             Self::Account(account) => !account.is_owed(),
             Self::Received | Self::Served | Self::Returned | Self::Checksum => true,
             Self::NodeEarned(_) | Self::NodePaid(_) | Self::NodeDay(..) => false,
@@ -133,6 +163,9 @@ impl fmt::Display for Total {
             Self::Served => f.write_str("total:served"),
             Self::Returned => f.write_str("total:returned"),
             Self::Checksum => f.write_str("total:checksum"),
+            Self::ChannelUsed(id) => write!(f, "{}{id}:used", Self::CHANNELS_PREFIX),
+            Self::ChannelCommitted(id) => write!(f, "{}{id}:committed", Self::CHANNELS_PREFIX),
+            Self::Unsettled => f.write_str("total:unsettled"),
             Self::NodeEarned(node) => write!(f, "total:earned:{node}"),
             Self::NodePaid(node) => write!(f, "total:paid:{node}"),
             Self::NodeDay(node, day) => write!(f, "{}{day}", Self::node_days_prefix(*node)),
@@ -150,6 +183,9 @@ impl FromStr for Total {
             ["served"] => Some(Self::Served),
             ["returned"] => Some(Self::Returned),
             ["checksum"] => Some(Self::Checksum),
+            ["channel", id, "used"] => id.parse().ok().map(|id| Self::ChannelUsed(RunId(id))),
+            ["channel", id, "committed"] => id.parse().ok().map(|id| Self::ChannelCommitted(RunId(id))),
+            ["unsettled"] => Some(Self::Unsettled),
             ["earned", node] => node.parse().ok().map(Self::NodeEarned),
             ["paid", node] => node.parse().ok().map(Self::NodePaid),
             ["day", node, day] => {

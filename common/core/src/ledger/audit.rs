@@ -124,7 +124,7 @@ impl Audit {
             Total::Account(LedgerAccount::Work) if stored != in_runs => {
                 Some(format!("work is {stored}, but the unfinished runs hold {in_runs}"))
             }
-            Total::Account(account) if account.is_liability() && stored < 0 => {
+            Total::Account(account) if (account.is_liability() || account.is_owed()) && stored < 0 => {
                 Some(format!("{account} is overdrawn by {}", -stored))
             }
             _ => None,

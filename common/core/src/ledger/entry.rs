@@ -34,7 +34,7 @@ pub enum EntryKind {
     Opening,
     /// A transfer from the chain. It is the payer's credit until something is charged to it.
     Payment,
-    /// Money that goes into a balance.
+    /// Money that goes into a balance or a channel.
     Deposit,
     /// A trial balance that the operator made.
     Grant,
@@ -46,7 +46,7 @@ pub enum EntryKind {
     Capture,
     /// Money that goes back to the balance or the credit that it was charged to.
     Refund,
-    /// What was left in a closed balance.
+    /// What was left in a closed balance, or can no longer be spent from a channel.
     Withdrawal,
     /// A node's share of a capture.
     Earning,
@@ -58,8 +58,10 @@ pub enum EntryKind {
     Reversal,
     /// Money that was spent and never arrived.
     WriteOff,
-    /// Money in a balance that was clearing, and can now be spent.
+    /// Money that can be spent now: what was clearing in a balance, or what a channel's call had held.
     Release,
+    /// Money that the operator has claimed from a channel's escrow.
+    Claim,
 }
 
 /// How a run ended. The entry that captures or refunds its money says so.
@@ -94,7 +96,7 @@ pub enum Ending {
 pub struct Labels {
     /// The asset, and the wallet whose money it is. The address is empty where there is no wallet.
     pub payer: Arc<Account>,
-    /// The id of the balance key that was used.
+    /// The id of the balance key, or the number of the channel, that was used.
     pub key: Option<RunId>,
     /// A pattern, such as `POST /proxy`. It is empty where no route is involved.
     pub route: Cow<'static, str>,
@@ -228,6 +230,19 @@ impl Entry {
         add(Total::Account(self.from.clone()), -amount);
         add(Total::Account(self.to.clone()), amount);
         add(Total::Checksum, self.checksum().into());
+        for (account, other, change) in [(&self.from, &self.to, -amount), (&self.to, &self.from, amount)] {
+            match (account, other) {
+                (LedgerAccount::Channel(_), LedgerAccount::Escrow(_)) => {}
+                (LedgerAccount::Channel(id), other) => {
+                    add(Total::ChannelCommitted(*id), change);
+                    if *other != LedgerAccount::Work {
+                        add(Total::ChannelUsed(*id), -change);
+                    }
+                }
+                (LedgerAccount::Unsettled(_), _) => add(Total::Unsettled, change),
+                _ => {}
+            }
+        }
         let mut earn = |node: NodeId, amount: i128| {
             add(Total::NodeEarned(node), amount);
             if self.kind != EntryKind::Opening {

@@ -50,7 +50,8 @@ pub fn fold(entries: &[Entry]) -> (Vec<Entry>, Vec<Entry>) {
     for entry in entries {
         // A summary has no run, and is not folded again.
         if entry.run.is_some()
-            && matches!(entry.kind, EntryKind::Charge | EntryKind::Capture | EntryKind::Earning)
+            && (matches!(entry.kind, EntryKind::Charge | EntryKind::Capture | EntryKind::Earning)
+                || entry.kind == EntryKind::Release && entry.from == LedgerAccount::Work)
         {
             let Entry { position, kind, from, to, node, labels, .. } = entry;
             let group = (position.time.day(), kind, from, to, node, &labels.payer, labels.key, &labels.route);

@@ -10,7 +10,9 @@ mod stored;
 mod tests;
 
 pub use self::payer::Payer;
-pub use self::state::{BoundPayment, FundingSource, Order, ProductKind, Purchase, Run, Share, State};
+pub use self::state::{
+    BoundPayment, ChannelFunds, FundingSource, Order, ProductKind, Purchase, Run, Share, State,
+};
 pub use self::step::{Effect, Event, IllegalTransition, TOKEN_LIFE};
 pub use self::stored::{Backing, Earner, Member, Retention, StepContext, StoredRun, TIME_TO_PAY};
 pub use crate::order::{RequestOrder, RunId, Service};

@@ -1,7 +1,7 @@
 //! Who paid for a run, and the keys under which a payer's own replies are stored.
 
 use super::{FundingSource, Run, RunId};
-use crate::digest::Hasher;
+use crate::digest::{Digest, Hasher};
 use crate::key::RequestKey;
 use crate::payment::Account;
 use crate::shares::CallerId;
@@ -11,6 +11,8 @@ pub enum Payer {
     Wallet(Account),
     /// A balance is a payer of its own, apart from the wallet that bought it.
     Balance(RunId),
+    /// So is a channel, which is known by its id.
+    Channel(Digest),
 }
 
 impl Payer {
@@ -23,6 +25,7 @@ impl Payer {
         match self {
             Self::Wallet(account) => hasher.count(0).part(&account.asset.network).part(&account.address),
             Self::Balance(id) => hasher.count(1).part(id.0.to_be_bytes()),
+            Self::Channel(id) => hasher.count(2).part(id.0),
         };
         let mut key = hasher.finish();
         key.0[16..].copy_from_slice(&shared.family());
@@ -36,6 +39,7 @@ impl Run {
         match &self.funds {
             FundingSource::Payment(bound) => CallerId::of_wallet(&bound.payment.payer.address),
             FundingSource::Balance(id) => CallerId::of_balance(*id),
+            FundingSource::Channel(channel) => CallerId::of(channel.id),
         }
     }
 
@@ -43,6 +47,7 @@ impl Run {
         match &self.funds {
             FundingSource::Payment(bound) => Payer::Wallet(bound.payment.payer.clone()),
             FundingSource::Balance(id) => Payer::Balance(*id),
+            FundingSource::Channel(channel) => Payer::Channel(channel.id),
         }
     }
 

@@ -3,7 +3,7 @@
 use crate::digest::Digest;
 use crate::money::Amount;
 use crate::order::{RequestOrder, RunId, Service};
-use crate::payment::Payment;
+use crate::payment::{Account, Payment};
 use crate::reply::Freshness;
 use crate::time::Timestamp;
 use bytes::Bytes;
@@ -64,6 +64,15 @@ impl ProductKind {
 pub enum FundingSource {
     Payment(Box<BoundPayment>),
     Balance(RunId),
+    Channel(Box<ChannelFunds>),
+}
+
+/// The channel whose voucher pays for a run.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct ChannelFunds {
+    pub id: Digest,
+    pub number: RunId,
+    pub payer: Account,
 }
 
 /// A payment that is bound to a run, and what is known of it.
@@ -138,9 +147,16 @@ impl Run {
         Self { order, funds: FundingSource::Payment(Box::new(bound)), amount, state, deadline: now + window }
     }
 
-    pub fn debited(order: Order, balance: RunId, amount: Amount, now: Timestamp, window: Duration) -> Self {
+    /// A run whose money needs no settlement first.
+    pub fn debited(
+        order: Order,
+        funds: FundingSource,
+        amount: Amount,
+        now: Timestamp,
+        window: Duration,
+    ) -> Self {
         let state = State::Paid { connected: false };
-        Self { order, funds: FundingSource::Balance(balance), amount, state, deadline: now + window }
+        Self { order, funds, amount, state, deadline: now + window }
     }
 
     pub fn request(&self) -> Option<&RequestOrder> {
@@ -160,7 +176,7 @@ impl Run {
     pub fn bound_payment(&self) -> Option<&BoundPayment> {
         match &self.funds {
             FundingSource::Payment(bound) => Some(bound),
-            FundingSource::Balance(_) => None,
+            FundingSource::Balance(_) | FundingSource::Channel(_) => None,
         }
     }
 
@@ -196,11 +212,11 @@ impl Run {
             State::Done(freshness) => {
                 // A write's reply lives in the journal. A read's run only stands for a free rerun.
                 let safe = self.request().is_some_and(|order| order.safe);
-                Some(match (safe, &self.funds) {
-                    (true, FundingSource::Payment(_)) => self.deadline,
-                    (true, FundingSource::Balance(_)) => freshness.ends().min(self.deadline),
-                    (false, FundingSource::Payment(_)) => freshness.ends().max(self.deadline),
-                    (false, FundingSource::Balance(_)) => freshness.ends(),
+                Some(match (safe, self.bound_payment()) {
+                    (true, Some(_)) => self.deadline,
+                    (true, None) => freshness.ends().min(self.deadline),
+                    (false, Some(_)) => freshness.ends().max(self.deadline),
+                    (false, None) => freshness.ends(),
                 })
             }
         }

@@ -45,6 +45,8 @@ pub enum Backing {
     Unfinal,
     /// A payment that a reorganisation undid for good. What it bought has been taken back.
     Revoked,
+    /// An `upto` payment that has not been settled. That is done after the work, for what it cost.
+    Deferred,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -210,13 +212,13 @@ impl StoredRun {
         life.max(self.run.due()).unwrap_or_default() + REPLY_GRACE
     }
 
-    /// Whether it is a wallet's run whose reply may last less than [`TIME_TO_PAY`].
+    /// Whether it is a wallet's or a channel's run whose reply may last less than [`TIME_TO_PAY`].
     pub fn is_extendable(&self) -> bool {
         let is_short = self
             .run
             .request()
             .is_some_and(|order| Duration::from_millis(order.ttl_millis.into()) < TIME_TO_PAY);
-        is_short && self.run.bound_payment().is_some() && self.retention == Retention::Live
+        is_short && !matches!(self.run.funds, FundingSource::Balance(_)) && self.retention == Retention::Live
     }
 
     /// Whether a challenge for `query`, whose key is the shared one, gives its reply [`TIME_TO_PAY`].
@@ -241,6 +243,12 @@ impl StoredRun {
         })
     }
 
+    /// What is still to be collected for a finished `upto` payment.
+    pub fn uncollected(&self) -> Amount {
+        let is_due = self.backing == Backing::Deferred && !self.is_unfinished();
+        if is_due { self.run.amount.saturating_minus(self.refunded()) } else { Amount::ZERO }
+    }
+
     fn refundable(&self, refund: Amount) -> Amount {
         refund.min(self.run.amount.minus(self.fee).unwrap_or_default())
     }
@@ -260,6 +268,10 @@ impl StoredRun {
     pub fn source(&self) -> LedgerAccount {
         match (&self.run.funds, self.backing) {
             (FundingSource::Balance(id), _) => LedgerAccount::Balance(*id),
+            (FundingSource::Channel(channel), _) => LedgerAccount::Channel(channel.number),
+            (FundingSource::Payment(bound), Backing::Deferred) => {
+                LedgerAccount::Unsettled(bound.payment.payer.address.clone())
+            }
             (FundingSource::Payment(_), Backing::Unconfirmed) => LedgerAccount::Unconfirmed,
             (FundingSource::Payment(_), Backing::Revoked) => LedgerAccount::Losses,
             (FundingSource::Payment(bound), _) => LedgerAccount::Credit(bound.payment.payer.address.clone()),
@@ -304,11 +316,16 @@ impl StoredRun {
             Event::Settled(Settlement::Landed { fee, is_final, .. }) => Some((fee, is_final)),
             _ => None,
         };
-        let mut held = self.held();
+        let (mut held, before) = (self.held(), self.run.state);
         let mut effect = self.run.step(event, context.now, context.payment_window)?;
         if let Some(cost) = context.cost.filter(|_| held != Amount::ZERO && effect.refund == Amount::ZERO) {
-            self.unused = self.price.saturating_minus(cost);
+            // An `upto` payment that bought nothing is never settled, so it has no fee to cover.
+            let is_free = cost == Amount::ZERO && self.backing == Backing::Deferred;
+            self.unused = if is_free { held } else { self.price.saturating_minus(cost) };
             effect.refund = self.unused;
+        } else if held == Amount::ZERO && self.backing == Backing::Deferred && self.run.is_credited() {
+            // A read was run again and failed, while its first run's cost is being settled. That stays owed.
+            (effect.refund, self.run.state) = (Amount::ZERO, before);
         } else if held == Amount::ZERO {
             // A read that was run again has had this part back already.
             effect.refund = effect.refund.saturating_minus(self.unused);
@@ -379,7 +396,13 @@ impl StoredRun {
             false => (EntryKind::Capture, self.destination()),
         };
         let node = self.earnings.last().map(|(node, _)| *node).or(context.earner.map(|earner| earner.node));
-        let capture = Entry { node, ..self.entry(kind, (LedgerAccount::Work, to), kept, context.rate) };
+        // The cost goes by way of a channel's account, so that its entries show what can be claimed.
+        let is_channel = matches!(self.run.funds, FundingSource::Channel(_));
+        let release = is_channel.then(|| {
+            self.entry(EntryKind::Release, (LedgerAccount::Work, self.source()), kept, context.rate)
+        });
+        let taken_from = if is_channel { self.source() } else { LedgerAccount::Work };
+        let capture = Entry { node, ..self.entry(kind, (taken_from, to), kept, context.rate) };
         // A read that was run again, and failed this time, had already been captured.
         let from = if held == Amount::ZERO { self.destination() } else { LedgerAccount::Work };
         let entry = |kind, accounts, amount| {
@@ -396,7 +419,7 @@ impl StoredRun {
                 entry(EntryKind::Hold, (LedgerAccount::Balance(id), LedgerAccount::Clearing(id)), kept)
             }),
         ];
-        [capture].into_iter().chain(others.into_iter().flatten())
+        release.into_iter().chain([capture]).chain(others.into_iter().flatten())
     }
 
     fn take_earnings(&mut self, rate: Option<Rate>) -> Vec<Entry> {

@@ -235,7 +235,11 @@ impl Call {
     }
 
     /// Captures the run's money, or gives it back if a target failed. A write's reply is on disk when this ends.
-    pub async fn record(&mut self, engine: &Engine, executed: Executed) -> Result<Arc<Reply>, EngineError> {
+    pub async fn record(
+        &mut self,
+        engine: &Arc<Engine>,
+        executed: Executed,
+    ) -> Result<Arc<Reply>, EngineError> {
         let Executed {
             authorized: Authorized { lock, owed_until, limit, .. },
             outcome,
@@ -288,6 +292,7 @@ impl Call {
                 .await;
             written.or_else(|error| if must_be_durable { Err(error) } else { Ok(()) })?;
         }
+        crate::deferred::collect_now(engine, lock.run());
         match options.safe {
             true => {
                 engine.cache.put(&key, url, entry, reply.clone(), owed_until.max(Some(now + LATE_JOINERS)))

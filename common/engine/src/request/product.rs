@@ -57,7 +57,10 @@ pub async fn serve_paid(
             served = &mut selling => served,
         },
     };
-    if matches!(served, Err(EngineError::Unpaid(_))) && !has_payment && audience != Audience::Anyone {
+    if matches!(served, Err(EngineError::Unpaid(_) | EngineError::OutOfStep))
+        && !has_payment
+        && audience != Audience::Anyone
+    {
         engine.journal.runs.note_challenge(&query).await?;
     }
     served
@@ -169,7 +172,7 @@ impl Product for Box<Call> {
 
     async fn capture(
         &mut self,
-        engine: &Engine,
+        engine: &Arc<Engine>,
         leader: Leader,
         executed: Executed,
     ) -> Result<Option<Served>, EngineError> {

@@ -109,6 +109,10 @@ pub(super) async fn run(daemon: &Daemon, since: Option<Timestamp>) -> anyhow::Re
             (found + findings.found, unchecked + findings.unchecked, missing + findings.missing.len());
         from = findings.next;
     }
+    for fault in daemon.ask::<Vec<String>>("/audit/channels", &()).await? {
+        println!("{fault}");
+        missing += 1;
+    }
     println!("{found} payments and payouts are on their chains. {unchecked} could not be checked.");
     ensure!(missing == 0, "{missing} payments or payouts are not on their chains");
     Ok(())

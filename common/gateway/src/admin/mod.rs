@@ -3,6 +3,7 @@
 pub mod balances;
 pub mod books;
 mod chain_audit;
+pub mod channels;
 pub mod ledger;
 pub mod payments;
 pub mod payouts;
@@ -39,6 +40,9 @@ pub(crate) fn serve(admin: &Arc<AdminState>, more: Router) -> anyhow::Result<Rou
         .route("/balances/list", post(balances::list))
         .route("/balances/close", post(balances::close))
         .route("/balances/grant", post(balances::grant))
+        .route("/channels/list", post(channels::list))
+        .route("/channels/claim", post(channels::claim))
+        .route("/audit/channels", post(channels::audit))
         .route("/ledger/export", post(ledger::export))
         .route("/ledger/report", post(ledger::report))
         .route("/ledger/show", post(ledger::show))
@@ -63,6 +67,8 @@ pub enum MoneyCommand {
     Ledger(ledger::Args),
     /// List, grant and close the running daemon's prepaid balances
     Balances(balances::Args),
+    /// List the running daemon's payment channels, and claim their vouchers
+    Channels(channels::Args),
     /// Recompute every account of the running daemon from its entries, and show where the money is
     Audit(AuditArgs),
     /// Show what the running daemon owes, pay it now, or record what you paid by hand
@@ -92,6 +98,7 @@ impl MoneyCommand {
         match self {
             Self::Payments(args) => payments::run(args).await,
             Self::Balances(args) => balances::run(args).await,
+            Self::Channels(args) => channels::run(args).await,
             Self::Ledger(args) => ledger::run(args).await,
             Self::Payouts(args) => payouts::run(args).await,
             Self::Credits(args) => payouts::credits(args).await,

@@ -128,6 +128,7 @@ impl Row {
             Some(false) => "unpaid",
             _ if stored.backing == Backing::Revoked => "unpaid",
             _ if stored.is_unfinished() && stored.run.is_unanswered() => "unanswered",
+            _ if stored.uncollected() != Amount::ZERO => "unsettled",
             _ if bound.from_credit => "from_credit",
             _ if credited != Amount::ZERO => "credited",
             _ => "settled",
@@ -135,8 +136,15 @@ impl Row {
         let payer = &bound.payment.payer;
         Ok(Self {
             id: stored.id.0,
-            r#final: if stored.backing == Backing::Unfinal || stored.run.is_pending() { "no" } else { "yes" }
-                .into(),
+            r#final: if stored.backing == Backing::Unfinal
+                || stored.run.is_pending()
+                || stored.uncollected() != Amount::ZERO
+            {
+                "no"
+            } else {
+                "yes"
+            }
+            .into(),
             time: bound.bound_at.to_string(),
             status: status.into(),
             network: payer.asset.network.clone(),

@@ -37,6 +37,7 @@ pub(super) async fn list(State(admin): State<Arc<AdminState>>) -> Result<Json<Ve
         let payer = match &run.funds {
             FundingSource::Payment(bound) => bound.payment.payer.address.clone(),
             FundingSource::Balance(balance) => format!("balance {balance}"),
+            FundingSource::Channel(channel) => format!("channel {}", channel.number),
         };
         let usd = admin.payments.usd(&stored.labels.payer.asset, run.amount);
         let usd = usd.map(|usd| usd.to_string()).unwrap_or_default();

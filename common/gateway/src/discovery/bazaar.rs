@@ -4,7 +4,7 @@ use http::Method;
 use serde_json::value::to_raw_value;
 use serde_json::{Value, json};
 use tollmesh_core::money::Price;
-use tollmesh_settlement::{Assets, Charge};
+use tollmesh_settlement::{Assets, Charge, Schemes};
 
 use super::brief::in_brief;
 use super::operation::Operation;
@@ -14,7 +14,14 @@ impl Operation {
     pub fn charge<'a>(&'a self, price: Price, resource: &'a str) -> Charge<'a> {
         let write = || to_raw_value(&json!({"bazaar": self.bazaar_entry()})).expect("a value can be written");
         let extensions = Some(&**self.extensions.get_or_init(write));
-        Charge { price, resource, description: &self.summary, extensions, assets: Assets::All }
+        Charge {
+            price,
+            resource,
+            description: &self.summary,
+            extensions,
+            assets: Assets::All,
+            schemes: Schemes::ExactOrChannel,
+        }
     }
 
     pub(super) fn bazaar_entry(&self) -> Value {

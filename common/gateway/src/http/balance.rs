@@ -13,7 +13,7 @@ use tollmesh_core::payment::Asset;
 use tollmesh_core::request::max_usd;
 use tollmesh_core::run::ProductKind;
 use tollmesh_engine::{Buyer, Credential, EngineError, PurchaseRequest, secret_digest};
-use tollmesh_settlement::{Assets, Charge};
+use tollmesh_settlement::{Assets, Charge, Schemes};
 use tollmesh_store::journal::BalanceKey;
 
 use super::checkout::{Checkout, Sale, balance_in};
@@ -111,7 +111,7 @@ pub(crate) async fn buy(
     let usd = amount_in(query.as_deref())?;
 
     let resource = format!("{}/balance?usd={usd}", checkout.public_url.for_request(&headers));
-    let charge = BUY.charge(Price::Inclusive(usd), &resource);
+    let charge = Charge { schemes: Schemes::Exact, ..BUY.charge(Price::Inclusive(usd), &resource) };
     refuse_if_too_small(&checkout, &charge, usd, &headers)?;
     let (sale, buyer) = checkout.open(&charge, &headers, max_usd(&headers)?);
 
@@ -140,8 +140,11 @@ pub(crate) async fn top_up(
 ) -> Result<Response, ApiError> {
     let (usd, key) = (amount_in(query.as_deref())?, find(&checkout, &headers).await?);
     let resource = format!("{}/balance/top-up?usd={usd}", checkout.public_url.for_request(&headers));
-    let charge =
-        Charge { assets: Assets::Only(&key.buyer.asset), ..TOP_UP.charge(Price::Inclusive(usd), &resource) };
+    let charge = Charge {
+        assets: Assets::Only(&key.buyer.asset),
+        schemes: Schemes::Exact,
+        ..TOP_UP.charge(Price::Inclusive(usd), &resource)
+    };
     refuse_if_too_small(&checkout, &charge, usd, &headers)?;
     let (sale, buyer) = checkout.open(&charge, &headers, max_usd(&headers)?);
     let is_anothers = matches!(buyer.credential(), Credential::Payment(payment) if payment.claimed_payer().as_ref() != Some(&key.buyer));
@@ -168,7 +171,10 @@ pub(crate) async fn recover(
     headers: HeaderMap,
 ) -> Result<Response, ApiError> {
     let resource = format!("{}/balance/recover", checkout.public_url.for_request(&headers));
-    let (journal, charge) = (&checkout.engine.journal, RECOVER.charge(Price::Request, &resource));
+    let (journal, charge) = (
+        &checkout.engine.journal,
+        Charge { schemes: Schemes::Exact, ..RECOVER.charge(Price::Request, &resource) },
+    );
     let (sale, buyer) = checkout.open(&charge, &headers, max_usd(&headers)?);
     let recovering = async {
         let wallet = buyer.proved_wallet(journal).await?;

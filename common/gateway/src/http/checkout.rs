@@ -2,26 +2,33 @@
 
 use std::sync::{Arc, OnceLock};
 
-use async_trait::async_trait;
+use axum::body::Body;
 use axum::response::{IntoResponse, Response};
 use bytes::Bytes;
-use http::header::{AUTHORIZATION, CACHE_CONTROL};
+use futures_util::StreamExt as _;
+use http::header::{AUTHORIZATION, CACHE_CONTROL, CONTENT_LENGTH};
 use http::{HeaderMap, HeaderName, HeaderValue, StatusCode};
 use tollmesh_core::digest::Digest;
-use tollmesh_core::money::{Amount, Usd};
+use tollmesh_core::money::{Amount, Price, Usd};
 use tollmesh_core::outbound::headers::balance_key;
-use tollmesh_core::payment::{Account, Payment, PaymentId, Refusal, RefusalKind};
-use tollmesh_core::run::Run;
+use tollmesh_core::payment::PaymentId;
+use tollmesh_core::run::{Backing, Run, RunId};
 use tollmesh_core::shares::CallerId;
-use tollmesh_engine::{Buyer, Credential, Engine, EngineError, PaymentProof, SpendingLimit, secret_digest};
-use tollmesh_payments::error::VerifyError;
-use tollmesh_payments::payload::PaymentPayload;
-use tollmesh_settlement::{Charge, PaymentService};
+use tollmesh_engine::channels::{self, Voucher};
+use tollmesh_engine::{
+    Buyer, Credential, Engine, EngineError, PaymentProof, SpendingLimit, secret_digest, until_collected,
+};
+use tollmesh_payments::evm::channel::{ChannelPayload, Kind, NOTHING_TO_REFUND, OUT_OF_STEP};
+use tollmesh_payments::schemes::{Enveloped, SchemePayload};
+use tollmesh_payments::wire;
+use tollmesh_settlement::{Charge, CheckedVoucher, PaymentService, Schemes, Standing};
 
 use super::challenge_cache::ChallengeCache;
+use super::offered::{OfferedPayment, Signed};
+use super::vouchers;
 use crate::error::ApiError;
 use crate::public_url::PublicUrl;
-use crate::respond::{NO_STORE, with_body};
+use crate::respond::{NO_STORE, secret_json, with_body};
 
 const PAYMENT_SIGNATURE: HeaderName = HeaderName::from_static("payment-signature");
 const X_PAYMENT: HeaderName = HeaderName::from_static("x-payment");
@@ -49,50 +56,6 @@ pub(super) fn balance_in(headers: &HeaderMap) -> Option<Result<Digest, EngineErr
             .map(|()| secret_digest(&secret))
             .map_err(|_| EngineError::UnknownKey),
     )
-}
-
-/// A payment as its caller presented it, with the charge that it must match.
-struct OfferedPayment<'a> {
-    payments: &'a PaymentService,
-    charge: &'a Charge<'a>,
-    payload: PaymentPayload,
-    /// Set once it is found to be used. Anyone can copy a used payment from its chain, so it proves no wallet.
-    used: OnceLock<Refusal>,
-}
-
-fn engine_error(error: VerifyError) -> EngineError {
-    match error {
-        VerifyError::Refused(why) => EngineError::Unpaid(Some(why.message)),
-        VerifyError::Unavailable(why) => EngineError::PaymentsUnavailable(why),
-    }
-}
-
-#[async_trait]
-impl PaymentProof for OfferedPayment<'_> {
-    fn id(&self) -> PaymentId {
-        self.payload.id()
-    }
-
-    fn claimed_payer(&self) -> Option<Account> {
-        self.payments.claimed_payer(&self.payload)
-    }
-
-    async fn verify(&self) -> Result<Payment, EngineError> {
-        let verified = self.payments.verify(&self.payload, self.charge).await;
-        if let Err(VerifyError::Refused(refusal)) = &verified
-            && refusal.kind == RefusalKind::AlreadyUsed
-        {
-            self.used.get_or_init(|| refusal.clone());
-        }
-        verified.map_err(engine_error)
-    }
-
-    async fn prove(&self) -> Result<Payment, EngineError> {
-        if let Some(refusal) = self.used.get() {
-            return Err(engine_error(VerifyError::Refused(refusal.clone())));
-        }
-        self.payments.prove(&self.payload, self.charge).await.map_err(engine_error)
-    }
 }
 
 /// Tells a call that sent `x-tollmesh-max-usd` what it was charged.
@@ -123,6 +86,7 @@ impl Checkout {
                 payment.claimed_payer().map(|payer| CallerId::of_wallet(&payer.address))
             }
             Credential::Balance(digest) => Some(self.balance_caller(*digest).await?),
+            Credential::Voucher(voucher) => Some(CallerId::of(voucher.terms.id)),
         })
     }
 
@@ -138,33 +102,68 @@ impl Checkout {
         headers: &HeaderMap,
         max_usd: Option<Usd>,
     ) -> (Sale<'a>, Buyer<'a>) {
-        let (payments, limit) = (&*self.payments, max_usd.map(SpendingLimit::new));
-        let mut sale = Sale { checkout: self, charge, payment: None, limit: limit.clone() };
-        let credential = match payment_header(headers).map(|header| payments.decode(header.as_bytes())) {
+        let mut sale = Sale {
+            checkout: self,
+            charge,
+            brought: Brought::Nothing,
+            limit: max_usd.map(SpendingLimit::new),
+            tells_cost: max_usd.is_some(),
+        };
+        let credential = match payment_header(headers).map(|header| SchemePayload::decode(header.as_bytes()))
+        {
             None => balance_in(headers)
                 .map_or(Credential::None, |key| key.map_or_else(Credential::Invalid, Credential::Balance)),
             Some(Err(error)) => Credential::Invalid(EngineError::InvalidPayment(error.to_string())),
-            Some(Ok(payload)) => {
-                sale.payment = Some((payload.id(), payload.version()));
-                Credential::Payment(Box::new(OfferedPayment {
-                    used: OnceLock::new(),
-                    payments,
-                    charge,
-                    payload,
-                }))
-            }
+            Some(Ok(SchemePayload::Exact(payload))) => sale.take_payment(Signed::Exact(payload)),
+            Some(Ok(SchemePayload::Upto(permit))) => sale.take_payment(Signed::Upto(permit)),
+            Some(Ok(SchemePayload::Channel(voucher))) => sale.take_voucher(&voucher),
         };
-        (sale, Buyer::new(credential, limit))
+        let buyer = Buyer::new(credential, sale.limit.clone());
+        (sale, buyer)
     }
+}
+
+/// What a call brought that gets a receipt.
+enum Brought {
+    Nothing,
+    /// With its x402 version.
+    Payment(PaymentId, u8),
+    Voucher(Arc<Voucher>),
+    /// A request for the rest of a channel, or for at most this much. It buys nothing.
+    Refund(Arc<Voucher>, Option<Amount>),
 }
 
 /// One call to a paid route.
 pub struct Sale<'a> {
     checkout: &'a Checkout,
     charge: &'a Charge<'a>,
-    /// The payment that was brought, and its x402 version.
-    payment: Option<(PaymentId, u8)>,
+    brought: Brought,
     limit: Option<SpendingLimit>,
+    tells_cost: bool,
+}
+
+fn with_receipt(mut response: Response, receipt: HeaderValue) -> Response {
+    response.headers_mut().extend([(PAYMENT_RESPONSE, receipt.clone()), (X_PAYMENT_RESPONSE, receipt)]);
+    response
+}
+
+/// Waits for the end of a metered reply whose length is known and short, so that its receipt can tell what it cost.
+async fn whole_if_short(response: Response) -> Result<Response, ApiError> {
+    const SHORT_BYTES_MAX: usize = 64 * 1024;
+    let length = response.headers().get(CONTENT_LENGTH).and_then(|length| length.to_str().ok()?.parse::<usize>().ok());
+    if length.is_none_or(|length| length > SHORT_BYTES_MAX) {
+        return Ok(response);
+    }
+    let (head, body) = response.into_parts();
+    let body = axum::body::to_bytes(body, SHORT_BYTES_MAX).await.map_err(|_| ApiError::OutcomeUnknown)?;
+    Ok(Response::from_parts(head, body.into()))
+}
+
+/// Holds a stream's end back until its `upto` payment is settled. A client signs its next approval with the token's
+/// nonce as it is then, and this settlement would spoil one that was signed before it.
+fn ending_once_collected(response: Response, engine: Arc<Engine>, run: RunId) -> Response {
+    let end = futures_util::stream::once(async move { until_collected(&engine, run).await });
+    response.map(|body| Body::from_stream(body.into_data_stream().chain(end.filter_map(async |()| None))))
 }
 
 impl<'a> Sale<'a> {
@@ -172,56 +171,158 @@ impl<'a> Sale<'a> {
     pub(crate) const IDEMPOTENCY_KEY_DOC: &'static [(&'static str, &'static str)] =
         &[("Idempotency-Key", "A random string, with which the same payment can ask for its secret again")];
 
-    /// Turns `Unpaid` into a challenge, and adds a receipt if the payment paid for a run that `is_this_sale`.
+    fn take_payment(&mut self, signed: Signed) -> Credential<'a> {
+        let payment = OfferedPayment::new(&self.checkout.payments, self.charge, signed);
+        self.brought = Brought::Payment(payment.id(), payment.version());
+        Credential::Payment(Box::new(payment))
+    }
+
+    fn take_voucher(&mut self, offered: &Enveloped<ChannelPayload>) -> Credential<'a> {
+        let payments = &self.checkout.payments;
+        let CheckedVoucher { terms, signed, deposit } = match payments.check_voucher(offered, self.charge) {
+            Ok(checked) => checked,
+            Err(refusal) => return Credential::Invalid(EngineError::Unpaid(Some(refusal.message))),
+        };
+        let ceiling = payments.debit(&terms.payer.asset, self.charge.price).unwrap_or_default();
+        let voucher = Arc::new(Voucher { terms, signed, ceiling, deposit, deposited: OnceLock::new() });
+        if offered.payload.kind == Kind::Refund {
+            self.brought =
+                Brought::Refund(voucher, offered.payload.amount.map(|amount| Amount::new(amount.0)));
+            return Credential::Invalid(EngineError::Unpaid(None));
+        }
+        // The receipt needs to know what was charged.
+        self.limit.get_or_insert_with(|| SpendingLimit::new(Usd::dollars(u32::MAX)));
+        self.brought = Brought::Voucher(voucher.clone());
+        Credential::Voucher(voucher)
+    }
+
+    /// Turns `Unpaid` into a challenge, and adds a receipt to a voucher's reply, or if the payment paid for a run that
+    /// `is_this_sale`.
     pub async fn close(
         self,
         result: Result<Response, ApiError>,
         is_this_sale: impl FnOnce(&Run) -> bool,
     ) -> Response {
-        let response = match result {
-            Ok(response) => self.with_receipt(response, is_this_sale).await,
-            Err(ApiError::Engine(EngineError::Unpaid(refusal))) => {
-                self.challenge(refusal.as_deref()).await.into_response()
+        let result = match &self.brought {
+            Brought::Refund(voucher, most) => Box::pin(self.refund(voucher, *most)).await,
+            Brought::Voucher(_) | Brought::Payment(..) if matches!(self.charge.schemes, Schemes::All { .. }) => {
+    match result {
+        Ok(response) => Box::pin(whole_if_short(response)).await,
+        failure => failure,
+    }
+}
+_ => result, };
+        let response = match (result, &self.brought) {
+            (Err(ApiError::Engine(EngineError::Unpaid(refusal))), _) => {
+                self.challenge(refusal.as_deref(), None).await.into_response()
             }
-            Err(failure @ ApiError::Engine(EngineError::Conflict | EngineError::AlreadyIssued)) => {
+            (
+                Err(ApiError::Engine(EngineError::OutOfStep)),
+                Brought::Voucher(voucher) | Brought::Refund(voucher, _),
+            ) => self.challenge(Some(OUT_OF_STEP), Some(voucher)).await.into_response(),
+            (result, Brought::Voucher(voucher)) => {
+                Box::pin(self.with_voucher_receipt(result.into_response(), voucher)).await
+            }
+            (Err(failure @ ApiError::Engine(EngineError::Conflict | EngineError::AlreadyIssued)), _) => {
                 failure.into_response()
             }
-            Err(failure) => self.with_receipt(failure.into_response(), is_this_sale).await,
+            (result, Brought::Payment(id, version)) => {
+                Box::pin(self.with_payment_receipt(result.into_response(), (*id, *version), is_this_sale))
+                    .await
+            }
+            (result, Brought::Nothing | Brought::Refund(..)) => result.into_response(),
         };
-        with_cost(response, self.limit.as_ref().map(SpendingLimit::charged))
+        with_cost(response, self.limit.as_ref().filter(|_| self.tells_cost).map(SpendingLimit::charged))
     }
 
-    async fn with_receipt(
+    async fn refund(&self, voucher: &Voucher, most: Option<Amount>) -> Result<Response, ApiError> {
+        let refunded = channels::refund(&self.checkout.engine, voucher, most).await?;
+        let receipt = vouchers::refund_receipt(
+            voucher,
+            &refunded.ok_or(EngineError::Unpaid(Some(NOTHING_TO_REFUND.into())))?,
+        );
+        Ok(with_receipt(secret_json(&receipt), wire::to_header(&receipt)))
+    }
+
+    async fn with_voucher_receipt(&self, response: Response, voucher: &Voucher) -> Response {
+        let Checkout { engine, payments, .. } = self.checkout;
+        let cost = Price::Usd(self.limit.as_ref().map(SpendingLimit::charged).unwrap_or_default());
+        match vouchers::receipt(
+            engine,
+            voucher,
+            payments.debit(&voucher.terms.payer.asset, cost).unwrap_or_default(),
+        )
+        .await
+        {
+            Ok(receipt) => with_receipt(response, wire::to_header(&receipt)),
+            // The client's next call is corrected instead.
+            Err(_) => response,
+        }
+    }
+
+    async fn with_payment_receipt(
         &self,
-        mut response: Response,
+        response: Response,
+        (payment, version): (PaymentId, u8),
         is_this_sale: impl FnOnce(&Run) -> bool,
     ) -> Response {
-        if let Some((payment, version)) = self.payment
-            && let Ok(Some(stored)) =
-                Box::pin(self.checkout.engine.journal.runs.live_of_payment(payment)).await
-            && let run = &stored.run
-            && let Some(bound) = run.bound_payment().filter(|_| !run.is_pending() && is_this_sale(run))
-        {
-            let amount = if bound.from_credit { Amount::ZERO } else { run.amount };
-            let receipt =
-                tollmesh_payments::wire::receipt(&bound.payment.payer, &bound.transaction, amount, version);
-            response
-                .headers_mut()
-                .extend([(PAYMENT_RESPONSE, receipt.clone()), (X_PAYMENT_RESPONSE, receipt)]);
+        let engine = &self.checkout.engine;
+        let stored = engine.journal.runs.live_of_payment(payment).await.ok().flatten();
+        let Some(mut stored) = stored.filter(|stored| !stored.run.is_pending() && is_this_sale(&stored.run))
+        else {
+            return response;
+        };
+        if stored.backing == Backing::Deferred && stored.is_unfinished() {
+            return ending_once_collected(response, engine.clone(), stored.id);
         }
-        response
+        if stored.uncollected() != Amount::ZERO {
+            until_collected(engine, stored.id).await;
+            stored = engine.journal.runs.get(stored.id).await.ok().flatten().unwrap_or(stored);
+        }
+        let Some(bound) = stored.run.bound_payment().filter(|_| stored.uncollected() == Amount::ZERO) else {
+            return response;
+        };
+        let amount = if bound.from_credit || stored.backing == Backing::Deferred {
+            Amount::ZERO
+        } else {
+            stored.run.amount
+        };
+        with_receipt(response, wire::receipt(&bound.payment.payer, &bound.transaction, amount, version))
     }
 
-    async fn challenge(&self, refusal: Option<&str>) -> Result<Response, ApiError> {
+    /// With a voucher, it says where that one's channel stands.
+    async fn challenge(
+        &self,
+        refusal: Option<&str>,
+        voucher: Option<&Voucher>,
+    ) -> Result<Response, ApiError> {
         let Checkout { challenges, payments, .. } = self.checkout;
-        let challenge = challenges
-            .get(payments, self.charge, refusal)
-            .await
-            .map_err(|why| EngineError::PaymentsUnavailable(why.0))?;
+let challenge = if voucher.is_none() && self.charge.schemes == Schemes::ExactOrChannel {
+    challenges.get(payments, self.charge, refusal).await
+} else {
+    let standing = Box::pin(self.standing(voucher)).await?;
+    Box::pin(payments.challenge_for(self.charge, refusal, &standing)).await
+};
+        let challenge = challenge.map_err(|why| EngineError::PaymentsUnavailable(why.0))?;
         let mut response = with_body(StatusCode::PAYMENT_REQUIRED, challenge.body);
         response.headers_mut().insert(PAYMENT_REQUIRED, challenge.header);
         response.headers_mut().insert(CACHE_CONTROL, NO_STORE);
         Ok(response)
+    }
+
+    async fn standing(&self, voucher: Option<&Voucher>) -> Result<Standing, ApiError> {
+        let (Checkout { engine, payments, .. }, mut standing) = (self.checkout, Standing::default());
+        if matches!(self.charge.schemes, Schemes::All { .. }) {
+            for asset in payments.upto_assets().cloned().collect::<Vec<_>>() {
+                let unsettled = engine.journal.deferred.exposure(&asset).await?;
+                standing.unsettled.push((asset, unsettled));
+            }
+        }
+        if let Some(voucher) = voucher {
+            standing.correction =
+                Some((voucher.terms.payer.asset.clone(), vouchers::correction(engine, voucher).await?));
+        }
+        Ok(standing)
     }
 
     /// The `Idempotency-Key` that lets this call's payment ask for its secret again.

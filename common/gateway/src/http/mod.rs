@@ -3,6 +3,7 @@
 pub(crate) mod balance;
 mod body;
 mod challenge_cache;
+pub(crate) mod channel;
 mod checkout;
 pub(crate) mod described;
 mod download;
@@ -10,6 +11,7 @@ pub(crate) mod info;
 mod middleware;
 mod mount;
 mod multiplexed;
+mod offered;
 mod page_guard;
 mod proxy;
 mod query;
@@ -21,6 +23,7 @@ mod server;
 mod socket;
 pub(crate) mod statement;
 mod target;
+mod vouchers;
 mod watchdog;
 
 pub use self::body::{BodyReader, Uploader};

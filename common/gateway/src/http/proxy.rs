@@ -27,7 +27,7 @@ use tollmesh_core::shares::{CallerId, Eviction};
 use tollmesh_core::targets::{Catalog, METHOD_OVERRIDE_REFUSED, RouteMatch};
 use tollmesh_core::time::Timestamp;
 use tollmesh_engine::{Buyer, CacheMiss, Credential, EngineError, MemoryPermit, ReplyBody, Served};
-use tollmesh_settlement::Charge;
+use tollmesh_settlement::{Charge, Schemes};
 
 use super::body::{BodyReader, UNCOUNTED_BYTES_MAX, Uploader, refuse_upload};
 use super::checkout::{Checkout, balance_in, payment_header, with_cost};
@@ -203,6 +203,12 @@ async fn sell(
         // A directory would list `/proxy` itself at this route's price, or join a host to the wrong path.
         let extensions = targets::extensions(route_match, call.mount.is_some_and(|mount| !mount.is_own_host));
         charge = Charge { price: Price::Usd(route_match.price), description: summary, extensions, ..charge };
+        // An idempotent route may be sent again long after a permit's deadline.
+        if false && // METERED
+ !route_match.route().idempotent
+        {
+            charge.schemes = Schemes::All { timeout: route_match.route().timeout };
+        }
     }
     let (sale, buyer) =
         service.checkout.open(&charge, headers, parsed.as_ref().ok().and_then(|request| request.max_usd));

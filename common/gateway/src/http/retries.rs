@@ -2,7 +2,7 @@
 
 use http::HeaderMap;
 use tollmesh_core::request::ProxyRequest;
-use tollmesh_payments::payload::PaymentPayload;
+use tollmesh_payments::schemes::SchemePayload;
 
 use super::checkout::payment_header;
 
@@ -11,16 +11,23 @@ pub(super) fn identify(request: &mut ProxyRequest, headers: &HeaderMap, has_uplo
     if !request.needs_call_id() {
         return false;
     }
-    let payment = payment_header(headers).and_then(|header| PaymentPayload::decode(header.as_bytes()).ok());
+    let payment = payment_header(headers).and_then(|header| SchemePayload::decode(header.as_bytes()).ok());
     let is_free = request.job.route_match.as_ref().is_some_and(|route_match| route_match.is_free());
-    match payment.filter(|_| !is_free) {
-        Some(PaymentPayload { identifier: Some(identifier), .. }) => {
+    let (identifier, payment) = match payment.filter(|_| !is_free) {
+        Some(SchemePayload::Exact(payment)) => (payment.identifier.clone(), Some(payment.id())),
+        Some(SchemePayload::Upto(permit)) => (permit.identifier, Some(permit.payload.id())),
+        // Vouchers repeat, so one never identifies a retry.
+        Some(SchemePayload::Channel(voucher)) => (voucher.identifier, None),
+        None => (None, None),
+    };
+    match (identifier, payment) {
+        (Some(identifier), _) => {
             request.set_payment_identifier(&identifier);
             return true;
         }
         // An upload's request looks like one that has no body, whose repeat is not checked against a fingerprint.
-        Some(payment) => request.set_call_id(&[&payment.id().0.0[..], &[has_upload.into()]].concat()),
-        None => request.set_call_id(&rand::random::<[u8; 16]>()),
+        (None, Some(payment)) => request.set_call_id(&[&payment.0.0[..], &[has_upload.into()]].concat()),
+        (None, None) => request.set_call_id(&rand::random::<[u8; 16]>()),
     }
     false
 }

@@ -76,7 +76,10 @@ pub(crate) async fn buy(
     let resource = format!("{url}/ws");
     let charge = BUY.charge(Price::Usd(price), &resource);
     let (sale, buyer) = service.checkout.open(&charge, &headers, max_usd(&headers)?);
-    let has_credential = matches!(buyer.credential(), Credential::Payment(_) | Credential::Balance(_));
+    let has_credential = matches!(
+        buyer.credential(),
+        Credential::Payment(_) | Credential::Balance(_) | Credential::Voucher(_)
+    );
     if has_credential && would_pay(&service, buyer.payment_id()).await? {
         admit(&service, buyer.credential(), origin).await?;
     }

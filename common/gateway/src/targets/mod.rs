@@ -77,6 +77,7 @@ impl Executor for TargetExecutor {
         };
         let payer = gate.payer().map(|payer| match payer {
             Payer::Wallet(account) => account.address.to_string(),
+            Payer::Channel(id) => format!("channel:0x{id}"),
             Payer::Balance(id) => format!("balance:{}", public_run_id(&self.server_key, id)),
         });
         let (mut outbound, route) =

@@ -15,6 +15,10 @@
 mod balance;
 mod balance_key;
 mod budget;
+#[cfg(feature = "evm")]
+mod channel;
+#[cfg(feature = "evm")]
+mod channels;
 mod error;
 mod gateway_url;
 mod holding;
@@ -23,6 +27,8 @@ mod offer;
 mod payer;
 mod purchase;
 mod request;
+mod scheme;
+
 mod session;
 mod sign;
 mod spending;
@@ -32,11 +38,14 @@ pub use tollmesh_core::money::{Amount, NotDollars, Usd};
 
 pub use self::balance::Statement;
 pub use self::balance_key::BalanceKey;
+#[cfg(feature = "evm")]
+pub use self::channels::ChannelSummary;
 pub use self::error::Error;
 pub use self::gateway_url::gateway_url;
 pub use self::holding::Holding;
 pub use self::purchase::Client;
 pub use self::request::{Receipt, Reply, Request};
+pub use self::scheme::Scheme;
 pub use self::session::{Closed, Message, Session, SessionRequest};
 pub use self::spending::SpendingFile;
 pub use self::token::Token;

@@ -1,17 +1,18 @@
 //! Reads a challenge, and picks the offer to pay.
 
 use http::{HeaderName, HeaderValue};
-use serde::Deserialize;
-use serde_json::json;
+use serde::{Deserialize, Serialize};
+use serde_json::{Value, json};
 use serde_json::value::RawValue;
 use tollmesh_core::money::{Amount, Usd};
 
+use super::scheme::Scheme;
 use super::error::Error;
 use super::payer::Payer;
 use super::request::{Receipt, Reply};
 use super::token::Token;
 use crate::network::network_id;
-use crate::payload::SignedTransfer;
+
 use crate::wire::{self, Extra, Terms, clip};
 
 /// A seller cannot keep a payment usable for longer than this.
@@ -31,14 +32,22 @@ impl Challenge {
     fn of(reply: &Reply) -> Option<Self> {
         let header =
             reply.headers.get("payment-required").and_then(|value| wire::from_base64(value.as_bytes()));
-        serde_json::from_slice(header.as_deref().unwrap_or(&reply.body)).ok()
-    }
+        serde_json::from_slice(header.as_deref().unwrap_or(&reply.body)).ok() }
+
+fn quotes(&self, payer: &Payer, scheme: Scheme) -> impl Iterator<Item = Quote> {
+    self.accepts.iter().filter_map(move |offer| Quote::of(self, offer, payer, scheme))
+}
 }
 
 pub(super) fn refusal(reply: &Reply) -> String {
     let reason =
         Challenge::of(reply).and_then(|challenge| challenge.error).or_else(|| reply.error_field("error"));
     reason.unwrap_or_else(|| "no reason was given".to_owned())
+}
+
+/// Each offer of a challenge in one scheme that the client's wallet can pay.
+pub(super) fn quotes(reply: &Reply, payer: &Payer, scheme: Scheme) -> Vec<Quote> {
+    Challenge::of(reply).map(|challenge| challenge.quotes(payer, scheme).collect()).unwrap_or_default()
 }
 
 /// The lowest price that a challenge asks in any of `tokens`, whichever wallet could pay it.
@@ -52,6 +61,7 @@ pub(super) fn lowest_price(reply: &Reply, tokens: &[Token]) -> Option<Usd> {
 
 /// One offer, in a token that we know.
 pub(super) struct Quote {
+pub scheme: Scheme,
     pub token: Token,
     pub amount: Amount,
     pub price: Usd,
@@ -67,13 +77,13 @@ pub(super) struct Quote {
 }
 
 impl Quote {
-    /// The cheapest offer that the client's wallet can pay.
+    /// The cheapest offer that the client's wallet can pay, in its own scheme if there is one.
     pub fn choose(reply: &Reply, payer: &Payer) -> Result<Self, Error> {
         let challenge = Challenge::of(reply).filter(|challenge| matches!(challenge.x402_version, 1 | 2));
         let challenge =
             challenge.ok_or_else(|| Error::CannotPay("the 402 holds no x402 challenge".to_owned()))?;
-        let quotes = challenge.accepts.iter().filter_map(|offer| Self::of(&challenge, offer, payer));
-        quotes.min_by_key(|quote| quote.price).ok_or_else(|| {
+        let cheapest = |scheme| challenge.quotes(payer, scheme).min_by_key(|quote| quote.price);
+cheapest(payer.scheme).or_else(|| cheapest(Scheme::Exact)).ok_or_else(|| {
             let terms = challenge
                 .accepts
                 .iter()
@@ -88,10 +98,11 @@ impl Quote {
         })
     }
 
-    fn of(challenge: &Challenge, offer: &RawValue, payer: &Payer) -> Option<Self> {
+    fn of(challenge: &Challenge, offer: &RawValue, payer: &Payer, scheme: Scheme) -> Option<Self> {
         let terms: Terms<'_> = serde_json::from_str(offer.get()).ok()?;
         let (family, network) = (payer.wallet.family(), network_id(&terms.network));
-        if terms.scheme != wire::SCHEME || payer.network.as_ref().is_some_and(|only| only != network) {
+        let is_evm = network.starts_with("eip155:");
+if terms.scheme != scheme.name() || (scheme != Scheme::Exact && !is_evm) || payer.network.as_ref().is_some_and(|only| only != network) {
             return None;
         }
         let token =
@@ -100,12 +111,11 @@ impl Quote {
         let is_absent_or =
             |key, known: &[&str]| extra.get(key).is_none_or(|it| known.iter().any(|known| it == known));
         if !is_absent_or("paymentFlow", &["authorization", "upfront"])
-            || (network.starts_with("eip155:") && !is_absent_or("assetTransferMethod", &["eip3009"]))
+            || (is_evm && !is_absent_or("assetTransferMethod", &[if scheme == Scheme::Upto { "permit2" } else { "eip3009" }]))
         {
             return None;
         }
-        Some(Self {
-            token: token.clone(),
+        Some(Self { scheme, token: token.clone(),
             amount,
             price: token.worth(amount),
             pay_to: family.address(terms.pay_to.as_deref()?)?,
@@ -119,7 +129,8 @@ impl Quote {
         })
     }
 
-    pub fn header(&self, signed: &SignedTransfer) -> (HeaderName, HeaderValue) {
+    /// `extension` is added to those that are echoed.
+pub fn header(&self, signed: &impl Serialize, extension: Option<(&str, Value)>) -> (HeaderName, HeaderValue) {
         let (name, mut payment) = match self.version {
             1 => ("x-payment", json!({"x402Version": 1, "scheme": wire::SCHEME, "network": self.network})),
             _ => ("payment-signature", json!({"x402Version": 2, "accepted": self.offer})),
@@ -130,7 +141,12 @@ impl Quote {
                 payment[name] = json!(echo);
             }
         }
-        let mut value = wire::to_header(&payment);
+        if let Some((name, value)) = extension {
+    let mut extensions = payment["extensions"].as_object().cloned().unwrap_or_default();
+    extensions.insert(name.to_owned(), value);
+    payment["extensions"] = extensions.into();
+}
+let mut value = wire::to_header(&payment);
         value.set_sensitive(true);
         (HeaderName::from_static(name), value)
     }
@@ -140,12 +156,14 @@ impl Quote {
         struct Settled {
             success: bool,
             transaction: Option<String>,
-        }
+#[serde(default)]
+amount: Value,
+}
         let settled: Settled =
             serde_json::from_slice(&wire::from_base64(reply.receipt_header()?.as_bytes())?).ok()?;
-        settled.success.then(|| Receipt {
-            usd: self.price,
-            amount: self.amount,
+        let used = settled.amount.as_str().and_then(|text| text.parse().ok()).filter(|_| self.scheme == Scheme::Upto);
+let amount = used.map_or(self.amount, Amount::new).min(self.amount);
+settled.success.then(|| Receipt { scheme: self.scheme, usd: self.token.worth(amount), amount,
             network: self.token.network.clone(),
             payer: payer.to_owned(),
             transaction: settled.transaction.filter(|transaction| !transaction.is_empty()),

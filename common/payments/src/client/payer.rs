@@ -2,6 +2,7 @@
 
 use url::Url;
 
+use super::scheme::Scheme;
 use super::token::Token;
 use crate::error::Unavailable;
 use crate::network::builtin;
@@ -13,11 +14,12 @@ pub(super) struct Payer {
     pub network: Option<String>,
     pub rpc_url: Option<Url>,
     pub tokens: Vec<Token>,
+pub scheme: Scheme,
 }
 
 impl Payer {
     pub fn new(wallet: Wallet) -> Self {
-        Self { wallet, network: None, rpc_url: None, tokens: Token::built_in() }
+        Self { wallet, network: None, rpc_url: None, tokens: Token::built_in(), scheme: Scheme::Exact }
     }
 
     pub fn node_url(&self, network: &str) -> Result<Url, Unavailable> {

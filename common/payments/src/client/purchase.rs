@@ -12,6 +12,7 @@ use tollmesh_core::money::Usd;
 use tollmesh_program::http_client;
 use url::{Origin, Url};
 
+use super::scheme::Scheme;
 use super::balance_key::BalanceKey;
 use super::budget::{Budget, Reservation};
 use super::error::{Error, REPLY_BYTES_MAX};
@@ -38,9 +39,12 @@ pub(super) type Credential = (HeaderName, HeaderValue);
 pub struct Client {
     pub(super) payer: Payer,
     pub(super) max_price: Usd,
-    budget: Budget,
-    patience: Duration,
-    balance: Option<(Origin, BalanceKey)>,
+    pub(super) budget: Budget,
+pub(super) patience: Duration,
+/// By their ids.
+#[cfg(feature = "evm")]
+pub(super) channels: Mutex<HashMap<[u8; 32], std::sync::Arc<super::channel::Channel>>>,
+balance: Option<(Origin, BalanceKey)>,
     /// By whether the URL is loopback, and whether it is plain HTTP.
     pools: Mutex<HashMap<(bool, bool), reqwest::Client>>,
     /// The last ICP nonce. Held for a whole ICP purchase, as each approval replaces the one before.
@@ -58,6 +62,8 @@ impl Client {
 
             balance: None,
             pools: Mutex::default(),
+#[cfg(feature = "evm")]
+channels: Mutex::default(),
             icp_nonce: tokio::sync::Mutex::default(),
         }
     }
@@ -96,7 +102,15 @@ impl Client {
         self
     }
 
-    /// The node to ask in place of the network's public one. Paying on EVM asks none.
+    /// Pays in this scheme where a seller offers it. On a channel, the budget counts what vouchers allow the seller to
+/// claim, and not the deposit, which stays the wallet's.
+#[must_use]
+pub fn scheme(mut self, scheme: Scheme) -> Self {
+    self.payer.scheme = scheme;
+    self
+}
+
+/// The node to ask in place of the network's public one. On EVM, only `upto` asks one.
     #[must_use]
     pub fn rpc_url(mut self, url: Url) -> Self {
         self.payer.rpc_url = Some(url);
@@ -161,14 +175,19 @@ impl Client {
                 return Err(error);
             }
         };
-        let reservation = self.reserve(quote.price, max_price).await?;
+        #[cfg(feature = "evm")]
+if let Scheme::Channel { deposit } = quote.scheme {
+    if quote.price > max_price {
+        return Err(Error::TooExpensive { price: quote.price, max_price });
+    }
+    return Box::pin(self.pay_by_voucher(request, &quote, deposit)).await;
+}
+let reservation = self.reserve(quote.price, max_price).await?;
         let mut icp_nonce = match quote.token.network.starts_with("icp:") {
             true => Some(self.icp_nonce.lock().await),
             false => None,
         };
-        let signed =
-            self.payer.sign(&quote, icp_nonce.as_deref_mut()).await.map_err(|why| Error::CannotPay(why.0))?;
-        let payment = quote.header(&signed);
+        let payment = self.payer.payment(&quote, icp_nonce.as_deref_mut()).await.map_err(|why| Error::CannotPay(why.0))?;
         reservation.charge(quote.price);
 
         let mut reply = self.ask_paid(request, &payment).await?;
@@ -264,7 +283,7 @@ impl Client {
     }
 
     /// Sends the request, and returns when the head of its answer has arrived.
-    async fn start(&self, request: &Request, credential: Option<&Credential>) -> Result<Response, Error> {
+    pub(super) async fn start(&self, request: &Request, credential: Option<&Credential>) -> Result<Response, Error> {
         let failed = |error| transport_error(error, credential.is_some());
         let mut headers = request.headers.clone();
         headers.extend(credential.cloned());
@@ -294,7 +313,7 @@ fn transport_error(error: reqwest::Error, had_credential: bool) -> Error {
     }
 }
 
-async fn read_reply(request: &Request, mut response: Response, had_credential: bool) -> Result<Reply, Error> {
+pub(super) async fn read_reply(request: &Request, mut response: Response, had_credential: bool) -> Result<Reply, Error> {
     let watcher = request.watcher.as_ref().filter(|_| response.status().is_success());
     let follow = |so_far: &[u8]| watcher.iter().for_each(|watcher| watcher.lock().follow(so_far));
     let body = http_client::watch_body(&mut response, REPLY_BYTES_MAX, follow).await;
@@ -302,19 +321,19 @@ async fn read_reply(request: &Request, mut response: Response, had_credential: b
     Ok(Reply::new(response.status(), std::mem::take(response.headers_mut()), body.into()))
 }
 
-struct Backoff {
+pub(super) struct Backoff {
     started: Instant,
     patience: Duration,
     next: Duration,
 }
 
 impl Backoff {
-    fn within(patience: Duration) -> Self {
+    pub fn within(patience: Duration) -> Self {
         Self { started: Instant::now(), patience, next: PAUSE_MIN }
     }
 
     /// False once patience has run out.
-    async fn wait(&mut self, reply: Option<&Reply>) -> bool {
+    pub async fn wait(&mut self, reply: Option<&Reply>) -> bool {
         let asked =
             reply.and_then(|reply| reply.headers.get(RETRY_AFTER)?.to_str().ok()?.trim().parse().ok());
         let pause = asked.map_or(self.next, Duration::from_secs).clamp(PAUSE_MIN, PAUSE_MAX);

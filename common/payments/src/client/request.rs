@@ -9,6 +9,7 @@ use parking_lot::Mutex;
 use tollmesh_core::money::{Amount, Usd};
 use url::Url;
 
+use super::scheme::Scheme;
 use super::idempotency::{self, STANDARD_KEY, WRITE_KEY, WriteKey};
 
 /// Routes whose reply is a secret. A payment becomes public on chain, so it cannot prove who bought one.
@@ -139,14 +140,15 @@ pub struct Reply {
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Receipt {
-    /// The challenge's price.
-    pub usd: Usd,
+    pub scheme: Scheme,
+/// The challenge's price. Under `upto` and on a channel it is the cost, or for a stream the ceiling.
+pub usd: Usd,
     /// The same in the token's smallest unit.
     pub amount: Amount,
     /// CAIP-2.
     pub network: String,
     pub payer: String,
-    /// `None` if the payer's credit paid, so that no money moved.
+    /// `None` if no money moved, as when the payer's credit paid. On a channel, it is that of a deposit.
     pub transaction: Option<String>,
 }
 

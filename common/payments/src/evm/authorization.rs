@@ -1,8 +1,8 @@
 //! An EIP-3009 `TransferWithAuthorization` and its signature.
 
-use alloy::consensus::crypto::secp256k1::{recover_signer, sign_message};
-use alloy::primitives::{Address, B256, Bytes, Signature, U256, keccak256};
-use alloy::sol_types::{SolStruct as _, eip712_domain};
+use alloy::consensus::crypto::secp256k1::recover_signer;
+use alloy::primitives::{Address, B256, Bytes, Signature, U256};
+use alloy::sol_types::eip712_domain;
 use serde::{Serialize, Serializer};
 use tollmesh_core::money::Amount;
 use tollmesh_core::payment::{PaymentId, Refusal, RefusalKind};
@@ -10,6 +10,7 @@ use tollmesh_core::time::Timestamp;
 
 use super::address::{address, chain_id, fixed_hex, hex_digits};
 use super::contracts::TransferWithAuthorization;
+use super::typed_data;
 use crate::error::{wrong_amount, wrong_recipient};
 use crate::wire::{AuthorizationFields, Scalar, field};
 
@@ -78,8 +79,7 @@ impl Authorization {
     /// Replaces the signature by that of `secret`, which must be a valid key.
     #[must_use]
     pub fn signed(mut self, secret: B256, domain: &Domain) -> Self {
-        let signature = sign_message(secret, self.digest(domain)).expect("keys are checked as they are read");
-        self.signature = signature.as_bytes().into();
+        self.signature = typed_data::sign(secret, self.digest(domain));
         self
     }
 
@@ -128,9 +128,7 @@ impl Authorization {
             validBefore: self.valid_before,
             nonce: self.nonce,
         };
-        keccak256(
-            [b"\x19\x01", domain.separator.as_slice(), message.eip712_hash_struct().as_slice()].concat(),
-        )
+        typed_data::digest(domain.separator, &message)
     }
 
     /// `signature` as ECDSA, if the payer's own key made it. Like the token, this refuses a high `s`.

@@ -34,6 +34,7 @@ pub struct Receipt {
     pub block_number: U64,
     pub block_hash: B256,
     pub logs: Vec<Log>,
+    status: Option<U64>,
     gas_used: U128,
     effective_gas_price: U128,
     /// What an OP Stack rollup charges for its data, beside gas.
@@ -41,6 +42,10 @@ pub struct Receipt {
 }
 
 impl Receipt {
+    pub fn has_succeeded(&self) -> bool {
+        self.status == Some(U64::from(1))
+    }
+
     /// What the transaction cost its sender, in wei.
     pub fn cost(&self) -> u128 {
         self.gas_used

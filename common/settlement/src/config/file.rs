@@ -10,7 +10,9 @@ use serde::{Deserialize, Deserializer};
 use tollmesh_core::money::Usd;
 use tollmesh_core::payment::MoneyKind;
 use tollmesh_core::setting;
+use tollmesh_payments::evm::{channel, upto};
 use tollmesh_payments::network::Family;
+use tollmesh_payments::wire;
 use tollmesh_store::backend::Rates;
 use url::Url;
 
@@ -63,6 +65,11 @@ pub(super) struct NetworkConfig {
     pub(super) max_gas: Option<u32>,
     pub(super) wallet_factories: Option<Vec<String>>,
     pub(super) max_priority_fee_lamports: Option<u32>,
+    pub(super) schemes: Option<Vec<String>>,
+    pub(super) minimum_deposit: Option<Usd>,
+    #[serde(deserialize_with = "some_duration")]
+    pub(super) withdraw_delay: Option<Duration>,
+    pub(super) upto_exposure: Option<Usd>,
 }
 
 fn some_duration<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<Duration>, D::Error> {
@@ -118,8 +125,13 @@ impl PaymentsConfig {
     pub fn fill_for_dev(&mut self, facilitator: Option<Url>) {
         self.facilitator_url = self.facilitator_url.take().or(facilitator);
         if self.networks.is_empty() {
-            self.networks
-                .extend(Family::ALL.iter().map(|family| (family.to_string(), NetworkConfig::default())));
+            for &family in Family::ALL.iter() {
+                // Through a facilitator, the other schemes need an `rpc_url`.
+                let has_all = family == Family::Evm && self.facilitator_url.is_none();
+                let schemes = has_all.then(|| SCHEMES.map(str::to_owned).into());
+                self.networks
+                    .insert(family.to_string(), NetworkConfig { schemes, ..NetworkConfig::default() });
+            }
         }
         for (name, table) in &mut self.networks {
             let Some(family) = table.family().or(name.parse().ok()) else { continue };
@@ -158,6 +170,8 @@ impl PaymentsConfig {
 pub(super) fn dev_pay_to(family: Family) -> String {
     super::placeholder::constant_address(family, "pay_to")
 }
+
+pub(super) const SCHEMES: [&str; 3] = [wire::SCHEME, upto::SCHEME, channel::SCHEME];
 
 const KEYS: &[&str] = &[
     "request_price",

@@ -3,9 +3,11 @@
 mod file;
 mod placeholder;
 mod plan;
+mod schemes;
 #[cfg(test)]
 mod tests;
 
 pub use self::file::{ConfigError, PaymentsConfig};
 pub(crate) use self::placeholder::constant_address;
 pub(crate) use self::plan::{ChainPlan, FacilitatorPlan, Mode, RailPlan};
+pub(crate) use self::schemes::SchemesPlan;

@@ -14,6 +14,7 @@ use url::Url;
 
 use super::file::{ConfigError, NetworkConfig, PaymentsConfig};
 use super::placeholder::is_placeholder;
+use super::schemes::SchemesPlan;
 use crate::pricing::{Prices, Pricing};
 
 const REQUEST_PRICE: Usd = Usd::micros(1000);
@@ -43,6 +44,7 @@ pub(crate) struct RailPlan {
     pub is_exclusive: bool,
     pub mode: Mode,
     pub chain: Option<ChainPlan>,
+    pub schemes: SchemesPlan,
 }
 
 pub(crate) enum Mode {
@@ -187,9 +189,13 @@ impl PaymentsConfig {
             }
             let pricing = config.pricing(&table, self, price, &network, &mode)?;
             let (name, is_exclusive) = (name.clone(), config.exclusive_pay_to);
+            let chain = config.chain(&table, &mode)?;
+            let schemes = config.schemes(&network, matches!(mode, Mode::Sandbox) || chain.is_some());
+
             rails.push(RailPlan {
                 name,
-                chain: config.chain(&table, &mode)?,
+                chain,
+                schemes: schemes.map_err(|(key, message)| table.error(key, message))?,
                 network,
                 pricing,
                 is_exclusive,
@@ -304,6 +310,10 @@ impl NetworkConfig {
             ("max_fee_gwei", Family::Evm, self.max_fee_gwei.is_some()),
             ("max_gas", Family::Evm, self.max_gas.is_some()),
             ("wallet_factories", Family::Evm, self.wallet_factories.is_some()),
+            ("schemes", Family::Evm, self.schemes.is_some()),
+            ("minimum_deposit", Family::Evm, self.minimum_deposit.is_some()),
+            ("withdraw_delay", Family::Evm, self.withdraw_delay.is_some()),
+            ("upto_exposure", Family::Evm, self.upto_exposure.is_some()),
             ("max_priority_fee_lamports", Family::Solana, self.max_priority_fee_lamports.is_some()),
         ];
         match keys.into_iter().find(|&(_, owner, set)| set && owner != family) {

@@ -9,4 +9,4 @@ mod settler;
 mod trace;
 mod transaction;
 
-pub(crate) use self::settler::EvmChain;
+pub(crate) use self::settler::{ContractCall, EvmChain};

@@ -57,6 +57,8 @@ pub(super) enum SendOutcome {
 #[derive(Default)]
 pub(super) struct Terms {
     pub _hold: Option<Reservation>,
+    /// Its turn to be in flight, for a call that reserves nothing.
+pub _permits: Vec<tokio::sync::OwnedSemaphorePermit>,
     /// The most that may be bid for each unit of gas, if the payment does not cover `max_fee_gwei`.
     pub fee_cap: Option<u128>,
     /// A failure is its payer's fault only before this time on the chain, in seconds.
@@ -392,7 +394,7 @@ impl Driver {
         let (hash, fee) = receipt.as_ref().map_or_else(Default::default, |receipt| {
             (receipt.transaction_hash.to_string(), context.pricing.fee_amount(receipt.cost()))
         });
-        let (outcome, wasted) = match receipt {
+        let (outcome, unowned_fee) = match receipt {
             Some(receipt) if receipt.block_number > head.number => return,
             Some(receipt) if expected.is_in(&receipt) => {
                 edits.extend([
@@ -401,7 +403,11 @@ impl Driver {
                 ]);
                 pins.note(id, &receipt);
                 failures.record_success(&expected.payer().to_string());
-                (SendOutcome::Paid(receipt.transaction_hash, fee), Amount::ZERO)
+                // A transfer's fee is entered with its run or its payout.
+                (
+                    SendOutcome::Paid(receipt.transaction_hash, fee),
+                    if expected.is_transfer() { Amount::ZERO } else { fee },
+                )
             }
             Some(receipt) => {
                 if head.timestamp < open.terms.blamed_until {
@@ -413,7 +419,7 @@ impl Driver {
             None => (SendOutcome::Displaced, Amount::ZERO),
         };
         // Not waited for: if this write is lost, the next life finds the same receipt.
-        drop(context.store.write_with_fee(edits, &context.network, &hash, wasted));
+        drop(context.store.write_with_fee(edits, &context.network, &hash, unowned_fee));
         self.mined
             .extend(self.open.remove(&nonce).map(|open| (nonce, (Instant::now(), open.transaction.raw))));
         let highest = self

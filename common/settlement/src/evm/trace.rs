@@ -42,6 +42,15 @@ impl Expected {
         }
     }
 
+    /// For any other call, which only has to succeed. `payer` is who could make it fail.
+    pub fn success(payer: Address) -> Self {
+        Self { token: [0; 20], from: payer.into(), to: [0; 20], value: [0; 32], nonce: [0; 32] }
+    }
+
+    pub fn is_transfer(&self) -> bool {
+        self.token != [0; 20]
+    }
+
     pub fn payer(&self) -> Address {
         self.from.into()
     }
@@ -49,6 +58,9 @@ impl Expected {
     /// The token logs the nonce and then at once the transfer that used it. Both must match, as one
     /// transaction can carry many authorizations.
     pub fn is_in(&self, receipt: &Receipt) -> bool {
+        if !self.is_transfer() {
+            return receipt.has_succeeded();
+        }
         let (from, to) = (Address::from(self.from).into_word(), Address::from(self.to).into_word());
         let logs: Vec<_> = receipt.logs.iter().filter(|log| log.address == self.token).collect();
         logs.windows(2).any(|pair| {
@@ -88,7 +100,7 @@ pub(super) async fn status_on_chain(
     }
     let events = [Token::AuthorizationUsed::SIGNATURE_HASH, Token::AuthorizationCanceled::SIGNATURE_HASH];
     let topics = json!([events, from.into_word(), nonce]);
-    let logs = search(node, token, &topics, since.seconds(), head.number.to()).await?;
+    let logs = search(node, token, (&topics, &|_: &Log| true), since.seconds(), head.number.to()).await?;
     let Some(log) = logs.first() else { return Ok(ChainStatus::Untraced) };
     Ok(match node.receipt(log.transaction_hash).await? {
         Some(receipt) if Expected::of(token, authorization).is_in(&receipt) => {
@@ -99,11 +111,27 @@ pub(super) async fn status_on_chain(
     })
 }
 
+/// A transaction, from about `since` on, in which `token` moved exactly `amount` between two parties.
+pub(super) async fn find_transfer(
+    node: &RpcClient,
+    token: Address,
+    [from, to]: [Address; 2],
+    amount: u128,
+    since: Timestamp,
+) -> Result<Option<B256>, Unavailable> {
+    let topics = json!([Token::Transfer::SIGNATURE_HASH, from.into_word(), to.into_word()]);
+    let is_wanted = |log: &Log| log.data[..] == U256::from(amount).to_be_bytes::<32>();
+    let logs =
+        search(node, token, (&topics, &is_wanted), since.seconds(), node.block(None).await?.number.to())
+            .await?;
+    Ok(logs.last().map(|log| log.transaction_hash))
+}
+
 /// Reads logs and block headers only, which a node keeps long after it has dropped the state of those blocks.
 async fn search(
     node: &RpcClient,
     token: Address,
-    topics: &Value,
+    (topics, is_wanted): (&Value, &(dyn Fn(&Log) -> bool + Sync)),
     since: u64,
     last: u64,
 ) -> Result<Vec<Log>, Unavailable> {
@@ -116,6 +144,7 @@ async fn search(
             logs => break (window, recent, logs?),
         }
     };
+    logs.retain(is_wanted);
     // Most likely it is just after the payment was verified. Only a chain with a late clock has it before that.
     let mut end = recent;
     for skew in [USUAL_SKEW_SECONDS, SKEW_SECONDS] {
@@ -125,6 +154,7 @@ async fn search(
         let first = first_block_from(node, since.saturating_sub(skew), end, window).await?;
         for start in (first..end).step_by(window as usize).take(WINDOWS_MAX) {
             logs = node.logs(token, topics, start, (start + window - 1).min(last)).await?;
+            logs.retain(is_wanted);
             if !logs.is_empty() {
                 break;
             }

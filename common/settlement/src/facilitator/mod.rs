@@ -2,6 +2,7 @@
 
 mod auth;
 mod endpoint;
+mod requests;
 mod verdict;
 
 use std::sync::Arc;

@@ -22,7 +22,7 @@ use tollmesh_payments::wire::{from_base64, to_base64};
 use tollmesh_payments::{evm, icp};
 use tollmesh_store::Records;
 
-use crate::{Assets, Charge, PaymentService, PaymentsConfig};
+use crate::{Assets, Charge, PaymentService, PaymentsConfig, Schemes};
 
 const CHARGE: Charge<'_> = Charge {
     price: Price::Request,
@@ -30,6 +30,7 @@ const CHARGE: Charge<'_> = Charge {
     description: "A request",
     extensions: None,
     assets: Assets::All,
+    schemes: Schemes::Exact,
 };
 
 async fn service(config: &str, records: &Records) -> PaymentService {

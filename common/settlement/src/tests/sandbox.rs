@@ -89,8 +89,14 @@ async fn a_challenge_header_stays_under_4_kib() {
     .await;
     for text in ["a", "币", "\"", "\u{1}", "😀"].map(|piece| piece.repeat(6000)) {
         let price = Price::Usd(Usd::dollars(1_000_000_000));
-        let charge =
-            Charge { price, resource: &text, description: &text, extensions: None, assets: Assets::All };
+        let charge = Charge {
+            price,
+            resource: &text,
+            description: &text,
+            extensions: None,
+            assets: Assets::All,
+            schemes: Schemes::Exact,
+        };
         let length = service.challenge(&charge, Some(&text)).await.unwrap().header.len();
         assert!(length < 4096, "{length}");
     }

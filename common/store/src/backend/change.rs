@@ -29,6 +29,8 @@ pub struct Change {
     pub url_write: Option<(UrlKey, UrlWrite)>,
     /// What must be left in an owed account that the entries take from.
     pub reserved: Amount,
+    /// Other totals that the entries lower, each with how far below zero it may go.
+    pub overdrafts: Vec<(Total, Amount)>,
     /// If a database is away, the change waits for it instead of failing.
     pub outlasts_outage: bool,
 }
@@ -133,6 +135,9 @@ impl Change {
                 && matches!(&adjustment.total, Total::Account(account) if account.is_owed())
             {
                 adjustment.floor = Some(self.reserved.signed());
+            }
+            if let Some((_, most)) = self.overdrafts.iter().find(|(total, _)| *total == adjustment.total) {
+                adjustment.floor = Some(-most.signed());
             }
             adjustment.delta != 0
         });

@@ -180,6 +180,7 @@ pub(super) fn run_of_row(
     let payer = match &row.run.funds {
         FundingSource::Payment(bound) => Arc::new(bound.payment.payer.clone()),
         FundingSource::Balance(balance) => buyer_of(*balance)?,
+        FundingSource::Channel(channel) => Arc::new(channel.payer.clone()),
     };
     let ShortLabels { key, route, host } = &mut row.labels;
     let labels = Labels {

@@ -110,6 +110,9 @@ fn stored_run(books: &Books, id: RunId, mut run: Run) -> Result<StoredRun, Journ
     }
     let (payer, key) = match &run.funds {
         FundingSource::Payment(bound) => (&bound.payment.payer, None),
+        FundingSource::Channel(_) => {
+            return Err(JournalError::Damaged("a run of format 1 names a channel".into()));
+        }
         FundingSource::Balance(balance) => {
             let missing = || JournalError::Damaged(format!("the balance that paid for run {id} is missing"));
             (&books.balances.get(balance).ok_or_else(missing)?.buyer, Some(*balance))

@@ -21,13 +21,14 @@ pub(super) const REFUNDED: &str = "ledger.refunded";
 
 /// By balance and run, the amount of each deposit whose settlement cost something, and that fee.
 pub(super) const DEPOSIT_FEES: &str = "balances.fees";
-/// How much one wallet can spend, through balances and credit, of payments that are not final.
+/// How much one wallet can spend, through balances, credit and channels, of payments that are not final.
 pub(super) const UNFINAL_SPENDING_MAX: Usd = Usd::dollars(1);
 
 pub(super) struct Context {
     pub store: Arc<dyn Store>,
     pub limits: Reloadable<Limits>,
     pub rates: Rates,
+    pub vouchers: super::vouchers::VoucherWriter,
 }
 
 pub(super) fn id_key(id: RunId) -> [u8; 8] {
@@ -97,7 +98,10 @@ pub(super) fn change_of(
             encode(&(run.run.amount, run.fee)),
         )
     });
-    let edits = edits.chain(fee).chain(super::unfinal::rows_for(&run, &entries));
+    let edits = edits
+        .chain(fee)
+        .chain(super::unfinal::rows_for(&run, &entries))
+        .chain(super::unsettled::row_for(&run, &entries));
     let opens_balance = deposited_to == Some(run.id);
     let keys = run.run.purchase().filter(|_| opens_balance).map(|purchase| crate::backend::BalanceKey {
         id: run.id,

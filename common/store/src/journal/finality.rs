@@ -6,7 +6,6 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
-use std::time::Duration;
 
 use bytes::Bytes;
 use tollmesh_core::ledger::{Entry, EntryKind, LedgerAccount, Position};
@@ -18,17 +17,15 @@ use tollmesh_core::time::Timestamp;
 
 use super::context::{Context, change_of, drain_mark, id_key};
 use super::ledger::Ledger;
-use super::unfinal::{WATCHED, Watch, exposure_of_run, exposure_of_wallet, exposure_row, wallet_key};
+use super::unfinal::{
+    LONGEST_WORK, WATCHED, Watch, exposure_of_run, exposure_of_wallet, exposure_row, room_of_wallet,
+};
 use crate::backend::{Change, Edit, RunWrite};
 use crate::codec::decode;
 use crate::error::JournalError;
 
-/// By wallet, a random value that each release replaces, so that two releases cannot share one allowance.
-const RELEASES: &str = "finality.releases";
 /// By run, the terms of each join that was taken back, until its node has been removed.
 const REVOKED_JOINS: &str = "finality.revoked_joins";
-/// Work that was bought with released money can go on earning for this long, which is longer than any session.
-const LONGEST_WORK: Duration = Duration::from_secs(25 * 3600);
 
 #[derive(Clone)]
 pub struct FinalityLog(pub(super) Arc<Context>);
@@ -82,22 +79,14 @@ impl FinalityLog {
         loop {
             let Some(run) = self.idle_run(id).await? else { return Ok(()) };
             let Some(balance) = run.deposited_to() else { return Ok(()) };
-            let (wallet, key) = (&run.labels.payer, wallet_key(&run.labels.payer));
-            let last_release = store.record(RELEASES, &key).await?;
-            let room =
-                self.0.allowance(&wallet.asset).saturating_minus(exposure_of_wallet(store, wallet).await?);
+            let wallet = &run.labels.payer;
+            let (room, mark) = room_of_wallet(store, wallet, self.0.allowance(&wallet.asset)).await?;
             let released = exposure_of_run(store, &run).await?;
             let more = room.min(run.run.amount.saturating_minus(released));
             if more == Amount::ZERO {
                 return Ok(());
             }
-            let mark = Edit::put(RELEASES, key, rand::random::<[u8; 8]>().to_vec())
-                .expiring(store.now() + LONGEST_WORK);
-            let edits = vec![
-                mark.only_if(last_release),
-                exposure_row(&run, released.plus(more)),
-                drain_mark(balance),
-            ];
+            let edits = vec![mark, exposure_row(&run, released.plus(more)), drain_mark(balance)];
             let entries = vec![self.release(&run, balance, more)];
             if self.rewrite(run, entries, edits).await? {
                 return Ok(());
@@ -232,13 +221,14 @@ impl FinalityLog {
         Ledger(self.0.clone()).scan(Position::start_of(since)..Position::END, visit).await
     }
 
-    /// What each node has earned that may have come from a payment which is not final. It must not be paid out.
+    /// What each node has earned that may have come from a payment or a claim which is not final. It must not be
+    /// paid out.
     ///
     /// Read what nodes are owed first, and this afterwards, so that a new earning is never missed.
     pub async fn unfinal_earnings(&self) -> Result<BTreeMap<(NodeId, Asset), Amount>, JournalError> {
         let (watched, store) = (self.watched().await?, &*self.0.store);
-        let (mut held, mut exposed_since) =
-            (BTreeMap::<_, Amount>::new(), BTreeMap::<Arc<Account>, Timestamp>::new());
+        let mut held = super::channels::unclaimed_earnings(&self.0).await?;
+        let mut exposed_since = BTreeMap::<Arc<Account>, Timestamp>::new();
         let Some(oldest) = watched.iter().map(|(_, watch)| watch.since).min() else { return Ok(held) };
         for (id, watch) in &watched {
             if let Some(run) = store.run(*id).await?

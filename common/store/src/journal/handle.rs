@@ -8,8 +8,10 @@ use tollmesh_core::reloadable::Reloadable;
 use tollmesh_core::time::Timestamp;
 
 use super::balances::Balances;
+use super::channels::Channels;
 use super::cluster::Cluster;
 use super::context::Context;
+use super::deferred::DeferredPayments;
 use super::finality::FinalityLog;
 use super::ledger::Ledger;
 use super::payments::PaymentLog;
@@ -26,6 +28,8 @@ pub struct Journal {
     pub payments: PaymentLog,
     pub finality: FinalityLog,
     pub balances: Balances,
+    pub channels: Channels,
+    pub deferred: DeferredPayments,
     pub payouts: Payouts,
     pub ledger: Ledger,
     pub records: Records,
@@ -49,12 +53,14 @@ impl Journal {
         store.flush().await?;
         let identity = Identity::read(&records.read(META, Identity::KEY).await?.unwrap_or_default(), kind)?;
 
-        let context = Arc::new(Context { store: store.clone(), limits, rates });
+        let context = Arc::new(Context { store: store.clone(), limits, rates, vouchers: Default::default() });
         let journal = Self {
             runs: Runs(context.clone()),
             payments: PaymentLog(context.clone()),
             finality: FinalityLog(context.clone()),
             balances: Balances::new(context.clone()),
+            channels: Channels(context.clone()),
+            deferred: DeferredPayments(context.clone()),
             payouts: Payouts(context.clone()),
             ledger: Ledger(context.clone()),
             cluster: Cluster(store),

@@ -36,6 +36,8 @@ pub enum RefundError {
     NothingKept(RunId),
     #[error("run {0} was paid by a flagged payment; resolve that first")]
     Unconfirmed(RunId),
+    #[error("run {0} was paid by an upto payment that has not been settled")]
+    Unsettled(RunId),
     #[error(transparent)]
     Journal(#[from] JournalError),
 }
@@ -124,6 +126,9 @@ impl Ledger {
         {
             return Err(RefundError::NothingKept(run));
         }
+        if stored.as_ref().is_some_and(|stored| stored.backing == Backing::Deferred) {
+            return Err(RefundError::Unsettled(run));
+        }
         let is_confirmed = entries.iter().any(|entry| entry.kind == EntryKind::Payment);
         let to = match &charge.from {
             LedgerAccount::Unconfirmed if is_confirmed => {
@@ -135,6 +140,10 @@ impl Ledger {
                 || LedgerAccount::Credit(charge.labels.payer.address.clone()),
                 LedgerAccount::Balance,
             ),
+            // What a channel's call used is claimed all the same.
+            LedgerAccount::Channel(_) | LedgerAccount::Unsettled(_) => {
+                LedgerAccount::Credit(charge.labels.payer.address.clone())
+            }
             source => source.clone(),
         };
         let refund = Entry {

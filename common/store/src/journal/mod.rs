@@ -3,8 +3,10 @@
 //! The journal holds the rules, and is the same over either store. Each of its parts has one job.
 
 mod balances;
+mod channels;
 mod cluster;
 mod context;
+mod deferred;
 mod finality;
 mod handle;
 mod ledger;
@@ -15,9 +17,13 @@ mod run_lock;
 mod run_set;
 mod runs;
 mod unfinal;
+mod unsettled;
+mod vouchers;
 
 pub use self::balances::Balances;
+pub use self::channels::{ChannelWatch, Channels};
 pub use self::cluster::{Cluster, Lock};
+pub use self::deferred::DeferredPayments;
 pub use self::finality::FinalityLog;
 pub use self::handle::Journal;
 pub use self::ledger::{Ledger, RefundError};
@@ -28,5 +34,6 @@ pub use self::run_lock::{Replied, RunLock, StepError};
 pub use self::run_set::{Found, RunSet};
 pub use self::runs::{BeginError, NewRun, PaidBy, Runs};
 pub use self::unfinal::Watch;
+pub use self::unsettled::Unsettled;
 pub use crate::backend::payout::{Creditor, Earnings, PaidPayout, Payout};
 pub use crate::backend::{BalanceKey, Claim, News, RunQuery};

@@ -101,6 +101,7 @@ impl PaymentLog {
                 .collect();
             for stored in old.iter().filter(|stored| {
                 !matches!(stored.backing, Backing::Unfinal | Backing::Revoked)
+                    && stored.uncollected() == Amount::ZERO
                     && !stored.is_live_at(now)
                     && stored.keyed_until() <= now
             }) {

@@ -6,7 +6,8 @@ use bytes::Bytes;
 use tollmesh_core::limits::Limits;
 use tollmesh_core::reloadable::Reloadable;
 
-use crate::backend::{Change, Clock, Commit, Edit, Store};
+use crate::backend::{Change, Clock, Commit, Edit, Identity, META, Store};
+use crate::codec::decode;
 use crate::embedded::{EmbeddedStore, MemoryDisk};
 use crate::error::JournalError;
 
@@ -22,6 +23,12 @@ impl Records {
             Reloadable::new(Limits::default()),
         );
         Self(Arc::new(store.expect("an empty disk can be read").with_writer_thread()))
+    }
+
+    /// The journal's key. Records that belong to no journal have none.
+    pub async fn server_key(&self) -> Result<Option<[u8; 32]>, JournalError> {
+        let row = self.read(META, Identity::KEY).await?;
+        row.map(|row| decode("its identity", &row).map(|identity: Identity| identity.server_key)).transpose()
     }
 
     pub async fn read(&self, table: &str, key: &[u8]) -> Result<Option<Bytes>, JournalError> {

@@ -5,19 +5,22 @@ use std::sync::Arc;
 
 use smallvec::SmallVec;
 use tokio::runtime::Handle;
+use tollmesh_core::channel::{Channel, SignedVoucher};
 use tollmesh_core::digest::Digest;
 use tollmesh_core::key::UrlKey;
-use tollmesh_core::ledger::{Labels, LedgerAccount};
+use tollmesh_core::ledger::{Labels, LedgerAccount, Total};
 use tollmesh_core::money::Amount;
-use tollmesh_core::payment::{Payment, PaymentId, Settlement};
+use tollmesh_core::payment::{Deferral, Payment, PaymentId, Settlement};
 use tollmesh_core::reply::{Outcome as ReplyOutcome, Reply, ReplyQuery, StoredReply, UrlWrite};
 use tollmesh_core::run::{
-    Backing, Event, IllegalTransition, Member, Order, ProductKind, RequestOrder, Run, RunId, StoredRun,
-    TIME_TO_PAY,
+    Backing, ChannelFunds, Event, FundingSource, IllegalTransition, Member, Order, ProductKind, RequestOrder,
+    Run, RunId, State, StoredRun, TIME_TO_PAY,
 };
 use tollmesh_core::shares::LimitReached;
 
+use super::channels::Channels;
 use super::context::{Context, REFUNDED, change_of, id_key};
+use super::deferred::DeferredPayments;
 use super::run_lock::{RunLock, StepError};
 use super::run_set::RunSet;
 use super::unfinal::exposure_of_wallet;
@@ -63,6 +66,18 @@ pub enum PaidBy<'a> {
         key: &'a BalanceKey,
         amount: Amount,
     },
+    /// A voucher, which must cover `amount` as well as all that its channel has committed.
+    Voucher {
+        channel: &'a Channel,
+        voucher: &'a SignedVoucher,
+        amount: Amount,
+    },
+    /// A verified `upto` payment, which is settled after the work.
+    Deferred {
+        payment: &'a Payment,
+        price: Amount,
+        terms: Deferral,
+    },
 }
 
 /// Nothing was charged.
@@ -76,6 +91,14 @@ pub enum BeginError {
     BalanceTooLow,
     #[error("the payment behind this money is not final yet")]
     NotFinal,
+    #[error("the voucher, or the channel's deposit, does not cover this call")]
+    NotCovered,
+    #[error("too much is unsettled for upto to be taken now; pay in another way")]
+    ExposureFull,
+    #[error(
+        "this wallet has another upto payment unsettled, and its funds or its permit cover only one; try again in a moment"
+    )]
+    WalletUnsettled,
     #[error("another caller has taken this request up")]
     Overtaken,
     #[error("{0}")]
@@ -158,7 +181,7 @@ impl Runs {
                     .await?
                     .saturating_minus(self.0.allowance(&payer.asset))
             }
-            PaidBy::Payment { .. } | PaidBy::Balance { .. } => Amount::ZERO,
+            _ => Amount::ZERO,
         };
         match self.insert(new, paid_by, reserved).finish_new().await {
             Err(BeginError::BalanceTooLow) => Err(Box::pin(self.why_too_low(paid_by, reserved)).await?),
@@ -173,6 +196,16 @@ impl Runs {
                 let clearing = self.0.amount(&key.buyer.asset, LedgerAccount::Clearing(key.balance)).await?;
                 let available = self.0.amount(&key.buyer.asset, LedgerAccount::Balance(key.balance)).await?;
                 clearing != Amount::ZERO && clearing.plus(available) >= amount
+            }
+            PaidBy::Voucher { channel, voucher, amount } => {
+                let needed = Channels(self.0.clone()).usage(channel).await?.committed.plus(amount);
+                let is_not_final = channel.limit() < needed && needed <= voucher.amount.min(channel.backed());
+                return Ok(if is_not_final { BeginError::NotFinal } else { BeginError::NotCovered });
+            }
+            PaidBy::Deferred { payment, terms, .. } => {
+                let exposure = DeferredPayments(self.0.clone()).exposure(&payment.payer.asset).await?;
+                let is_full = exposure.plus(payment.amount) > terms.exposure;
+                return Ok(if is_full { BeginError::ExposureFull } else { BeginError::WalletUnsettled });
             }
             PaidBy::Credit { .. } | PaidBy::Payment { .. } => reserved != Amount::ZERO,
         };
@@ -200,11 +233,37 @@ impl Runs {
                 (run, price, Arc::new(payment.payer.clone()), None)
             }
             PaidBy::Balance { key, amount } => {
-                (Run::debited(order, key.balance, amount, now, window), amount, key.buyer.clone(), Some(key))
+                let run = Run::debited(order, FundingSource::Balance(key.balance), amount, now, window);
+                (run, amount, key.buyer.clone(), Some(key.id))
+            }
+            PaidBy::Voucher { channel: Channel { number, terms, .. }, amount, .. } => {
+                let funds =
+                    Box::new(ChannelFunds { id: terms.id, number: *number, payer: terms.payer.clone() });
+                let run = Run::debited(order, FundingSource::Channel(funds), amount, now, window);
+                (run, amount, Arc::new(terms.payer.clone()), Some(*number))
+            }
+            PaidBy::Deferred { payment, price, terms } => {
+                let run = Run::paid_by_payment(
+                    order,
+                    payment.clone(),
+                    false,
+                    now,
+                    window.min(terms.start_by.since(now)),
+                );
+                (
+                    Run { state: State::Paid { connected: false }, ..run },
+                    price,
+                    Arc::new(payment.payer.clone()),
+                    None,
+                )
             }
         };
-        let backing = if key.is_some_and(BalanceKey::is_grant) { Backing::Grant } else { Backing::Chain };
-        let (rate, key) = (self.0.rate(&payer.asset), key.map(|key| key.id));
+        let backing = match paid_by {
+            PaidBy::Balance { key, .. } if key.is_grant() => Backing::Grant,
+            PaidBy::Deferred { .. } => Backing::Deferred,
+            _ => Backing::Chain,
+        };
+        let rate = self.0.rate(&payer.asset);
         let labels = Arc::new(Labels { payer, key, route, host });
         let run = Arc::new(StoredRun {
             owner: Some(member),
@@ -213,11 +272,20 @@ impl Runs {
             ..StoredRun::new(run, labels, backing)
         });
         let entries = (run.held() != Amount::ZERO).then(|| run.charge(rate)).into_iter().collect();
-        let commit = store.submit(Change {
-            spends_key: key,
-            reserved,
-            ..Change::of_run(run.clone(), RunWrite::Insert(claims), entries)
-        });
+        let change = Change { reserved, ..Change::of_run(run.clone(), RunWrite::Insert(claims), entries) };
+        let commit = match paid_by {
+            PaidBy::Voucher { channel, voucher, .. } => {
+                let overdrafts =
+                    vec![(Total::ChannelCommitted(channel.number), voucher.amount.min(channel.limit()))];
+                self.0.vouchers.submit(&**store, Change { overdrafts, ..change }, channel.number, voucher)
+            }
+            PaidBy::Deferred { terms, .. } => {
+                let overdrafts =
+                    vec![(Total::Unsettled, terms.exposure), (Total::Account(run.source()), terms.cover)];
+                store.submit(Change { overdrafts, ..change })
+            }
+            _ => store.submit(Change { spends_key: key, ..change }),
+        };
         Acquiring { context: &self.0, member, is_new: true, pending: Some((commit, run)) }
     }
 

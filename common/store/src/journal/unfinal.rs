@@ -17,6 +17,11 @@ pub(super) const WATCHED: &str = "finality.watched";
 /// a deposit, or came back as credit. For a payment that was taken back, the row stays, as what the wallet owes.
 const EXPOSED: &str = "finality.exposed";
 
+/// By wallet, a random value that each release replaces, so that two releases cannot share one allowance.
+const RELEASES: &str = "finality.releases";
+/// Work that was bought with released money can go on earning for this long, which is longer than any session.
+pub(super) const LONGEST_WORK: std::time::Duration = std::time::Duration::from_secs(25 * 3600);
+
 /// A payment that is being watched.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Watch {
@@ -33,24 +38,44 @@ impl Watch {
     }
 }
 
-pub(super) fn wallet_key(wallet: &Account) -> Vec<u8> {
+fn wallet_key(wallet: &Account) -> Vec<u8> {
     format!("{}\0{}\0{}\0", wallet.asset.network, wallet.asset.token, wallet.address).into_bytes()
 }
 
-fn exposure_key(run: &StoredRun) -> Vec<u8> {
-    [&wallet_key(&run.labels.payer)[..], &run.id.0.to_be_bytes()].concat()
+fn exposure_key(wallet: &Account, id: RunId) -> Vec<u8> {
+    [&wallet_key(wallet)[..], &id.0.to_be_bytes()].concat()
 }
 
-/// An amount of zero removes the row.
 pub(super) fn exposure_row(run: &StoredRun, amount: Amount) -> Edit {
+    exposure_row_of(&run.labels.payer, run.id, amount)
+}
+
+/// `id` is that of a run or a channel. An amount of zero removes the row.
+pub(super) fn exposure_row_of(wallet: &Account, id: RunId, amount: Amount) -> Edit {
     match amount {
-        Amount::ZERO => Edit::delete(EXPOSED, exposure_key(run)),
-        amount => Edit::put(EXPOSED, exposure_key(run), encode(&amount)),
+        Amount::ZERO => Edit::delete(EXPOSED, exposure_key(wallet, id)),
+        amount => Edit::put(EXPOSED, exposure_key(wallet, id), encode(&amount)),
     }
 }
 
+/// What is left of a wallet's `allowance`, and the edit that must go with any use of that.
+pub(super) async fn room_of_wallet(
+    store: &dyn Store,
+    wallet: &Account,
+    allowance: Amount,
+) -> Result<(Amount, Edit), JournalError> {
+    let key = wallet_key(wallet);
+    let last_release = store.record(RELEASES, &key).await?;
+    let mark =
+        Edit::put(RELEASES, key, rand::random::<[u8; 8]>().to_vec()).expiring(store.now() + LONGEST_WORK);
+    Ok((allowance.saturating_minus(exposure_of_wallet(store, wallet).await?), mark.only_if(last_release)))
+}
+
 pub(super) async fn exposure_of_run(store: &dyn Store, run: &StoredRun) -> Result<Amount, JournalError> {
-    store.record(EXPOSED, &exposure_key(run)).await?.map_or(Ok(Amount::ZERO), |row| decode("an amount", &row))
+    store
+        .record(EXPOSED, &exposure_key(&run.labels.payer, run.id))
+        .await?
+        .map_or(Ok(Amount::ZERO), |row| decode("an amount", &row))
 }
 
 pub(super) async fn exposure_of_wallet(store: &dyn Store, wallet: &Account) -> Result<Amount, JournalError> {

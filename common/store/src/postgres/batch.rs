@@ -47,6 +47,7 @@ fn payer_name(payer: &Payer) -> String {
     match payer {
         Payer::Wallet(account) => format!("{} {}", account.asset.network, account.address),
         Payer::Balance(id) => format!("balance:{id}"),
+        Payer::Channel(id) => format!("channel:{id}"),
     }
 }
 

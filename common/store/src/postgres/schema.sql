@@ -24,7 +24,7 @@ CREATE TABLE tollmesh_runs (
     -- Callers who arrive before this must find it under its request key.
     keyed_until timestamptz NOT NULL,
     state text NOT NULL,
-    -- A wallet's network and address, or "balance:" and an id.
+    -- A wallet's network and address, or "balance:" or "channel:" and an id.
     payer text NOT NULL,
     route text NOT NULL,
     amount numeric NOT NULL,

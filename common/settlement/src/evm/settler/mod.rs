@@ -1,5 +1,6 @@
 //! Verifies and settles on an EVM chain. The token itself rules out a second transfer, whatever is sent again.
 
+mod calls;
 mod payouts;
 
 use std::sync::Arc;
@@ -23,6 +24,7 @@ use tollmesh_payments::network::Network;
 use tollmesh_payments::payload::SignedTransfer;
 use tollmesh_payments::wallet::{Key, Wallet};
 
+pub(crate) use self::calls::ContractCall;
 use super::call::{Call, check_signature, redeeming};
 use super::checks;
 use super::finality::{FinalityWatcher, WatchedTransfer};
@@ -316,11 +318,7 @@ impl EvmChain {
             blamed_until =
                 if valid_before >= since.seconds() + FAIR_SECONDS { valid_before } else { u64::MAX };
         }
-        let hold = self
-            .reservations
-            .take(payer.to_string(), amount, || self.balance(authorization))
-            .await?
-            .with(permits);
+        let hold = self.reservations.take(payer.to_string(), amount, || self.balance(authorization)).await?;
         let (call, gas) = match self.trials.take(&id) {
             Some(trial) => trial,
             None => self.rehearse(authorization).await?,
@@ -335,7 +333,10 @@ impl EvmChain {
         let data = [&call.data[..], &rand::random::<[u8; 8]>()].concat();
         let (expected, gas) = (Expected::of(self.domain.token, authorization), gas + gas / 4 + SPARE_GAS);
         let job = TransactionRequest { id, to: call.to.into(), data, gas, expected, keep_until };
-        Ok(self.sender().await?.submit(job, Terms { _hold: Some(hold), fee_cap, blamed_until })?)
+        Ok(self
+            .sender()
+            .await?
+            .submit(job, Terms { _hold: Some(hold.with(permits)), fee_cap, blamed_until, ..Terms::default() })?)
     }
 
     /// An error means that something may have been sent.

@@ -1,5 +1,8 @@
 //! A ledger of play money that checks signatures, time windows, balances and replays for real.
 
+mod escrow;
+mod permits;
+
 use std::sync::Arc;
 
 use async_trait::async_trait;
@@ -15,6 +18,7 @@ use tollmesh_payments::network::{Family, Network};
 use tollmesh_payments::payload::SignedTransfer;
 use tollmesh_payments::wire::Extra;
 
+pub(crate) use self::escrow::SandboxEscrow;
 use crate::challenge::offer;
 use crate::config::constant_address;
 use crate::order::PaymentOrder;
