@@ -11,6 +11,7 @@ mod json;
 pub mod key;
 pub mod ledger;
 pub mod limits;
+pub mod metering;
 pub mod money;
 pub mod node;
 mod order;

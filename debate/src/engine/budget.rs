@@ -3,6 +3,7 @@
 //! Before each call, the most that it can cost is held. The unused part is released when the provider reports
 //! the call's usage. If it never does, the whole hold stays counted against the cap, and an estimate is charged.
 
+use tollmesh_core::metering::TokenUsage;
 use tollmesh_core::money::Usd;
 
 use super::event::Spending;
@@ -11,7 +12,6 @@ use super::schemas::DISPUTES_MAX;
 use crate::providers::chat::BilledUsage;
 use crate::providers::message::Prompt;
 use crate::providers::model::Price;
-use crate::providers::usage::TokenUsage;
 
 /// A call is not made if the budget leaves it fewer tokens than this.
 const TOKENS_MIN: u32 = 16;

@@ -6,11 +6,11 @@
 use std::collections::BTreeMap;
 
 use serde::Serialize;
+use tollmesh_core::metering::TokenUsage;
 use tollmesh_core::money::Usd;
 
 use crate::providers::error::ProviderError;
 use crate::providers::search::{SearchResult, SearchService};
-use crate::providers::usage::TokenUsage;
 
 /// Receives a debate's events as they happen.
 pub trait EventSink: Sync {

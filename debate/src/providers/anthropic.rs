@@ -2,11 +2,11 @@
 
 use reqwest::RequestBuilder;
 use serde_json::{Value, json};
+use tollmesh_core::metering::ReportedUsage;
 
 use super::message::{ChunkContent, FinishReason, Prompt};
 use super::model::Model;
 use super::settings::{ProviderKey, StructuredOutput};
-use super::usage::ReportedUsage;
 
 /// Anthropic refuses a schema that has these keywords, so they are removed. The prompt states the same bounds
 /// in words.

@@ -14,6 +14,7 @@ use reqwest::Response;
 use serde_json::Value;
 use sse_stream::SseByteStream;
 use tokio::time::{Instant, sleep, timeout, timeout_at};
+use tollmesh_core::metering::{ReportedUsage, TokenUsage};
 use tollmesh_core::money::Usd;
 
 use super::error::{self, ProviderError};
@@ -21,7 +22,6 @@ use super::message::{FinishReason, Prompt};
 use super::model::Model;
 use super::settings::{Api, ProviderKey};
 use super::thinking::{self, AnswerFinder};
-use super::usage::{ReportedUsage, TokenUsage};
 use super::{anthropic, client, openai};
 
 pub const ATTEMPTS_MAX: u32 = 3;

@@ -1,8 +1,7 @@
 //! What is sent to a model and what comes back, in a form that is the same for every provider.
 
 use serde_json::Value;
-
-use super::usage::ReportedUsage;
+use tollmesh_core::metering::ReportedUsage;
 
 pub struct Prompt {
     pub system: String,

@@ -16,4 +16,3 @@ mod openai;
 pub mod search;
 pub mod settings;
 mod thinking;
-pub mod usage;

@@ -5,11 +5,11 @@ use std::sync::atomic::AtomicBool;
 
 use anyhow::Context;
 use serde_json::{Map, Value};
+use tollmesh_core::metering::{TokenField, TokenUsage};
 use tollmesh_core::money::Usd;
 
 use super::client::ServiceClient;
-use super::settings::{Api, ProviderKey, ProviderPreset, ProviderSettings, StructuredOutput, TokenField};
-use super::usage::TokenUsage;
+use super::settings::{Api, ProviderKey, ProviderPreset, ProviderSettings, StructuredOutput};
 
 pub struct Provider {
     pub name: String,

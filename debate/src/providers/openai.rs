@@ -2,12 +2,12 @@
 
 use reqwest::RequestBuilder;
 use serde_json::{Value, json};
+use tollmesh_core::metering::ReportedUsage;
 use tollmesh_core::money::Usd;
 
 use super::message::{ChunkContent, FinishReason, Prompt};
 use super::model::Model;
-use super::settings::{ProviderKey, StructuredOutput, TokenField};
-use super::usage::ReportedUsage;
+use super::settings::{ProviderKey, StructuredOutput};
 
 pub fn request(model: &Model, prompt: &Prompt, tokens_max: u32, key: Option<&ProviderKey>) -> RequestBuilder {
     let provider = &model.provider;
@@ -17,10 +17,7 @@ pub fn request(model: &Model, prompt: &Prompt, tokens_max: u32, key: Option<&Pro
         "stream": true,
         "stream_options": {"include_usage": true},
     });
-    body[match provider.token_field {
-        TokenField::MaxTokens => "max_tokens",
-        TokenField::MaxCompletionTokens => "max_completion_tokens",
-    }] = tokens_max.into();
+    body[provider.token_field.name()] = tokens_max.into();
     match (&prompt.output, provider.structure) {
         (Some(output), StructuredOutput::JsonSchema) => {
             let schema = json!({"name": output.name, "strict": true, "schema": output.schema});

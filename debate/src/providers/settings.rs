@@ -6,6 +6,7 @@ use std::path::PathBuf;
 use anyhow::{Context, bail, ensure};
 use http::HeaderValue;
 use serde::Deserialize;
+use tollmesh_core::metering::TokenField;
 use tollmesh_core::money::Usd;
 use url::Url;
 
@@ -29,15 +30,6 @@ impl ConfigError {
 pub enum Api {
     Openai,
     Anthropic,
-}
-
-/// The name of the request field that limits an answer's tokens, which differs among OpenAI-compatible
-/// servers.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
-#[serde(rename_all = "snake_case")]
-pub enum TokenField {
-    MaxTokens,
-    MaxCompletionTokens,
 }
 
 /// How a provider is asked to answer in JSON. The prompt also describes the JSON, whichever is chosen.
