@@ -33,6 +33,7 @@ static CATALOG: LazyLock<Catalog> = LazyLock::new(|| {
         idempotent: false,
         reuse: None,
         closed: None,
+        metering: None,
         payer_fields: Vec::new(),
         docs: Default::default(),
     };

@@ -39,6 +39,7 @@ pub fn target_request() -> ProxyRequest {
         idempotent: false,
         reuse: None,
         closed: None,
+        metering: None,
         payer_fields: Vec::new(),
         docs: RouteDocs::default(),
     };

@@ -57,12 +57,14 @@ impl Answer {
     pub fn of_upstream(reply: &Reply) -> Result<Self, String> {
         if !reply.status.is_success() {
             let body: Value = serde_json::from_slice(&reply.body).unwrap_or_default();
-            return Err(match (body["error"].as_str(), body["code"].as_str()) {
-                (Some(error), Some(code)) => {
-                    format!("the gateway answered {} ({code}): {error}", reply.status.as_u16())
-                }
-                _ => format!("the gateway answered {}", reply.status),
-            });
+            return Err(
+                match (body["error"].as_str().or(body["error"]["message"].as_str()), body["code"].as_str()) {
+                    (Some(error), Some(code)) => {
+                        format!("the gateway answered {} ({code}): {error}", reply.status.as_u16())
+                    }
+                    _ => format!("the gateway answered {}", reply.status),
+                },
+            );
         }
         let malformed = || "the answer is not a Tollmesh gateway's".to_owned();
         let proxied: Proxied<'_> = serde_json::from_slice(&reply.body).map_err(|_| malformed())?;

@@ -14,6 +14,7 @@ use crate::bad_request::{RequestError, invalid};
 use crate::digest::Hasher;
 use crate::json;
 use crate::key::RequestKey;
+use crate::metering::{Metering, ModelCall};
 use crate::order::Service;
 use crate::outbound::{Origin, Outbound, Schemes, URL_BYTES_MAX, UpstreamUrl, escape};
 use crate::reply::{Headers, is_json_type};
@@ -112,6 +113,13 @@ impl ProxyRequest {
         hasher.part(&target.name).part(options.key.0.0);
         options.key = RequestKey(hasher.count(safe.into()).count(route.idempotent.into()).finish());
         request.job.outbound.target = url;
+        // This comes after the key is made, because the new body depends on the price.
+        if let Some(Metering::Tokens(api, models)) = &route.metering
+            && !matches!(request.job.outbound.body.trim_ascii(), b"" | b"{}")
+        {
+            let call = ModelCall::prepare(&mut request.job.outbound, *api, models, route_match.price)?;
+            route_match.model_call = Some(Box::new(call));
+        }
         request.job.route_match = Some(Box::new(route_match));
         Ok(request)
     }

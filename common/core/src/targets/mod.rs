@@ -22,6 +22,7 @@ use http::{Extensions, HeaderName, HeaderValue, Method};
 use self::path::{PathSegment, normalise};
 use self::pattern::encoded;
 use crate::bad_request::RequestError;
+use crate::metering::{ModelApi, ModelCall, UsageMeter};
 use crate::money::Usd;
 use crate::outbound::{Origin, Outbound};
 
@@ -61,6 +62,8 @@ pub struct RouteMatch {
     pub target: Arc<Target>,
     route: usize,
     pub price: Usd,
+    /// On a route that is metered by tokens, once the request has been checked.
+    pub(crate) model_call: Option<Box<ModelCall>>,
     /// Below the base URL, normalised, and without the query.
     pub path: String,
     /// `X-Forwarded-Host` and its kin. They are sent, but are no part of the request's key.
@@ -78,6 +81,12 @@ impl Catalog {
     pub fn by_host(&self, host: &str) -> Option<&Arc<Target>> {
         let host = host.strip_suffix('.').unwrap_or(host);
         self.0.iter().find(|target| target.hosts.iter().any(|own| own.eq_ignore_ascii_case(host)))
+    }
+
+    /// The API that a target speaks, if any of its routes is metered by tokens.
+    pub fn model_api_of(&self, name: &str) -> Option<ModelApi> {
+        let target = self.0.iter().find(|target| target.name == name)?;
+        target.routes.all().iter().find_map(Route::model_api)
     }
 
     /// For `/t/<name><path>`.
@@ -101,7 +110,15 @@ impl Catalog {
 fn match_route(target: &Arc<Target>, method: &Method, segments: &[PathSegment<'_>]) -> Option<RouteMatch> {
     let (route, path) = target.routes.find(method, segments)?;
     let (forwarding, extensions) = Default::default();
-    Some(RouteMatch { target: target.clone(), route, price: Usd::ZERO, path, forwarding, extensions })
+    Some(RouteMatch {
+        target: target.clone(),
+        route,
+        price: Usd::ZERO,
+        model_call: None,
+        path,
+        forwarding,
+        extensions,
+    })
 }
 
 impl RouteMatch {
@@ -122,6 +139,22 @@ impl RouteMatch {
 
     pub fn is_free(&self) -> bool {
         self.price == Usd::ZERO
+    }
+
+    /// Whether the call is charged by what it uses, so that its price is only the ceiling.
+    pub fn is_metered(&self) -> bool {
+        self.route().metering.is_some()
+    }
+
+    /// Whether it is a call to a model that has no body. Directories send one to see the challenge. It can be
+    /// challenged, but not sold.
+    pub fn is_probe(&self) -> bool {
+        self.route().model_api().is_some() && self.model_call.is_none()
+    }
+
+    /// A new meter for the call's reply, if it is metered.
+    pub fn meter(&self) -> Option<UsageMeter> {
+        Some(UsageMeter::new(self.route().metering.as_ref()?, self.model_call.as_deref(), self.price))
     }
 
     /// `outbound` as its upstream gets it. Nothing else adds the credential, so no key, node or log has it.

@@ -10,12 +10,16 @@ use serde_json::value::RawValue;
 use super::pattern::Pattern;
 use super::price::Pricing;
 use super::reuse::Reuse;
+use crate::metering::{Metering, ModelApi};
+use crate::money::Usd;
 
 pub struct Route {
     /// `None` for `method = "*"`.
     pub method: Option<Method>,
     pub pattern: Pattern,
     pub pricing: Pricing,
+    /// With one, its price is only the ceiling of what a call is charged.
+    pub metering: Option<Metering>,
     pub ttl: Duration,
     pub timeout: Duration,
     /// `None` if each call's method decides.
@@ -78,6 +82,20 @@ impl Route {
     /// Whether a call may be sent again if its reply is lost.
     pub fn is_safe(&self, method: &Method) -> bool {
         self.safe.unwrap_or_else(|| method.is_safe())
+    }
+
+    /// The API that it speaks, if it is metered by tokens.
+    pub fn model_api(&self) -> Option<ModelApi> {
+        match self.metering {
+            Some(Metering::Tokens(api, _)) => Some(api),
+            _ => None,
+        }
+    }
+
+    /// Whether some call could cost more here than on `other`. Meters cannot be compared, so any other one might.
+    pub(super) fn may_cost_more_than(&self, other: &Self) -> bool {
+        self.pricing.may_exceed(&other.pricing)
+            || (self.metering != other.metering && self.pricing != Pricing::Fixed(Usd::ZERO))
     }
 
     /// Whether each call is sent as it came, and charged.

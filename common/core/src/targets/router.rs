@@ -71,7 +71,9 @@ impl Router {
         for (index, route) in in_order {
             root.insert(&route.pattern.0, index);
         }
-        let has_one_price = routes.windows(2).all(|pair| pair[0].pricing == pair[1].pricing);
+        let has_one_price = routes
+            .windows(2)
+            .all(|pair| pair[0].pricing == pair[1].pricing && pair[0].metering == pair[1].metering);
         Self { routes, root, has_one_price }
     }
 
@@ -118,7 +120,7 @@ impl Router {
                 self.root.find(reading, &|other| Some(&self.routes[other]).filter(|it| it.takes(method)));
             // No upstream loosens a path that matches one route, only to reach a wider one such as a wildcard.
             other.is_some_and(|other| {
-                other.pricing.may_exceed(&own.pricing)
+                other.may_cost_more_than(own)
                     && (reading == words || !other.pattern.is_wider_than(&own.pattern))
             })
         };

@@ -26,6 +26,7 @@ fn catalog() -> Catalog {
         idempotent: false,
         reuse: None,
         closed: None,
+        metering: None,
         payer_fields: Vec::new(),
     };
     let (target, _) =

@@ -83,6 +83,8 @@ fn operation(target: &Target, route: &Route, method: Method) -> Operation {
             [*min, *max]
         }
     };
+    // A metered route's price is only its ceiling.
+    let bounds = if route.metering.is_some() { [Usd::ZERO, bounds[1]] } else { bounds };
     operation.costing(move |_| bounds.map(Price::Usd))
 }
 

@@ -8,6 +8,7 @@ pub(crate) mod described;
 mod download;
 pub(crate) mod info;
 mod middleware;
+mod model_errors;
 mod mount;
 mod multiplexed;
 mod page_guard;

@@ -212,6 +212,10 @@ async fn sell(
             Err(ApiError::from(EngineError::Unpaid(None)))
         }
         Err(error) => Err(error.into()),
+        Ok(_) if route_match.is_some_and(RouteMatch::is_probe) => Err(match buyer.credential() {
+            Credential::None => EngineError::Unpaid(None).into(),
+            _ => ApiError::Invalid("model is required".into()),
+        }),
         Ok(request) => match execute(service, &call, request, buyer, miss, memory).await {
             Err(ApiError::Engine(EngineError::Conflict)) if has_identifier => Err(ApiError::IdentifierReused),
             Err(_) if call.upload.as_ref().is_some_and(Upload::is_refused) => {

@@ -15,6 +15,7 @@ use tollmesh_core::targets::{MethodOverrideScanner, RouteMatch};
 use tollmesh_program::{Peer, cors};
 
 use super::body::{Uploader, refuse_upload};
+use super::model_errors;
 use super::mount::{Mount, OwnHost, TARGETS};
 use super::proxy::{self, Call, ProxyService};
 use crate::error::ApiError;
@@ -32,7 +33,7 @@ pub(super) async fn answer(
     uploader: Uploader<'_>,
 ) -> Response {
     service.counters.requests.fetch_add(1, Relaxed);
-    let (mut head, body) = request.into_parts();
+    let (head, body) = request.into_parts();
     let (name, path) = match &own_host {
         Some(own_host) => (&own_host.target.name[..], head.uri.path()),
         None => {
@@ -40,21 +41,37 @@ pub(super) async fn answer(
             rest.split_at(rest.find('/').unwrap_or(rest.len()))
         }
     };
-    let mut route_match = match service.catalog.with(|catalog| catalog.by_name(name, &head.method, path)) {
+    let route_match = match service.catalog.with(|catalog| catalog.by_name(name, &head.method, path)) {
         Ok(route_match) => route_match,
         Err(_) if head.method == Method::OPTIONS => return cors::preflight(&head.headers),
         Err(unlisted) => {
             discard(service, &head.headers, body, 0).await;
-            return ApiError::from(unlisted).into_response();
+            let api = service.catalog.with(|catalog| catalog.model_api_of(name));
+            return model_errors::reshape(ApiError::from(unlisted).into_response(), api).await;
         }
     };
+    let api = route_match.route().model_api();
+    let response = answer_route(service, (head, body), route_match, own_host, peer, uploader).await;
+    model_errors::reshape(response, api).await
+}
+
+async fn answer_route(
+    service: &Arc<ProxyService>,
+    (mut head, body): (Parts, Incoming),
+    mut route_match: RouteMatch,
+    own_host: Option<OwnHost>,
+    peer: Peer,
+    uploader: Uploader<'_>,
+) -> Response {
     let public_url = &service.checkout.public_url;
     let mount = Mount::new(public_url, &head, &route_match, own_host);
     route_match.forwarding = mount.forwarding(public_url.is_callers_word(&head.headers), peer);
 
     let limit = service.bodies.limits.get().request_size;
     let is_short = body.size_hint().upper().is_some_and(|length| length <= BUFFERED_BYTES_MAX.min(limit));
-    let (body, memory, upload) = if route_match.route().is_relayed() && !is_short && !body.is_end_stream() {
+    // A request to a model is checked whole before it is paid for.
+    let may_pass_unread = route_match.route().is_relayed() && route_match.route().model_api().is_none();
+    let (body, memory, upload) = if may_pass_unread && !is_short && !body.is_end_stream() {
         let scanner = may_override_method(&route_match, &head).then(MethodOverrideScanner::default);
         (Bytes::new(), service.bodies.memory.permit(uploader.caller), Some(Upload::new(body, scanner)))
     } else {

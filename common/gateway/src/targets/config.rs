@@ -11,6 +11,7 @@ use serde_json::Value;
 use tollmesh_core::bad_request::quoted;
 use tollmesh_core::guard::Guard;
 use tollmesh_core::limits::Limits;
+use tollmesh_core::metering::ModelList;
 use tollmesh_core::money::Usd;
 use tollmesh_core::outbound::headers::is_forwardable;
 use tollmesh_core::outbound::{Origin, Schemes, UpstreamUrl};
@@ -20,6 +21,7 @@ use tollmesh_core::targets::{
 use url::Host;
 
 use super::fault::{Fault, fault, within};
+use super::metering::{self, MeterKind};
 use super::openapi;
 use super::route::{self, RouteConfig};
 
@@ -42,6 +44,8 @@ pub struct TargetConfig {
     pub hosts: Vec<String>,
     /// A file whose operations become routes, beside those of `routes`.
     pub openapi: Option<PathBuf>,
+    /// What its routes that are metered by tokens sell.
+    pub models: ModelList,
 
     /// Each of these is a key of a route, and holds for every route that does not set it.
     pub method: String,
@@ -50,6 +54,8 @@ pub struct TargetConfig {
     pub price_parameter: Option<String>,
     pub price_min: Option<Usd>,
     pub price_max: Option<Usd>,
+    pub meter: Option<MeterKind>,
+    pub price_per_mb: Option<Usd>,
     #[serde(deserialize_with = "route::ttl")]
     pub ttl: Option<Duration>,
     #[serde(deserialize_with = "route::timeout")]
@@ -150,6 +156,8 @@ impl TargetConfig {
             price_parameter: self.price_parameter.clone(),
             price_min: self.price_min,
             price_max: self.price_max,
+            meter: self.meter,
+            price_per_mb: self.price_per_mb,
             ttl: self.ttl,
             timeout: self.timeout,
             is_unsafe: self.is_unsafe,
@@ -162,11 +170,12 @@ impl TargetConfig {
     }
 
     fn routes(&self, base: &Pattern, limits: &Limits) -> Result<Vec<Route>, Fault> {
-        let defaults = self.route_defaults();
+        let (defaults, models) = (self.route_defaults(), Arc::new(self.models.clone()));
         let (mut routes, mut seen) = (Vec::new(), HashSet::new());
         for (config, number) in self.routes.iter().zip(1..) {
             let table = format!("routes.{number}");
-            let route = config.inheriting(&defaults).route(limits).map_err(within(table.clone()))?;
+            let route = config.inheriting(&defaults).route(&models, limits).map_err(within(table.clone()))?;
+            metering::check_endpoint(&route, base).map_err(within(table.clone()))?;
             if !seen.insert((route.method.clone(), route.pattern.shape().to_lowercase())) {
                 return Err(within(table)(fault("path", "repeats an earlier route")));
             }
@@ -175,16 +184,20 @@ impl TargetConfig {
         if let Some(file) = &self.openapi {
             let operations =
                 openapi::operations(file, &base.to_string()).map_err(|words| fault("openapi", words))?;
-            let imported = operations.iter().map(|config| config.inheriting(&defaults).route(limits));
+            let imported =
+                operations.iter().map(|config| config.inheriting(&defaults).route(&models, limits));
             add_imported(&mut routes, imported.collect::<Result<_, _>>()?);
         }
         if routes.is_empty() && !defaults.path.is_empty() {
-            routes.push(defaults.route(limits)?);
+            let route = defaults.route(&models, limits)?;
+            metering::check_endpoint(&route, base)?;
+            routes.push(route);
         }
         if routes.is_empty() {
             let words = "is empty; list some, name an openapi file, or set method = \"*\" and path = \"/*\"";
             return Err(fault("routes", words));
         }
+        metering::check_rates(&routes, self.price_per_mb, &self.models)?;
         Ok(routes)
     }
 }

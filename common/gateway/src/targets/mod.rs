@@ -6,6 +6,7 @@ mod config;
 mod credential;
 mod document;
 mod fault;
+mod metering;
 mod openapi;
 mod outcome;
 mod route;
@@ -14,18 +15,23 @@ mod schema;
 use std::sync::Arc;
 
 use async_trait::async_trait;
+use parking_lot::Mutex;
 use tollmesh_core::digest::Hasher;
 use tollmesh_core::key::RequestKey;
+use tollmesh_core::metering::UsageMeter;
+use tollmesh_core::money::Usd;
 use tollmesh_core::request::Job;
 use tollmesh_core::run::{Payer, RunId};
+use tollmesh_core::targets::RouteMatch;
 use tollmesh_core::targets::payer_fields::scope_to_payer;
 use tollmesh_engine::{EngineError, Executor, FetchError, Fetched, Gate, MemoryPermit, NoGate};
 
 use self::outcome::WatchedGate;
-use crate::upstream::{Exchange, Relay, Upstream};
+use crate::upstream::{Exchange, Relay, SharedMeter, Upstream};
 
 pub use self::config::{TargetConfig, TargetsConfig, catalog};
 pub use self::document::DOCUMENT_BYTES_MAX;
+pub use self::metering::MeterKind;
 pub use self::route::RouteConfig;
 
 pub(crate) struct TargetExecutor {
@@ -51,6 +57,17 @@ fn without_address(job: &Job, why: &dyn std::fmt::Display) -> String {
     let name = job.route_match.as_ref().map_or("", |route_match| &route_match.target.name);
     tracing::warn!("the target {name} cannot be reached: {why}");
     format!("the target {name} is down; whatever was paid for this call comes back as credit")
+}
+
+fn final_cost(meter: &mut UsageMeter, request_bytes: u64, route_match: &RouteMatch) -> Usd {
+    // A reply that was cut short has not been ended yet.
+    meter.finish();
+    let cost = meter.cost(request_bytes);
+    if cost.is_estimate {
+        let route = route_match.label();
+        tracing::warn!("a reply of {route} reported no usage, so it is charged an estimate of ${}", cost.usd);
+    }
+    cost.usd
 }
 
 #[async_trait]
@@ -87,28 +104,37 @@ impl Executor for TargetExecutor {
             scope_to_payer(&mut outbound, &route.payer_fields, payer.0);
         }
         let deadline = tokio::time::Instant::now() + route.timeout;
-        let redactor = route_match.redactor();
+        let (redactor, meter) = (route_match.redactor(), route_match.meter().map(Mutex::new));
         let exchange = Exchange {
             safe: route.is_safe(&outbound.method),
             deadline,
             redactor,
             relay: route_match.extensions.get::<Arc<Relay>>().map(Arc::as_ref),
+            meter: SharedMeter(meter.as_ref()),
             is_for_target: true,
         };
         // An error can quote the upstream, as it does the text of an HTTP/2 GOAWAY.
         let masked = |why: String| redactor.map_or_else(|| why.clone(), |redactor| redactor.mask_text(&why));
         let mut gate = WatchedGate::new(gate);
-        let mut answer = self.upstream.exchange(&outbound, exchange, &mut gate, memory).await.map_err(
-            |error| match error {
-                FetchError::Broken(why) => FetchError::Broken(masked(why)),
-                FetchError::Unreachable(why) => FetchError::Unreachable(without_address(job, &masked(why))),
-                error => error,
-            },
-        )?;
+        let result = self.upstream.exchange(&outbound, exchange, &mut gate, memory).await;
+        let is_charged = result.as_ref().map_or_else(
+            |error| matches!(error, FetchError::CutShort | FetchError::NotKept),
+            |answer| answer.is_accepted(),
+        );
+        if let Some(meter) = meter.as_ref().filter(|_| is_charged) {
+            let request_bytes = outbound.body.len() as u64 + exchange.relay.map_or(0, Relay::bytes_uploaded);
+            let cost = final_cost(&mut meter.lock(), request_bytes, route_match);
+            gate.report_cost(cost);
+        }
+        let mut answer = result.map_err(|error| match error {
+            FetchError::Broken(why) => FetchError::Broken(masked(why)),
+            FetchError::Unreachable(why) => FetchError::Unreachable(without_address(job, &masked(why))),
+            error => error,
+        })?;
         if let Some(request) = outcome::take_request(&mut answer, route_match, &job.outbound) {
             gate.end_reply();
             let (request, mut no_gate) = (route_match.authorise(&request, run, payer), NoGate);
-            let exchange = Exchange { safe: true, deadline, redactor, relay: None, is_for_target: true };
+            let exchange = Exchange { safe: true, relay: None, meter: SharedMeter::default(), ..exchange };
             let outcome = Box::pin(self.upstream.exchange(&request, exchange, &mut no_gate, memory)).await;
             if !outcome.is_ok_and(|outcome| (200..300).contains(&outcome.status)) {
                 return Err(FetchError::Broken("the work that the target accepted did not succeed".into()));

@@ -5,6 +5,7 @@
 
 use async_trait::async_trait;
 use http::{Method, StatusCode};
+use tollmesh_core::money::Usd;
 use tollmesh_core::outbound::Outbound;
 use tollmesh_core::reply::Answer;
 use tollmesh_core::targets::{Reuse, RouteMatch};
@@ -34,6 +35,10 @@ impl<'a> WatchedGate<'a> {
 impl Gate for WatchedGate<'_> {
     async fn open(&mut self) -> Result<(), FetchError> {
         self.gate.open().await
+    }
+
+    fn report_cost(&mut self, cost: Usd) {
+        self.gate.report_cost(cost);
     }
 
     fn streams(&self) -> bool {

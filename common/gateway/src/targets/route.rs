@@ -1,5 +1,6 @@
 //! `[[targets.<name>.routes]]`, and its checks.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use http::Method;
@@ -7,12 +8,14 @@ use serde::{Deserialize, Deserializer, de};
 use serde_json::Value;
 use tollmesh_core::bad_request::quoted;
 use tollmesh_core::limits::Limits;
+use tollmesh_core::metering::ModelList;
 use tollmesh_core::money::Usd;
 use tollmesh_core::request::TTL_DEFAULT;
 use tollmesh_core::setting;
 use tollmesh_core::targets::{ImportedDocs, Pattern, Pricing, Reuse, Route, RouteDocs};
 
 use super::fault::{Fault, fault};
+use super::metering::{self, MeterKind};
 use super::schema::Inliner;
 
 pub(super) const METHODS: [Method; 7] =
@@ -33,6 +36,9 @@ pub struct RouteConfig {
     pub price_parameter: Option<String>,
     pub price_min: Option<Usd>,
     pub price_max: Option<Usd>,
+    /// With one, the price is the ceiling of what a call is charged.
+    pub meter: Option<MeterKind>,
+    pub price_per_mb: Option<Usd>,
     #[serde(deserialize_with = "ttl")]
     pub ttl: Option<Duration>,
     #[serde(deserialize_with = "timeout")]
@@ -106,6 +112,9 @@ impl RouteConfig {
         route.is_unsafe = route.is_unsafe.or(target.is_unsafe);
         if route.price != Some(Usd::ZERO) {
             route.ttl = route.ttl.or(target.ttl);
+            route.meter = route.meter.or(target.meter);
+            route.price_per_mb =
+                route.price_per_mb.or(target.price_per_mb.filter(|_| route.meter == Some(MeterKind::Bytes)));
             route.idempotent =
                 route.idempotent.or(target.idempotent.filter(|_| route.is_unsafe != Some(false)));
         }
@@ -116,7 +125,7 @@ impl RouteConfig {
         route
     }
 
-    pub(super) fn route(&self, limits: &Limits) -> Result<Route, Fault> {
+    pub(super) fn route(&self, models: &Arc<ModelList>, limits: &Limits) -> Result<Route, Fault> {
         let method = self.method()?;
         let pattern = Pattern::parse(self.path.trim()).map_err(|words| fault("path", words))?;
         let pricing = self.pricing()?;
@@ -126,6 +135,12 @@ impl RouteConfig {
         }
         if idempotent && (is_free || self.is_unsafe == Some(false)) {
             return Err(fault("idempotent", "is only for a route that is unsafe and has a price"));
+        }
+        if self.meter.is_some() && (is_free || idempotent) {
+            return Err(fault(
+                "meter",
+                "is only for a route that has a price, as its ceiling, and is not idempotent",
+            ));
         }
         let safe = self.is_unsafe.or(idempotent.then_some(true)).map(|is_unsafe| !is_unsafe);
         let may_be_safe = safe.unwrap_or_else(|| method.as_ref().is_none_or(Method::is_safe));
@@ -148,6 +163,7 @@ impl RouteConfig {
             method,
             pattern,
             pricing,
+            metering: metering::of_route(self.meter, self.price_per_mb, models)?,
             ttl: self.ttl.unwrap_or(if is_free { Duration::ZERO } else { TTL_DEFAULT }),
             timeout: self.timeout.unwrap_or(usual_timeout),
             idempotent,

@@ -14,10 +14,11 @@ use hyper::ext::ReasonPhrase;
 use tokio::io::{AsyncRead, AsyncReadExt};
 use tokio::sync::Semaphore;
 use tollmesh_core::reply::{Answer, Headers};
-use tollmesh_core::targets::{Redactor, is_searchable_type};
+use tollmesh_core::targets::{Redactor, StreamRedactor, is_searchable_type};
 use tollmesh_engine::{FetchError, Gate, Head, MemoryPermit, ReplyBuffer, SMALL_REPLY_BYTES};
 
 use super::describe::describe;
+use super::meter::SharedMeter;
 
 const SHORT_BYTES_MAX: u64 = 64 * 1024;
 const CODINGS_MAX: usize = 3;
@@ -32,6 +33,7 @@ pub(super) struct Reading<'a> {
     /// In bytes, decompressed.
     pub limit: u64,
     pub redactor: Option<&'a Redactor>,
+    pub meter: SharedMeter<'a>,
     /// Whether compression is undone.
     pub decodes: bool,
 }
@@ -65,7 +67,7 @@ impl Received {
     /// It may wait for memory, so no deadline may run meanwhile.
     pub async fn finish(
         self,
-        Reading { limit, redactor, decodes }: Reading<'_>,
+        Reading { limit, redactor, meter, decodes }: Reading<'_>,
         memory: &mut MemoryPermit,
     ) -> Result<Answer, FetchError> {
         let Self { mut head, body, was_streamed } = self;
@@ -80,6 +82,9 @@ impl Received {
                 head.headers.remove(CONTENT_ENCODING);
                 head.headers.remove(CONTENT_LENGTH);
             }
+        }
+        if !was_streamed {
+            body = meter.push_whole(body);
         }
         if let Some(redactor) = redactor.filter(|_| !was_streamed && !body.is_empty()) {
             body = masked(body, &head.headers, redactor)?;
@@ -97,7 +102,7 @@ impl Received {
 /// With a `gate`, a successful reply that needs no decoding is fed to callers as it comes.
 pub(super) async fn receive(
     response: Response<Incoming>,
-    Reading { limit, redactor, .. }: Reading<'_>,
+    Reading { limit, redactor, meter, .. }: Reading<'_>,
     gate: Option<&mut (dyn Gate + '_)>,
     memory: &mut MemoryPermit,
     delivered: &mut bool,
@@ -111,7 +116,7 @@ pub(super) async fn receive(
     let can_stream = |_: &_| !incoming.is_end_stream() && is_plain() && may_be_shown(&head.headers);
     let feed = gate.filter(can_stream).and_then(|gate| {
         head.headers.remove(CONTENT_ENCODING);
-        gate.feed(Head::of_stream(head.status, Headers::of(&head.headers), incoming.size_hint().exact())?)
+        gate.feed(Head::of_stream(head.status, Headers::of(&head.headers), meter.length_of(&incoming))?)
     });
     let was_streamed = feed.is_some();
     let mut masking = redactor.filter(|_| was_streamed).map(Redactor::stream);
@@ -119,12 +124,14 @@ pub(super) async fn receive(
     while !incoming.is_end_stream()
         && let Some(frame) = incoming.frame().await
     {
-        let Ok(mut piece) = frame.map_err(|error| FetchError::Broken(describe(&error)))?.into_data() else {
-            continue;
-        };
+        let frame = frame.map_err(|error| FetchError::Broken(describe(&error)))?;
+        let Some(mut piece) = meter.data_of(frame) else { continue };
         size += piece.len() as u64;
         if size > limit {
             return Err(FetchError::TooLarge);
+        }
+        if was_streamed {
+            piece = meter.push(piece);
         }
         if let Some(masking) = &mut masking {
             piece = masking.push(&piece).into();
@@ -132,10 +139,17 @@ pub(super) async fn receive(
         body.push(piece, memory).await?;
         *delivered |= body.has_fed();
     }
-    if let Some(masking) = masking {
-        body.push(masking.finish().into(), memory).await?;
+    if was_streamed {
+        body.push(held_back(meter, masking), memory).await?;
     }
     Ok(Received { head, body, was_streamed })
+}
+
+/// The end of a streamed body, which its meter or its redactor has not passed on yet.
+pub(super) fn held_back(meter: SharedMeter<'_>, masking: Option<StreamRedactor<'_>>) -> Bytes {
+    let rest = meter.finish();
+    let Some(mut masking) = masking else { return rest };
+    [masking.push(&rest), masking.finish()].concat().into()
 }
 
 /// Whether a secret would be found in a body that has these headers. A coding that was undone is no longer

@@ -5,6 +5,7 @@ mod config;
 mod describe;
 mod dial;
 mod early_reply;
+mod meter;
 mod pool;
 mod relay;
 mod trust;
@@ -32,6 +33,7 @@ use self::pool::{Pool, SendError};
 pub(crate) use self::body::is_event_stream;
 pub use self::config::UpstreamConfig;
 pub use self::dial::{Alpn, Dialer, Stream};
+pub(crate) use self::meter::SharedMeter;
 pub(crate) use self::relay::{Download, Relay, Retry};
 pub(crate) use self::upload::{UPLOAD_FINGERPRINT, Upload};
 
@@ -47,6 +49,8 @@ pub(crate) struct Exchange<'a> {
     pub redactor: Option<&'a Redactor>,
     /// Present if the request and its reply are to pass unchanged, and as they come.
     pub relay: Option<&'a Relay>,
+    /// Sees the reply's body before the redactor does.
+    pub meter: SharedMeter<'a>,
     /// A target's failures are credited, so a stream that our own limit ended must be told apart from them.
     pub is_for_target: bool,
 }
@@ -74,7 +78,9 @@ impl Upstream {
         memory: &mut MemoryPermit,
     ) -> Result<Answer, FetchError> {
         let deadline = Instant::now() + self.limits.get().upstream_timeout;
-        let terms = |safe| Exchange { safe, deadline, redactor: None, relay: None, is_for_target: false };
+        let meter = SharedMeter::default();
+        let terms =
+            |safe| Exchange { safe, deadline, redactor: None, relay: None, meter, is_for_target: false };
         let held_before = memory.size();
         let mut answer = self.exchange(outbound, terms(outbound.is_safe()), gate, memory).await?;
         let mut hop = Cow::Borrowed(outbound);
@@ -196,29 +202,30 @@ impl Upstream {
         }
     }
 
-    fn reading<'a>(&self, Exchange { redactor, relay, .. }: Exchange<'a>) -> body::Reading<'a> {
+    fn reading<'a>(&self, Exchange { redactor, relay, meter, .. }: Exchange<'a>) -> body::Reading<'a> {
         body::Reading {
             limit: self.limits.get().reply_size,
             redactor,
-            decodes: relay.is_none() || redactor.is_some(),
+            meter,
+            decodes: relay.is_none() || redactor.is_some() || meter.needs_plain_body(),
         }
     }
 
     /// `delivered` is set once a byte of the body has been passed on.
     async fn receive(
         &self,
-        response: Response<Incoming>,
+        mut response: Response<Incoming>,
         terms: Exchange<'_>,
         gate: &mut dyn Gate,
         memory: &mut MemoryPermit,
         delivered: &mut bool,
     ) -> Result<body::Received, FetchError> {
+        terms.meter.read_head(&mut response);
         let reading = self.reading(terms);
         if let Some(relay) = terms.relay
-            && let Some(head) = Relay::head_of(&response, terms.redactor)
+            && let Some(head) = Relay::head_of(&response, reading)
         {
-            return Box::pin(relay.pass((head, response), terms.redactor, reading.limit, memory, delivered))
-                .await;
+            return Box::pin(relay.pass((head, response), reading, memory, delivered)).await;
         }
         let streams = terms.relay.is_none() && gate.streams();
         body::receive(response, reading, streams.then_some(gate), memory, delivered).await

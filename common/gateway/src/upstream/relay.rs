@@ -18,7 +18,7 @@ use tollmesh_core::reply::Headers;
 use tollmesh_core::targets::Redactor;
 use tollmesh_engine::{BEFORE_ABORT, Broken, FetchError, Head, MemoryPermit, ReplyBuffer};
 
-use super::body::{Received, is_searchable, is_worth_streaming};
+use super::body::{Reading, Received, held_back, is_searchable, is_worth_streaming};
 use super::describe::describe;
 use super::upload::Upload;
 
@@ -73,21 +73,25 @@ impl Relay {
         )
     }
 
+    pub fn bytes_uploaded(&self) -> u64 {
+        self.upload.as_ref().map_or(0, Upload::bytes_sent)
+    }
+
     /// Ends once the call has fallen silent.
     pub(super) async fn silence(&self) {
-        let moved =
-            || self.bytes_delivered.load(Relaxed) + self.upload.as_ref().map_or(0, Upload::bytes_sent);
+        let moved = || self.bytes_delivered.load(Relaxed) + self.bytes_uploaded();
         let mut before = None;
         while before.replace(moved()) != Some(moved()) {
             tokio::time::sleep(SILENCE_TIMEOUT).await;
         }
     }
 
-    /// `None` for a reply that is better given whole, or that cannot be searched for a credential as it comes.
-    pub(super) fn head_of(response: &Response<Incoming>, redactor: Option<&Redactor>) -> Option<Head> {
+    /// `None` for a reply that is better given whole, or that cannot be searched for a credential or for its usage
+    /// as it comes.
+    pub(super) fn head_of(response: &Response<Incoming>, reading: Reading<'_>) -> Option<Head> {
         let (headers, body) = (Headers::of(response.headers()), response.body());
-        let can_pass = !body.is_end_stream() && (redactor.is_none() || is_searchable(response.headers()));
-        Head::of_stream(response.status(), headers, body.size_hint().exact())
+        let can_pass = !body.is_end_stream() && (!reading.decodes || is_searchable(response.headers()));
+        Head::of_stream(response.status(), headers, reading.meter.length_of(body))
             .filter(|head| can_pass && is_worth_streaming(head))
     }
 
@@ -95,8 +99,7 @@ impl Relay {
     pub(super) async fn pass(
         &self,
         (head, response): (Head, Response<Incoming>),
-        redactor: Option<&Redactor>,
-        reply_size: u64,
+        Reading { limit: reply_size, redactor, meter, .. }: Reading<'_>,
         memory: &mut MemoryPermit,
         delivered: &mut bool,
     ) -> Result<Received, FetchError> {
@@ -109,14 +112,15 @@ impl Relay {
         let (mut masking, mut size, mut last_piece) = (redactor.map(Redactor::stream), 0, Bytes::new());
         let (held_before, mut queued) = (memory.size(), 0);
         while length != Some(size) {
+            let reads_on = (is_awaited && kept.is_some()) || meter.needs_rest();
             let frame = tokio::select! {
                 biased;
-                () = pieces.closed(), if !(is_awaited && kept.is_some()) => return Err(FetchError::CutShort),
+                () = pieces.closed(), if !reads_on => return Err(FetchError::CutShort),
                 frame = incoming.frame() => frame,
             };
             let Some(frame) = frame else { break };
             let frame = frame.map_err(|error| FetchError::Broken(describe(&error)))?;
-            let Ok(mut piece) = frame.into_data() else { continue };
+            let Some(mut piece) = meter.data_of(frame) else { continue };
             size += piece.len() as u64;
             if kept.take_if(|_| size > kept_max).is_some() {
                 memory.shrink_to(held_before);
@@ -127,6 +131,7 @@ impl Relay {
             if more > 0 && memory.try_hold(more, 0) {
                 queued += more;
             }
+            piece = meter.push(piece);
             if let Some(masking) = &mut masking {
                 piece = masking.push(&piece).into();
             }
@@ -141,10 +146,11 @@ impl Relay {
             }
             self.bytes_delivered.store(size, Relaxed);
         }
-        if let Some(rest) = masking.map(|masking| masking.finish()) {
+        let rest = held_back(meter, masking);
+        if !rest.is_empty() {
             last_piece = [&last_piece[..], &rest].concat().into();
             if let Some(kept) = &mut kept {
-                kept.push(rest.into(), memory).await?;
+                kept.push(rest, memory).await?;
             }
         }
         if let Some(ending) = &mut *self.ending.lock() {

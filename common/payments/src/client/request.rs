@@ -164,7 +164,9 @@ impl Reply {
         if self.status.is_success() {
             return None;
         }
-        Some(serde_json::from_slice::<serde_json::Value>(&self.body).ok()?.get(name)?.as_str()?.to_owned())
+        let body = serde_json::from_slice::<serde_json::Value>(&self.body).ok()?;
+        // On a model's route, `error` is an object, as in that model's API.
+        Some(body[name].as_str().or(body[name]["message"].as_str())?.to_owned())
     }
 
     /// Whether a paid call should be made again, with the same payment.
