@@ -25,6 +25,7 @@ mod journal;
 mod journal_faults;
 mod ledger;
 mod limits;
+mod metering;
 mod nodes;
 mod operating;
 mod paying_client;

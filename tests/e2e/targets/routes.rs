@@ -122,5 +122,5 @@ async fn the_example_targets_start_and_challenge() {
             .challenge();
         examples += 1;
     }
-    assert_eq!(examples, 5);
+    assert_eq!(examples, 6);
 }
