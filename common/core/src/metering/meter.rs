@@ -12,6 +12,8 @@ use crate::money::Usd;
 use crate::session::MEGABYTE;
 
 const COST_HEADER: &str = "x-tollmesh-cost-usd";
+/// Long words make an estimate of tokens too high, but by no more than this factor.
+const OVERESTIMATE_MAX: u64 = 4;
 
 /// What a call cost. It is never above the call's ceiling.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -82,6 +84,7 @@ impl UsageMeter {
 
     /// Whether to read on after the caller has left. A model reports its usage last, and its reasoning cannot be
     /// judged by what it showed. So a caller who left just before the end would otherwise get that for nothing.
+    /// Only a model that ignores its limit reaches the ceiling before its end.
     pub fn needs_rest(&self) -> bool {
         self.needs_plain_body() && self.cost(0).usd < self.ceiling
     }
@@ -121,7 +124,10 @@ impl UsageMeter {
 /// With whether it is an estimate.
 fn token_cost(call: &ModelCall, reader: &UsageReader) -> (Usd, bool) {
     let usage = reader.usage();
-    let (reported, completion_tokens) = (usage.reported, usage.estimated_output_tokens);
+    let (reported, by_length, limit) =
+        (usage.reported, usage.estimated_output_tokens, call.output_tokens_max);
+    let ignored_limit = by_length > limit.saturating_mul(OVERESTIMATE_MAX);
+    let completion_tokens = if ignored_limit { by_length } else { by_length.min(limit) };
     // An error before any output is a refusal, whatever the status said.
     if usage.has_error && completion_tokens == 0 && reported.completion_tokens.is_none() {
         return (Usd::ZERO, false);

@@ -31,6 +31,8 @@ pub struct ModelCall {
     pub(super) rates: TokenRates,
     /// For a reply that reports no usage.
     pub(super) estimated_input_tokens: u64,
+    /// The output limit that was sent, for all choices together.
+    pub(super) output_tokens_max: u64,
     /// The gateway asked for the stream's usage, and the caller did not.
     pub(super) hides_usage_chunk: bool,
 }
@@ -67,8 +69,10 @@ impl ModelCall {
             ))
         };
         let budget = ceiling.minus(input_cost).ok_or_else(too_dear)?;
-        let affordable = tokens_for(budget, rates.output) / request.count("n", 1)?.unwrap_or(1);
-        let mut changes = limit_output(&request, endpoint, model, affordable)?.ok_or_else(too_dear)?;
+        let choices = request.count("n", 1)?.unwrap_or(1);
+        let affordable = tokens_for(budget, rates.output) / choices;
+        let (limit, mut changes) =
+            limit_output(&request, endpoint, model, affordable)?.ok_or_else(too_dear)?;
         let hides_usage_chunk = endpoint == Endpoint::Chat && ask_for_usage(&request, &mut changes)?;
 
         // A limit that is not among the changes is null, or has another name than the server reads.
@@ -77,7 +81,12 @@ impl ModelCall {
         outbound.body = request.rewritten(is_kept, &changes).into();
         set_headers(&mut outbound.headers, api);
         let estimated_input_tokens = input.estimated_tokens(model.image_tokens.into());
-        Ok(Self { rates, estimated_input_tokens, hides_usage_chunk })
+        Ok(Self {
+            rates,
+            estimated_input_tokens,
+            output_tokens_max: limit.saturating_mul(choices),
+            hides_usage_chunk,
+        })
     }
 }
 
@@ -129,17 +138,17 @@ fn dearest_input_rate(rates: &TokenRates, api: ModelApi, input: &Input) -> Usd {
     rates.input.max(rates.cache_read).max(write)
 }
 
-/// Holds each choice to `affordable` tokens. `None` if the API takes no limit that low.
+/// A limit of at most `affordable` tokens, and the changes that set it. `None` if the API takes no limit that low.
 fn limit_output(
     request: &Object<'_>,
     endpoint: Endpoint,
     model: &ListedModel,
     affordable: u64,
-) -> Result<Option<Changes>, RequestError> {
+) -> Result<Option<(u64, Changes)>, RequestError> {
     let affordable = affordable.min(OUTPUT_TOKENS_MAX);
     let lowered = |asked: Option<u64>| asked.unwrap_or(model.default_output_tokens.into()).min(affordable);
     match endpoint {
-        Endpoint::Embeddings => Ok(Some(Changes::new())),
+        Endpoint::Embeddings => Ok(Some((0, Changes::new()))),
         Endpoint::Chat => {
             let (old, new) = (request.count("max_tokens", 1)?, request.count("max_completion_tokens", 1)?);
             let callers = if old.is_some() && new.is_none() {
@@ -147,12 +156,13 @@ fn limit_output(
             } else {
                 TokenField::MaxCompletionTokens
             };
-            let field = model.token_field.unwrap_or(callers);
-            Ok((affordable > 0).then(|| vec![(field.name(), lowered(new.or(old)).to_string())]))
+            let (field, limit) = (model.token_field.unwrap_or(callers), lowered(new.or(old)));
+            Ok((limit > 0).then(|| (limit, vec![(field.name(), limit.to_string())])))
         }
         Endpoint::Responses => {
             let limit = lowered(request.count("max_output_tokens", 1)?);
-            Ok((affordable >= RESPONSE_TOKENS_MIN).then(|| vec![("max_output_tokens", limit.to_string())]))
+            Ok((affordable >= RESPONSE_TOKENS_MIN)
+                .then(|| (limit, vec![("max_output_tokens", limit.to_string())])))
         }
         Endpoint::Messages => {
             // A limit of 0 only fills the prompt cache.
@@ -170,7 +180,7 @@ fn limit_output(
                 let budget = (limit / 2).max(THINKING_TOKENS_MIN).to_string();
                 changes.push(("thinking", thinking.rewritten(|_| true, &[("budget_tokens", budget)])));
             }
-            Ok((limit > 0 || asked == Some(0)).then_some(changes))
+            Ok((limit > 0 || asked == Some(0)).then_some((limit, changes)))
         }
     }
 }

@@ -117,6 +117,13 @@ fn a_reply_without_usage_is_estimated_from_what_the_model_wrote() {
 }
 
 #[test]
+fn an_estimate_passes_the_output_limit_only_if_the_model_plainly_ignored_that() {
+    let writing = |bytes| events(&[json!({"choices": [{"delta": {"content": "x".repeat(bytes)}}]})]);
+    assert_eq!(cost(CHAT, &writing(6 * 2464)), (4 + 4 * 2464, true));
+    assert_eq!(cost(CHAT, &writing(20 * 2464)), (10_000, true));
+}
+
+#[test]
 fn words_of_the_caller_or_the_model_are_not_taken_for_usage() {
     let (real, fake) =
         (json!({"input_tokens": 100, "output_tokens": 50}), json!({"input_tokens": 1, "output_tokens": 1}));
