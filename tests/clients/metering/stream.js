@@ -27,7 +27,8 @@ const apis = {
     textOf: (event) => event.type === "response.output_text.delta" && event.delta,
   },
   messages: {
-    open: () => new Anthropic({ ...options, authToken: null }).messages.create({ ...request, messages, max_tokens: 100_000 }),
+    open: () =>
+      new Anthropic({ ...options, authToken: null }).messages.create({ ...request, messages, max_tokens: 100_000 }),
     textOf: (event) => event.delta?.text,
   },
 };
