@@ -9,6 +9,7 @@ pub(crate) mod described;
 mod download;
 pub(crate) mod info;
 mod middleware;
+mod model_errors;
 mod mount;
 mod multiplexed;
 mod offered;
