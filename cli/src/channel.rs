@@ -44,7 +44,12 @@ pub async fn run(args: Args) -> anyhow::Result<ExitCode> {
             }
             for refund in refunds {
                 let transaction = plain(&refund.transaction.unwrap_or_default());
-                writeln!(io::stdout(), "refunded ${} on {}: transaction {transaction}", refund.usd, refund.network)?;
+                writeln!(
+                    io::stdout(),
+                    "refunded ${} on {}: transaction {transaction}",
+                    refund.usd,
+                    refund.network
+                )?;
             }
         }
     }

@@ -37,8 +37,8 @@ enum Command {
     Wallet(wallet::Args),
     /// Buy, show and close a prepaid balance
     Balance(Box<balance::Args>),
-/// List and close the wallet's payment channels
-Channel(Box<channel::Args>),
+    /// List and close the wallet's payment channels
+    Channel(Box<channel::Args>),
     /// Print a script of completions for a shell
     Completions(tollmesh_program::Completions),
 }
@@ -56,7 +56,7 @@ fn main() -> ExitCode {
             Command::Completions(shell) => shell.print::<Command>().map(|()| ExitCode::SUCCESS),
             Command::Wallet(args) => wallet::run(args).await,
             Command::Balance(args) => balance::run(*args).await,
-Command::Channel(args) => channel::run(*args).await,
+            Command::Channel(args) => channel::run(*args).await,
         }
     })
 }

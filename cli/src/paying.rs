@@ -5,7 +5,9 @@ use std::process::ExitCode;
 use std::time::Duration;
 
 use anyhow::anyhow;
-use tollmesh_payments::client::{BalanceKey, Client, Error, Receipt, Reply, Scheme, Usd, Wallet, gateway_url};
+use tollmesh_payments::client::{
+    BalanceKey, Client, Error, Receipt, Reply, Scheme, Usd, Wallet, gateway_url,
+};
 use url::Url;
 
 use crate::wallet::{ChainArgs, KeyArgs};
@@ -64,12 +66,12 @@ pub struct WalletArgs {
     /// How long to keep sending one payment again while its outcome is unknown
     #[arg(long, default_value_t = 600, value_name = "SECONDS")]
     patience: u32,
-/// How to pay on EVM, where the gateway offers it
-#[arg(long, env = "TOLLMESH_SCHEME", value_enum, ignore_case = true, default_value_t = SchemeName::Exact)]
-scheme: SchemeName,
-/// With --scheme channel, the dollars to put into the channel whenever it runs out
-#[arg(long, env = "TOLLMESH_DEPOSIT", default_value = "1", value_name = "USD")]
-deposit: Usd,
+    /// How to pay on EVM, where the gateway offers it
+    #[arg(long, env = "TOLLMESH_SCHEME", value_enum, ignore_case = true, default_value_t = SchemeName::Exact)]
+    scheme: SchemeName,
+    /// With --scheme channel, the dollars to put into the channel whenever it runs out
+    #[arg(long, env = "TOLLMESH_DEPOSIT", default_value = "1", value_name = "USD")]
+    deposit: Usd,
     #[command(flatten)]
     pub key: KeyArgs,
     #[command(flatten)]
@@ -97,11 +99,11 @@ impl WalletArgs {
     pub fn client(&self, wallet: Wallet, balance_key: Option<BalanceKey>) -> Client {
         let timeout = Duration::from_secs(self.patience.into());
         let scheme = match self.scheme {
-    SchemeName::Exact => Scheme::Exact,
-    SchemeName::Upto => Scheme::Upto,
-    SchemeName::Channel => Scheme::Channel { deposit: self.deposit },
-};
-let client = self.chain.client(wallet).scheme(scheme).max_price(self.max_price).patience(timeout);
+            SchemeName::Exact => Scheme::Exact,
+            SchemeName::Upto => Scheme::Upto,
+            SchemeName::Channel => Scheme::Channel { deposit: self.deposit },
+        };
+        let client = self.chain.client(wallet).scheme(scheme).max_price(self.max_price).patience(timeout);
         balance_key.into_iter().fold(client, |client, key| client.balance_key(&self.gateway, key))
     }
 }
@@ -168,11 +170,20 @@ impl Payer {
     /// Says on standard error what a call cost.
     pub fn show_cost(&self, cost: Cost<'_>) {
         note(&match cost {
-Cost::Wallet(Receipt { scheme: Scheme::Channel { deposit }, usd, network, payer, transaction, .. }) => {
-    let filled = transaction.as_ref().map(|name| format!(", after a deposit of ${deposit}: transaction {name}"));
-    format!("paid ${usd} on {network} from the channel of {payer}{}", filled.unwrap_or_default())
-}
-Cost::Wallet(Receipt { usd: Usd::ZERO, .. }) => "free: nothing was paid".to_owned(),
+            Cost::Wallet(Receipt {
+                scheme: Scheme::Channel { deposit },
+                usd,
+                network,
+                payer,
+                transaction,
+                ..
+            }) => {
+                let filled = transaction
+                    .as_ref()
+                    .map(|name| format!(", after a deposit of ${deposit}: transaction {name}"));
+                format!("paid ${usd} on {network} from the channel of {payer}{}", filled.unwrap_or_default())
+            }
+            Cost::Wallet(Receipt { usd: Usd::ZERO, .. }) => "free: nothing was paid".to_owned(),
             Cost::Wallet(Receipt { usd, network, payer, transaction: Some(transaction), .. }) => {
                 format!("paid ${usd} on {network} from {payer}: transaction {transaction}")
             }

@@ -35,6 +35,7 @@ mod replicas;
 mod replies;
 mod routes;
 mod sameness;
+mod schemes;
 mod selecting;
 mod selling;
 mod sessions;

@@ -5,11 +5,13 @@
 
 mod audience;
 mod callers;
+mod escrow;
 mod judge;
 mod outside;
 mod process;
 mod products;
 mod reorgs;
+mod schemes;
 mod world;
 
 use std::collections::BTreeSet;
@@ -69,6 +71,31 @@ fn a_chain_that_is_believed_too_readily_is_caught() {
         (Sabotage::ClaimEveryTransfer, "bought twice"),
     ] {
         let mut faults = (0..3000).filter_map(|seed| reorgs::simulate(seed, Some(sabotage)).1.err());
+        assert!(faults.any(|fault| fault.contains(symptom)), "{sabotage:?} went unnoticed");
+    }
+}
+
+#[test]
+fn no_seed_serves_more_than_a_voucher_or_the_exposure_allows() {
+    let Some(seen) = run_seeds(schemes::simulate, 400) else { return };
+    for wanted in [
+        "by voucher",
+        "by upto",
+        "corrected",
+        "claimed",
+        "refunded",
+        "withdrawn",
+        "replayed",
+        "exposure full",
+    ] {
+        assert!(seen.contains(wanted), "no seed reached: {wanted}");
+    }
+}
+
+#[test]
+fn an_escrow_or_a_settler_that_misleads_is_caught() {
+    for (sabotage, symptom) in [(Sabotage::HideWithdrawals, "claimed"), (Sabotage::CollectTwice, "settled")] {
+        let mut faults = (0..1000).filter_map(|seed| schemes::simulate(seed, Some(sabotage)).1.err());
         assert!(faults.any(|fault| fault.contains(symptom)), "{sabotage:?} went unnoticed");
     }
 }

@@ -52,6 +52,10 @@ pub enum Sabotage {
     BelieveFirstBlock,
     /// A transfer that another seller sent counts as ours.
     ClaimEveryTransfer,
+    /// The chain never shows that a payer has begun to withdraw.
+    HideWithdrawals,
+    /// An `upto` payment whose answer was lost is settled again.
+    CollectTwice,
 }
 
 pub struct Transfer {

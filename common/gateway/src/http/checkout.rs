@@ -150,7 +150,8 @@ fn with_receipt(mut response: Response, receipt: HeaderValue) -> Response {
 /// Waits for the end of a metered reply whose length is known and short, so that its receipt can tell what it cost.
 async fn whole_if_short(response: Response) -> Result<Response, ApiError> {
     const SHORT_BYTES_MAX: usize = 64 * 1024;
-    let length = response.headers().get(CONTENT_LENGTH).and_then(|length| length.to_str().ok()?.parse::<usize>().ok());
+    let length =
+        response.headers().get(CONTENT_LENGTH).and_then(|length| length.to_str().ok()?.parse::<usize>().ok());
     if length.is_none_or(|length| length > SHORT_BYTES_MAX) {
         return Ok(response);
     }
@@ -205,13 +206,16 @@ impl<'a> Sale<'a> {
     ) -> Response {
         let result = match &self.brought {
             Brought::Refund(voucher, most) => Box::pin(self.refund(voucher, *most)).await,
-            Brought::Voucher(_) | Brought::Payment(..) if matches!(self.charge.schemes, Schemes::All { .. }) => {
-    match result {
-        Ok(response) => Box::pin(whole_if_short(response)).await,
-        failure => failure,
-    }
-}
-_ => result, };
+            Brought::Voucher(_) | Brought::Payment(..)
+                if matches!(self.charge.schemes, Schemes::All { .. }) =>
+            {
+                match result {
+                    Ok(response) => Box::pin(whole_if_short(response)).await,
+                    failure => failure,
+                }
+            }
+            _ => result,
+        };
         let response = match (result, &self.brought) {
             (Err(ApiError::Engine(EngineError::Unpaid(refusal))), _) => {
                 self.challenge(refusal.as_deref(), None).await.into_response()
@@ -297,12 +301,12 @@ _ => result, };
         voucher: Option<&Voucher>,
     ) -> Result<Response, ApiError> {
         let Checkout { challenges, payments, .. } = self.checkout;
-let challenge = if voucher.is_none() && self.charge.schemes == Schemes::ExactOrChannel {
-    challenges.get(payments, self.charge, refusal).await
-} else {
-    let standing = Box::pin(self.standing(voucher)).await?;
-    Box::pin(payments.challenge_for(self.charge, refusal, &standing)).await
-};
+        let challenge = if voucher.is_none() && self.charge.schemes == Schemes::ExactOrChannel {
+            challenges.get(payments, self.charge, refusal).await
+        } else {
+            let standing = Box::pin(self.standing(voucher)).await?;
+            Box::pin(payments.challenge_for(self.charge, refusal, &standing)).await
+        };
         let challenge = challenge.map_err(|why| EngineError::PaymentsUnavailable(why.0))?;
         let mut response = with_body(StatusCode::PAYMENT_REQUIRED, challenge.body);
         response.headers_mut().insert(PAYMENT_REQUIRED, challenge.header);

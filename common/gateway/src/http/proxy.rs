@@ -204,9 +204,7 @@ async fn sell(
         let extensions = targets::extensions(route_match, call.mount.is_some_and(|mount| !mount.is_own_host));
         charge = Charge { price: Price::Usd(route_match.price), description: summary, extensions, ..charge };
         // An idempotent route may be sent again long after a permit's deadline.
-        if false && // METERED
- !route_match.route().idempotent
-        {
+        if route_match.is_metered() && !route_match.route().idempotent {
             charge.schemes = Schemes::All { timeout: route_match.route().timeout };
         }
     }

@@ -12,7 +12,8 @@ use super::payer::Payer;
 use super::sign::checked;
 use crate::error::Unavailable;
 use crate::evm::channel::{
-    self, ChannelPayload, ChannelState, Config, DepositFields, Kind, VoucherFields, VoucherState, WITHDRAW_DELAYS,
+    self, ChannelPayload, ChannelState, Config, DepositFields, Kind, VoucherFields, VoucherState,
+    WITHDRAW_DELAYS,
 };
 use crate::evm::{self, Domain};
 
@@ -56,25 +57,42 @@ pub(super) struct InFlight<'a> {
 impl Channel {
     /// The channel that a wallet has with a seller. It is the stock client's too, whose salt is also zero.
     pub fn of(payer: &Payer, quote: &Quote) -> Result<Self, Unavailable> {
-        let (token, wallet): (_, Address) = (quote.evm_domain()?, checked(evm::address(payer.wallet.address())));
+        let (token, wallet): (_, Address) =
+            (quote.evm_domain()?, checked(evm::address(payer.wallet.address())));
         let delay = quote.extra.get("withdrawDelay").and_then(|delay| u32::try_from(delay.as_u64()?).ok());
-        let delay = delay.filter(|delay| WITHDRAW_DELAYS.contains(&std::time::Duration::from_secs((*delay).into())));
+        let delay =
+            delay.filter(|delay| WITHDRAW_DELAYS.contains(&std::time::Duration::from_secs((*delay).into())));
         let config = Config {
             payer: wallet,
             payer_authorizer: wallet,
             receiver: checked(evm::address(&quote.pay_to)),
             receiver_authorizer: quote.extra("receiverAuthorizer", evm::address)?,
             token: token.token,
-            withdraw_delay: delay.ok_or_else(|| Unavailable("the offer has no valid extra.withdrawDelay".to_owned()))?,
+            withdraw_delay: delay
+                .ok_or_else(|| Unavailable("the offer has no valid extra.withdrawDelay".to_owned()))?,
             salt: B256::ZERO,
         };
         let (secret, separator) = (payer.evm_secret()?, channel::separator(token.chain_id));
-        Ok(Self { id: config.id(separator), config, secret, token, separator, count: Mutex::default(), signing: Default::default() })
+        Ok(Self {
+            id: config.id(separator),
+            config,
+            secret,
+            token,
+            separator,
+            count: Mutex::default(),
+            signing: Default::default(),
+        })
     }
 
     pub fn payload(&self, kind: Kind, amount: u128, deposit: Option<(u128, u64)>) -> ChannelPayload {
         let deposit = deposit.map(|(amount, seconds)| {
-            DepositFields::new(self.secret, &self.token, (self.config.payer, self.id), amount, Timestamp::now().seconds() + seconds)
+            DepositFields::new(
+                self.secret,
+                &self.token,
+                (self.config.payer, self.id),
+                amount,
+                Timestamp::now().seconds() + seconds,
+            )
         });
         let voucher = VoucherFields::new(self.secret, self.separator, self.id, amount);
         ChannelPayload { kind, channel_config: self.config.clone(), voucher, deposit, amount: None }
@@ -106,9 +124,12 @@ impl Channel {
         let (mut count, floor) = (self.count.lock(), state.charged_cumulative_amount.0);
         count.signed = count.signed.max(proved.map_or(0, |proof| proof.max_claimable_amount));
         if floor > count.signed {
-            return Err(Unavailable("the seller says that the channel owes more than this wallet has signed".to_owned()));
+            return Err(Unavailable(
+                "the seller says that the channel owes more than this wallet has signed".to_owned(),
+            ));
         }
-        count.charged = count.charged.max(state.committed_amount.map_or(floor, |committed| committed.0.min(floor)));
+        count.charged =
+            count.charged.max(state.committed_amount.map_or(floor, |committed| committed.0.min(floor)));
         (count.floor, count.balance) = (count.floor.max(floor), Some(state.balance.0));
         Ok(())
     }
@@ -118,7 +139,8 @@ impl InFlight<'_> {
     /// The least that its voucher must be, and what the channel lacks for all the calls in flight.
     pub fn needs(&self) -> (u128, u128) {
         let count = self.channel.count.lock();
-        let lacking = count.balance.map_or(0, |balance| (count.charged + count.in_flight).saturating_sub(balance));
+        let lacking =
+            count.balance.map_or(0, |balance| (count.charged + count.in_flight).saturating_sub(balance));
         (count.charged.max(count.floor) + count.in_flight, lacking)
     }
 
@@ -133,7 +155,8 @@ impl InFlight<'_> {
         let mut count = self.channel.count.lock();
         let committed = state.committed_amount.unwrap_or(state.charged_cumulative_amount).0.min(count.signed);
         // Receipts of calls that overlapped may come in any order.
-        count.charged = if self.alone_at == Some(count.begun) { committed } else { count.charged.max(committed) };
+        count.charged =
+            if self.alone_at == Some(count.begun) { committed } else { count.charged.max(committed) };
         count.balance = count.balance.max(Some(state.balance.0));
     }
 }

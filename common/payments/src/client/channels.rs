@@ -53,8 +53,14 @@ impl Client {
     }
 
     /// A voucher does not tie a second call to the first, so a call is repeated only after it was refused.
-    pub(super) async fn pay_by_voucher(&self, request: &Request, quote: &Quote, deposit: Usd) -> Result<Reply, Error> {
-        let (channel, mut backoff, mut corrections) = (self.channel(quote)?, Backoff::within(self.patience), 0);
+    pub(super) async fn pay_by_voucher(
+        &self,
+        request: &Request,
+        quote: &Quote,
+        deposit: Usd,
+    ) -> Result<Reply, Error> {
+        let (channel, mut backoff, mut corrections) =
+            (self.channel(quote)?, Backoff::within(self.patience), 0);
         loop {
             let (reply, is_corrected) = self.send_voucher(request, quote, &channel, deposit).await?;
             corrections += usize::from(is_corrected);
@@ -64,7 +70,9 @@ impl Client {
             if reply.status == StatusCode::PAYMENT_REQUIRED {
                 return Err(Error::Refused(offer::refusal(&reply)));
             }
-            if reply.error_field("code").as_deref() != Some("settlement_pending") || !backoff.wait(Some(&reply)).await {
+            if reply.error_field("code").as_deref() != Some("settlement_pending")
+                || !backoff.wait(Some(&reply)).await
+            {
                 return Ok(reply);
             }
         }
@@ -72,7 +80,13 @@ impl Client {
 
     /// Signs for all the calls in flight, with a deposit if the channel lacks that much. Also returns whether the
     /// reply was a correction.
-    async fn send_voucher(&self, request: &Request, quote: &Quote, channel: &Channel, deposit: Usd) -> Result<(Reply, bool), Error> {
+    async fn send_voucher(
+        &self,
+        request: &Request,
+        quote: &Quote,
+        channel: &Channel,
+        deposit: Usd,
+    ) -> Result<(Reply, bool), Error> {
         let (signing, ceiling) = (channel.signing.lock().await, quote.amount.units());
         let mut call = channel.begin(ceiling);
         let (least, lacking) = call.needs();
@@ -82,14 +96,17 @@ impl Client {
             // Some room lets calls arrive out of order. A budget would have to count it, so there is none under one.
             let room = if self.budget.limit.is_none() { count.in_flight - ceiling } else { 0 };
             // A voucher for nothing is corrected, which tells a new client where its channel stands.
-            let amount = count.balance.map_or(0, |balance| (least + room).min(least.max(balance + deposit.unwrap_or(0))));
+            let amount = count
+                .balance
+                .map_or(0, |balance| (least + room).min(least.max(balance + deposit.unwrap_or(0))));
             (amount, amount.saturating_sub(count.signed))
         };
         let more_usd = quote.token.worth(Amount::new(more));
         self.budget.reserve(more_usd).await?.charge(more_usd);
         channel.count.lock().signed += more;
         let kind = if deposit.is_some() { Kind::Deposit } else { Kind::Voucher };
-        let header = quote.header(&channel.payload(kind, amount, deposit.map(|amount| (amount, quote.seconds))), None);
+        let header =
+            quote.header(&channel.payload(kind, amount, deposit.map(|amount| (amount, quote.seconds))), None);
         let signing = Some(signing).filter(|_| deposit.is_some() || amount == 0);
 
         call.note_sent();
@@ -135,7 +152,10 @@ impl Client {
         let request = Request::to_gateway(Method::GET, gateway, "/channel");
         let (challenge, mut replies) = (self.ask(&request, None).await?, Vec::new());
         if challenge.status != StatusCode::PAYMENT_REQUIRED {
-            return Err(Error::Gateway { status: challenge.status, message: "this gateway has no channels".to_owned() });
+            return Err(Error::Gateway {
+                status: challenge.status,
+                message: "this gateway has no channels".to_owned(),
+            });
         }
         for quote in offer::quotes(&challenge, &self.payer, ANY_CHANNEL) {
             let header = quote.header(&self.channel(&quote)?.payload(kind, 0, None), None);
@@ -148,7 +168,9 @@ impl Client {
     pub async fn channels(&self, gateway: &Url) -> Result<Vec<ChannelSummary>, Error> {
         let replies = self.ask_channels(gateway, Kind::Voucher).await?.into_iter();
         let known = replies.filter(|(_, reply)| reply.status != StatusCode::NOT_FOUND);
-        known.map(|(quote, reply)| Ok(ChannelSummary { network: quote.token.network, ..answer(&reply)? })).collect()
+        known
+            .map(|(quote, reply)| Ok(ChannelSummary { network: quote.token.network, ..answer(&reply)? }))
+            .collect()
     }
 
     /// Has all that is left in them sent back to the wallet, and returns a receipt for each refund.
@@ -157,7 +179,11 @@ impl Client {
         for (quote, reply) in self.ask_channels(gateway, Kind::Refund).await? {
             if reply.status != StatusCode::PAYMENT_REQUIRED || offer::refusal(&reply) != NOTHING_TO_REFUND {
                 let ChannelReceipt { amount, transaction, .. } = answer(&reply)?;
-                receipts.push(self.channel_receipt(&quote, Amount::new(amount.parse().unwrap_or(0)), transaction));
+                receipts.push(self.channel_receipt(
+                    &quote,
+                    Amount::new(amount.parse().unwrap_or(0)),
+                    transaction,
+                ));
             }
             self.channel(&quote)?.count.lock().balance = None;
         }
@@ -167,9 +193,15 @@ impl Client {
 
 /// The deposit in the token's units, if it is enough for the seller and for one call.
 fn deposit_for(quote: &Quote, deposit: Usd) -> Result<u128, Error> {
-    let least = quote.extra("minDeposit", |text| text.parse().ok()).map_or(quote.amount, Amount::new).max(quote.amount);
+    let least = quote
+        .extra("minDeposit", |text| text.parse().ok())
+        .map_or(quote.amount, Amount::new)
+        .max(quote.amount);
     let amount = quote.token.amount(deposit).filter(|amount| *amount >= least);
     amount.map(Amount::units).ok_or_else(|| {
-        Error::CannotPay(format!("the channel needs a deposit of at least ${}, and may be given ${deposit}", quote.token.worth(least)))
+        Error::CannotPay(format!(
+            "the channel needs a deposit of at least ${}, and may be given ${deposit}",
+            quote.token.worth(least)
+        ))
     })
 }

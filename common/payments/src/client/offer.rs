@@ -2,14 +2,14 @@
 
 use http::{HeaderName, HeaderValue};
 use serde::{Deserialize, Serialize};
-use serde_json::{Value, json};
 use serde_json::value::RawValue;
+use serde_json::{Value, json};
 use tollmesh_core::money::{Amount, Usd};
 
-use super::scheme::Scheme;
 use super::error::Error;
 use super::payer::Payer;
 use super::request::{Receipt, Reply};
+use super::scheme::Scheme;
 use super::token::Token;
 use crate::network::network_id;
 
@@ -32,11 +32,12 @@ impl Challenge {
     fn of(reply: &Reply) -> Option<Self> {
         let header =
             reply.headers.get("payment-required").and_then(|value| wire::from_base64(value.as_bytes()));
-        serde_json::from_slice(header.as_deref().unwrap_or(&reply.body)).ok() }
+        serde_json::from_slice(header.as_deref().unwrap_or(&reply.body)).ok()
+    }
 
-fn quotes(&self, payer: &Payer, scheme: Scheme) -> impl Iterator<Item = Quote> {
-    self.accepts.iter().filter_map(move |offer| Quote::of(self, offer, payer, scheme))
-}
+    fn quotes(&self, payer: &Payer, scheme: Scheme) -> impl Iterator<Item = Quote> {
+        self.accepts.iter().filter_map(move |offer| Quote::of(self, offer, payer, scheme))
+    }
 }
 
 pub(super) fn refusal(reply: &Reply) -> String {
@@ -61,7 +62,7 @@ pub(super) fn lowest_price(reply: &Reply, tokens: &[Token]) -> Option<Usd> {
 
 /// One offer, in a token that we know.
 pub(super) struct Quote {
-pub scheme: Scheme,
+    pub scheme: Scheme,
     pub token: Token,
     pub amount: Amount,
     pub price: Usd,
@@ -83,7 +84,7 @@ impl Quote {
         let challenge =
             challenge.ok_or_else(|| Error::CannotPay("the 402 holds no x402 challenge".to_owned()))?;
         let cheapest = |scheme| challenge.quotes(payer, scheme).min_by_key(|quote| quote.price);
-cheapest(payer.scheme).or_else(|| cheapest(Scheme::Exact)).ok_or_else(|| {
+        cheapest(payer.scheme).or_else(|| cheapest(Scheme::Exact)).ok_or_else(|| {
             let terms = challenge
                 .accepts
                 .iter()
@@ -102,7 +103,10 @@ cheapest(payer.scheme).or_else(|| cheapest(Scheme::Exact)).ok_or_else(|| {
         let terms: Terms<'_> = serde_json::from_str(offer.get()).ok()?;
         let (family, network) = (payer.wallet.family(), network_id(&terms.network));
         let is_evm = network.starts_with("eip155:");
-if terms.scheme != scheme.name() || (scheme != Scheme::Exact && !is_evm) || payer.network.as_ref().is_some_and(|only| only != network) {
+        if terms.scheme != scheme.name()
+            || (scheme != Scheme::Exact && !is_evm)
+            || payer.network.as_ref().is_some_and(|only| only != network)
+        {
             return None;
         }
         let token =
@@ -111,11 +115,17 @@ if terms.scheme != scheme.name() || (scheme != Scheme::Exact && !is_evm) || paye
         let is_absent_or =
             |key, known: &[&str]| extra.get(key).is_none_or(|it| known.iter().any(|known| it == known));
         if !is_absent_or("paymentFlow", &["authorization", "upfront"])
-            || (is_evm && !is_absent_or("assetTransferMethod", &[if scheme == Scheme::Upto { "permit2" } else { "eip3009" }]))
+            || (is_evm
+                && !is_absent_or(
+                    "assetTransferMethod",
+                    &[if scheme == Scheme::Upto { "permit2" } else { "eip3009" }],
+                ))
         {
             return None;
         }
-        Some(Self { scheme, token: token.clone(),
+        Some(Self {
+            scheme,
+            token: token.clone(),
             amount,
             price: token.worth(amount),
             pay_to: family.address(terms.pay_to.as_deref()?)?,
@@ -130,7 +140,11 @@ if terms.scheme != scheme.name() || (scheme != Scheme::Exact && !is_evm) || paye
     }
 
     /// `extension` is added to those that are echoed.
-pub fn header(&self, signed: &impl Serialize, extension: Option<(&str, Value)>) -> (HeaderName, HeaderValue) {
+    pub fn header(
+        &self,
+        signed: &impl Serialize,
+        extension: Option<(&str, Value)>,
+    ) -> (HeaderName, HeaderValue) {
         let (name, mut payment) = match self.version {
             1 => ("x-payment", json!({"x402Version": 1, "scheme": wire::SCHEME, "network": self.network})),
             _ => ("payment-signature", json!({"x402Version": 2, "accepted": self.offer})),
@@ -142,11 +156,11 @@ pub fn header(&self, signed: &impl Serialize, extension: Option<(&str, Value)>) 
             }
         }
         if let Some((name, value)) = extension {
-    let mut extensions = payment["extensions"].as_object().cloned().unwrap_or_default();
-    extensions.insert(name.to_owned(), value);
-    payment["extensions"] = extensions.into();
-}
-let mut value = wire::to_header(&payment);
+            let mut extensions = payment["extensions"].as_object().cloned().unwrap_or_default();
+            extensions.insert(name.to_owned(), value);
+            payment["extensions"] = extensions.into();
+        }
+        let mut value = wire::to_header(&payment);
         value.set_sensitive(true);
         (HeaderName::from_static(name), value)
     }
@@ -156,14 +170,21 @@ let mut value = wire::to_header(&payment);
         struct Settled {
             success: bool,
             transaction: Option<String>,
-#[serde(default)]
-amount: Value,
-}
+            #[serde(default)]
+            amount: Value,
+        }
         let settled: Settled =
             serde_json::from_slice(&wire::from_base64(reply.receipt_header()?.as_bytes())?).ok()?;
-        let used = settled.amount.as_str().and_then(|text| text.parse().ok()).filter(|_| self.scheme == Scheme::Upto);
-let amount = used.map_or(self.amount, Amount::new).min(self.amount);
-settled.success.then(|| Receipt { scheme: self.scheme, usd: self.token.worth(amount), amount,
+        let used = settled
+            .amount
+            .as_str()
+            .and_then(|text| text.parse().ok())
+            .filter(|_| self.scheme == Scheme::Upto);
+        let amount = used.map_or(self.amount, Amount::new).min(self.amount);
+        settled.success.then(|| Receipt {
+            scheme: self.scheme,
+            usd: self.token.worth(amount),
+            amount,
             network: self.token.network.clone(),
             payer: payer.to_owned(),
             transaction: settled.transaction.filter(|transaction| !transaction.is_empty()),

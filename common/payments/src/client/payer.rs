@@ -14,7 +14,7 @@ pub(super) struct Payer {
     pub network: Option<String>,
     pub rpc_url: Option<Url>,
     pub tokens: Vec<Token>,
-pub scheme: Scheme,
+    pub scheme: Scheme,
 }
 
 impl Payer {

@@ -12,13 +12,13 @@ use tollmesh_core::money::Usd;
 use tollmesh_program::http_client;
 use url::{Origin, Url};
 
-use super::scheme::Scheme;
 use super::balance_key::BalanceKey;
 use super::budget::{Budget, Reservation};
 use super::error::{Error, REPLY_BYTES_MAX};
 use super::offer::{self, Quote};
 use super::payer::Payer;
 use super::request::{Reply, Request};
+use super::scheme::Scheme;
 use super::spending::SpendingFile;
 use super::token::Token;
 use crate::wallet::Wallet;
@@ -40,11 +40,11 @@ pub struct Client {
     pub(super) payer: Payer,
     pub(super) max_price: Usd,
     pub(super) budget: Budget,
-pub(super) patience: Duration,
-/// By their ids.
-#[cfg(feature = "evm")]
-pub(super) channels: Mutex<HashMap<[u8; 32], std::sync::Arc<super::channel::Channel>>>,
-balance: Option<(Origin, BalanceKey)>,
+    pub(super) patience: Duration,
+    /// By their ids.
+    #[cfg(feature = "evm")]
+    pub(super) channels: Mutex<HashMap<[u8; 32], std::sync::Arc<super::channel::Channel>>>,
+    balance: Option<(Origin, BalanceKey)>,
     /// By whether the URL is loopback, and whether it is plain HTTP.
     pools: Mutex<HashMap<(bool, bool), reqwest::Client>>,
     /// The last ICP nonce. Held for a whole ICP purchase, as each approval replaces the one before.
@@ -62,8 +62,8 @@ impl Client {
 
             balance: None,
             pools: Mutex::default(),
-#[cfg(feature = "evm")]
-channels: Mutex::default(),
+            #[cfg(feature = "evm")]
+            channels: Mutex::default(),
             icp_nonce: tokio::sync::Mutex::default(),
         }
     }
@@ -103,14 +103,14 @@ channels: Mutex::default(),
     }
 
     /// Pays in this scheme where a seller offers it. On a channel, the budget counts what vouchers allow the seller to
-/// claim, and not the deposit, which stays the wallet's.
-#[must_use]
-pub fn scheme(mut self, scheme: Scheme) -> Self {
-    self.payer.scheme = scheme;
-    self
-}
+    /// claim, and not the deposit, which stays the wallet's.
+    #[must_use]
+    pub fn scheme(mut self, scheme: Scheme) -> Self {
+        self.payer.scheme = scheme;
+        self
+    }
 
-/// The node to ask in place of the network's public one. On EVM, only `upto` asks one.
+    /// The node to ask in place of the network's public one. On EVM, only `upto` asks one.
     #[must_use]
     pub fn rpc_url(mut self, url: Url) -> Self {
         self.payer.rpc_url = Some(url);
@@ -176,18 +176,22 @@ pub fn scheme(mut self, scheme: Scheme) -> Self {
             }
         };
         #[cfg(feature = "evm")]
-if let Scheme::Channel { deposit } = quote.scheme {
-    if quote.price > max_price {
-        return Err(Error::TooExpensive { price: quote.price, max_price });
-    }
-    return Box::pin(self.pay_by_voucher(request, &quote, deposit)).await;
-}
-let reservation = self.reserve(quote.price, max_price).await?;
+        if let Scheme::Channel { deposit } = quote.scheme {
+            if quote.price > max_price {
+                return Err(Error::TooExpensive { price: quote.price, max_price });
+            }
+            return Box::pin(self.pay_by_voucher(request, &quote, deposit)).await;
+        }
+        let reservation = self.reserve(quote.price, max_price).await?;
         let mut icp_nonce = match quote.token.network.starts_with("icp:") {
             true => Some(self.icp_nonce.lock().await),
             false => None,
         };
-        let payment = self.payer.payment(&quote, icp_nonce.as_deref_mut()).await.map_err(|why| Error::CannotPay(why.0))?;
+        let payment = self
+            .payer
+            .payment(&quote, icp_nonce.as_deref_mut())
+            .await
+            .map_err(|why| Error::CannotPay(why.0))?;
         reservation.charge(quote.price);
 
         let mut reply = self.ask_paid(request, &payment).await?;
@@ -283,7 +287,11 @@ let reservation = self.reserve(quote.price, max_price).await?;
     }
 
     /// Sends the request, and returns when the head of its answer has arrived.
-    pub(super) async fn start(&self, request: &Request, credential: Option<&Credential>) -> Result<Response, Error> {
+    pub(super) async fn start(
+        &self,
+        request: &Request,
+        credential: Option<&Credential>,
+    ) -> Result<Response, Error> {
         let failed = |error| transport_error(error, credential.is_some());
         let mut headers = request.headers.clone();
         headers.extend(credential.cloned());
@@ -313,7 +321,11 @@ fn transport_error(error: reqwest::Error, had_credential: bool) -> Error {
     }
 }
 
-pub(super) async fn read_reply(request: &Request, mut response: Response, had_credential: bool) -> Result<Reply, Error> {
+pub(super) async fn read_reply(
+    request: &Request,
+    mut response: Response,
+    had_credential: bool,
+) -> Result<Reply, Error> {
     let watcher = request.watcher.as_ref().filter(|_| response.status().is_success());
     let follow = |so_far: &[u8]| watcher.iter().for_each(|watcher| watcher.lock().follow(so_far));
     let body = http_client::watch_body(&mut response, REPLY_BYTES_MAX, follow).await;

@@ -9,8 +9,8 @@ use parking_lot::Mutex;
 use tollmesh_core::money::{Amount, Usd};
 use url::Url;
 
-use super::scheme::Scheme;
 use super::idempotency::{self, STANDARD_KEY, WRITE_KEY, WriteKey};
+use super::scheme::Scheme;
 
 /// Routes whose reply is a secret. A payment becomes public on chain, so it cannot prove who bought one.
 const SECRET_ROUTES: [&str; 3] = ["/ws", "/balance", "/node/join"];
@@ -141,8 +141,8 @@ pub struct Reply {
 #[non_exhaustive]
 pub struct Receipt {
     pub scheme: Scheme,
-/// The challenge's price. Under `upto` and on a channel it is the cost, or for a stream the ceiling.
-pub usd: Usd,
+    /// The challenge's price. Under `upto` and on a channel it is the cost, or for a stream the ceiling.
+    pub usd: Usd,
     /// The same in the token's smallest unit.
     pub amount: Amount,
     /// CAIP-2.

@@ -29,18 +29,27 @@ const BACKDATE_SECONDS: u64 = 600;
 const COMPUTE_UNITS: u32 = 40_000;
 
 impl Quote {
-    pub(super) fn extra<T>(&self, key: &str, parse: impl FnOnce(&str) -> Option<T>) -> Result<T, Unavailable> {
+    pub(super) fn extra<T>(
+        &self,
+        key: &str,
+        parse: impl FnOnce(&str) -> Option<T>,
+    ) -> Result<T, Unavailable> {
         let value = self.extra.get(key).and_then(|value| parse(value.as_str()?));
         value.ok_or_else(|| Unavailable(format!("the offer has no valid extra.{key}")))
     }
 
     #[cfg(feature = "evm")]
-pub(super) fn evm_domain(&self) -> Result<evm::Domain, Unavailable> {
-    let text = |key| self.extra(key, |text| Some(text.to_owned()));
-    Ok(checked(evm::Domain::new(&self.token.network, &self.token.address, &text("name")?, &text("version")?)))
-}
+    pub(super) fn evm_domain(&self) -> Result<evm::Domain, Unavailable> {
+        let text = |key| self.extra(key, |text| Some(text.to_owned()));
+        Ok(checked(evm::Domain::new(
+            &self.token.network,
+            &self.token.address,
+            &text("name")?,
+            &text("version")?,
+        )))
+    }
 
-/// Believing a false claim of this costs nothing: the payment then cannot be settled.
+    /// Believing a false claim of this costs nothing: the payment then cannot be settled.
     fn is_sandbox(&self) -> bool {
         self.extra.get("sandbox").is_some_and(|value| value == true)
     }
@@ -51,7 +60,8 @@ pub(super) fn checked<T>(value: Option<T>) -> T {
 }
 
 impl Payer {
-    async fn sign(&self,
+    async fn sign(
+        &self,
         quote: &Quote,
         last_icp_nonce: Option<&mut u64>,
     ) -> Result<SignedTransfer, Unavailable> {
@@ -73,55 +83,61 @@ impl Payer {
     }
 
     /// The header that pays a quote, in any scheme but a channel's.
-pub(super) async fn payment(&self, quote: &Quote, last_icp_nonce: Option<&mut u64>) -> Result<(HeaderName, HeaderValue), Unavailable> {
+    pub(super) async fn payment(
+        &self,
+        quote: &Quote,
+        last_icp_nonce: Option<&mut u64>,
+    ) -> Result<(HeaderName, HeaderValue), Unavailable> {
+        #[cfg(feature = "evm")]
+        if quote.scheme == super::scheme::Scheme::Upto {
+            return self.sign_permit(quote).await;
+        }
+        Ok(quote.header(&self.sign(quote, last_icp_nonce).await?, None))
+    }
+
     #[cfg(feature = "evm")]
-    if quote.scheme == super::scheme::Scheme::Upto {
-        return self.sign_permit(quote).await;
+    pub(super) fn evm_secret(&self) -> Result<B256, Unavailable> {
+        match self.wallet.key {
+            Key::Evm(secret) => Ok(secret),
+            #[cfg(any(feature = "solana", feature = "icp"))]
+            _ => Err(Unavailable("this scheme needs an EVM key".to_owned())),
+        }
     }
-    Ok(quote.header(&self.sign(quote, last_icp_nonce).await?, None))
-}
 
-#[cfg(feature = "evm")]
-pub(super) fn evm_secret(&self) -> Result<B256, Unavailable> {
-    match self.wallet.key {
-        Key::Evm(secret) => Ok(secret),
-        #[cfg(any(feature = "solana", feature = "icp"))]
-        _ => Err(Unavailable("this scheme needs an EVM key".to_owned())),
+    #[cfg(feature = "evm")]
+    async fn sign_permit(&self, quote: &Quote) -> Result<(HeaderName, HeaderValue), Unavailable> {
+        use evm::upto::{self, Approval, PERMIT2, PermitFields, PermitToken, Permitted, WitnessFields};
+
+        let (secret, domain, owner) =
+            (self.evm_secret()?, quote.evm_domain()?, checked(evm::address(self.wallet.address())));
+        let fields = PermitFields {
+            from: owner,
+            permitted: Permitted { token: domain.token, amount: quote.amount.units() },
+            spender: upto::PROXY,
+            nonce: U256::from_be_bytes(rand::random::<[u8; 32]>()),
+            deadline: U256::from(Timestamp::now().seconds() + quote.seconds),
+            witness: WitnessFields {
+                to: checked(evm::address(&quote.pay_to)),
+                facilitator: quote.extra("facilitatorAddress", evm::address)?,
+                valid_after: U256::ZERO,
+            },
+        };
+        let mut approval = None;
+        if !quote.is_sandbox() {
+            let node = evm::RpcClient::new(&[self.node_url(&quote.token.network)?]).map_err(Unavailable)?;
+            let (allowance, nonce) = tokio::try_join!(
+                node.read(domain.token, PermitToken::allowanceCall { owner, spender: PERMIT2 }, None),
+                node.read(domain.token, PermitToken::noncesCall { owner }, None),
+            )?;
+            approval =
+                (allowance < fields.permitted.amount).then(|| Approval::new(secret, &domain, &fields, nonce));
+        }
+        let extension = approval.map(|info| (upto::GAS_SPONSORING, serde_json::json!({"info": info})));
+        Ok(quote.header(&fields.signed(secret, domain.chain_id), extension))
     }
-}
 
-#[cfg(feature = "evm")]
-async fn sign_permit(&self, quote: &Quote) -> Result<(HeaderName, HeaderValue), Unavailable> {
-    use evm::upto::{self, Approval, PERMIT2, PermitFields, PermitToken, Permitted, WitnessFields};
-
-    let (secret, domain, owner) = (self.evm_secret()?, quote.evm_domain()?, checked(evm::address(self.wallet.address())));
-    let fields = PermitFields {
-        from: owner,
-        permitted: Permitted { token: domain.token, amount: quote.amount.units() },
-        spender: upto::PROXY,
-        nonce: U256::from_be_bytes(rand::random::<[u8; 32]>()),
-        deadline: U256::from(Timestamp::now().seconds() + quote.seconds),
-        witness: WitnessFields {
-            to: checked(evm::address(&quote.pay_to)),
-            facilitator: quote.extra("facilitatorAddress", evm::address)?,
-            valid_after: U256::ZERO,
-        },
-    };
-    let mut approval = None;
-    if !quote.is_sandbox() {
-        let node = evm::RpcClient::new(&[self.node_url(&quote.token.network)?]).map_err(Unavailable)?;
-        let (allowance, nonce) = tokio::try_join!(
-            node.read(domain.token, PermitToken::allowanceCall { owner, spender: PERMIT2 }, None),
-            node.read(domain.token, PermitToken::noncesCall { owner }, None),
-        )?;
-        approval = (allowance < fields.permitted.amount).then(|| Approval::new(secret, &domain, &fields, nonce));
-    }
-    let extension = approval.map(|info| (upto::GAS_SPONSORING, serde_json::json!({"info": info})));
-    Ok(quote.header(&fields.signed(secret, domain.chain_id), extension))
-}
-
-#[cfg(feature = "evm")] fn sign_evm(&self, quote: &Quote, secret: B256) -> Result<evm::Authorization, Unavailable> {
-        
+    #[cfg(feature = "evm")]
+    fn sign_evm(&self, quote: &Quote, secret: B256) -> Result<evm::Authorization, Unavailable> {
         let now = Timestamp::now().seconds();
         let authorization = evm::Authorization {
             from: checked(evm::address(self.wallet.address())),

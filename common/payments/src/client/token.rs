@@ -39,11 +39,11 @@ impl Token {
     }
 
     #[cfg(feature = "evm")]
-pub(super) fn amount(&self, usd: Usd) -> Option<Amount> {
-self.rate.amount(usd)
-}
+    pub(super) fn amount(&self, usd: Usd) -> Option<Amount> {
+        self.rate.amount(usd)
+    }
 
-pub(super) fn built_in() -> Vec<Self> {
+    pub(super) fn built_in() -> Vec<Self> {
         let pegged = BUILTIN.iter().filter(|known| known.pegged);
         pegged.filter_map(|known| Self::new(known.id, known.token, known.decimals, Usd::dollars(1))).collect()
     }

@@ -58,7 +58,7 @@ pub(super) enum SendOutcome {
 pub(super) struct Terms {
     pub _hold: Option<Reservation>,
     /// Its turn to be in flight, for a call that reserves nothing.
-pub _permits: Vec<tokio::sync::OwnedSemaphorePermit>,
+    pub _permits: Vec<tokio::sync::OwnedSemaphorePermit>,
     /// The most that may be bid for each unit of gas, if the payment does not cover `max_fee_gwei`.
     pub fee_cap: Option<u128>,
     /// A failure is its payer's fault only before this time on the chain, in seconds.

@@ -333,10 +333,10 @@ impl EvmChain {
         let data = [&call.data[..], &rand::random::<[u8; 8]>()].concat();
         let (expected, gas) = (Expected::of(self.domain.token, authorization), gas + gas / 4 + SPARE_GAS);
         let job = TransactionRequest { id, to: call.to.into(), data, gas, expected, keep_until };
-        Ok(self
-            .sender()
-            .await?
-            .submit(job, Terms { _hold: Some(hold.with(permits)), fee_cap, blamed_until, ..Terms::default() })?)
+        Ok(self.sender().await?.submit(
+            job,
+            Terms { _hold: Some(hold.with(permits)), fee_cap, blamed_until, ..Terms::default() },
+        )?)
     }
 
     /// An error means that something may have been sent.

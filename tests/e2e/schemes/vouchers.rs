@@ -1,0 +1,217 @@
+//! What a voucher buys and proves, in the sandbox.
+
+use alloy::primitives::B256;
+use futures_util::future::join_all;
+use tollmesh_payments::evm::Domain;
+use tollmesh_payments::evm::channel::{self, DepositFields, OUT_OF_STEP, VoucherFields};
+
+use super::*;
+
+/// A payer who signs whatever a test wants.
+struct Signer {
+    offer: Value,
+    config: channel::Config,
+    secret: B256,
+    separator: B256,
+}
+
+impl Signer {
+    async fn at(gateway: &Client) -> Self {
+        let (offer, payer) =
+            (gateway.get("/channel").await.challenge()["accepts"][0].take(), Payer::random());
+        let config = json!({
+            "payer": payer.address(),
+            "payerAuthorizer": payer.address(),
+            "receiver": offer["payTo"],
+            "receiverAuthorizer": offer["extra"]["receiverAuthorizer"],
+            "token": offer["asset"],
+            "withdrawDelay": offer["extra"]["withdrawDelay"],
+            "salt": B256::ZERO,
+        });
+        let (config, secret) =
+            (serde_json::from_value(config).unwrap(), payer.private_key().parse().unwrap());
+        Self { offer, config, secret, separator: channel::separator(84532) }
+    }
+
+    fn voucher(&self, amount: u64) -> Payment {
+        let voucher =
+            VoucherFields::new(self.secret, self.separator, self.config.id(self.separator), amount.into());
+        let payload = json!({"type": "voucher", "channelConfig": self.config, "voucher": voucher});
+        Payment(json!({"x402Version": 2, "accepted": self.offer, "payload": payload}))
+    }
+
+    fn depositing(&self, deposit: u64, amount: u64) -> Payment {
+        let token = Domain::new(NETWORK, self.offer["asset"].as_str().unwrap(), "USDC", "2").unwrap();
+        let parties = (self.config.payer, self.config.id(self.separator));
+        let mut payment = self.voucher(amount);
+        payment.0["payload"]["type"] = "deposit".into();
+        payment.0["payload"]["deposit"] =
+            json!(DepositFields::new(self.secret, &token, parties, deposit.into(), unix_time() + 300));
+        payment
+    }
+}
+
+async fn shop() -> (Daemon, Upstream, Signer) {
+    let upstream = Upstream::start().await;
+    let gateway = Daemon::run(Program::Node, selling(Config::sandbox(), &upstream)).await;
+    let signer = Signer::at(&gateway).await;
+    (gateway, upstream, signer)
+}
+
+fn item(gateway: &Client, number: usize) -> Call {
+    gateway.get(&format!("/t/api/items/{number}"))
+}
+
+#[track_caller]
+fn assert_corrected(reply: &Reply) -> Value {
+    let mut challenge = reply.challenge();
+    assert_eq!(challenge["error"], OUT_OF_STEP);
+    let offers = challenge["accepts"].as_array_mut().unwrap();
+    offers.iter_mut().find(|offer| offer["scheme"] == CHANNEL).unwrap()["extra"].take()
+}
+
+#[tokio::test]
+async fn a_bad_voucher_buys_nothing_and_harms_no_other() {
+    let (gateway, upstream, mut signer) = shop().await;
+    item(&gateway, 0).paying(&signer.depositing(DOLLAR, PRICE)).await.assert_status(200);
+    let stranger = Signer::at(&gateway).await;
+    let changed = |field: &str, from: &Payment| {
+        let mut payment = signer.voucher(2 * PRICE);
+        payment.0["payload"]["voucher"][field] = from.0["payload"]["voucher"][field].clone();
+        payment
+    };
+    let mut cases = vec![
+        (changed("signature", &stranger.voucher(2 * PRICE)), "not signed by"),
+        (changed("maxClaimableAmount", &signer.voucher(DOLLAR)), "not signed by"),
+        (changed("channelId", &stranger.voucher(2 * PRICE)), "another channel"),
+        (signer.voucher(PRICE), OUT_OF_STEP),
+        (signer.voucher(2 * PRICE - 1), OUT_OF_STEP),
+        (stranger.voucher(PRICE), OUT_OF_STEP),
+        (stranger.depositing(DOLLAR - 1, PRICE), "at least 1000000"),
+        (stranger.depositing(FUNDS + 1, PRICE), "insufficient funds"),
+    ];
+    let (good, config) = (signer.voucher(2 * PRICE), signer.config.clone());
+    for (words, config) in [
+        ("payerAuthorizer", channel::Config { payer_authorizer: Default::default(), ..config }),
+        ("receiverAuthorizer", channel::Config { receiver_authorizer: config.payer, ..config }),
+        ("receiver or", channel::Config { receiver: config.payer, ..config }),
+        ("withdrawDelay", channel::Config { withdraw_delay: 900, ..config }),
+        ("another token", channel::Config { token: config.payer, ..config }),
+    ] {
+        signer.config = config;
+        cases.push((signer.depositing(DOLLAR, PRICE), words));
+    }
+    for (payment, words) in cases {
+        let reason = item(&gateway, 1).paying(&payment).await.assert_error(402, "payment_required");
+        assert!(reason.contains(words), "no {words:?} in {reason:?}");
+    }
+    let balance = gateway.post("/balance?usd=0.01", "").paying(&good).await;
+    assert_eq!(schemes_in(&balance.challenge()), ["exact"]);
+
+    item(&gateway, 1).paying(&good).await.assert_status(200);
+    succeed(&gateway, &["channels", "claim"]).await;
+    assert_eq!((upstream.calls(), entered(&gateway, "claim").await), (2, 2 * PRICE));
+}
+
+#[tokio::test]
+async fn a_voucher_that_was_charged_or_published_fetches_no_secret_and_spends_nothing() {
+    let (gateway, upstream, signer) = shop().await;
+    let (order, first) = (gateway.post("/t/api/orders/1", "{}"), signer.depositing(DOLLAR, PRICE));
+    let bought = order.paying(&first).await;
+    assert_corrected(&order.paying(&first).await);
+    let repeat = order.paying(&signer.voucher(2 * PRICE)).await;
+    assert_eq!(
+        (&repeat.body, units(&repeat.receipt().unwrap()["extra"]["chargedAmount"])),
+        (&bought.assert_status(200).body, 0)
+    );
+
+    // This one covers far more than it is charged, and a claim puts it on the chain.
+    let roomy = signer.voucher(50 * PRICE);
+    item(&gateway, 1).paying(&roomy).await.assert_status(200);
+    succeed(&gateway, &["channels", "claim"]).await;
+    assert_corrected(&order.paying(&roomy).await);
+    let correction = assert_corrected(&item(&gateway, 2).paying(&roomy).await);
+    assert_eq!(units(&correction["channelState"]["chargedCumulativeAmount"]), 50 * PRICE);
+
+    // So does a correction, for whoever shows an old voucher.
+    item(&gateway, 2).paying(&signer.voucher(90 * PRICE)).await.assert_status(200);
+    let shown = assert_corrected(&item(&gateway, 3).paying(&first).await);
+    assert_eq!(units(&shown["voucherState"]["signedMaxClaimable"]), 90 * PRICE);
+    assert_corrected(&item(&gateway, 3).paying(&signer.voucher(90 * PRICE)).await);
+    assert_eq!(
+        (upstream.calls(), entered(&gateway, "capture").await, entered(&gateway, "claim").await),
+        (3, 3 * PRICE, 2 * PRICE)
+    );
+}
+
+#[tokio::test]
+async fn a_voucher_that_was_not_needed_is_charged_nothing_and_is_no_credit() {
+    let (gateway, upstream, signer) = shop().await;
+    item(&gateway, 1).paying(&signer.depositing(DOLLAR, PRICE)).await.assert_status(200);
+    for (call, status) in [(item(&gateway, 1), 200), (gateway.get("/t/api/status/404"), 404)] {
+        let receipt = call.paying(&signer.voucher(2 * PRICE)).await.assert_status(status).receipt().unwrap();
+        assert_eq!(
+            [
+                &receipt["extra"]["chargedAmount"],
+                &receipt["extra"]["channelState"]["chargedCumulativeAmount"]
+            ],
+            ["0", "1000"]
+        );
+    }
+    assert_eq!((upstream.calls(), gateway.credit(&signer.config.payer.to_string()).await), (2, 0));
+}
+
+#[tokio::test]
+async fn a_voucher_buys_a_session_and_what_that_does_not_use_stays_in_the_channel() {
+    let (gateway, _upstream, signer) = shop().await;
+    let call = gateway.get("/ws?model=time&minutes=5");
+    let price = units(&call.send().await.challenge()["accepts"][1]["amount"]);
+    let payment = signer.depositing(DOLLAR, price);
+    assert!(call.paying(&payment).await.assert_status(200).json()["token"].is_string());
+    assert_corrected(&call.paying(&payment).await);
+    succeed(&gateway, &["channels", "claim"]).await;
+    assert_eq!((entered(&gateway, "charge").await, entered(&gateway, "claim").await), (price, 0));
+}
+
+#[tokio::test]
+async fn three_coordinators_serve_no_more_than_the_voucher_through_a_crash() {
+    let sandbox =
+        |config: Config, upstream: &Upstream| selling(config.set("payments.evm.settle", "sandbox"), upstream);
+    let mut cluster = Cluster::with(3, sandbox).await;
+    let signer = Signer::at(&cluster.coordinators[0]).await;
+    item(&cluster.coordinators[1], 0).paying(&signer.depositing(DOLLAR, PRICE)).await.assert_status(200);
+
+    cluster.upstream.hold();
+    let voucher = signer.voucher(21 * PRICE);
+    let write = |coordinator: &Daemon, number: usize| {
+        coordinator.post(&format!("/t/api/orders/{number}"), "{}").paying(&voucher)
+    };
+    let calls: Vec<_> =
+        (0..60).map(|number| write(&cluster.coordinators[number % 3], number).spawn()).collect();
+    eventually("all but twenty are refused", async || {
+        calls.iter().filter(|call| call.is_finished()).count() == 40
+    })
+    .await;
+    cluster.upstream.until_called(21).await;
+    cluster.coordinators[2].kill();
+    cluster.upstream.release();
+    let served = join_all(calls)
+        .await
+        .into_iter()
+        .filter(|call| matches!(call, Ok(Ok(reply)) if reply.status == 200))
+        .count();
+    assert_eq!(cluster.upstream.calls(), 21);
+
+    // The dead coordinator's calls have no answer, so they are given back, and the voucher covers as many again.
+    let first = &cluster.coordinators[0];
+    eventually("its runs are taken over", async || {
+        entered(first, "refund").await == (20 - served) as u64 * PRICE
+    })
+    .await;
+    let more =
+        join_all((100..130).map(|number| write(&cluster.coordinators[number % 2], number).into_future()))
+            .await;
+    assert_eq!(served + more.iter().filter(|reply| reply.status == 200).count(), 20);
+    succeed(first, &["channels", "claim"]).await;
+    assert_eq!(entered(first, "claim").await, 21 * PRICE);
+}
