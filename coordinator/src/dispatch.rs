@@ -1,6 +1,6 @@
 //! Which node gets a job, and what happens when it fails.
 //!
-//! A read moves on: to one more node, and then to the coordinator itself. A write is handed over once.
+//! A read moves on: to one more node, and then to the coordinator itself. A write moves only if it has not left.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -9,60 +9,57 @@ use async_trait::async_trait;
 use serde_json::{Map, Value, json};
 use tollmesh_core::money::Usd;
 use tollmesh_core::node::NodeId;
-use tollmesh_core::outbound::{Origin, Steering, Trust};
+use tollmesh_core::outbound::{Outbound, Schemes, Steering};
 use tollmesh_core::payment::Asset;
 use tollmesh_core::request::Job;
-use tollmesh_core::run::Share;
 use tollmesh_engine::{EngineError, Executor, FetchError, Fetched, Gate, MemoryPermit};
-use tollmesh_gateway::nodes::{NodePool, NodeSummary, Overview, RewardAddress, SessionNode};
+use tollmesh_gateway::nodes::{NodePool, NodeRequest, NodeSummary, Overview, RewardAddress, SessionNode};
 use tollmesh_payments::network::Family;
 
-use crate::job::{Blame, JobFailure, JobLimits, JobSlot};
-use crate::load_balancer::{Backend, least_loaded};
+use crate::job::Next;
+use crate::load_balancer::{Backend, draw_by_cost};
 use crate::registry::Registry;
 use crate::session::SessionBackend;
+use crate::trust::Clearance;
 
 const NODES_TRIED_MAX: usize = 2;
 const NONE_NAMED: &str = "no node in x-node-domain is linked, has room, and may take this request";
 
 impl Registry {
-    fn job_limits(&self) -> JobLimits {
-        let share = Share::of(self.settings.nodes.earnings_percent, 100);
-        let limits = self.upstream.limits.get();
-        JobLimits { timeout: limits.upstream_timeout, reply_size: limits.reply_size, share }
-    }
-
     /// `None` where no node will do. That means "here", unless `steering` names its nodes.
     fn choose(
         &self,
         steering: &Steering,
-        trust: Trust,
+        clearance: Clearance,
         suits: impl Fn(&Backend) -> bool,
     ) -> Option<Arc<Backend>> {
         let excluded: Vec<NodeId> = steering.excluded.iter().filter_map(|name| self.id_of(name)).collect();
         let suits = |backend: &Backend| {
-            !excluded.contains(&backend.link.id) && suits(backend) && backend.link.is_open()
+            !excluded.contains(&backend.link.id)
+                && backend.carriage(clearance).is_some()
+                && !backend.link.liveness.is_silent()
+                && suits(backend)
+                && backend.link.is_open()
         };
         let membership = self.membership.read();
-        if steering.domains.is_empty() {
+        if !steering.is_bound() {
             return membership
                 .load_balancer
-                .choose(trust, &steering.regions, |backend| !backend.link.is_ejected() && suits(backend))
+                .choose(clearance, &steering.regions, |backend| !backend.link.is_ejected() && suits(backend))
                 .cloned();
         }
         let named =
             steering.domains.iter().filter_map(|name| membership.load_balancer.get(self.id_of(name)?));
-        let named = named.filter(|backend| backend.meets(trust) && suits(backend));
+        let named = named.filter(|backend| suits(backend));
         let is_preferred = |backend: &&Arc<Backend>| {
             backend.region.as_ref().is_some_and(|own| steering.regions.contains(own))
         };
-        least_loaded(named.clone().filter(is_preferred)).or_else(|| least_loaded(named)).cloned()
+        draw_by_cost(named.clone().filter(is_preferred)).or_else(|| draw_by_cost(named)).cloned()
     }
 
     fn choose_for(&self, Job { outbound, steering, .. }: &Job, tried: &[NodeId]) -> Option<Arc<Backend>> {
-        let trust = steering.trust_for(outbound, self.settings.nodes.default_trust);
-        self.choose(steering, trust, |Backend { link, .. }| {
-            link.has_room_for_job() && link.terms.allow(outbound) && !tried.contains(&link.id)
+        self.choose(steering, self.jobs.rules.clearance(steering, outbound), |Backend { link, .. }| {
+            link.has_room_for_job() && link.may_accept(outbound) && !tried.contains(&link.id)
         })
     }
 
@@ -73,47 +70,30 @@ impl Registry {
         gate: &mut dyn Gate,
         memory: &mut MemoryPermit,
     ) -> Result<Fetched, FetchError> {
-        let (job_limits, id, outbound) =
-            (self.job_limits(), self.next_job.fetch_add(1, Relaxed), &job.outbound);
-        let is_bound = !job.steering.domains.is_empty();
-        let (mut tried, mut suspect, mut last) = (Vec::new(), None, None);
+        let Job { outbound, steering, .. } = job;
+        let request =
+            NodeRequest { outbound, steering, run: gate.run().unwrap_or_default(), reply_size: u64::MAX };
+        let mut tried = Vec::new();
         loop {
-            let node = backend.link.id;
-            if let Some(slot) = JobSlot::take(backend.clone()) {
-                if !outbound.is_safe() {
-                    gate.open().await?;
+            let error = match self.jobs.run(&backend, request, gate, memory).await {
+                Ok(fetched) => {
+                    self.served_locally.fetch_add(fetched.earner.is_none().into(), Relaxed);
+                    return Ok(fetched);
                 }
-                let JobFailure { error, blame } = match job_limits.run(slot, id, outbound, gate, memory).await
-                {
-                    Ok(answer) => return Ok(Fetched { answer, earner: Some(job_limits.earner(node)) }),
-                    Err(failure) => failure,
-                };
-                if !outbound.is_safe() || blame == Blame::Upstream || (is_bound && blame == Blame::Unsure) {
-                    return Err(error);
+                Err((error, Next::Nowhere)) => return Err(error),
+                Err((_, Next::Here)) => {
+                    return self.locally(job, gate, memory).await.inspect(|_| backend.link.record_failure());
                 }
-                if blame == Blame::Unsure {
-                    suspect = Some(backend);
-                    break;
-                }
-                last = Some(error);
-            }
-            tried.push(node);
+                Err((error, Next::AnotherNode)) => error,
+            };
+            tried.push(backend.link.id);
             match self.choose_for(job, &tried).filter(|_| tried.len() < NODES_TRIED_MAX) {
                 Some(next) => backend = next,
                 // As a failure to connect: a read that our own network lost is not counted as served.
-                None if is_bound => {
-                    return Err(FetchError::Unreachable(
-                        last.map_or(NONE_NAMED.into(), |error| error.to_string()),
-                    ));
-                }
-                None => break,
+                None if steering.is_bound() => return Err(FetchError::Unreachable(error.to_string())),
+                None => return self.locally(job, gate, memory).await,
             }
         }
-        let fetched = self.locally(job, gate, memory).await?;
-        if let Some(backend) = suspect {
-            backend.link.record_failure();
-        }
-        Ok(fetched)
     }
 
     async fn locally(
@@ -132,7 +112,7 @@ impl Registry {
 impl Executor for Registry {
     async fn admit(&self, job: &Job) -> Result<(), EngineError> {
         self.upstream.dialer.check(&job.outbound.target.origin).await?;
-        if !job.steering.domains.is_empty() && self.choose_for(job, &[]).is_none() {
+        if job.steering.is_bound() && self.choose_for(job, &[]).is_none() {
             return Err(EngineError::NodeUnavailable(NONE_NAMED.into()));
         }
         Ok(())
@@ -145,8 +125,9 @@ impl Executor for Registry {
         memory: &mut MemoryPermit,
     ) -> Result<Fetched, FetchError> {
         match self.choose_for(job, &[]) {
-            Some(backend) => self.on_nodes(backend, job, gate, memory).await,
-            None if job.steering.domains.is_empty() => self.locally(job, gate, memory).await,
+            // Boxed, so that a request which runs here does not pay for the size of one that is sealed.
+            Some(backend) => Box::pin(self.on_nodes(backend, job, gate, memory)).await,
+            None if !job.steering.is_bound() => self.locally(job, gate, memory).await,
             None => Err(FetchError::Unreachable(NONE_NAMED.into())),
         }
     }
@@ -156,17 +137,21 @@ impl NodePool for Registry {
     fn session_node(
         &self,
         steering: &Steering,
-        origin: Option<&Origin>,
+        outbound: Option<&Outbound>,
     ) -> Result<Option<Arc<dyn SessionNode>>, EngineError> {
-        let is_bound = !steering.domains.is_empty();
-        let trust =
-            steering.trust.unwrap_or(if is_bound { Trust::Any } else { self.settings.nodes.default_trust });
+        let rules = self.jobs.rules;
+        let clearance =
+            outbound.map_or_else(|| rules.session_clearance(steering), |it| rules.clearance(steering, it));
         let suits = |Backend { link, .. }: &Backend| {
-            origin.is_none_or(|origin| link.terms.hosts.allows(&origin.host) && link.has_room_for_tunnel())
+            outbound.is_none_or(|outbound| {
+                let is_relay = outbound.target.schemes == Schemes::WebSocket;
+                link.may_accept(outbound)
+                    && if is_relay { link.has_room_for_tunnel() } else { link.has_room_for_job() }
+            })
         };
-        match self.choose(steering, trust, suits) {
-            Some(backend) => Ok(Some(Arc::new(SessionBackend::new(backend, self.job_limits())))),
-            None if is_bound => Err(EngineError::NodeUnavailable(NONE_NAMED.into())),
+        match self.choose(steering, clearance, suits) {
+            Some(backend) => Ok(Some(Arc::new(SessionBackend::new(backend, self.jobs.clone())))),
+            None if steering.is_bound() => Err(EngineError::NodeUnavailable(NONE_NAMED.into())),
             None => Ok(None),
         }
     }

@@ -19,6 +19,7 @@ pub enum NodeRouteError {
     Benchmark { findings: BenchmarkResult, reason: String },
     Dns,
     NotThisNode(&'static str),
+    NoPayouts,
 }
 
 impl From<ApiError> for NodeRouteError {
@@ -78,6 +79,14 @@ impl IntoResponse for NodeRouteError {
             Self::Dns => (
                 StatusCode::INTERNAL_SERVER_ERROR,
                 json!({"error": "DNS provisioning failed, and nothing was charged", "code": "dns_failed"}),
+            ),
+            Self::NoPayouts => (
+                StatusCode::FORBIDDEN,
+                json!({
+                    "error": "this coordinator cannot pay its nodes, so it takes no join, and nothing was charged; \
+                              its operator must set a payout_key_file, or payouts.manual = true",
+                    "code": "no_payouts",
+                }),
             ),
             Self::NotThisNode(why) => (StatusCode::FORBIDDEN, json!({"error": why, "code": "not_this_node"})),
         };

@@ -21,6 +21,8 @@ mod session;
 mod settings;
 mod start;
 mod state;
+mod terms;
+mod trust;
 
 pub use self::settings::Settings;
 pub use self::state::Coordinator;

@@ -8,9 +8,10 @@ use indexmap::IndexMap;
 use rand::Rng;
 use tollmesh_core::digest::FastMap;
 use tollmesh_core::node::NodeId;
-use tollmesh_core::outbound::Trust;
+use tollmesh_core::run::{Earner, Share};
 
 use crate::link::Link;
+use crate::trust::{Carriage, Clearance, Standing};
 
 /// How many neighbours of a random node are looked at for one that will do.
 const LOOKS_MAX: usize = 32;
@@ -30,11 +31,26 @@ pub struct Backend {
     pub stats: Arc<NodeStats>,
     /// Lower-cased.
     pub region: Option<String>,
+    pub share: Share,
+    /// See [`Standing::is_own`].
+    pub is_own: bool,
 }
 
 impl Backend {
-    pub fn meets(&self, trust: Trust) -> bool {
-        trust == Trust::Any || self.stats.is_trusted.load(Relaxed)
+    pub fn is_trusted(&self) -> bool {
+        self.stats.is_trusted.load(Relaxed)
+    }
+
+    pub fn carriage(&self, clearance: Clearance) -> Option<Carriage> {
+        clearance.carriage(Standing {
+            is_trusted: self.is_trusted(),
+            seals: self.link.seals(),
+            is_own: self.is_own,
+        })
+    }
+
+    pub fn earner(&self) -> Earner {
+        Earner { node: self.link.id, share: self.share }
     }
 }
 
@@ -59,7 +75,7 @@ impl LoadBalancer {
 
     pub fn insert(&mut self, backend: Backend) {
         let backend = Arc::new(backend);
-        let trusted = backend.meets(Trust::Trusted).then_some(&mut self.trusted);
+        let trusted = backend.is_trusted().then_some(&mut self.trusted);
         for pools in trusted.into_iter().chain([&mut self.any]) {
             pools.all.insert(backend.link.id, backend.clone());
             if let Some(region) = &backend.region {
@@ -82,26 +98,34 @@ impl LoadBalancer {
         }
     }
 
-    /// The less loaded of two random nodes that `suit`: from `regions` if any there does.
+    /// One of two random nodes that `suit`: from `regions` if any there does.
     pub fn choose(
         &self,
-        trust: Trust,
+        clearance: Clearance,
         regions: &[String],
         suit: impl Fn(&Backend) -> bool,
     ) -> Option<&Arc<Backend>> {
-        let pools = if trust == Trust::Any { &self.any } else { &self.trusted };
-        let preferred =
-            regions.iter().filter_map(|region| better_of_two(pools.by_region.get(region)?, &suit));
-        least_loaded(preferred).or_else(|| better_of_two(&pools.all, &suit))
+        let pools = if clearance.needs_trusted_node() { &self.trusted } else { &self.any };
+        let preferred = regions.iter().filter_map(|region| one_of_two(pools.by_region.get(region)?, &suit));
+        draw_by_cost(preferred).or_else(|| one_of_two(&pools.all, &suit))
     }
 }
 
-/// Ties go to a random one.
-pub fn least_loaded<'a>(load_balancer: impl Iterator<Item = &'a Arc<Backend>>) -> Option<&'a Arc<Backend>> {
-    load_balancer.min_by_key(|backend| (backend.link.load(), rand::random::<u32>()))
+/// A node's chance is the inverse of its cost. Always taking the cheapest would give one node all of a light load,
+/// and never measure the others again.
+pub fn draw_by_cost<'a>(backends: impl Iterator<Item = &'a Arc<Backend>>) -> Option<&'a Arc<Backend>> {
+    let (mut chosen, mut total) = (None, 0.0);
+    for backend in backends {
+        let weight = 1.0 / backend.link.cost();
+        total += weight;
+        if rand::random::<f64>() * total <= weight {
+            chosen = Some(backend);
+        }
+    }
+    chosen
 }
 
-fn better_of_two<'a>(pool: &'a Pool, suit: &impl Fn(&Backend) -> bool) -> Option<&'a Arc<Backend>> {
+fn one_of_two<'a>(pool: &'a Pool, suit: &impl Fn(&Backend) -> bool) -> Option<&'a Arc<Backend>> {
     if pool.is_empty() {
         return None;
     }
@@ -113,5 +137,5 @@ fn better_of_two<'a>(pool: &'a Pool, suit: &impl Fn(&Backend) -> bool) -> Option
     };
     let first = draw(None)?;
     let second = draw(Some(first)).unwrap_or(first);
-    [&pool[first], &pool[second]].into_iter().min_by_key(|backend| backend.link.load())
+    draw_by_cost([&pool[first], &pool[second]].into_iter())
 }

@@ -11,6 +11,7 @@ use indexmap::IndexSet;
 use tollmesh_core::digest::{Digest, FastMap};
 use tollmesh_core::node::NodeId;
 use tollmesh_core::payment::PaymentId;
+use tollmesh_core::run::Share;
 use tollmesh_core::time::Timestamp;
 use tollmesh_link::PublicKey;
 
@@ -54,6 +55,8 @@ pub struct Membership {
     links: FastMap<NodeId, Arc<Link>>,
     unregistered: IndexSet<NodeId>,
     active: usize,
+    /// For a record of release 1 that has not been given a share yet.
+    default_percent: u64,
     pub load_balancer: LoadBalancer,
     /// Nodes whose DNS records may be out of date.
     pub stale_names: BTreeSet<NodeId>,
@@ -65,6 +68,14 @@ pub fn join_price(nodes: usize) -> u32 {
 }
 
 impl Membership {
+    pub fn new(default_percent: u64) -> Self {
+        Self { default_percent, ..Self::default() }
+    }
+
+    pub fn percent_of(&self, record: &Record) -> u64 {
+        record.earnings_percent.unwrap_or(self.default_percent)
+    }
+
     pub fn members(&self) -> &BTreeMap<NodeId, Member> {
         &self.members
     }
@@ -207,7 +218,10 @@ impl Membership {
         self.load_balancer.remove(id);
         if let Some((member, link)) = linked.filter(|(member, _)| member.is_active) {
             let region = member.record.form.region.as_deref().map(str::to_lowercase);
-            self.load_balancer.insert(Backend { link: link.clone(), stats: member.stats.clone(), region });
+            let (share, is_own) =
+                (Share::of(self.percent_of(&member.record), 100), member.record.price_usd == 0);
+            let (link, stats) = (link.clone(), member.stats.clone());
+            self.load_balancer.insert(Backend { link, stats, region, share, is_own });
         }
     }
 }

@@ -60,6 +60,9 @@ pub struct Record {
     pub form: JoinRequest,
     pub findings: BenchmarkResult,
     pub price_usd: u32,
+    /// The share at which it joined. Release 1 recorded none, so the first start after it does.
+    #[serde(default)]
+    pub earnings_percent: Option<u64>,
     pub created_at: Timestamp,
     pub updated_at: Timestamp,
     pub heartbeat: Heartbeat,
@@ -71,11 +74,18 @@ pub struct Record {
 }
 
 impl Record {
-    pub fn new(form: JoinRequest, findings: BenchmarkResult, price_usd: u32, now: Timestamp) -> Self {
+    pub fn new(
+        form: JoinRequest,
+        findings: BenchmarkResult,
+        price_usd: u32,
+        percent: u64,
+        now: Timestamp,
+    ) -> Self {
         Self {
             form,
             findings,
             price_usd,
+            earnings_percent: Some(percent),
             created_at: now,
             updated_at: now,
             heartbeat: Heartbeat { at: now, ..Heartbeat::default() },
@@ -100,6 +110,11 @@ impl Record {
 
     pub fn id(&self) -> NodeId {
         self.form.key.node_id()
+    }
+
+    /// Whether the world knows this address already, because the node answered on it.
+    pub fn is_public(&self, address: impl Into<IpAddr>) -> bool {
+        self.findings.answered_on.contains(&address.into())
     }
 
     /// Until it has missed two heartbeats, the second by more than a tenth of the interval.

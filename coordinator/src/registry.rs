@@ -12,9 +12,11 @@ use tollmesh_gateway::upstream::Upstream;
 use tollmesh_store::journal::News;
 use tollmesh_store::{JournalError, Records};
 
+use crate::job::JobRunner;
 use crate::membership::Membership;
 use crate::record::{self, Record};
 use crate::settings::Settings;
+use crate::trust::TrustRules;
 
 pub const NO_SUCH_NODE: ApiError = ApiError::NotFound("there is no such node");
 
@@ -24,8 +26,7 @@ pub struct Registry {
     pub settings: Settings,
     pub upstream: Arc<Upstream>,
     pub records: Records,
-    /// Starts at random, so that a restart does not repeat the ids that a node remembers.
-    pub next_job: AtomicU64,
+    pub jobs: Arc<JobRunner>,
     pub served_locally: AtomicU64,
     /// By the first byte of a node's id. They keep this process's changes to one node in order.
     changing: [tokio::sync::Mutex<()>; 256],
@@ -33,12 +34,15 @@ pub struct Registry {
 
 impl Registry {
     pub async fn load(builder: &GatewayBuilder, settings: Settings) -> Result<Arc<Self>, JournalError> {
+        let Settings { nodes, is_dev, .. } = &settings;
+        let rules = TrustRules { default_trust: nodes.default_trust, is_dev: *is_dev };
+        record_missing_shares(&builder.journal.records, nodes.earnings_percent).await?;
         let registry = Arc::new(Self {
-            membership: RwLock::default(),
+            membership: RwLock::new(Membership::new(nodes.earnings_percent)),
             settings,
             upstream: builder.upstream.clone(),
             records: builder.journal.records.clone(),
-            next_job: AtomicU64::new(rand::random()),
+            jobs: Arc::new(JobRunner::new(builder.upstream.clone(), rules)),
             served_locally: AtomicU64::new(0),
             changing: std::array::from_fn(|_| Default::default()),
         });
@@ -111,6 +115,39 @@ impl Registry {
                 self.put(record);
                 return Ok(());
             }
+        }
+    }
+}
+
+/// Gives each node that joined under release 1 the share that holds now, which it then keeps.
+async fn record_missing_shares(records: &Records, percent: u64) -> Result<(), JournalError> {
+    let mut commits = Vec::new();
+    for (_, stored) in records.scan(record::TABLE).await? {
+        let record = Record::read(&stored)?;
+        if record.earnings_percent.is_none() && !record.departed {
+            let edit = Record { earnings_percent: Some(percent), ..record }.edit().only_if(Some(stored));
+            commits.push(records.write(vec![edit]));
+        }
+    }
+    for commit in commits {
+        // If it is refused, another coordinator has done the same.
+        commit.was_applied().await?;
+    }
+    Ok(())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[tokio::test]
+    async fn a_release_1_node_keeps_the_share_that_held_at_the_upgrade() {
+        let (records, old) = (Records::in_memory(), record::tests::sample());
+        records.write(vec![old.edit()]).await.unwrap();
+        for percent in [70, 0] {
+            record_missing_shares(&records, percent).await.unwrap();
+            let stored = records.read(record::TABLE, &old.id().0).await.unwrap().unwrap();
+            assert_eq!(Record::read(&stored).unwrap().earnings_percent, Some(70));
         }
     }
 }

@@ -11,12 +11,14 @@ use tollmesh_gateway::respond::Dollars;
 use crate::membership::{Member, Membership};
 use crate::record::{JoinRequest, Record};
 use crate::state::Coordinator;
+use crate::terms::Terms;
 
 #[derive(Serialize, JsonSchema)]
 pub struct Nodes {
     pub total: usize,
     /// In dollars.
     pub current_join_price: u32,
+    pub terms: Terms,
     pub nodes: Vec<Listed>,
 }
 
@@ -45,6 +47,7 @@ pub struct Node {
     status: &'static str,
     linked: bool,
     trusted: bool,
+    earnings_percent: u64,
     region: Option<String>,
     created_at: String,
     heartbeat: LastHeartbeat,
@@ -97,6 +100,7 @@ pub struct Joined {
     pub profile: NodeProfile,
     /// In dollars.
     pub price_paid: u32,
+    pub earnings_percent: u64,
     pub processing_time_ms: u64,
     pub next_steps: Vec<String>,
     /// The addresses on which the node did not answer, and which therefore have no DNS record.
@@ -118,6 +122,13 @@ impl NodeProfile {
     pub fn of(Record { form: JoinRequest { ipv6, ipv4, port, .. }, findings, .. }: &Record) -> Self {
         Self { benchmark_score: findings.score, ipv6: *ipv6, ipv4: *ipv4, port: *port }
     }
+
+    /// Without the addresses on which it did not answer, since those may be its owner's home.
+    pub fn public(record: &Record) -> Self {
+        let all = Self::of(record);
+        let ipv6 = if record.is_public(all.ipv6) { all.ipv6 } else { Ipv6Addr::UNSPECIFIED };
+        Self { ipv6, ipv4: all.ipv4.filter(|ipv4| record.is_public(*ipv4)), ..all }
+    }
 }
 
 impl Coordinator {
@@ -129,6 +140,7 @@ impl Coordinator {
             status: if member.is_active { "active" } else { "inactive" },
             linked: membership.link_of(&form.key).is_some(),
             trusted: *trusted,
+            earnings_percent: membership.percent_of(&member.record),
             region: form.region.clone(),
             created_at: created_at.to_string(),
             heartbeat: LastHeartbeat {

@@ -41,7 +41,7 @@ type Shared = State<Arc<Coordinator>>;
 type NodePath = Result<Path<String>, PathRejection>;
 
 static LIST: LazyOperation = LazyOperation::new(|| {
-    Operation::new::<Nodes>(Method::GET, "/nodes", "The nodes, and the price of joining them")
+    Operation::new::<Nodes>(Method::GET, "/nodes", "The nodes, and the price and terms of joining them")
 });
 static STATUS: LazyOperation = LazyOperation::new(|| {
     Operation::new::<Status>(Method::GET, "/node/status/{id}", "One node, with its earnings").failing(&[404])
@@ -71,16 +71,17 @@ pub fn api(coordinator: &Arc<Coordinator>) -> Api {
 }
 
 async fn list(State(coordinator): Shared) -> Response {
+    let terms = coordinator.terms().await;
     let membership = coordinator.registry.membership.read();
     let mut members = Vec::from_iter(membership.members());
     members.sort_by_key(|(_, member)| member.record.created_at);
     let nodes = members.into_iter().map(|(id, member)| Listed {
         node: coordinator.describe(&membership, *id, member),
-        profile: NodeProfile::of(&member.record),
+        profile: NodeProfile::public(&member.record),
     });
     let (nodes, current_join_price): (Vec<_>, _) = (nodes.collect(), membership.price());
     drop(membership);
-    json(&Nodes { total: nodes.len(), current_join_price, nodes })
+    json(&Nodes { total: nodes.len(), current_join_price, terms, nodes })
 }
 
 async fn status(State(coordinator): Shared, id: NodePath) -> Result<Response, ApiError> {
@@ -102,7 +103,7 @@ async fn status(State(coordinator): Shared, id: NodePath) -> Result<Response, Ap
     Ok(json(&Status {
         node: coordinator.describe(&membership, id, member),
         capabilities: Capabilities {
-            profile: NodeProfile::of(&member.record),
+            profile: NodeProfile::public(&member.record),
             fetch_latency: findings.fetch_millis,
             cpu_performance: findings.hashes_per_second,
         },

@@ -4,25 +4,24 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use async_trait::async_trait;
-use tollmesh_core::outbound::{Origin, Outbound, Trust};
-use tollmesh_core::reply::Answer;
-use tollmesh_core::run::Earner;
-use tollmesh_engine::{EngineError, FetchError, MemoryPermit, NoGate};
-use tollmesh_gateway::nodes::{SessionNode, Tunnel};
+use tollmesh_core::outbound::{Origin, Outbound, Steering};
+use tollmesh_core::run::{Earner, RunId};
+use tollmesh_engine::{EngineError, FetchError, Fetched, MemoryPermit, NoGate};
+use tollmesh_gateway::nodes::{NodeRequest, SessionNode, Tunnel};
 
-use crate::job::{JobLimits, JobSlot};
+use crate::job::{JobRunner, Next};
 use crate::load_balancer::Backend;
 
-/// Counts towards the node's load while it lives.
+/// Counts among the node's sessions while it lives.
 pub struct SessionBackend {
     backend: Arc<Backend>,
-    job_limits: JobLimits,
+    jobs: Arc<JobRunner>,
 }
 
 impl SessionBackend {
-    pub fn new(backend: Arc<Backend>, job_limits: JobLimits) -> Self {
+    pub fn new(backend: Arc<Backend>, jobs: Arc<JobRunner>) -> Self {
         backend.link.sessions.fetch_add(1, Relaxed);
-        Self { backend, job_limits }
+        Self { backend, jobs }
     }
 }
 
@@ -35,32 +34,35 @@ impl Drop for SessionBackend {
 #[async_trait]
 impl SessionNode for SessionBackend {
     fn earner(&self) -> Earner {
-        self.job_limits.earner(self.backend.link.id)
+        self.backend.earner()
     }
 
-    fn is_trusted(&self) -> bool {
-        self.backend.meets(Trust::Trusted)
+    fn is_cleared_for(&self, steering: &Steering, outbound: &Outbound) -> bool {
+        self.backend.carriage(self.jobs.rules.clearance(steering, outbound)).is_some()
     }
 
     fn is_alive(&self) -> bool {
         self.backend.stats.is_active.load(Relaxed) && self.backend.link.is_open()
     }
 
-    async fn fetch(&self, outbound: &Outbound, memory: &mut MemoryPermit) -> Result<Answer, FetchError> {
-        let link = &self.backend.link;
-        let refused = |why| FetchError::Unreachable(format!("node {} {why}", link.id));
-        if !link.terms.allow(outbound) {
-            return Err(refused("does not take this host, or so large a request"));
-        }
-        let slot =
-            JobSlot::take(self.backend.clone()).ok_or_else(|| refused("has no room for another job"))?;
-        self.job_limits
-            .run(slot, rand::random(), outbound, &mut NoGate, memory)
-            .await
-            .map_err(|failure| failure.error)
+    async fn fetch(
+        &self,
+        request: NodeRequest<'_>,
+        memory: &mut MemoryPermit,
+    ) -> Result<Fetched, FetchError> {
+        self.jobs.run(&self.backend, request, &mut NoGate, memory).await.map_err(|(error, next)| match next {
+            Next::Here | Next::AnotherNode => FetchError::Unreachable(error.to_string()),
+
+            Next::Nowhere => error,
+        })
     }
 
-    async fn tunnel(&self, origin: &Origin) -> Result<Box<dyn Tunnel>, EngineError> {
-        Ok(Box::new(self.backend.link.tunnel(origin).await?))
+    async fn tunnel(&self, origin: &Origin, run: RunId) -> Result<Box<dyn Tunnel>, EngineError> {
+        let link = &self.backend.link;
+        tokio::select! {
+            biased;
+            tunnel = link.tunnel(origin, run) => Ok(Box::new(tunnel?)),
+            () = link.liveness.silence() => Err(link.unavailable("is silent")),
+        }
     }
 }

@@ -19,6 +19,9 @@ const ZONE_CHARACTERS_MAX: usize = 240;
 pub struct Settings {
     pub(crate) nodes: Nodes,
     pub dns: Dns,
+    /// Under `tollmesh dev`, whose own nodes may read harmless requests to loopback.
+    #[serde(skip)]
+    pub is_dev: bool,
 }
 
 #[derive(Clone, Deserialize)]
@@ -28,6 +31,7 @@ pub(crate) struct Nodes {
     pub heartbeat_interval: Duration,
     /// For a request that looks harmless and says nothing of trust.
     pub default_trust: Trust,
+    /// For the nodes that join from now on.
     pub earnings_percent: u64,
     /// A join past it gets 503, uncharged.
     pub max_nodes: usize,
@@ -41,7 +45,7 @@ impl Default for Nodes {
     fn default() -> Self {
         Self {
             heartbeat_interval: Duration::from_secs(300),
-            default_trust: Trust::Any,
+            default_trust: Trust::Sealed,
             earnings_percent: 80,
             max_nodes: 10_000,
             joins: const { NonZeroU64::new(64).unwrap() },

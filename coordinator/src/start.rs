@@ -53,6 +53,8 @@ impl Coordinator {
             handshakes,
             benchmarks: Benchmarks { turns, passed: Default::default() },
             joining: Arc::default(),
+            payouts: gateway.config.payouts.clone(),
+            median_earnings: Default::default(),
         });
         coordinator.sync_pending_joins().await?;
         gateway.serve(
@@ -62,6 +64,11 @@ impl Coordinator {
             None,
         )?;
         tracing::info!("nodes know this coordinator by the key {}", coordinator.key());
+        if coordinator.check_can_pay_nodes().is_err() {
+            tracing::info!(
+                "no node can join until a network has a payout_key_file, or payouts.manual is true"
+            );
+        }
         tokio::spawn(coordinator.names.clone().keep_running());
         tokio::spawn(coordinator.clone().keep_running());
         tokio::spawn(coordinator.clone().keep_removing_unpaid_nodes());

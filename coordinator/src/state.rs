@@ -5,8 +5,10 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use parking_lot::Mutex;
+use tollmesh_core::money::Usd;
 use tollmesh_core::node::NodeId;
 use tollmesh_core::shares::SharedLimit;
+use tollmesh_gateway::config::PayoutsConfig;
 use tollmesh_gateway::error::ApiError;
 use tollmesh_gateway::http::{BodyReader, Checkout};
 use tollmesh_link::{Acceptor, PublicKey, SecretKey};
@@ -27,6 +29,9 @@ pub struct Coordinator {
     pub(crate) acceptor: Acceptor,
     pub(crate) handshakes: Arc<SharedLimit>,
     pub(crate) benchmarks: Benchmarks,
+    pub(crate) payouts: PayoutsConfig,
+    /// Until when the median of the nodes' weekly earnings is kept, and that median.
+    pub(crate) median_earnings: tokio::sync::Mutex<Option<(Instant, Usd)>>,
     /// This process's side of the journal's lock on joins.
     pub(crate) joining: Arc<tokio::sync::Mutex<()>>,
 }

@@ -1,10 +1,9 @@
 //! Many real nodes in one process, for `scripts/bench`. Each has its own key and link, passes the
 //! benchmark, and pays its join with play money.
 //!
-//! Usage: `swarm COORDINATOR_URL COUNT LISTEN_ADDRESS`. It listens only once all have joined.
+//! Usage: `swarm COORDINATOR_URL COUNT LISTEN_ADDRESS LOG_FOLDER`. It listens only once all have joined.
 
 use std::process::ExitCode;
-use std::sync::Arc;
 
 use anyhow::{Context, bail, ensure};
 use http::Method;
@@ -12,19 +11,20 @@ use tollmesh_engine::MemoryBudget;
 use tollmesh_gateway::config::Config;
 use tollmesh_gateway::daemon;
 use tollmesh_gateway::upstream::Upstream;
-use tollmesh_link::{Algorithm, PublicKey, SecretKey};
-use tollmesh_node::{CoordinatorClient, Membership, Worker};
+use tollmesh_link::{Algorithm, Policy, PublicKey, SecretKey};
+use tollmesh_node::{CoordinatorClient, Egress, Membership, Worker};
 use tollmesh_payments::client::{Client, Family, Request, Usd, Wallet};
 use url::Url;
 
 fn main() -> ExitCode {
     daemon::main(async {
-        let [_, url, count, address] = &std::env::args().collect::<Vec<_>>()[..] else {
-            bail!("usage: swarm COORDINATOR_URL COUNT LISTEN_ADDRESS")
+        let [_, url, count, address, log_folder] = &std::env::args().collect::<Vec<_>>()[..] else {
+            bail!("usage: swarm COORDINATOR_URL COUNT LISTEN_ADDRESS LOG_FOLDER")
         };
         let (url, mut config): (Url, _) = (url.parse()?, Config::default());
         config.upstream.allow_loopback = true;
-        let upstream = Arc::new(Upstream::new(&config.upstream, &config.limits)?);
+        let upstream = Upstream::new(&config.upstream, &config.limits)?;
+        let egress = Egress::new(&upstream, Policy::default(), log_folder.into());
         let (remote, budget) =
             (CoordinatorClient::new(&url, None)?, MemoryBudget::new(&config.limits, std::env::temp_dir()));
 
@@ -42,7 +42,7 @@ fn main() -> ExitCode {
             let key = SecretKey::from_seed(Algorithm::Ed25519, rand::random());
             let membership = Membership::new(url.clone(), pinned.clone(), key, rewards, "swarm");
             let form = membership.form(([0, 0, 0, 0], 1).into()).to_string();
-            Worker::start(membership, &config, remote.clone(), upstream.clone(), budget.clone())
+            Worker::start(membership, &config, remote.clone(), egress.clone(), budget.clone())
                 .dialled()
                 .await;
             let join = Request::to_gateway(Method::POST, &url, "/node/join").body(form);

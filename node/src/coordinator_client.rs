@@ -1,5 +1,7 @@
 //! A node's calls to its coordinator's HTTP routes.
 
+use std::error::Error;
+use std::net::IpAddr;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
@@ -8,19 +10,21 @@ use anyhow::{Context, bail};
 use http::header::{CONNECTION, CONTENT_TYPE, UPGRADE};
 use http::{Method, StatusCode};
 use reqwest::dns::{Addrs, Name, Resolve, Resolving};
-use reqwest::{Certificate, ClientBuilder, RequestBuilder, Response, Upgraded};
+use reqwest::{ClientBuilder, RequestBuilder, Response, Upgraded};
 use serde_json::Value;
 use tokio::net::lookup_host;
 use tollmesh_core::guard::Guard;
 use tollmesh_core::time::Timestamp;
-use tollmesh_link::{Call, PROTOCOL, SIGNATURE_HEADER};
+use tollmesh_gateway::upstream::client_config;
+use tollmesh_link::{Call, PROTOCOL, PublicKey, SIGNATURE_HEADER};
 use tollmesh_program::{http_client, plain};
 use url::Url;
 
 use crate::Membership;
 
 const TIMEOUT: Duration = Duration::from_secs(20);
-const ANSWER_BYTES_MAX: usize = 1 << 20;
+/// Room for the list of the largest network.
+const ANSWER_BYTES_MAX: usize = 16 << 20;
 
 #[derive(Clone)]
 pub struct CoordinatorClient {
@@ -71,7 +75,7 @@ impl CoordinatorClient {
         let builder = builder.pool_max_idle_per_host(0);
         let builder = match ca_file {
             _ if url.scheme() == "http" => builder.tls_certs_only([]),
-            Some(path) => builder.tls_certs_merge(Certificate::from_pem_bundle(&std::fs::read(path)?)?),
+            Some(path) => builder.tls_backend_preconfigured(client_config(Some(path))?),
             None => builder,
         };
         let url = url.as_str().trim_end_matches('/').to_owned();
@@ -88,7 +92,39 @@ impl CoordinatorClient {
 
     async fn send(&self, request: RequestBuilder) -> anyhow::Result<Response> {
         let sent = request.send().await.map_err(reqwest::Error::without_url);
-        sent.with_context(|| format!("the coordinator at {} did not answer", self.url))
+        sent.map_err(|error| {
+            let what = if is_certificate_error(&error) {
+                "has a certificate that is not trusted; name its authority in upstream.ca_file, or in init's --ca-file"
+            } else {
+                "did not answer"
+            };
+            anyhow::Error::new(error).context(format!("the coordinator at {} {what}", self.url))
+        })
+    }
+
+    /// The key that it shows, and the address from which it sees us.
+    pub(crate) async fn introduction(&self) -> anyhow::Result<(PublicKey, Option<IpAddr>)> {
+        let about = self.get_json("/node/link").await?.unwrap_or_default();
+        let key = about["coordinator_key"].as_str().and_then(PublicKey::from_hex);
+        let key = key.with_context(|| format!("{} is not a coordinator", self.url))?;
+        Ok((key, about["your_address"].as_str().and_then(|address| address.parse().ok())))
+    }
+
+    pub(crate) async fn check_key(&self, pinned: &PublicKey) -> anyhow::Result<()> {
+        let (shown, _) = self.introduction().await?;
+        anyhow::ensure!(
+            shown == *pinned,
+            "the coordinator's key has changed, or {} is another coordinator. It shows {shown}, and \
+             node.coordinator_key is {pinned}. Ask its operator. If the new key is right, put it in \
+             node.coordinator_key and join again, since a new key is a new network",
+            self.url
+        );
+        Ok(())
+    }
+
+    /// Null for a release 1 coordinator, which states none.
+    pub(crate) async fn terms(&self) -> anyhow::Result<Value> {
+        Ok(self.get_json("/nodes").await?.map(|nodes| nodes["terms"].clone()).unwrap_or_default())
     }
 
     /// The caller bounds the time.
@@ -126,6 +162,18 @@ impl CoordinatorClient {
         let request = request.header(CONTENT_TYPE, "application/json").timeout(TIMEOUT).body(body);
         parsed(accepted(self.send(request).await?).await?)
     }
+}
+
+fn is_certificate_error(error: &reqwest::Error) -> bool {
+    // An I/O error does not give what it wraps as its source.
+    fn cause<'a>(error: &&'a (dyn Error + 'static)) -> Option<&'a (dyn Error + 'static)> {
+        match error.downcast_ref::<std::io::Error>().and_then(std::io::Error::get_ref) {
+            Some(inner) => Some(inner),
+            None => (*error).source(),
+        }
+    }
+    std::iter::successors(error.source(), cause)
+        .any(|cause| matches!(cause.downcast_ref(), Some(rustls::Error::InvalidCertificate(_))))
 }
 
 async fn accepted(mut response: Response) -> anyhow::Result<Option<Vec<u8>>> {

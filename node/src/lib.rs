@@ -4,6 +4,8 @@
 
 pub mod commands;
 mod coordinator_client;
+mod egress;
+mod job_log;
 mod membership;
 mod status_server;
 mod throttle;
@@ -25,6 +27,7 @@ use tollmesh_program::address::listen;
 use self::throttle::Throttled;
 
 pub use self::coordinator_client::CoordinatorClient;
+pub use self::egress::Egress;
 pub use self::membership::{Membership, read_or_make_key};
 pub use self::worker::Worker;
 
@@ -49,7 +52,7 @@ impl Node {
         let mut worker = None;
         if let Some(membership) = &membership {
             let started =
-                start_worker(membership, &builder.config, builder.upstream.clone(), builder.budget.clone())?;
+                start_worker(membership, &builder.config, &builder.upstream, builder.budget.clone())?;
             if membership.bandwidth.is_some() {
                 let (upstream, throttle) = (builder.upstream.clone(), started.throttle.clone());
                 executor =
@@ -64,15 +67,15 @@ impl Node {
         Ok(Self { address: gateway.address, gateway: Some(gateway), worker })
     }
 
-    /// One that works only for its coordinator, and so has no data folder.
+    /// One that works only for its coordinator, and so keeps nothing but its job log.
     pub fn working(config: &Config, membership: &Membership) -> anyhow::Result<Self> {
-        let upstream = Arc::new(Upstream::new(&config.upstream, &config.limits)?);
+        let upstream = Upstream::new(&config.upstream, &config.limits)?;
         let listener = listen(config.listen)?;
         let address = listener.local_addr()?;
         let worker = start_worker(
             membership,
             config,
-            upstream,
+            &upstream,
             MemoryBudget::new(&config.limits, std::env::temp_dir()),
         )?;
         for listener in [Some(listener), listen_on_ipv6(membership, address)].into_iter().flatten() {
@@ -83,11 +86,12 @@ impl Node {
     }
 
     pub fn reload(&self, config: &Config, file: &ConfigFile) -> anyhow::Result<()> {
-        if let Some(gateway) = &self.gateway {
-            return gateway.reload(config, file);
+        let membership = Membership::read(file)?;
+        match &self.gateway {
+            Some(gateway) => gateway.reload(config, file)?,
+            None => config.check_serving(file)?,
         }
-        config.check_serving(file)?;
-        self.worker.iter().for_each(|worker| worker.set_limits(config.limits));
+        self.worker.iter().for_each(|worker| worker.reload(config, membership.as_ref()));
         Ok(())
     }
 
@@ -113,11 +117,13 @@ impl Node {
 fn start_worker(
     membership: &Membership,
     config: &Config,
-    upstream: Arc<Upstream>,
+    upstream: &Upstream,
     budget: Arc<MemoryBudget>,
 ) -> anyhow::Result<Arc<Worker>> {
     let remote = CoordinatorClient::new(&membership.coordinator, config.upstream.ca_file.as_deref())?;
-    Ok(Worker::start(membership.clone(), config, remote, upstream, budget))
+    let log_folder = job_log::folder(&config.data_dir, membership.key.public().node_id());
+    let egress = Egress::new(upstream, membership.policy(config), log_folder);
+    Ok(Worker::start(membership.clone(), config, remote, egress, budget))
 }
 
 /// A node that listens on IPv4 listens on its registered IPv6 address too, unless that would take it

@@ -5,7 +5,7 @@ use tollmesh_gateway::admin::MoneyCommand;
 use tollmesh_gateway::admin::books::{self, RestoreArgs};
 use tollmesh_gateway::daemon::{self, RunArgs};
 use tollmesh_node::Membership;
-use tollmesh_node::commands::{self, init, join, status};
+use tollmesh_node::commands::{self, init, join, log, status};
 use tollmesh_program::Completions;
 
 #[global_allocator]
@@ -17,12 +17,14 @@ static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 enum Command {
     /// Write a config and a key, to work for a coordinator
     Init(init::Args),
-    /// Show the coordinator's join price, ask, and pay it
+    /// Show the coordinator's terms and join price, ask, and pay it
     Join(join::Args),
     /// Serve until SIGTERM or SIGINT, and reload on SIGHUP
     Run(RunArgs),
     /// Show what the coordinator says of this node, and its earnings
     Status(status::Args),
+    /// Search the last 30 days of what left this address
+    Log(log::Args),
     /// End this node's registration. The join price is not returned
     Leave(status::LeaveArgs),
     /// Check a config, its keys and its chains, and change nothing
@@ -43,6 +45,7 @@ fn main() -> ExitCode {
             Command::Join(args) => join::run(args).await?,
             Command::Run(args) => commands::run(args).await?,
             Command::Status(args) => status::show(args).await?,
+            Command::Log(args) => log::run(args)?,
             Command::Leave(args) => status::leave(args).await?,
             Command::Check(args) => commands::check(args).await?,
             Command::Restore(args) => {

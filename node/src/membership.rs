@@ -9,10 +9,10 @@ use std::path::{Path, PathBuf};
 use anyhow::Context;
 use serde::{Deserialize, Deserializer};
 use serde_json::{Value, json};
+use tollmesh_core::ports::Ports;
 use tollmesh_core::setting;
-use tollmesh_gateway::config::ConfigFile;
-use tollmesh_link::{Algorithm, PublicKey, Rewards, SecretKey};
-use tollmesh_link::{TUNNELS_MAX, rewards};
+use tollmesh_gateway::config::{Config, ConfigFile};
+use tollmesh_link::{Algorithm, NO_ADDRESS, Policy, PublicKey, Rewards, SecretKey, TUNNELS_MAX, rewards};
 use url::Url;
 
 const JOBS_DEFAULT: u32 = 1024;
@@ -25,8 +25,8 @@ struct Table {
     coordinator_key: String,
     key_file: Option<PathBuf>,
     contact: String,
-    evm_address: String,
-    solana_address: String,
+    evm_address: Option<String>,
+    solana_address: Option<String>,
     icp_address: Option<String>,
     region: Option<String>,
     ipv6: Option<Ipv6Addr>,
@@ -34,6 +34,10 @@ struct Table {
     port: Option<u16>,
     max_jobs: Option<u32>,
     max_relays: Option<u32>,
+    #[serde(default, deserialize_with = "Ports::setting")]
+    ports: Ports,
+    #[serde(default)]
+    tunnels: bool,
     #[serde(default, deserialize_with = "some_size")]
     bandwidth: Option<u64>,
 }
@@ -57,6 +61,8 @@ pub struct Membership {
     pub(crate) key_file: Option<PathBuf>,
     pub(crate) max_jobs: u32,
     pub(crate) max_relays: u32,
+    ports: Ports,
+    tunnels: bool,
     /// Bytes a second.
     pub(crate) bandwidth: Option<u64>,
 }
@@ -85,6 +91,8 @@ impl Membership {
             key_file: None,
             max_jobs: JOBS_DEFAULT,
             max_relays: TUNNELS_MAX,
+            ports: Ports::default(),
+            tunnels: false,
             bandwidth: None,
         }
     }
@@ -102,7 +110,9 @@ impl Membership {
         let coordinator_key = PublicKey::from_hex(&table.coordinator_key).ok_or_else(|| {
             error("coordinator_key", "is no key; expected the 64 hex digits that the coordinator logs")
         })?;
-        let rewards = rewards(&table.evm_address, &table.solana_address, table.icp_address.as_deref())
+        let [evm, solana] =
+            [&table.evm_address, &table.solana_address].map(|it| it.as_deref().unwrap_or(NO_ADDRESS));
+        let rewards = rewards(evm, solana, table.icp_address.as_deref())
             .map_err(|(key, message)| error(key, message))?;
         let (max_jobs, max_relays) =
             (table.max_jobs.unwrap_or(JOBS_DEFAULT), table.max_relays.unwrap_or(TUNNELS_MAX));
@@ -125,9 +135,20 @@ impl Membership {
             key_file: Some(key_file),
             max_jobs,
             max_relays,
+            ports: table.ports,
+            tunnels: table.tunnels,
             bandwidth: table.bandwidth,
             ..Self::new(coordinator, coordinator_key, key, rewards, &table.contact)
         }))
+    }
+
+    pub fn policy(&self, config: &Config) -> Policy {
+        Policy {
+            ports: self.ports.clone(),
+            denied_hosts: config.upstream.denied_hosts.clone(),
+            allows_loopback: config.upstream.allow_loopback,
+            tunnels: self.tunnels,
+        }
     }
 
     /// The body of `POST /node/join`, for a node that listens on `address`.
@@ -148,8 +169,8 @@ impl Membership {
             "test_endpoint": format!("http://{}/health", SocketAddr::new(host, port)),
             "contact": self.contact,
             "region": self.region,
-            "evm_address": self.rewards.evm,
-            "solana_address": self.rewards.solana,
+            "evm_address": self.rewards.written()[0],
+            "solana_address": self.rewards.written()[1],
             "icp_address": self.rewards.icp,
         })
     }

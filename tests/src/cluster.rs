@@ -22,7 +22,7 @@ impl Cluster {
         let (upstream, facilitator, database) =
             (Upstream::start().await, Facilitator::start().await, Postgres::start().await);
         let mut new = || {
-            let config = change(Config::with_facilitator(&facilitator), &upstream);
+            let config = change(Config::with_facilitator(&facilitator).with_plain_nodes(), &upstream);
             Daemon::new(Program::Coordinator, config).with_arguments(&["--database-url", &database.url()])
         };
         let mut coordinators: Vec<_> = (0..size).map(|_| new()).collect();

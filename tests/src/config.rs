@@ -39,6 +39,12 @@ impl Config {
             .set("payments.facilitator_url", facilitator.url())
     }
 
+    /// For a coordinator: it takes joins without a payout key, and its nodes may read harmless requests.
+    #[must_use]
+    pub fn with_plain_nodes(self) -> Self {
+        self.set("payouts.manual", true).set("nodes.default_trust", "any")
+    }
+
     /// Sets a string, number, boolean or array of those, which JSON and TOML spell alike.
     #[must_use]
     pub fn set(mut self, key: &str, value: impl Serialize) -> Self {

@@ -7,7 +7,9 @@ use futures_util::future::join_all;
 use serde_json::Value;
 use tollmesh_payments::client::{Family, Wallet};
 
-use crate::{Call, Config, Daemon, Facilitator, Finished, Payer, Program, Upstream, binary, eventually, run};
+use crate::{
+    Call, Config, Daemon, Facilitator, Finished, Payer, Program, Transport, Upstream, binary, eventually, run,
+};
 
 /// A node that `tollmesh-node init` has set up. It listens on 127.0.0.1 and `::1`.
 pub struct Node {
@@ -80,6 +82,13 @@ impl Node {
         self.join_by(self.join_command(None)).await
     }
 
+    /// What `tollmesh-node log` finds with these flags.
+    pub async fn jobs(&self, flags: &[&str]) -> Vec<Value> {
+        let found = run(self.command("log").arg("--json").args(flags)).await;
+        assert!(found.status.success(), "{found:?}");
+        found.stdout.lines().map(|line| serde_json::from_str(line).expect("a line of JSON")).collect()
+    }
+
     /// `GET /node/status/:id`
     pub async fn status(&self, coordinator: &Daemon) -> Value {
         coordinator.get(&format!("/node/status/{}", self.id)).await.assert_status(200).json()
@@ -105,16 +114,26 @@ impl Mesh {
         Self::with(nodes, |config| config).await
     }
 
-    /// With changes to the coordinator's [`Config::with_facilitator`].
+    /// With changes to the coordinator's [`Config::with_facilitator`] and [`Config::with_plain_nodes`].
     pub async fn with(nodes: usize, change: impl FnOnce(Config) -> Config) -> Self {
         let (upstream, facilitator) = (Upstream::start().await, Facilitator::start().await);
-        let gateway = Daemon::run(Program::Coordinator, change(Config::with_facilitator(&facilitator))).await;
+        let config = change(Config::with_facilitator(&facilitator).with_plain_nodes());
+        let gateway = Daemon::run(Program::Coordinator, config).await;
         let joining = (0..nodes).map(async |_| {
             let mut node = Node::init(&gateway, &[]).await;
             node.start_and_join().await;
             node
         });
         Self { nodes: join_all(joining).await, gateway, upstream, facilitator }
+    }
+
+    /// With the default trust, and an upstream that has TLS, so that its nodes carry sealed requests.
+    pub async fn sealed(nodes: usize, transport: Transport, change: impl FnOnce(Config) -> Config) -> Self {
+        let upstream = Upstream::start_over(transport).await;
+        let sealing =
+            |config: Config| config.unset("nodes.default_trust").set("upstream.ca_file", upstream.ca_file());
+        let mesh = Self::with(nodes, |config| change(sealing(config))).await;
+        Self { upstream, ..mesh }
     }
 
     /// A verbose, proxied GET of the upstream's `target`.

@@ -112,6 +112,7 @@ pub async fn run(args: Args) -> anyhow::Result<ExitCode> {
 
 fn settings(file: &ConfigFile) -> anyhow::Result<Settings> {
     let mut settings = Settings::read(file)?;
+    settings.is_dev = true;
     if settings.dns.update.is_none() {
         let address = *settings.dns.listen.get_or_insert((Ipv4Addr::LOCALHOST, 0).into());
         ensure!(address.ip().to_canonical().is_loopback(), "dev listens on loopback only, not on {address}");

@@ -1,4 +1,6 @@
-//! An operator's list of the hosts that its daemon may call.
+//! An operator's list of the hosts that its daemon may call, or may not.
+
+use std::net::IpAddr;
 
 use serde::{Deserialize, Deserializer, Serialize, de};
 use url::Host;
@@ -36,13 +38,36 @@ impl Hosts {
         Self::parse(&Vec::<String>::deserialize(deserializer)?).map_err(de::Error::custom)
     }
 
+    /// The same for a list of denied hosts, which may be empty.
+    pub fn denied_setting<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        match Vec::<String>::deserialize(deserializer)? {
+            patterns if patterns.is_empty() => Ok(Self::default()),
+            patterns if patterns.len() > PATTERNS_MAX => {
+                Err(de::Error::custom(format!("expected at most {PATTERNS_MAX} hosts")))
+            }
+            patterns => Self::parse(&patterns).map_err(de::Error::custom),
+        }
+    }
+
     pub fn is_within_limit(&self) -> bool {
         self.0.len() <= PATTERNS_MAX
     }
 
     pub fn allows(&self, host: &Host) -> bool {
+        self.0.is_empty() || self.contains(host)
+    }
+
+    /// Whether the list has this address, however that is spelled.
+    pub fn contains_address(&self, address: IpAddr) -> bool {
+        self.contains(&match address.to_canonical() {
+            IpAddr::V4(address) => Host::Ipv4(address),
+            IpAddr::V6(address) => Host::Ipv6(address),
+        })
+    }
+
+    pub fn contains(&self, host: &Host) -> bool {
         if self.0.is_empty() {
-            return true;
+            return false;
         }
         let text = host.to_string();
         let name = text.trim_end_matches('.');

@@ -16,6 +16,7 @@ pub mod node;
 mod order;
 pub mod outbound;
 pub mod payment;
+pub mod ports;
 pub mod reloadable;
 pub mod reply;
 pub mod request;

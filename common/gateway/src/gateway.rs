@@ -307,6 +307,7 @@ impl Gateway {
         self.catalog.set(catalog);
         self.checkout.engine.journal.set_limits(config.limits);
         self.upstream.limits.set(config.limits);
+        self.upstream.dialer.denied_hosts.set(config.upstream.denied_hosts.clone());
         self.bodies.memory.resize(&config.limits);
         self.status.connections.resize(connections_allowed(&config.limits));
         let from_files = self.config.tls.as_ref().is_some_and(|tls| tls.acme.is_none());

@@ -10,26 +10,40 @@ use tollmesh_core::money::Usd;
 use tollmesh_core::node::NodeId;
 use tollmesh_core::outbound::{Origin, Outbound, Steering};
 use tollmesh_core::payment::Asset;
-use tollmesh_core::reply::Answer;
-use tollmesh_core::run::Earner;
-use tollmesh_engine::{EngineError, FetchError, MemoryPermit};
+
+use tollmesh_core::run::{Earner, RunId};
+use tollmesh_engine::{EngineError, FetchError, Fetched, MemoryPermit};
+
+/// A request that a node is to run.
+#[derive(Clone, Copy)]
+pub struct NodeRequest<'a> {
+    pub outbound: &'a Outbound,
+    pub steering: &'a Steering,
+    /// The run that pays for it, which the node logs.
+    pub run: RunId,
+    /// In bytes. `limits.reply_size` holds as well.
+    pub reply_size: u64,
+}
 
 /// Held for as long as a session uses the node, so it can count towards the node's load.
 #[async_trait]
 pub trait SessionNode: Send + Sync {
     fn earner(&self) -> Earner;
 
-    fn is_trusted(&self) -> bool;
+    /// Whether the rules of trust let it have this request.
+    fn is_cleared_for(&self, steering: &Steering, outbound: &Outbound) -> bool;
 
     /// False for good once the link that it was picked on is lost.
     fn is_alive(&self) -> bool;
 
-    /// Runs a request on this very node, at most once, in bounded time.
-    async fn fetch(&self, outbound: &Outbound, memory: &mut MemoryPermit) -> Result<Answer, FetchError>;
+    /// Runs a request on this very node, at most once, in bounded time. After an error that
+    /// [sent nothing](FetchError::sent_nothing), it may be tried elsewhere.
+    async fn fetch(&self, request: NodeRequest<'_>, memory: &mut MemoryPermit)
+    -> Result<Fetched, FetchError>;
 
     /// A TCP connection that the node makes, under its guard. It is never TLS: the gateway speaks that
     /// through the tunnel, so the node cannot read a `wss` relay. The caller bounds the time.
-    async fn tunnel(&self, origin: &Origin) -> Result<Box<dyn Tunnel>, EngineError>;
+    async fn tunnel(&self, origin: &Origin, run: RunId) -> Result<Box<dyn Tunnel>, EngineError>;
 }
 
 /// Pushes back when its far end is slow, ends or fails when the node is lost, and closes when dropped.
@@ -39,11 +53,11 @@ impl<T: AsyncRead + AsyncWrite + Send + Unpin> Tunnel for T {}
 
 pub trait NodePool: Send + Sync {
     /// Picks a node for a session, or `None` to serve it here. Where `steering` names neither a trust nor a
-    /// domain, the operator's default trust holds. `origin` is where the node must be willing to go.
+    /// domain, the operator's default trust holds. `outbound` is the request or the relay that it must take.
     fn session_node(
         &self,
         steering: &Steering,
-        origin: Option<&Origin>,
+        outbound: Option<&Outbound>,
     ) -> Result<Option<Arc<dyn SessionNode>>, EngineError>;
 
     /// Where a node's earnings in this asset go. `None` if it has given no address for that network.
@@ -65,7 +79,7 @@ impl NodePool for NoNodes {
     fn session_node(
         &self,
         _: &Steering,
-        _: Option<&Origin>,
+        _: Option<&Outbound>,
     ) -> Result<Option<Arc<dyn SessionNode>>, EngineError> {
         Ok(None)
     }

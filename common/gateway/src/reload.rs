@@ -1,4 +1,4 @@
-//! What SIGHUP changes in a running gateway: prices, limits, targets and certificates, all or none.
+//! What SIGHUP changes in a running gateway: prices, limits, targets, denied hosts and certificates, all or none.
 
 use crate::config::ConfigFile;
 
@@ -6,6 +6,7 @@ use crate::config::ConfigFile;
 fn is_reloaded(key: &str) -> bool {
     key.starts_with("limits.")
         || key.starts_with("targets.")
+        || matches!(key, "upstream.denied_hosts" | "node.ports" | "node.tunnels")
         || matches!(key, "tls.certificate_file" | "tls.key_file" | "debate_price" | "payments.blocked_payers")
         || (key.starts_with("payments.")
             && (key.ends_with(".request_price") || key.ends_with(".minimum_charge")))

@@ -1,17 +1,21 @@
 //! The handshake that opens a link, and the pings that watch it.
 
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 use std::time::Duration;
 
 use anyhow::{Context, ensure};
 use bytes::Bytes;
 use h2::{Ping, PingPong};
+use http::HeaderName;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::time::{sleep, timeout};
 use tokio_rustls::{TlsAcceptor, client, server};
 
 use crate::cork::Cork;
 use crate::key::{PublicKey, SecretKey};
-use crate::message::{Hello, Terms, decode, encode};
+use crate::message::{Hello, Terms, encode};
+use crate::policy::Policy;
 use crate::tls;
 
 /// The paths of a link's streams. A job's is the one that HTTP/2 writes in a single byte.
@@ -22,7 +26,19 @@ pub mod path {
     pub const TUNNEL: &str = "/tunnel";
     /// Says that the node is registered.
     pub const WELCOME: &str = "/welcome";
+
+    // The rest are only for a node that has sent a policy.
+
+    /// As [`TUNNEL`], for sealed requests. The coordinator's bytes are in [frames](crate::SealedFrame).
+    pub const SEALED: &str = "/sealed";
+    /// As [`TUNNEL`], for a forward proxy's `CONNECT`.
+    pub const CONNECT: &str = "/connect";
+    /// Takes the policy that the coordinator knows, and answers once the node's is another.
+    pub const POLICY: &str = "/policy";
 }
+
+/// On a job or a tunnel, the run that pays for it. A release 1 node ignores it.
+pub const RUN_HEADER: HeaderName = HeaderName::from_static("run");
 
 /// For the upgrade, TLS and the hello together.
 pub const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(20);
@@ -39,9 +55,10 @@ const SMALL_FRAMES_BYTES: usize = 128 << 20;
 /// h2 takes many cancelled streams for an attack, but sessions end in crowds.
 const RESETS_MAX: usize = 16_384;
 const HEADER_BYTES_MAX: u32 = 8192;
-const HELLO_BYTES_MAX: u32 = 128 * 1024;
+const HELLO_BYTES_MAX: u32 = 256 * 1024;
 const PING_INTERVAL: Duration = Duration::from_secs(5);
-const PONG_WITHIN: Duration = Duration::from_secs(20);
+/// A link whose ping has had no answer for this long is given up.
+pub const PONG_WITHIN: Duration = Duration::from_secs(20);
 const SESSION_LABEL: &[u8] = b"EXPORTER-tollmesh-link";
 
 pub type NodeEnd<S> = h2::server::Connection<Cork<client::TlsStream<S>>, Bytes>;
@@ -60,18 +77,20 @@ macro_rules! tuned {
     };
 }
 
-/// The node's side of the handshake, on an upgraded connection.
+/// The node's side of the handshake, on an upgraded connection. Without a `policy`, it is release 1's.
 pub async fn dial<S: AsyncRead + AsyncWrite + Unpin>(
     upgraded: S,
     coordinator: &PublicKey,
     key: &SecretKey,
     terms: Terms,
+    policy: Option<&Policy>,
 ) -> anyhow::Result<NodeEnd<S>> {
     let mut tls = tls::connect(upgraded, coordinator).await?;
     let session = tls.get_ref().1.export_keying_material([0; 32], SESSION_LABEL, None)?;
-    let hello = encode(&Hello::new(key, &session, terms));
+    let mut hello = encode(&Hello::new(key, &session, terms));
+    hello.extend(policy.map(encode).unwrap_or_default());
     tls.write_all(&[&(hello.len() as u32).to_be_bytes(), &hello[..]].concat()).await?;
-    Ok(tuned!(h2::server::Builder::new()).handshake(Cork::new(tls)).await?)
+    Ok(tuned!(h2::server::Builder::new()).handshake(Cork::new(tls, Arc::default())).await?)
 }
 
 pub struct Acceptor(TlsAcceptor);
@@ -80,6 +99,10 @@ pub struct Acceptor(TlsAcceptor);
 pub struct Accepted<S> {
     pub key: PublicKey,
     pub terms: Terms,
+    /// `None` for a release 1 node.
+    pub policy: Option<Policy>,
+    /// Set whenever bytes arrive.
+    pub was_heard: Arc<AtomicBool>,
     pub sender: h2::client::SendRequest<Bytes>,
     pub connection: h2::client::Connection<Cork<server::TlsStream<S>>>,
 }
@@ -101,18 +124,23 @@ impl Acceptor {
         ensure!(length <= HELLO_BYTES_MAX, "its hello is too long");
         let mut hello = vec![0; length as usize];
         tls.read_exact(&mut hello).await.context("its hello was cut off")?;
-        let (key, terms) = decode::<Hello>(&hello)?.check(&session)?;
-        let (sender, connection) =
-            tuned!(h2::client::Builder::new()).enable_push(false).handshake(Cork::new(tls)).await?;
-        Ok(Accepted { key, terms, sender, connection })
+        let (hello, rest) = postcard::take_from_bytes::<Hello>(&hello).context("its hello cannot be read")?;
+        let (key, terms) = hello.check(&session)?;
+        let policy = (!rest.is_empty()).then(|| Policy::read(rest)).transpose()?;
+        let was_heard = Arc::<AtomicBool>::default();
+        let (sender, connection) = tuned!(h2::client::Builder::new())
+            .enable_push(false)
+            .handshake(Cork::new(tls, was_heard.clone()))
+            .await?;
+        Ok(Accepted { key, terms, policy, was_heard, sender, connection })
     }
 }
 
-/// Ends when the other side has gone silent, or `is_done` says so between two pings.
-pub async fn watch(mut pings: PingPong, is_done: impl Fn() -> bool) {
+/// For a node. It ends when the coordinator has gone silent.
+pub async fn watch(mut pings: PingPong) {
     loop {
         sleep(PING_INTERVAL).await;
-        if is_done() || !matches!(timeout(PONG_WITHIN, pings.ping(Ping::opaque())).await, Ok(Ok(_))) {
+        if !matches!(timeout(PONG_WITHIN, pings.ping(Ping::opaque())).await, Ok(Ok(_))) {
             return;
         }
     }

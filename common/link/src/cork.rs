@@ -6,6 +6,9 @@
 
 use std::io;
 use std::pin::Pin;
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 use std::task::{Context, Poll, ready};
 
 use bytes::{Buf, BytesMut};
@@ -17,6 +20,7 @@ pub struct Cork<S> {
     inner: S,
     buffer: BytesMut,
     state: State,
+    was_heard: Arc<AtomicBool>,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -28,8 +32,9 @@ enum State {
 }
 
 impl<S: AsyncWrite + Unpin> Cork<S> {
-    pub(super) fn new(inner: S) -> Self {
-        Self { inner, buffer: BytesMut::new(), state: State::Gathering }
+    /// It sets `was_heard` at each read.
+    pub(super) fn new(inner: S, was_heard: Arc<AtomicBool>) -> Self {
+        Self { inner, buffer: BytesMut::new(), state: State::Gathering, was_heard }
     }
 
     fn poll_drain(&mut self, context: &mut Context<'_>) -> Poll<io::Result<()>> {
@@ -59,7 +64,9 @@ impl<S: AsyncRead + AsyncWrite + Unpin> AsyncRead for Cork<S> {
     ) -> Poll<io::Result<()>> {
         // Reading goes on while the write waits, or two sides with full buffers would wait for each other.
         let _pending = self.poll_drain(context)?;
-        Pin::new(&mut self.inner).poll_read(context, buffer)
+        ready!(Pin::new(&mut self.inner).poll_read(context, buffer))?;
+        self.was_heard.store(true, Relaxed);
+        Poll::Ready(Ok(()))
     }
 }
 

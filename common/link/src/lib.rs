@@ -12,7 +12,9 @@ mod cork;
 mod job;
 mod key;
 mod message;
+mod policy;
 mod rewards;
+mod sealed;
 mod stream;
 #[cfg(test)]
 mod tests;
@@ -20,10 +22,13 @@ mod tls;
 
 pub use self::benchmark::{Benchmark, BenchmarkAnswer, Task, hash_chain, payload_digest};
 pub use self::connection::{
-    Accepted, Acceptor, HANDSHAKE_TIMEOUT, NOTE_BYTES_MAX, NodeEnd, TUNNELS_MAX, dial, path, watch,
+    Accepted, Acceptor, HANDSHAKE_TIMEOUT, NOTE_BYTES_MAX, NodeEnd, PONG_WITHIN, RUN_HEADER, TUNNELS_MAX,
+    dial, path, watch,
 };
 pub use self::job::{Assignment, HEAD_BYTES_MAX, Report, STREAMED};
 pub use self::key::{Algorithm, PublicKey, SecretKey};
 pub use self::message::{Call, Hello, MalformedMessage, PROTOCOL, SIGNATURE_HEADER, Terms, decode, encode};
-pub use self::rewards::{Rewards, rewards};
+pub use self::policy::{POLICY_BYTES_MAX, Policy};
+pub use self::rewards::{NO_ADDRESS, Rewards, rewards};
+pub use self::sealed::{IDLE_SEALED_MAX, SealedFrame, SealedReader, sealed_frames};
 pub use self::stream::{StreamError, next_piece, receive, send, send_message};

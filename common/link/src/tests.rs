@@ -9,6 +9,7 @@ use tollmesh_core::guard::Guard;
 use tollmesh_core::hosts::Hosts;
 use tollmesh_core::outbound::{Outbound, Schemes, UpstreamUrl};
 use tollmesh_core::reply::{Answer, Headers};
+use tollmesh_core::run::RunId;
 use tollmesh_core::time::Timestamp;
 
 use super::*;
@@ -137,4 +138,39 @@ fn no_damage_to_a_message_causes_a_panic() {
         refused += usize::from(decode::<Hello>(&bytes).is_err());
     }
     assert!((40_000..60_000).contains(&refused), "{refused}");
+}
+
+#[test]
+fn a_release_1_coordinator_reads_a_hello_that_a_policy_follows() {
+    let [key, _] = keys();
+    let terms =
+        Terms { max_jobs: 7, max_tunnels: 1, request_size: 1, reply_size: 1, hosts: Hosts::default() };
+    let message = [encode(&Hello::new(&key, &[1; 32], terms)), encode(&Policy::default())].concat();
+    assert_eq!(decode::<Hello>(&message).unwrap().check(&[1; 32]).unwrap().1.max_jobs, 7);
+}
+
+#[test]
+fn a_policy_rules_out_other_ports_and_denied_hosts() {
+    let policy = Policy { denied_hosts: Hosts::parse(&["*.example.org"]).unwrap(), ..Policy::default() };
+    let may_allow = |url| policy.may_allow(&outbound(url).target.origin);
+    assert!(may_allow("https://example.com") && may_allow("http://127.0.0.1:9000"));
+    assert!(!may_allow("http://example.com:25") && !may_allow("https://www.example.org."));
+}
+
+#[test]
+fn sealed_frames_are_read_wherever_they_are_split() {
+    let bytes = [sealed_frames(&[], b"hello"), sealed_frames(&[RunId(7), RunId(8)], b"again")].concat();
+    for size in 1..=bytes.len() {
+        let (mut reader, mut seen) = (SealedReader::default(), Vec::new());
+        for mut piece in bytes.chunks(size).map(Bytes::copy_from_slice) {
+            while let Some(frame) = reader.read(&mut piece).unwrap() {
+                match frame {
+                    SealedFrame::Job(run) => seen.extend(format!("<{run}>").bytes()),
+                    SealedFrame::Ciphertext(ciphertext) => seen.extend(ciphertext),
+                }
+            }
+        }
+        assert_eq!(seen, b"hello<7><8>again");
+    }
+    assert!(SealedReader::default().read(&mut vec![2; 9].into()).is_err());
 }

@@ -10,6 +10,15 @@ use url::{Host, Url};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
 
+#[cfg(feature = "daemon")]
+static TLS: std::sync::OnceLock<rustls::ClientConfig> = std::sync::OnceLock::new();
+
+/// Makes every client that this process builds from now on check certificates by `tls`. Only the first call counts.
+#[cfg(feature = "daemon")]
+pub fn use_tls(tls: rustls::ClientConfig) {
+    let _ = TLS.set(tls);
+}
+
 pub fn is_loopback(url: &Url) -> bool {
     match url.host() {
         Some(Host::Ipv4(address)) => address.is_loopback(),
@@ -21,7 +30,13 @@ pub fn is_loopback(url: &Url) -> bool {
 
 /// A pooling client that follows no redirect.
 pub fn builder() -> ClientBuilder {
-    reqwest::Client::builder()
+    let builder = reqwest::Client::builder();
+    #[cfg(feature = "daemon")]
+    let builder = match TLS.get() {
+        Some(tls) => builder.tls_backend_preconfigured(tls.clone()),
+        None => builder,
+    };
+    builder
         .user_agent(concat!("tollmesh/", env!("CARGO_PKG_VERSION")))
         .redirect(redirect::Policy::none())
         .connect_timeout(CONNECT_TIMEOUT)

@@ -10,8 +10,8 @@ use rustix::fs::Mode;
 /// The permission bits of a file's group, and of everybody else.
 const OTHERS: u32 = 0o077;
 /// What the daemons keep in a data folder: whole names, and the starts of names.
-const OWN_NAMES: [&str; 7] =
-    ["acme", "admin.sock", "backup.part", "cache", "lock", "node.key", "sealing.key"];
+const OWN_NAMES: [&str; 8] =
+    ["acme", "admin.sock", "backup.part", "cache", "jobs", "lock", "node.key", "sealing.key"];
 const OWN_PREFIXES: [&str; 3] = ["journal", "debate.redb", "debate.moved"];
 /// Where `tollmesh dev` keeps further data folders, each of which is made private as it is opened.
 const NESTED_DATA_FOLDERS: [&str; 2] = ["debate", "nodes"];

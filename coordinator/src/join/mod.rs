@@ -105,6 +105,7 @@ impl Coordinator {
             domain: self.registry.domain(id),
             status: "active",
             profile: NodeProfile::of(record),
+            earnings_percent: self.registry.membership.read().percent_of(record),
             price_paid: record.price_usd,
             processing_time_ms: began.elapsed().as_millis() as u64,
             next_steps: steps.into_iter().chain(unanswered).collect(),

@@ -112,6 +112,7 @@ impl Coordinator {
     pub(super) async fn register(&self, lock: RunLock, mut record: Record) -> Result<(), ApiError> {
         let (id, now) = (record.id(), Timestamp::now());
         (record.heartbeat.at, record.updated_at) = (now, now);
+        record.earnings_percent.get_or_insert(self.registry.settings.nodes.earnings_percent);
         // Or the call with which it once left could be played again.
         record.last_signed_at =
             self.registry.membership.read().record(id).map(|old| old.last_signed_at).unwrap_or_default();
@@ -141,7 +142,7 @@ impl Coordinator {
             Err(other) => bail!("a node could not be benchmarked: {other:?}"),
         };
         let (id, now) = (form.key.node_id(), Timestamp::now());
-        let mut record = Record::new(form, findings, 0, now);
+        let mut record = Record::new(form, findings, 0, self.registry.settings.nodes.earnings_percent, now);
         if let Some(old) = self.registry.membership.read().record(id) {
             (record.created_at, record.trusted) = (old.created_at, old.trusted && !old.departed);
         }

@@ -205,6 +205,7 @@ impl Join {
         if let Some(conflict) = membership.conflict(&self.form) {
             return Err(conflict.into());
         }
+        self.coordinator.check_can_pay_nodes()?;
         if membership.link_of(&self.form.key).is_none() {
             self.form.endpoint(registry.upstream.dialer.guard).map_err(ApiError::from)?;
         }
@@ -314,7 +315,8 @@ impl Join {
                 (None, Some(key.digest))
             }
         };
-        let record = Record::new(self.form.clone(), findings, price, Timestamp::now());
+        let percent = self.coordinator.registry.settings.nodes.earnings_percent;
+        let record = Record::new(self.form.clone(), findings, price, percent, Timestamp::now());
         membership.add_pending_join(PendingJoin {
             record: record.clone(),
             payment,

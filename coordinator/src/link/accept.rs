@@ -1,21 +1,25 @@
 //! `GET /node/link`: the coordinator's key or, with `Upgrade`, a link.
 
+use std::future::pending;
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 
 use axum::Extension;
 use axum::extract::{Request, State};
 use axum::response::{IntoResponse, Response};
+use h2::PingPong;
 use http::StatusCode;
 use http::header::{CONNECTION, UPGRADE};
 use hyper::upgrade::{OnUpgrade, Upgraded};
 use hyper_util::rt::TokioIo;
 use serde_json::json;
 use tokio::time::timeout;
+use tokio_util::task::AbortOnDropHandle;
 use tollmesh_core::shares::Priority;
 use tollmesh_gateway::error::ApiError;
 use tollmesh_gateway::respond::secret_json;
-use tollmesh_link::{Accepted, HANDSHAKE_TIMEOUT, PROTOCOL, TUNNELS_MAX, path, watch};
+use tollmesh_link::{Accepted, HANDSHAKE_TIMEOUT, PROTOCOL, TUNNELS_MAX, path};
 use tollmesh_program::Peer;
 
 use super::Link;
@@ -61,9 +65,9 @@ impl Coordinator {
     }
 
     async fn keep_link(&self, mut accepted: Box<Accepted<TokioIo<Upgraded>>>) {
-        let Accepted { key, terms, sender, connection } = &mut *accepted;
+        let Accepted { key, terms, policy, was_heard, sender, connection } = &mut *accepted;
         terms.max_tunnels = terms.max_tunnels.min(TUNNELS_MAX);
-        let link = Arc::new(Link::new(key.clone(), terms.clone(), sender.clone()));
+        let link = Arc::new(Link::new(key.clone(), terms.clone(), policy.take(), sender.clone()));
         let pings = connection.ping_pong().expect("it is taken once");
         if !self.registry.membership.write().attach(link.clone()) {
             return;
@@ -73,14 +77,16 @@ impl Coordinator {
             tracing::info!("node {} is linked", link.id);
             link.welcome();
         }
-        // A link that has used up its stream ids stays connected, and can open no more.
-        let is_spent = || !link.is_open() && link.jobs.load(Relaxed) == 0;
+        // A task of its own, so that the connection's many wakes poll nothing else.
+        let (watched, was_heard) = (link.clone(), was_heard.clone());
+        let mut watching =
+            AbortOnDropHandle::new(tokio::spawn(async move { watched.watch(pings, &was_heard).await }));
         tokio::select! {
             _ = connection => {}
-            () = watch(pings, is_spent) => {}
-            () = link.closing.cancelled() => {}
+            _ = &mut watching => {}
         }
-        drop(accepted);
+        drop((watching, accepted));
+        link.pool.close_all();
         self.registry.membership.write().detach(&link);
         if is_member() {
             tracing::info!("node {} has lost its link", link.id);
@@ -89,6 +95,26 @@ impl Coordinator {
 }
 
 impl Link {
+    /// Ends when the link is to be closed.
+    async fn watch(&self, pings: PingPong, was_heard: &AtomicBool) {
+        let goes_on = || {
+            self.pool.close_old();
+            // A link that has used up its stream ids stays connected, and can open no more.
+            self.is_open() || self.jobs.load(Relaxed) > 0
+        };
+        let following = async {
+            self.follow_policy().await;
+            // A node that is stopping waits for its connections to close.
+            self.pool.close_all();
+            pending().await
+        };
+        tokio::select! {
+            () = self.liveness.watch(pings, was_heard, goes_on) => {}
+            () = self.closing.cancelled() => {}
+            () = following => {}
+        }
+    }
+
     /// Tells the node that it is registered, so that it sends a heartbeat now.
     pub fn welcome(self: &Arc<Self>) {
         let link = self.clone();

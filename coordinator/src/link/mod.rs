@@ -2,10 +2,12 @@
 //! checked, and nothing is waited for without a deadline.
 
 pub mod accept;
+mod liveness;
 mod streamed;
 mod tunnel;
 
 use std::hash::{DefaultHasher, Hash, Hasher};
+use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicU32, AtomicU64};
 use std::task::{Context, Poll, Waker};
@@ -15,18 +17,22 @@ use bytes::Bytes;
 use h2::client::{ResponseFuture, SendRequest};
 use h2::{RecvStream, SendStream};
 use http::uri::{Authority, PathAndQuery, Scheme};
-use http::{Method, Request, Uri};
-use parking_lot::Mutex;
-use tokio::time::timeout;
+use http::{HeaderValue, Method, Request, Uri};
+use parking_lot::{Mutex, RwLock};
+use tokio::time::{sleep, timeout};
 use tokio_util::sync::CancellationToken;
 use tollmesh_core::node::NodeId;
 use tollmesh_core::outbound::{Origin, Outbound};
+use tollmesh_core::run::RunId;
 use tollmesh_core::time::Timestamp;
 use tollmesh_engine::{MemoryPermit, ReplyBuffer};
+use tollmesh_gateway::upstream::Pool;
 use tollmesh_link::{
-    Assignment, HEAD_BYTES_MAX, NOTE_BYTES_MAX, PublicKey, Report, StreamError, Terms, next_piece, path,
-    receive, send_message,
+    Assignment, HEAD_BYTES_MAX, IDLE_SEALED_MAX, NOTE_BYTES_MAX, POLICY_BYTES_MAX, Policy, PublicKey,
+    RUN_HEADER, Report, StreamError, Terms, encode, next_piece, path, receive, send_message,
 };
+
+use self::liveness::Liveness;
 
 /// Beyond a job's own time-out, for its way to the node and back.
 const TRANSIT: Duration = Duration::from_secs(5);
@@ -34,6 +40,10 @@ const TRANSIT: Duration = Duration::from_secs(5);
 /// at once would otherwise always look the least loaded.
 const FAILURES_TO_EJECT: u32 = 3;
 const EJECTION_TIME: Duration = Duration::from_secs(5);
+/// The least time between two changes of a node's policy.
+const POLICY_PAUSE: Duration = Duration::from_millis(250);
+/// Added to each node's latency, so that small differences steer no work.
+const LATENCY_FLOOR: Duration = Duration::from_millis(50);
 const LATE: &str = "its report did not arrive in time";
 
 pub struct Link {
@@ -42,7 +52,14 @@ pub struct Link {
     pub terms: Terms,
     pub jobs: AtomicU32,
     pub sessions: AtomicU32,
-    tunnels: AtomicU32,
+    pub liveness: Liveness,
+    /// Its idle sealed connections.
+    pub pool: Pool,
+    /// `None` for a release 1 node, which carries no sealed request.
+    policy: Option<RwLock<Policy>>,
+    tunnels: Arc<AtomicU32>,
+    /// A moving average of its latest jobs' times.
+    latency_micros: AtomicU64,
     strikes: AtomicU32,
     /// A hash of the last origin whose failure was held against the node.
     last_blamed: AtomicU64,
@@ -61,14 +78,18 @@ pub enum LinkError {
 }
 
 impl Link {
-    fn new(key: PublicKey, terms: Terms, sender: SendRequest<Bytes>) -> Self {
+    fn new(key: PublicKey, terms: Terms, policy: Option<Policy>, sender: SendRequest<Bytes>) -> Self {
         Self {
             id: key.node_id(),
             key,
             terms,
             jobs: AtomicU32::new(0),
             sessions: AtomicU32::new(0),
-            tunnels: AtomicU32::new(0),
+            liveness: Liveness::default(),
+            pool: Pool::new(IDLE_SEALED_MAX),
+            policy: policy.map(RwLock::new),
+            tunnels: Arc::default(),
+            latency_micros: AtomicU64::new(0),
             strikes: AtomicU32::new(0),
             last_blamed: AtomicU64::new(0),
 
@@ -88,8 +109,36 @@ impl Link {
         !matches!(self.sender.lock().poll_ready(&mut Context::from_waker(Waker::noop())), Poll::Ready(Err(_)))
     }
 
-    pub fn load(&self) -> u32 {
-        self.jobs.load(Relaxed) + self.sessions.load(Relaxed)
+    pub fn seals(&self) -> bool {
+        self.policy.is_some()
+    }
+
+    /// False if the node has said that it would decline.
+    pub fn may_accept(&self, outbound: &Outbound) -> bool {
+        self.terms.allow(outbound)
+            && self.policy.as_ref().is_none_or(|policy| policy.read().may_allow(&outbound.target.origin))
+    }
+
+    /// Keeps up with the node's reloads. It ends when the node stops or breaks the protocol.
+    async fn follow_policy(&self) -> Option<()> {
+        let policy = self.policy.as_ref()?;
+        loop {
+            let known = encode(&*policy.read());
+            let changed = self.exchange(path::POLICY, known, POLICY_BYTES_MAX).await.ok()?;
+            *policy.write() = Policy::read(&changed).ok()?;
+            sleep(POLICY_PAUSE).await;
+        }
+    }
+
+    /// Grows with the time that one more job would take: its jobs in flight, by its recent latency.
+    pub fn cost(&self) -> f64 {
+        let latency = self.latency_micros.load(Relaxed) + LATENCY_FLOOR.as_micros() as u64;
+        (f64::from(self.jobs.load(Relaxed)) + 1.0) * latency as f64
+    }
+
+    pub fn record_latency(&self, took: Duration) {
+        let average = self.latency_micros.load(Relaxed);
+        self.latency_micros.store((3 * average + took.as_micros() as u64) / 4, Relaxed);
     }
 
     pub fn has_room_for_job(&self) -> bool {
@@ -123,9 +172,15 @@ impl Link {
             && Timestamp::now().millis() < self.rests_until.load(Relaxed)
     }
 
-    fn open(&self, uri: Uri) -> Option<(ResponseFuture, SendStream<Bytes>)> {
+    fn open(&self, uri: Uri, run: Option<RunId>) -> Option<(ResponseFuture, SendStream<Bytes>)> {
         let mut request = Request::new(());
         (*request.method_mut(), *request.uri_mut()) = (Method::POST, uri);
+        if let Some(run) = run {
+            let mut value = HeaderValue::from(run.0);
+            // No value comes twice, so none is worth a place in HTTP/2's table of headers.
+            value.set_sensitive(true);
+            request.headers_mut().insert(RUN_HEADER, value);
+        }
         // A handle of its own, since one handle may have only one stream waiting to open.
         let mut sender = self.sender.lock().clone();
         sender.send_request(request, false).ok()
@@ -134,10 +189,11 @@ impl Link {
     pub async fn run(
         &self,
         job: &Assignment,
+        run: RunId,
         outbound: &Outbound,
         memory: &mut MemoryPermit,
     ) -> Result<Report, LinkError> {
-        let (response, mut stream) = self.open(self.job_uri.clone()).ok_or(LinkError::Unsent)?;
+        let (response, mut stream) = self.open(self.job_uri.clone(), Some(run)).ok_or(LinkError::Unsent)?;
         let exchange = async {
             // A node that declines early may cut the sending short, and its report still counts.
             let _ = send_message(&mut stream, job.head(outbound), outbound.body.clone()).await;
@@ -158,10 +214,14 @@ impl Link {
 
     /// A short message and its short answer. The caller bounds the time.
     pub async fn ask(&self, path: &'static str, message: Vec<u8>) -> Result<Bytes, StreamError> {
+        self.exchange(path, message, NOTE_BYTES_MAX as u64).await
+    }
+
+    async fn exchange(&self, path: &'static str, message: Vec<u8>, limit: u64) -> Result<Bytes, StreamError> {
         let (response, mut stream) =
-            self.open(uri(PathAndQuery::from_static(path))).ok_or(StreamError::Lost)?;
+            self.open(uri(PathAndQuery::from_static(path)), None).ok_or(StreamError::Lost)?;
         send_message(&mut stream, message, Bytes::new()).await?;
-        receive(response.await?.into_body(), NOTE_BYTES_MAX as u64).await
+        receive(response.await?.into_body(), limit).await
     }
 }
 

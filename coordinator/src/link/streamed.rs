@@ -6,6 +6,7 @@ use http::{Method, StatusCode};
 use tokio::time::{Instant, timeout_at};
 use tollmesh_core::outbound::Outbound;
 use tollmesh_core::reply::Answer;
+use tollmesh_core::run::RunId;
 use tollmesh_engine::{Gate, Head, MemoryPermit, ReplyBuffer};
 use tollmesh_link::{Assignment, HEAD_BYTES_MAX, Report, STREAMED, StreamError, next_piece, send_message};
 
@@ -16,11 +17,12 @@ impl Link {
     pub async fn run_streamed(
         &self,
         job: &Assignment,
+        run: RunId,
         outbound: &Outbound,
         gate: &mut dyn Gate,
         memory: &mut MemoryPermit,
     ) -> Result<Report, LinkError> {
-        let (response, mut stream) = self.open(self.job_uri.clone()).ok_or(LinkError::Unsent)?;
+        let (response, mut stream) = self.open(self.job_uri.clone(), Some(run)).ok_or(LinkError::Unsent)?;
         let (deadline, mut whole) = (Instant::now() + job.timeout + TRANSIT, ReplyBuffer::default());
         let opening = async {
             let _ = send_message(&mut stream, job.head(outbound), outbound.body.clone()).await;

@@ -3,6 +3,7 @@
 use std::io;
 use std::pin::Pin;
 use std::sync::Arc;
+use std::sync::atomic::AtomicU32;
 use std::sync::atomic::Ordering::Relaxed;
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
@@ -12,8 +13,10 @@ use h2::{RecvStream, SendStream};
 use http::StatusCode;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tollmesh_core::outbound::Origin;
+use tollmesh_core::run::RunId;
 use tollmesh_engine::EngineError;
-use tollmesh_link::{NOTE_BYTES_MAX, path, receive};
+use tollmesh_gateway::upstream::JobNotices;
+use tollmesh_link::{NOTE_BYTES_MAX, path, receive, sealed_frames};
 use tollmesh_program::plain;
 
 use super::{Link, uri};
@@ -21,12 +24,12 @@ use super::{Link, uri};
 /// How long a dropped tunnel has to deliver what was written to it.
 const LINGER: Duration = Duration::from_secs(5);
 
-/// One of a link's `max_tunnels`.
-struct Slot(Arc<Link>);
+/// One in a count of open tunnels.
+struct Slot(Arc<AtomicU32>);
 
 impl Drop for Slot {
     fn drop(&mut self) {
-        self.0.tunnels.fetch_sub(1, Relaxed);
+        self.0.fetch_sub(1, Relaxed);
     }
 }
 
@@ -34,23 +37,58 @@ pub struct Tunnel {
     /// `None` only while it is being dropped.
     open: Option<(SendStream<Bytes>, RecvStream, Slot)>,
     unread: Bytes,
+    /// Present if it carries sealed requests.
+    notices: Option<JobNotices>,
 }
 
 impl Link {
-    /// The caller bounds the time.
-    pub async fn tunnel(self: &Arc<Self>, origin: &Origin) -> Result<Tunnel, EngineError> {
-        let unavailable = |why: &str| EngineError::NodeUnavailable(format!("node {} {why}", self.id));
-        let (before, slot) = (self.tunnels.fetch_add(1, Relaxed), Slot(self.clone()));
+    /// For a relay. The caller bounds the time.
+    pub async fn tunnel(&self, origin: &Origin, run: RunId) -> Result<Tunnel, EngineError> {
+        let (before, slot) = (self.tunnels.fetch_add(1, Relaxed), Slot(self.tunnels.clone()));
         if before >= self.terms.max_tunnels {
-            return Err(unavailable("has no room for another relay"));
+            return Err(self.unavailable("has no room for another relay"));
         }
-        let target = format!("{}?http://{}:{}", path::TUNNEL, origin.host, origin.port).try_into();
+        self.connect(path::TUNNEL, origin, run, slot).await
+    }
+
+    /// For sealed requests, the first of which is `run`'s. It counts in `open`. The caller bounds the time.
+    pub async fn sealed_tunnel(
+        &self,
+        origin: &Origin,
+        run: RunId,
+        notices: JobNotices,
+        open: &Arc<AtomicU32>,
+    ) -> Result<Tunnel, EngineError> {
+        open.fetch_add(1, Relaxed);
+        let mut tunnel = self.connect(path::SEALED, origin, run, Slot(open.clone())).await?;
+        tunnel.notices = Some(notices);
+        Ok(tunnel)
+    }
+
+    pub fn unavailable(&self, why: &str) -> EngineError {
+        EngineError::NodeUnavailable(format!("node {} {why}", self.id))
+    }
+
+    async fn connect(
+        &self,
+        path: &str,
+        origin: &Origin,
+        run: RunId,
+        slot: Slot,
+    ) -> Result<Tunnel, EngineError> {
+        let unavailable = |why: &str| self.unavailable(why);
+        let target = format!("{path}?http://{}:{}", origin.host, origin.port).try_into();
         let target =
             target.map_err(|_| EngineError::Unreachable("the target's host cannot be sent".into()))?;
-        let (response, sending) = self.open(uri(target)).ok_or_else(|| unavailable("has lost its link"))?;
+        let (response, sending) =
+            self.open(uri(target), Some(run)).ok_or_else(|| unavailable("has lost its link"))?;
         let (head, receiving) = response.await.map_err(|_| unavailable("has lost its link"))?.into_parts();
         if head.status == StatusCode::OK {
-            return Ok(Tunnel { open: Some((sending, receiving, slot)), unread: Bytes::new() });
+            return Ok(Tunnel {
+                open: Some((sending, receiving, slot)),
+                unread: Bytes::new(),
+                notices: None,
+            });
         }
         let why = receive(receiving, NOTE_BYTES_MAX as u64).await.unwrap_or_default();
         let why = plain(&String::from_utf8_lossy(&why));
@@ -113,7 +151,16 @@ impl AsyncWrite for Tunnel {
             ready!(sending.poll_capacity(context)).ok_or(io::ErrorKind::BrokenPipe)?.map_err(broken)?;
         }
         let count = sending.capacity().min(bytes.len());
-        sending.send_data(Bytes::copy_from_slice(&bytes[..count]), false).map_err(broken)?;
+        let data = match &self.notices {
+            None => Bytes::copy_from_slice(&bytes[..count]),
+            Some(notices) => {
+                let mut jobs = notices.lock();
+                let frames = sealed_frames(&jobs, &bytes[..count]);
+                jobs.clear();
+                frames
+            }
+        };
+        self.streams().0.send_data(data, false).map_err(broken)?;
         Poll::Ready(Ok(count))
     }
 
@@ -128,10 +175,14 @@ impl AsyncWrite for Tunnel {
     }
 }
 
-/// Dropping the stream at once would reset it, and lose its last bytes.
+/// Dropping the stream at once would reset it, and lose its last bytes. That is right for a sealed connection,
+/// whose node should stop fetching a reply that nobody reads.
 impl Drop for Tunnel {
     fn drop(&mut self) {
-        let Some((mut sending, mut receiving, slot)) = self.open.take() else { return };
+        let Some((mut sending, mut receiving, slot)) = self.open.take().filter(|_| self.notices.is_none())
+        else {
+            return;
+        };
         let _ = sending.send_data(Bytes::new(), true);
         let Ok(runtime) = tokio::runtime::Handle::try_current() else { return };
         runtime.spawn(tokio::time::timeout(LINGER, async move {

@@ -7,8 +7,8 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, anyhow, ensure};
 use tollmesh_gateway::config::parse_socket_address;
-use tollmesh_link::rewards;
-use tollmesh_link::{Algorithm, PublicKey};
+use tollmesh_gateway::upstream::client_config;
+use tollmesh_link::{Algorithm, NO_ADDRESS, PublicKey, rewards};
 use url::Url;
 
 use crate::membership::coordinator_url;
@@ -22,12 +22,12 @@ pub struct Args {
     /// How the coordinator's operator can reach you
     #[arg(long, value_name = "TEXT")]
     contact: String,
-    /// Where earnings on EVM go
+    /// Where earnings on EVM go; needed if the coordinator is paid there
     #[arg(long, value_name = "ADDRESS")]
-    evm_address: String,
-    /// Where earnings on Solana go
+    evm_address: Option<String>,
+    /// Where earnings on Solana go; needed if the coordinator is paid there
     #[arg(long, value_name = "ADDRESS")]
-    solana_address: String,
+    solana_address: Option<String>,
     /// Where earnings on ICP go; without one they wait
     #[arg(long, value_name = "PRINCIPAL")]
     icp_address: Option<String>,
@@ -52,6 +52,9 @@ pub struct Args {
     /// Fail unless the coordinator's key is this one, as its operator gave it to you
     #[arg(long, value_name = "HEX")]
     coordinator_key: Option<String>,
+    /// PEM certificates to trust beside the system's, for the coordinator and for upstreams
+    #[arg(long, value_name = "FILE")]
+    ca_file: Option<PathBuf>,
     /// Let jobs call this machine's own ports; only for trying things out
     #[arg(long)]
     allow_loopback: bool,
@@ -65,20 +68,33 @@ pub async fn run(mut args: Args) -> anyhow::Result<()> {
     let path = args.config.display();
     ensure!(!args.config.exists(), "{path} exists already; edit it, or name another with --config");
     ensure!(!args.contact.trim().is_empty(), "--contact is empty");
-    let rewards = rewards(&args.evm_address, &args.solana_address, args.icp_address.as_deref())
+    let [evm, solana] =
+        [&args.evm_address, &args.solana_address].map(|it| it.as_deref().unwrap_or(NO_ADDRESS));
+    let rewards = rewards(evm, solana, args.icp_address.as_deref())
         .map_err(|(name, message)| anyhow!("--{} {message}", name.replace('_', "-")))?;
 
-    let about =
-        CoordinatorClient::new(&args.coordinator, None)?.get_json("/node/link").await?.unwrap_or_default();
-    let coordinator_key = about["coordinator_key"].as_str().and_then(PublicKey::from_hex);
-    let coordinator_key =
-        coordinator_key.with_context(|| format!("{} is not a coordinator", args.coordinator))?;
+    let ca_file = args.ca_file.map(std::path::absolute).transpose()?;
+    if let Some(path) = &ca_file {
+        client_config(Some(path))?;
+    }
+    let remote = CoordinatorClient::new(&args.coordinator, ca_file.as_deref())?;
+    let (coordinator_key, seen_from) = remote.introduction().await?;
+    let terms = remote.terms().await?;
+    for (name, given) in [("evm_address", &args.evm_address), ("solana_address", &args.solana_address)] {
+        let is_needed =
+            terms["reward_addresses"].as_array().is_none_or(|names| names.iter().any(|it| it == name));
+        ensure!(
+            given.is_some() || !is_needed,
+            "--{} is needed, since this coordinator's nodes earn there",
+            name.replace('_', "-")
+        );
+    }
     ensure!(
         args.coordinator_key
             .is_none_or(|given| PublicKey::from_hex(&given).as_ref() == Some(&coordinator_key)),
         "the coordinator's key is {coordinator_key}, which is not the one in --coordinator-key"
     );
-    match about["your_address"].as_str().and_then(|address| address.parse().ok()) {
+    match seen_from {
         Some(IpAddr::V6(seen)) => args.ipv6 = args.ipv6.or(Some(seen)),
         Some(IpAddr::V4(seen)) => args.ipv4 = args.ipv4.or(Some(seen)),
         None => {}
@@ -100,8 +116,8 @@ pub async fn run(mut args: Args) -> anyhow::Result<()> {
         line("coordinator_key", Some(coordinator_key.to_string())),
         line("key_file", key_file.file_name().map(|name| name.to_string_lossy().into_owned())),
         line("contact", Some(args.contact)),
-        line("evm_address", Some(rewards.evm)),
-        line("solana_address", Some(rewards.solana)),
+        line("evm_address", Some(rewards.evm).filter(|address| !address.is_empty())),
+        line("solana_address", Some(rewards.solana).filter(|address| !address.is_empty())),
         line("icp_address", rewards.icp),
         line("region", args.region),
         line("ipv6", args.ipv6.map(|address| address.to_string())),
@@ -110,10 +126,12 @@ pub async fn run(mut args: Args) -> anyhow::Result<()> {
     let text = format!(
         "# A Tollmesh node. Commented values are examples; docs/nodes.md has every key.\n\n\
          listen = \"{}\"\n\n\
-         [upstream]\nallow_loopback = {}\n# allowed_hosts = [\"api.example.com\", \"*.example.org\"]\n\n\
-         [node]\n{}# max_jobs = 1024\n# bandwidth = \"10MB\"   # a second\n",
+         [upstream]\nallow_loopback = {}\n{}# allowed_hosts = [\"api.example.com\", \"*.example.org\"]\n\
+         # denied_hosts = [\"bank.example\", \"*.bank.example\"]\n\n\
+         [node]\n{}# ports = [80, 443]\n# max_jobs = 1024\n# bandwidth = \"10MB\"   # a second\n",
         args.listen,
         args.allow_loopback,
+        line("ca_file", ca_file.map(|path| path.display().to_string())),
         table.concat(),
     );
     let file = OpenOptions::new().write(true).create_new(true).open(&args.config);

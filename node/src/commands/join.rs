@@ -1,16 +1,17 @@
-//! `tollmesh-node join`: shows the price, asks, and pays.
+//! `tollmesh-node join`: shows the terms and the price, asks, and pays.
 
 use std::net::SocketAddr;
 use std::path::PathBuf;
 
-use anyhow::{anyhow, bail, ensure};
+use anyhow::{Context, anyhow, bail, ensure};
 use http::header::CONTENT_TYPE;
 use http::{HeaderValue, Method, StatusCode};
 use serde_json::Value;
 use tollmesh_gateway::chain_args::ChainArgs;
 use tollmesh_gateway::config::parse_socket_address;
+use tollmesh_gateway::upstream::client_config;
 use tollmesh_payments::client::{Error, Reply, Request, Usd, Wallet};
-use tollmesh_program::{confirm, plain};
+use tollmesh_program::{confirm, http_client, plain};
 
 use super::NodeArgs;
 use crate::{Membership, Node};
@@ -39,9 +40,14 @@ pub struct Args {
 }
 
 pub async fn run(args: Args) -> anyhow::Result<()> {
-    let (mut config, membership, _) = args.which.load()?;
+    let (mut config, membership, remote) = args.which.load()?;
     config.listen = args.listen.unwrap_or(config.listen);
     let wallet = Wallet::load(&args.wallet)?;
+    remote.check_key(&membership.coordinator_key).await.context("nothing was paid")?;
+    eprintln!("{}", describe_terms(&remote.terms().await?));
+    if let Some(path) = &config.upstream.ca_file {
+        http_client::use_tls(client_config(Some(path))?);
+    }
     // The benchmark needs the node, so one that is not running runs here for as long as that takes.
     let lock = membership.key_file.as_deref().map(Membership::try_lock).transpose()?.flatten();
     let node = lock.as_ref().map(|_| Node::working(&config, &membership)).transpose()?;
@@ -80,10 +86,16 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
             }
         }
         StatusCode::CONFLICT if answer["existing_node_id"] == id => println!("Node {id} has already joined."),
-        StatusCode::FORBIDDEN => bail!(
+        StatusCode::FORBIDDEN if answer["code"] == "forbidden_target" => bail!(
             "the node has no link to its coordinator (its log says why), and {}",
             text(&answer["error"])
         ),
+        _ if answer["code"] == "benchmark_failed" && answer["score"] == 0 => {
+            bail!(
+                "the node could not be benchmarked, so nothing was paid: {}",
+                text(&answer["details"]["reason"])
+            )
+        }
         _ if answer["code"] == "benchmark_failed" => bail!(
             "the benchmark scored {} and needs {}, so nothing was paid: {}",
             answer["score"].as_u64().unwrap_or(0),
@@ -93,6 +105,36 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
         status => bail!("the coordinator answered {status}: {}", text(&answer["error"])),
     }
     Ok(())
+}
+
+fn describe_terms(terms: &Value) -> String {
+    const ALWAYS: &str =
+        "Strangers' requests will leave from this machine's address. The join price is not returned.";
+    if terms.is_null() {
+        return format!("This coordinator does not state its terms.\n{ALWAYS}");
+    }
+    let number = |name: &str| terms[name].as_f64().map(|number| number.to_string());
+    let list = |name: &str| -> Vec<String> {
+        terms[name].as_array().into_iter().flatten().filter_map(Value::as_str).map(plain).collect()
+    };
+    let (paid_out, mut others) = (list("payout_networks"), list("networks"));
+    others.retain(|network| !paid_out.contains(network));
+    let how =
+        if terms["manual_payouts"] == true { "Paid by hand, says the operator," } else { "Not paid out" };
+    let lines = [
+        number("earnings_percent").map(|percent| {
+            format!("The node earns {percent}% of each request that it serves, and keeps that share.")
+        }),
+        number("payout_minimum").map(|minimum| format!("Earnings wait until they reach ${minimum}.")),
+        (!paid_out.is_empty()).then(|| format!("Paid out on: {}.", paid_out.join(", "))),
+        (!others.is_empty()).then(|| format!("{how} on: {}.", others.join(", "))),
+        Some(number("median_weekly_usd").map_or_else(
+            || "There is no figure for what its nodes earn.".to_owned(),
+            |usd| format!("The median node earned ${usd} in the last week."),
+        )),
+        Some(ALWAYS.to_owned()),
+    ];
+    Vec::from_iter(lines.into_iter().flatten()).join("\n")
 }
 
 impl Args {

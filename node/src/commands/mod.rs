@@ -2,6 +2,7 @@
 
 pub mod init;
 pub mod join;
+pub mod log;
 pub mod status;
 
 use std::path::PathBuf;
@@ -78,11 +79,8 @@ pub async fn check(args: RunArgs) -> anyhow::Result<()> {
         tollmesh_gateway::check::run(&config, kind).await?;
     }
     let Some(Membership { coordinator, coordinator_key, .. }) = membership else { return Ok(()) };
-    let offer = CoordinatorClient::new(&coordinator, config.upstream.ca_file.as_deref())?
-        .get_json("/node/link")
-        .await?;
-    let is_ours = offer.is_some_and(|offer| offer["coordinator_key"] == coordinator_key.to_string());
-    ensure!(is_ours, "{coordinator} is not the coordinator of node.coordinator_key");
+    let remote = CoordinatorClient::new(&coordinator, config.upstream.ca_file.as_deref())?;
+    remote.check_key(&coordinator_key).await?;
     println!("{coordinator}: ok");
     Ok(())
 }

@@ -37,6 +37,9 @@ pub async fn show(args: Args) -> anyhow::Result<()> {
     let (_, membership, remote) = args.which.load()?;
     let id = membership.key.public().node_id();
     let status = remote.get_json(&format!("/node/status/{id}")).await?;
+    if status.is_none() {
+        remote.check_key(&membership.coordinator_key).await?;
+    }
     let history = remote.get_json(&format!("/node/earnings/{id}")).await?;
     let left = history.as_ref().map(|_| json!({"node_id": id.to_string(), "status": "left"}));
     let mut status = status
@@ -54,6 +57,7 @@ pub async fn show(args: Args) -> anyhow::Result<()> {
         ("status", "/status"),
         ("linked", "/linked"),
         ("trusted", "/trusted"),
+        ("share, %", "/earnings_percent"),
         ("region", "/region"),
         ("score", "/capabilities/benchmark_score"),
         ("last seen", "/heartbeat/last_seen"),

@@ -36,8 +36,7 @@ impl Worker {
                 "rps": rps,
                 "p95_ms": p95_ms,
                 "version": env!("CARGO_PKG_VERSION"),
-                "evm_address": rewards.evm,
-                "solana_address": rewards.solana,
+                "evm_address": rewards.written()[0], "solana_address": rewards.written()[1],
                 "icp_address": rewards.icp,
             });
             let news;

@@ -1,39 +1,38 @@
 //! Running one job. It goes straight to the upstream, and never near the node's own cache.
 
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use h2::RecvStream;
 use http::StatusCode;
 use tokio::time::{sleep, timeout};
 use tollmesh_core::outbound::Outbound;
+use tollmesh_core::run::RunId;
 use tollmesh_core::shares::CallerId;
-use tollmesh_engine::{FetchError, MemoryPermit};
+use tollmesh_engine::{EngineError, FetchError, MemoryPermit};
 use tollmesh_link::{Assignment, HEAD_BYTES_MAX, Report, StreamError, receive};
 
 use super::streamed::StreamingGate;
-use super::{Responder, Worker, respond};
-
-/// A read that would wait longer for bandwidth is declined, and goes to another node.
-const READ_DELAY_MAX: Duration = Duration::from_secs(1);
+use super::{BANDWIDTH_DELAY_MAX, Responder, Worker, respond};
 
 impl Worker {
     pub(super) async fn job(
         self: Arc<Self>,
+        run: RunId,
         stream: RecvStream,
         responder: Responder,
     ) -> Result<(), StreamError> {
         let message = receive(stream, self.terms.request_size + HEAD_BYTES_MAX as u64).await?;
         let (job, outbound) =
-            Assignment::read(&message, self.upstream.dialer.guard).map_err(|_| StreamError::Lost)?;
+            Assignment::read(&message, self.egress.upstream.dialer.guard).map_err(|_| StreamError::Lost)?;
         // The coordinator has shared its limits out among its callers already.
         let mut memory = self.budget.permit(CallerId::MANY);
         let admitted = memory.admit(CallerId::MANY, message.len()).map_err(|limit| limit.to_string());
         let report = match admitted.and(outbound) {
             Ok(outbound) if job.streams => {
-                return Box::pin(self.stream(&job, &outbound, responder, &mut memory)).await;
+                return Box::pin(self.stream(&job, run, &outbound, responder, &mut memory)).await;
             }
-            Ok(outbound) => self.run(&job, &outbound, &mut StreamingGate::default(), &mut memory).await,
+            Ok(outbound) => self.run(&job, run, &outbound, &mut StreamingGate::default(), &mut memory).await,
             Err(why) => Report::Declined(why),
         };
         let (head, body) = report.write(job.id);
@@ -43,6 +42,7 @@ impl Worker {
     pub(super) async fn run(
         &self,
         job: &Assignment,
+        run: RunId,
         outbound: &Outbound,
         gate: &mut StreamingGate,
         memory: &mut MemoryPermit,
@@ -51,8 +51,14 @@ impl Worker {
         let Ok(_slot) = self.jobs.try_acquire() else { return Report::Declined("it is at max_jobs".into()) };
         let began = Instant::now();
         let delay = self.throttle.delay(began);
-        if delay > job.timeout / 2 || (outbound.is_safe() && delay > READ_DELAY_MAX) {
+        if delay > job.timeout / 2 || (outbound.is_safe() && delay > BANDWIDTH_DELAY_MAX) {
             return Report::Declined("it is at its bandwidth limit".into());
+        }
+        // A pooled connection would not be asked, and the owner's policy may have changed since it was made.
+        match self.egress.upstream.dialer.check(&outbound.target.origin).await {
+            Ok(()) => {}
+            Err(EngineError::Unreachable(why)) => return Report::Unreachable(why),
+            Err(refusal) => return Report::Declined(refusal.to_string()),
         }
         // Not declined: that would say that nothing was ever sent.
         if !self.seen.lock().is_new(job.id) {
@@ -63,14 +69,15 @@ impl Worker {
         }
 
         let left = job.timeout - delay;
-        let result = if left >= self.upstream.limits.get().upstream_timeout {
-            self.upstream.fetch(outbound, gate, memory).await
+        let result = if left >= self.egress.upstream.limits.get().upstream_timeout {
+            self.egress.fetch(outbound, run, job.reply_size, gate, memory).await
         } else {
-            let fetching = Box::pin(timeout(left, self.upstream.fetch(outbound, gate, memory))).await;
+            let fetching =
+                Box::pin(timeout(left, self.egress.fetch(outbound, run, job.reply_size, gate, memory))).await;
             let is_sent = gate.is_open || outbound.is_safe();
             fetching.unwrap_or(Err(if is_sent { FetchError::Timeout } else { FetchError::ConnectTimeout }))
         };
-        self.throttle.spend_on(outbound, result.as_ref(), self.terms.reply_size);
+        self.throttle.spend_on(outbound, result.as_ref(), self.terms.reply_size.min(job.reply_size));
         self.meter.lock().record(began.elapsed());
         match result {
             Ok(answer) if answer.body.len() as u64 <= job.reply_size => Report::Answered(answer),

@@ -66,7 +66,7 @@ impl Worker {
         for url in urls.take(COORDINATORS_MAX) {
             match known.iter().find(|remote| remote.url() == url) {
                 Some(remote) => named.push(remote.clone()),
-                None => match self.remote.sibling(url, self.upstream.dialer.guard).await {
+                None => match self.remote.sibling(url, self.egress.upstream.dialer.guard).await {
                     Ok(remote) => named.push(remote),
                     Err(error) => tracing::warn!("one of the coordinators is not dialled: {error:#}"),
                 },
@@ -123,15 +123,22 @@ impl Worker {
     async fn dial(&self, remote: &CoordinatorClient) -> anyhow::Result<NodeEnd<Upgraded>> {
         let Membership { coordinator_key, key, .. } = &self.membership;
         let dialling = async {
-            tollmesh_link::dial(remote.upgrade().await?, coordinator_key, key, self.terms.clone()).await
+            let upgraded = remote.upgrade().await?;
+            let policy = self.egress.policy.borrow().clone();
+            let dialled =
+                tollmesh_link::dial(upgraded, coordinator_key, key, self.terms.clone(), Some(&policy)).await;
+            if dialled.is_err() {
+                // A new key is the likeliest cause, and the one that the owner can mend.
+                remote.check_key(coordinator_key).await?;
+            }
+            dialled
         };
         timeout(HANDSHAKE_TIMEOUT, dialling).await.ok().context("the coordinator did not answer in time")?
     }
 
     async fn serve(self: &Arc<Self>, mut link: NodeEnd<Upgraded>) {
         // A task of its own, so that the loop below polls no more than it must for each job.
-        let mut silence =
-            tokio::spawn(tollmesh_link::watch(link.ping_pong().expect("it is taken once"), || false));
+        let mut silence = tokio::spawn(tollmesh_link::watch(link.ping_pong().expect("it is taken once")));
         let mut stop = std::pin::pin!(self.stopping.cancelled());
         let mut is_stopping = false;
         loop {

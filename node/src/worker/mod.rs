@@ -5,6 +5,7 @@ mod heartbeat;
 mod job;
 mod links;
 mod name;
+mod policy;
 mod stats;
 mod streamed;
 mod tunnel;
@@ -21,32 +22,38 @@ use tokio::sync::{Notify, Semaphore};
 use tokio::time::timeout;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
-use tollmesh_core::limits::Limits;
+use tollmesh_core::run::RunId;
 use tollmesh_engine::MemoryBudget;
 use tollmesh_gateway::config::Config;
-use tollmesh_gateway::upstream::Upstream;
-use tollmesh_link::Terms;
-use tollmesh_link::{StreamError, path, send_message};
+
+use tollmesh_link::{IDLE_SEALED_MAX, RUN_HEADER, StreamError, Terms, path, send_message};
 
 use self::stats::{Meter, SeenJobs};
+use self::tunnel::TunnelKind;
 use crate::Membership;
 use crate::coordinator_client::CoordinatorClient;
+use crate::egress::Egress;
 use crate::throttle::Throttle;
 
 /// Beyond the upstream time-out, how long a stop waits for jobs and their reports.
 const DRAIN_EXTRA: Duration = Duration::from_secs(5);
+
+/// A read or a sealed request that would wait longer for bandwidth is declined, and goes elsewhere.
+const BANDWIDTH_DELAY_MAX: Duration = Duration::from_secs(1);
 
 type Responder = SendResponse<Bytes>;
 
 pub struct Worker {
     membership: Membership,
     remote: CoordinatorClient,
-    upstream: Arc<Upstream>,
+    egress: Arc<Egress>,
     budget: Arc<MemoryBudget>,
     pub(crate) throttle: Arc<Throttle>,
     terms: Terms,
     jobs: Semaphore,
     tunnels: Semaphore,
+    /// Connections for sealed requests, idle ones included.
+    sealed: Semaphore,
     seen: Mutex<SeenJobs>,
     meter: Mutex<Meter>,
     welcomed: Notify,
@@ -65,13 +72,13 @@ impl Worker {
         membership: Membership,
         config: &Config,
         remote: CoordinatorClient,
-        upstream: Arc<Upstream>,
+        egress: Arc<Egress>,
         budget: Arc<MemoryBudget>,
     ) -> Arc<Self> {
         let worker = Arc::new(Self {
             known: Mutex::new(vec![remote.clone()]),
             remote,
-            upstream,
+            egress,
             budget,
             throttle: Arc::new(Throttle::new(membership.bandwidth)),
             terms: Terms {
@@ -83,6 +90,7 @@ impl Worker {
             },
             jobs: Semaphore::new(membership.max_jobs as usize),
             tunnels: Semaphore::new(membership.max_relays as usize),
+            sealed: Semaphore::new(membership.max_jobs as usize + IDLE_SEALED_MAX),
             seen: Mutex::default(),
             meter: Mutex::new(Meter::new(Instant::now())),
             welcomed: Notify::new(),
@@ -106,21 +114,28 @@ impl Worker {
     /// Takes no new job, and finishes those that it has.
     pub async fn stop(&self) {
         self.stopping.cancel();
-        let _ = timeout(self.upstream.limits.get().upstream_timeout + DRAIN_EXTRA, self.link.wait()).await;
+        let _ =
+            timeout(self.egress.upstream.limits.get().upstream_timeout + DRAIN_EXTRA, self.link.wait()).await;
+        // The log's own task has said so, if it cannot be written.
+        let _ = self.egress.log.flush().await;
     }
 
     /// The sizes that it has told its coordinator stay until a restart.
-    pub(crate) fn set_limits(&self, limits: Limits) {
-        self.upstream.limits.set(limits);
-        self.budget.resize(&limits);
+    pub(crate) fn reload(&self, config: &Config, membership: Option<&Membership>) {
+        self.egress.upstream.limits.set(config.limits);
+        self.budget.resize(&config.limits);
+        self.egress.set_policy(membership.unwrap_or(&self.membership).policy(config));
     }
 
     fn take(self: &Arc<Self>, request: Request<RecvStream>, responder: Responder) {
         let worker = self.clone();
         match request.uri().path() {
-            path::JOB => drop(tokio::spawn(worker.job(request.into_body(), responder))),
+            path::JOB => drop(tokio::spawn(worker.job(run_of(&request), request.into_body(), responder))),
             path::BENCHMARK => drop(tokio::spawn(worker.trial_on_link(request.into_body(), responder))),
-            path::TUNNEL => drop(tokio::spawn(worker.tunnel(request, responder))),
+            path::TUNNEL => drop(self.link.spawn(worker.tunnel(TunnelKind::Relay, request, responder))),
+            path::SEALED => drop(self.link.spawn(worker.tunnel(TunnelKind::Sealed, request, responder))),
+            path::CONNECT => drop(self.link.spawn(worker.tunnel(TunnelKind::Connect, request, responder))),
+            path::POLICY => drop(tokio::spawn(worker.tell_policy(request.into_body(), responder))),
             other => {
                 let status = if other == path::WELCOME { StatusCode::OK } else { StatusCode::NOT_FOUND };
                 self.welcomed.notify_one();
@@ -129,6 +144,11 @@ impl Worker {
             }
         }
     }
+}
+
+fn run_of(request: &Request<RecvStream>) -> RunId {
+    let run = request.headers().get(RUN_HEADER).and_then(|run| run.to_str().ok()?.parse().ok());
+    RunId(run.unwrap_or_default())
 }
 
 async fn respond(

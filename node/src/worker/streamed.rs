@@ -6,6 +6,7 @@ use http::{Response, StatusCode};
 use tokio::sync::oneshot;
 use tollmesh_core::outbound::Outbound;
 use tollmesh_core::reply::Answer;
+use tollmesh_core::run::RunId;
 use tollmesh_engine::{Broken, Feed, FetchError, Follower, Gate, Head, MemoryPermit};
 use tollmesh_link::{Assignment, Report, STREAMED};
 use tollmesh_link::{StreamError, send};
@@ -42,6 +43,7 @@ impl Worker {
     pub(super) async fn stream(
         &self,
         job: &Assignment,
+        run: RunId,
         outbound: &Outbound,
         mut responder: Responder,
         memory: &mut MemoryPermit,
@@ -49,7 +51,7 @@ impl Worker {
         let (wants, following) = oneshot::channel();
         let running = async {
             let mut gate = StreamingGate { wants: Some(wants), ..StreamingGate::default() };
-            let report = self.run(job, outbound, &mut gate, memory).await;
+            let report = self.run(job, run, outbound, &mut gate, memory).await;
             if let Some(feed) = gate.feed {
                 feed.end(if matches!(report, Report::Answered(_)) { Ok(()) } else { Err(Broken) });
             }

@@ -24,8 +24,9 @@ async fn a_node_serves_every_coordinator_has_one_name_and_outlives_the_one_that_
     }
 
     cluster.coordinators[0].kill();
-    let mut newcomer = Daemon::new(Program::Coordinator, Config::with_facilitator(&cluster.facilitator))
-        .with_arguments(&["--database-url", &cluster.database.url()]);
+    let mut newcomer =
+        Daemon::new(Program::Coordinator, Config::with_facilitator(&cluster.facilitator).with_plain_nodes())
+            .with_arguments(&["--database-url", &cluster.database.url()]);
     newcomer.start().await;
     node.until_linked(&newcomer, true).await;
     for (n, coordinator) in cluster.coordinators[1..].iter().chain([&newcomer]).enumerate() {
@@ -86,7 +87,8 @@ async fn a_batch_that_two_coordinators_are_told_to_pay_is_paid_once() {
             .config()
             .set(&chain.key("payout_key_file"), chain.key_file(key))
             .set("payouts.minimum", "0.0001");
-        Daemon::new(Program::Coordinator, config).with_arguments(&["--database-url", &database.url()])
+        Daemon::new(Program::Coordinator, config.with_plain_nodes())
+            .with_arguments(&["--database-url", &database.url()])
     });
     join_all(coordinators.iter_mut().map(Daemon::start)).await;
     let (node, _) = joined_on(&chain, &coordinators[0]).await;
@@ -124,7 +126,8 @@ async fn a_payout_that_the_primary_cannot_send_is_finished_by_the_one_that_began
         .set(&chain.key("payout_key_file"), chain.key_file("payer1"))
         .set("payouts.minimum", "0.0001");
     let [mut eldest, mut younger] = [chain.config(), with_key].map(|config| {
-        Daemon::new(Program::Coordinator, config).with_arguments(&["--database-url", &database.url()])
+        Daemon::new(Program::Coordinator, config.with_plain_nodes())
+            .with_arguments(&["--database-url", &database.url()])
     });
     eldest.start().await;
     younger.start().await;

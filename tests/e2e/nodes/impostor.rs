@@ -8,7 +8,9 @@ use std::time::Duration;
 use axum::Router;
 use axum::routing::post;
 use bytes::Bytes;
-use h2::SendStream;
+use h2::server::SendResponse;
+use h2::{RecvStream, SendStream};
+use http::Request;
 use serde_json::{Value, json};
 use tokio::net::TcpListener;
 use tokio::task::JoinSet;
@@ -16,8 +18,8 @@ use tokio::time::sleep;
 use tollmesh_core::digest::Digest;
 use tollmesh_core::guard::Guard;
 use tollmesh_link::{
-    Algorithm, Assignment, Benchmark, PROTOCOL, PublicKey, SecretKey, Task, Terms, encode, hash_chain,
-    payload_digest,
+    Algorithm, Assignment, Benchmark, PROTOCOL, Policy, PublicKey, SecretKey, Task, Terms, encode,
+    hash_chain, payload_digest,
 };
 use tollmesh_link::{dial, path, receive};
 use tollmesh_payments::client::{Family, Wallet};
@@ -139,10 +141,31 @@ impl Impostor {
         self.coordinator.get(&format!("/node/status/{}", self.id())).await
     }
 
-    /// Opens a link, on which `answer` is given each job's id and the stream for its report.
+    /// Opens a link as a release 1 node does, on which `answer` is given each job's id and the stream for its report.
     pub async fn link<F>(&mut self, answer: impl Fn(u64, SendStream<Bytes>) -> F + Clone + Send + 'static)
     where
         F: Future<Output = ()> + Send,
+    {
+        let take = move |request: Request<RecvStream>, mut responder: SendResponse<Bytes>| {
+            let answer = answer.clone();
+            async move {
+                if request.uri().path() == path::JOB {
+                    let message = receive(request.into_body(), 1 << 20).await.unwrap();
+                    let (job, _) = Assignment::read(&message, Guard::default()).unwrap();
+                    answer(job.id, responder.send_response(http::Response::new(()), false).unwrap()).await;
+                }
+            }
+        };
+        self.link_with(None, take).await;
+    }
+
+    /// Opens a link, on which `take` is given each stream. With a `policy`, it says that it carries sealed requests.
+    pub async fn link_with<F>(
+        &mut self,
+        policy: Option<Policy>,
+        take: impl Fn(Request<RecvStream>, SendResponse<Bytes>) -> F + Send + 'static,
+    ) where
+        F: Future<Output = ()> + Send + 'static,
     {
         let http = reqwest::Client::builder().no_proxy().tls_certs_only([]).build().unwrap();
         let request = http.get(format!("{}/node/link", self.coordinator.url()));
@@ -150,23 +173,16 @@ impl Impostor {
             request.header("connection", "upgrade").header("upgrade", PROTOCOL).send().await.unwrap();
         let terms = Terms {
             max_jobs: 100,
-            max_tunnels: 0,
+            max_tunnels: 100,
             request_size: 1 << 30,
             reply_size: 1 << 30,
             hosts: Default::default(),
         };
-        let mut link = dial(response.upgrade().await.unwrap(), &self.pinned, &self.key, terms).await.unwrap();
+        let upgraded = response.upgrade().await.unwrap();
+        let mut link = dial(upgraded, &self.pinned, &self.key, terms, policy.as_ref()).await.unwrap();
         self.tasks.spawn(async move {
-            while let Some(Ok((request, mut responder))) = link.accept().await {
-                if request.uri().path() == path::JOB {
-                    let answer = answer.clone();
-                    tokio::spawn(async move {
-                        let message = receive(request.into_body(), 1 << 20).await.unwrap();
-                        let (job, _) = Assignment::read(&message, Guard::default()).unwrap();
-                        answer(job.id, responder.send_response(http::Response::new(()), false).unwrap())
-                            .await;
-                    });
-                }
+            while let Some(Ok((request, responder))) = link.accept().await {
+                tokio::spawn(take(request, responder));
             }
         });
         eventually("it is linked", async || self.status().await.json()["linked"] == true).await;

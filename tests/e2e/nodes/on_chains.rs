@@ -45,7 +45,10 @@ async fn balance_on(chain: &Chain, coordinator: &Daemon, usd: &str) -> String {
 async fn three_nodes_pay_on_evm_and_solana_get_names_and_share_the_work() {
     let (evm, solana) = tokio::join!(Chain::start(Family::Evm), Chain::start(Family::Solana));
     let (dns, upstream) = (Port::reserve(), Upstream::start().await);
-    let own = Config::default().set("dns.zone", "nodes.example.test").set("dns.listen", dns.address());
+    let own = Config::default()
+        .with_plain_nodes()
+        .set("dns.zone", "nodes.example.test")
+        .set("dns.listen", dns.address());
     let coordinator = Daemon::run(Program::Coordinator, paid_on(&[&evm, &solana], &own)).await;
     let mut nodes = Vec::new();
     for (chain, expected) in [(&evm, 100), (&solana, 150), (&evm, 200)] {
@@ -74,7 +77,7 @@ async fn three_nodes_pay_on_evm_and_solana_get_names_and_share_the_work() {
 #[tokio::test]
 async fn a_blockhash_that_expires_during_the_benchmark_leaves_a_join_unpaid_and_says_so() {
     let chain = Chain::start(Family::Solana).await;
-    let coordinator = Daemon::run(Program::Coordinator, chain.config()).await;
+    let coordinator = Daemon::run(Program::Coordinator, chain.config().with_plain_nodes()).await;
     let node = Impostor::start(&coordinator, Conduct::Honest).await;
     let payment = chain.sign(&node.join().await.challenge(), json!({})).await;
     let (paused, call) = (node.pause.lock().await, node.join().paying(&payment));
@@ -196,7 +199,11 @@ async fn a_killed_batch_pays_exactly_what_is_owed_on_icp() {
 async fn batches_go_out_by_themselves_and_a_node_that_left_is_paid_under_the_minimum() {
     let chain = Chain::start(Family::Evm).await;
     let config = chain.config().set(&chain.key("payout_key_file"), chain.key_file("payer1"));
-    let coordinator = Daemon::run(Program::Coordinator, config.set("payouts.interval", "1s")).await;
+    let coordinator = Daemon::run(
+        Program::Coordinator,
+        config.set("nodes.default_trust", "any").set("payouts.interval", "1s"),
+    )
+    .await;
     let ((node, _), upstream) = (joined_on(&chain, &coordinator).await, Upstream::start().await);
     let payment = chain.sign(&coordinator.challenge().await, json!({})).await;
     assert_eq!(

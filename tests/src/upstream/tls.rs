@@ -18,10 +18,15 @@ pub struct Identity {
 impl Identity {
     /// `protocol` is the one ALPN name that the server offers.
     pub fn new(protocol: &[u8]) -> Self {
-        Self::generate(protocol).expect("a test certificate")
+        Self::named("127.0.0.1", protocol)
     }
 
-    fn generate(protocol: &[u8]) -> Result<Self, Box<dyn std::error::Error>> {
+    /// The same, for another name.
+    pub fn named(name: &str, protocol: &[u8]) -> Self {
+        Self::generate(name, protocol).expect("a test certificate")
+    }
+
+    fn generate(name: &str, protocol: &[u8]) -> Result<Self, Box<dyn std::error::Error>> {
         let mut authority = CertificateParams::default();
         authority.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
         authority.distinguished_name.push(DnType::CommonName, "Tollmesh test authority");
@@ -30,7 +35,7 @@ impl Identity {
         std::fs::write(&ca_file, authority.pem())?;
 
         let key = KeyPair::generate()?;
-        let certificate = CertificateParams::new(["127.0.0.1".to_owned()])?.signed_by(&key, &authority)?;
+        let certificate = CertificateParams::new([name.to_owned()])?.signed_by(&key, &authority)?;
         let pem = certificate.pem();
         let provider = Arc::new(rustls::crypto::aws_lc_rs::default_provider());
         let mut config = rustls::ServerConfig::builder_with_provider(provider)

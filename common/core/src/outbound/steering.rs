@@ -14,6 +14,16 @@ pub enum Trust {
     /// The gateway itself, or a node that its operator marked trusted.
     Trusted,
     Any,
+    /// Any node, so long as it carries only ciphertext. It is last because request keys hold these numbers.
+    Sealed,
+}
+
+impl Trust {
+    /// The one that shows an untrusted node less.
+    #[must_use]
+    pub fn stricter(self, other: Self) -> Self {
+        if self == Self::Any || other == Self::Trusted { other } else { self }
+    }
 }
 
 /// The lists are lower-cased and sorted.
@@ -23,6 +33,8 @@ pub struct Steering {
     pub excluded: Vec<String>,
     pub regions: Vec<String>,
     pub trust: Option<Trust>,
+    /// Whether the request has a scope, whose replies are its holder's own.
+    pub has_scope: bool,
 }
 
 impl Steering {
@@ -34,20 +46,29 @@ impl Steering {
         let trust = match values[3].map(str::trim) {
             None | Some("") => None,
             Some(word) if word.eq_ignore_ascii_case("trusted") => Some(Trust::Trusted),
+            Some(word) if word.eq_ignore_ascii_case("sealed") => Some(Trust::Sealed),
             Some(word) if word.eq_ignore_ascii_case("any") => Some(Trust::Any),
             Some(word) => {
-                return Err(invalid(format!("x-node-trust is {}; expected trusted or any", quoted(word))));
+                return Err(invalid(format!(
+                    "x-node-trust is {}; expected trusted, sealed or any",
+                    quoted(word)
+                )));
             }
         };
-        Ok(Self { domains: list(0)?, excluded: list(1)?, regions: list(2)?, trust })
+        Ok(Self { domains: list(0)?, excluded: list(1)?, regions: list(2)?, trust, has_scope: false })
+    }
+
+    /// Whether it names its nodes, so that its request may run nowhere else.
+    pub fn is_bound(&self) -> bool {
+        !self.domains.is_empty()
     }
 
     /// Which nodes may see `outbound`. `otherwise` is the operator's choice for what looks harmless.
     pub fn trust_for(&self, outbound: &Outbound, otherwise: Trust) -> Trust {
         match self.trust {
             Some(trust) => trust,
-            None if !self.domains.is_empty() => Trust::Any,
-            None if is_sensitive(outbound) => Trust::Trusted,
+            None if self.is_bound() => Trust::Any,
+            None if self.has_scope || is_sensitive(outbound) => Trust::Trusted,
             None => otherwise,
         }
     }

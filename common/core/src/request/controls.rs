@@ -112,7 +112,8 @@ impl<'a> Controls<'a> {
 
     pub fn steering(&self) -> Result<Steering, RequestError> {
         let text = |offset: usize| self.text(STEERING + offset);
-        Steering::parse([text(0)?, text(1)?, text(2)?, text(3)?])
+        let steering = Steering::parse([text(0)?, text(1)?, text(2)?, text(3)?])?;
+        Ok(Steering { has_scope: self.scope().is_some(), ..steering })
     }
 }
 

@@ -162,6 +162,22 @@ fn what_may_hold_a_secret_stays_with_trusted_nodes_unless_it_names_one() {
 }
 
 #[test]
+fn a_scope_keeps_a_request_with_trusted_nodes_unless_it_says_otherwise() {
+    let trust = |headers| {
+        let job = request(headers, json!({})).job;
+        job.steering.trust_for(&job.outbound, Trust::Sealed)
+    };
+    assert_eq!(trust(&[]), Trust::Sealed);
+    assert_eq!(trust(&[("x-api-key", "mine")]), Trust::Trusted);
+    assert_eq!(trust(&[("x-api-key", "mine"), ("x-node-trust", " Sealed")]), Trust::Sealed);
+}
+
+#[test]
+fn each_trust_keeps_the_number_that_request_keys_hold() {
+    assert_eq!([Trust::Trusted, Trust::Any, Trust::Sealed].map(|trust| trust as usize), [0, 1, 2]);
+}
+
+#[test]
 fn a_damaged_body_is_refused_unless_it_is_still_json() {
     let whole = br#"{"target_url":"http://u:p@a.example:81/p?q=1","method":"POST","headers":{"a":["b",1]},"body":{"z":[1,{"\u00e9":"\""}],"a":null}}"#;
     let mut rng = StdRng::seed_from_u64(4);

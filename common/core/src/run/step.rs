@@ -30,6 +30,10 @@ pub enum Event {
         freshness: Freshness,
         content: Option<Digest>,
     },
+    /// A read's reply broke off after some of it was delivered. `is_last` if it has no free rerun left.
+    BrokeOff {
+        is_last: bool,
+    },
     /// What was bought is being handed to its buyer.
     Delivered,
     /// A session's token is being spent.
@@ -124,6 +128,12 @@ impl Run {
                 (self.state, nothing)
             }
 
+            (State::Paid { .. }, Event::BrokeOff { is_last: true }) if safe == Some(true) => {
+                (self.state, ending(Amount::ZERO))
+            }
+            (State::Paid { .. } | State::Done(_), Event::BrokeOff { .. }) if safe == Some(true) => {
+                (self.state, nothing)
+            }
             (State::Sent, Event::NeverConnected) => (State::Paid { connected: false }, nothing),
             (State::Sent, Event::Replied { freshness, .. }) => self.done(freshness),
             (State::Sent, Event::Restarted) => {

@@ -23,6 +23,9 @@ pub const TIME_TO_PAY: Duration = Duration::from_secs(5);
 /// A stored reply outlasts its run by this long, for callers who arrived in time and had to wait.
 const REPLY_GRACE: Duration = Duration::from_secs(5);
 
+/// How often a paid read runs again for free, once any of its reply has been delivered.
+const FREE_RERUNS_MAX: u8 = 3;
+
 /// A process that can own runs. Each time a coordinator joins its cluster, it is a new member.
 pub type Member = u64;
 
@@ -79,6 +82,8 @@ pub struct StoredRun<L = Arc<Labels>> {
     pub retention: Retention,
     /// The size of its reply in the store, or 0 if the store has none.
     pub reply_bytes: u32,
+    /// How often its reply, or a part of it, has been delivered.
+    pub deliveries: u8,
     /// The balance that a top-up goes to.
     pub deposit_to: Option<RunId>,
     /// What nodes have earned in a session so far. It is entered in the ledger when the session ends.
@@ -112,6 +117,7 @@ impl<L> StoredRun<L> {
             unused,
             retention,
             reply_bytes,
+            deliveries,
             deposit_to,
             earnings,
         } = self;
@@ -127,6 +133,7 @@ impl<L> StoredRun<L> {
             unused,
             retention,
             reply_bytes,
+            deliveries,
             deposit_to,
             earnings,
         }
@@ -147,6 +154,7 @@ impl StoredRun {
             backing,
             retention: Retention::Live,
             reply_bytes: 0,
+            deliveries: 0,
             deposit_to: None,
             earnings: Vec::new(),
         }
@@ -159,6 +167,11 @@ impl StoredRun {
     /// Whether it still has to be worked on, or to be ended by time.
     pub fn is_unfinished(&self) -> bool {
         self.retention == Retention::Live && !matches!(self.run.state, State::Done(_) | State::Delivered)
+    }
+
+    /// Whether a read may still run again for free, once it has made `more` deliveries.
+    pub fn has_free_rerun_after(&self, more: u8) -> bool {
+        self.deliveries.saturating_add(more) <= FREE_RERUNS_MAX
     }
 
     /// Whether its payment still leads to it. After that, the payment is merely used.
@@ -297,6 +310,7 @@ impl StoredRun {
             Event::Cancelled | Event::Revoked => Some(Ending::Cancelled),
             Event::Delivered => Some(Ending::Delivered),
             Event::Closed { .. } => Some(Ending::Closed),
+            Event::BrokeOff { .. } => Some(Ending::CutShort),
             Event::Tick | Event::Settled(_) => Some(Ending::Expired),
             _ => None,
         });
@@ -305,7 +319,9 @@ impl StoredRun {
             _ => None,
         };
         let mut held = self.held();
+        let delivers = matches!(event, Event::Replied { .. } | Event::BrokeOff { .. });
         let mut effect = self.run.step(event, context.now, context.payment_window)?;
+        self.deliveries = self.deliveries.saturating_add(delivers.into());
         if let Some(cost) = context.cost.filter(|_| held != Amount::ZERO && effect.refund == Amount::ZERO) {
             self.unused = self.price.saturating_minus(cost);
             effect.refund = self.unused;

@@ -32,6 +32,10 @@ impl Meter {
         self.used
     }
 
+    pub fn left(&self) -> u64 {
+        self.left
+    }
+
     pub fn afford(&self, bytes: u64) -> Result<(), Stop> {
         if bytes <= self.left { Ok(()) } else { Err(Stop::OutOfData) }
     }

@@ -77,6 +77,8 @@ struct RunGate<'a> {
     search: &'a Search,
     stream: &'a mut Option<oneshot::Sender<Follower>>,
     is_open: bool,
+    /// Whether callers have been shown the start of a reply.
+    has_streamed: bool,
     cost: Option<Usd>,
     private: Option<PrivateReply>,
 }
@@ -151,6 +153,7 @@ impl Gate for RunGate<'_> {
         self.request.redact(&mut head.headers);
         let feed = Feed::of_run(head, self.authorized.lock.id(), self.request.options.keyed_content());
         self.leader.go_live(&feed);
+        self.has_streamed = true;
         if let Some(caller) = self.stream.take_if(|_| self.private.is_none_or(|private| private.is_callers)) {
             let _ = caller.send(feed.follow());
         }
@@ -182,6 +185,7 @@ impl Call {
             search,
             stream,
             is_open,
+            has_streamed: false,
             cost: None,
             private: None,
         };
@@ -226,6 +230,10 @@ impl Call {
                 } else if options.safe && may_have_arrived(&error) {
                     // A read that reached its upstream counts as served.
                     let _ = gate.open().await;
+                }
+                if options.safe && gate.has_streamed {
+                    let is_last = !lock.run().has_free_rerun_after(1);
+                    lock.commit(Event::BrokeOff { is_last }, None, Vec::new(), engine.now()).await?;
                 }
                 return Err(error.into_engine_error(&engine.journal));
             }

@@ -202,6 +202,7 @@ impl Search {
                 Some(reply) => return Ok(Some(Lookup::Answered(reply))),
                 None if !query.safe => return Err(EngineError::ReplyExpired.in_run(id)),
                 None if stored.reply_bytes > 0 || run.is_credited() => return Ok(None),
+                None if !stored.has_free_rerun_after(0) => return Ok(None),
                 None => {}
             }
         }

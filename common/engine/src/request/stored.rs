@@ -110,7 +110,7 @@ pub(super) async fn find(
         Found::Done(run) => match Box::pin(reply_of(engine, query, &run, true)).await? {
             Some(reply) => Stored::Reply(reply),
             // The cache has lost a read's reply, so the read runs again for free.
-            None if query.safe && run.reply_bytes == 0 => Stored::Paid(run),
+            None if query.safe && run.reply_bytes == 0 && run.has_free_rerun_after(0) => Stored::Paid(run),
             None if query.safe => Stored::Nothing,
             None => Stored::Refused(EngineError::ReplyExpired.in_run(run.id)),
         },

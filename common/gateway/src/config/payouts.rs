@@ -15,10 +15,17 @@ pub struct PayoutsConfig {
     pub minimum: Usd,
     /// What refunds leave on each payout key, beyond what nodes are owed.
     pub reserve: Usd,
+    /// The operator pays nodes by hand, so they may join although no network has a payout key.
+    pub manual: bool,
 }
 
 impl Default for PayoutsConfig {
     fn default() -> Self {
-        Self { interval: Duration::from_secs(3600), minimum: Usd::dollars(1), reserve: Usd::ZERO }
+        Self {
+            interval: Duration::from_secs(3600),
+            minimum: Usd::dollars(1),
+            reserve: Usd::ZERO,
+            manual: false,
+        }
     }
 }

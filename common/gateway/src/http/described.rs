@@ -42,7 +42,7 @@ pub(crate) static PROXY: LazyOperation = LazyOperation::new(|| {
             ("x-node-region", "Regions to prefer, as a comma list"),
             ("x-node-domain", "The only nodes that may serve it, as a comma list"),
             ("x-node-exclude", "Nodes that may not serve it, as a comma list"),
-            ("x-node-trust", "trusted or any"),
+            ("x-node-trust", "trusted, sealed or any"),
         ])
         .failing(&[403, 404, 409, 422, 502, 504])
 });

@@ -176,5 +176,5 @@ impl Middleware {
 
 /// A node is benchmarked before it has a name, and its own calls are signed or encrypted by its key.
 fn may_be_plaintext(path: &str) -> bool {
-    matches!(path, "/" | "/health" | "/ready") || path.starts_with("/node/")
+    matches!(path, "/" | "/health" | "/ready" | "/nodes") || path.starts_with("/node/")
 }

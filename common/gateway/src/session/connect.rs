@@ -10,8 +10,8 @@ use http::request::Parts;
 use http::{HeaderValue, Method};
 use hyper::upgrade::OnUpgrade;
 use serde_json::json;
-use tollmesh_core::outbound::{Outbound, Schemes, Steering, Trust, UpstreamUrl};
-use tollmesh_core::run::{Event, State as RunState};
+use tollmesh_core::outbound::{Origin, Outbound, Schemes, Steering, Trust, UpstreamUrl};
+use tollmesh_core::run::{Event, RunId, State as RunState};
 use tollmesh_core::shares::Priority;
 use tollmesh_core::time::Timestamp;
 use tollmesh_engine::{EngineError, secret_digest};
@@ -27,7 +27,8 @@ use super::token::TokenTerms;
 use crate::discovery::{LazyOperation, Operation};
 use crate::error::ApiError;
 use crate::http::{ClientSocket, parameter};
-use crate::upstream::Alpn;
+use crate::nodes::Tunnel;
+use crate::upstream::{Alpn, Dialer};
 
 pub(crate) static CONNECT: LazyOperation = LazyOperation::new(|| {
     Operation::upgrade("/ws-connect", "Opens the WebSocket session that a token stands for")
@@ -57,11 +58,12 @@ pub(crate) async fn connect(
     let (mode, protocol) = match target {
         Some(target) => {
             let time_limit = service.upstream.limits.get().upstream_timeout;
-            let opened = tokio::time::timeout(time_limit, open_relay(&service, &target, steering, &request));
+            let opening = open_relay(&service, lock.id(), &target, steering, &request);
+            let opened = tokio::time::timeout(time_limit, opening);
             opened.await.map_err(|_| EngineError::UpstreamTimeout)??
         }
         None => {
-            let requests = Requests::new(Placement::new(service.clone(), run.caller(), steering)?);
+            let requests = Requests::new(Placement::new(service.clone(), lock.id(), run.caller(), steering)?);
             // Clients hang up on a server that picks none of their subprotocols.
             let protocol = handshake::offered(&request.headers).next().and_then(|name| name.parse().ok());
             (Mode::Requests(Box::new(requests)), protocol)
@@ -126,6 +128,7 @@ fn steering(request: &Parts) -> Result<Steering, ApiError> {
 /// Also returns the subprotocol that the upstream picked.
 async fn open_relay(
     service: &SessionService,
+    run: RunId,
     target: &str,
     mut steering: Steering,
     request: &Parts,
@@ -137,20 +140,36 @@ async fn open_relay(
     // A subprotocol is where a browser puts a bearer token, and without TLS a node would read it.
     let shows_protocols =
         !outbound.target.origin.tls && handshake::offered(&request.headers).next().is_some();
-    if steering.trust_for(&outbound, if shows_protocols { Trust::Trusted } else { Trust::Any })
-        == Trust::Trusted
-    {
-        steering.trust = Some(Trust::Trusted);
+    if shows_protocols && !steering.is_bound() {
+        steering.trust.get_or_insert(Trust::Trusted);
     }
     let origin = &outbound.target.origin;
-    let node = service.nodes.session_node(&steering, Some(origin))?;
-    let mut socket = match &node {
-        Some(node) => node.tunnel(origin).await?,
-        None => Box::new(dialer.connect_tcp(origin).await?),
-    };
-    if origin.tls {
-        socket = Box::new(dialer.secure(origin, Alpn::Http1, socket).await?);
+    // A node applies only its own guard and list of hosts.
+    dialer.check(origin).await?;
+    let mut carried = None;
+    if let Some(node) = service.nodes.session_node(&steering, Some(&outbound))? {
+        match async { secure(dialer, origin, node.tunnel(origin, run).await?).await }.await {
+            Ok(socket) => carried = Some((socket, Some(node))),
+            Err(error) if steering.is_bound() => return Err(error.into()),
+            Err(error) => tracing::debug!(%run, "a relay runs here, since its node failed: {error}"),
+        }
     }
+    let (socket, node) = match carried {
+        Some(carried) => carried,
+        None => (secure(dialer, origin, Box::new(dialer.connect_tcp(origin).await?)).await?, None),
+    };
     let (socket, protocol) = handshake::open(socket, &outbound, &request.headers).await?;
     Ok((Mode::Relay(Relay::new(socket, node, &service.config)), protocol))
+}
+
+/// Adds TLS, if the origin has it.
+async fn secure(
+    dialer: &Dialer,
+    origin: &Origin,
+    socket: Box<dyn Tunnel>,
+) -> Result<Box<dyn Tunnel>, EngineError> {
+    if !origin.tls {
+        return Ok(socket);
+    }
+    Ok(Box::new(dialer.secure(origin, Alpn::Http1, socket).await?))
 }

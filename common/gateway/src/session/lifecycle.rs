@@ -88,7 +88,7 @@ impl Session {
             service,
         });
         let greeting =
-            notices::session_start(terms, session.service.config.rates(terms.model), cost, session.earner());
+            notices::session_start(terms, session.service.config.rates(terms.model), cost, session.node());
         session.side.client.send(Opcode::Text, greeting.as_bytes());
         session
     }
@@ -194,10 +194,17 @@ impl Session {
         self.terms.share_used(rates, self.began.elapsed(), self.side.meter.used())
     }
 
+    fn node(&self) -> Option<Earner> {
+        match &self.mode {
+            Mode::Requests(requests) => requests.placement.node(),
+            Mode::Relay(relay) => relay.node.as_ref().map(|node| node.earner()),
+        }
+    }
+
     fn earner(&self) -> Option<Earner> {
         match &self.mode {
             Mode::Requests(requests) => requests.placement.earner(),
-            Mode::Relay(relay) => relay.node.as_ref().map(|node| node.earner()),
+            Mode::Relay(_) => self.node(),
         }
     }
 

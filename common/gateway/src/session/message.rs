@@ -11,15 +11,17 @@ use serde_json::value::RawValue;
 use serde_json::{Value, json};
 use tollmesh_core::bad_request::RequestError;
 use tollmesh_core::node::{NodeId, served_by};
-use tollmesh_core::outbound::{Steering, Trust};
+use tollmesh_core::outbound::Steering;
 use tollmesh_core::reply::Answer;
 use tollmesh_core::request::{Fields, Job};
-use tollmesh_core::run::Earner;
+use tollmesh_core::run::{Earner, RunId};
 use tollmesh_core::shares::CallerId;
-use tollmesh_engine::{EngineError, MemoryPermit, NoGate, record_unpaid_write};
+use tollmesh_engine::{EngineError, FetchError, Fetched, MemoryPermit, NoGate, record_unpaid_write};
 
+use super::fetch_budget::{Allowance, FetchBudget};
 use super::service::SessionService;
-use crate::nodes::SessionNode;
+use super::work_tally::WorkTally;
+use crate::nodes::{NodeRequest, SessionNode};
 
 const ID_BYTES_MAX: usize = 1024;
 /// Nodes that one request is tried on, if each dies under it.
@@ -79,42 +81,70 @@ impl Reply {
     }
 }
 
+/// A reply is larger than all that its session has left.
+pub(super) struct OutOfData;
+
+enum Failure {
+    TooLarge,
+    Other(String),
+}
+
+impl Failure {
+    fn of(why: impl ToString) -> Self {
+        Self::Other(why.to_string())
+    }
+}
+
 /// Where a session's requests run.
 pub(super) struct Placement {
     pub service: Arc<SessionService>,
+    pub budget: FetchBudget,
+    run: RunId,
     payer: CallerId,
     steering: Steering,
     node: Mutex<Node>,
+    tally: Mutex<WorkTally>,
 }
 
 impl Placement {
     pub fn new(
         service: Arc<SessionService>,
+        run: RunId,
         payer: CallerId,
         steering: Steering,
     ) -> Result<Self, EngineError> {
         let node = Mutex::new(service.nodes.session_node(&steering, None)?);
-        Ok(Self { service, payer, steering, node })
+        Ok(Self { service, budget: FetchBudget::new(), run, payer, steering, node, tally: Mutex::default() })
     }
 
+    /// The node to which its requests go first.
+    pub fn node(&self) -> Option<Earner> {
+        self.node.lock().as_ref().map(|node| node.earner())
+    }
+
+    /// Who earns from the use that is about to be recorded.
     pub fn earner(&self) -> Option<Earner> {
-        self.node.lock().as_ref().filter(|node| node.is_alive()).map(|node| node.earner())
+        self.tally.lock().take_earner()
     }
 
-    pub async fn answer(self: Arc<Self>, message: Vec<u8>) -> Reply {
+    pub async fn answer(self: Arc<Self>, message: Vec<u8>, allowance: Allowance) -> Result<Reply, OutOfData> {
         let began = Instant::now();
         let mut id = None;
         let job = match self.read(&message, &mut id) {
             Ok(job) => job,
-            Err(RequestError::Empty) => return Reply::error(id, "invalid_request", "url is required"),
-            Err(error) => return Reply::error(id, "invalid_request", &error.to_string()),
+            Err(RequestError::Empty) => return Ok(Reply::error(id, "invalid_request", "url is required")),
+            Err(error) => return Ok(Reply::error(id, "invalid_request", &error.to_string())),
         };
         drop(message);
         let mut memory = self.service.request_memory.permit(self.payer);
-        match self.run(&job, &mut memory).await {
-            Ok((answer, node)) => Reply { _memory: Some(memory), ..Reply::answer(id, &answer, node, began) },
+        Ok(match self.run_within(allowance, &job, &mut memory).await? {
+            Ok(Fetched { answer, earner }) => {
+                let reply = Reply::answer(id, &answer, earner.map(|earner| earner.node), began);
+                self.tally.lock().add(earner, reply.text.len() as u64);
+                Reply { _memory: Some(memory), ..reply }
+            }
             Err(why) => Reply::error(id, "fetch_failed", &why),
-        }
+        })
     }
 
     /// Sets `id` as early as it can, so that an error carries it too.
@@ -135,52 +165,106 @@ impl Placement {
         fields.job("url", upstream.dialer.guard)
     }
 
-    async fn run(&self, job: &Job, memory: &mut MemoryPermit) -> Result<(Answer, Option<NodeId>), String> {
-        let outbound = &job.outbound;
-        memory
-            .admit(self.payer, outbound.body.len())
-            .map_err(|limit| format!("{limit}; the request was not sent"))?;
-        let dialer = &self.service.upstream.dialer;
+    /// A write cannot be sent again, so it may use the whole allowance from the start.
+    async fn run_within(
+        &self,
+        Allowance { whole, part }: Allowance,
+        job: &Job,
+        memory: &mut MemoryPermit,
+    ) -> Result<Result<Fetched, String>, OutOfData> {
+        let (outbound, most) = (&job.outbound, self.service.upstream.limits.get().reply_size);
+        if let Err(limit) = memory.admit(self.payer, outbound.body.len()) {
+            return Ok(Err(format!("{limit}; the request was not sent")));
+        }
+        let (mut limit, mut turn, held) =
+            (if outbound.is_safe() { part } else { whole }, None, memory.size());
+        loop {
+            let fetched = self.run(job, limit, memory).await;
+            // What came of a reply that failed was fetched all the same.
+            let wasted = memory.size().saturating_sub(held);
+            match fetched {
+                Ok(fetched) => {
+                    self.budget.spend(fetched.answer.body.len() as u64);
+                    return Ok(Ok(fetched));
+                }
+                Err(Failure::Other(why)) => {
+                    self.budget.spend(wasted);
+                    return Ok(Err(why));
+                }
+                Err(Failure::TooLarge) if limit >= most => {
+                    self.budget.spend(wasted);
+                    return Ok(Err(explain(job, &FetchError::TooLarge)));
+                }
+                Err(Failure::TooLarge) if limit < whole && turn.is_none() => {
+                    memory.shrink_to(held);
+                    let (taken, left) = self.budget.take_turn().await;
+                    if left > limit {
+                        (turn, limit) = (Some(taken), left);
+                        continue;
+                    }
+                }
+                Err(Failure::TooLarge) => {}
+            }
+            self.budget.lower_to(0);
+            return Err(OutOfData);
+        }
+    }
+
+    async fn run(&self, job: &Job, reply_size: u64, memory: &mut MemoryPermit) -> Result<Fetched, Failure> {
+        let (outbound, upstream, steering) = (&job.outbound, &self.service.upstream, self.steering_for(job));
         // A node applies only its own guard and list of hosts.
-        dialer.check(&outbound.target.origin).await.map_err(|failure| failure.to_string())?;
-        let is_bound = !(self.steering.domains.is_empty() && job.steering.domains.is_empty());
+        upstream.dialer.check(&outbound.target.origin).await.map_err(Failure::of)?;
+        let request = NodeRequest { outbound, steering: &steering, run: self.run, reply_size };
         let (mut attempts, mut was_declined) = (0, false);
         loop {
             attempts += 1;
-            let node = if was_declined {
-                None
-            } else {
-                self.node_for(job).map_err(|failure| failure.to_string())?
-            };
+            let node =
+                if was_declined { None } else { self.node_for(job, &steering).map_err(Failure::of)? };
             let fetched = match &node {
-                Some(node) => node.fetch(outbound, memory).await,
-                None => self.service.upstream.fetch(outbound, &mut NoGate, memory).await,
+                Some(node) => node.fetch(request, memory).await,
+                None => {
+                    let answer = upstream.fetch(outbound, reply_size, &mut NoGate, memory).await;
+                    answer.map(|answer| Fetched { answer, earner: None })
+                }
             };
             let may_have_written = match &fetched {
-                Ok(answer) => answer.is_accepted(),
+                Ok(fetched) => fetched.answer.is_accepted(),
                 Err(error) => !error.sent_nothing(),
             };
             if !outbound.is_safe() && may_have_written {
                 record_unpaid_write(&self.service.checkout.engine, job, job.content());
             }
             let error = match fetched {
-                Ok(answer) => return Ok((answer, node.map(|node| node.earner().node))),
+                Ok(fetched) => return Ok(fetched),
+                Err(FetchError::TooLarge) => return Err(Failure::TooLarge),
                 Err(error) => error,
             };
-            if !outbound.is_safe() && !error.sent_nothing() {
-                return Err(format!("the request may or may not have taken effect: {error}"));
-            }
             let is_alive = node.as_ref().map(|node| node.is_alive());
-            // A node that is full, or does not serve this host, is passed over for this request.
-            was_declined = is_alive == Some(true) && error.sent_nothing() && !is_bound;
-            if !was_declined && (is_alive != Some(false) || attempts == ATTEMPTS_MAX) {
-                return Err(error.to_string());
+            // A node that is full or silent, or does not serve this host, is passed over for this request.
+            was_declined = is_alive == Some(true) && error.sent_nothing() && !steering.is_bound();
+            let may_move = is_alive == Some(false) && (outbound.is_safe() || error.sent_nothing());
+            if !(was_declined || (may_move && attempts < ATTEMPTS_MAX)) {
+                return Err(Failure::Other(explain(job, &error)));
             }
         }
     }
 
+    /// The session's wishes together with the message's own, which can only ask for more care.
+    fn steering_for(&self, job: &Job) -> Steering {
+        let (ours, its) = (&self.steering, &job.steering);
+        let mut excluded = [&ours.excluded[..], &its.excluded].concat();
+        excluded.sort_unstable();
+        Steering {
+            domains: if ours.is_bound() { &ours.domains } else { &its.domains }.clone(),
+            excluded,
+            regions: ours.regions.clone(),
+            trust: ours.trust.into_iter().chain(its.trust).reduce(|ours, its| ours.stricter(its)),
+            has_scope: its.has_scope,
+        }
+    }
+
     /// The session's node, which is replaced if it has died, unless this request may not go there.
-    fn node_for(&self, job: &Job) -> Result<Node, EngineError> {
+    fn node_for(&self, job: &Job, steering: &Steering) -> Result<Node, EngineError> {
         let nodes = &self.service.nodes;
         let node = {
             let mut node = self.node.lock();
@@ -189,22 +273,17 @@ impl Placement {
             }
             node.clone()
         };
-        let (ours, its) = (&self.steering, &job.steering);
-        let mut steering = Steering {
-            domains: if ours.domains.is_empty() { &its.domains } else { &ours.domains }.clone(),
-            excluded: [&ours.excluded[..], &its.excluded].concat(),
-            regions: ours.regions.clone(),
-            trust: if its.trust == Some(Trust::Trusted) { its.trust } else { ours.trust.or(its.trust) },
-        };
-        steering.excluded.sort_unstable();
-        let needs_trust = steering.trust_for(&job.outbound, Trust::Any) == Trust::Trusted;
-        let is_steered = steering.domains != ours.domains || !its.excluded.is_empty();
-        if !is_steered && (!needs_trust || node.as_ref().is_none_or(|node| node.is_trusted())) {
+        let is_steered = steering.domains != self.steering.domains || !job.steering.excluded.is_empty();
+        if !is_steered && node.as_ref().is_none_or(|node| node.is_cleared_for(steering, &job.outbound)) {
             return Ok(node);
         }
-        if needs_trust {
-            steering.trust = Some(Trust::Trusted);
-        }
-        nodes.session_node(&steering, Some(&job.outbound.target.origin))
+        nodes.session_node(steering, Some(&job.outbound))
     }
+}
+
+fn explain(job: &Job, error: &FetchError) -> String {
+    if job.outbound.is_safe() || error.sent_nothing() {
+        return error.to_string();
+    }
+    format!("the request may or may not have taken effect: {error}")
 }

@@ -5,6 +5,7 @@ mod buy;
 mod client_side;
 mod close;
 mod connect;
+mod fetch_budget;
 mod handshake;
 mod lifecycle;
 mod message;
@@ -14,6 +15,7 @@ mod relay;
 mod requests;
 mod service;
 mod token;
+mod work_tally;
 
 pub(crate) use self::buy::{BUY, buy};
 pub(crate) use self::connect::{CONNECT, connect};

@@ -10,11 +10,12 @@ use std::time::Duration;
 use tokio::task::JoinSet;
 use tokio::time::{Instant, Sleep, sleep};
 use tollmesh_core::session::frame::{self, Opcode};
-use tollmesh_core::session::{Meter, Stop};
+use tollmesh_core::session::{Limit, Meter, Stop};
 
 use super::client_side::ClientSide;
 use super::close::CloseCause;
-use super::message::{Placement, Reply};
+use super::fetch_budget::Allowance;
+use super::message::{OutOfData, Placement, Reply};
 use super::peer::{Peer, ReadError};
 
 const BURST: Duration = Duration::from_secs(2);
@@ -27,7 +28,7 @@ pub(super) struct Requests {
     /// What one read brought, and is not yet acted on. Nothing more is read until it is.
     waiting: VecDeque<(Opcode, Vec<u8>)>,
     waiting_bytes: usize,
-    running: JoinSet<Reply>,
+    running: JoinSet<Result<Reply, OutOfData>>,
     /// When the session will have its whole burst back.
     burst_restored_at: Instant,
     pause: Pin<Box<Sleep>>,
@@ -69,6 +70,7 @@ impl Requests {
     /// Requests that have started run to their end, so that no write is torn off halfway.
     pub fn abandon(&mut self) {
         self.running.detach_all();
+        self.placement.budget.lower_to(0);
     }
 
     pub fn poll(&mut self, cx: &mut Context<'_>, side: &mut ClientSide) -> Poll<CloseCause> {
@@ -88,7 +90,7 @@ impl Requests {
         let advanced = match client.poll_drain(cx) {
             Poll::Pending => false,
             Poll::Ready(()) if self.waiting.is_empty() => self.read(cx, client, meter)?,
-            Poll::Ready(()) => self.act(cx, client)?,
+            Poll::Ready(()) => self.act(cx, client, meter)?,
         };
         // An error in a reply's place is small, and must pass however full the budget is.
         if !client.is_blocked() && !buffers.fit(client.held() + self.waiting_bytes) {
@@ -101,7 +103,11 @@ impl Requests {
         let Poll::Ready(Some(joined)) = self.running.poll_join_next(cx) else {
             return ControlFlow::Continue(false);
         };
-        let Ok(mut reply) = joined else { return ControlFlow::Continue(true) };
+        let mut reply = match joined {
+            Ok(Ok(reply)) => reply,
+            Ok(Err(OutOfData)) => return ControlFlow::Break(CloseCause::Expired(Limit::Data)),
+            Err(_) => return ControlFlow::Continue(true),
+        };
         let (ClientSide { client, meter, buffers }, size) = (side, reply.text.len());
         if meter.afford(size as u64).is_ok() && !buffers.fit(client.held() + self.waiting_bytes + size) {
             reply = reply.dropped("the request ran, and sessions.buffer_size has no room for its reply");
@@ -124,9 +130,11 @@ impl Requests {
         ControlFlow::Continue(true)
     }
 
-    fn act(&mut self, cx: &mut Context<'_>, client: &mut Peer) -> Step {
+    fn act(&mut self, cx: &mut Context<'_>, client: &mut Peer, meter: &Meter) -> Step {
         let is_request = matches!(self.waiting.front(), Some((Opcode::Text | Opcode::Binary, _)));
-        if is_request && !self.take_turn(cx) {
+        self.placement.budget.lower_to(meter.left());
+        let allowance = if is_request { self.take_turn(cx) } else { None };
+        if is_request && allowance.is_none() {
             return ControlFlow::Continue(false);
         }
         let Some((opcode, payload)) = self.waiting.pop_front() else { return ControlFlow::Continue(false) };
@@ -140,7 +148,9 @@ impl Requests {
             }
             Opcode::Text | Opcode::Binary => {
                 let tasks = &self.placement.service.checkout.engine.tasks;
-                self.running.spawn(tasks.track_future(self.placement.clone().answer(payload)));
+                if let Some(allowance) = allowance {
+                    self.running.spawn(tasks.track_future(self.placement.clone().answer(payload, allowance)));
+                }
             }
             Opcode::Ping => client.send(Opcode::Pong, &payload),
             Opcode::Close => {
@@ -152,23 +162,26 @@ impl Requests {
         ControlFlow::Continue(true)
     }
 
-    /// Whether one more request may start now. If not, the task is woken when one may.
-    fn take_turn(&mut self, cx: &mut Context<'_>) -> bool {
+    /// The allowance of one more request, if it may start now. If not, the task is woken when one may.
+    fn take_turn(&mut self, cx: &mut Context<'_>) -> Option<Allowance> {
         let config = &self.placement.service.config;
         if self.running.len() >= config.requests_in_flight {
-            return false;
+            return None;
         }
-        let Some(cost) = Duration::from_secs(1).checked_div(config.requests_per_second) else { return true };
+        let allowance = self.placement.budget.allowance(self.running.len())?;
+        let Some(cost) = Duration::from_secs(1).checked_div(config.requests_per_second) else {
+            return Some(allowance);
+        };
         let now = Instant::now();
         let burst_restored_at = self.burst_restored_at.max(now) + cost;
         if burst_restored_at > now + BURST {
             self.pause.as_mut().reset(burst_restored_at - BURST);
             if self.pause.as_mut().poll(cx).is_pending() {
-                return false;
+                return None;
             }
         }
         self.burst_restored_at = burst_restored_at;
-        true
+        Some(allowance)
     }
 }
 

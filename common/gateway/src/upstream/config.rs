@@ -13,6 +13,8 @@ pub struct UpstreamConfig {
     pub allow_loopback: bool,
     #[serde(deserialize_with = "Hosts::setting")]
     pub allowed_hosts: Hosts,
+    #[serde(deserialize_with = "Hosts::denied_setting")]
+    pub denied_hosts: Hosts,
     /// Trusted beside the system's certificates.
     pub ca_file: Option<PathBuf>,
     /// In place of the system's.

@@ -19,6 +19,8 @@ use tokio_util::either::Either;
 use tollmesh_core::guard::Guard;
 use tollmesh_core::hosts::Hosts;
 use tollmesh_core::outbound::Origin;
+use tollmesh_core::ports::Ports;
+use tollmesh_core::reloadable::Reloadable;
 use tollmesh_engine::EngineError;
 
 use super::config::UpstreamConfig;
@@ -43,6 +45,9 @@ pub struct Dialer {
     /// It dials only what the operator has named, which may be anywhere.
     is_exempt: bool,
     hosts: Hosts,
+    pub denied_hosts: Reloadable<Hosts>,
+    /// Present for the work that a node does for its coordinator.
+    ports: Option<Reloadable<Ports>>,
     resolver: TokioResolver,
     http1: TlsConnector,
     http1_or_2: TlsConnector,
@@ -60,6 +65,8 @@ impl Dialer {
             guard: Guard { allow_loopback: config.allow_loopback },
             is_exempt: false,
             hosts: config.allowed_hosts.clone(),
+            denied_hosts: Reloadable::new(config.denied_hosts.clone()),
+            ports: None,
             resolver: resolver(config)?,
             http1: offering(&[b"http/1.1"]),
             http1_or_2: offering(&[b"h2", b"http/1.1"]),
@@ -67,14 +74,29 @@ impl Dialer {
     }
 
     pub(super) fn unguarded(&self) -> Self {
-        Self { is_exempt: true, hosts: Hosts::default(), ..self.clone() }
+        let denied_hosts = Reloadable::new(Hosts::default());
+        Self { is_exempt: true, hosts: Hosts::default(), denied_hosts, ..self.clone() }
+    }
+
+    pub(super) fn on_ports(&self, ports: Reloadable<Ports>) -> Self {
+        Self { ports: Some(ports), ..self.clone() }
+    }
+
+    fn allows_port(&self, address: IpAddr, port: u16) -> bool {
+        let is_loopback = address.to_canonical().is_loopback();
+        self.ports.as_ref().is_none_or(|ports| ports.with(|ports| ports.allows(port, is_loopback)))
+    }
+
+    fn is_denied(&self, address: IpAddr) -> bool {
+        self.denied_hosts.with(|denied| denied.contains_address(address))
     }
 
     /// Whether `origin` has an address that may be reached.
     pub async fn check(&self, origin: &Origin) -> Result<(), EngineError> {
-        if origin.address().is_some_and(|address| self.guard.allows(address))
-            && self.hosts.allows(&origin.host)
-        {
+        let is_allowed = |address| {
+            self.guard.allows(address) && !self.is_denied(address) && self.allows_port(address, origin.port)
+        };
+        if origin.address().is_some_and(is_allowed) && self.hosts.allows(&origin.host) {
             return Ok(());
         }
         Box::pin(self.addresses(origin)).await.map(drop)
@@ -82,7 +104,7 @@ impl Dialer {
 
     async fn addresses(&self, origin: &Origin) -> Result<Vec<IpAddr>, EngineError> {
         let host = &origin.host;
-        if !self.hosts.allows(host) {
+        if !self.hosts.allows(host) || self.denied_hosts.with(|denied| denied.contains(host)) {
             return Err(EngineError::Forbidden(format!(
                 "{host} is not among the hosts that the operator allows"
             )));
@@ -102,6 +124,13 @@ impl Dialer {
         addresses.retain(|address| self.is_exempt || self.guard.allows(*address));
         if addresses.is_empty() {
             return Err(EngineError::Forbidden(format!("{host} has no public address")));
+        }
+        addresses.retain(|address| !self.is_denied(*address) && self.allows_port(*address, origin.port));
+        if addresses.is_empty() {
+            return Err(EngineError::Forbidden(format!(
+                "{host}:{} is not among the addresses and ports that the operator allows",
+                origin.port
+            )));
         }
         // The two families take turns, so that one which is broken here costs one head start.
         let (v4, v6): (Vec<IpAddr>, Vec<IpAddr>) = addresses.iter().partition(|address| address.is_ipv4());

@@ -7,6 +7,7 @@ mod dial;
 mod early_reply;
 mod pool;
 mod relay;
+mod transport;
 mod trust;
 mod upload;
 
@@ -19,6 +20,7 @@ use hyper::body::Incoming;
 use tokio::time::{Instant, timeout_at};
 use tollmesh_core::limits::Limits;
 use tollmesh_core::outbound::{Outbound, headers};
+use tollmesh_core::ports::Ports;
 use tollmesh_core::reloadable::Reloadable;
 use tollmesh_core::reply::Answer;
 use tollmesh_core::request::Job;
@@ -27,12 +29,15 @@ use tollmesh_engine::{
     EngineError, Executor, Feed, FetchError, Fetched, Gate, Head, MemoryPermit, SMALL_REPLY_BYTES,
 };
 
-use self::pool::{Pool, SendError};
+use self::pool::SendError;
 
 pub(crate) use self::body::is_event_stream;
 pub use self::config::UpstreamConfig;
 pub use self::dial::{Alpn, Dialer, Stream};
+pub use self::pool::{JobNotices, Pool};
 pub(crate) use self::relay::{Download, Relay, Retry};
+pub use self::transport::{Carrier, Transport, Via};
+pub use self::trust::client_config;
 pub(crate) use self::upload::{UPLOAD_FINGERPRINT, Upload};
 
 const REDIRECTS_MAX: usize = 5;
@@ -66,20 +71,52 @@ impl Upstream {
         Self { dialer: self.dialer.unguarded(), pool: Pool::start(), limits: self.limits.clone() }
     }
 
-    /// Follows redirects. One that cannot be followed is the answer.
+    /// The same client, but for these ports only.
+    pub fn on_ports(&self, ports: Reloadable<Ports>) -> Self {
+        Self { dialer: self.dialer.on_ports(ports), pool: Pool::start(), limits: self.limits.clone() }
+    }
+
+    /// Sends a request from here, and follows its redirects. Its reply may have at most `reply_size` bytes.
     pub async fn fetch(
         &self,
+        outbound: &Outbound,
+        reply_size: u64,
+        gate: &mut dyn Gate,
+        memory: &mut MemoryPermit,
+    ) -> Result<Answer, FetchError> {
+        self.follow(&mut Direct { upstream: self, reply_size }, outbound, gate, memory).await
+    }
+
+    /// Sends one hop of a request that is not a target's.
+    pub async fn send(
+        &self,
+        via: Via<'_>,
+        hop: &Outbound,
+        deadline: Instant,
+        gate: &mut dyn Gate,
+        memory: &mut MemoryPermit,
+    ) -> Result<Answer, FetchError> {
+        let terms =
+            Exchange { safe: hop.is_safe(), deadline, redactor: None, relay: None, is_for_target: false };
+        self.exchange_via(via, hop, terms, gate, memory).await
+    }
+
+    /// Follows redirects. One that cannot be followed is the answer.
+    pub async fn follow(
+        &self,
+        transport: &mut impl Transport,
         outbound: &Outbound,
         gate: &mut dyn Gate,
         memory: &mut MemoryPermit,
     ) -> Result<Answer, FetchError> {
-        let deadline = Instant::now() + self.limits.get().upstream_timeout;
-        let terms = |safe| Exchange { safe, deadline, redactor: None, relay: None, is_for_target: false };
+        let mut deadline = Instant::now() + self.limits.get().upstream_timeout;
         let held_before = memory.size();
-        let mut answer = self.exchange(outbound, terms(outbound.is_safe()), gate, memory).await?;
+        let mut answer = transport.send(outbound, &mut deadline, gate, memory).await?;
         let mut hop = Cow::Borrowed(outbound);
         for _ in 0..REDIRECTS_MAX {
-            let Some(next) = self.redirected(&hop, &answer) else { break };
+            let Some(next) = self.redirected(&hop, &answer).filter(|next| transport.may_follow(next)) else {
+                break;
+            };
             let followed = Box::pin(async {
                 if let Ok(Err(EngineError::Forbidden(_))) =
                     timeout_at(deadline, self.dialer.check(&next.target.origin)).await
@@ -93,7 +130,7 @@ impl Upstream {
                     memory.shrink_to(held_before);
                 }
                 let mut hop_gate = Hop { gate: &mut *gate, streams: outbound.is_safe() || !next.is_safe() };
-                Some(self.exchange(&next, terms(next.is_safe()), &mut hop_gate, memory).await)
+                Some(transport.send(&next, &mut deadline, &mut hop_gate, memory).await)
             });
             answer = match followed.await {
                 None => break,
@@ -137,17 +174,28 @@ impl Upstream {
         gate: &mut dyn Gate,
         memory: &mut MemoryPermit,
     ) -> Result<Answer, FetchError> {
+        self.exchange_via(Via::DIRECT, outbound, terms, gate, memory).await
+    }
+
+    async fn exchange_via(
+        &self,
+        via: Via<'_>,
+        outbound: &Outbound,
+        terms: Exchange<'_>,
+        gate: &mut dyn Gate,
+        memory: &mut MemoryPermit,
+    ) -> Result<Answer, FetchError> {
         let (origin, Exchange { deadline, relay, .. }) = (&outbound.target.origin, terms);
         let upload = relay.and_then(|relay| relay.upload.as_ref());
         // What has been read of an upload is gone, so it cannot be sent again.
         let safe = terms.safe && upload.is_none();
-        let mut pooled = self.pool.take(origin, safe);
+        let mut pooled = via.take(&self.pool, origin, safe);
         loop {
             let is_fresh = pooled.is_none();
             let mut connection = match pooled.take() {
                 Some(connection) => connection,
                 None => {
-                    let connecting = Box::pin(timeout_at(deadline, self.pool.connect(&self.dialer, origin)));
+                    let connecting = Box::pin(timeout_at(deadline, via.connect(&self.dialer, origin)));
                     connecting.await.map_err(|_| FetchError::ConnectTimeout)??
                 }
             };
@@ -164,7 +212,7 @@ impl Upstream {
                     Err(SendError::Unsent(why)) => return Err(FetchError::Unreachable(why)),
                     Err(SendError::Failed(why)) => return Err(FetchError::Broken(why)),
                 };
-                self.receive(response, terms, gate, memory, &mut delivered).await.map(Some)
+                self.receive(response, via, terms, gate, memory, &mut delivered).await.map(Some)
             };
             let result = match relay {
                 None => timeout_at(deadline, whole).await.ok(),
@@ -177,10 +225,10 @@ impl Upstream {
             let Some(received) = result.unwrap_or(Err(FetchError::Timeout)).transpose() else { continue };
             if matches!(received, Ok(_) | Err(FetchError::NotKept)) && upload.is_none_or(Upload::is_finished)
             {
-                self.pool.put(origin, connection);
+                via.put(&self.pool, origin, connection);
             }
             let mut result = match received {
-                Ok(received) => received.finish(self.reading(terms), memory).await,
+                Ok(received) => received.finish(self.reading(via, terms), memory).await,
                 Err(error) => Err(error),
             };
             if let (Some(upload), Ok(answer)) = (upload, &mut result) {
@@ -196,9 +244,9 @@ impl Upstream {
         }
     }
 
-    fn reading<'a>(&self, Exchange { redactor, relay, .. }: Exchange<'a>) -> body::Reading<'a> {
+    fn reading<'a>(&self, via: Via<'_>, Exchange { redactor, relay, .. }: Exchange<'a>) -> body::Reading<'a> {
         body::Reading {
-            limit: self.limits.get().reply_size,
+            limit: self.limits.get().reply_size.min(via.reply_size),
             redactor,
             decodes: relay.is_none() || redactor.is_some(),
         }
@@ -208,12 +256,13 @@ impl Upstream {
     async fn receive(
         &self,
         response: Response<Incoming>,
+        via: Via<'_>,
         terms: Exchange<'_>,
         gate: &mut dyn Gate,
         memory: &mut MemoryPermit,
         delivered: &mut bool,
     ) -> Result<body::Received, FetchError> {
-        let reading = self.reading(terms);
+        let reading = self.reading(via, terms);
         if let Some(relay) = terms.relay
             && let Some(head) = Relay::head_of(&response, terms.redactor)
         {
@@ -222,6 +271,24 @@ impl Upstream {
         }
         let streams = terms.relay.is_none() && gate.streams();
         body::receive(response, reading, streams.then_some(gate), memory, delivered).await
+    }
+}
+
+struct Direct<'a> {
+    upstream: &'a Upstream,
+    reply_size: u64,
+}
+
+impl Transport for Direct<'_> {
+    async fn send(
+        &mut self,
+        hop: &Outbound,
+        deadline: &mut Instant,
+        gate: &mut dyn Gate,
+        memory: &mut MemoryPermit,
+    ) -> Result<Answer, FetchError> {
+        let via = Via { carrier: None, reply_size: self.reply_size };
+        self.upstream.send(via, hop, *deadline, gate, memory).await
     }
 }
 
@@ -259,6 +326,6 @@ impl Executor for Upstream {
         gate: &mut dyn Gate,
         memory: &mut MemoryPermit,
     ) -> Result<Fetched, FetchError> {
-        Ok(Fetched { answer: self.fetch(&job.outbound, gate, memory).await?, earner: None })
+        Ok(Fetched { answer: self.fetch(&job.outbound, u64::MAX, gate, memory).await?, earner: None })
     }
 }

@@ -11,9 +11,11 @@ use hyper::body::{Body, Incoming};
 use hyper::client::conn::{http1, http2};
 use hyper_util::rt::{TokioExecutor, TokioIo};
 use parking_lot::Mutex;
+use tokio::io::{AsyncRead, AsyncWrite};
 use tokio_util::either::Either;
 use tollmesh_core::digest::FastMap;
 use tollmesh_core::outbound::{Origin, Outbound};
+use tollmesh_core::run::RunId;
 use tollmesh_engine::{EngineError, FetchError};
 
 use super::describe::describe;
@@ -36,10 +38,15 @@ enum Sender {
     Http2(http2::SendRequest<RequestBody>),
 }
 
+/// The runs whose requests are about to go down a sealed connection, of which its node has not been told yet.
+pub type JobNotices = Arc<Mutex<Vec<RunId>>>;
+
 pub(super) struct Connection {
     sender: Sender,
     authority: HeaderValue,
     idle_since: Instant,
+    /// Present if it runs through a node.
+    pub notices: Option<JobNotices>,
 }
 
 pub(super) enum SendError {
@@ -119,12 +126,23 @@ struct Idle {
     count: usize,
 }
 
-#[derive(Default)]
-pub(super) struct Pool(Mutex<Idle>);
+pub struct Pool {
+    idle: Mutex<Idle>,
+    idle_max: usize,
+}
 
 impl Pool {
-    pub fn start() -> Arc<Self> {
-        let pool = Arc::new(Self::default());
+    /// Its owner calls [`Self::close_old`] every few seconds.
+    pub fn new(idle_max: usize) -> Self {
+        Self { idle: Mutex::default(), idle_max }
+    }
+
+    pub fn close_all(&self) {
+        *self.idle.lock() = Idle::default();
+    }
+
+    pub(super) fn start() -> Arc<Self> {
+        let pool = Arc::new(Self::new(IDLE_CONNECTIONS_MAX));
         let weak = Arc::downgrade(&pool);
         tokio::spawn(async move {
             while let Some(pool) = weak.upgrade() {
@@ -136,8 +154,8 @@ impl Pool {
         pool
     }
 
-    fn close_old(&self) {
-        let mut idle = self.0.lock();
+    pub fn close_old(&self) {
+        let mut idle = self.idle.lock();
         idle.by_origin.retain(|_, connections| {
             connections
                 .retain(|connection| connection.idle_since.elapsed() < IDLE_MAX && !connection.is_closed());
@@ -146,8 +164,8 @@ impl Pool {
         idle.count = idle.by_origin.values().map(Vec::len).sum();
     }
 
-    pub fn take(&self, origin: &Origin, safe: bool) -> Option<Connection> {
-        let Idle { by_origin, count } = &mut *self.0.lock();
+    pub(super) fn take(&self, origin: &Origin, safe: bool) -> Option<Connection> {
+        let Idle { by_origin, count } = &mut *self.idle.lock();
         let connections = by_origin.get_mut(origin)?;
         while connections.pop_if(|last| last.is_closed()).is_some() {
             *count -= 1;
@@ -157,6 +175,7 @@ impl Pool {
             return Some(Connection {
                 sender: Sender::Http2(shared.clone()),
                 authority: last.authority.clone(),
+                notices: last.notices.clone(),
                 ..*last
             });
         }
@@ -165,30 +184,45 @@ impl Pool {
     }
 
     /// Takes back a connection whose reply was read to its end.
-    pub fn put(&self, origin: &Origin, mut connection: Connection) {
+    pub(super) fn put(&self, origin: &Origin, mut connection: Connection) {
         connection.idle_since = Instant::now();
-        let Idle { by_origin, count } = &mut *self.0.lock();
+        let Idle { by_origin, count } = &mut *self.idle.lock();
         let is_http2 = |connection: &Connection| matches!(connection.sender, Sender::Http2(_));
         match by_origin.get_mut(origin) {
             Some(connections) if is_http2(&connection) && connections.last().is_some_and(is_http2) => {
                 connections.pop();
                 return connections.push(connection);
             }
-            _ if *count >= IDLE_CONNECTIONS_MAX => return,
+            _ if *count >= self.idle_max => return,
             Some(connections) => connections.push(connection),
             None => drop(by_origin.insert(origin.clone(), vec![connection])),
         }
         *count += 1;
     }
+}
 
-    pub async fn connect(&self, dialer: &Dialer, origin: &Origin) -> Result<Connection, FetchError> {
-        let stream = dialer.connect(origin, Alpn::Http1Or2).await.map_err(|failure| match failure {
-            EngineError::Unreachable(why) => FetchError::Unreachable(why),
-            other => FetchError::Unreachable(other.to_string()),
-        })?;
+/// For an error of the [`Dialer`].
+pub(super) fn unreachable(failure: EngineError) -> FetchError {
+    match failure {
+        EngineError::Unreachable(why) => FetchError::Unreachable(why),
+        other => FetchError::Unreachable(other.to_string()),
+    }
+}
+
+impl Connection {
+    pub async fn direct(dialer: &Dialer, origin: &Origin) -> Result<Self, FetchError> {
+        let stream = dialer.connect(origin, Alpn::Http1Or2).await.map_err(unreachable)?;
+        let is_http2 =
+            matches!(&stream, Either::Right(tls) if tls.get_ref().1.alpn_protocol() == Some(b"h2"));
+        Self::over(stream, is_http2, origin).await
+    }
+
+    pub async fn over<S>(stream: S, is_http2: bool, origin: &Origin) -> Result<Self, FetchError>
+    where
+        S: AsyncRead + AsyncWrite + Send + Unpin + 'static,
+    {
         let unreachable = |error: hyper::Error| FetchError::Unreachable(describe(&error));
-        let sender = if matches!(&stream, Either::Right(tls) if tls.get_ref().1.alpn_protocol() == Some(b"h2"))
-        {
+        let sender = if is_http2 {
             let mut builder = http2::Builder::new(TokioExecutor::new());
             builder.max_header_list_size(HEAD_BYTES_MAX as u32);
             let (sender, driver) = builder.handshake(TokioIo::new(stream)).await.map_err(unreachable)?;
@@ -205,6 +239,6 @@ impl Pool {
         };
         let authority =
             origin.authority().try_into().map_err(|error| FetchError::Unreachable(describe(&error)))?;
-        Ok(Connection { sender, authority, idle_since: Instant::now() })
+        Ok(Self { sender, authority, idle_since: Instant::now(), notices: None })
     }
 }

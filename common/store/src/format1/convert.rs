@@ -7,8 +7,9 @@ use tollmesh_core::ledger::{Entry, EntryKind, Labels, LedgerAccount, Position, S
 use tollmesh_core::money::Amount;
 use tollmesh_core::node::NodeId;
 use tollmesh_core::payment::{Account, Asset, MoneyKind};
+use tollmesh_core::reply::Outcome;
 use tollmesh_core::run::{
-    Backing, FundingSource, Order, ProductKind, Retention, Run, RunId, Service, StoredRun,
+    Backing, FundingSource, Order, ProductKind, RequestOrder, Retention, Run, RunId, Service, StoredRun,
 };
 use tollmesh_core::time::Timestamp;
 
@@ -65,11 +66,13 @@ pub(crate) fn convert(
     let mut opening = Opening { rates, time: Timestamp::now(), entries: Vec::new() };
     let mut in_runs = Sums::default();
     for (&id, (run, reply_bytes)) in &books.runs {
-        let stored = StoredRun { reply_bytes: *reply_bytes, ..stored_run(&books, id, run.clone())? };
         let reply = if *reply_bytes > 0 { tables.get("journal.replies", &id.0.to_be_bytes())? } else { None };
         if *reply_bytes > 0 && reply.is_none() {
             return Err(JournalError::Damaged(format!("the reply of run {id} is missing")));
         }
+        let reply = reply.filter(|reply| !is_nodes_word(run.request(), reply));
+        let reply_bytes = if reply.is_some() { *reply_bytes } else { 0 };
+        let stored = StoredRun { reply_bytes, ..stored_run(&books, id, run.clone())? };
         opening.open_run(&stored);
         let is_deposit = run.purchase().is_some_and(|purchase| purchase.product == ProductKind::Balance);
         // Format 1 counted this as served only when the run was forgotten.
@@ -228,5 +231,39 @@ impl Opening<'_> {
         self.entries.into_iter().try_for_each(|entry| take(Item::Entry(Box::new(entry))))?;
         sums.iter()
             .try_for_each(|(asset, total, sum)| take(Item::Total(asset.clone(), total.to_string(), sum)))
+    }
+}
+
+/// In release 1 any node could forge a read's reply, and the same key now promises that none did. So such a reply is
+/// left behind, and the read runs again.
+fn is_nodes_word(order: Option<&RequestOrder>, reply: &[u8]) -> bool {
+    order.is_some_and(|order| order.safe)
+        && matches!(decode("a reply", reply), Ok(Outcome::Answered { node: Some(_), .. }))
+}
+
+#[cfg(test)]
+mod tests {
+    use tollmesh_core::digest::Digest;
+    use tollmesh_core::key::RequestKey;
+    use tollmesh_core::node::NodeId;
+    use tollmesh_core::reply::{Answer, Headers};
+    use tollmesh_core::run::Service;
+
+    use super::*;
+    use crate::codec::encode;
+
+    #[test]
+    fn only_a_read_that_a_node_answered_loses_its_reply() {
+        let is_dropped = |safe, node| {
+            let key = RequestKey(Digest([0; 32]));
+            let order = RequestOrder { key, content: None, ttl_millis: 0, safe, service: Service::Proxy };
+            let answer = Answer { status: 200, reason: None, headers: Headers::default(), body: "1".into() };
+            is_nodes_word(Some(&order), &encode(&Outcome::Answered { answer, node }))
+        };
+        let node = Some(NodeId([1; 6]));
+        assert_eq!(
+            [is_dropped(true, node), is_dropped(true, None), is_dropped(false, node)],
+            [true, false, false]
+        );
     }
 }
