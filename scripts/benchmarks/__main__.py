@@ -24,6 +24,7 @@ ROWS: dict[str, Callable[[Lab], list[Figure]]] = {
     "writes": scale.keyed_writes,
     "memory": scale.memory,
     "via-node": nodes.through_a_node,
+    "sealed": nodes.sealed,
     "nodes": nodes.many,
     "relays": relays.speed,
     "idle-relays": relays.idle,

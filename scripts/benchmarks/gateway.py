@@ -98,9 +98,12 @@ class Prepaid:
         settings: Mapping[str, object] | None = None,
         reply_size: int = 1024,
         program: str | Path = "tollmesh-node",
+        tls: Path | None = None,
     ) -> None:
-        self.upstream = Upstream(lab, reply_size)
-        self.server = start_node(lab, settings, program)
+        """With `tls`, the upstream speaks https under that certificate."""
+        self.upstream = Upstream(lab, reply_size, tls)
+        trust = {"upstream.ca_file": str(tls)} if tls else {}
+        self.server = start_node(lab, {**trust, **(settings or {})}, program)
         self.headers = buy_balance(self.server)
 
     def misses(self, **headers: str) -> Load:

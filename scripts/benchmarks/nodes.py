@@ -3,20 +3,24 @@
 import secrets
 import subprocess
 import time
+from pathlib import Path
 from typing import Any
 
 from .gateway import Prepaid, call, until_idle
 from .lab import LOAD_CORE, Lab, check, free_port, wait_until
 from .load import send, together
 from .payments import PAY_TO
+from .peers import certificate
 from .report import Figure, bounded, compare, per_cpu_second
 
 SOLANA_ADDRESS = "1nc1nerator11111111111111111111111111111111"
 
 
-def coordinator(lab: Lab) -> Prepaid:
+def coordinator(lab: Lab, tls: Path | None = None) -> Prepaid:
+    """Its nodes carry sealed requests if its upstream has `tls`, and else plain ones."""
     # The price is one unit, of which a smaller share would be nothing.
-    return Prepaid(lab, {"nodes.earnings_percent": 100}, program="tollmesh-coordinator")
+    settings = {"nodes.earnings_percent": 100, "nodes.default_trust": "sealed" if tls else "any"}
+    return Prepaid(lab, settings, program="tollmesh-coordinator", tls=tls)
 
 
 def listed(gateway: Prepaid) -> Any:
@@ -61,6 +65,17 @@ def through_a_node(lab: Lab) -> list[Figure]:
     return [per_cpu_second("prepaid misses through a node", "our local misses", rounds, 0.5)]
 
 
+def sealed(lab: Lab) -> list[Figure]:
+    """the same for sealed requests to an https upstream"""
+    tls = certificate(lab)
+    # The node is not told of the certificate, so it could not send these requests itself.
+    routing, alone = coordinator(lab, tls), coordinator(lab, tls)
+    add_a_node(lab, routing)
+    rounds = together(lab, routing.misses(), alone.misses())
+    check_that_nodes_served(routing)
+    return [per_cpu_second("sealed prepaid misses through a node", "our local https misses", rounds, 0.5)]
+
+
 def many(lab: Lab) -> list[Figure]:
     """a coordinator with 1,000 linked nodes, beside one with 100; and its restart"""
     few, most = max(100 // lab.options.shrink, 1), max(1000 // lab.options.shrink, 1)
@@ -69,7 +84,8 @@ def many(lab: Lab) -> list[Figure]:
     large, small = coordinator(lab), coordinator(lab)
     for gateway, count in ((large, most), (small, few)):
         port = free_port()
-        lab.serve([swarm, gateway.server.url, str(count), f"127.0.0.1:{port}"], port, LOAD_CORE)
+        places = [f"127.0.0.1:{port}", str(lab.folder / f"jobs-{port}")]
+        lab.serve([swarm, gateway.server.url, str(count), *places], port, LOAD_CORE)
         check(linked(gateway) == count, f"only {linked(gateway)} of {count} nodes are linked")
 
     # Once every link has carried jobs, and before the cache's replies outweigh the links.

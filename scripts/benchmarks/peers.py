@@ -3,6 +3,8 @@
 import csv
 import json
 import socket
+import subprocess
+from pathlib import Path
 
 from .lab import LOAD_CORE, SERVER_CORE, Lab, Server, check, free_port
 from .payments import NETWORK, PAYER
@@ -10,7 +12,18 @@ from .payments import NETWORK, PAYER
 CONNECTIONS = 64
 
 
-def haproxy(lab: Lab, rules: str, core: int = SERVER_CORE, connections: int = 2000) -> Server:
+def certificate(lab: Lab) -> Path:
+    """A certificate for loopback that is its own authority. Its key is beside it, where HAProxy looks."""
+    file = lab.folder / "upstream.pem"
+    making = "openssl req -x509 -newkey ec -pkeyopt group:prime256v1 -nodes -subj /CN=127.0.0.1"
+    done = subprocess.run([*making.split(), "-out", file, "-keyout", f"{file}.key"], capture_output=True)
+    check(done.returncode == 0, f"openssl made no certificate: {done.stderr!r}")
+    return file
+
+
+def haproxy(
+    lab: Lab, rules: str, core: int = SERVER_CORE, connections: int = 2000, tls: Path | None = None
+) -> Server:
     """HAProxy on one thread. `rules` goes on from the `bind` line of the section `listen main`."""
     port = free_port()
     config = f"""
@@ -25,19 +38,22 @@ defaults
     timeout client 10m
     timeout server 10m
 listen main
-    bind 127.0.0.1:{port}
+    bind 127.0.0.1:{port} {f"ssl crt {tls} alpn http/1.1" if tls else ""}
 {rules}
 """
-    return lab.serve(["haproxy", "-db", "-f", lab.write(f"haproxy-{port}.cfg", config)], port, core)
+    server = lab.serve(["haproxy", "-db", "-f", lab.write(f"haproxy-{port}.cfg", config)], port, core)
+    if tls:
+        server.url = f"https://127.0.0.1:{port}"
+    return server
 
 
 class Counted:
     """A server with fixed answers, which counts the requests that reach its section `backend counted`."""
 
-    def __init__(self, lab: Lab, rules: str) -> None:
+    def __init__(self, lab: Lab, rules: str, tls: Path | None = None) -> None:
         self._stats_port = free_port()
         self.server = haproxy(
-            lab, f"{rules}\nglobal\n    stats socket 127.0.0.1:{self._stats_port}", LOAD_CORE
+            lab, f"{rules}\nglobal\n    stats socket 127.0.0.1:{self._stats_port}", LOAD_CORE, tls=tls
         )
 
     def count(self) -> int:
@@ -56,13 +72,13 @@ class Counted:
 class Upstream(Counted):
     """Answers every request with the same JSON of `size` bytes, which it allows caches to keep."""
 
-    def __init__(self, lab: Lab, size: int = 1024) -> None:
+    def __init__(self, lab: Lab, size: int = 1024, tls: Path | None = None) -> None:
         prices = {f"COIN{n:04}": 1000 + n for n in range(size // 16 - 2)}
         bare = json.dumps({**prices, "note": ""}, separators=(",", ":"))
         self.body = bare[:-2] + "x" * (size - len(bare)) + bare[-2:]
         file = lab.write(f"reply-{size}.json", self.body)
         answer = f"content-type application/json file {file} hdr cache-control max-age=3600"
-        super().__init__(lab, f"default_backend counted\nbackend counted\nhttp-request return {answer}")
+        super().__init__(lab, f"default_backend counted\nbackend counted\nhttp-request return {answer}", tls)
 
 
 def facilitator(lab: Lab) -> Counted:

@@ -43,7 +43,7 @@ def local(lab: Lab, echo: Server, megabytes: int) -> Relay:
 
 
 def routed(lab: Lab, echo: Server, megabytes: int) -> Relay:
-    gateway = Prepaid(lab, SETTINGS, program="tollmesh-coordinator")
+    gateway = Prepaid(lab, {**SETTINGS, "nodes.default_trust": "any"}, program="tollmesh-coordinator")
     add_a_node(lab, gateway)
     return metered(gateway, echo, listed(gateway)[0]["node_id"], megabytes)
 
