@@ -168,7 +168,7 @@ async fn a_node_earns_from_the_price_alone_and_is_paid_before_a_refund_that_the_
     let config = chain.config().set("payments.evm.minimum_charge", "0.005").set("payouts.reserve", "1");
     let gateway = Daemon::run(
         Program::Coordinator,
-        config.set("payments.evm.payout_key_file", chain.key_file("float")),
+        config.set("payments.evm.payout_key_file", chain.key_file("float")).with_plain_nodes(),
     )
     .await;
     let (payer, (node, _)) = (chain.funded_payer(6 * DOLLAR).await, joined_on(&chain, &gateway).await);

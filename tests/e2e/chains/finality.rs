@@ -22,6 +22,7 @@ async fn slow_chain() -> Chain {
 async fn gateway_on(chain: &Chain, database: Option<&Postgres>) -> Daemon {
     let config = chain
         .config()
+        .with_plain_nodes()
         .set("payments.request_price", "0.4")
         .set("payments.evm.payout_key_file", chain.key_file("payer1"));
     let config =
