@@ -211,6 +211,7 @@ impl Join {
         if let Some(conflict) = membership.conflict(&self.form) {
             return Err(conflict.into());
         }
+        self.coordinator.check_can_pay_nodes()?;
         if membership.link_of(&self.form.key).is_none() {
             self.form.endpoint(registry.upstream.dialer.guard).map_err(ApiError::from)?;
         }
@@ -319,7 +320,6 @@ impl Join {
                 return Err(proof.1.clone().into());
             }
             VerifiedCredential::Proof(proof) => (Some(proof.0.id), None),
-
             VerifiedCredential::Balance(key) => (None, Some(key.digest)),
             VerifiedCredential::Voucher(voucher, _) => (None, Some(voucher.terms.id)),
         };
@@ -332,7 +332,8 @@ impl Join {
                 return Err(too_low(credential).into());
             }
         }
-        let record = Record::new(self.form.clone(), findings, price, Timestamp::now());
+        let percent = self.coordinator.registry.settings.nodes.earnings_percent;
+        let record = Record::new(self.form.clone(), findings, price, percent, Timestamp::now());
         membership.add_pending_join(PendingJoin {
             record: record.clone(),
             payment,

@@ -23,6 +23,9 @@ pub const TIME_TO_PAY: Duration = Duration::from_secs(5);
 /// A stored reply outlasts its run by this long, for callers who arrived in time and had to wait.
 const REPLY_GRACE: Duration = Duration::from_secs(5);
 
+/// How often a paid read runs again for free, once any of its reply has been delivered.
+const FREE_RERUNS_MAX: u8 = 3;
+
 /// A process that can own runs. Each time a coordinator joins its cluster, it is a new member.
 pub type Member = u64;
 
@@ -81,6 +84,8 @@ pub struct StoredRun<L = Arc<Labels>> {
     pub retention: Retention,
     /// The size of its reply in the store, or 0 if the store has none.
     pub reply_bytes: u32,
+    /// How often its reply, or a part of it, has been delivered.
+    pub deliveries: u8,
     /// The balance that a top-up goes to.
     pub deposit_to: Option<RunId>,
     /// What nodes have earned in a session so far. It is entered in the ledger when the session ends.
@@ -114,6 +119,7 @@ impl<L> StoredRun<L> {
             unused,
             retention,
             reply_bytes,
+            deliveries,
             deposit_to,
             earnings,
         } = self;
@@ -129,6 +135,7 @@ impl<L> StoredRun<L> {
             unused,
             retention,
             reply_bytes,
+            deliveries,
             deposit_to,
             earnings,
         }
@@ -149,6 +156,7 @@ impl StoredRun {
             backing,
             retention: Retention::Live,
             reply_bytes: 0,
+            deliveries: 0,
             deposit_to: None,
             earnings: Vec::new(),
         }
@@ -161,6 +169,11 @@ impl StoredRun {
     /// Whether it still has to be worked on, or to be ended by time.
     pub fn is_unfinished(&self) -> bool {
         self.retention == Retention::Live && !matches!(self.run.state, State::Done(_) | State::Delivered)
+    }
+
+    /// Whether a read may still run again for free, once it has made `more` deliveries.
+    pub fn has_free_rerun_after(&self, more: u8) -> bool {
+        self.deliveries.saturating_add(more) <= FREE_RERUNS_MAX
     }
 
     /// Whether its payment still leads to it. After that, the payment is merely used.
@@ -309,6 +322,7 @@ impl StoredRun {
             Event::Cancelled | Event::Revoked => Some(Ending::Cancelled),
             Event::Delivered => Some(Ending::Delivered),
             Event::Closed { .. } => Some(Ending::Closed),
+            Event::BrokeOff { .. } => Some(Ending::CutShort),
             Event::Tick | Event::Settled(_) => Some(Ending::Expired),
             _ => None,
         });
@@ -317,7 +331,9 @@ impl StoredRun {
             _ => None,
         };
         let (mut held, before) = (self.held(), self.run.state);
+        let delivers = matches!(event, Event::Replied { .. } | Event::BrokeOff { .. });
         let mut effect = self.run.step(event, context.now, context.payment_window)?;
+        self.deliveries = self.deliveries.saturating_add(delivers.into());
         if let Some(cost) = context.cost.filter(|_| held != Amount::ZERO && effect.refund == Amount::ZERO) {
             // An `upto` payment that bought nothing is never settled, so it has no fee to cover.
             let is_free = cost == Amount::ZERO && self.backing == Backing::Deferred;

@@ -194,9 +194,10 @@ pub(super) async fn refund(
 ) -> Result<Json<String>, ApiError> {
     let entry = admin.engine.journal.ledger.refund(RunId(id)).await.map_err(|error| match error {
         RefundError::Journal(error) => error.into(),
-        RefundError::Unknown(_) | RefundError::NothingKept(_) | RefundError::Unconfirmed(_) => {
-            ApiError::Invalid(error.to_string())
-        }
+        RefundError::Unknown(_)
+        | RefundError::NothingKept(_)
+        | RefundError::Unconfirmed(_)
+        | RefundError::Unsettled(_) => ApiError::Invalid(error.to_string()),
     })?;
     tracing::info!(run = id, "the operator refunded a run");
     Ok(Json(format!("run {id} is refunded: ${} went back to {}", entry.usd, entry.to)))
