@@ -100,8 +100,14 @@ impl Upstream {
         gate: &mut dyn Gate,
         memory: &mut MemoryPermit,
     ) -> Result<Answer, FetchError> {
-        let terms =
-            Exchange { safe: hop.is_safe(), deadline, redactor: None, relay: None, is_for_target: false };
+        let terms = Exchange {
+            safe: hop.is_safe(),
+            deadline,
+            redactor: None,
+            relay: None,
+            meter: SharedMeter::default(),
+            is_for_target: false,
+        };
         self.exchange_via(via, hop, terms, gate, memory).await
     }
 
