@@ -18,6 +18,7 @@ ROWS: dict[str, Callable[[Lab], list[Figure]]] = {
     "misses": proxy.misses,
     "challenges": selling.challenges,
     "paid": selling.paid,
+    "vouchers": selling.by_voucher,
     "bodies": targets.bodies,
     "routes": targets.routes,
     "scale": scale.growth,

@@ -5,8 +5,8 @@ from pathlib import Path
 from .gateway import call, fetch_body, proxied, start_node, until_idle
 from .lab import Lab, Server, check, free_port
 from .load import Load, in_turns
-from .payments import NETWORK, PAY_TO, payments
-from .peers import Counted, Upstream, facilitator
+from .payments import NETWORK, PAY_TO, payments, vouchers
+from .peers import CONNECTIONS, Counted, Upstream, facilitator
 from .report import Figure, per_second
 
 PEER = "@x402/express"
@@ -59,3 +59,22 @@ def paid(lab: Lab) -> list[Figure]:
     for counted in (upstream, settler):
         counted.check_count(ours.answered + theirs.answered, len(ours.runs) + len(theirs.runs))
     return [per_second("paid requests", PEER, rounds, 15)]
+
+
+def by_voucher(lab: Lab) -> list[Figure]:
+    """requests that each bring a voucher, beside our own exact ones on an instant facilitator"""
+    upstream, settler = Upstream(lab), facilitator(lab)
+    server = start_node(lab, {"payments.evm.schemes": ["exact", "batch-settlement"]})
+    opening = fetch_body(upstream, "/opening")
+    # A later request can overtake an earlier one, so a voucher covers more than one call a connection.
+    signed = vouchers(call(server, "POST /proxy", opening).challenge(), 1000 * CONNECTIONS)
+    call(server, "POST /proxy", opening, {"payment-signature": next(signed)}).json()
+
+    ours, exact = paying(server, upstream), paying(facilitated_node(lab, settler), upstream)
+    ours.payments = lambda: signed
+    rounds = in_turns(lab, ours, exact)
+    for load in (ours, exact):
+        until_idle(load.server)
+    upstream.check_count(1 + ours.answered + exact.answered, len(ours.runs) + len(exact.runs))
+    settler.check_count(exact.answered, len(exact.runs))
+    return [per_second("requests paid by voucher", "our exact payments", rounds, 1)]

@@ -150,6 +150,7 @@ async fn a_blockhash_that_expires_between_verifying_and_settling_is_a_refusal_wi
         description: "",
         extensions: None,
         assets: Assets::AllButIcp,
+        schemes: Schemes::Exact,
     };
     let header = service.challenge(&charge, None).await.unwrap().header;
     let challenge =

@@ -75,13 +75,19 @@ async fn vouchers_ask_no_chain_until_the_view_of_it_is_stale() {
 
 #[tokio::test]
 async fn a_dollar_of_a_deposit_is_spent_before_finality_and_a_node_is_paid_only_from_claims() {
-    let change =
-        |config: Config| config.set("payments.request_price", "0.4").set("payments.evm.minimum_deposit", 5);
+    let change = |config: Config| {
+        config.with_plain_nodes().set("payments.request_price", "0.4").set("payments.evm.minimum_deposit", 5)
+    };
     let mut market = Market::with(Settle::Ourselves, json!({"finalAfter": 200}), change).await;
     let config = change(selling(market.chain.config(), &market.upstream));
     market.gateway.configure(config.set("payments.evm.payout_key_file", market.chain.key_file("payer1")));
     market.gateway.crash_and_restart().await;
-    let (_node, reward) = joined_on(&market.chain, &market.gateway).await;
+    let (node, _) = joined_on(&market.chain, &market.gateway).await;
+    market.chain.mine(200).await;
+    eventually("the join is final", async || {
+        !succeed(&market.gateway, &["payments", "export"]).await.trim_end().ends_with("false")
+    })
+    .await;
     let fetch = async |number: u32| {
         let body = json!({"target_url": market.upstream.url(&format!("/{number}"))}).to_string();
         let call = json!({"scheme": CHANNEL, "url": format!("{}/proxy", market.gateway.url()), "method": "POST", "body": body});
@@ -98,7 +104,7 @@ async fn a_dollar_of_a_deposit_is_spent_before_finality_and_a_node_is_paid_only_
         admin(&market.gateway, &["payouts", "run", "--all"]).await.status.success()
     })
     .await;
-    assert_eq!(market.chain.balance(&reward).await, 640_000);
+    assert_eq!(market.chain.balance(&node.evm_address).await, 640_000);
     assert_eq!(fetch(3).await, 200);
 }
 
