@@ -62,6 +62,8 @@ enum Plan {
     StealBalance,
     CloseBalance,
     Session,
+    /// A session that the balance pays for as it goes.
+    Slices,
     Join,
     /// Pays the node, and this wallet's credit.
     PayOut(u8),
@@ -149,6 +151,7 @@ impl Callers {
                 _ if has_balance && caller == 0 => Plan::BuyBalance,
                 0 if has_balance => Plan::StealBalance,
                 1 if has_balance => Plan::CloseBalance,
+                2 | 15 if has_balance && world.one_in(2) => Plan::Slices,
                 2..7 if has_balance => Plan::UseBalance(request),
                 0 | 7 => Plan::Unpaid(request),
                 1 | 8 => Plan::Pay(request, world.below(REPLAYED.into()) as u8),
@@ -270,6 +273,11 @@ impl Callers {
             (Plan::Session, _) => {
                 let buyer = Buyer::new(self.paying(BUYS_SESSION, PURCHASE_PRICE), None);
                 return Ok(products::use_session(&self.world, engine, buyer).await?);
+            }
+            (Plan::Slices, _) => {
+                return Ok(
+                    products::use_slices(&self.world, engine, key.ok_or(EngineError::UnknownKey)?).await?
+                );
             }
             (Plan::Join, _) => {
                 let buyer = Buyer::new(self.paying(BUYS_JOIN, PURCHASE_PRICE), None);

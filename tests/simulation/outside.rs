@@ -195,6 +195,7 @@ impl Executor for Outside {
 pub fn units_of(price: Price) -> Amount {
     match price {
         Price::Request => Amount::new(PRICE),
+        Price::AtLeastRequest(usd) => units_of(Price::Usd(usd)).max(units_of(Price::Request)),
         Price::Usd(usd) | Price::Inclusive(usd) => Amount::new(u128::from(usd.whole_micros()) / 500),
     }
 }

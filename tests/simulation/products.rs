@@ -6,16 +6,16 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use tollmesh_core::guard::Guard;
-use tollmesh_core::money::{Amount, Usd};
+use tollmesh_core::money::{Amount, Price, Usd};
 use tollmesh_core::node::NodeId;
 use tollmesh_core::outbound::{Schemes, UpstreamUrl};
 use tollmesh_core::payment::Account;
 use tollmesh_core::request::{ProxyRequest, ReplyFormat, TargetCall};
-use tollmesh_core::run::{Earner, Event, ProductKind, Share, State};
+use tollmesh_core::run::{Earner, ProductKind, Share, State};
 use tollmesh_core::targets::{Catalog, Pattern, Pricing, Route, RouteDocs, Router, Target};
-use tollmesh_engine::{Buyer, Engine, EngineError, PurchaseRequest, secret_digest};
+use tollmesh_engine::{Buyer, Engine, EngineError, PurchaseRequest, SliceOrder, Slices, secret_digest};
 use tollmesh_store::Journal;
-use tollmesh_store::journal::{Creditor, PayoutAmounts, StepError};
+use tollmesh_store::journal::{BalanceKey, Creditor, PayoutAmounts};
 
 use crate::world::{PRICE, World};
 
@@ -88,34 +88,90 @@ pub async fn join(world: &World, engine: &Arc<Engine>, buyer: Buyer<'_>) -> Resu
     Ok(())
 }
 
-/// Buys a session, and uses a quarter of it at a time until it ends or is cut short.
+fn usd_of(units: u128) -> Usd {
+    Usd::micros(units as u64 * 500)
+}
+
+/// Buys a session, and uses it a little at a time.
 pub async fn use_session(world: &World, engine: &Arc<Engine>, buyer: Buyer<'_>) -> Result<(), EngineError> {
     let (runs, secret) = (&engine.journal.runs, buy(engine, ProductKind::Session, buyer).await?);
     let stored = runs.of_secret(secret_digest(&secret)).await?;
     let stored = stored.filter(|stored| matches!(stored.run.state, State::Issued { .. }));
-    let lock = runs.lock(&*stored.ok_or(EngineError::UnknownKey)?).await?.ok_or(EngineError::UnknownKey)?;
-    let commit = async |event| {
-        world.activity.notify_one();
-        match lock.commit(event, earner(), Vec::new(), engine.now()).await {
-            // The token has expired meanwhile.
-            Err(StepError::IllegalTransition(_)) => Err(EngineError::UnknownKey),
-            committed => Ok(committed.map(drop)?),
-        }
-    };
-    commit(Event::Opened).await?;
-    if std::mem::replace(&mut world.state().has_opened_session, true) {
+    let stored = stored.ok_or(EngineError::UnknownKey)?;
+    let lock = runs.lock(&stored).await?.ok_or(EngineError::UnknownKey)?;
+    if stored.run.due().is_some_and(|expires| expires <= engine.now()) {
+        return Err(EngineError::UnknownKey);
+    }
+    use_by_the_piece(world, engine, Slices::of_token(engine, lock)?, PRICE).await?;
+    world.saw("session");
+    Ok(())
+}
+
+/// The same, on a key.
+pub async fn use_slices(
+    world: &World,
+    engine: &Arc<Engine>,
+    key: Arc<BalanceKey>,
+) -> Result<(), EngineError> {
+    let least = 1 + u128::from(world.below(3));
+    let order =
+        SliceOrder { route: "slices".into(), host: None, first: Price::Usd(usd_of(least)), max: None };
+    let slices = Slices::debit(engine, key, order).await?;
+    world.pause_then("in a session").await;
+    match world.below(8) {
+        0 => slices.cancel().await,
+        1 => drop(slices),
+        _ => use_by_the_piece(world, engine, slices, least).await?,
+    }
+    Ok(())
+}
+
+/// It must be charged no more than it used, and no less than what was on disk, wherever it is cut off.
+async fn use_by_the_piece(
+    world: &World,
+    engine: &Engine,
+    mut slices: Slices,
+    least: u128,
+) -> Result<(), EngineError> {
+    let (mut used, mut owed, mut durable) = (0, least, 0);
+    note(world, ProductKind::Session, |(_, most)| *most += least);
+    world.activity.notify_one();
+    slices.start(Price::Usd(usd_of(least)), engine.now()).await?;
+    if !slices.is_renewable() && std::mem::replace(&mut world.state().has_opened_session, true) {
         world.state().faults.push("a session's token was spent twice".into());
     }
-    let (quarters, cut_short) = (world.below(4), world.one_in(2));
-    for quarter in 1..=quarters + 1 {
+    let mut note_durable = |owed: u128| {
+        note(world, ProductKind::Session, |(least, _)| *least += owed - std::mem::replace(&mut durable, owed))
+    };
+    note_durable(owed);
+    for _ in 0..world.below(6) {
         world.pause_then("in a session").await;
-        let (used, is_last) = (Share::of(quarter.min(quarters) as _, 4), quarter > quarters);
-        let kept = if is_last && !cut_short { 4 } else { quarter.min(quarters) } as u128 * PRICE;
-        note(world, ProductKind::Session, |(_, most)| *most = kept);
-        commit(if is_last { Event::Closed { used, cut_short } } else { Event::Used(used) }).await?;
-        note(world, ProductKind::Session, |(least, _)| *least = kept);
+        let (piece, before) = (u128::from(world.below(12)), slices.authorized());
+        match slices.cover(usd_of(used + piece)).await {
+            Ok(()) if slices.authorized() > before => world.saw("another slice"),
+            Ok(()) => {}
+            Err(EngineError::Unpaid(_) | EngineError::UnknownKey) => {
+                world.saw(if slices.is_renewable() { "a key ran out" } else { "a token ran out" });
+                break;
+            }
+            Err(error) => return Err(error),
+        }
+        used += piece;
+        note(world, ProductKind::Session, |(_, most)| *most += used.saturating_sub(owed));
+        owed = owed.max(used);
+        slices.record(usd_of(used), earner());
+        if world.one_in(2) {
+            world.activity.notify_one();
+            engine.journal.flush().await?;
+            note_durable(owed);
+        }
     }
-    world.saw("session");
+    world.pause_then("in a session").await;
+    let charged = slices.close(usd_of(used), earner()).await?;
+    note_durable(owed);
+    if charged != usd_of(owed) {
+        world.state().faults.push(format!("a session that owed {owed} was charged ${charged}"));
+    }
     Ok(())
 }
 

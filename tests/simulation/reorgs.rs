@@ -11,7 +11,7 @@ use tokio::time::sleep;
 use tollmesh_core::ledger::{EntryKind, LedgerAccount, Position};
 use tollmesh_core::money::{Amount, Price, Usd};
 use tollmesh_core::payment::{Account, Asset, Finality, Payment, PaymentId, Settlement};
-use tollmesh_core::run::{Backing, BoundPayment, Event, ProductKind, RunId, Share};
+use tollmesh_core::run::{Backing, BoundPayment, Event, ProductKind, RunId};
 use tollmesh_core::shares::CallerId;
 use tollmesh_core::time::Timestamp;
 use tollmesh_engine::{
@@ -265,7 +265,8 @@ async fn act(chain: &Chain, engine: &Arc<Engine>, number: u8, action: Action) ->
                 journal.runs.of_secret(secret_digest(&secret)).await?.ok_or(EngineError::UnknownKey)?;
             let lock = journal.runs.lock(&stored).await?.ok_or(EngineError::UnknownKey)?;
             let cut_short = world.one_in(4);
-            for event in [Event::Opened, Event::Closed { used: Share::default(), cut_short }] {
+            let used = if cut_short { Amount::ZERO } else { stored.price };
+            for event in [Event::Opened { least: Amount::ZERO }, Event::Closed { used }] {
                 world.pause_then("in a session").await;
                 lock.commit(event, earner(), Vec::new(), engine.now()).await?;
             }

@@ -225,6 +225,8 @@ pub enum Price {
     Usd(Usd),
     /// An amount that includes the fee for settling it, as a balance's and a join's do.
     Inclusive(Usd),
+    /// This much, or the network's `request_price` if that is more.
+    AtLeastRequest(Usd),
 }
 
 /// What an asset's units are worth.

@@ -21,6 +21,7 @@ mod reply_buffer;
 mod request;
 mod sale;
 mod settler;
+mod slices;
 mod spool;
 mod state;
 mod turns;
@@ -36,9 +37,12 @@ pub use self::finality::check_finality;
 pub use self::flights::ReplyBody;
 pub use self::memory::{MemoryBudget, MemoryPermit, SMALL_REPLY_BYTES};
 pub use self::outgoing::OutgoingBody;
-pub use self::purchase::{IssuedSecret, PurchaseRequest, authorize_purchase, buy, secret_digest};
+pub use self::purchase::{
+    IssuedSecret, PurchaseRequest, authorize_purchase, buy, buy_on_route, secret_digest,
+};
 pub use self::reply_buffer::ReplyBuffer;
 pub use self::request::{CacheMiss, Served, peek, record_unpaid_write, resend, serve_free, serve_paid};
 pub use self::sale::{Lookup, Product, sell};
 pub use self::settler::Settler;
+pub use self::slices::{Slice, SliceOrder, Slices};
 pub use self::state::Engine;

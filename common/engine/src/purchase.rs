@@ -3,6 +3,7 @@
 //! A payment's signature becomes public on its chain, so the payment alone must not be enough to learn what
 //! it bought. The secret goes only to the call that first brought the payment, or to that call's `Idempotency-Key`.
 
+use std::borrow::Cow;
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
@@ -41,6 +42,13 @@ impl PurchaseRequest {
         self.product != ProductKind::TopUp
     }
 
+    fn price(&self) -> Price {
+        match self.product {
+            ProductKind::Session => Price::AtLeastRequest(self.price),
+            _ => Price::Usd(self.price),
+        }
+    }
+
     fn claim(&self) -> Option<Digest> {
         self.idempotency_key.as_ref().map(|key| Hasher::new("claim").part(key).finish())
     }
@@ -60,8 +68,19 @@ pub async fn buy(
     request: PurchaseRequest,
     buyer: Buyer<'_>,
 ) -> Result<IssuedSecret, EngineError> {
+    buy_on_route(engine, request.product.route().into(), request, buyer).await
+}
+
+/// The same, where the ledger is to name another route than the product's own.
+pub async fn buy_on_route(
+    engine: &Arc<Engine>,
+    route: Cow<'static, str>,
+    request: PurchaseRequest,
+    buyer: Buyer<'_>,
+) -> Result<IssuedSecret, EngineError> {
     let caller = Arc::new(());
-    sell(engine, SecretPurchase { request, caller: Arc::downgrade(&caller), waits_until: None }, buyer).await
+    sell(engine, SecretPurchase { request, route, caller: Arc::downgrade(&caller), waits_until: None }, buyer)
+        .await
 }
 
 /// Holds the money for a purchase, which gets a secret of its own.
@@ -69,6 +88,15 @@ pub async fn authorize_purchase(
     engine: &Engine,
     funding: Funding,
     request: &PurchaseRequest,
+) -> Result<Authorized, AuthorizeError> {
+    authorize_on_route(engine, funding, request, request.product.route().into()).await
+}
+
+async fn authorize_on_route(
+    engine: &Engine,
+    funding: Funding,
+    request: &PurchaseRequest,
+    route: Cow<'static, str>,
 ) -> Result<Authorized, AuthorizeError> {
     let new_run = || {
         let salt = rand::random();
@@ -82,13 +110,13 @@ pub async fn authorize_purchase(
         };
         NewRun {
             order: Order::Purchase(Box::new(purchase)),
-            route: request.product.route().into(),
+            route: route.clone(),
             host: None,
             deposit_to: request.deposit_to,
             claims: Default::default(),
         }
     };
-    authorize(engine, funding, Price::Usd(request.price), new_run).await
+    authorize(engine, funding, request.price(), new_run).await
 }
 
 fn secret_of(journal: &Journal, salt: &[u8; 16]) -> [u8; 32] {
@@ -102,6 +130,7 @@ fn issued(journal: &Journal, run: &Run) -> Result<IssuedSecret, EngineError> {
 
 struct SecretPurchase {
     request: PurchaseRequest,
+    route: Cow<'static, str>,
     /// Alive for as long as the caller is waiting.
     caller: Weak<()>,
     waits_until: Option<Timestamp>,
@@ -160,7 +189,7 @@ impl Product for SecretPurchase {
         (): &(),
         funding: Funding,
     ) -> Result<Authorized, AuthorizeError> {
-        authorize_purchase(engine, funding, &self.request).await
+        authorize_on_route(engine, funding, &self.request, self.route.clone()).await
     }
 
     /// The secret follows from the order, so there is nothing to make.

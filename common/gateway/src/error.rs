@@ -49,6 +49,9 @@ pub enum ApiError {
     NotKept,
     #[error("the target's upstream refused the seller's own account; this call's price comes back as credit")]
     TargetUnpaid,
+    /// With `is_passed_on`, the caller gets that same status.
+    #[error("the upstream refused the WebSocket handshake: it answered {status}; nothing was charged")]
+    HandshakeRefused { status: StatusCode, is_passed_on: bool },
     #[error("this payment-identifier was used for a different request")]
     IdentifierReused,
     #[error("this needs the admin token, which `admin-token` shows")]
@@ -90,6 +93,8 @@ impl ApiError {
             Self::CutShort => (StatusCode::BAD_GATEWAY, "reply_cut_short"),
             Self::NotKept => (StatusCode::GONE, "reply_not_kept"),
             Self::TargetUnpaid => (StatusCode::BAD_GATEWAY, "upstream_failed"),
+            Self::HandshakeRefused { status, is_passed_on: true } => (*status, "upstream_refused"),
+            Self::HandshakeRefused { .. } => (StatusCode::BAD_GATEWAY, "upstream_unreachable"),
             Self::IdentifierReused => (StatusCode::CONFLICT, "idempotency_conflict"),
             Self::NotReady(_) => (StatusCode::SERVICE_UNAVAILABLE, "not_ready"),
             Self::NotAdmin => (StatusCode::UNAUTHORIZED, "unauthorized"),

@@ -7,6 +7,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context as _, anyhow};
 use axum::Router;
+use axum::routing::get;
 use tokio::net::TcpListener;
 use tollmesh_core::digest::Hasher;
 use tollmesh_core::limits::Limits;
@@ -35,7 +36,7 @@ use crate::limit_monitor::LimitMonitor;
 use crate::nodes::NodePool;
 use crate::payouts::{BatchPlanner, PayoutSender};
 use crate::public_url::PublicUrl;
-use crate::session::{self, SessionService};
+use crate::session::{self, SessionService, TargetRelays};
 use crate::settler::ServiceSettler;
 use crate::status::Status;
 use crate::targets::{self, TargetExecutor};
@@ -199,7 +200,17 @@ impl Gateway {
         };
         let routes = routes
             .merge(dashboard::routes(&Arc::new(dashboard), admin::serve(&Arc::new(admin), admin_routes)?));
+        let sessions = Arc::new(SessionService::new(
+            &config.sessions,
+            checkout.clone(),
+            upstream.clone(),
+            status.nodes.clone(),
+            status.counters.clone(),
+            self.bodies.memory.clone(),
+            &status.limits,
+        ));
         let proxy = ProxyService {
+            upgrader: Box::new(TargetRelays::new(sessions.clone())),
             checkout: checkout.clone(),
             bodies: self.bodies.clone(),
             downloads: Downloads::new(self.bodies.memory.clone()),
@@ -213,7 +224,7 @@ impl Gateway {
                 config,
                 upstream.limits.clone(),
                 Arc::new(proxy),
-                self.router(routes),
+                self.router(routes, sessions),
                 status.limits.clone(),
             )),
             tls: self.certificates.as_ref().map(Certificates::acceptor),
@@ -239,17 +250,8 @@ impl Gateway {
     }
 
     /// Every route but `POST /proxy` and `/t/…`, which the middleware answers without a router.
-    fn router(&self, daemons_routes: Api) -> Router {
-        let Self { config, checkout, status, upstream, .. } = self;
-        let sessions = SessionService::new(
-            &config.sessions,
-            checkout.clone(),
-            upstream.clone(),
-            status.nodes.clone(),
-            status.counters.clone(),
-            self.bodies.memory.clone(),
-            &status.limits,
-        );
+    fn router(&self, daemons_routes: Api, sessions: Arc<SessionService>) -> Router {
+        let Self { config, checkout, status, .. } = self;
         let publisher = Publisher {
             name: status.name,
             public_url: checkout.public_url.clone(),
@@ -281,13 +283,15 @@ impl Gateway {
         }
         let mut session_routes = Api::from(Router::new());
         if config.sessions.enabled {
-            session_routes =
-                session_routes.serve(&session::BUY, session::buy).serve(&session::CONNECT, session::connect);
+            // socket.io adds a slash to the path that it is given.
+            session_routes = Api::from(Router::new().route("/ws-connect/", get(session::connect)))
+                .serve(&session::BUY, session::buy)
+                .serve(&session::CONNECT, session::connect);
         }
         let routes = info_routes
             .with_state(status.clone())
             .merge(balance_routes.with_state(checkout.clone()))
-            .merge(session_routes.with_state(Arc::new(sessions)))
+            .merge(session_routes.with_state(sessions))
             .merge(checkout.payments.facilitator_routes().unwrap_or_default())
             .merge(daemons_routes)
             .publish(&Arc::new(publisher))

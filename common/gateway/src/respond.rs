@@ -65,6 +65,9 @@ impl IntoResponse for ApiError {
             secret_json(&ErrorBody { code, error: self.to_string(), run: self.run().map(|run| run.0) });
         *response.status_mut() = status;
         response.headers_mut().insert(GATEWAY_ERROR, HeaderValue::from_static(code));
+        if let Self::HandshakeRefused { status, .. } = self {
+            response.headers_mut().insert("x-tollmesh-upstream-status", status.as_u16().into());
+        }
         if let Some(limit) = self.reached_limit() {
             response.extensions_mut().insert(limit);
         }

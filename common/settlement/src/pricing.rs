@@ -123,6 +123,7 @@ impl Pricing {
         match price {
             Price::Request => self.prices.get().request,
             Price::Usd(usd) | Price::Inclusive(usd) => usd,
+            Price::AtLeastRequest(usd) => usd.max(self.prices.get().request),
         }
     }
 
@@ -150,7 +151,7 @@ impl Pricing {
         let bare = self.bare(price);
         let (usd, fee_budget) = match price {
             Price::Inclusive(usd) => (usd, usd.times(1, FEE_PARTS)?),
-            Price::Request | Price::Usd(_) => {
+            Price::Request | Price::Usd(_) | Price::AtLeastRequest(_) => {
                 let usd = self.prices.get().minimum.map_or(bare.plus(surcharge), |minimum| bare.max(minimum));
                 (usd, usd.minus(bare.times(self.node_percent.into(), 100)?)?)
             }

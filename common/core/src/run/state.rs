@@ -46,6 +46,8 @@ pub enum ProductKind {
     Join,
     /// More money for a balance that exists.
     TopUp,
+    /// One debit of open-ended work that a balance pays for as it goes. It has no token, and is opened directly.
+    Slice,
 }
 
 impl ProductKind {
@@ -56,6 +58,7 @@ impl ProductKind {
             Self::Session => "GET /ws",
             Self::Join => "POST /node/join",
             Self::TopUp => "POST /balance/top-up",
+            Self::Slice => "GET /ws-connect",
         }
     }
 }
@@ -106,8 +109,9 @@ pub enum State {
     Issued {
         expires: Timestamp,
     },
+    /// It is charged by use, and this much has been recorded.
     InSession {
-        used: Share,
+        used: Amount,
     },
 }
 

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 
-use super::{FundingSource, Order, ProductKind, Run, Service, Share, State};
+use super::{FundingSource, Order, ProductKind, Run, Service, State};
 use crate::digest::Digest;
 use crate::money::{Amount, Usd};
 use crate::payment::Settlement;
@@ -36,17 +36,18 @@ pub enum Event {
     },
     /// What was bought is being handed to its buyer.
     Delivered,
-    /// A session's token is being spent.
-    Opened,
-    /// The session never began, so its token is good again until `expires`.
+    /// A session's token is being spent, or a slice comes into use. From now on it costs at least `least`.
+    Opened {
+        least: Amount,
+    },
+    /// The session never began. Its token is good again until `expires`, and a slice goes back.
     NeverOpened {
         expires: Timestamp,
     },
-    Used(Share),
-    /// `cut_short` if it ended through no fault or choice of its buyer's.
+    /// All that a session has used so far.
+    Used(Amount),
     Closed {
-        used: Share,
-        cut_short: bool,
+        used: Amount,
     },
     Restarted,
     /// Its caller was refused before any work began, and before any attempt to settle.
@@ -91,6 +92,8 @@ impl Run {
         let service = self.request().map(|order| order.service);
         let product = self.purchase().map(|purchase| purchase.product);
         let is_due = self.due().is_some_and(|due| due <= now);
+        let (is_slice, opened) =
+            (product == Some(ProductKind::Slice), State::InSession { used: Amount::ZERO });
         let nothing = Effect::default();
         let ending = |refund| Effect { refund, ends: true, ..nothing };
         let earning = |earned| Effect { earned, ..nothing };
@@ -160,24 +163,30 @@ impl Run {
                 }
                 ProductKind::Join => (State::Delivered, nothing),
                 ProductKind::Session => (State::Issued { expires: now + TOKEN_LIFE }, nothing),
+                ProductKind::Slice => return Err(IllegalTransition),
             },
-            (State::Issued { .. }, Event::Opened) if !is_due => {
-                (State::InSession { used: Share::default() }, nothing)
-            }
+            (State::Issued { .. }, Event::Opened { .. }) if !is_due => (opened, nothing),
+            (State::Paid { .. }, Event::Opened { .. }) if is_slice => (opened, nothing),
             (State::Issued { .. }, Event::Tick) if is_due => (self.state, ending(self.amount)),
-            (State::InSession { used }, Event::NeverOpened { expires }) if used == Share::default() => {
-                (State::Issued { expires }, nothing)
+            (State::InSession { used: Amount::ZERO }, Event::NeverOpened { expires }) => {
+                if is_slice {
+                    (self.state, ending(self.amount))
+                } else {
+                    (State::Issued { expires }, nothing)
+                }
             }
-            (State::InSession { used: before }, Event::Used(used)) if used >= before => {
-                (State::InSession { used }, earning(self.between(before, used)))
+            (State::InSession { used: before }, Event::Used(used))
+                if (before..=self.amount).contains(&used) =>
+            {
+                (State::InSession { used }, earning(used.saturating_minus(before)))
             }
-            (State::InSession { used: before }, Event::Closed { used, cut_short }) => {
-                let kept = if cut_short { used.max(before) } else { Share::ALL };
-                let refund = self.between(kept, Share::ALL);
-                (self.state, Effect { earned: self.between(before, kept), ..ending(refund) })
+            (State::InSession { used: before }, Event::Closed { used }) => {
+                let used = used.max(before).min(self.amount);
+                let refund = self.amount.saturating_minus(used);
+                (self.state, Effect { earned: used.saturating_minus(before), ..ending(refund) })
             }
             (State::InSession { used }, Event::Restarted) => {
-                (self.state, ending(self.between(used, Share::ALL)))
+                (self.state, ending(self.amount.saturating_minus(used)))
             }
 
             (State::Settling, Event::Cancelled) => {
@@ -237,10 +246,5 @@ impl Run {
         if let (Order::Request(order), Some(content)) = (&mut self.order, content) {
             order.content = Some(Box::new(content));
         }
-    }
-
-    /// Parts that meet add up exactly, whatever the rounding.
-    fn between(&self, from: Share, to: Share) -> Amount {
-        to.from(self.amount).minus(from.from(self.amount)).unwrap_or_default()
     }
 }

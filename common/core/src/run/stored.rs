@@ -81,6 +81,8 @@ pub struct StoredRun<L = Arc<Labels>> {
     pub fee: Amount,
     /// The part of its price that a meter found unused, and that has gone back.
     pub unused: Amount,
+    /// What an open session is charged, however little it uses.
+    pub least: Amount,
     pub retention: Retention,
     /// The size of its reply in the store, or 0 if the store has none.
     pub reply_bytes: u32,
@@ -117,6 +119,7 @@ impl<L> StoredRun<L> {
             price,
             fee,
             unused,
+            least,
             retention,
             reply_bytes,
             deliveries,
@@ -133,6 +136,7 @@ impl<L> StoredRun<L> {
             price,
             fee,
             unused,
+            least,
             retention,
             reply_bytes,
             deliveries,
@@ -151,6 +155,7 @@ impl StoredRun {
             price: run.amount,
             fee: Amount::ZERO,
             unused: Amount::ZERO,
+            least: Amount::ZERO,
             run,
             labels,
             backing,
@@ -332,7 +337,20 @@ impl StoredRun {
         };
         let (mut held, before) = (self.held(), self.run.state);
         let delivers = matches!(event, Event::Replied { .. } | Event::BrokeOff { .. });
+        let least = match event {
+            Event::Opened { least } => least,
+            Event::NeverOpened { .. } => Amount::ZERO,
+            _ => self.least,
+        };
         let mut effect = self.run.step(event, context.now, context.payment_window)?;
+        self.least = least;
+        if !matches!(before, State::InSession { .. }) {
+            effect.earned = effect.earned.scaled(self.price, self.run.amount);
+        } else if effect.ends {
+            // Only the price goes back. What an offer added to that was for its fee.
+            let used = self.run.amount.saturating_minus(effect.refund);
+            effect.refund = self.price.saturating_minus(used.max(least));
+        }
         self.deliveries = self.deliveries.saturating_add(delivers.into());
         if let Some(cost) = context.cost.filter(|_| held != Amount::ZERO && effect.refund == Amount::ZERO) {
             // An `upto` payment that bought nothing is never settled, so it has no fee to cover.
@@ -392,7 +410,6 @@ impl StoredRun {
         else {
             return;
         };
-        let earned = earned.scaled(self.price, self.run.amount);
         match self.earnings.iter_mut().find(|(earlier, _)| *earlier == node) {
             Some((_, sum)) => *sum = sum.plus(share.from(earned)),
             None => self.earnings.push((node, share.from(earned))),

@@ -70,6 +70,10 @@ fn landed() -> Event {
     Event::Settled(Settlement::landed("tx"))
 }
 
+fn opened() -> Event {
+    Event::Opened { least: Amount::ZERO }
+}
+
 fn last_effect(run: &mut Run, events: impl IntoIterator<Item = (u64, Event)>) -> Effect {
     events.into_iter().map(|(now, event)| run.step(event, at(now), WINDOW).unwrap()).last().unwrap()
 }
@@ -106,7 +110,7 @@ fn a_restart_ends_a_sent_write_as_unknown_and_credits_the_rest_of_a_session() {
     );
     assert_eq!(write.freshness().unwrap().ends(), at(603));
 
-    let events = [landed(), Event::Delivered, Event::Opened, Event::Used(Share::of(1, 4)), Event::Restarted];
+    let events = [landed(), Event::Delivered, opened(), Event::Used(Amount::new(250)), Event::Restarted];
     let effect = last_effect(&mut settling(purchase(ProductKind::Session), 1000), (1..).zip(events));
     assert_eq!(effect.refund, Amount::new(751));
 }
@@ -132,7 +136,7 @@ fn a_target_that_a_crash_cut_short_is_credited_unless_it_is_idempotent() {
 
 fn any_event(rng: &mut StdRng, run: &Run, now: Timestamp) -> Event {
     let reason = String::new();
-    let used = Share::of(rng.random_range(0..12), 10);
+    let used = Amount::new(100 * rng.random_range(0..12));
     match rng.random_range(0..15) {
         0 | 1 => landed(),
         2 => Event::Settled(Settlement::Refused { reason: reason.into() }),
@@ -142,10 +146,10 @@ fn any_event(rng: &mut StdRng, run: &Run, now: Timestamp) -> Event {
         6 => Event::NeverConnected,
         7 => replied(run, [200, 404, 502][rng.random_range(0..3)], now),
         8 => Event::Delivered,
-        9 => Event::Opened,
+        9 => opened(),
         10 => Event::NeverOpened { expires: now },
         11 => Event::Used(used),
-        12 => Event::Closed { used, cut_short: rng.random() },
+        12 => Event::Closed { used },
         13 => Event::Restarted,
         _ => Event::Tick,
     }
@@ -155,9 +159,10 @@ fn any_event(rng: &mut StdRng, run: &Run, now: Timestamp) -> Event {
 fn no_order_of_events_makes_money_or_sends_a_write_twice() {
     for seed in 0..20_000 {
         let mut rng = StdRng::seed_from_u64(seed);
-        let order = match seed % 8 {
-            0 | 1 => Order::Request(request(seed % 8 == 0)),
-            5 | 6 => sold(Service::Target, seed % 8 == 5),
+        let order = match seed % 9 {
+            0 | 1 => Order::Request(request(seed % 9 == 0)),
+            5 | 6 => sold(Service::Target, seed % 9 == 5),
+            8 => purchase(ProductKind::Slice),
             7 => sold(Service::Resent, false),
             other => {
                 purchase([ProductKind::Balance, ProductKind::Session, ProductKind::Join][other as usize - 2])

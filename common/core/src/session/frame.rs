@@ -1,6 +1,6 @@
-//! WebSocket frames (RFC 6455), with no extensions.
+//! WebSocket frames (RFC 6455). What an extension does to a payload is left to the two ends.
 
-use super::Stop;
+use super::{FRAME_BYTES_MIN, Stop};
 
 /// Close codes.
 pub mod code {
@@ -8,6 +8,7 @@ pub mod code {
     pub const GOING_AWAY: u16 = 1001;
     pub const PROTOCOL_ERROR: u16 = 1002;
     pub const NOT_UTF8: u16 = 1007;
+    pub const POLICY: u16 = 1008;
     pub const TOO_LARGE: u16 = 1009;
     pub const FAILED: u16 = 1011;
     pub const TRY_LATER: u16 = 1013;
@@ -36,6 +37,8 @@ impl Opcode {
 #[derive(Clone, Copy)]
 pub(super) struct Header {
     pub is_final: bool,
+    /// Whether it has one of the reserved bits, which are for extensions.
+    pub is_extended: bool,
     pub opcode: Opcode,
     pub mask: Option<Mask>,
     /// Of the header itself.
@@ -47,14 +50,14 @@ impl Header {
     /// `None` until all of it is there.
     pub fn parse(bytes: &[u8]) -> Result<Option<Self>, Stop> {
         let [first, second, rest @ ..] = bytes else { return Ok(None) };
-        let opcode = match first & 0x7F {
+        let opcode = match first & 0x0F {
             0 => Opcode::Continuation,
             1 => Opcode::Text,
             2 => Opcode::Binary,
             8 => Opcode::Close,
             9 => Opcode::Ping,
             10 => Opcode::Pong,
-            _ => return Err(Stop::protocol("a frame has a reserved bit or opcode")),
+            _ => return Err(Stop::protocol("a frame has a reserved opcode")),
         };
         let length = match second & 0x7F {
             126 => rest.split_first_chunk().map(|(length, rest)| (u16::from_be_bytes(*length).into(), rest)),
@@ -74,7 +77,13 @@ impl Header {
         if payload >> 63 != 0 {
             return Err(Stop::protocol("a frame's length has its top bit set"));
         }
-        Ok(Some(Self { is_final, opcode, mask, size: bytes.len() - rest.len(), payload }))
+        let is_extended = first & 0x70 != 0;
+        Ok(Some(Self { is_final, is_extended, opcode, mask, size: bytes.len() - rest.len(), payload }))
+    }
+
+    /// What the frame takes from a meter.
+    pub fn metered(&self) -> u64 {
+        self.payload.max(FRAME_BYTES_MIN)
     }
 
     /// Of the whole frame. Call it once the payload is known to be within a limit.
@@ -119,6 +128,27 @@ pub fn take_message(frames: &mut &[u8]) -> Option<(Opcode, Vec<u8>)> {
         if header.is_final {
             return Some((opcode, payload));
         }
+    }
+}
+
+/// Lets `edit` change each whole message in what a [`super::Reader`] passed from a server, whatever its fragments.
+pub fn edit_messages(frames: &mut [u8], mut edit: impl FnMut(&mut [u8])) {
+    let (mut start, mut fragments) = (0, Vec::new());
+    while let Ok(Some(header)) = Header::parse(&frames[start..]) {
+        fragments.push(start + header.size..start + header.frame_size());
+        start += header.frame_size();
+        if !header.is_final {
+            continue;
+        }
+        if let [whole] = &fragments[..] {
+            edit(&mut frames[whole.clone()]);
+        } else {
+            let mut message: Vec<u8> =
+                fragments.iter().flat_map(|part| &frames[part.clone()]).copied().collect();
+            edit(&mut message);
+            fragments.iter().cloned().flatten().zip(message).for_each(|(at, byte)| frames[at] = byte);
+        }
+        fragments.clear();
     }
 }
 

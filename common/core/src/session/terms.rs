@@ -5,8 +5,7 @@ use std::time::Duration;
 
 use super::MEGABYTE;
 use crate::bad_request::{RequestError, quoted};
-use crate::money::{Amount, Usd, format_decimal, parse_decimal};
-use crate::run::Share;
+use crate::money::{Usd, format_decimal, parse_decimal};
 
 /// Quantities are kept in billionths, which is finer than a millisecond or a byte.
 const PLACES: u32 = 9;
@@ -15,7 +14,7 @@ const ONE: u64 = 10u64.pow(PLACES);
 const PLACES_READ: u32 = 30;
 pub const MINUTES_MAX: u64 = 1440;
 pub const MEGABYTES_MAX: u64 = 10_240;
-const FAIR_MEGABYTES_A_MINUTE: u64 = 10;
+pub(super) const FAIR_MEGABYTES_A_MINUTE: u64 = 10;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Model {
@@ -105,26 +104,33 @@ impl Terms {
     }
 
     pub fn price(&self, rates: Rates) -> Usd {
-        let [time, data] = self.parts(rates);
-        time.plus(data)
-    }
-
-    fn parts(&self, rates: Rates) -> [Usd; 2] {
-        [(rates.minute, self.minutes), (rates.megabyte, self.megabytes)].map(|(rate, count)| {
+        let part = |rate: Usd, count: u64| {
             rate.times(count.into(), ONE.into()).expect("rates and quantities are bounded")
-        })
+        };
+        part(rates.minute, self.minutes).plus(part(rates.megabyte, self.megabytes))
     }
 
-    /// The part of the price that this much use is worth.
-    pub fn share_used(&self, rates: Rates, elapsed: Duration, bytes: u64) -> Share {
-        let [time_price, data_price] = self.parts(rates).map(|price| Amount::new(price.attos()));
-        let time = time_price.share(elapsed.as_millis() as u64, self.duration().as_millis() as u64);
-        let used = time.plus(data_price.share(bytes, self.bytes())).units();
-        let millionths = (used * 1_000_000).checked_div(time_price.plus(data_price).units());
-        let share = Share::of(millionths.unwrap_or(0) as u64, 1_000_000);
-        // Or a day's fair use could be moved in a minute, and the other minutes credited.
-        if self.model == Model::Time { share.max(Share::of(bytes, self.bytes())) } else { share }
+    /// Both of its limits, as a token has them.
+    pub fn quota(&self) -> Quota {
+        Quota { time: Some(self.duration()), bytes: Some(self.bytes()) }
     }
+
+    /// A session on a key has only the limits that its caller named, and that its model bills.
+    pub fn named_quota(&self, names_minutes: bool, names_megabytes: bool) -> Quota {
+        let (has_time, has_bytes) = match self.model {
+            Model::Hybrid => (names_minutes, names_megabytes),
+            Model::Time => (names_minutes, names_minutes),
+            Model::Data => (false, names_megabytes),
+        };
+        Quota { time: has_time.then(|| self.duration()), bytes: has_bytes.then(|| self.bytes()) }
+    }
+}
+
+/// Where a session ends, whatever money it has.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Quota {
+    pub time: Option<Duration>,
+    pub bytes: Option<u64>,
 }
 
 impl fmt::Display for Terms {
@@ -195,20 +201,5 @@ mod tests {
                 assert!(result.unwrap_err().to_string().starts_with(name), "{name}={text}");
             }
         }
-    }
-
-    #[test]
-    fn use_is_weighed_by_what_was_paid_for_it() {
-        let used = |terms: Terms, rates, seconds, megabytes| {
-            terms.share_used(rates, Duration::from_secs(seconds), megabytes * MEGABYTE)
-        };
-        let [hybrid, time, data] = ["hybrid", "time", "data"].map(|model| terms(model, "2", "30"));
-        assert_eq!(used(hybrid, rates(hybrid), 120, 0), Share::of(1, 4));
-        assert_eq!(used(hybrid, rates(hybrid), 999, 30), Share::ALL);
-        assert_eq!(used(time, rates(time), 60, 5), Share::of(1, 2));
-        assert_eq!(used(time, rates(time), 60, 15), Share::of(3, 4));
-        assert_eq!(used(data, rates(data), 9999, 3), Share::of(1, 10));
-        let dearest = Rates { minute: Usd::dollars(1_000_000_000), megabyte: Usd::ZERO };
-        assert_eq!(used(time, dearest, 30, 0), Share::of(1, 4));
     }
 }

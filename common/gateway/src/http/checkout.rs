@@ -45,17 +45,19 @@ pub(super) fn payment_header(headers: &HeaderMap) -> Option<&HeaderValue> {
 }
 
 /// The digest of the caller's balance key, if it sent one. With `x-tollmesh-key`, `Authorization` is the upstream's.
-pub(super) fn balance_in(headers: &HeaderMap) -> Option<Result<Digest, EngineError>> {
+pub(crate) fn balance_in(headers: &HeaderMap) -> Option<Result<Digest, EngineError>> {
     let key = match headers.get(KEY).filter(|key| !key.is_empty()) {
         Some(key) => balance_key(key.as_bytes()).unwrap_or(key.as_bytes().trim_ascii()),
         None => balance_key(headers.get(AUTHORIZATION)?.as_bytes())?,
     };
+    Some(key_digest(key))
+}
+
+pub(crate) fn key_digest(key: &[u8]) -> Result<Digest, EngineError> {
     let mut secret = [0; 32];
-    Some(
-        hex::decode_to_slice(key.strip_prefix(b"tm_").unwrap_or_default(), &mut secret)
-            .map(|()| secret_digest(&secret))
-            .map_err(|_| EngineError::UnknownKey),
-    )
+    hex::decode_to_slice(key.strip_prefix(b"tm_").unwrap_or_default(), &mut secret)
+        .map(|()| secret_digest(&secret))
+        .map_err(|_| EngineError::UnknownKey)
 }
 
 /// Tells a call that sent `x-tollmesh-max-usd` what it was charged.

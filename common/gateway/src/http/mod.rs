@@ -24,11 +24,13 @@ mod server;
 mod socket;
 pub(crate) mod statement;
 mod target;
+mod upgrade;
 mod vouchers;
 mod watchdog;
 
 pub use self::body::{BodyReader, Uploader};
 pub use self::checkout::{Checkout, Sale};
+pub(crate) use self::checkout::{balance_in, key_digest};
 pub(crate) use self::download::Downloads;
 pub(crate) use self::middleware::Middleware;
 pub(crate) use self::proxy::ProxyService;
@@ -36,3 +38,4 @@ pub use self::query::parameter;
 pub(crate) use self::responses::Responses;
 pub(crate) use self::server::Server;
 pub(crate) use self::socket::ClientSocket;
+pub(crate) use self::upgrade::{TargetUpgrade, Upgrader};

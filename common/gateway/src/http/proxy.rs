@@ -34,6 +34,7 @@ use super::checkout::{Checkout, balance_in, payment_header, with_cost};
 use super::described::PROXY;
 use super::download::Downloads;
 use super::mount::Mount;
+use super::upgrade::Upgrader;
 use super::{raw, retries};
 use crate::counters::Counters;
 use crate::discovery::targets;
@@ -51,6 +52,7 @@ pub(crate) struct ProxyService {
     pub downloads: Downloads,
     pub catalog: Reloadable<Catalog>,
     pub guard: Guard,
+    pub upgrader: Box<dyn Upgrader>,
     pub counters: Arc<Counters>,
     /// The resource that a challenge for `/proxy` names, unless it depends on the caller's `Host`.
     pub resource: String,

@@ -31,7 +31,7 @@ pub(crate) struct ClientSocket {
 }
 
 impl ClientSocket {
-    fn tcp(&self) -> &TcpStream {
+    pub fn tcp(&self) -> &TcpStream {
         match &self.stream {
             Either::Left(tcp) => tcp,
             Either::Right(tls) => tls.get_ref().0,

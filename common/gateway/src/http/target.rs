@@ -15,9 +15,11 @@ use tollmesh_core::targets::{MethodOverrideScanner, RouteMatch};
 use tollmesh_program::{Peer, cors};
 
 use super::body::{Uploader, refuse_upload};
+use super::checkout::payment_header;
 use super::model_errors;
 use super::mount::{Mount, OwnHost, TARGETS};
 use super::proxy::{self, Call, ProxyService};
+use super::upgrade::{TargetUpgrade, is_websocket, without_key};
 use crate::error::ApiError;
 use crate::upstream::Upload;
 
@@ -66,6 +68,9 @@ async fn answer_route(
     let public_url = &service.checkout.public_url;
     let mount = Mount::new(public_url, &head, &route_match, own_host);
     route_match.forwarding = mount.forwarding(public_url.is_callers_word(&head.headers), peer);
+    if is_websocket(&head) {
+        return Box::pin(upgrade(service, head, route_match, mount)).await;
+    }
 
     let limit = service.bodies.limits.get().request_size;
     let is_short = body.size_hint().upper().is_some_and(|length| length <= BUFFERED_BYTES_MAX.min(limit));
@@ -105,6 +110,26 @@ async fn answer_route(
         discard(service, &head.headers, rest, upload.bytes_sent()).await;
     }
     response
+}
+
+async fn upgrade(service: &ProxyService, mut head: Parts, route_match: RouteMatch, mount: Mount) -> Response {
+    let (query, key_in_url) = without_key(head.uri.query());
+    let call = TargetCall {
+        method: Method::GET,
+        query: query.as_deref(),
+        headers: &head.headers,
+        body: Bytes::new(),
+    };
+    let request = match ProxyRequest::for_target(route_match, call, service.bodies.limits.get().json_depth) {
+        Ok(request) => request,
+        Err(error) => return ApiError::from(error).into_response(),
+    };
+    take_key_from_api_key(&mut head.headers);
+    let has_payment = payment_header(&head.headers).is_some();
+    service
+        .upgrader
+        .upgrade(TargetUpgrade { head, request, key_in_url, has_payment, resource: mount.resource })
+        .await
 }
 
 /// Frameworks look for `_method` only in a POST's form or JSON.

@@ -1,4 +1,4 @@
-//! The ways in which a session ends, and what each means for its money and its peers.
+//! The ways in which a session ends, and what each means for its peers.
 
 use tollmesh_core::session::frame::code;
 use tollmesh_core::session::{Limit, Stop};
@@ -18,6 +18,8 @@ pub(super) enum CloseCause {
     OutOfMemory,
     /// It was idle, and another payer needed its place or its memory.
     Evicted,
+    /// Its next slice could not be debited, through no fault of its key.
+    PaymentsUnavailable,
     Stopping,
 }
 
@@ -38,7 +40,7 @@ impl CloseCause {
         }
     }
 
-    /// Whether the rest is credited.
+    /// Whether it is no fault or choice of the client's.
     pub fn cuts_short(self) -> bool {
         matches!(
             self,
@@ -46,16 +48,20 @@ impl CloseCause {
                 | Self::UpstreamViolation(..)
                 | Self::OutOfMemory
                 | Self::Evicted
+                | Self::PaymentsUnavailable
                 | Self::Stopping
         )
     }
 
-    /// The close codes and reasons for the client and for an upstream.
-    pub fn close_frames(self) -> [(u16, &'static str); 2] {
+    /// The close codes and reasons for the client and for an upstream. Without a greeting, the code is all that
+    /// tells an expiry from the upstream's own goodbye.
+    pub fn close_frames(self, has_greeting: bool) -> [(u16, &'static str); 2] {
         let away = (code::GOING_AWAY, "");
         match self {
             Self::Closed => [(code::NORMAL, ""); 2],
-            Self::Expired(limit) => [(code::NORMAL, limit.reason()), away],
+            Self::Expired(limit) if has_greeting => [(code::NORMAL, limit.reason()), away],
+            Self::Expired(limit) => [(code::POLICY, limit.reason()), away],
+            Self::PaymentsUnavailable => [(code::TRY_LATER, "payments cannot be taken now"), away],
             Self::ClientGone => [(code::GOING_AWAY, "no answer to a ping"), away],
             Self::ClientViolation(code, reason) => [(code, reason), away],
             Self::UpstreamGone => [(code::FAILED, "the upstream or its node was lost"), away],

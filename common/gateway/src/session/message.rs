@@ -9,6 +9,8 @@ use parking_lot::Mutex;
 use serde::Serialize;
 use serde_json::value::RawValue;
 use serde_json::{Value, json};
+use tokio_util::sync::CancellationToken;
+use tokio_util::task::TaskTracker;
 use tollmesh_core::bad_request::RequestError;
 use tollmesh_core::node::{NodeId, served_by};
 use tollmesh_core::outbound::Steering;
@@ -104,6 +106,9 @@ pub(super) struct Placement {
     steering: Steering,
     node: Mutex<Node>,
     tally: Mutex<WorkTally>,
+    /// Reads stop when their session ends.
+    reads: TaskTracker,
+    ended: CancellationToken,
 }
 
 impl Placement {
@@ -114,7 +119,15 @@ impl Placement {
         steering: Steering,
     ) -> Result<Self, EngineError> {
         let node = Mutex::new(service.nodes.session_node(&steering, None)?);
-        Ok(Self { service, budget: FetchBudget::new(), run, payer, steering, node, tally: Mutex::default() })
+        let (tally, reads, ended) = Default::default();
+        Ok(Self { service, budget: FetchBudget::new(), run, payer, steering, node, tally, reads, ended })
+    }
+
+    /// Returns once what they had fetched has been counted as wasted.
+    pub async fn stop_reads(&self) {
+        self.ended.cancel();
+        self.reads.close();
+        self.reads.wait().await;
     }
 
     /// The node to which its requests go first.
@@ -179,7 +192,13 @@ impl Placement {
         let (mut limit, mut turn, held) =
             (if outbound.is_safe() { part } else { whole }, None, memory.size());
         loop {
-            let fetched = self.run(job, limit, memory).await;
+            let reading = outbound.is_safe().then(|| self.reads.token());
+            let running = self.run(job, limit, memory);
+            let fetched = match reading {
+                Some(_) => self.ended.run_until_cancelled(running).await,
+                None => Some(running.await),
+            };
+            let fetched = fetched.unwrap_or_else(|| Err(Failure::of("the session has ended")));
             // What came of a reply that failed was fetched all the same.
             let wasted = memory.size().saturating_sub(held);
             match fetched {
@@ -188,16 +207,17 @@ impl Placement {
                     return Ok(Ok(fetched));
                 }
                 Err(Failure::Other(why)) => {
-                    self.budget.spend(wasted);
+                    self.budget.waste(wasted);
                     return Ok(Err(why));
                 }
                 Err(Failure::TooLarge) if limit >= most => {
-                    self.budget.spend(wasted);
+                    self.budget.waste(wasted);
                     return Ok(Err(explain(job, &FetchError::TooLarge)));
                 }
                 Err(Failure::TooLarge) if limit < whole && turn.is_none() => {
                     memory.shrink_to(held);
-                    let (taken, left) = self.budget.take_turn().await;
+                    drop(reading);
+                    let (taken, left) = self.budget.take_turn(most).await;
                     if left > limit {
                         (turn, limit) = (Some(taken), left);
                         continue;

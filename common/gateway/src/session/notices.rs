@@ -8,7 +8,7 @@ use serde_json::value::RawValue;
 use tollmesh_core::money::Usd;
 use tollmesh_core::node::served_by;
 use tollmesh_core::run::Earner;
-use tollmesh_core::session::{Limit, MEGABYTE, Rates, Terms};
+use tollmesh_core::session::{Limit, MEGABYTE, Quota, Rates, Terms};
 
 /// A JSON number in its shortest plain form: `5` rather than `5.0`, and `0.000001` rather than `1e-6`.
 type Decimal = Box<RawValue>;
@@ -35,12 +35,13 @@ enum Notice {
     },
 }
 
+/// A session on a key has only those that its caller named.
 #[derive(Serialize)]
 struct Limits {
     #[serde(rename = "timeSeconds")]
-    seconds: Decimal,
+    seconds: Option<Decimal>,
     #[serde(rename = "dataMB")]
-    megabytes: Decimal,
+    megabytes: Option<Decimal>,
 }
 
 #[derive(Serialize)]
@@ -61,14 +62,20 @@ struct Usage {
     megabytes: Decimal,
 }
 
-pub(super) fn session_start(terms: Terms, rates: Rates, cost: Usd, earner: Option<Earner>) -> String {
+pub(super) fn session_start(
+    terms: Terms,
+    quota: Quota,
+    rates: Rates,
+    cost: Usd,
+    earner: Option<Earner>,
+) -> String {
     to_json(&Notice::SessionStart {
         session_id: uuid::Builder::from_random_bytes(rand::random()).into_uuid().to_string(),
         model: terms.model.name(),
         served_by: served_by(earner.map(|earner| earner.node)).to_string(),
         limits: Limits {
-            seconds: decimal(terms.duration().as_millis() as f64 / 1000.0),
-            megabytes: decimal(terms.megabytes()),
+            seconds: quota.time.map(|time| decimal(time.as_millis() as f64 / 1000.0)),
+            megabytes: quota.bytes.map(|_| decimal(terms.megabytes())),
         },
         pricing: Pricing {
             total: decimal(cost),

@@ -12,6 +12,7 @@ use std::time::Duration;
 
 use bytes::{Buf, Bytes};
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+use tokio::net::TcpStream;
 use tollmesh_core::session::frame::{self, Opcode};
 use tollmesh_core::session::{Meter, Reader, SessionsConfig, Stop};
 
@@ -20,6 +21,19 @@ use crate::nodes::Tunnel;
 
 pub(super) const READ_BYTES: usize = 128 * 1024;
 const PING_BYTES_MAX: usize = 14;
+/// A ping waits behind all that was written before it, in buffers that we cannot see. So a peer is given the time to
+/// read that at this many bytes a second, for up to this many ping intervals.
+const SLOWEST_READ_RATE: u32 = 16 * 1024;
+const CATCH_UP_INTERVALS_MAX: u32 = 8;
+
+/// Keeps the kernel from taking megabytes that it cannot send yet. Writes then show each time that a slow peer has read
+/// a little, and pings are not stuck far behind.
+pub(super) fn limit_unsent(tcp: &TcpStream) {
+    #[cfg(target_os = "linux")]
+    let _ = socket2::SockRef::from(tcp).set_tcp_notsent_lowat(2 * READ_BYTES as u32);
+    #[cfg(not(target_os = "linux"))]
+    let _ = tcp;
+}
 
 thread_local! {
     static BUFFER: RefCell<Vec<u8>> = RefCell::new(vec![0; READ_BYTES]);
@@ -33,7 +47,8 @@ pub(super) enum ReadError {
 
 pub(super) struct Peer {
     socket: Box<dyn Tunnel>,
-    early: Vec<u8>,
+    /// What was received and not read: it came with the handshake, or the meter had no room for it.
+    early: Box<[u8]>,
     pub reader: Reader,
     /// Whole frames that the wire has not taken yet, and the sum of their sizes.
     outbox: VecDeque<Bytes>,
@@ -46,14 +61,25 @@ pub(super) struct Peer {
     was_heard: bool,
     silence: Duration,
     was_pinged: bool,
+    /// Bytes written to it that the slowest reader would not have read yet.
+    unread: u32,
 }
 
 impl Peer {
-    pub fn new(Socket { socket, early }: Socket, is_client: bool, config: &SessionsConfig) -> Self {
+    pub fn new(
+        Socket { socket, early, has_extensions }: Socket,
+        is_client: bool,
+        config: &SessionsConfig,
+    ) -> Self {
+        let mut reader = Reader::new(is_client, config.message_size, rand::random());
+        if has_extensions {
+            reader.allow_extensions();
+        }
         Self {
             socket,
-            early,
-            reader: Reader::new(is_client, config.message_size, rand::random()),
+            early: early.into(),
+            reader,
+            unread: 0,
             outbox: VecDeque::new(),
             backlog: 0,
             needs_flush: false,
@@ -86,14 +112,22 @@ impl Peer {
         BUFFER.with_borrow_mut(|buffer| {
             let early = mem::take(&mut self.early);
             let mut input = match &early[..] {
-                [] => ready!(self.poll_bytes(cx, buffer)).ok_or(ReadError::Gone)?,
+                [] if !self.reader.is_stalled() => {
+                    ready!(self.poll_bytes(cx, buffer)).ok_or(ReadError::Gone)?
+                }
                 early => early,
             };
             self.was_heard = true;
-            while let Some(frames) = self.reader.next(&mut input, meter).map_err(ReadError::Stopped)? {
-                pass(cx, frames);
+            loop {
+                match self.reader.next(&mut input, meter) {
+                    Ok(Some(frames)) => pass(cx, frames),
+                    Ok(None) => return Poll::Ready(Ok(())),
+                    Err(stop) => {
+                        self.early = input.into();
+                        return Poll::Ready(Err(ReadError::Stopped(stop)));
+                    }
+                }
             }
-            Poll::Ready(Ok(()))
         })
     }
 
@@ -112,6 +146,7 @@ impl Peer {
             // An error is met again when the rest is drained.
             if let Poll::Ready(Ok(size)) = Pin::new(&mut self.socket).poll_write(cx, &frames) {
                 written = size;
+                self.note_written(size);
             }
         }
         match frames {
@@ -119,6 +154,10 @@ impl Peer {
             Cow::Borrowed(frames) => self.queue(Bytes::copy_from_slice(&frames[written..])),
             Cow::Owned(frames) => self.queue(Bytes::from(frames).slice(written..)),
         }
+    }
+
+    fn note_written(&mut self, size: usize) {
+        self.unread = self.unread.saturating_add(size.try_into().unwrap_or(u32::MAX));
     }
 
     fn queue(&mut self, frames: Bytes) {
@@ -157,6 +196,7 @@ impl Peer {
             if self.outbox.is_empty() {
                 self.outbox = VecDeque::new();
             }
+            self.note_written(size);
         }
         if self.needs_flush {
             self.is_finished |= ready!(Pin::new(&mut self.socket).poll_flush(cx)).is_err();
@@ -168,16 +208,20 @@ impl Peer {
     /// Notes that `span` has passed, and pings a silent peer. False once it is taken for dead.
     /// A peer that is not `being_read` cannot be heard, so only its refusal to read counts against it.
     pub fn tick(&mut self, span: Duration, being_read: bool, ping_interval: Duration) -> bool {
+        let read_in = |time: Duration| (time.as_secs_f64() * f64::from(SLOWEST_READ_RATE)) as u32;
+        let unread_max = read_in(ping_interval).saturating_mul(CATCH_UP_INTERVALS_MAX);
+        self.unread = self.unread.min(unread_max).saturating_sub(read_in(span));
         if mem::take(&mut self.was_heard) || !(being_read || self.is_blocked()) {
             (self.silence, self.was_pinged) = (Duration::ZERO, false);
             return true;
         }
         self.silence += span;
         if self.silence >= ping_interval && !mem::replace(&mut self.was_pinged, true) {
-            self.send(Opcode::Ping, &self.reader.ping());
+            let ping = self.reader.ping();
+            self.send(Opcode::Ping, &ping);
             self.silence = ping_interval;
         }
-        self.silence < 2 * ping_interval
+        self.silence < 2 * ping_interval || self.unread > 0
     }
 
     /// Sends what is left, and reads until the peer hangs up: to close a socket with bytes unread

@@ -29,6 +29,8 @@ pub(super) struct Requests {
     waiting: VecDeque<(Opcode, Vec<u8>)>,
     waiting_bytes: usize,
     running: JoinSet<Result<Reply, OutOfData>>,
+    /// A reply for which the meter had no room.
+    undelivered: Option<Reply>,
     /// When the session will have its whole burst back.
     burst_restored_at: Instant,
     pause: Pin<Box<Sleep>>,
@@ -41,6 +43,7 @@ impl Requests {
             waiting: VecDeque::new(),
             waiting_bytes: 0,
             running: JoinSet::new(),
+            undelivered: None,
             burst_restored_at: Instant::now(),
             pause: Box::pin(sleep(Duration::ZERO)),
         }
@@ -54,8 +57,22 @@ impl Requests {
         !self.running.is_empty()
     }
 
+    fn has_request_waiting(&self) -> bool {
+        matches!(self.waiting.front(), Some((Opcode::Text | Opcode::Binary, _)))
+    }
+
+    /// A write cannot be sent again, so on a key no request starts until the largest reply is paid for.
+    fn is_short(&self) -> bool {
+        self.placement.budget.is_short(self.placement.service.upstream.limits.get().reply_size)
+    }
+
+    pub fn wants_money(&self) -> bool {
+        (self.has_request_waiting() || self.is_running()) && self.is_short()
+    }
+
     /// For a clean stop: starts no more requests, and ends once those that have started are answered.
     pub fn poll_finish(&mut self, cx: &mut Context<'_>, side: &mut ClientSide) -> Poll<CloseCause> {
+        self.placement.budget.grow(0, false);
         loop {
             let _ = side.client.poll_drain(cx);
             match self.reply(cx, side) {
@@ -67,10 +84,14 @@ impl Requests {
         }
     }
 
-    /// Requests that have started run to their end, so that no write is torn off halfway.
-    pub fn abandon(&mut self) {
+    /// Writes that have started run to their end, so that none is torn off halfway. Reads stop, and count for what
+    /// came of them.
+    pub async fn abandon(&mut self, meter: &mut Meter) {
         self.running.detach_all();
         self.placement.budget.lower_to(0);
+        self.placement.budget.grow(0, false);
+        self.placement.stop_reads().await;
+        meter.spend_up_to(self.placement.budget.take_wasted());
     }
 
     pub fn poll(&mut self, cx: &mut Context<'_>, side: &mut ClientSide) -> Poll<CloseCause> {
@@ -100,9 +121,14 @@ impl Requests {
     }
 
     fn reply(&mut self, cx: &mut Context<'_>, side: &mut ClientSide) -> Step {
-        let Poll::Ready(Some(joined)) = self.running.poll_join_next(cx) else {
-            return ControlFlow::Continue(false);
+        let joined = match self.undelivered.take() {
+            Some(reply) => Ok(Ok(reply)),
+            None => match self.running.poll_join_next(cx) {
+                Poll::Ready(Some(joined)) => joined,
+                Poll::Ready(None) | Poll::Pending => return ControlFlow::Continue(false),
+            },
         };
+        side.meter.spend_up_to(self.placement.budget.take_wasted());
         let mut reply = match joined {
             Ok(Ok(reply)) => reply,
             Ok(Err(OutOfData)) => return ControlFlow::Break(CloseCause::Expired(Limit::Data)),
@@ -112,7 +138,10 @@ impl Requests {
         if meter.afford(size as u64).is_ok() && !buffers.fit(client.held() + self.waiting_bytes + size) {
             reply = reply.dropped("the request ran, and sessions.buffer_size has no room for its reply");
         }
-        or_end(meter.spend(reply.text.len() as u64).map_err(ReadError::Stopped))?;
+        if meter.spend(reply.text.len() as u64).is_err() {
+            self.undelivered = Some(reply);
+            return ControlFlow::Break(CloseCause::Expired(Limit::Data));
+        }
         client.send(Opcode::Text, &reply.text);
         ControlFlow::Continue(true)
     }
@@ -131,7 +160,7 @@ impl Requests {
     }
 
     fn act(&mut self, cx: &mut Context<'_>, client: &mut Peer, meter: &Meter) -> Step {
-        let is_request = matches!(self.waiting.front(), Some((Opcode::Text | Opcode::Binary, _)));
+        let is_request = self.has_request_waiting();
         self.placement.budget.lower_to(meter.left());
         let allowance = if is_request { self.take_turn(cx) } else { None };
         if is_request && allowance.is_none() {
@@ -165,7 +194,7 @@ impl Requests {
     /// The allowance of one more request, if it may start now. If not, the task is woken when one may.
     fn take_turn(&mut self, cx: &mut Context<'_>) -> Option<Allowance> {
         let config = &self.placement.service.config;
-        if self.running.len() >= config.requests_in_flight {
+        if self.running.len() >= config.requests_in_flight || self.is_short() {
             return None;
         }
         let allowance = self.placement.budget.allowance(self.running.len())?;

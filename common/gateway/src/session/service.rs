@@ -2,7 +2,8 @@
 
 use std::sync::Arc;
 
-use tollmesh_core::session::SessionsConfig;
+use tollmesh_core::money::Usd;
+use tollmesh_core::session::{Model, SessionsConfig, Tariff};
 use tollmesh_core::shares::SharedLimit;
 use tollmesh_engine::MemoryBudget;
 
@@ -24,6 +25,8 @@ pub(crate) struct SessionService {
     pub(super) buffers: Arc<SharedLimit>,
     /// A session holds a slot from its handshake until its sockets are closed.
     pub(super) slots: Arc<SharedLimit>,
+    /// For `hybrid`, `time` and `data`.
+    tariffs: [Arc<Tariff>; 3],
 }
 
 impl SessionService {
@@ -36,7 +39,9 @@ impl SessionService {
         request_memory: Arc<MemoryBudget>,
         limits: &LimitMonitor,
     ) -> Self {
+        let tariff = |model| Arc::new(Tariff { model, rates: config.rates(model), base: Usd::ZERO });
         Self {
+            tariffs: [Model::Hybrid, Model::Time, Model::Data].map(tariff),
             buffers: limits.add("sessions.buffer_size", config.buffer_size),
             slots: limits.add("sessions.open", config.open as u64),
             config: config.clone(),
@@ -46,5 +51,14 @@ impl SessionService {
             counters,
             request_memory,
         }
+    }
+
+    pub(super) fn tariff(&self, model: Model) -> Arc<Tariff> {
+        let [hybrid, time, data] = &self.tariffs;
+        Arc::clone(match model {
+            Model::Hybrid => hybrid,
+            Model::Time => time,
+            Model::Data => data,
+        })
     }
 }

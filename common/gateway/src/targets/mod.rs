@@ -52,8 +52,17 @@ pub(crate) fn public_run_id(server_key: &[u8; 32], run: RunId) -> String {
     hex::encode(&Hasher::new("run id").part(salt.0).part(run.0.to_be_bytes()).finish().0[..16])
 }
 
+/// A payer's `x-tollmesh-payer`.
+pub(crate) fn public_payer(server_key: &[u8; 32], payer: Payer) -> String {
+    match payer {
+        Payer::Wallet(account) => account.address.to_string(),
+        Payer::Channel(id) => format!("channel:0x{id}"),
+        Payer::Balance(id) => format!("balance:{}", public_run_id(server_key, id)),
+    }
+}
+
 /// Why a target cannot be reached names its address, which is the operator's to know and not a caller's.
-fn without_address(job: &Job, why: &dyn std::fmt::Display) -> String {
+pub(crate) fn without_address(job: &Job, why: &dyn std::fmt::Display) -> String {
     let name = job.route_match.as_ref().map_or("", |route_match| &route_match.target.name);
     tracing::warn!("the target {name} cannot be reached: {why}");
     format!("the target {name} is down; whatever was paid for this call comes back as credit")
@@ -92,11 +101,7 @@ impl Executor for TargetExecutor {
             Some(run) => public_run_id(&self.server_key, run),
             None => hex::encode(rand::random::<[u8; 16]>()),
         };
-        let payer = gate.payer().map(|payer| match payer {
-            Payer::Wallet(account) => account.address.to_string(),
-            Payer::Channel(id) => format!("channel:0x{id}"),
-            Payer::Balance(id) => format!("balance:{}", public_run_id(&self.server_key, id)),
-        });
+        let payer = gate.payer().map(|payer| public_payer(&self.server_key, payer));
         let (mut outbound, route) =
             (route_match.authorise(&job.outbound, run.clone(), payer.clone()), route_match.route());
         if !route.payer_fields.is_empty() {

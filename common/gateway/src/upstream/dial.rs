@@ -73,7 +73,7 @@ impl Dialer {
         })
     }
 
-    pub(super) fn unguarded(&self) -> Self {
+    pub(crate) fn unguarded(&self) -> Self {
         let denied_hosts = Reloadable::new(Hosts::default());
         Self { is_exempt: true, hosts: Hosts::default(), denied_hosts, ..self.clone() }
     }

@@ -94,7 +94,7 @@ pub struct Closed {
 impl Closed {
     /// Whether all the time or data that was bought is used.
     pub fn is_expiry(&self) -> bool {
-        [Limit::Time, Limit::Data].iter().any(|limit| limit.reason() == self.reason)
+        Limit::ALL.iter().any(|limit| limit.reason() == self.reason)
     }
 
     fn lost(reason: impl ToString) -> Self {

@@ -9,7 +9,8 @@ use tollmesh_core::node::NodeId;
 use tollmesh_core::payment::{Account, Asset, MoneyKind};
 use tollmesh_core::reply::Outcome;
 use tollmesh_core::run::{
-    Backing, FundingSource, Order, ProductKind, RequestOrder, Retention, Run, RunId, Service, StoredRun,
+    Backing, FundingSource, Order, ProductKind, RequestOrder, Retention, Run, RunId, Service, State,
+    StoredRun,
 };
 use tollmesh_core::time::Timestamp;
 
@@ -110,6 +111,10 @@ fn stored_run(books: &Books, id: RunId, mut run: Run) -> Result<StoredRun, Journ
     // Format 1 had one kind of flag, and stored only the facilitator's reason for it.
     if let FundingSource::Payment(bound) = &mut run.funds {
         bound.flag = bound.flag.take().map(|reason| format!("said used: {reason}"));
+    }
+    // Format 1 counted a session's use in millionths of its amount.
+    if let State::InSession { used } = &mut run.state {
+        *used = run.amount.scaled(*used, Amount::new(1_000_000));
     }
     let (payer, key) = match &run.funds {
         FundingSource::Payment(bound) => (&bound.payment.payer, None),

@@ -3,6 +3,8 @@
 use std::sync::Arc;
 
 use tollmesh_core::limits::Limits;
+use tollmesh_core::money::Rate;
+use tollmesh_core::payment::Asset;
 use tollmesh_core::payment::MoneyKind;
 use tollmesh_core::reloadable::Reloadable;
 use tollmesh_core::time::Timestamp;
@@ -80,6 +82,11 @@ impl Journal {
     /// The time by which runs and replies expire. In a cluster, it is the database's.
     pub fn now(&self) -> Timestamp {
         self.context.store.now()
+    }
+
+    /// What an asset's units are worth. `None` if no network has it.
+    pub fn rate(&self, asset: &Asset) -> Option<Rate> {
+        self.context.rate(asset)
     }
 
     pub fn limits(&self) -> Limits {
