@@ -1,13 +1,14 @@
 //! `tollmesh balance`: buys, tops up, shows and closes a prepaid balance at a gateway.
 
+mod keys;
+
 use std::io::{self, Write as _};
 use std::process::ExitCode;
 
-use anyhow::Context as _;
-use tollmesh_payments::client::{BalanceKey, Usd};
+use tollmesh_payments::client::Usd;
 use tollmesh_program::plain;
 
-use crate::paying::{Cost, EXIT_CODES, PayArgs, Payer, note};
+use crate::paying::{Cost, EXIT_CODES, PayArgs, note};
 
 #[derive(clap::Args)]
 #[command(after_help = EXIT_CODES)]
@@ -36,9 +37,12 @@ enum Command {
     Statement(StatementArgs),
     /// Credit the wallet with the balances that it bought and never used, as when a key never arrived
     Recover(PayArgs),
+    /// Make, list and revoke keys that spend the balance only up to a limit
+    #[command(subcommand)]
+    Keys(keys::Command),
     /// Print the dollars that are left
     Show(PayArgs),
-    /// End the key, and print the dollars that became its buyer's credit
+    /// End the balance and all its keys, and print the dollars that became its buyer's credit
     Close(PayArgs),
 }
 
@@ -68,16 +72,16 @@ async fn print_statement(args: StatementArgs) -> anyhow::Result<ExitCode> {
             ("limit", Some("1000")),
         ];
         let query: Vec<_> = query.into_iter().filter_map(|(name, value)| Some((name, value?))).collect();
-        let page = match payer.client.statement(&payer.gateway, key(&payer)?, &query).await {
+        let page = match payer.client.statement(&payer.gateway, payer.require_balance_key()?, &query).await {
             Ok(page) => page,
             Err(error) => return Ok(payer.report(&error).into()),
         };
         if !args.json && cursor.is_none() {
-            writeln!(out, "{:26}{:12}{:>14}  {:12}route", "time", "kind", "usd", "run")?;
+            writeln!(out, "{:26}{:12}{:>14}  {:12}{:16}route", "time", "kind", "usd", "run", "key")?;
         }
         for entry in &page.entries {
-            let [time, kind, route, host] =
-                ["time", "kind", "route", "host"].map(|name| plain(entry[name].as_str().unwrap_or_default()));
+            let [time, kind, key, route, host] = ["time", "kind", "key_name", "route", "host"]
+                .map(|name| plain(entry[name].as_str().unwrap_or_default()));
             let (usd, run) = (
                 entry["usd"].as_f64().unwrap_or_default(),
                 entry["run"].as_u64().map(|run| run.to_string()).unwrap_or_default(),
@@ -87,7 +91,7 @@ async fn print_statement(args: StatementArgs) -> anyhow::Result<ExitCode> {
                 false => writeln!(
                     out,
                     "{}",
-                    format!("{time:26}{kind:12}{usd:>14}  {run:12}{route} {host}").trim_end()
+                    format!("{time:26}{kind:12}{usd:>14}  {run:12}{key:15} {route} {host}").trim_end()
                 )?,
             }
         }
@@ -96,13 +100,6 @@ async fn print_statement(args: StatementArgs) -> anyhow::Result<ExitCode> {
             return Ok(ExitCode::SUCCESS);
         }
     }
-}
-
-fn key(payer: &Payer) -> anyhow::Result<&BalanceKey> {
-    payer
-        .balance_key
-        .as_ref()
-        .context("there is no balance key; set TOLLMESH_BALANCE_KEY, or give --balance-key")
 }
 
 pub async fn run(args: Args) -> anyhow::Result<ExitCode> {
@@ -117,23 +114,34 @@ pub async fn run(args: Args) -> anyhow::Result<ExitCode> {
         }
         Command::TopUp { usd, paying } => {
             payer = paying.payer()?;
-            payer.client.top_up(&payer.gateway, key(&payer)?, usd).await.map(|(left, receipt)| {
-                payer.show_cost(Cost::new(receipt.as_ref(), Some(usd), None));
-                left.to_string()
-            })
+            payer.client.top_up(&payer.gateway, payer.require_balance_key()?, usd).await.map(
+                |(left, receipt)| {
+                    payer.show_cost(Cost::new(receipt.as_ref(), Some(usd), None));
+                    left.to_string()
+                },
+            )
         }
         Command::Statement(args) => return print_statement(args).await,
+        Command::Keys(command) => return keys::run(command).await,
         Command::Recover(paying) => {
             payer = paying.payer()?;
             payer.client.recover_balances(&payer.gateway).await.map(|usd| usd.to_string())
         }
         Command::Show(paying) => {
             payer = paying.payer()?;
-            payer.client.balance(&payer.gateway, key(&payer)?).await.map(|usd| usd.to_string())
+            payer
+                .client
+                .balance(&payer.gateway, payer.require_balance_key()?)
+                .await
+                .map(|usd| usd.to_string())
         }
         Command::Close(paying) => {
             payer = paying.payer()?;
-            payer.client.close_balance(&payer.gateway, key(&payer)?).await.map(|usd| usd.to_string())
+            payer
+                .client
+                .close_balance(&payer.gateway, payer.require_balance_key()?)
+                .await
+                .map(|usd| usd.to_string())
         }
     };
     match line {

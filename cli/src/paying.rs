@@ -142,6 +142,11 @@ impl PayArgs {
 }
 
 impl Payer {
+    pub fn require_balance_key(&self) -> anyhow::Result<&BalanceKey> {
+        let missing = || anyhow!("there is no balance key; set TOLLMESH_BALANCE_KEY, or give --balance-key");
+        self.balance_key.as_ref().ok_or_else(missing)
+    }
+
     /// Explains an error on standard error.
     pub fn report(&self, error: &Error) -> Exit {
         note(&format!("error: {error}"));

@@ -7,7 +7,6 @@ mod dispatch;
 mod dns;
 mod earnings;
 mod error;
-mod fields;
 mod job;
 mod join;
 mod link;

@@ -23,12 +23,12 @@ use tollmesh_link::{Call, SIGNATURE_HEADER, rewards};
 use tollmesh_program::Peer;
 
 use crate::error::NodeRouteError;
-use crate::fields::{BODY_BYTES_MAX, Fields, invalid};
 use crate::record::{Heartbeat, Record};
 use crate::registry::NO_SUCH_NODE;
 use crate::replies::{Capabilities, Earnings, HeartbeatAck, Listed, NodeProfile, Nodes, Status};
 use crate::state::Coordinator;
 use crate::{earnings, join, link};
+use tollmesh_gateway::fields::{BODY_BYTES_MAX, Fields, invalid};
 
 /// How far a node's clock may be from ours.
 const SKEW_MAX: Duration = Duration::from_secs(600);

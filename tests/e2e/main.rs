@@ -23,6 +23,7 @@ mod forwarding;
 mod idempotency;
 mod journal;
 mod journal_faults;
+mod keys;
 mod ledger;
 mod limits;
 mod metering;

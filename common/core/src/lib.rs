@@ -22,6 +22,7 @@ pub mod ports;
 pub mod reloadable;
 pub mod reply;
 pub mod request;
+pub mod route_scope;
 pub mod run;
 pub mod session;
 pub mod setting;

@@ -126,9 +126,7 @@ impl<'a> Buyer<'a> {
             Credential::None | Credential::Invalid(_) => None,
             Credential::Payment(ref payment) => payment.claimed_payer().map(Payer::Wallet),
             Credential::Voucher(ref voucher) => Some(Payer::Channel(voucher.terms.id)),
-            Credential::Balance(key) => {
-                self.find_balance(key, journal).await?.map(|key| Payer::Balance(key.id))
-            }
+            Credential::Balance(key) => self.find_balance(key, journal).await?.map(|key| key.payer()),
         })
     }
 

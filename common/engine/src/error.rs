@@ -13,6 +13,9 @@ pub enum EngineError {
     InvalidPayment(String),
     #[error("this balance key is not known")]
     UnknownKey,
+    /// A key with a limit was used for something that it was not made for.
+    #[error("{0}; nothing was charged")]
+    KeyNotAllowed(String),
     /// Answered with a challenge. Holds why a payment that was brought did not do.
     #[error("{}", .0.as_deref().unwrap_or("payment is required"))]
     Unpaid(Option<String>),
@@ -100,8 +103,10 @@ impl From<BeginError> for EngineError {
         match error {
             BeginError::PaymentUsed
             | BeginError::BalanceTooLow
+            | BeginError::KeyLimitReached
             | BeginError::ExposureFull
             | BeginError::WalletUnsettled => Self::Unpaid(Some(error.to_string())),
+            BeginError::RouteNotAllowed(_) => Self::KeyNotAllowed(error.to_string()),
             BeginError::NotCovered => Self::OutOfStep,
             BeginError::NotFinal => Self::NotFinal,
             BeginError::UnknownKey => Self::UnknownKey,

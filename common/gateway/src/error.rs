@@ -20,6 +20,8 @@ pub enum ApiError {
     )]
     WrongPayer,
     #[error("{0}")]
+    TooManyKeys(String),
+    #[error("{0}")]
     Invalid(String),
     #[error("this token is not known, was already used, or has expired")]
     UnknownToken,
@@ -78,6 +80,7 @@ impl ApiError {
             Self::Engine(error) => engine_status_and_code(error),
             Self::InRun(_, error) => error.status_and_code(),
             Self::WrongPayer => (StatusCode::FORBIDDEN, "wrong_payer"),
+            Self::TooManyKeys(_) => (StatusCode::CONFLICT, "too_many_keys"),
             Self::Invalid(_) => (StatusCode::BAD_REQUEST, "invalid_request"),
             Self::UnknownToken => (StatusCode::UNAUTHORIZED, "unknown_token"),
             Self::ForeignPage => (StatusCode::FORBIDDEN, "forbidden_origin"),
@@ -106,6 +109,7 @@ fn engine_status_and_code(error: &EngineError) -> (StatusCode, &'static str) {
         EngineError::UnknownKey => (StatusCode::UNAUTHORIZED, "unknown_key"),
         EngineError::Unpaid(_) | EngineError::OutOfStep => (StatusCode::PAYMENT_REQUIRED, "payment_required"),
         EngineError::Forbidden(_) => (StatusCode::FORBIDDEN, "forbidden_target"),
+        EngineError::KeyNotAllowed(_) => (StatusCode::FORBIDDEN, "key_not_allowed"),
         EngineError::PayerBlocked => (StatusCode::FORBIDDEN, "payer_blocked"),
         EngineError::AlreadyIssued => (StatusCode::CONFLICT, "already_issued"),
         EngineError::Conflict => (StatusCode::UNPROCESSABLE_ENTITY, "idempotency_conflict"),

@@ -28,7 +28,7 @@ use crate::discovery::{Api, Publisher};
 use crate::error::ApiError;
 use crate::http::{
     BodyReader, Checkout, Downloads, Middleware, ProxyService, Responses, Server, balance, channel,
-    described, info, statement,
+    described, info, keys, statement,
 };
 use crate::journal;
 use crate::limit_monitor::LimitMonitor;
@@ -275,7 +275,10 @@ impl Gateway {
             .serve(&balance::CLOSE, balance::close)
             .serve(&balance::TOP_UP, balance::top_up)
             .serve(&balance::RECOVER, balance::recover)
-            .serve(&statement::ENTRIES, statement::entries);
+            .serve(&statement::ENTRIES, statement::entries)
+            .serve(&keys::LIST, keys::list)
+            .serve(&keys::REVOKE, keys::revoke);
+        let key_routes = Api::from(Router::new()).serve(&keys::CREATE, keys::create);
         if checkout.payments.offers_channels() {
             balance_routes = balance_routes.serve(&channel::SHOW, channel::show);
         }
@@ -287,6 +290,7 @@ impl Gateway {
         let routes = info_routes
             .with_state(status.clone())
             .merge(balance_routes.with_state(checkout.clone()))
+            .merge(key_routes.with_state((checkout.clone(), self.bodies.clone())))
             .merge(session_routes.with_state(Arc::new(sessions)))
             .merge(checkout.payments.facilitator_routes().unwrap_or_default())
             .merge(daemons_routes)

@@ -12,6 +12,7 @@ mod dashboard;
 pub mod discovery;
 mod entries;
 pub mod error;
+pub mod fields;
 pub mod gateway;
 pub mod http;
 pub mod journal;

@@ -27,11 +27,11 @@ use tollmesh_settlement::{Assets, Charge};
 use self::pending::is_join;
 use self::product::Join;
 use crate::error::NodeRouteError;
-use crate::fields::{BODY_BYTES_MAX, Fields};
 use crate::membership::join_price;
 use crate::record::{JoinRequest, Record};
 use crate::replies::{Joined, NodeProfile};
 use crate::state::Coordinator;
+use tollmesh_gateway::fields::{BODY_BYTES_MAX, Fields};
 
 pub static JOIN: LazyOperation = LazyOperation::new(|| {
     Operation::new::<Joined>(Method::POST, "/node/join", "A node's place in the network")

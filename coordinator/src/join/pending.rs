@@ -14,10 +14,10 @@ use tollmesh_store::JournalError;
 use tollmesh_store::journal::RunLock;
 
 use crate::error::NodeRouteError;
-use crate::fields::Fields;
 use crate::membership::PendingJoin;
 use crate::record::{JoinRequest, Record};
 use crate::state::Coordinator;
+use tollmesh_gateway::fields::Fields;
 
 pub(super) fn record_of(run: &Run) -> Option<Result<Record, JournalError>> {
     run.purchase().filter(|_| is_join(run)).map(|purchase| Record::read(&purchase.terms))

@@ -10,8 +10,8 @@ use tollmesh_gateway::error::ApiError;
 use tollmesh_link::rewards;
 use tollmesh_link::{Algorithm, PublicKey};
 
-use crate::fields::{Fields, invalid};
 use crate::record::JoinRequest;
+use tollmesh_gateway::fields::{Fields, invalid};
 
 const REQUIRED: [&str; 8] =
     ["pubkey_pem", "alg", "ipv6", "port", "test_endpoint", "contact", "evm_address", "solana_address"];

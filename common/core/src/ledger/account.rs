@@ -129,6 +129,8 @@ pub enum Total {
     ChannelCommitted(RunId),
     /// The sum of all wallets' [`LedgerAccount::Unsettled`].
     Unsettled,
+    /// Minus what a key with a limit has spent in the period that began on this day. Its limit is a floor under it.
+    KeySpent(RunId, u32),
 }
 
 impl Total {
@@ -147,6 +149,7 @@ impl Total {
             Self::Account(LedgerAccount::Escrow(_) | LedgerAccount::Unsettled(_))
             | Self::ChannelUsed(_)
             | Self::ChannelCommitted(_)
+            | Self::KeySpent(..)
             | Self::Unsettled => false,
             Self::Account(account) => !account.is_owed(),
             Self::Received | Self::Served | Self::Returned | Self::Checksum => true,
@@ -166,6 +169,7 @@ impl fmt::Display for Total {
             Self::ChannelUsed(id) => write!(f, "{}{id}:used", Self::CHANNELS_PREFIX),
             Self::ChannelCommitted(id) => write!(f, "{}{id}:committed", Self::CHANNELS_PREFIX),
             Self::Unsettled => f.write_str("total:unsettled"),
+            Self::KeySpent(key, day) => write!(f, "total:key:{key}:{day}"),
             Self::NodeEarned(node) => write!(f, "total:earned:{node}"),
             Self::NodePaid(node) => write!(f, "total:paid:{node}"),
             Self::NodeDay(node, day) => write!(f, "{}{day}", Self::node_days_prefix(*node)),
@@ -186,6 +190,9 @@ impl FromStr for Total {
             ["channel", id, "used"] => id.parse().ok().map(|id| Self::ChannelUsed(RunId(id))),
             ["channel", id, "committed"] => id.parse().ok().map(|id| Self::ChannelCommitted(RunId(id))),
             ["unsettled"] => Some(Self::Unsettled),
+            ["key", key, day] => {
+                key.parse().ok().zip(day.parse().ok()).map(|(key, day)| Self::KeySpent(RunId(key), day))
+            }
             ["earned", node] => node.parse().ok().map(Self::NodeEarned),
             ["paid", node] => node.parse().ok().map(Self::NodePaid),
             ["day", node, day] => {
@@ -218,6 +225,7 @@ mod tests {
             Total::NodeEarned(node),
             Total::NodePaid(node),
             Total::NodeDay(node, 20_000),
+            Total::KeySpent(RunId(7), 20_000),
         ];
         for total in accounts.chain(others) {
             assert_eq!(total.to_string().parse(), Ok(total));

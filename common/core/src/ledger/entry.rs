@@ -98,6 +98,9 @@ pub struct Labels {
     pub payer: Arc<Account>,
     /// The id of the balance key, or the number of the channel, that was used.
     pub key: Option<RunId>,
+    /// For a key with a limit, the first day of the period that the run is counted in. So a refund gives room back to
+    /// the period of its charge, and never adds to a later one.
+    pub key_period: Option<u32>,
     /// A pattern, such as `POST /proxy`. It is empty where no route is involved.
     pub route: Cow<'static, str>,
     pub host: Option<Box<str>>,
@@ -105,7 +108,7 @@ pub struct Labels {
 
 impl Labels {
     pub fn of_payer(payer: Arc<Account>) -> Self {
-        Self { payer, key: None, route: Cow::Borrowed(""), host: None }
+        Self { payer, key: None, key_period: None, route: Cow::Borrowed(""), host: None }
     }
 
     pub fn of_asset(asset: Asset) -> Self {
@@ -240,6 +243,11 @@ impl Entry {
                     }
                 }
                 (LedgerAccount::Unsettled(_), _) => add(Total::Unsettled, change),
+                (LedgerAccount::Balance(_), _) => {
+                    if let Some((key, period)) = self.labels.key.zip(self.labels.key_period) {
+                        add(Total::KeySpent(key, period), change);
+                    }
+                }
                 _ => {}
             }
         }

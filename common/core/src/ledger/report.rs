@@ -54,7 +54,8 @@ pub fn fold(entries: &[Entry]) -> (Vec<Entry>, Vec<Entry>) {
                 || entry.kind == EntryKind::Release && entry.from == LedgerAccount::Work)
         {
             let Entry { position, kind, from, to, node, labels, .. } = entry;
-            let group = (position.time.day(), kind, from, to, node, &labels.payer, labels.key, &labels.route);
+            let key = (labels.key, labels.key_period);
+            let group = (position.time.day(), kind, from, to, node, &labels.payer, key, &labels.route);
             groups.entry(group).or_default().push(entry);
         }
     }

@@ -13,6 +13,11 @@ pub enum Payer {
     Balance(RunId),
     /// So is a channel, which is known by its id.
     Channel(Digest),
+    /// And so is each key with a limit, apart from its balance and that balance's other keys.
+    LimitedKey {
+        balance: RunId,
+        key: RunId,
+    },
 }
 
 impl Payer {
@@ -26,6 +31,7 @@ impl Payer {
             Self::Wallet(account) => hasher.count(0).part(&account.asset.network).part(&account.address),
             Self::Balance(id) => hasher.count(1).part(id.0.to_be_bytes()),
             Self::Channel(id) => hasher.count(2).part(id.0),
+            Self::LimitedKey { key, .. } => hasher.count(3).part(key.0.to_be_bytes()),
         };
         let mut key = hasher.finish();
         key.0[16..].copy_from_slice(&shared.family());
@@ -34,11 +40,13 @@ impl Payer {
 }
 
 impl Run {
-    /// Whose share of each limit it is counted against.
+    /// Whose share of each limit it is counted against. Keys cost nothing, so those of one balance have one share.
     pub fn caller(&self) -> CallerId {
         match &self.funds {
             FundingSource::Payment(bound) => CallerId::of_wallet(&bound.payment.payer.address),
-            FundingSource::Balance(id) => CallerId::of_balance(*id),
+            FundingSource::Balance(id) | FundingSource::LimitedKey { balance: id, .. } => {
+                CallerId::of_balance(*id)
+            }
             FundingSource::Channel(channel) => CallerId::of(channel.id),
         }
     }
@@ -47,6 +55,7 @@ impl Run {
         match &self.funds {
             FundingSource::Payment(bound) => Payer::Wallet(bound.payment.payer.clone()),
             FundingSource::Balance(id) => Payer::Balance(*id),
+            &FundingSource::LimitedKey { balance, key } => Payer::LimitedKey { balance, key },
             FundingSource::Channel(channel) => Payer::Channel(channel.id),
         }
     }

@@ -65,6 +65,21 @@ pub enum FundingSource {
     Payment(Box<BoundPayment>),
     Balance(RunId),
     Channel(Box<ChannelFunds>),
+    /// A balance, through one of its keys with a limit.
+    LimitedKey {
+        balance: RunId,
+        key: RunId,
+    },
+}
+
+impl FundingSource {
+    /// The balance that pays, through whichever of its keys.
+    pub fn balance(&self) -> Option<RunId> {
+        match self {
+            Self::Balance(balance) | Self::LimitedKey { balance, .. } => Some(*balance),
+            Self::Payment(_) | Self::Channel(_) => None,
+        }
+    }
 }
 
 /// The channel whose voucher pays for a run.
@@ -176,7 +191,7 @@ impl Run {
     pub fn bound_payment(&self) -> Option<&BoundPayment> {
         match &self.funds {
             FundingSource::Payment(bound) => Some(bound),
-            FundingSource::Balance(_) | FundingSource::Channel(_) => None,
+            FundingSource::Balance(_) | FundingSource::LimitedKey { .. } | FundingSource::Channel(_) => None,
         }
     }
 

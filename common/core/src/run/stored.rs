@@ -231,7 +231,7 @@ impl StoredRun {
             .run
             .request()
             .is_some_and(|order| Duration::from_millis(order.ttl_millis.into()) < TIME_TO_PAY);
-        is_short && !matches!(self.run.funds, FundingSource::Balance(_)) && self.retention == Retention::Live
+        is_short && self.run.funds.balance().is_none() && self.retention == Retention::Live
     }
 
     /// Whether a challenge for `query`, whose key is the shared one, gives its reply [`TIME_TO_PAY`].
@@ -280,7 +280,9 @@ impl StoredRun {
     /// The account that its price is charged to, and that a refund goes back to.
     pub fn source(&self) -> LedgerAccount {
         match (&self.run.funds, self.backing) {
-            (FundingSource::Balance(id), _) => LedgerAccount::Balance(*id),
+            (FundingSource::Balance(id) | FundingSource::LimitedKey { balance: id, .. }, _) => {
+                LedgerAccount::Balance(*id)
+            }
             (FundingSource::Channel(channel), _) => LedgerAccount::Channel(channel.number),
             (FundingSource::Payment(bound), Backing::Deferred) => {
                 LedgerAccount::Unsettled(bound.payment.payer.address.clone())

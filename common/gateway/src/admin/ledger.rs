@@ -8,7 +8,7 @@ use axum::Json;
 use axum::extract::State;
 use serde::{Deserialize, Serialize};
 use tollmesh_core::bad_request::quoted;
-use tollmesh_core::ledger::{EntryKind, Position};
+use tollmesh_core::ledger::{Entry, EntryKind, Position};
 use tollmesh_core::node::served_by;
 use tollmesh_core::run::RunId;
 use tollmesh_core::time::Timestamp;
@@ -173,7 +173,16 @@ pub(super) async fn show(
         ("run", Some(id.to_string())),
         (
             "paid by",
-            Some(labels.key.map_or_else(|| wallet.to_owned(), |key| format!("balance {key}, of {wallet}"))),
+            Some(
+                match (
+                    labels.key,
+                    entries.iter().find_map(Entry::balance).filter(|_| labels.key_period.is_some()),
+                ) {
+                    (Some(key), Some(balance)) => format!("key {key} of balance {balance}, of {wallet}"),
+                    (Some(key), None) => format!("balance {key}, of {wallet}"),
+                    (None, _) => wallet.to_owned(),
+                },
+            ),
         ),
         ("network", Some(labels.payer.asset.network.clone())),
         ("route", Some(labels.route.to_string())),

@@ -36,7 +36,9 @@ pub(super) async fn list(State(admin): State<Arc<AdminState>>) -> Result<Json<Ve
         let (id, run) = (stored.id, &stored.run);
         let payer = match &run.funds {
             FundingSource::Payment(bound) => bound.payment.payer.address.clone(),
-            FundingSource::Balance(balance) => format!("balance {balance}"),
+            FundingSource::Balance(balance) | FundingSource::LimitedKey { balance, .. } => {
+                format!("balance {balance}")
+            }
             FundingSource::Channel(channel) => format!("channel {}", channel.number),
         };
         let usd = admin.payments.usd(&stored.labels.payer.asset, run.amount);

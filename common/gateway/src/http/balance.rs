@@ -58,11 +58,11 @@ fn sells_amount(operation: Operation) -> Operation {
 }
 
 pub(crate) static SHOW: LazyOperation = LazyOperation::new(|| {
-    Operation::new::<Left>(Method::GET, "/balance", "What is left behind a key").key(Key::Required)
+    Operation::new::<Left>(Method::GET, "/balance", "What a key can still spend").key(Key::Required)
 });
 pub(crate) static CLOSE: LazyOperation = LazyOperation::new(|| {
-    let summary = "Ends a key, and credits the rest to its buyer";
-    Operation::new::<Closed>(Method::DELETE, "/balance", summary).key(Key::Required)
+    let summary = "Ends a balance and all its keys, and credits the rest to its buyer";
+    Operation::new::<Closed>(Method::DELETE, "/balance", summary).key(Key::Required).failing(&[403])
 });
 
 #[derive(Serialize, JsonSchema)]
@@ -74,6 +74,7 @@ struct Bought {
 
 #[derive(Serialize, JsonSchema)]
 struct Left {
+    /// For a key with a limit, it is no more than what is left of that.
     balance_usd: Dollars,
     /// The part of it that cannot be spent until its payment is final. It is left out if there is none.
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -82,7 +83,12 @@ struct Left {
 
 impl Left {
     async fn of(checkout: &Checkout, key: &BalanceKey) -> Result<Self, ApiError> {
-        let clearing = checkout.engine.journal.balances.clearing(key).await?;
+        let journal = &checkout.engine.journal;
+        if let Some(usage) = journal.keys.usage(key).await? {
+            let left = usage.left.min(journal.balances.left(key).await?);
+            return Ok(Self { balance_usd: worth(checkout, &key.buyer.asset, left), clearing_usd: None });
+        }
+        let clearing = journal.balances.clearing(key).await?;
         let clearing_usd = (clearing != Amount::ZERO).then(|| worth(checkout, &key.buyer.asset, clearing));
         Ok(Self { balance_usd: left(checkout, key).await?, clearing_usd })
     }
@@ -138,7 +144,7 @@ pub(crate) async fn top_up(
     RawQuery(query): RawQuery,
     headers: HeaderMap,
 ) -> Result<Response, ApiError> {
-    let (usd, key) = (amount_in(query.as_deref())?, find(&checkout, &headers).await?);
+    let (usd, key) = (amount_in(query.as_deref())?, find_owner(&checkout, &headers).await?);
     let resource = format!("{}/balance/top-up?usd={usd}", checkout.public_url.for_request(&headers));
     let charge = Charge {
         assets: Assets::Only(&key.buyer.asset),
@@ -199,7 +205,7 @@ pub(crate) async fn close(
     State(checkout): State<Arc<Checkout>>,
     headers: HeaderMap,
 ) -> Result<Response, ApiError> {
-    let key = find(&checkout, &headers).await?;
+    let key = find_owner(&checkout, &headers).await?;
     let withdrawn = checkout.engine.journal.balances.close(&key).await?.ok_or(EngineError::UnknownKey)?;
     let credited_usd =
         worth(&checkout, &key.buyer.asset, if key.is_grant() { Amount::ZERO } else { withdrawn });
@@ -247,6 +253,19 @@ fn wallet_only(buyer: Buyer<'_>) -> Buyer<'_> {
 pub(super) async fn find(checkout: &Checkout, headers: &HeaderMap) -> Result<Arc<BalanceKey>, ApiError> {
     let digest = balance_in(headers).ok_or(EngineError::UnknownKey)??;
     Ok(checkout.engine.journal.balances.key(digest).await?.ok_or(EngineError::UnknownKey)?)
+}
+
+/// The key that the balance was bought with, which alone may change it.
+pub(super) async fn find_owner(
+    checkout: &Checkout,
+    headers: &HeaderMap,
+) -> Result<Arc<BalanceKey>, ApiError> {
+    let key = find(checkout, headers).await?;
+    if key.has_limit() {
+        let why = "a key with a limit can only spend; this needs the key that the balance was bought with";
+        return Err(EngineError::KeyNotAllowed(why.into()).into());
+    }
+    Ok(key)
 }
 
 async fn left(checkout: &Checkout, key: &BalanceKey) -> Result<Dollars, ApiError> {

@@ -8,6 +8,7 @@ mod checkout;
 pub(crate) mod described;
 mod download;
 pub(crate) mod info;
+pub(crate) mod keys;
 mod middleware;
 mod model_errors;
 mod mount;

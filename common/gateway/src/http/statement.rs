@@ -1,5 +1,7 @@
 //! `GET /balance/entries`: a balance's statement.
 
+use std::collections::{BTreeMap, BTreeSet};
+use std::ops::Range;
 use std::sync::Arc;
 
 use axum::extract::{RawQuery, State};
@@ -9,8 +11,10 @@ use schemars::JsonSchema;
 use serde::Serialize;
 use serde_json::json;
 use tollmesh_core::bad_request::quoted;
-use tollmesh_core::ledger::{LedgerAccount, Position};
+use tollmesh_core::ledger::{Entry, LedgerAccount, Position};
 use tollmesh_core::money::SignedUsd;
+use tollmesh_store::Journal;
+use tollmesh_store::journal::BalanceKey;
 
 use super::balance::{find, worth};
 use super::checkout::Checkout;
@@ -22,6 +26,8 @@ use crate::respond::secret_json;
 
 const LIMIT_DEFAULT: usize = 100;
 const LIMIT_MAX: usize = 1000;
+/// For a key with a limit, one page is picked from this many of the balance's entries, so it may be short or empty.
+const SEARCHED_MAX: usize = 2 * LIMIT_MAX;
 
 pub(crate) static ENTRIES: LazyOperation = LazyOperation::new(|| {
     let text = |description| json!({"type": "string", "description": description});
@@ -39,9 +45,35 @@ pub(crate) static ENTRIES: LazyOperation = LazyOperation::new(|| {
 #[derive(Serialize, JsonSchema)]
 struct Statement {
     /// `usd` is negative for what left the balance, so all the entries add up to it.
-    entries: Vec<EntryRow>,
+    /// A key with a limit is shown only its own.
+    entries: Vec<StatementRow>,
     /// The cursor of the next page, or null at the end.
     next: Option<String>,
+}
+
+#[derive(Serialize, JsonSchema)]
+struct StatementRow {
+    #[serde(flatten)]
+    entry: EntryRow,
+    /// The name of `key`, if that is a key with a limit.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    key_name: Option<String>,
+}
+
+/// Up to `limit` of the entries that `key` may see, and where the next page begins.
+async fn page(
+    journal: &Journal,
+    key: &BalanceKey,
+    range: Range<Position>,
+    limit: usize,
+) -> Result<(Vec<Entry>, Option<Position>), ApiError> {
+    let searched = if key.has_limit() { SEARCHED_MAX } else { limit + 1 };
+    let mut entries = journal.ledger.statement(key.balance, range, searched).await?;
+    let unsearched = entries.get(searched - 1).map(|last| last.position);
+    entries.retain(|entry| !key.has_limit() || entry.labels.key == Some(key.id));
+    let next = if entries.len() > limit { Some(entries[limit - 1].position) } else { unsearched };
+    entries.truncate(limit);
+    Ok((entries, next))
 }
 
 pub(crate) async fn entries(
@@ -69,9 +101,14 @@ pub(crate) async fn entries(
     let limit = limit
         .ok_or_else(|| ApiError::Invalid(format!("limit must be a whole number from 1 to {LIMIT_MAX}")))?;
 
-    let entries = checkout.engine.journal.ledger.statement(key.balance, range, limit + 1).await?;
-    let next = (entries.len() > limit).then(|| entries[limit - 1].position.to_string());
-    let rows = entries.iter().take(limit).map(|entry| {
+    let journal = &checkout.engine.journal;
+    let (entries, next) = page(journal, &key, range, limit).await?;
+    let limited = entries.iter().filter_map(|entry| entry.labels.key_period.and(entry.labels.key));
+    let mut names = BTreeMap::new();
+    for id in limited.collect::<BTreeSet<_>>() {
+        names.extend(journal.keys.get(id).await?.and_then(|key| Some((id, key.limit?.name))));
+    }
+    let rows = entries.iter().map(|entry| {
         // At today's rate, like the balance itself, so that they add up to it.
         let usd = SignedUsd::from(worth(&checkout, entry.asset(), entry.amount).0);
         let usd = if matches!(entry.from, LedgerAccount::Balance(_) | LedgerAccount::Clearing(_)) {
@@ -79,7 +116,8 @@ pub(crate) async fn entries(
         } else {
             usd
         };
-        EntryRow { usd: usd.into(), ..EntryRow::of(entry) }
+        let key_name = entry.labels.key.and_then(|key| names.get(&key).cloned());
+        StatementRow { entry: EntryRow { usd: usd.into(), ..EntryRow::of(entry) }, key_name }
     });
-    Ok(secret_json(&Statement { entries: rows.collect(), next }))
+    Ok(secret_json(&Statement { entries: rows.collect(), next: next.map(|next| next.to_string()) }))
 }

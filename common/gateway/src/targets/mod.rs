@@ -95,7 +95,9 @@ impl Executor for TargetExecutor {
         let payer = gate.payer().map(|payer| match payer {
             Payer::Wallet(account) => account.address.to_string(),
             Payer::Channel(id) => format!("channel:0x{id}"),
-            Payer::Balance(id) => format!("balance:{}", public_run_id(&self.server_key, id)),
+            Payer::Balance(id) | Payer::LimitedKey { key: id, .. } => {
+                format!("balance:{}", public_run_id(&self.server_key, id))
+            }
         });
         let (mut outbound, route) =
             (route_match.authorise(&job.outbound, run.clone(), payer.clone()), route_match.route());

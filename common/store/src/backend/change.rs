@@ -5,15 +5,16 @@ use std::sync::Arc;
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 use smallvec::SmallVec;
-use tollmesh_core::digest::Digest;
 use tollmesh_core::key::{RequestKey, UrlKey};
 use tollmesh_core::ledger::{Entry, Total};
 use tollmesh_core::money::Amount;
-use tollmesh_core::payment::{Account, Asset};
+use tollmesh_core::payment::Asset;
 use tollmesh_core::reply::UrlWrite;
 use tollmesh_core::run::{Member, Payer, RunId, StoredRun};
 use tollmesh_core::shares::LimitReached;
 use tollmesh_core::time::Timestamp;
+
+use super::key::BalanceKey;
 
 /// All of it is stored, or none.
 #[derive(Default)]
@@ -142,24 +143,6 @@ impl Change {
             adjustment.delta != 0
         });
         adjustments
-    }
-}
-
-/// A secret that spends a balance.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct BalanceKey {
-    /// The key that a balance was bought with has the balance's own id.
-    pub id: RunId,
-    pub digest: Digest,
-    pub balance: RunId,
-    /// The wallet that bought the balance. The address of a grant is empty.
-    pub buyer: Arc<Account>,
-    pub is_closed: bool,
-}
-
-impl BalanceKey {
-    pub fn is_grant(&self) -> bool {
-        self.buyer.address.is_empty()
     }
 }
 

@@ -9,7 +9,8 @@ use tollmesh_core::ledger::{AssetAudit, Audit, Entry};
 use tollmesh_core::payment::Asset;
 use tollmesh_core::run::{RunId, StoredRun};
 
-use super::change::{BalanceKey, Edit};
+use super::change::Edit;
+use super::key::BalanceKey;
 use super::url_writes::UrlWriteRow;
 use crate::error::JournalError;
 

@@ -14,9 +14,10 @@ use tollmesh_core::reply::ReplyQuery;
 use tollmesh_core::run::{ProductKind, RunId, StoredRun};
 use tollmesh_core::time::Timestamp;
 
-use super::change::{BalanceKey, Change};
+use super::change::Change;
 use super::cluster::ClusterState;
 use super::commit::Commit;
+use super::key::BalanceKey;
 use super::load::Load;
 use super::url_writes::UrlWrites;
 use crate::error::JournalError;

@@ -48,7 +48,9 @@ impl LargeReplies {
         }
         let payer = match &run.run.funds {
             FundingSource::Payment(bound) => Bytes::from(bound.payment.payer.address.clone()),
-            FundingSource::Balance(id) => Bytes::from(id.0.to_be_bytes().to_vec()),
+            FundingSource::Balance(id) | FundingSource::LimitedKey { balance: id, .. } => {
+                Bytes::from(id.0.to_be_bytes().to_vec())
+            }
             FundingSource::Channel(channel) => Bytes::from(channel.number.0.to_be_bytes().to_vec()),
         };
         self.index(reply_key.to_vec(), run.id.0, run.reply_bytes.into(), &payer);

@@ -157,6 +157,7 @@ pub(super) fn reply_size(reply_key: &[u8]) -> Result<u64, JournalError> {
 #[derive(Serialize, Deserialize)]
 pub(super) struct ShortLabels<'a> {
     key: Option<RunId>,
+    key_period: Option<u32>,
     route: Cow<'a, str>,
     host: Option<Cow<'a, str>>,
 }
@@ -164,9 +165,10 @@ pub(super) struct ShortLabels<'a> {
 pub(super) type RunRow<'a> = StoredRun<ShortLabels<'a>>;
 
 pub(super) fn run_row(run: &StoredRun) -> RunRow<'_> {
-    let Labels { key, route, host, .. } = &*run.labels;
+    let Labels { key, key_period, route, host, .. } = &*run.labels;
     run.clone().with_labels(ShortLabels {
         key: *key,
+        key_period: *key_period,
         route: Cow::Borrowed(route),
         host: host.as_deref().map(Cow::Borrowed),
     })
@@ -179,13 +181,14 @@ pub(super) fn run_of_row(
 ) -> Result<Arc<StoredRun>, JournalError> {
     let payer = match &row.run.funds {
         FundingSource::Payment(bound) => Arc::new(bound.payment.payer.clone()),
-        FundingSource::Balance(balance) => buyer_of(*balance)?,
+        FundingSource::Balance(balance) | FundingSource::LimitedKey { balance, .. } => buyer_of(*balance)?,
         FundingSource::Channel(channel) => Arc::new(channel.payer.clone()),
     };
-    let ShortLabels { key, route, host } = &mut row.labels;
+    let ShortLabels { key, key_period, route, host } = &mut row.labels;
     let labels = Labels {
         payer,
         key: *key,
+        key_period: *key_period,
         route: std::mem::take(route).into_owned().into(),
         host: host.take().map(Into::into),
     };

@@ -48,11 +48,8 @@ pub(crate) fn convert(
         let digest =
             balance.key.unwrap_or_else(|| Hasher::new("closed balance").part(id.0.to_be_bytes()).finish());
         take(Item::Key(BalanceKey {
-            id,
-            digest,
-            balance: id,
-            buyer: Arc::new(balance.buyer.clone()),
             is_closed: balance.key.is_none(),
+            ..BalanceKey::of_balance(id, digest, Arc::new(balance.buyer.clone()))
         }))?;
     }
     tables.walk("journal.history", &mut |_, row| {
@@ -113,8 +110,10 @@ fn stored_run(books: &Books, id: RunId, mut run: Run) -> Result<StoredRun, Journ
     }
     let (payer, key) = match &run.funds {
         FundingSource::Payment(bound) => (&bound.payment.payer, None),
-        FundingSource::Channel(_) => {
-            return Err(JournalError::Damaged("a run of format 1 names a channel".into()));
+        FundingSource::Channel(_) | FundingSource::LimitedKey { .. } => {
+            return Err(JournalError::Damaged(
+                "a run of format 1 names a channel or a key with a limit".into(),
+            ));
         }
         FundingSource::Balance(balance) => {
             let missing = || JournalError::Damaged(format!("the balance that paid for run {id} is missing"));
@@ -127,7 +126,7 @@ fn stored_run(books: &Books, id: RunId, mut run: Run) -> Result<StoredRun, Journ
         Order::Request(_) => "",
         Order::Purchase(purchase) => purchase.product.route(),
     };
-    let labels = Labels { payer: Arc::new(payer.clone()), key, route: route.into(), host: None };
+    let labels = Labels { key, route: route.into(), ..Labels::of_payer(Arc::new(payer.clone())) };
     Ok(StoredRun { id, ..StoredRun::new(run, Arc::new(labels), Backing::Chain) })
 }
 

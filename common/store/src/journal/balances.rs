@@ -2,85 +2,29 @@
 
 use std::sync::Arc;
 
-use parking_lot::RwLock;
-use tollmesh_core::digest::{Digest, FastMap};
+use tollmesh_core::digest::Digest;
 use tollmesh_core::ledger::{EntryKind, Labels, LedgerAccount, Position, Total};
 use tollmesh_core::money::Amount;
 use tollmesh_core::payment::{Account, Asset};
 use tollmesh_core::run::RunId;
 
 use super::context::{Context, DEPOSIT_FEES, TO_DRAIN, drain_mark, id_key};
-use crate::backend::{BalanceKey, Change, Edit, EntryQuery, EntryScope, KeyQuery, News};
+use super::key_cache::KeyCache;
+use super::keys::KeyList;
+use crate::backend::{BalanceKey, Change, Edit, EntryQuery, EntryScope, KeyQuery};
 use crate::codec::{decode, encode};
 use crate::error::JournalError;
 
-/// This table never has a row. Deleting a key's digest from it tells other coordinators that the key is closed.
-const CLOSED: &str = "balances.closed";
-const CACHED_KEYS_MAX: usize = 50_000;
-
 #[derive(Clone)]
 pub struct Balances {
-    context: Arc<Context>,
-    cache: Arc<RwLock<KeyCache>>,
-}
-
-/// Open keys by their digests. The store checks again, with each debit, that a key is open.
-#[derive(Default)]
-struct KeyCache {
-    keys: FastMap<Digest, Arc<BalanceKey>>,
-    /// Counts the times that keys were forgotten, so that a read from before then is not cached.
-    generation: u64,
-}
-
-impl KeyCache {
-    fn forget(&mut self, digest: Option<Digest>) {
-        self.generation += 1;
-        match digest {
-            Some(digest) => drop(self.keys.remove(&digest)),
-            None => self.keys.clear(),
-        }
-    }
+    pub(super) context: Arc<Context>,
+    pub(super) cache: KeyCache,
 }
 
 impl Balances {
-    pub(super) fn new(context: Arc<Context>) -> Self {
-        let cache = Arc::<RwLock<KeyCache>>::default();
-        let followed = cache.clone();
-        context.store.cluster().followers.write().push(Box::new(move |news| match news {
-            News::Record { table: CLOSED, key, .. } => {
-                followed.write().forget(key.try_into().ok().map(Digest))
-            }
-            News::Everything => followed.write().forget(None),
-            _ => {}
-        }));
-        Self { context, cache }
-    }
-
     /// The open key that has this digest.
     pub async fn key(&self, digest: Digest) -> Result<Option<Arc<BalanceKey>>, JournalError> {
-        let generation = {
-            let cache = self.cache.read();
-            if let Some(key) = cache.keys.get(&digest) {
-                return Ok(Some(key.clone()));
-            }
-            cache.generation
-        };
-        let key = self
-            .context
-            .store
-            .keys(KeyQuery::Digest(digest))
-            .await?
-            .pop()
-            .filter(|key| !key.is_closed)
-            .map(Arc::new);
-        let mut cache = self.cache.write();
-        if cache.keys.len() >= CACHED_KEYS_MAX {
-            cache.keys.clear();
-        }
-        if let Some(key) = key.clone().filter(|_| cache.generation == generation) {
-            cache.keys.insert(digest, key);
-        }
-        Ok(key)
+        self.cache.get(digest).await
     }
 
     /// The key that this balance was bought with, whether or not it is closed.
@@ -141,7 +85,7 @@ impl Balances {
     /// Makes a trial balance, which can only be spent. `digest` is that of its key.
     pub async fn grant(&self, asset: Asset, amount: Amount, digest: Digest) -> Result<RunId, JournalError> {
         let (id, labels) = (self.context.store.next_id().await?, Labels::of_asset(asset));
-        let key = BalanceKey { id, digest, balance: id, buyer: labels.payer.clone(), is_closed: false };
+        let key = BalanceKey::of_balance(id, digest, labels.payer.clone());
         let entry = self.context.entry(
             EntryKind::Grant,
             (LedgerAccount::Grants, LedgerAccount::Balance(id)),
@@ -155,32 +99,24 @@ impl Balances {
             .map(|()| id)
     }
 
-    /// Ends a balance's key, and turns what is left into its buyer's credit, less the fees that its charges have not
-    /// covered. What is still clearing follows once it is final. Returns the whole credit, or `None` if the
-    /// balance was closed already.
+    /// Ends all of a balance's keys, and turns what is left into its buyer's credit, less the fees that its charges
+    /// have not covered. What is still clearing follows once it is final. Returns the whole credit, or `None` if the
+    /// balance was closed already. `key` is the one that it was bought with.
     pub async fn close(&self, key: &BalanceKey) -> Result<Option<Amount>, JournalError> {
-        let close = |mut change: Change| {
-            change.edits.extend([drain_mark(key.balance), Edit::delete(CLOSED, key.digest.0).announced()]);
-            Change {
-                keys: vec![BalanceKey { is_closed: true, ..key.clone() }],
-                spends_key: Some(key.id),
-                ..change
-            }
-        };
         // If no debit comes between, the money goes in the same commit, and no other task's drain can take it first.
-        let (store, (withdrawal, credited)) = (&self.context.store, self.withdrawal(key).await?);
-        let closing = async {
-            Ok::<_, JournalError>(
-                store.submit(close(withdrawal)).was_applied().await?
-                    || store.submit(close(Change::default())).was_applied().await?,
-            )
-        };
-        let has_closed = closing.await;
-        self.cache.write().forget(Some(key.digest));
-        if !has_closed? {
-            return Ok(None);
+        let (mut change, credited) = self.withdrawal(key).await?;
+        loop {
+            let list = KeyList::read(&self.context, key.balance).await?;
+            let mut keys = list.keys(&self.context).await?;
+            keys.push(key.clone());
+            change.edits.extend([drain_mark(key.balance), list.delete(key.balance)]);
+            if self.cache.close(&keys, Change { spends_key: Some(key.id), ..change }).await? {
+                return self.drain(key).await.map(|()| Some(credited));
+            } else if self.get(key.balance).await?.is_none_or(|key| key.is_closed) {
+                return Ok(None);
+            }
+            change = Change::default();
         }
-        self.drain(key).await.map(|()| Some(credited))
     }
 
     /// Closes the balances that a wallet bought and never used, as when their keys never arrived.
@@ -200,6 +136,7 @@ impl Balances {
             // A balance of format 1 begins with an opening entry, and nothing says whether it was used before that.
             if let [entry] = &store.entries(query).await?[..]
                 && entry.kind == EntryKind::Deposit
+                && !KeyList::read(&self.context, key.balance).await?.was_ever_used()
                 && let Some(amount) = self.close(&key).await?
             {
                 (count, credited) = (count + 1, credited.plus(amount));

@@ -10,7 +10,7 @@ use tollmesh_core::reloadable::Reloadable;
 use tollmesh_core::run::{Earner, RunId, StepContext, StoredRun};
 use tollmesh_core::time::Timestamp;
 
-use crate::backend::{Change, Edit, Rates, RunWrite, Store};
+use crate::backend::{BalanceKey, Change, Edit, Rates, RunWrite, Store};
 use crate::codec::encode;
 use crate::error::JournalError;
 
@@ -103,13 +103,11 @@ pub(super) fn change_of(
         .chain(super::unfinal::rows_for(&run, &entries))
         .chain(super::unsettled::row_for(&run, &entries));
     let opens_balance = deposited_to == Some(run.id);
-    let keys = run.run.purchase().filter(|_| opens_balance).map(|purchase| crate::backend::BalanceKey {
-        id: run.id,
-        digest: purchase.secret_digest,
-        balance: run.id,
-        buyer: run.labels.payer.clone(),
-        is_closed: false,
-    });
+    let keys = run
+        .run
+        .purchase()
+        .filter(|_| opens_balance)
+        .map(|purchase| BalanceKey::of_balance(run.id, purchase.secret_digest, run.labels.payer.clone()));
     (
         run.clone(),
         Change {

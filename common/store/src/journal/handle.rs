@@ -13,6 +13,8 @@ use super::cluster::Cluster;
 use super::context::Context;
 use super::deferred::DeferredPayments;
 use super::finality::FinalityLog;
+use super::key_cache::KeyCache;
+use super::keys::LimitedKeys;
 use super::ledger::Ledger;
 use super::payments::PaymentLog;
 use super::payouts::Payouts;
@@ -28,6 +30,7 @@ pub struct Journal {
     pub payments: PaymentLog,
     pub finality: FinalityLog,
     pub balances: Balances,
+    pub keys: LimitedKeys,
     pub channels: Channels,
     pub deferred: DeferredPayments,
     pub payouts: Payouts,
@@ -54,11 +57,13 @@ impl Journal {
         let identity = Identity::read(&records.read(META, Identity::KEY).await?.unwrap_or_default(), kind)?;
 
         let context = Arc::new(Context { store: store.clone(), limits, rates, vouchers: Default::default() });
+        let cache = KeyCache::new(store.clone());
         let journal = Self {
             runs: Runs(context.clone()),
             payments: PaymentLog(context.clone()),
             finality: FinalityLog(context.clone()),
-            balances: Balances::new(context.clone()),
+            balances: Balances { context: context.clone(), cache: cache.clone() },
+            keys: LimitedKeys { context: context.clone(), cache },
             channels: Channels(context.clone()),
             deferred: DeferredPayments(context.clone()),
             payouts: Payouts(context.clone()),

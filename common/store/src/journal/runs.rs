@@ -21,6 +21,7 @@ use tollmesh_core::shares::LimitReached;
 use super::channels::Channels;
 use super::context::{Context, REFUNDED, change_of, id_key};
 use super::deferred::DeferredPayments;
+use super::keys;
 use super::run_lock::{RunLock, StepError};
 use super::run_set::RunSet;
 use super::unfinal::exposure_of_wallet;
@@ -89,6 +90,10 @@ pub enum BeginError {
     UnknownKey,
     #[error("the balance is too low")]
     BalanceTooLow,
+    #[error("what is left of this key's limit does not cover this call")]
+    KeyLimitReached,
+    #[error("this key may not pay for the route {0}")]
+    RouteNotAllowed(Cow<'static, str>),
     #[error("the payment behind this money is not final yet")]
     NotFinal,
     #[error("the voucher, or the channel's deposit, does not cover this call")]
@@ -175,6 +180,9 @@ impl Drop for Acquiring<'_> {
 impl Runs {
     /// Binds money to a new run. It is durable when this returns.
     pub async fn begin(&self, new: NewRun, paid_by: PaidBy<'_>) -> Result<RunLock, BeginError> {
+        if matches!(paid_by, PaidBy::Balance { key, .. } if !key.may_pay_for(&new.route)) {
+            return Err(BeginError::RouteNotAllowed(new.route));
+        }
         let reserved = match paid_by {
             PaidBy::Credit { payment: Payment { payer, .. }, .. } => {
                 Box::pin(exposure_of_wallet(&*self.0.store, payer))
@@ -195,6 +203,13 @@ impl Runs {
             PaidBy::Balance { key, amount } => {
                 let clearing = self.0.amount(&key.buyer.asset, LedgerAccount::Clearing(key.balance)).await?;
                 let available = self.0.amount(&key.buyer.asset, LedgerAccount::Balance(key.balance)).await?;
+                // If both have room by now, a refund has come since, and the limit is the likelier to have been full.
+                if keys::usage(&self.0, key)
+                    .await?
+                    .is_some_and(|usage| usage.left < amount || available >= amount)
+                {
+                    return Ok(BeginError::KeyLimitReached);
+                }
                 clearing != Amount::ZERO && clearing.plus(available) >= amount
             }
             PaidBy::Voucher { channel, voucher, amount } => {
@@ -233,7 +248,7 @@ impl Runs {
                 (run, price, Arc::new(payment.payer.clone()), None)
             }
             PaidBy::Balance { key, amount } => {
-                let run = Run::debited(order, FundingSource::Balance(key.balance), amount, now, window);
+                let run = Run::debited(order, key.funds(), amount, now, window);
                 (run, amount, key.buyer.clone(), Some(key.id))
             }
             PaidBy::Voucher { channel: Channel { number, terms, .. }, amount, .. } => {
@@ -264,7 +279,12 @@ impl Runs {
             _ => Backing::Chain,
         };
         let rate = self.0.rate(&payer.asset);
-        let labels = Arc::new(Labels { payer, key, route, host });
+        let limit = match paid_by {
+            PaidBy::Balance { key, .. } => key.limit.as_deref(),
+            _ => None,
+        };
+        let key_period = limit.map(|limit| limit.period(now).start);
+        let labels = Arc::new(Labels { payer, key, key_period, route, host });
         let run = Arc::new(StoredRun {
             owner: Some(member),
             deposit_to,
@@ -284,7 +304,11 @@ impl Runs {
                     vec![(Total::Unsettled, terms.exposure), (Total::Account(run.source()), terms.cover)];
                 store.submit(Change { overdrafts, ..change })
             }
-            _ => store.submit(Change { spends_key: key, ..change }),
+            _ => {
+                let spent = key.zip(key_period).map(|(key, period)| Total::KeySpent(key, period));
+                let overdrafts = spent.zip(limit.map(|limit| limit.amount(rate))).into_iter().collect();
+                store.submit(Change { spends_key: key, overdrafts, ..change })
+            }
         };
         Acquiring { context: &self.0, member, is_new: true, pending: Some((commit, run)) }
     }

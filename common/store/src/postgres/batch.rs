@@ -47,6 +47,7 @@ fn payer_name(payer: &Payer) -> String {
     match payer {
         Payer::Wallet(account) => format!("{} {}", account.asset.network, account.address),
         Payer::Balance(id) => format!("balance:{id}"),
+        Payer::LimitedKey { balance, key } => format!("balance:{balance}:{key}"),
         Payer::Channel(id) => format!("channel:{id}"),
     }
 }
@@ -253,6 +254,7 @@ impl Builder {
             &entry.node.map(|node| node.to_string()),
             &entry.transaction.as_deref(),
             &entry.ending.map(|ending| ending.to_string()),
+            &labels.key_period.map(|day| day as i32),
         ]);
     }
 

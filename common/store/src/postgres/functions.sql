@@ -8,7 +8,7 @@ CREATE TYPE tollmesh_claim AS (change integer, request_key bytea, arrived timest
 CREATE TYPE tollmesh_entry_write AS (
     change integer, time timestamptz, id bigint, run bigint, balance bigint, key bigint, count integer, kind text,
     from_account text, to_account text, network text, asset text, amount text, usd text, payer text, route text,
-    host text, node text, transaction text, ending text);
+    host text, node text, transaction text, ending text, key_period integer);
 CREATE TYPE tollmesh_total_name AS (name text, network text, asset text, shard integer);
 -- `total` counts from 1 into the batch's names, which are sorted.
 CREATE TYPE tollmesh_adjustment AS (change integer, total integer, delta text);
@@ -168,7 +168,7 @@ BEGIN
         INSERT INTO tollmesh_entries
         SELECT w.time, coalesce(w.id, nextval('tollmesh_entry_ids')), coalesce(nullif(results[w.change], 0), w.run),
             w.balance, w.key, w.count, w.kind, w.from_account, w.to_account, w.network, w.asset, w.amount::numeric,
-            w.usd::numeric, w.payer, w.route, w.host, w.node, w.transaction, w.ending
+            w.usd::numeric, w.payer, w.route, w.host, w.node, w.transaction, w.ending, w.key_period
         FROM unnest(entries) w WHERE results[w.change] >= 0;
     END IF;
 

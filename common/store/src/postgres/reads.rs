@@ -22,7 +22,7 @@ pub(super) const RUNS: &str = "SELECT id, version, owner, detail FROM tollmesh_r
 /// It repeats the condition of an index, which the planner needs in order to use that.
 pub(super) const UNFINISHED: &str = "(is_unfinished OR owner IS NOT NULL) AND is_unfinished";
 pub(super) const ENTRIES: &str = "SELECT time, id, run, key, count, kind, from_account, to_account, network, asset, amount::text, usd::text, \
-    payer, route, host, node, transaction, ending FROM tollmesh_entries";
+    payer, route, host, node, transaction, ending, key_period FROM tollmesh_entries";
 pub(super) const TOTALS: &str =
     "SELECT name, network, asset, amount::text FROM tollmesh_totals WHERE amount <> 0";
 const AUDITED_AT_ONCE: i64 = 10_000;
@@ -63,6 +63,7 @@ pub(super) fn entry_of(row: &Row) -> Result<Entry, JournalError> {
         labels: Arc::new(Labels {
             payer: Arc::new(payer),
             key: id(3)?,
+            key_period: row.try_get::<_, Option<i32>>(18)?.map(|day| day as u32),
             route: text(13)?.unwrap_or_default().to_owned().into(),
             host: text(14)?.map(Into::into),
         }),
@@ -117,7 +118,8 @@ pub(super) async fn load(shared: &Shared) -> Result<Load, JournalError> {
             _ => {}
         }
         load.unfinished += count;
-        let caller = match payer.strip_prefix("balance:").and_then(|id| id.parse().ok()) {
+        let caller = match payer.strip_prefix("balance:").and_then(|ids| ids.split(':').next()?.parse().ok())
+        {
             Some(id) => CallerId::of_balance(RunId(id)),
             None => CallerId::of_wallet(address),
         };

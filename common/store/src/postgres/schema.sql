@@ -24,7 +24,7 @@ CREATE TABLE tollmesh_runs (
     -- Callers who arrive before this must find it under its request key.
     keyed_until timestamptz NOT NULL,
     state text NOT NULL,
-    -- A wallet's network and address, or "balance:" or "channel:" and an id.
+    -- A wallet's network and address, or "balance:" or "channel:" and an id. A key with a limit adds its own id.
     payer text NOT NULL,
     route text NOT NULL,
     amount numeric NOT NULL,
@@ -68,6 +68,8 @@ CREATE TABLE tollmesh_entries (
     node text,
     transaction text,
     ending text,
+    -- For a key with a limit, the first day of the period that it counts in, from 1970.
+    key_period integer,
     PRIMARY KEY (time, id)
 );
 CREATE INDEX ON tollmesh_entries (run) WHERE run IS NOT NULL;

@@ -1,7 +1,9 @@
-//! Reading the small JSON bodies of the node routes.
+//! Reading the small JSON bodies of the routes for nodes and keys.
 
 use serde_json::{Map, Number, Value};
-use tollmesh_gateway::error::ApiError;
+use tollmesh_core::bad_request::quoted;
+
+use crate::error::ApiError;
 
 pub const BODY_BYTES_MAX: u64 = 64 * 1024;
 
@@ -32,7 +34,7 @@ impl Fields {
         self.0.is_empty()
     }
 
-    fn get(&self, name: &str) -> Option<&Value> {
+    pub fn get(&self, name: &str) -> Option<&Value> {
         self.0
             .get(name)
             .filter(|value| !value.is_null() && value.as_str().is_none_or(|text| !text.trim().is_empty()))
@@ -53,6 +55,16 @@ impl Fields {
         let number = value.as_number().cloned().or_else(|| value.as_str()?.trim().parse().ok());
         let number = number.filter(|number| number.as_f64().is_some_and(|number| number >= 0.0));
         number.map(Some).ok_or_else(|| invalid(name, "must be a number, 0 or more"))
+    }
+
+    /// For a body in which a misspelt field must not pass for an absent one.
+    pub fn allow_only(&self, names: &[&str]) -> Result<(), ApiError> {
+        match self.0.keys().find(|name| !names.contains(&name.as_str())) {
+            Some(name) => {
+                Err(invalid(&quoted(name), &format!("is not one of the fields {}", names.join(", "))))
+            }
+            None => Ok(()),
+        }
     }
 
     pub fn require(&self, names: &[&str]) -> Result<(), ApiError> {
