@@ -185,7 +185,7 @@ impl<'a> Buyer<'a> {
     /// have begun the run, even with this same payment, so the caller must look again.
     pub(super) async fn verify(
         &mut self,
-        engine: &Engine,
+        engine: &Arc<Engine>,
     ) -> Result<Option<VerifiedCredential>, EngineError> {
         let journal = &engine.journal;
         if let Some(verified) = &self.verified {

@@ -52,6 +52,8 @@ async fn collect(engine: &Engine, run: &StoredRun) -> Result<(), JournalError> {
     if deferred.get(run.id).await?.is_none_or(|unsettled| unsettled.failed_at.is_some()) {
         return Ok(());
     }
+    // Nobody waits for a read's record, and a crash that lost it would give back what the chain had taken.
+    engine.journal.flush().await?;
     match engine.settler.collect(&bound.payment, run.uncollected()).await {
         Settlement::Landed { transaction, is_final, .. } => {
             deferred.land(run.id, &transaction, is_final).await.map(drop)

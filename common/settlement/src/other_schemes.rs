@@ -43,7 +43,9 @@ impl PaymentService {
         charge: &Charge<'_>,
     ) -> Result<CheckedVoucher, Refusal> {
         let rail = self.rail_on(&offered.network, charge).and_then(|rail| rail.channels.as_ref());
-        let rail = rail.filter(|rail| rail.plan.has_channels && charge.schemes != Schemes::Exact);
+        let is_refund = offered.payload.kind == channel::Kind::Refund;
+        let rail =
+            rail.filter(|rail| (rail.plan.has_channels || is_refund) && charge.schemes != Schemes::Exact);
         rail.ok_or_else(|| not_offered(channel::SCHEME, &offered.network))?.check(&offered.payload)
     }
 

@@ -145,6 +145,21 @@ async fn a_caller_that_hangs_up_pays_for_all_that_the_model_produced() {
 }
 
 #[tokio::test]
+async fn a_caller_that_stops_reading_cannot_keep_the_usage_from_being_read() {
+    let world = selling("openai", "none").await;
+    let (balance, tap) = (Balance::buy(&world.gateway).await, stream_at(&world, CHAT));
+    tap.write(events(&[chat_chunk("Hel")]));
+    let _unread = balance.paying(chat(&world, &request("a", true))).open().await;
+    // Comments fill every buffer on the way, and are no output.
+    let comment: &str = format!(":{}\n\n", "x".repeat(60_000)).leak();
+    for piece in [comment; 400].into_iter().chain([usage_chunk(), DONE]) {
+        tap.write(piece);
+    }
+    drop(tap);
+    assert_eq!(balance.spent_once_idle().await, CHAT_COST);
+}
+
+#[tokio::test]
 async fn a_model_that_ignores_its_limit_is_read_for_nobody_only_up_to_the_ceiling() {
     let provider = Provider::start().await;
     provider.script(|_| ModelReply::Endless);

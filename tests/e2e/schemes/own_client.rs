@@ -1,8 +1,12 @@
 //! Our own client and `tollmesh`, paying by channel and by `upto`.
 
+use std::collections::BTreeSet;
+
+use base64::prelude::{BASE64_STANDARD, Engine as _};
 use futures_util::future::join_all;
 use tempfile::TempDir;
 use tollmesh_payments::client::{Client as PayingClient, Error, Request, Scheme, Usd, Wallet};
+use tollmesh_payments::evm::channel::OUT_OF_STEP;
 
 use super::*;
 use crate::wallet::tollmesh;
@@ -107,4 +111,38 @@ async fn the_command_line_keeps_one_channel_under_dev() {
     assert!(second.contains("from the channel of") && !second.contains("deposit"), "{second}");
     assert!(command(&["channel", "list"]).await.stdout.ends_with("0.002    0.998\n"));
     assert!(command(&["channel", "close"]).await.stdout.starts_with("refunded $0.998 on eip155:84532"));
+}
+
+#[tokio::test]
+async fn a_seller_that_corrects_for_ever_gets_three_ceilings_and_one_deposit() {
+    let ((gateway, _upstream), seller) = (sandbox().await, Upstream::start().await);
+    let challenge = gateway.get("/t/api/items/1").await.challenge();
+    let payload_in = |seen: &Seen| {
+        let header = BASE64_STANDARD.decode(seen.header("payment-signature")?).unwrap();
+        Some(serde_json::from_slice::<Value>(&header).unwrap()["payload"].take())
+    };
+    seller.route("/", move |seen| {
+        let mut challenge = challenge.clone();
+        if let Some(payload) = payload_in(seen) {
+            challenge["error"] = OUT_OF_STEP.into();
+            challenge["accepts"][1]["extra"]["channelState"] = json!({
+                "channelId": payload["voucher"]["channelId"],
+                "chargedCumulativeAmount": payload["voucher"]["maxClaimableAmount"],
+                "balance": "0", "totalClaimed": "0", "withdrawRequestedAt": 0, "refundNonce": "0",
+            });
+        }
+        response(402, &[("payment-required", &BASE64_STANDARD.encode(challenge.to_string()))], "")
+    });
+    let refusal = by_channel()
+        .send(&Request::new(http::Method::GET, seller.url("/").parse().unwrap()))
+        .await
+        .unwrap_err();
+    assert!(refusal.to_string().contains("higher voucher"), "{refusal}");
+
+    let payloads: Vec<_> = seller.log().iter().filter_map(payload_in).collect();
+    assert_eq!(payloads.iter().map(|it| units(&it["voucher"]["maxClaimableAmount"])).max(), Some(3 * PRICE));
+    let salts = payloads
+        .iter()
+        .filter_map(|it| it["deposit"]["authorization"]["erc3009Authorization"]["salt"].as_str());
+    assert_eq!(salts.collect::<BTreeSet<_>>().len(), 1);
 }

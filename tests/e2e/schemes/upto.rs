@@ -54,6 +54,7 @@ async fn a_permit_that_is_not_the_offers_buys_nothing() {
         ("/payload/permit2Authorization/witness/to", stranger, "recipient"),
         ("/payload/permit2Authorization/permitted/amount", json!("9999"), "amount"),
         ("/payload/permit2Authorization/deadline", json!((unix_time() + 60).to_string()), "outlast"),
+        ("/payload/permit2Authorization/deadline", json!((unix_time() + 7200).to_string()), "too far"),
         ("/extensions", json!({}), "approved Permit2"),
     ] {
         let mut payment = good.clone();

@@ -45,8 +45,13 @@ impl Signer {
         let parties = (self.config.payer, self.config.id(self.separator));
         let mut payment = self.voucher(amount);
         payment.0["payload"]["type"] = "deposit".into();
-        payment.0["payload"]["deposit"] =
-            json!(DepositFields::new(self.secret, &token, parties, deposit.into(), unix_time() + 300));
+        payment.0["payload"]["deposit"] = json!(DepositFields::new(
+            self.secret,
+            &token,
+            parties,
+            (deposit.into(), B256::ZERO),
+            unix_time() + 300
+        ));
         payment
     }
 }
@@ -214,4 +219,32 @@ async fn three_coordinators_serve_no_more_than_the_voucher_through_a_crash() {
     assert_eq!(served + more.iter().filter(|reply| reply.status == 200).count(), 20);
     succeed(first, &["channels", "claim"]).await;
     assert_eq!(entered(first, "claim").await, 21 * PRICE);
+}
+
+#[tokio::test]
+async fn a_public_voucher_cannot_ask_for_a_part_back() {
+    let (gateway, _upstream, signer) = shop().await;
+    item(&gateway, 1).paying(&signer.depositing(DOLLAR, PRICE)).await.assert_status(200);
+    succeed(&gateway, &["channels", "claim"]).await;
+    let refund = async |voucher| {
+        let mut payment = signer.voucher(voucher);
+        (payment.0["payload"]["type"], payment.0["payload"]["amount"]) = ("refund".into(), "1".into());
+        gateway.get("/channel").paying(&payment).await
+    };
+    assert!(refund(PRICE).await.assert_error(402, "payment_required").contains("is public"));
+    assert_eq!(refund(0).await.assert_status(200).json()["amount"], "1");
+}
+
+#[tokio::test]
+async fn an_abandoned_channel_is_refunded_although_the_scheme_is_off() {
+    let (mut gateway, upstream, signer) = shop().await;
+    item(&gateway, 1).paying(&signer.depositing(DOLLAR, PRICE)).await.assert_status(200);
+    succeed(&gateway, &["channels", "claim"]).await;
+    gateway.kill();
+    gateway.configure(selling(Config::sandbox(), &upstream).set("payments.evm.schemes", ["exact"]));
+    gateway = gateway.with_shifting_clock();
+    gateway.shift_clock(6 * 86_400 + 60);
+    gateway.start().await;
+    eventually("the rest has gone back", async || entered(&gateway, "withdrawal").await == DOLLAR - PRICE)
+        .await;
 }

@@ -89,6 +89,7 @@ pub struct EscrowFees {
     pub batch: Amount,
     /// What each channel adds to a claim.
     pub row: Amount,
+    pub deposit: Amount,
     pub refund: Amount,
 }
 

@@ -13,7 +13,9 @@ use crate::money::Amount;
 use crate::order::RunId;
 use crate::time::Timestamp;
 
-/// A channel that is left alone for this long is no longer watched, until its next voucher.
+/// A channel that is left alone for this long is refunded, since its payer may have no way to ask any more.
+const ABANDONED_AFTER: Duration = Duration::from_secs(6 * 86_400);
+/// One that could not be refunded is then no longer watched, until its next voucher.
 const IDLE_MAX: Duration = Duration::from_secs(7 * 86_400);
 /// For this long, the fees of a channel that its charges have not covered count against new deposits.
 const SPONSORED_FOR: Duration = Duration::from_secs(86_400);
@@ -82,6 +84,8 @@ pub struct Channel {
     /// What its deposits and refunds have cost us, and when the last one did.
     pub fees: Amount,
     pub sponsored_at: Timestamp,
+    /// The fee of a deposit that the chain does not show yet is in `fees` already.
+    has_counted_deposit: bool,
     /// What was committed when it was last seen to change, and when that was.
     last_use: (Amount, Timestamp),
     /// It is not watched, and nothing can be spent from it until its chain has been asked again.
@@ -110,6 +114,7 @@ impl Channel {
             refund: None,
             fees: Amount::ZERO,
             sponsored_at: Timestamp::default(),
+            has_counted_deposit: false,
             last_use: (Amount::ZERO, now),
             is_dormant: false,
         }
@@ -122,9 +127,11 @@ impl Channel {
 
     /// The most that vouchers can be claimed for, once all that is on its way back to the payer has gone.
     pub fn backed(&self) -> Amount {
-        // The contract takes a refund off a pending withdrawal, so the two do not add up.
+        let (withdrawing, refunding) =
+            (self.escrow.withdrawing, self.pending_refund().map_or(Amount::ZERO, |refund| refund.amount));
+        // The contract takes a refund off a pending withdrawal, so the two add up only if the withdrawal can end first.
         let leaving =
-            self.escrow.withdrawing.max(self.pending_refund().map_or(Amount::ZERO, |refund| refund.amount));
+            if self.is_closing_soon { withdrawing.plus(refunding) } else { withdrawing.max(refunding) };
         self.escrow.balance.saturating_minus(leaving).max(self.escrow.claimed)
     }
 
@@ -165,6 +172,23 @@ impl Channel {
         if is_recent { self.fees.saturating_minus(usage.used) } else { Amount::ZERO }
     }
 
+    /// Counts the fee of a deposit that was sent while the balance was `before`. Its retries add nothing.
+    pub fn sponsor_deposit(&mut self, fee: Amount, before: Amount, now: Timestamp) {
+        if !self.has_counted_deposit {
+            (self.fees, self.sponsored_at) = (self.fees.plus(fee), now);
+            self.has_counted_deposit = self.escrow.balance <= before;
+            self.wake(now);
+        }
+    }
+
+    fn is_idle_for(&self, time: Duration, usage: Usage, now: Timestamp) -> bool {
+        self.last_use.0 == usage.committed && now.since(self.last_use.1) >= time
+    }
+
+    pub fn is_abandoned(&self, usage: Usage, now: Timestamp) -> bool {
+        self.is_idle_for(ABANDONED_AFTER, usage, now) && !self.is_changing()
+    }
+
     /// What a claim should bring the channel to. Calls in flight are claimed for only if they could outlast a
     /// withdrawal, and what they then do not use becomes the payer's credit.
     pub fn claimable(&self, usage: Usage) -> Amount {
@@ -182,6 +206,9 @@ impl Channel {
     pub fn observe(&mut self, reading: &Reading, state: EscrowState, now: Timestamp) {
         if reading.block.number < self.read_in {
             return;
+        }
+        if state.balance > self.escrow.balance {
+            (self.has_counted_deposit, self.last_use.1) = (false, now);
         }
         if state != self.escrow || self.is_dormant {
             (self.escrow, self.read_in, self.read_at) = (state, reading.block.number, now);
@@ -218,7 +245,7 @@ impl Channel {
     /// Stops the watch of a channel that is empty or idle. Up to `dust` is given up rather than claimed.
     pub fn sleep_if_idle(&mut self, usage: Usage, dust: Amount, now: Timestamp) {
         let EscrowState { balance, claimed, .. } = self.escrow;
-        let is_idle = self.last_use.0 == usage.committed && now.since(self.last_use.1) >= IDLE_MAX;
+        let is_idle = self.is_idle_for(IDLE_MAX, usage, now);
         let is_empty = balance == claimed && usage.used >= claimed;
         self.is_dormant = (is_empty || is_idle && self.claimable(usage) <= claimed.plus(dust))
             && !self.is_changing()
@@ -267,9 +294,12 @@ impl Channel {
 
             let unspent = claimed.min(funded).saturating_minus(usage.used);
             // A claim that we do not remember was made for charges that a restored journal has forgotten.
-            let forgotten = claimed.saturating_minus(self.claim.total.max(usage.used)).min(unspent);
+            let remembered = self.claim.total.max(usage.used);
+            let forgotten = claimed.saturating_minus(remembered).min(unspent);
             moves.push((EntryKind::Capture, (channel.clone(), Revenue), forgotten));
-            self.claim.total = self.claim.total.max(claimed);
+            if forgotten != Amount::ZERO {
+                self.claim.total = remembered.plus(forgotten);
+            }
             if self.escrow.balance == claimed {
                 let credit = Credit(self.terms.payer.address.clone());
                 moves.push((EntryKind::Withdrawal, (channel, credit), unspent.saturating_minus(forgotten)));

@@ -89,3 +89,39 @@ fn a_claim_above_the_use_is_the_payers_credit_only_if_we_remember_making_it() {
         assert_eq!(rebalance(&mut channel, 25, 0), [(EntryKind::Claim, 40), (last, 15)]);
     }
 }
+
+#[test]
+fn a_claim_that_we_did_not_make_never_becomes_credit_by_being_seen_while_dormant() {
+    let mut channel = channel();
+    observe(&mut channel, 1, 1, state(100, 40));
+    channel.is_dormant = true;
+    assert_eq!(rebalance(&mut channel, 0, 0), [(EntryKind::Claim, 40)]);
+    channel.wake(NOW);
+    observe(&mut channel, 2, 2, state(40, 40));
+    assert_eq!(rebalance(&mut channel, 0, 0), [(EntryKind::Deposit, 40), (EntryKind::Capture, 40)]);
+}
+
+#[test]
+fn a_refund_adds_to_a_withdrawal_that_could_end_before_it() {
+    for (withdrawal_began, backed) in [(1000, 50), (0, 0)] {
+        let mut channel = channel();
+        observe(
+            &mut channel,
+            1,
+            1,
+            EscrowState { withdrawing: Amount::new(50), withdrawal_began, ..state(100, 0) },
+        );
+        channel.refund = Some(Refund { nonce: 0, amount: Amount::new(50) });
+        assert_eq!(channel.backed(), Amount::new(backed));
+    }
+}
+
+#[test]
+fn a_deposits_fee_is_counted_once_however_often_it_is_waited_for() {
+    let (mut channel, fee) = (channel(), Amount::new(3));
+    channel.sponsor_deposit(fee, Amount::ZERO, NOW);
+    channel.sponsor_deposit(fee, Amount::ZERO, NOW);
+    observe(&mut channel, 1, 1, state(100, 0));
+    channel.sponsor_deposit(fee, Amount::new(100), NOW);
+    assert_eq!(channel.fees, Amount::new(6));
+}

@@ -56,6 +56,11 @@ pub(super) async fn claim_due(engine: &Engine, escrow: &dyn Escrow) -> Result<()
         escrow.report_risk(None);
         return Ok(());
     }
+    for (channel, usage) in open.iter().filter(|(channel, usage)| channel.is_abandoned(*usage, now)) {
+        if let Err(why) = refund::begin_unasked(engine, escrow, (channel, *usage)).await {
+            tracing::debug!(channel = %channel.number, "an idle channel could not be refunded: {why}");
+        }
+    }
     let refunds: Vec<_> =
         open.iter().filter_map(|(channel, _)| Some((channel.clone(), channel.pending_refund()?))).collect();
     open.retain(|channel| unclaimed(channel) != Amount::ZERO);

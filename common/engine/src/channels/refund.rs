@@ -5,7 +5,7 @@ use tollmesh_core::money::Amount;
 use tollmesh_core::payment::Settlement;
 
 use super::claim::{note_claim, prepare_claim};
-use super::voucher::Voucher;
+use super::voucher::{Voucher, can_sponsor};
 use super::watch::refresh;
 use crate::error::EngineError;
 use crate::state::Engine;
@@ -27,6 +27,10 @@ pub async fn refund(
 ) -> Result<Option<Refunded>, EngineError> {
     let (channels, terms) = (&engine.journal.channels, &voucher.terms);
     let (escrow, _turn) = (engine.escrow(&terms.payer.asset)?, engine.channel_turns.take(terms.id).await?);
+    // Anyone can open a channel that names our authorizer and pays somebody else.
+    if !voucher.is_on_offer && channels.get(terms.id).await?.is_none() {
+        return Ok(None);
+    }
     let fee = escrow.fees().await?.refund;
     let (channel, refund) = loop {
         let Some(old) = refresh(engine, &*escrow, terms, escrow.minimum_deposit()).await? else {
@@ -40,25 +44,25 @@ pub async fn refund(
             (None, Some(_)) => return Ok(None),
             (None, None) => {}
         }
-        let (now, usage) = (engine.now(), channels.usage(&old).await?);
+        let usage = channels.usage(&old).await?;
         // A voucher of 0 is never published, and the stock client signs for all that it was charged.
-        if voucher.signed.amount != Amount::ZERO && voucher.signed.amount < usage.used {
+        let signed = voucher.signed.amount;
+        if signed != Amount::ZERO && signed < usage.used {
             return Err(EngineError::OutOfStep);
         }
-        let fees = old.fees.plus(fee);
-        let left = old.escrow.balance.saturating_minus(usage.committed.max(old.escrow.claimed).max(fees));
-        let refund =
-            Refund { nonce: old.escrow.refund_nonce, amount: most.map_or(left, |most| most.min(left)) };
-        if refund.amount == Amount::ZERO {
+        let is_public = signed != Amount::ZERO && signed <= old.highest_public();
+        let left = refundable(&old, usage, fee);
+        let amount = most.map_or(left, |most| most.min(left));
+        if amount == Amount::ZERO {
             return Ok(None);
         }
-        let highest = channels.highest_voucher(&old).await?.map_or(Amount::ZERO, |highest| highest.amount);
-        let (usage, fee_entry) = old.charge_fees(usage, fees, highest);
-        let mut next = old.clone();
-        (next.refund, next.fees, next.sponsored_at) = (Some(refund), fees, now);
-        // The money leaves the channel's account before anything is signed, so no coordinator can spend it after that.
-        if let Some(stored) = channels.reconcile(Some(&old), next, (usage, now), vec![fee_entry]).await? {
-            break (stored, refund);
+        // The stock client's last voucher may have been claimed, so it must still close a channel. It can do no more.
+        if is_public && (amount < left || usage.committed > usage.used) {
+            let why = "this voucher is public, so it can only close a channel that has no call in flight";
+            return Err(EngineError::Unpaid(Some(why.into())));
+        }
+        if let Some(begun) = begin(engine, &*escrow, (&old, usage), amount, fee).await? {
+            break begun;
         }
     };
     let transaction = match send(engine, &*escrow, &channel, refund).await? {
@@ -68,6 +72,56 @@ pub async fn refund(
     engine.channel_changed.notify_waiters();
     let channel = refresh(engine, &*escrow, terms, Amount::ZERO).await.ok().flatten().unwrap_or(channel);
     Ok(Some(Refunded { amount: refund.amount, transaction, usage: channels.usage(&channel).await?, channel }))
+}
+
+fn refundable(channel: &Channel, usage: Usage, fee: Amount) -> Amount {
+    let kept = usage.committed.max(channel.escrow.claimed).max(channel.fees.plus(fee));
+    channel.escrow.balance.saturating_minus(kept)
+}
+
+/// Puts a refund on record, whose transaction will cost `fee`. `None` if the channel has changed meanwhile.
+async fn begin(
+    engine: &Engine,
+    escrow: &dyn Escrow,
+    (old, usage): (&Channel, Usage),
+    amount: Amount,
+    fee: Amount,
+) -> Result<Option<(Channel, Refund)>, EngineError> {
+    let (channels, now, fees) = (&engine.journal.channels, engine.now(), old.fees.plus(fee));
+    let highest = channels.highest_voucher(old).await?.map_or(Amount::ZERO, |highest| highest.amount);
+    // What is kept back beyond the highest voucher cannot be claimed, and its payer can still withdraw it.
+    if fees > highest && amount < refundable(old, usage, fee) {
+        let why = "a channel whose vouchers do not cover its fees can only be refunded in full";
+        return Err(EngineError::Unpaid(Some(why.into())));
+    }
+    if fees > highest && !can_sponsor(engine, escrow).await? {
+        return Err(EngineError::Overloaded(
+            "too many channels have not covered their fees today; ask again later, or withdraw from the contract",
+        ));
+    }
+    let (usage, fee_entry) = old.charge_fees(usage, fees, highest);
+    let (mut next, refund) = (old.clone(), Refund { nonce: old.escrow.refund_nonce, amount });
+    (next.refund, next.fees, next.sponsored_at) = (Some(refund), fees, now);
+    // The money leaves the channel's account before anything is signed, so no coordinator can spend it after that.
+    let stored = channels.reconcile(Some(old), next, (usage, now), vec![fee_entry]).await?;
+    Ok(stored.map(|stored| (stored, refund)))
+}
+
+/// Puts the refund of an abandoned channel on record, if it brings more than it costs. It is sent like any that is pending.
+pub(super) async fn begin_unasked(
+    engine: &Engine,
+    escrow: &dyn Escrow,
+    channel: (&Channel, Usage),
+) -> Result<(), EngineError> {
+    if refundable(channel.0, channel.1, Amount::ZERO) == Amount::ZERO {
+        return Ok(());
+    }
+    let fee = escrow.fees().await?.refund;
+    let left = refundable(channel.0, channel.1, fee);
+    if left > fee {
+        begin(engine, escrow, channel, left, fee).await?;
+    }
+    Ok(())
 }
 
 /// Sends a refund that is on record, after a claim of what was used.

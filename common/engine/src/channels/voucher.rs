@@ -9,6 +9,7 @@ use tollmesh_core::payment::Settlement;
 use tollmesh_store::Journal;
 
 use super::watch::{STALE_AFTER, refresh, units};
+use crate::detach::DetachOnDrop;
 use crate::error::EngineError;
 use crate::state::Engine;
 
@@ -22,6 +23,8 @@ const LAG_RETRIES: (u32, Duration) = (20, Duration::from_millis(250));
 /// A voucher that a caller brought. Its signature and its channel's terms have been checked.
 pub struct Voucher {
     pub terms: ChannelTerms,
+    /// Whether those terms are offered now. If not, it can only ask for the refund of a channel that we know.
+    pub is_on_offer: bool,
     pub signed: SignedVoucher,
     /// The most that this call can cost.
     pub ceiling: Amount,
@@ -42,7 +45,7 @@ pub(crate) async fn prove(journal: &Journal, voucher: &Voucher) -> Result<(), En
 }
 
 /// The channel that the voucher may be charged to. The journal checks the amounts, in the step that begins the run.
-pub(crate) async fn admit(engine: &Engine, voucher: &Voucher) -> Result<Channel, EngineError> {
+pub(crate) async fn admit(engine: &Arc<Engine>, voucher: &Arc<Voucher>) -> Result<Channel, EngineError> {
     let (channels, terms) = (&engine.journal.channels, &voucher.terms);
     if [&terms.payer.address, &terms.signer].iter().any(|address| engine.settler.is_blocked(address)) {
         return Err(EngineError::PayerBlocked);
@@ -52,7 +55,11 @@ pub(crate) async fn admit(engine: &Engine, voucher: &Voucher) -> Result<Channel,
             return Err(EngineError::OutOfStep);
         }
         Some(channel) if !needs_chain(&channel, voucher) => channel,
-        _ => Box::pin(fund(engine, voucher)).await?,
+        _ => {
+            // A deposit's fee must be counted even if its caller leaves.
+            let (funder, voucher) = (engine.clone(), voucher.clone());
+            DetachOnDrop::new(&engine.tasks, async move { fund(&funder, &voucher).await }).await?
+        }
     };
     let is_stale = |seen| engine.now().since(seen) > STALE_AFTER;
     if is_stale(channel.read_at) && is_stale(channels.watch(&terms.payer.asset).await?.at) {
@@ -101,15 +108,47 @@ async fn fund(engine: &Engine, voucher: &Voucher) -> Result<Channel, EngineError
     {
         return Err(EngineError::OutOfStep);
     }
-    let has_paid_its_way = channel.as_ref().is_some_and(|channel| usage.used > channel.fees);
-    if is_current && watch.uncovered_fees >= units(engine, &*escrow, UNCOVERED_FEES_MAX) && !has_paid_its_way
-    {
-        return Err(EngineError::Overloaded(
-            "too many channels have not covered their fees; pay in another way",
-        ));
+    match &channel {
+        Some(channel) if usage.used > channel.fees => {}
+        // Until its charges have covered its fees, a channel gets no deposit that this call can do without.
+        Some(channel) if channel.fees != Amount::ZERO && needed <= backed => return Ok(channel.clone()),
+        _ if !can_sponsor(engine, &*escrow).await? => {
+            return Err(EngineError::Overloaded(
+                "too many channels have not covered their fees; pay in another way",
+            ));
+        }
+        _ => {}
     }
     let before = channel.map_or(Amount::ZERO, |channel| channel.escrow.balance);
     make_deposit(engine, &escrow, voucher, deposit, before).await
+}
+
+/// Whether there is room for one more fee that a channel's charges have not covered.
+pub(super) async fn can_sponsor(engine: &Engine, escrow: &dyn Escrow) -> Result<bool, EngineError> {
+    let watch = engine.journal.channels.watch(escrow.asset()).await?;
+    Ok(engine.now().since(watch.at) > STALE_AFTER
+        || watch.uncovered_fees < units(engine, escrow, UNCOVERED_FEES_MAX))
+}
+
+async fn sponsor_deposit(
+    engine: &Engine,
+    terms: &ChannelTerms,
+    fee: Amount,
+    before: Amount,
+) -> Result<(), EngineError> {
+    let (channels, now) = (&engine.journal.channels, engine.now());
+    if fee == Amount::ZERO {
+        return Ok(());
+    }
+    let sponsor = |channel: &mut Channel| channel.sponsor_deposit(fee, before, now);
+    while channels.amend(terms.id, sponsor).await?.is_none() {
+        let mut channel = channels.draft(terms.clone()).await?;
+        sponsor(&mut channel);
+        if channels.reconcile(None, channel, (Usage::default(), now), Vec::new()).await?.is_some() {
+            break;
+        }
+    }
+    Ok(())
 }
 
 async fn make_deposit(
@@ -119,24 +158,23 @@ async fn make_deposit(
     deposit: &Deposit,
     before: Amount,
 ) -> Result<Channel, EngineError> {
+    let estimate = escrow.fees().await?.deposit;
     let (transaction, fee) = match escrow.deposit(&voucher.terms, deposit).await {
         Settlement::Landed { transaction, fee, .. } => (transaction, fee),
         Settlement::Refused { reason } => return Err(EngineError::Unpaid(Some(reason.message))),
         Settlement::NotAttempted { reason } => return Err(EngineError::PaymentsUnavailable(reason)),
         Settlement::Unknown { .. } | Settlement::Unattributed { .. } => {
+            sponsor_deposit(engine, &voucher.terms, estimate, before).await?;
             return Err(EngineError::SettlementPending);
         }
     };
+    sponsor_deposit(engine, &voucher.terms, fee, before).await?;
     for _ in 0..LAG_RETRIES.0 {
         let channel = refresh(engine, &**escrow, &voucher.terms, Amount::ZERO).await?;
-        if channel.is_some_and(|channel| channel.escrow.balance > before) {
+        if let Some(channel) = channel.filter(|channel| channel.escrow.balance > before) {
             voucher.deposited.get_or_init(|| transaction);
-            let now = engine.now();
-            let sponsor =
-                |channel: &mut Channel| (channel.fees, channel.sponsored_at) = (channel.fees.plus(fee), now);
-            let channel = engine.journal.channels.amend(voucher.terms.id, sponsor).await?;
             engine.channel_changed.notify_waiters();
-            return channel.ok_or(EngineError::Internal);
+            return Ok(channel);
         }
         tokio::time::sleep(LAG_RETRIES.1).await;
     }

@@ -180,12 +180,14 @@ impl<'a> Sale<'a> {
 
     fn take_voucher(&mut self, offered: &Enveloped<ChannelPayload>) -> Credential<'a> {
         let payments = &self.checkout.payments;
-        let CheckedVoucher { terms, signed, deposit } = match payments.check_voucher(offered, self.charge) {
-            Ok(checked) => checked,
-            Err(refusal) => return Credential::Invalid(EngineError::Unpaid(Some(refusal.message))),
-        };
+        let CheckedVoucher { terms, signed, deposit, is_on_offer } =
+            match payments.check_voucher(offered, self.charge) {
+                Ok(checked) => checked,
+                Err(refusal) => return Credential::Invalid(EngineError::Unpaid(Some(refusal.message))),
+            };
         let ceiling = payments.debit(&terms.payer.asset, self.charge.price).unwrap_or_default();
-        let voucher = Arc::new(Voucher { terms, signed, ceiling, deposit, deposited: OnceLock::new() });
+        let voucher =
+            Arc::new(Voucher { terms, is_on_offer, signed, ceiling, deposit, deposited: OnceLock::new() });
         if offered.payload.kind == Kind::Refund {
             self.brought =
                 Brought::Refund(voucher, offered.payload.amount.map(|amount| Amount::new(amount.0)));

@@ -23,6 +23,8 @@ pub(super) const METHODS: [Method; 7] =
 const STREAM_TIMEOUT: Duration = Duration::from_secs(600);
 /// A relayed call holds no more memory as it goes on, and ends sooner than this if it falls silent.
 const RELAY_TIMEOUT: Duration = Duration::from_secs(86_400);
+/// An `upto` permit must outlast this, and a careful client signs nothing that lasts over an hour.
+const METERED_TIMEOUT: Duration = Duration::from_secs(45 * 60);
 const TTL_MAX: Duration = Duration::from_secs(86_400);
 
 #[derive(Clone, Default, Deserialize)]
@@ -155,6 +157,7 @@ impl RouteConfig {
         let usual_timeout = match self.reuse {
             // An idempotent route is not streamed, since a broken answer to it is replaced by the next.
             _ if idempotent => limits.upstream_timeout,
+            Some(Reuse::None) if self.meter.is_some() => METERED_TIMEOUT,
             Some(Reuse::None) => RELAY_TIMEOUT,
             Some(Reuse::All | Reuse::Payer) | None => STREAM_TIMEOUT,
         };

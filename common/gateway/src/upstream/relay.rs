@@ -6,6 +6,7 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
+use tokio::time::{Instant, timeout};
 
 use bytes::Bytes;
 use futures_util::{Stream, stream};
@@ -28,6 +29,8 @@ const KEPT_BYTES_MAX: u64 = 8 << 20;
 const SILENCE_TIMEOUT: Duration = Duration::from_secs(600);
 /// Pieces that wait for a slow caller, before its upstream is made to wait too.
 const QUEUED_PIECES: usize = 2;
+/// How long a model's reply waits for its caller, in all. Its usage comes last, and must be read before the time-out.
+const STALL_MAX: Duration = Duration::from_secs(10);
 
 /// How the caller could come back for this same call.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -104,7 +107,7 @@ impl Relay {
         delivered: &mut bool,
     ) -> Result<Received, FetchError> {
         let ((parts, mut incoming), length) = (response.into_parts(), head.length);
-        let pieces = self.begin(head);
+        let (mut pieces, mut patience) = (self.begin(head), STALL_MAX);
         let kept_max = KEPT_BYTES_MAX.min(reply_size);
         let mut kept =
             (self.retry != Retry::Never && length.unwrap_or(0) <= kept_max).then(ReplyBuffer::default);
@@ -141,6 +144,13 @@ impl Relay {
             // A caller that has as many bytes as the head stated takes the reply for whole.
             if length == Some(size) {
                 last_piece = piece;
+            } else if meter.needs_rest() && !piece.is_empty() {
+                let began = Instant::now();
+                match timeout(patience, pieces.send(piece)).await {
+                    Ok(sent) => *delivered |= sent.is_ok(),
+                    Err(_) => pieces = self.cut_off(),
+                }
+                patience = patience.saturating_sub(began.elapsed());
             } else if !piece.is_empty() {
                 *delivered |= pieces.send(piece).await.is_ok();
             }
@@ -157,6 +167,14 @@ impl Relay {
             ending.last_piece = Some(last_piece);
         }
         Ok(Received::streamed(parts, kept.ok_or(FetchError::NotKept)?))
+    }
+
+    /// Ends the caller's download in an error. Returns a sender that nobody reads.
+    fn cut_off(&self) -> mpsc::Sender<Bytes> {
+        if let Some(ending) = &mut *self.ending.lock() {
+            ending.sender = oneshot::channel().0;
+        }
+        mpsc::channel(1).0
     }
 
     fn begin(&self, head: Head) -> mpsc::Sender<Bytes> {

@@ -17,6 +17,12 @@ use crate::evm::channel::{
 };
 use crate::evm::{self, Domain};
 
+/// How many times its ceiling a call may add to what is signed, with its corrections. An honest seller needs more than
+/// once only when a claim publishes a voucher, and a dishonest one can take no more.
+const CEILINGS_MAX: u128 = 3;
+/// How many deposits may lie unused. A seller could otherwise have the whole wallet locked in its escrow.
+const UNUSED_DEPOSITS_MAX: u128 = 3;
+
 /// In the token's smallest unit, and counted from the channel's beginning.
 #[derive(Default)]
 pub(super) struct Count {
@@ -32,6 +38,63 @@ pub(super) struct Count {
     pub signed: u128,
     /// Counts the calls that have begun.
     begun: u64,
+    /// How many purchases are open, and what they may still add to `signed`.
+    purchases: usize,
+    spare: u128,
+    /// The salt of the deposit that we have not seen land.
+    deposit_salt: Option<B256>,
+    /// What `signed` will be once our deposits are used up.
+    deposited_through: u128,
+}
+
+impl Count {
+    fn see_balance(&mut self, balance: u128) {
+        if self.balance.is_some_and(|known| balance > known) {
+            self.deposit_salt = None;
+        }
+        self.balance = Some(balance);
+    }
+
+    /// The highest voucher that may be signed now.
+    pub fn most(&self) -> u128 {
+        self.signed + self.spare
+    }
+
+    pub fn sign(&mut self, amount: u128) {
+        let more = amount.saturating_sub(self.signed);
+        (self.signed, self.spare) = (self.signed + more, self.spare.saturating_sub(more));
+    }
+
+    /// The salt for a deposit of this amount. It stays the same until one has landed.
+    pub fn salt_for(&mut self, amount: u128) -> Result<B256, Unavailable> {
+        if self.deposit_salt.is_none() {
+            let through = self.deposited_through.max(self.signed) + amount;
+            if through - self.signed > UNUSED_DEPOSITS_MAX * amount {
+                return Err(Unavailable(
+                    "the seller wants a deposit, although the earlier ones are unused".to_owned(),
+                ));
+            }
+            self.deposited_through = through;
+        }
+        Ok(*self.deposit_salt.get_or_insert_with(|| rand::random::<[u8; 32]>().into()))
+    }
+
+    pub fn note_closed(&mut self) {
+        (self.balance, self.deposit_salt, self.deposited_through) = (None, None, 0);
+    }
+}
+
+/// One request that is being paid for, through all its attempts.
+pub(super) struct Purchase<'a>(&'a Channel);
+
+impl Drop for Purchase<'_> {
+    fn drop(&mut self) {
+        let mut count = self.0.count.lock();
+        count.purchases -= 1;
+        if count.purchases == 0 {
+            count.spare = 0;
+        }
+    }
 }
 
 pub(super) struct Channel {
@@ -84,18 +147,24 @@ impl Channel {
         })
     }
 
-    pub fn payload(&self, kind: Kind, amount: u128, deposit: Option<(u128, u64)>) -> ChannelPayload {
-        let deposit = deposit.map(|(amount, seconds)| {
+    pub fn payload(&self, kind: Kind, amount: u128, deposit: Option<((u128, B256), u64)>) -> ChannelPayload {
+        let deposit = deposit.map(|(salted_amount, seconds)| {
             DepositFields::new(
                 self.secret,
                 &self.token,
                 (self.config.payer, self.id),
-                amount,
+                salted_amount,
                 Timestamp::now().seconds() + seconds,
             )
         });
         let voucher = VoucherFields::new(self.secret, self.separator, self.id, amount);
         ChannelPayload { kind, channel_config: self.config.clone(), voucher, deposit, amount: None }
+    }
+
+    pub fn open_purchase(&self, ceiling: u128) -> Purchase<'_> {
+        let mut count = self.count.lock();
+        (count.purchases, count.spare) = (count.purchases + 1, count.spare + CEILINGS_MAX * ceiling);
+        Purchase(self)
     }
 
     pub fn begin(&self, ceiling: u128) -> InFlight<'_> {
@@ -130,7 +199,8 @@ impl Channel {
         }
         count.charged =
             count.charged.max(state.committed_amount.map_or(floor, |committed| committed.0.min(floor)));
-        (count.floor, count.balance) = (count.floor.max(floor), Some(state.balance.0));
+        count.floor = count.floor.max(floor);
+        count.see_balance(state.balance.0);
         Ok(())
     }
 }
@@ -157,7 +227,8 @@ impl InFlight<'_> {
         // Receipts of calls that overlapped may come in any order.
         count.charged =
             if self.alone_at == Some(count.begun) { committed } else { count.charged.max(committed) };
-        count.balance = count.balance.max(Some(state.balance.0));
+        let balance = count.balance.unwrap_or(0).max(state.balance.0);
+        count.see_balance(balance);
     }
 }
 

@@ -61,6 +61,7 @@ impl Client {
     ) -> Result<Reply, Error> {
         let (channel, mut backoff, mut corrections) =
             (self.channel(quote)?, Backoff::within(self.patience), 0);
+        let _purchase = channel.open_purchase(quote.amount.units());
         loop {
             let (reply, is_corrected) = self.send_voucher(request, quote, &channel, deposit).await?;
             corrections += usize::from(is_corrected);
@@ -96,14 +97,25 @@ impl Client {
             // Some room lets calls arrive out of order. A budget would have to count it, so there is none under one.
             let room = if self.budget.limit.is_none() { count.in_flight - ceiling } else { 0 };
             // A voucher for nothing is corrected, which tells a new client where its channel stands.
-            let amount = count
-                .balance
-                .map_or(0, |balance| (least + room).min(least.max(balance + deposit.unwrap_or(0))));
+            let amount = count.balance.map_or(0, |balance| {
+                (least + room).min(least.max(balance.saturating_add(deposit.unwrap_or(0)))).min(count.most())
+            });
+            if amount != 0 && amount < least {
+                return Err(Error::Refused("the seller keeps asking for a higher voucher".to_owned()));
+            }
             (amount, amount.saturating_sub(count.signed))
         };
         let more_usd = quote.token.worth(Amount::new(more));
         self.budget.reserve(more_usd).await?.charge(more_usd);
-        channel.count.lock().signed += more;
+        let deposit = {
+            let mut count = channel.count.lock();
+            let salted = deposit
+                .map(|amount| Ok((amount, count.salt_for(amount)?)))
+                .transpose()
+                .map_err(cannot_pay)?;
+            count.sign(amount);
+            salted
+        };
         let kind = if deposit.is_some() { Kind::Deposit } else { Kind::Voucher };
         let header =
             quote.header(&channel.payload(kind, amount, deposit.map(|amount| (amount, quote.seconds))), None);
@@ -185,7 +197,7 @@ impl Client {
                     transaction,
                 ));
             }
-            self.channel(&quote)?.count.lock().balance = None;
+            self.channel(&quote)?.count.lock().note_closed();
         }
         Ok(receipts)
     }

@@ -105,6 +105,7 @@ impl Quote {
         let is_evm = network.starts_with("eip155:");
         if terms.scheme != scheme.name()
             || (scheme != Scheme::Exact && !is_evm)
+            || (scheme == Scheme::Upto && terms.max_timeout_seconds > Some(PAYMENT_SECONDS_MAX))
             || payer.network.as_ref().is_some_and(|only| only != network)
         {
             return None;

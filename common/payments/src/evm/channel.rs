@@ -163,18 +163,18 @@ pub struct Erc3009Authorization {
 }
 
 impl DepositFields {
-    /// Valid until `valid_before`, in seconds.
+    /// Valid until `valid_before`, in seconds. Of the deposits that share a salt, only one can land.
     pub fn new(
         secret: B256,
         token: &Domain,
         (payer, channel): (Address, B256),
-        amount: u128,
+        (amount, salt): (u128, B256),
         valid_before: u64,
     ) -> Self {
         let erc3009_authorization = Erc3009Authorization {
             valid_after: U256::ZERO,
             valid_before: U256::from(valid_before),
-            salt: rand::random::<[u8; 32]>().into(),
+            salt,
             signature: Bytes::new(),
         };
         let mut deposit = Self { amount, authorization: DepositAuthorization { erc3009_authorization } };

@@ -55,6 +55,13 @@ impl Receipt {
     }
 }
 
+/// What a transaction called.
+#[derive(Deserialize)]
+pub struct SentCall {
+    pub to: Option<Address>,
+    pub input: Bytes,
+}
+
 pub struct RpcClient(Rpc);
 
 /// A block's number, or the latest.
@@ -183,6 +190,10 @@ impl RpcClient {
 
     pub async fn send(&self, transaction: &[u8]) -> Result<B256, RpcError> {
         self.0.call("eth_sendRawTransaction", json!([alloy::hex::encode_prefixed(transaction)])).await
+    }
+
+    pub async fn transaction(&self, hash: B256) -> Result<Option<SentCall>, Unavailable> {
+        Ok(self.0.call("eth_getTransactionByHash", json!([hash])).await?)
     }
 
     pub async fn receipt(&self, hash: B256) -> Result<Option<Receipt>, Unavailable> {

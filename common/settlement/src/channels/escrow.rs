@@ -28,10 +28,11 @@ use crate::relay::{Relay, Request};
 use crate::scheme::{refused, unknown};
 
 /// What the contract takes, in gas, with some room: a claim of no channels, each channel in it, moving claimed money
-/// on, and a refund with its claim.
+/// on, a deposit, and a refund with its claim.
 const CLAIM_GAS: u64 = 45_000;
 const ROW_GAS: u64 = 40_000;
 const SWEEP_GAS: u64 = 60_000;
+const DEPOSIT_GAS: u64 = 160_000;
 const REFUND_GAS: u64 = 150_000;
 /// How many channels one call reads.
 const READ_AT_ONCE: usize = 200;
@@ -182,6 +183,7 @@ impl Escrow for ChainEscrow {
         Ok(EscrowFees {
             batch: claim.plus(fee(SWEEP_GAS).await?),
             row: fee(CLAIM_GAS + ROW_GAS).await?.saturating_minus(claim),
+            deposit: fee(DEPOSIT_GAS).await?,
             refund: fee(REFUND_GAS).await?,
         })
     }

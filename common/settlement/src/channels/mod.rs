@@ -44,6 +44,8 @@ pub struct CheckedVoucher {
     pub terms: ChannelTerms,
     pub signed: SignedVoucher,
     pub deposit: Option<Deposit>,
+    /// False only for a refund, of a channel whose terms we do not offer now.
+    pub is_on_offer: bool,
 }
 
 pub(crate) struct ChannelRail {
@@ -87,10 +89,11 @@ impl ChannelRail {
         let (config, voucher) = (&payload.channel_config, &payload.voucher);
         let withdraw_delay = Duration::from_secs(config.withdraw_delay.into());
         let deposit = payload.deposit.as_ref().filter(|_| payload.kind == Kind::Deposit);
+        let is_on_offer = self.plan.has_channels
+            && evm::address(&network.pay_to) == Some(config.receiver)
+            && withdraw_delay >= self.plan.withdraw_delay;
         // A channel that was opened on earlier terms can still be refunded.
-        let is_current = payload.kind == Kind::Refund
-            || evm::address(&network.pay_to) == Some(config.receiver)
-                && withdraw_delay >= self.plan.withdraw_delay;
+        let is_current = is_on_offer || payload.kind == Kind::Refund;
         let faults = [
             (config.token != token.token, "the channel is in another token"),
             (
@@ -125,6 +128,7 @@ impl ChannelRail {
             return Err("the amount is too large".into());
         }
         Ok(CheckedVoucher {
+            is_on_offer,
             terms: ChannelTerms {
                 id: Digest(voucher.channel_id.0),
                 payer: Account { address: config.payer.to_checksum(None), asset: network.asset.clone() },

@@ -111,20 +111,20 @@ pub(super) async fn status_on_chain(
     })
 }
 
-/// A transaction, from about `since` on, in which `token` moved exactly `amount` between two parties.
-pub(super) async fn find_transfer(
+/// The transactions, from about `since` on, in which `token` moved exactly `amount` between two parties.
+pub(super) async fn find_transfers(
     node: &RpcClient,
     token: Address,
     [from, to]: [Address; 2],
     amount: u128,
     since: Timestamp,
-) -> Result<Option<B256>, Unavailable> {
+) -> Result<Vec<B256>, Unavailable> {
     let topics = json!([Token::Transfer::SIGNATURE_HASH, from.into_word(), to.into_word()]);
     let is_wanted = |log: &Log| log.data[..] == U256::from(amount).to_be_bytes::<32>();
     let logs =
         search(node, token, (&topics, &is_wanted), since.seconds(), node.block(None).await?.number.to())
             .await?;
-    Ok(logs.last().map(|log| log.transaction_hash))
+    Ok(logs.iter().map(|log| log.transaction_hash).collect())
 }
 
 /// Reads logs and block headers only, which a node keeps long after it has dropped the state of those blocks.

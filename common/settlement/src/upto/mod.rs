@@ -100,6 +100,10 @@ impl UptoRail {
                 "its deadline must outlast the route's timeout; use the offer's maxTimeoutSeconds",
             ));
         }
+        // A permit that its payer cancels counts against the exposure until its deadline.
+        if deadline > now + Duration::from_secs(permit_seconds(timeout)) + CLOCK_LAG_MAX {
+            return Err("the permit's deadline is too far ahead; use the offer's maxTimeoutSeconds".into());
+        }
         if !offered.payload.is_signed_by_payer(self.domain.chain_id) {
             return Err(bad_signature());
         }

@@ -24,6 +24,8 @@ use crate::store::{KEEP_OPEN, Table, store_down};
 /// How often a coordinator tells the others that its key settles, and for how long they believe it.
 const ANNOUNCE_INTERVAL: Duration = Duration::from_secs(30);
 const ANNOUNCED_FOR: Duration = Duration::from_secs(90);
+/// How many of a payer's latest transfers are looked at, when a facilitator's answer was lost.
+const TRANSFERS_MAX: usize = 32;
 
 pub(crate) struct ChainPermits(pub Arc<Relay>);
 
@@ -88,7 +90,19 @@ impl ChainPermits {
         }
         match self.0.context.store.read::<Timestamp>(Table::Asked, id).await? {
             Some(since) if self.is_used(permit).await? => {
-                chain.find_transfer([fields.from, fields.witness.to], amount.units(), since).await
+                // A payer may have made other transfers of this amount, so the transaction must be this permit's own.
+                let calls = [permit.approval.as_ref(), None]
+                    .map(|approval| permit.payload.settling(approval, amount.units()));
+                let transfers =
+                    chain.find_transfers([fields.from, fields.witness.to], amount.units(), since).await?;
+                for hash in transfers.into_iter().rev().take(TRANSFERS_MAX) {
+                    if chain.node().transaction(hash).await?.is_some_and(|sent| {
+                        sent.to == Some(PROXY) && calls.iter().any(|call| sent.input.starts_with(call))
+                    }) {
+                        return Ok(Some(hash));
+                    }
+                }
+                Ok(None)
             }
             _ => Ok(None),
         }

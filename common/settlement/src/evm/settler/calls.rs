@@ -10,7 +10,7 @@ use tollmesh_payments::evm::rpc::RpcClient;
 
 use super::{EvmChain, SPARE_GAS};
 use crate::evm::sender::{SendOutcome, SendPermit, Terms};
-use crate::evm::trace::{Expected, find_transfer};
+use crate::evm::trace::{Expected, find_transfers};
 use crate::evm::transaction::{Transaction, TransactionRequest};
 use crate::scheme::{Attempt, check_fee, refused, unknown};
 use crate::store::{KEEP_UNTIL_FINAL, Table};
@@ -122,13 +122,13 @@ impl EvmChain {
         Ok(None)
     }
 
-    /// A transaction, from about `since` on, that moved exactly `amount` between two parties.
-    pub async fn find_transfer(
+    /// The transactions, from about `since` on, that moved exactly `amount` between two parties.
+    pub async fn find_transfers(
         &self,
         parties: [Address; 2],
         amount: u128,
         since: Timestamp,
-    ) -> Result<Option<B256>, Unavailable> {
-        find_transfer(&self.node, self.domain.token, parties, amount, since).await
+    ) -> Result<Vec<B256>, Unavailable> {
+        find_transfers(&self.node, self.domain.token, parties, amount, since).await
     }
 }
