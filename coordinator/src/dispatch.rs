@@ -14,6 +14,7 @@ use tollmesh_core::payment::Asset;
 use tollmesh_core::request::Job;
 use tollmesh_engine::{EngineError, Executor, FetchError, Fetched, Gate, MemoryPermit};
 use tollmesh_gateway::nodes::{NodePool, NodeRequest, NodeSummary, Overview, RewardAddress, SessionNode};
+use tollmesh_link::path;
 use tollmesh_payments::network::Family;
 
 use crate::job::Next;
@@ -55,6 +56,20 @@ impl Registry {
             backend.region.as_ref().is_some_and(|own| steering.regions.contains(own))
         };
         draw_by_cost(named.clone().filter(is_preferred)).or_else(|| draw_by_cost(named)).cloned()
+    }
+
+    /// Holds the node that was chosen for a session. Its connections are asked for at `tunnel_path`.
+    fn hold(
+        &self,
+        steering: &Steering,
+        chosen: Option<Arc<Backend>>,
+        tunnel_path: &'static str,
+    ) -> Result<Option<Arc<dyn SessionNode>>, EngineError> {
+        match chosen {
+            Some(backend) => Ok(Some(Arc::new(SessionBackend::new(backend, self.jobs.clone(), tunnel_path)))),
+            None if steering.is_bound() => Err(EngineError::NodeUnavailable(NONE_NAMED.into())),
+            None => Ok(None),
+        }
     }
 
     fn choose_for(&self, Job { outbound, steering, .. }: &Job, tried: &[NodeId]) -> Option<Arc<Backend>> {
@@ -149,11 +164,22 @@ impl NodePool for Registry {
                     && if is_relay { link.has_room_for_tunnel() } else { link.has_room_for_job() }
             })
         };
-        match self.choose(steering, clearance, suits) {
-            Some(backend) => Ok(Some(Arc::new(SessionBackend::new(backend, self.jobs.clone())))),
-            None if steering.is_bound() => Err(EngineError::NodeUnavailable(NONE_NAMED.into())),
-            None => Ok(None),
-        }
+        self.hold(steering, self.choose(steering, clearance, suits), path::TUNNEL)
+    }
+
+    fn tunnel_node(
+        &self,
+        steering: &Steering,
+        outbound: &Outbound,
+    ) -> Result<Option<Arc<dyn SessionNode>>, EngineError> {
+        let suits = |Backend { link, .. }: &Backend| {
+            link.carries_proxy_tunnels() && link.may_accept(outbound) && link.has_room_for_tunnel()
+        };
+        self.hold(
+            steering,
+            self.choose(steering, self.jobs.rules.clearance(steering, outbound), suits),
+            path::CONNECT,
+        )
     }
 
     fn reward_address(&self, node: NodeId, asset: &Asset) -> Option<RewardAddress> {

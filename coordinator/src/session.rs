@@ -1,4 +1,4 @@
-//! A node, as a WebSocket session holds it.
+//! A node, as a WebSocket session or a forward proxy's tunnel holds it.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -16,12 +16,14 @@ use crate::load_balancer::Backend;
 pub struct SessionBackend {
     backend: Arc<Backend>,
     jobs: Arc<JobRunner>,
+    /// Tells the node whether a connection is for a relay or for a forward proxy.
+    tunnel_path: &'static str,
 }
 
 impl SessionBackend {
-    pub fn new(backend: Arc<Backend>, jobs: Arc<JobRunner>) -> Self {
+    pub fn new(backend: Arc<Backend>, jobs: Arc<JobRunner>, tunnel_path: &'static str) -> Self {
         backend.link.sessions.fetch_add(1, Relaxed);
-        Self { backend, jobs }
+        Self { backend, jobs, tunnel_path }
     }
 }
 
@@ -61,7 +63,7 @@ impl SessionNode for SessionBackend {
         let link = &self.backend.link;
         tokio::select! {
             biased;
-            tunnel = link.tunnel(origin, run) => Ok(Box::new(tunnel?)),
+            tunnel = link.tunnel(self.tunnel_path, origin, run) => Ok(Box::new(tunnel?)),
             () = link.liveness.silence() => Err(link.unavailable("is silent")),
         }
     }

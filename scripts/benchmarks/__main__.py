@@ -9,7 +9,7 @@ import sys
 from collections.abc import Callable
 from pathlib import Path
 
-from . import baseline, cluster, debates, nodes, proxy, relays, scale, selling, shares, soak, targets
+from . import baseline, cluster, debates, nodes, proxy, relays, scale, selling, shares, soak, targets, tunnels
 from .lab import LOAD_CORE, REPOSITORY, SERVER_CORE, CheckFailed, Lab, Options
 from .report import Figure, table
 
@@ -30,6 +30,7 @@ ROWS: dict[str, Callable[[Lab], list[Figure]]] = {
     "relays": relays.speed,
     "idle-relays": relays.idle,
     "node-relays": relays.through_a_node,
+    "tunnel": tunnels.speed,
     "postgres": cluster.on_postgres,
     "far-db": cluster.distant,
     "db-history": cluster.history,

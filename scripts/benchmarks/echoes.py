@@ -29,10 +29,15 @@ class Message:
 
 
 class Connection:
-    def __init__(self, port: int, path: str, served_by: str | None) -> None:
-        """With `served_by`, it expects a `session_start` that says so."""
+    def __init__(self, port: int, path: str, served_by: str | None, connect: str = "") -> None:
+        """With `served_by`, it expects a `session_start` that says so. `connect` first asks for a tunnel."""
         self.socket = socket.create_connection(("127.0.0.1", port), PATIENCE_SECONDS)
         self.socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        if connect:
+            self.socket.sendall(connect.encode())
+            with self.socket.makefile("rb") as answer:
+                status, *_ = list(iter(lambda: answer.readline().strip(), b""))
+            check(status.startswith(b"HTTP/1.1 200"), f"a CONNECT was answered {status!r}")
         self.socket.sendall(
             f"GET {path} HTTP/1.1\r\nHost: 127.0.0.1\r\nConnection: Upgrade\r\nUpgrade: websocket\r\n"
             "Sec-WebSocket-Version: 13\r\nSec-WebSocket-Key: dG9sbG1lc2ggYmVuY2ghIQ==\r\n\r\n".encode()

@@ -19,6 +19,7 @@ mod defaults;
 mod dev;
 mod expiry;
 mod fetch;
+mod forward_proxy;
 mod forwarding;
 mod idempotency;
 mod journal;

@@ -13,6 +13,7 @@ use anyhow::ensure;
 use serde_json::json;
 use tollmesh_coordinator::{Coordinator, Settings};
 use tollmesh_core::payment::MoneyKind;
+use tollmesh_core::ports::Ports;
 use tollmesh_gateway::config::{Config, ConfigFile, parse_socket_address};
 use tollmesh_gateway::{daemon, reload};
 use url::Url;
@@ -141,6 +142,12 @@ fn configure(args: &Args, file: &ConfigFile, scratch: &Path) -> anyhow::Result<C
     }
     if !file.sets("upstream.allow_loopback") {
         config.upstream.allow_loopback = true;
+    }
+    if !file.sets("proxy.forward") {
+        config.proxy.forward = config.proxy.enabled;
+    }
+    if !file.sets("proxy.connect_ports") {
+        config.proxy.connect_ports = Ports::Any;
     }
     if !file.sets("limits.requests_per_second") {
         config.limits.requests_per_second = 0;

@@ -23,6 +23,10 @@ pub enum ApiError {
     TooManyKeys(String),
     #[error("{0}")]
     Invalid(String),
+    #[error("this proxy is paid by a balance's key; give an open one as the password in Proxy-Authorization")]
+    ProxyKeyRequired,
+    #[error("{0}")]
+    NotAProxy(&'static str),
     #[error("this token is not known, was already used, or has expired")]
     UnknownToken,
     #[error(
@@ -82,6 +86,10 @@ impl ApiError {
             Self::WrongPayer => (StatusCode::FORBIDDEN, "wrong_payer"),
             Self::TooManyKeys(_) => (StatusCode::CONFLICT, "too_many_keys"),
             Self::Invalid(_) => (StatusCode::BAD_REQUEST, "invalid_request"),
+            Self::ProxyKeyRequired => {
+                (StatusCode::PROXY_AUTHENTICATION_REQUIRED, "proxy_authentication_required")
+            }
+            Self::NotAProxy(_) => (StatusCode::FORBIDDEN, "proxy_not_allowed"),
             Self::UnknownToken => (StatusCode::UNAUTHORIZED, "unknown_token"),
             Self::ForeignPage => (StatusCode::FORBIDDEN, "forbidden_origin"),
             Self::NotFound(_) => (StatusCode::NOT_FOUND, "not_found"),

@@ -27,8 +27,8 @@ use crate::dashboard::{self, Dashboard};
 use crate::discovery::{Api, Publisher};
 use crate::error::ApiError;
 use crate::http::{
-    BodyReader, Checkout, Downloads, Middleware, ProxyService, Responses, Server, balance, channel,
-    described, info, keys, statement,
+    BodyReader, Checkout, Downloads, ForwardProxy, Middleware, ProxyService, Responses, Server, balance,
+    channel, described, info, keys, statement,
 };
 use crate::journal;
 use crate::limit_monitor::LimitMonitor;
@@ -208,11 +208,21 @@ impl Gateway {
             counters: status.counters.clone(),
             resource: format!("{}/proxy", checkout.public_url.as_str()),
         };
+        let forward = config.proxy.forward.then(|| {
+            Arc::new(ForwardProxy::new(
+                config,
+                checkout.clone(),
+                upstream.clone(),
+                status.nodes.clone(),
+                &status.limits,
+            ))
+        });
         let server = Arc::new(Server {
             middleware: Arc::new(Middleware::new(
                 config,
                 upstream.limits.clone(),
                 Arc::new(proxy),
+                forward,
                 self.router(routes),
                 status.limits.clone(),
             )),

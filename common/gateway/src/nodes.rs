@@ -60,6 +60,13 @@ pub trait NodePool: Send + Sync {
         outbound: Option<&Outbound>,
     ) -> Result<Option<Arc<dyn SessionNode>>, EngineError>;
 
+    /// The same for a forward proxy's tunnel, among the nodes that carry those.
+    fn tunnel_node(
+        &self,
+        steering: &Steering,
+        outbound: &Outbound,
+    ) -> Result<Option<Arc<dyn SessionNode>>, EngineError>;
+
     /// Where a node's earnings in this asset go. `None` if it has given no address for that network.
     fn reward_address(&self, node: NodeId, asset: &Asset) -> Option<RewardAddress>;
 
@@ -81,6 +88,10 @@ impl NodePool for NoNodes {
         _: &Steering,
         _: Option<&Outbound>,
     ) -> Result<Option<Arc<dyn SessionNode>>, EngineError> {
+        Ok(None)
+    }
+
+    fn tunnel_node(&self, _: &Steering, _: &Outbound) -> Result<Option<Arc<dyn SessionNode>>, EngineError> {
         Ok(None)
     }
 

@@ -2,7 +2,7 @@
 
 use axum::body::Body;
 use axum::response::{IntoResponse, Response};
-use http::header::{CACHE_CONTROL, CONTENT_TYPE, RETRY_AFTER, WWW_AUTHENTICATE};
+use http::header::{CACHE_CONTROL, CONTENT_TYPE, PROXY_AUTHENTICATE, RETRY_AFTER, WWW_AUTHENTICATE};
 use http::{HeaderValue, StatusCode};
 use schemars::JsonSchema;
 use serde::{Serialize, Serializer};
@@ -72,6 +72,9 @@ impl IntoResponse for ApiError {
             StatusCode::SERVICE_UNAVAILABLE => Some((RETRY_AFTER, "2")),
             StatusCode::TOO_MANY_REQUESTS => Some((RETRY_AFTER, "1")),
             StatusCode::UNAUTHORIZED => Some((WWW_AUTHENTICATE, "Bearer")),
+            StatusCode::PROXY_AUTHENTICATION_REQUIRED => {
+                Some((PROXY_AUTHENTICATE, r#"Basic realm="Tollmesh""#))
+            }
             _ => None,
         };
         response.headers_mut().extend(advice.map(|(name, value)| (name, HeaderValue::from_static(value))));

@@ -113,6 +113,11 @@ impl Link {
         self.policy.is_some()
     }
 
+    /// Whether its owner has set `node.tunnels`.
+    pub fn carries_proxy_tunnels(&self) -> bool {
+        self.policy.as_ref().is_some_and(|policy| policy.read().tunnels)
+    }
+
     /// False if the node has said that it would decline.
     pub fn may_accept(&self, outbound: &Outbound) -> bool {
         self.terms.allow(outbound)

@@ -42,13 +42,13 @@ pub struct Tunnel {
 }
 
 impl Link {
-    /// For a relay. The caller bounds the time.
-    pub async fn tunnel(&self, origin: &Origin, run: RunId) -> Result<Tunnel, EngineError> {
+    /// For a relay or a forward proxy, as `path` says. The caller bounds the time.
+    pub async fn tunnel(&self, path: &str, origin: &Origin, run: RunId) -> Result<Tunnel, EngineError> {
         let (before, slot) = (self.tunnels.fetch_add(1, Relaxed), Slot(self.tunnels.clone()));
         if before >= self.terms.max_tunnels {
             return Err(self.unavailable("has no room for another relay"));
         }
-        self.connect(path::TUNNEL, origin, run, slot).await
+        self.connect(path, origin, run, slot).await
     }
 
     /// For sealed requests, the first of which is `run`'s. It counts in `open`. The caller bounds the time.

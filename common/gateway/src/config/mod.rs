@@ -133,6 +133,9 @@ impl Config {
         if let Some((key, expected)) = self.sessions.fault() {
             return Err(file.error(&format!("sessions.{key}"), &format!("is out of range; {expected}")));
         }
+        if let Some((key, expected)) = self.proxy.fault() {
+            return Err(file.error(&format!("proxy.{key}"), &format!("is out of range; {expected}")));
+        }
         let is_base = |url: &Url| {
             matches!(url.scheme(), "http" | "https")
                 && url.query().is_none()

@@ -20,7 +20,8 @@ use crate::respond::ErrorBody;
 const ANY_ROUTES_FAILURES: [u16; 4] = [400, 429, 500, 503];
 const GUIDANCE: &str = "Call a paid route, and answer its 402 with an x402 payment. Callers of one request share one \
     run and one payment, so a repeat is free while its reply is kept. After a 503, repeat the call with the same \
-    payment, and do not pay again. POST /balance buys a key that pays with no challenge.";
+    payment, and do not pay again. POST /balance buys a key that pays with no challenge, and \
+    POST /balance/keys makes further keys with limits.";
 
 /// What the documents say about the gateway, apart from its routes.
 pub(crate) struct Publisher {
@@ -59,7 +60,7 @@ pub(super) fn outline(publisher: &Publisher, base: &str) -> Value {
         "components": {
             "schemas": {"Error": schema_of::<ErrorBody>()},
             "securitySchemes": {
-                "balance": {"type": "http", "scheme": "bearer", "description": "A tm_ key from POST /balance."},
+                "balance": {"type": "http", "scheme": "bearer", "description": "A tm_ key from POST /balance or POST /balance/keys."},
             },
         },
     })

@@ -50,12 +50,13 @@ pub(super) fn balance_in(headers: &HeaderMap) -> Option<Result<Digest, EngineErr
         Some(key) => balance_key(key.as_bytes()).unwrap_or(key.as_bytes().trim_ascii()),
         None => balance_key(headers.get(AUTHORIZATION)?.as_bytes())?,
     };
+    Some(digest_of_key(key).ok_or(EngineError::UnknownKey))
+}
+
+/// `None` if the text is not a balance's key.
+pub(super) fn digest_of_key(key: &[u8]) -> Option<Digest> {
     let mut secret = [0; 32];
-    Some(
-        hex::decode_to_slice(key.strip_prefix(b"tm_").unwrap_or_default(), &mut secret)
-            .map(|()| secret_digest(&secret))
-            .map_err(|_| EngineError::UnknownKey),
-    )
+    hex::decode_to_slice(key.strip_prefix(b"tm_")?, &mut secret).ok().map(|()| secret_digest(&secret))
 }
 
 /// Tells a call that sent `x-tollmesh-max-usd` what it was charged.

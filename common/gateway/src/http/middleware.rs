@@ -18,6 +18,7 @@ use tower_service::Service;
 use tracing::Instrument;
 
 use super::body::Uploader;
+use super::forward::{self, Channel, ForwardProxy};
 use super::mount::{OwnHost, TARGETS};
 use super::page_guard::PageGuard;
 use super::proxy::{self, ProxyService};
@@ -45,6 +46,9 @@ pub(crate) struct Middleware {
     proxy: Arc<ProxyService>,
     router: Router,
     rate: RateLimit,
+    /// Present if `proxy.forward` is set.
+    forward: Option<Arc<ForwardProxy>>,
+    has_tls: bool,
     monitor: Arc<LimitMonitor>,
     limits: Reloadable<Limits>,
     trusted_proxies: Vec<IpNet>,
@@ -59,6 +63,7 @@ impl Middleware {
         config: &Config,
         limits: Reloadable<Limits>,
         proxy: Arc<ProxyService>,
+        forward: Option<Arc<ForwardProxy>>,
         router: Router,
         monitor: Arc<LimitMonitor>,
     ) -> Self {
@@ -67,6 +72,8 @@ impl Middleware {
             proxy,
             router,
             rate: RateLimit::default(),
+            forward,
+            has_tls: config.tls.is_some(),
             monitor,
             limits,
             trusted_proxies: config.trusted_proxies.clone(),
@@ -76,6 +83,13 @@ impl Middleware {
     }
 
     pub(super) async fn answer(&self, mut request: Request<Incoming>, caller: Caller<'_>) -> Response {
+        // Nearly every request has only a path.
+        if request.uri().authority().is_some() || request.method() == Method::CONNECT {
+            let (channel, own_url) = (self.channel_of(caller), self.proxy.checkout.public_url.as_str());
+            if forward::is_for_a_proxy(&request, channel, self.forward.is_some(), own_url) {
+                return Box::pin(self.forwarded(request, caller, channel)).await;
+            }
+        }
         if !self.trusted_proxies.is_empty() {
             self.vet_forwarding(request.headers_mut(), caller);
         }
@@ -87,9 +101,41 @@ impl Middleware {
         }
     }
 
+    fn is_trusted_proxy(&self, caller: Caller<'_>) -> bool {
+        self.trusted_proxies.iter().any(|range| range.contains(&caller.address))
+    }
+
+    fn channel_of(&self, caller: Caller<'_>) -> Channel {
+        Channel {
+            is_tls: self.has_tls && !caller.is_plaintext,
+            is_loopback: caller.address.is_loopback(),
+            is_trusted_proxy: self.is_trusted_proxy(caller),
+        }
+    }
+
+    /// Its path and its headers are another server's, so they are neither logged nor added to.
+    async fn forwarded(&self, request: Request<Incoming>, caller: Caller<'_>, channel: Channel) -> Response {
+        let peer = Peer::of(caller.address, request.headers(), &self.trusted_proxies);
+        let (method, began) = (request.method().clone(), Instant::now());
+        let host: String =
+            request.uri().host().unwrap_or_default().chars().take(LOGGED_PATH_CHARS_MAX).collect();
+        let response = match self.rate.admits(peer, self.limits.get().requests_per_second) {
+            true => forward::answer(self.forward.as_ref(), request, channel).await,
+            false => ApiError::RateLimited.into_response(),
+        };
+        if let Some(limit) = response.extensions().get::<LimitReached>() {
+            self.monitor.note_reached(limit.key);
+        }
+        if self.has_access_log {
+            let (status, millis) = (response.status().as_u16(), began.elapsed().as_millis() as u64);
+            tracing::info!(%method, host, status, millis, peer = %peer.0, "forwarded");
+        }
+        response
+    }
+
     /// Leaves `X-Forwarded-Host` and `-Proto` only on what a trusted proxy sent, which may name the host in `Host`.
     fn vet_forwarding(&self, headers: &mut HeaderMap, caller: Caller<'_>) {
-        if !self.trusted_proxies.iter().any(|range| range.contains(&caller.address)) {
+        if !self.is_trusted_proxy(caller) {
             headers.remove(FORWARDED_HOST);
             headers.remove(FORWARDED_PROTO);
         } else if let Some(host) = headers.get(HOST).cloned() {

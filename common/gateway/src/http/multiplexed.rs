@@ -6,8 +6,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use axum::body::Body;
-use http::Request;
 use http::header::HOST;
+use http::{Method, Request};
 use http_body_util::BodyExt;
 use hyper::body::{Body as _, Incoming};
 use hyper::server::conn::http2;
@@ -17,6 +17,7 @@ use parking_lot::Mutex;
 use tokio::time::{Instant, sleep, timeout};
 use tollmesh_core::shares::Eviction;
 
+use super::forward::ConnectionGuard;
 use super::middleware::{Caller, Middleware};
 use super::responses::Responses;
 use super::socket::{HEAD_BYTES_MAX, Socket};
@@ -57,6 +58,10 @@ pub(super) async fn serve(
         eviction.set_busy(true);
         let (middleware, mut answering) =
             (middleware.clone(), Answering { idle_at: idle_at.clone(), time_limit });
+        if request.method() == Method::CONNECT {
+            let tunnelling = Answering { idle_at: idle_at.clone(), time_limit };
+            request.extensions_mut().insert(ConnectionGuard(Arc::new(tunnelling)));
+        }
         async move {
             if let Some(Ok(host)) = request.uri().authority().map(|authority| authority.as_str().parse()) {
                 request.headers_mut().insert(HOST, host);

@@ -9,7 +9,7 @@ use std::task::{Context, Poll};
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
 /// Drops what is written once the other side has closed. The reads that follow give its answer, or else the error.
-pub(super) struct EarlyReply<S>(pub S);
+pub(crate) struct EarlyReply<S>(pub S);
 
 fn unless_closed<T>(written: Poll<io::Result<T>>, dropped: T) -> Poll<io::Result<T>> {
     written.map(|result| match result {

@@ -34,7 +34,9 @@ use self::pool::SendError;
 
 pub(crate) use self::body::is_event_stream;
 pub use self::config::UpstreamConfig;
+pub(crate) use self::describe::describe;
 pub use self::dial::{Alpn, Dialer, Stream};
+pub(crate) use self::early_reply::EarlyReply;
 pub(crate) use self::meter::SharedMeter;
 pub use self::pool::{JobNotices, Pool};
 pub(crate) use self::relay::{Download, Relay, Retry};
