@@ -20,7 +20,13 @@ pub enum ApiError {
     )]
     WrongPayer,
     #[error("{0}")]
+    TooManyKeys(String),
+    #[error("{0}")]
     Invalid(String),
+    #[error("this proxy is paid by a balance's key; give an open one as the password in Proxy-Authorization")]
+    ProxyKeyRequired,
+    #[error("{0}")]
+    NotAProxy(&'static str),
     #[error("this token is not known, was already used, or has expired")]
     UnknownToken,
     #[error(
@@ -81,7 +87,12 @@ impl ApiError {
             Self::Engine(error) => engine_status_and_code(error),
             Self::InRun(_, error) => error.status_and_code(),
             Self::WrongPayer => (StatusCode::FORBIDDEN, "wrong_payer"),
+            Self::TooManyKeys(_) => (StatusCode::CONFLICT, "too_many_keys"),
             Self::Invalid(_) => (StatusCode::BAD_REQUEST, "invalid_request"),
+            Self::ProxyKeyRequired => {
+                (StatusCode::PROXY_AUTHENTICATION_REQUIRED, "proxy_authentication_required")
+            }
+            Self::NotAProxy(_) => (StatusCode::FORBIDDEN, "proxy_not_allowed"),
             Self::UnknownToken => (StatusCode::UNAUTHORIZED, "unknown_token"),
             Self::ForeignPage => (StatusCode::FORBIDDEN, "forbidden_origin"),
             Self::NotFound(_) => (StatusCode::NOT_FOUND, "not_found"),
@@ -111,6 +122,7 @@ fn engine_status_and_code(error: &EngineError) -> (StatusCode, &'static str) {
         EngineError::UnknownKey => (StatusCode::UNAUTHORIZED, "unknown_key"),
         EngineError::Unpaid(_) | EngineError::OutOfStep => (StatusCode::PAYMENT_REQUIRED, "payment_required"),
         EngineError::Forbidden(_) => (StatusCode::FORBIDDEN, "forbidden_target"),
+        EngineError::KeyNotAllowed(_) => (StatusCode::FORBIDDEN, "key_not_allowed"),
         EngineError::PayerBlocked => (StatusCode::FORBIDDEN, "payer_blocked"),
         EngineError::AlreadyIssued => (StatusCode::CONFLICT, "already_issued"),
         EngineError::Conflict => (StatusCode::UNPROCESSABLE_ENTITY, "idempotency_conflict"),

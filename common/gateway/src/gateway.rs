@@ -28,8 +28,8 @@ use crate::dashboard::{self, Dashboard};
 use crate::discovery::{Api, Publisher};
 use crate::error::ApiError;
 use crate::http::{
-    BodyReader, Checkout, Downloads, Middleware, ProxyService, Responses, Server, balance, channel,
-    described, info, statement,
+    BodyReader, Checkout, Downloads, ForwardProxy, Middleware, ProxyService, Responses, Server, balance,
+    channel, described, info, keys, statement,
 };
 use crate::journal;
 use crate::limit_monitor::LimitMonitor;
@@ -219,11 +219,21 @@ impl Gateway {
             counters: status.counters.clone(),
             resource: format!("{}/proxy", checkout.public_url.as_str()),
         };
+        let forward = config.proxy.forward.then(|| {
+            Arc::new(ForwardProxy::new(
+                config,
+                checkout.clone(),
+                upstream.clone(),
+                status.nodes.clone(),
+                &status.limits,
+            ))
+        });
         let server = Arc::new(Server {
             middleware: Arc::new(Middleware::new(
                 config,
                 upstream.limits.clone(),
                 Arc::new(proxy),
+                forward,
                 self.router(routes, sessions),
                 status.limits.clone(),
             )),
@@ -277,7 +287,10 @@ impl Gateway {
             .serve(&balance::CLOSE, balance::close)
             .serve(&balance::TOP_UP, balance::top_up)
             .serve(&balance::RECOVER, balance::recover)
-            .serve(&statement::ENTRIES, statement::entries);
+            .serve(&statement::ENTRIES, statement::entries)
+            .serve(&keys::LIST, keys::list)
+            .serve(&keys::REVOKE, keys::revoke);
+        let key_routes = Api::from(Router::new()).serve(&keys::CREATE, keys::create);
         if checkout.payments.offers_channels() {
             balance_routes = balance_routes.serve(&channel::SHOW, channel::show);
         }
@@ -291,6 +304,7 @@ impl Gateway {
         let routes = info_routes
             .with_state(status.clone())
             .merge(balance_routes.with_state(checkout.clone()))
+            .merge(key_routes.with_state((checkout.clone(), self.bodies.clone())))
             .merge(session_routes.with_state(sessions))
             .merge(checkout.payments.facilitator_routes().unwrap_or_default())
             .merge(daemons_routes)

@@ -23,7 +23,7 @@ use super::order::{SessionOrder, described_parameters};
 use super::requests::Requests;
 use super::service::SessionService;
 use super::token;
-use crate::discovery::{Key, LazyOperation, Operation};
+use crate::discovery::{LazyOperation, Operation};
 use crate::error::ApiError;
 use crate::http::parameter;
 
@@ -35,8 +35,7 @@ pub(crate) static CONNECT: LazyOperation = LazyOperation::new(|| {
         json!({"type": "string", "description": "A balance key that has a limit, for browsers"});
     Operation::upgrade("/ws-connect", "Opens a WebSocket session, on a token or a balance key")
         .query(json!({"type": "object", "properties": parameters}))
-        .key(Key::Pays)
-        .failing(&[402, 403, 502, 504])
+        .failing(&[401, 402, 403, 502, 504])
 });
 
 pub(crate) async fn connect(

@@ -9,7 +9,7 @@ use tollmesh_engine::{Engine, EngineError, Slices, secret_digest};
 use tollmesh_store::journal::BalanceKey;
 
 use crate::error::ApiError;
-use crate::http::{balance_in, key_digest};
+use crate::http::{balance_in, digest_of_key};
 
 /// Also gives the time at which it expires. While one upgrade holds a token, any other finds it spent.
 pub(super) async fn take_token(
@@ -34,12 +34,13 @@ pub(super) async fn find_key(
     in_url: Option<&str>,
     headers: &HeaderMap,
 ) -> Result<Option<Arc<BalanceKey>>, ApiError> {
-    let Some(digest) = in_url.map(|key| key_digest(key.as_bytes())).or_else(|| balance_in(headers)) else {
+    let digest = in_url.map(|key| digest_of_key(key.as_bytes()).ok_or(EngineError::UnknownKey));
+    let Some(digest) = digest.or_else(|| balance_in(headers)) else {
         return Ok(None);
     };
     let key = engine.journal.balances.key(digest?).await?.ok_or(EngineError::UnknownKey)?;
     // A URL ends up in pages, histories and other servers' logs.
-    if in_url.is_some() && key.id == key.balance {
+    if in_url.is_some() && !key.has_limit() {
         return Err(ApiError::Invalid(
             "a key in a URL must have a limit; make one with POST /balance/keys, or send this one in a header".into(),
         ));
