@@ -43,9 +43,10 @@ async fn all_three_networks_are_offered_upfront_and_the_v1_body_leaves_icp_out()
         [NETWORK, "1000"],
         ["solana:EtWTRABZaYq6iMfeYKouRu166VU2xqa1", "1000"],
         ["icp:1:xafvr-biaaa-aaaai-aql5q-cai", "100000"],
+        [NETWORK, "1000"],
     ]);
-    assert_eq!(json!(terms), expected);
-    assert!(offers.iter().all(|offer| offer["extra"]["paymentFlow"] == "upfront"));
+    assert_eq!((json!(terms), &offers[3]["scheme"]), (expected, &json!("batch-settlement")));
+    assert!(offers[..3].iter().all(|offer| offer["extra"]["paymentFlow"] == "upfront"));
     assert!(
         offers[1]["extra"]["feePayer"].is_string() && offers[2]["extra"]["facilitatorPrincipal"].is_string()
     );

@@ -120,7 +120,10 @@ async fn an_empty_join_is_challenged_without_icp_and_never_charged() {
         let call = dev.post("/node/join", body);
         let challenge = call.send().await.challenge();
         let offers = challenge["accepts"].as_array().unwrap().iter();
-        assert_eq!(offers.map(|offer| offer["amount"].clone()).collect::<Vec<_>>(), ["200000000"; 2]);
+        assert_eq!(
+            offers.map(|offer| json!([offer["scheme"], offer["amount"]])).collect::<Vec<_>>(),
+            ["exact", "exact", "batch-settlement"].map(|scheme| json!([scheme, "200000000"]))
+        );
         call.paying(&Payer::random().sign(&challenge)).await.assert_error(400, "invalid_request");
     }
 }

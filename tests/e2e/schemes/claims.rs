@@ -88,10 +88,11 @@ async fn a_dollar_of_a_deposit_is_spent_before_finality_and_a_node_is_paid_only_
         succeed(&market.gateway, &["payments", "export"]).await.trim_end().ends_with("yes")
     })
     .await;
+    let elsewhere = Upstream::start().await;
     let fetch = async |number: u32| {
-        let body = json!({"target_url": market.upstream.url(&format!("/{number}"))}).to_string();
+        let body = json!({"target_url": elsewhere.url(&format!("/{number}"))}).to_string();
         let call = json!({"scheme": CHANNEL, "url": format!("{}/proxy", market.gateway.url()), "method": "POST", "body": body});
-        dbg!(market.chain.command("payBy", call).await)["status"].take()
+        market.chain.command("payBy", call).await["status"].take()
     };
     assert_eq!([fetch(1).await, fetch(2).await, fetch(3).await], [200, 200, 503]);
 
