@@ -7,5 +7,5 @@ export default [
   js.configs.recommended,
   ...typescript.configs.recommended.map((config) => ({ ...config, files: ["**/*.ts"] })),
   { languageOptions: { globals: globals.node } },
-  { files: ["**/*.browser.js", "common/gateway/src/dashboard/*.js"], languageOptions: { globals: globals.browser } },
+  { files: ["**/*.browser.js", "common/gateway/src/pages/web/*.js"], languageOptions: { globals: globals.browser } },
 ];

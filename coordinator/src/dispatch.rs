@@ -210,6 +210,7 @@ impl NodePool for Registry {
                 served: member.stats.completed.load(Relaxed),
                 is_serving: member.is_active && link.is_some(),
                 is_trusted: record.trusted,
+contact: record.form.contact.clone(),
             }
         });
         let mut nodes: Vec<_> = nodes.collect();

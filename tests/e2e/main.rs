@@ -30,6 +30,7 @@ mod limits;
 mod metering;
 mod nodes;
 mod operating;
+mod pages;
 mod paying_client;
 mod payments_command;
 mod redirects;

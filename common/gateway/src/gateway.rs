@@ -7,6 +7,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context as _, anyhow};
 use axum::Router;
+use axum::middleware::from_fn_with_state;
 use axum::routing::get;
 use tokio::net::TcpListener;
 use tollmesh_core::digest::Hasher;
@@ -34,6 +35,8 @@ use crate::http::{
 use crate::journal;
 use crate::limit_monitor::LimitMonitor;
 use crate::nodes::NodePool;
+use crate::pages::account;
+use crate::pages::shop::{self, Shop};
 use crate::payouts::{BatchPlanner, PayoutSender};
 use crate::public_url::PublicUrl;
 use crate::session::{self, SessionService, TargetRelays};
@@ -186,20 +189,15 @@ impl Gateway {
             nodes: status.nodes.clone(),
             config: config.payouts.clone(),
         }));
-        let admin = AdminState {
+        let admin = Arc::new(AdminState {
             payouts: payouts.clone(),
             engine: checkout.engine.clone(),
             payments: checkout.payments.clone(),
             data_dir: config.data_dir.clone(),
             token: self.admin_token(),
-        };
-        let dashboard = Dashboard {
-            status: status.clone(),
-            admin_token: self.admin_token(),
-            public_totals: config.admin.public_totals,
-        };
-        let routes = routes
-            .merge(dashboard::routes(&Arc::new(dashboard), admin::serve(&Arc::new(admin), admin_routes)?));
+        });
+        let dashboard = Dashboard::start(status.clone(), admin.clone(), config.admin.public_totals);
+        let routes = routes.merge(dashboard::routes(&dashboard, admin::serve(&admin, admin_routes)?));
         let sessions = Arc::new(SessionService::new(
             &config.sessions,
             checkout.clone(),
@@ -262,13 +260,20 @@ impl Gateway {
     /// Every route but `POST /proxy` and `/t/…`, which the middleware answers without a router.
     fn router(&self, daemons_routes: Api, sessions: Arc<SessionService>) -> Router {
         let Self { config, checkout, status, .. } = self;
-        let publisher = Publisher {
+        let publisher = Arc::new(Publisher {
             name: status.name,
             public_url: checkout.public_url.clone(),
             payments: checkout.payments.clone(),
             catalog: self.catalog.clone(),
             sessions: config.sessions.clone(),
+        });
+        let shop = Shop {
+            publisher: publisher.clone(),
+            proxy: config.proxy.enabled.then(|| &*described::PROXY),
+            sessions: config.sessions.enabled.then(|| &*session::BUY),
+            balances: &balance::BUY,
         };
+        let is_sandbox = checkout.payments.is_sandbox();
         let mut info_routes = Api::from(Router::new());
         if config.proxy.enabled {
             info_routes =
@@ -308,7 +313,9 @@ impl Gateway {
             .merge(session_routes.with_state(sessions))
             .merge(checkout.payments.facilitator_routes().unwrap_or_default())
             .merge(daemons_routes)
-            .publish(&Arc::new(publisher))
+            .publish(&publisher)
+.route_layer(from_fn_with_state(Arc::new(shop), shop::front))
+.route("/account", get(async move || account::page(is_sandbox)))
             .method_not_allowed_fallback(async || ApiError::MethodNotAllowed)
             .fallback(async || ApiError::NotFound("there is no such route"));
         journal::catching_up(routes, &checkout.engine.journal)

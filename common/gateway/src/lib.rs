@@ -18,6 +18,7 @@ pub mod http;
 pub mod journal;
 pub mod limit_monitor;
 pub mod nodes;
+mod pages;
 mod payouts;
 pub mod public_url;
 pub mod reload;

@@ -137,4 +137,7 @@ pub struct NodeSummary {
     pub served: u64,
     pub is_serving: bool,
     pub is_trusted: bool,
+    /// For the operator alone.
+    #[serde(skip)]
+    pub contact: String,
 }

@@ -133,9 +133,12 @@ impl Coordinator {
     }
 
     /// For `tollmesh dev`: benchmarks a loopback node, and registers it unpaid. `form` is a join's body.
-    /// A member keeps its history, and takes its new address.
+    /// A member keeps its history, and takes its new address. A node that was removed stays removed.
     pub async fn enroll(&self, form: &[u8]) -> anyhow::Result<()> {
         let form = JoinRequest::read(&Fields::parse(form)?)?;
+        if self.registry.membership.read().record(form.key.node_id()).is_some_and(|record| record.departed) {
+return Ok(());
+}
         let findings = match self.benchmark(&form, Guard { allow_loopback: true }, CallerId::MANY).await {
             Ok(findings) => findings,
             Err(NodeRouteError::Benchmark { reason, .. }) => bail!("a node failed its benchmark: {reason}"),
@@ -144,7 +147,7 @@ impl Coordinator {
         let (id, now) = (form.key.node_id(), Timestamp::now());
         let mut record = Record::new(form, findings, 0, self.registry.settings.nodes.earnings_percent, now);
         if let Some(old) = self.registry.membership.read().record(id) {
-            (record.created_at, record.trusted) = (old.created_at, old.trusted && !old.departed);
+            (record.created_at, record.trusted) = (old.created_at, old.trusted);
         }
         self.registry.records.write(vec![record.edit()]).await?;
         self.admit(record);

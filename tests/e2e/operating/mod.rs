@@ -1,8 +1,8 @@
-//! What an operator does with a daemon: certificates, the dashboard, reloads, backups and restarts.
+//! What an operator does with a daemon: certificates, metrics, reloads, backups and restarts.
 
 mod acme;
 mod books;
-mod dashboard;
+mod metrics;
 mod running;
 mod tls;
 

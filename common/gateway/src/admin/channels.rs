@@ -57,7 +57,7 @@ fn row(admin: &AdminState, (channel, usage): &(Channel, Usage)) -> [String; 9] {
     ]
 }
 
-pub(super) async fn list(State(admin): State<Arc<AdminState>>) -> Result<Json<Vec<[String; 9]>>, ApiError> {
+pub(crate) async fn list(State(admin): State<Arc<AdminState>>) -> Result<Json<Vec<[String; 9]>>, ApiError> {
     let journal = &admin.engine.journal;
     journal.flush().await?;
     let (open, mut dormant) = (journal.channels.open().await?, journal.channels.dormant().await?);
@@ -68,7 +68,7 @@ pub(super) async fn list(State(admin): State<Arc<AdminState>>) -> Result<Json<Ve
 /// By network, with what was claimed in dollars.
 type Claimed = Vec<(String, String, ClaimReport)>;
 
-pub(super) async fn claim(State(admin): State<Arc<AdminState>>) -> Result<Json<Claimed>, ApiError> {
+pub(crate) async fn claim(State(admin): State<Arc<AdminState>>) -> Result<Json<Claimed>, ApiError> {
     admin.engine.journal.flush().await?;
     let mut claimed = Vec::new();
     for escrow in admin.engine.escrows() {

@@ -102,7 +102,7 @@ pub(super) struct Filter {
     route: Option<String>,
 }
 
-fn parse_run(text: &str) -> Result<u64, String> {
+pub(crate) fn parse_run(text: &str) -> Result<u64, String> {
     text.trim()
         .parse()
         .ok()
@@ -146,7 +146,7 @@ pub(super) async fn report(
 /// Labelled lines, and the entries.
 type Story = (Vec<(String, String)>, Vec<EntryRow>);
 
-pub(super) async fn show(
+pub(crate) async fn show(
     State(admin): State<Arc<AdminState>>,
     Json(id): Json<u64>,
 ) -> Result<Json<Story>, ApiError> {
@@ -267,7 +267,7 @@ async fn write_export(daemon: &Daemon, filter: &Filter, format: ExportFormat) ->
     Ok(())
 }
 
-fn write_csv(
+pub(crate) fn write_csv(
     out: impl Write,
     rows: impl IntoIterator<Item: IntoIterator<Item = String>>,
 ) -> anyhow::Result<()> {

@@ -7,7 +7,7 @@ pub mod channels;
 pub mod ledger;
 pub mod payments;
 pub mod payouts;
-mod report;
+pub(crate) mod report;
 mod spreadsheet;
 mod state;
 mod unanswered;
@@ -25,7 +25,7 @@ use tollmesh_program::admin::Daemon;
 /// Returns those of its routes that the dashboard may call, which include `more`.
 pub(crate) fn serve(admin: &Arc<AdminState>, more: Router) -> anyhow::Result<Router> {
     let actions = Router::new()
-        .route("/payments/recent", post(payments::recent))
+        .route("/ledger/refund", post(ledger::refund))
         .route("/payments/resolve", post(payments::resolve))
         .route("/payouts/list", post(payouts::list))
         .route("/payouts/run", post(payouts::run_batch))
@@ -46,7 +46,6 @@ pub(crate) fn serve(admin: &Arc<AdminState>, more: Router) -> anyhow::Result<Rou
         .route("/ledger/export", post(ledger::export))
         .route("/ledger/report", post(ledger::report))
         .route("/ledger/show", post(ledger::show))
-        .route("/ledger/refund", post(ledger::refund))
         .route("/payouts/resolve", post(payouts::resolve))
         .route("/audit", post(books::audit_route))
         .route("/audit/chain", post(chain_audit::page))

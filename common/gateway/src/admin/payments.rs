@@ -82,18 +82,18 @@ pub(super) struct Verdict {
 }
 
 #[derive(Serialize, Deserialize)]
-pub(super) struct Row {
-    id: u64,
-    time: String,
-    status: String,
-    network: String,
+pub(crate) struct Row {
+    pub id: u64,
+    pub time: String,
+    pub status: String,
+    pub network: String,
     asset: String,
-    payer: String,
+    pub payer: String,
     amount: String,
-    usd: String,
+    pub usd: String,
     credited: String,
     transaction: String,
-    flag: String,
+    pub flag: String,
     /// `no` while a reorganisation could still undo it.
     r#final: String,
 }
@@ -221,16 +221,11 @@ pub(super) async fn list(
     Ok(Json((rows, runs.last().map(|last| last.id.0 + 1))))
 }
 
-/// For the dashboard.
-pub(super) async fn recent(
-    State(admin): State<Arc<AdminState>>,
-) -> Result<Json<serde_json::Value>, ApiError> {
-    let journal = &admin.engine.journal;
+/// Payments with no known outcome, and the latest payments.
+pub(crate) async fn recent(journal: &Journal) -> Result<(Vec<Row>, Vec<Row>), ApiError> {
     let (pending, latest) =
         (journal.runs.unresolved().await?, journal.payments.page(RunId(0)..RunId::MAX, true, LISTED).await?);
-    let (pending, latest) =
-        (Row::all(&pending[..pending.len().min(LISTED)], journal).await?, Row::all(&latest, journal).await?);
-    Ok(Json(serde_json::json!({"pending": pending, "latest": latest})))
+    Ok((Row::all(&pending[..pending.len().min(LISTED)], journal).await?, Row::all(&latest, journal).await?))
 }
 
 pub(super) async fn resolve(

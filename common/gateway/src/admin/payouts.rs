@@ -91,7 +91,7 @@ fn row(admin: &AdminState, creditor: Creditor, to: &Account, amount: Amount, sta
     [creditor, to.asset.network.clone(), address.to_owned(), amount.to_string(), usd, state]
 }
 
-pub(super) async fn list(State(admin): Admin) -> Result<Json<Vec<Row>>, ApiError> {
+pub(crate) async fn list(State(admin): Admin) -> Result<Json<Vec<Row>>, ApiError> {
     let (planner, mut rows) = (&admin.payouts.planner, Vec::new());
     for debt in planner.debts().await? {
         let state = planner.obstacle(&debt).map_or("owed".to_owned(), |obstacle| format!("owed; {obstacle}"));
@@ -115,7 +115,7 @@ pub(super) async fn resume(State(admin): Admin) -> Result<Json<()>, ApiError> {
 }
 
 /// Also counts those that should have landed and did not.
-pub(super) async fn run_batch(
+pub(crate) async fn run_batch(
     State(admin): Admin,
     Json(all): Json<bool>,
 ) -> Result<Json<(Vec<Row>, usize)>, ApiError> {

@@ -11,7 +11,7 @@ use tollmesh_store::JournalError;
 use tollmesh_store::journal::Ledger;
 
 #[derive(Clone, Copy, PartialEq, Eq, clap::ValueEnum, Serialize, Deserialize)]
-pub(super) enum Grouping {
+pub(crate) enum Grouping {
     Day,
     Month,
     Route,
@@ -21,13 +21,13 @@ pub(super) enum Grouping {
 
 /// Its first column is text, and all the others are numbers.
 #[derive(Serialize, Deserialize)]
-pub(super) struct Report {
+pub(crate) struct Report {
     pub columns: Vec<String>,
     pub rows: Vec<Vec<String>>,
 }
 
 impl Grouping {
-    fn name(self) -> &'static str {
+    pub fn name(self) -> &'static str {
         match self {
             Self::Day => "day",
             Self::Month => "month",
@@ -37,7 +37,7 @@ impl Grouping {
         }
     }
 
-    fn of(self, entry: &Entry) -> String {
+    pub fn of(self, entry: &Entry) -> String {
         match self {
             Self::Day => format!("{:.10}", entry.position.time.to_string()),
             Self::Month => format!("{:.7}", entry.position.time.to_string()),
@@ -62,7 +62,7 @@ fn change_in_liabilities(entry: &Entry) -> SignedUsd {
     }
 }
 
-pub(super) async fn report(
+pub(crate) async fn report(
     ledger: &Ledger,
     by: Grouping,
     period: Range<Position>,

@@ -1,8 +1,18 @@
 //! `/dashboard` and `/metrics`. Traffic figures are public. Money figures, what names a payer, and what changes
 //! anything need the admin token.
+//!
+//! The page is a frame with no figures. Its script fetches each view as HTML, with the token in a header.
 
+mod actions;
+mod chart;
+mod frame;
+mod income;
 mod metrics;
 mod snapshot;
+mod state;
+mod statement;
+mod traffic;
+mod views;
 
 use std::sync::Arc;
 
@@ -10,79 +20,44 @@ use axum::Router;
 use axum::extract::{Request, State};
 use axum::middleware::{self, Next};
 use axum::response::{IntoResponse, Response};
-use axum::routing::get;
+use axum::routing::{get, post};
 use http::HeaderMap;
-use http::header::{
-    AUTHORIZATION, CACHE_CONTROL, CONTENT_SECURITY_POLICY, CONTENT_TYPE, X_CONTENT_TYPE_OPTIONS,
-};
-use tollmesh_core::digest::Hasher;
+use http::header::{CACHE_CONTROL, CONTENT_TYPE};
 
 use self::snapshot::Snapshot;
+use self::state::Access;
+pub(crate) use self::state::Dashboard;
 use crate::error::ApiError;
 use crate::respond::secret_json;
-use crate::status::Status;
 
-const POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; connect-src 'self'; img-src data:; \
-                      base-uri 'none'; form-action 'none'; frame-ancestors 'none'";
-
-pub(crate) struct Dashboard {
-    pub status: Arc<Status>,
-    pub admin_token: String,
-    /// See `AdminConfig::public_totals`.
-    pub public_totals: Option<bool>,
-}
-
-/// `actions` are the admin routes that the page may call.
-pub(crate) fn routes(dashboard: &Arc<Dashboard>, actions: Router) -> Router {
+/// `admin_routes` are those of the admin socket's routes that the page may call.
+pub(crate) fn routes(dashboard: &Arc<Dashboard>, admin_routes: Router) -> Router {
     let guard = middleware::from_fn_with_state(dashboard.clone(), require_token);
-    let file = |kind: &'static str, text: &'static str| {
-        let headers = [
-            (CONTENT_TYPE, kind),
-            (CONTENT_SECURITY_POLICY, POLICY),
-            (X_CONTENT_TYPE_OPTIONS, "nosniff"),
-            (CACHE_CONTROL, "no-cache"),
-        ];
-        get((headers, text))
-    };
+    let own_admin_routes = Router::new()
+        .route("/payouts/send", post(actions::send_payouts))
+        .route("/channels/claim", post(actions::claim_vouchers))
+        .route("/statement", get(statement::save))
+        .with_state(dashboard.admin.clone());
     Router::new()
+        .route("/dashboard", get(frame::page))
+        .route("/dashboard/view/{name}", get(views::show))
         .route("/dashboard/data", get(data))
         .route("/metrics", get(metrics))
         .with_state(dashboard.clone())
-        .route("/dashboard", file("text/html; charset=utf-8", include_str!("page.html")))
-        .route("/dashboard/page.css", file("text/css; charset=utf-8", include_str!("page.css")))
-        .route("/dashboard/page.js", file("text/javascript; charset=utf-8", include_str!("page.js")))
-        .route("/dashboard/chart.js", file("text/javascript; charset=utf-8", include_str!("chart.js")))
-        .nest("/dashboard/admin", actions.route_layer(guard))
-}
-
-fn has_token(dashboard: &Dashboard, headers: &HeaderMap) -> bool {
-    let header = headers.get(AUTHORIZATION).and_then(|value| value.to_str().ok()?.trim().split_once(' '));
-    let given = header
-        .filter(|(scheme, _)| scheme.eq_ignore_ascii_case("bearer"))
-        .map_or("", |(_, token)| token.trim());
-    // Digests are compared, so that the time taken says nothing of the token.
-    let digest = |token: &str| Hasher::new("token").part(token).finish();
-    digest(given) == digest(&dashboard.admin_token)
+        .nest("/dashboard/admin", admin_routes.merge(own_admin_routes).route_layer(guard))
 }
 
 async fn require_token(State(dashboard): State<Arc<Dashboard>>, request: Request, next: Next) -> Response {
-    if !has_token(&dashboard, request.headers()) {
+    if !dashboard.has_token(request.headers()) {
         return ApiError::NotAdmin.into_response();
     }
     next.run(request).await
 }
 
-/// The figures that this caller may see. A wrong token is refused, so that a scraper does not lose its money
-/// figures unnoticed.
+/// The figures that this caller may see.
 async fn snapshot_for(dashboard: &Dashboard, headers: &HeaderMap) -> Result<Snapshot, ApiError> {
-    let public_totals = dashboard.public_totals;
-    if public_totals == Some(true) || has_token(dashboard, headers) {
-        Ok(Snapshot::of(&dashboard.status, true).await)
-    } else if public_totals.is_none() && !headers.contains_key(AUTHORIZATION) {
-        Ok(Snapshot::of(&dashboard.status, false).await)
-    } else {
-        Err(ApiError::NotAdmin)
-    }
+    let with_money = dashboard.public_totals == Some(true) || dashboard.access(headers)? >= Access::Totals;
+    Ok(Snapshot::of(&dashboard.status, with_money).await)
 }
 
 async fn data(State(dashboard): State<Arc<Dashboard>>, headers: HeaderMap) -> Result<Response, ApiError> {

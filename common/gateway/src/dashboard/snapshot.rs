@@ -113,7 +113,7 @@ impl Snapshot {
             misses: read(&counters.misses),
             outcomes: counters.outcomes.each_ref().map(read),
             bucket_micros: BUCKET_MICROS,
-            latencies: counters.latencies.each_ref().map(read),
+            latencies: counters.latencies.coarse(),
             total_micros: read(&counters.micros),
             connections: status.connections.used() as usize,
             in_flight: engine.in_flight(),

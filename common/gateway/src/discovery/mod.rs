@@ -6,10 +6,12 @@ mod api;
 mod bazaar;
 mod brief;
 mod documents;
+mod listing;
 mod openapi;
 mod operation;
 pub(crate) mod targets;
 
 pub use self::api::Api;
+pub(crate) use self::listing::Listing;
 pub(crate) use self::openapi::Publisher;
 pub use self::operation::{Key, LazyOperation, Operation};

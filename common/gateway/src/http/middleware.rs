@@ -27,6 +27,7 @@ use super::target;
 use crate::config::Config;
 use crate::error::ApiError;
 use crate::limit_monitor::LimitMonitor;
+use crate::pages::paywall::BrowserCall;
 use crate::public_url::{FORWARDED_HOST, FORWARDED_PROTO};
 
 const REQUEST_ID: HeaderName = HeaderName::from_static("x-request-id");
@@ -186,9 +187,11 @@ impl Middleware {
             && (!is_target || request.headers().contains_key(ACCESS_CONTROL_REQUEST_METHOD));
         let needs_cors = !is_proxy || request.headers().contains_key(ORIGIN);
         let uploader = Uploader { caller: peer.caller(), connection: caller.connection };
+        let is_plaintext_refused = caller.is_plaintext && (is_target || !may_be_plaintext(path));
+        let browser_call = if is_proxy { None } else { BrowserCall::of(&mut request, self.page_guard.is_some()) };
         let mut response = if !self.rate.admits(peer, self.limits.get().requests_per_second) {
             ApiError::RateLimited.into_response()
-        } else if caller.is_plaintext && (is_target || !may_be_plaintext(path)) {
+        } else if is_plaintext_refused {
             ApiError::Invalid("this gateway speaks https".into()).into_response()
         } else if self
             .page_guard
@@ -213,7 +216,10 @@ impl Middleware {
         if is_timed {
             self.proxy.counters.note_answer(response.status(), began.elapsed());
         }
-        if needs_cors {
+        if let Some(call) = browser_call {
+response = call.answer(response, &self.proxy.checkout.payments);
+}
+if needs_cors {
             cors::allow(response.headers_mut());
         }
         response

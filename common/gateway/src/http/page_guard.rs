@@ -12,10 +12,11 @@ use super::mount::OwnHost;
 use crate::config::Config;
 
 /// The routes that only describe the gateway. All others are guarded, so a new one is safe by default.
-const OPEN_PATHS: [&str; 10] = [
+const OPEN_PATHS: [&str; 11] = [
     "/",
     "/.well-known/x402",
-    "/config",
+    "/account",
+"/config",
     "/credit",
     "/health",
     "/metrics",

@@ -66,6 +66,13 @@ impl Balances {
             .collect())
     }
 
+    /// The first keys of the open balances that this address bought.
+    pub async fn bought_by(&self, address: &str) -> Result<Vec<BalanceKey>, JournalError> {
+        let mut keys = self.context.store.keys(KeyQuery::Buyer(address)).await?;
+        keys.retain(|key| key.id == key.balance);
+        Ok(keys)
+    }
+
     pub async fn credit(&self, wallet: &Account) -> Result<Amount, JournalError> {
         self.context.amount(&wallet.asset, LedgerAccount::Credit(wallet.address.clone())).await
     }

@@ -51,6 +51,11 @@ impl Ledger {
             .await
     }
 
+    /// The last `limit` entries in the range, newest first.
+    pub async fn latest(&self, range: Range<Position>, limit: usize) -> Result<Vec<Entry>, JournalError> {
+        self.0.store.entries(EntryQuery { scope: EntryScope::All, range, is_newest_first: true, limit }).await
+    }
+
     /// Visits every entry in the range, and holds only a page of them at a time.
     pub async fn scan(
         &self,

@@ -1,4 +1,4 @@
-//! `/dashboard` in Chromium, and `/metrics` under promtool.
+//! `/metrics` under promtool, and what needs the admin token.
 
 use super::*;
 
@@ -10,30 +10,6 @@ async fn add_node(coordinator: &Daemon) -> Node {
     node.edit("\"ops@example.com\"", "'<script>alert(2)</script>'");
     node.start_and_join().await;
     node
-}
-
-#[tokio::test]
-async fn a_visitor_watches_traffic_and_pays_and_an_operator_signs_in() {
-    let mut dev = Daemon::new(Program::Dev, "").with_arguments(&["--nodes", "1"]);
-    dev.start().await;
-    let (upstream, node) = (Upstream::start().await, add_node(&dev).await);
-    let token = run(&mut admin_command(&dev, &["admin-token"])).await.stdout;
-    let input = json!({
-        "url": dev.url(), "upstream": upstream.url(""), "bearer": buy_balance(&dev, 1).await,
-        "token": token, "node": node.id,
-    });
-    let seen = run(node_script("tests/clients/dashboard.js").arg(input.to_string())).await.json();
-
-    assert_eq!(seen["faults"], json!([]));
-    assert_eq!(seen["requests"], json!(["0", "40"]));
-    assert_eq!(upstream.calls(), 10);
-    let steps =
-        seen["steps"].as_array().unwrap().iter().map(|step| step.as_str().unwrap().split([' ', ':']).next());
-    assert!(steps.eq(["Challenged", "Paid", "Free"].map(Some)), "{seen}");
-    let [public, private] = ["public", "private"].map(|view| seen[view].as_str().unwrap());
-    assert!(public.contains(MARKUP) && !public.contains("alert(2)") && !public.contains("0x"), "{public}");
-    assert!(private.contains("<script>alert(2)</script>") && private.contains("settled"), "{private}");
-    assert!(!dev.get("/nodes").await.text().contains(&node.id));
 }
 
 #[tokio::test]
@@ -73,14 +49,16 @@ async fn actions_need_the_token_and_totals_can_be_made_to() {
     for call in [
         mesh.gateway.get("/metrics"),
         mesh.gateway.get("/dashboard/data"),
-        admin("payments/recent", "null"),
+        admin("payouts/list", "null"),
         admin("nodes", "\"List\""),
     ] {
         call.send().await.assert_error(401, "unauthorized");
         call.header("authorization", &right[..right.len() - 1]).await.assert_error(401, "unauthorized");
         call.header("authorization", &right).await.assert_status(200);
     }
-    admin("payments/resolve", "{}").await.assert_status(401);
+    for action in ["payments/resolve", "ledger/refund", "payouts/send", "channels/claim"] {
+        admin(action, "1").await.assert_status(401);
+    }
     for only_on_the_socket in ["token", "backup", "balances/list"] {
         admin(only_on_the_socket, "null").header("authorization", &right).await.assert_status(404);
     }
