@@ -192,12 +192,21 @@ impl Membership {
         }
         self.update_backend(id);
         if self.unregistered.len() > UNREGISTERED_LINKS_MAX
-            && let Some(oldest) = self.unregistered.shift_remove_index(0)
-            && let Some(link) = self.links.remove(&oldest)
+            && let Some(victim) = self.oldest_unregistered_of_largest_holder()
+            && let Some(link) = self.links.remove(&victim)
         {
+            self.unregistered.shift_remove(&victim);
             link.close();
         }
         true
+    }
+
+    fn oldest_unregistered_of_largest_holder(&self) -> Option<NodeId> {
+        let mut holders = BTreeMap::new();
+        for link in self.unregistered.iter().filter_map(|id| self.links.get(id)) {
+            holders.entry(link.caller).or_insert((0, link.id)).0 += 1;
+        }
+        holders.into_values().max().map(|(_, oldest)| oldest)
     }
 
     pub fn detach(&mut self, link: &Arc<Link>) {

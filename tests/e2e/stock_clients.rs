@@ -27,7 +27,7 @@ async fn pays(client: impl Fn() -> Command) {
     assert_eq!(outcome["receipt"]["transaction"], transfer.transaction);
 
     let dev = Daemon::run(Program::Dev, "").await;
-    assert_eq!(dev.challenge().await["accepts"].as_array().unwrap().len(), 3);
+    assert_eq!(dev.challenge().await["accepts"].as_array().unwrap().len(), 4);
     pay(client(), &dev, &Upstream::start().await, &payer).await;
 }
 

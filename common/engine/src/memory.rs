@@ -86,6 +86,19 @@ impl MemoryPermit {
         self.permit.make_evictable()
     }
 
+    /// Lets other work take its place while its request waits unpaid. The future ends if that happens.
+    pub fn give_way(&mut self) -> impl Future<Output = LimitReached> + use<> {
+        let (eviction, key) = ((self.size() > 0).then(|| self.make_evictable()), self.budget.memory.key());
+        eviction.iter().for_each(|eviction| eviction.set_busy(false));
+        async move {
+            match eviction {
+                Some(eviction) => eviction.displaced().await,
+                None => std::future::pending().await,
+            }
+            LimitReached { key, is_own_share: false }
+        }
+    }
+
     /// Admits a paid request, with `bytes` more, to its payer's share. From then on its reply is always taken.
     pub fn admit(&mut self, payer: CallerId, bytes: usize) -> Result<(), LimitReached> {
         self.budget.spool.check_room(payer, Priority::High)?;

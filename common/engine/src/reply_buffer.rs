@@ -7,7 +7,7 @@ use std::io;
 
 use bytes::Bytes;
 use tollmesh_core::body::BodyBuffer;
-use tollmesh_core::shares::{Permit, Priority};
+use tollmesh_core::shares::{LimitReached, Permit, Priority};
 
 use crate::error::FetchError;
 use crate::feed::Feed;
@@ -17,6 +17,8 @@ use crate::spool::SpoolFile;
 /// A whole reply is copied this many times before it is stored: into its JSON envelope, the journal's row and its log.
 const COPIES: usize = 3;
 const READ_BYTES: usize = 1 << 20;
+/// One payer's paid replies may take the whole spool, or this if that is less. The journal shares their disk.
+const FORCED_BYTES_MIN: u64 = 1 << 30;
 
 #[derive(Default)]
 pub struct ReplyBuffer {
@@ -47,7 +49,7 @@ impl ReplyBuffer {
         self.spool.as_ref().map_or(0, |spool| spool.0.size())
     }
 
-    /// It fails only for unpaid work, or if the disk loses what it was given.
+    /// It fails only for unpaid work, for a payer whose replies fill the whole spool, or if the disk loses what it was given.
     pub async fn push(&mut self, piece: Bytes, memory: &mut MemoryPermit) -> Result<(), FetchError> {
         if self.spool.is_none() && memory.try_hold(piece.len(), self.size() + piece.len()) {
             self.keep(piece, memory);
@@ -62,7 +64,11 @@ impl ReplyBuffer {
         if self.feed.is_none() || !memory.try_hold(bytes, size) {
             match self.write(piece.clone(), memory).await {
                 Ok(()) => return Ok(()),
-                Err(error) if !memory.is_paid => return Err(FetchError::Broken(error.to_string())),
+                Err(error)
+                    if !memory.is_paid || error.get_ref().is_some_and(|cause| cause.is::<LimitReached>()) =>
+                {
+                    return Err(FetchError::Broken(error.to_string()));
+                }
                 Err(error) => tracing::warn!("a reply waits for memory, since it cannot be spooled: {error}"),
             }
             memory.hold(bytes, size).await;
@@ -80,10 +86,11 @@ impl ReplyBuffer {
                 self.spool.insert(Box::new((file, memory.budget.spool.permit(memory.caller()))))
             }
         };
+        let forced_max = memory.budget.spool.size().max(FORCED_BYTES_MIN);
         match permit.grow(piece.len() as u64, if memory.is_paid { Priority::High } else { Priority::Unpaid })
         {
             Ok(()) => {}
-            Err(_) if memory.is_paid => permit.force(piece.len() as u64),
+            Err(_) if memory.is_paid && permit.force_up_to(piece.len() as u64, forced_max) => {}
             Err(limit) => return Err(io::Error::other(limit)),
         }
         file.append(piece).await

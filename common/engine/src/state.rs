@@ -44,6 +44,8 @@ pub struct Engine {
     pub(super) large_reads: Semaphore,
     /// By channel, for deposits and refunds.
     pub(super) channel_turns: Turns,
+    /// Anyone can sign a voucher, so the questions that those raise get only a part of the chain's node.
+    pub(super) channel_reads: Semaphore,
     /// Wakes the watch of channels.
     pub(super) channel_changed: Notify,
     pub(super) claiming: tokio::sync::Mutex<()>,
@@ -74,6 +76,7 @@ impl Engine {
             published: Mutex::default(),
             large_reads: Semaphore::new(LARGE_READS_MAX),
             channel_turns: Turns::default(),
+            channel_reads: Semaphore::new(8),
             channel_changed: Notify::new(),
             claiming: Default::default(),
             collections: Turns::default(),

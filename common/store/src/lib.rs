@@ -13,8 +13,10 @@ mod error;
 mod format1;
 pub mod journal;
 pub mod location;
+mod off_runtime;
 pub mod postgres;
 
 pub use self::backend::{Commit, Edit};
 pub use self::error::JournalError;
 pub use self::journal::{Journal, Records};
+pub use self::off_runtime::off_runtime;

@@ -16,6 +16,7 @@ use hyper_util::rt::TokioIo;
 use serde_json::json;
 use tokio::time::timeout;
 use tokio_util::task::AbortOnDropHandle;
+use tollmesh_core::shares::CallerId;
 use tollmesh_core::shares::Priority;
 use tollmesh_gateway::error::ApiError;
 use tollmesh_gateway::respond::secret_json;
@@ -50,9 +51,10 @@ pub async fn route(
             accepted = Box::pin(timeout(HANDSHAKE_TIMEOUT, coordinator.handshake(upgrade))) => accepted,
             () = eviction.evicted() => return,
         };
+        let caller = turn.caller();
         drop(turn);
         match accepted.unwrap_or_else(|late| Err(late.into())) {
-            Ok(accepted) => coordinator.keep_link(accepted).await,
+            Ok(accepted) => coordinator.keep_link(accepted, caller).await,
             Err(error) => tracing::debug!("a link from {address} was not made: {error:#}"),
         }
     });
@@ -64,10 +66,10 @@ impl Coordinator {
         self.acceptor.accept(TokioIo::new(upgrade.await?)).await.map(Box::new)
     }
 
-    async fn keep_link(&self, mut accepted: Box<Accepted<TokioIo<Upgraded>>>) {
+    async fn keep_link(&self, mut accepted: Box<Accepted<TokioIo<Upgraded>>>, caller: CallerId) {
         let Accepted { key, terms, policy, was_heard, sender, connection } = &mut *accepted;
         terms.max_tunnels = terms.max_tunnels.min(TUNNELS_MAX);
-        let link = Arc::new(Link::new(key.clone(), terms.clone(), policy.take(), sender.clone()));
+        let link = Arc::new(Link::new(key.clone(), caller, terms.clone(), policy.take(), sender.clone()));
         let pings = connection.ping_pong().expect("it is taken once");
         if !self.registry.membership.write().attach(link.clone()) {
             return;

@@ -24,6 +24,7 @@ use tokio_util::sync::CancellationToken;
 use tollmesh_core::node::NodeId;
 use tollmesh_core::outbound::{Origin, Outbound};
 use tollmesh_core::run::RunId;
+use tollmesh_core::shares::CallerId;
 use tollmesh_core::time::Timestamp;
 use tollmesh_engine::{MemoryPermit, ReplyBuffer};
 use tollmesh_gateway::upstream::Pool;
@@ -49,6 +50,8 @@ const LATE: &str = "its report did not arrive in time";
 pub struct Link {
     pub id: NodeId,
     pub key: PublicKey,
+    /// The address that it came from.
+    pub caller: CallerId,
     pub terms: Terms,
     pub jobs: AtomicU32,
     pub sessions: AtomicU32,
@@ -78,9 +81,16 @@ pub enum LinkError {
 }
 
 impl Link {
-    fn new(key: PublicKey, terms: Terms, policy: Option<Policy>, sender: SendRequest<Bytes>) -> Self {
+    fn new(
+        key: PublicKey,
+        caller: CallerId,
+        terms: Terms,
+        policy: Option<Policy>,
+        sender: SendRequest<Bytes>,
+    ) -> Self {
         Self {
             id: key.node_id(),
+            caller,
             key,
             terms,
             jobs: AtomicU32::new(0),

@@ -96,3 +96,18 @@ async fn a_clean_stop_lets_a_paid_reply_be_read_to_its_end() {
     let (body, is_whole) = tokio::join!(reading, world.gateway.stop()).0;
     assert!(is_whole && body.len() > 16 * MIB, "{} bytes came", body.len());
 }
+
+#[tokio::test]
+async fn unfinished_uploads_to_an_unknown_target_or_to_a_join_give_way() {
+    for path in ["/t/none/a", "/node/join"] {
+        let gateway = Daemon::run(Program::Coordinator, patient(Config::sandbox()).set(KEY, 8)).await;
+        let world = World { gateway, upstream: Upstream::closed(), facilitator: Facilitator::start().await };
+        let request = format!("POST {path} HTTP/1.1\r\nhost: a\r\ncontent-length: 9\r\n\r\n{{");
+        let _uploading =
+            [open_silently(&world, 2, 6, &request).await, open_silently(&world, 3, 6, &request).await];
+        // By then they have been read, and are no longer merely silent.
+        outlast(0).await;
+        let other = world.gateway.at_address(4).get("/config");
+        eventually("another address is served", async || other.try_send().await.is_ok()).await;
+    }
+}

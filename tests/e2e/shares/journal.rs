@@ -137,3 +137,20 @@ async fn a_stuck_settlement_blocks_no_other_payers_read_in_a_database() {
     let cluster = Cluster::start(1).await;
     read_past_a_stuck_settlement(&cluster.coordinators[0], &cluster.upstream, &cluster.facilitator).await;
 }
+
+#[tokio::test]
+async fn one_payers_small_replies_in_a_database_give_way_to_another() {
+    let cluster = Cluster::with(1, |config, _| config.set(REPLIES, MIB)).await;
+    let (gateway, upstream) = (&cluster.coordinators[0], &cluster.upstream);
+    let (greedy, other) = (gateway.bearer("1").await, gateway.bearer("1").await);
+    // About 21 kB that the database cannot compress much.
+    let noise: String = (0..500).map(|_| Payer::random().address()).collect();
+    let write = gateway.submit(&upstream.url("/echo"), json!(noise)).header("authorization", &greedy);
+    for key in 0..100 {
+        write.header("idempotency-key", &key.to_string()).await;
+    }
+    let first = write.header("idempotency-key", "0");
+    eventually("its first reply has gone", async || first.send().await.status == 410).await;
+    let own = keyed_write(gateway, upstream, &other, 10, 1000);
+    eventually("another payer is served", async || own.send().await.status == 200).await;
+}

@@ -142,3 +142,34 @@ async fn replies_that_are_not_read_wait_on_disk_and_are_whole_when_they_are() {
     eventually("their files are gone", async || world.gateway.limit("limits.spool_size", "used").await == 0)
         .await;
 }
+
+#[tokio::test]
+async fn one_payers_unfinished_replies_overfill_the_spool_and_another_is_served() {
+    const SPOOL: &str = "limits.spool_size";
+    let world = World::with(|config| patient(config).set(KEY, 2 * MIB).set(SPOOL, 4 * MIB)).await;
+    let (bearer, start) = (world.gateway.bearer("1").await, &*"x".repeat(MIB).leak());
+    let write = |n: usize| world.submit(&format!("/{n}"), json!(n)).header("authorization", &bearer);
+    let taps: Vec<_> = (0..12).map(|n| world.upstream.tap(&format!("/{n}"))).collect();
+    let _writes: Vec<_> = (0..12).map(|n| write(n).spawn()).collect();
+    world.upstream.until_called(12).await;
+    taps.iter().for_each(|tap| tap.write(start));
+    eventually("the spool is full", async || world.gateway.limit(SPOOL, "used").await > 4 * MIB as u64).await;
+    write(12).await.assert_limit(SPOOL);
+    world.fetch("/a").buy().await.assert_status(200);
+}
+
+#[tokio::test]
+async fn large_requests_that_wait_unpaid_for_anothers_run_give_way() {
+    let world = with_budget(32).await;
+    let _tap = world.upstream.tap("/held");
+    let _paid = world.fetch("/held").signed_by(&Payer::random()).await.spawn();
+    world.upstream.until_called(1).await;
+    let request = json!({"target_url": world.upstream.url("/held")}).to_string();
+    let (body, mut waiting) = (request + &" ".repeat(4 * MIB - 16 * 1024), Vec::new());
+    for count in 1..=6 {
+        waiting.push(upload(&world, 2, body.len(), &body).await);
+        until_taken(&world, count * body.len()).await;
+    }
+    outlast(0).await;
+    assert_others_are_served(&world).await;
+}

@@ -129,6 +129,10 @@ pub enum Outcome {
 }
 
 impl Outcome {
+    pub fn body_size(&self) -> usize {
+        if let Self::Answered { answer, .. } = self { answer.body.len() } else { 0 }
+    }
+
     /// For a write: false only if it was not sent, or the upstream answered with an error.
     pub fn may_have_taken_effect(&self) -> bool {
         match self {

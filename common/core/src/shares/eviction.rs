@@ -12,6 +12,8 @@ use futures_util::task::AtomicWaker;
 pub struct Eviction {
     is_busy: AtomicBool,
     is_evicted: AtomicBool,
+    /// It was evicted for other work, and not by its own permit.
+    is_displaced: AtomicBool,
     waker: AtomicWaker,
 }
 
@@ -28,6 +30,19 @@ impl Eviction {
     /// Ends once the permit has been taken back or dropped. Only one task may wait for this.
     pub async fn evicted(&self) {
         poll_fn(|context| self.poll_evicted(context)).await;
+    }
+
+    /// Ends only if other work has taken its place.
+    pub async fn displaced(&self) {
+        self.evicted().await;
+        if !self.is_displaced.load(Relaxed) {
+            std::future::pending::<()>().await;
+        }
+    }
+
+    pub(super) fn displace(&self) {
+        self.is_displaced.store(true, Relaxed);
+        self.evict();
     }
 
     pub fn poll_evicted(&self, context: &mut Context<'_>) -> Poll<()> {

@@ -95,7 +95,13 @@ impl SharedLimit {
         if self.used() < share_of(self.size()) {
             return Ok(());
         }
-        self.plan(&self.table.lock(), caller, 1, priority, None).map(drop)
+        let table = self.table.lock();
+        // What one caller was forced to take beyond its share keeps nobody else out.
+        let share = share_of(self.size());
+        if table.held_by(caller) < share && table.total_within(share) < self.size() {
+            return Ok(());
+        }
+        self.plan(&table, caller, 1, priority, None).map(drop)
     }
 
     fn reached(&self, is_own_share: bool) -> LimitReached {
@@ -216,7 +222,7 @@ impl Permit {
         if priority == Priority::Normal || !is_alone {
             let own = self.listing.as_ref().map(|(_, eviction)| eviction);
             for (holder, ticket) in self.limit.plan(table, caller, amount, priority, own)? {
-                table.remove(holder, ticket).inspect(|victim| victim.evict());
+                table.remove(holder, ticket).inspect(|victim| victim.displace());
                 self.limit.times_reached.fetch_add(1, Relaxed);
             }
         }
@@ -234,6 +240,11 @@ impl Permit {
     /// For paid work that is under way, and so cannot be refused. It may take the limit past its size.
     pub fn force(&mut self, amount: u64) {
         self.grow_if(amount, |_, _| true);
+    }
+
+    /// The same, unless its caller would then hold more than `most`, or all callers twice that.
+    pub fn force_up_to(&mut self, amount: u64, most: u64) -> bool {
+        self.grow_if(amount, |total, own| own + amount <= most && total + amount <= most.saturating_mul(2))
     }
 
     fn grow_if(&mut self, amount: u64, fits: impl FnOnce(u64, u64) -> bool) -> bool {

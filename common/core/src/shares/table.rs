@@ -34,6 +34,11 @@ impl<T> Shares<T> {
         self.total
     }
 
+    /// The total, with no caller counted for more than `share`.
+    pub fn total_within(&self, share: u64) -> u64 {
+        self.holders.values().map(|holder| holder.held.min(share)).sum()
+    }
+
     pub fn held_by(&self, caller: CallerId) -> u64 {
         self.holders.get(&caller).map_or(0, |holder| holder.held)
     }

@@ -6,7 +6,7 @@ use tollmesh_core::payment::Settlement;
 
 use super::claim::{note_claim, prepare_claim};
 use super::voucher::{Voucher, can_sponsor};
-use super::watch::refresh;
+use super::watch::{look_up, refresh};
 use crate::error::EngineError;
 use crate::state::Engine;
 
@@ -31,11 +31,8 @@ pub async fn refund(
     if !voucher.is_on_offer && channels.get(terms.id).await?.is_none() {
         return Ok(None);
     }
-    let fee = escrow.fees().await?.refund;
     let (channel, refund) = loop {
-        let Some(old) = refresh(engine, &*escrow, terms, escrow.minimum_deposit()).await? else {
-            return Ok(None);
-        };
+        let Some(old) = look_up(engine, &*escrow, terms).await? else { return Ok(None) };
         match (old.pending_refund(), old.refund) {
             (Some(pending), _) => break (old, pending),
             (None, Some(_)) if old.escrow.balance > old.escrow.claimed.max(old.fees) => {
@@ -44,7 +41,7 @@ pub async fn refund(
             (None, Some(_)) => return Ok(None),
             (None, None) => {}
         }
-        let usage = channels.usage(&old).await?;
+        let (fee, usage) = (escrow.fees().await?.refund, channels.usage(&old).await?);
         // A voucher of 0 is never published, and the stock client signs for all that it was charged.
         let signed = voucher.signed.amount;
         if signed != Amount::ZERO && signed < usage.used {

@@ -8,13 +8,11 @@ use tollmesh_core::money::{Amount, Usd};
 use tollmesh_core::payment::Settlement;
 use tollmesh_store::Journal;
 
-use super::watch::{STALE_AFTER, refresh, units};
+use super::watch::{STALE_AFTER, look_up, refresh, units};
 use crate::detach::DetachOnDrop;
 use crate::error::EngineError;
 use crate::state::Engine;
 
-/// How many channels of one network are watched at once.
-const OPEN_MAX: usize = 10_000;
 /// The most that we advance in fees, over a day, for channels whose charges have not covered them.
 const UNCOVERED_FEES_MAX: Usd = Usd::dollars(5);
 /// A node may trail the one that showed a deposit's receipt. It is asked again this often, and this far apart.
@@ -55,11 +53,7 @@ pub(crate) async fn admit(engine: &Arc<Engine>, voucher: &Arc<Voucher>) -> Resul
             return Err(EngineError::OutOfStep);
         }
         Some(channel) if !needs_chain(&channel, voucher) => channel,
-        _ => {
-            // A deposit's fee must be counted even if its caller leaves.
-            let (funder, voucher) = (engine.clone(), voucher.clone());
-            DetachOnDrop::new(&engine.tasks, async move { fund(&funder, &voucher).await }).await?
-        }
+        _ => Box::pin(fund(engine, voucher)).await?,
     };
     let is_stale = |seen| engine.now().since(seen) > STALE_AFTER;
     if is_stale(channel.read_at) && is_stale(channels.watch(&terms.payer.asset).await?.at) {
@@ -79,19 +73,13 @@ fn needs_chain(channel: &Channel, voucher: &Voucher) -> bool {
 
 /// Asks the chain about a channel, and makes the voucher's deposit if that is still needed. Replicas each bring a
 /// deposit of their own, so they take turns.
-async fn fund(engine: &Engine, voucher: &Voucher) -> Result<Channel, EngineError> {
+async fn fund(engine: &Arc<Engine>, voucher: &Arc<Voucher>) -> Result<Channel, EngineError> {
     let (channels, terms) = (&engine.journal.channels, &voucher.terms);
-    let (escrow, _turn) = (engine.escrow(&terms.payer.asset)?, engine.channel_turns.take(terms.id).await?);
-    let known = channels.get(terms.id).await?;
-    if let Some(channel) = known.clone().filter(|channel| !needs_chain(channel, voucher)) {
+    let (escrow, turn) = (engine.escrow(&terms.payer.asset)?, engine.channel_turns.take(terms.id).await?);
+    if let Some(channel) = channels.get(terms.id).await?.filter(|channel| !needs_chain(channel, voucher)) {
         return Ok(channel);
     }
-    let watch = channels.watch(escrow.asset()).await?;
-    let is_current = engine.now().since(watch.at) <= STALE_AFTER;
-    if is_current && watch.open >= OPEN_MAX && known.is_none_or(|channel| channel.is_dormant) {
-        return Err(EngineError::Overloaded("too many channels are open; pay in another way"));
-    }
-    let channel = refresh(engine, &*escrow, terms, escrow.minimum_deposit()).await?;
+    let channel = look_up(engine, &*escrow, terms).await?;
     let Some(deposit) = voucher.deposit.as_ref().filter(|_| needs_deposit(channel.as_ref(), voucher)) else {
         return channel.ok_or(EngineError::OutOfStep);
     };
@@ -120,7 +108,12 @@ async fn fund(engine: &Engine, voucher: &Voucher) -> Result<Channel, EngineError
         _ => {}
     }
     let before = channel.map_or(Amount::ZERO, |channel| channel.escrow.balance);
-    make_deposit(engine, &escrow, voucher, deposit, before).await
+    // A deposit's fee must be counted even if its caller leaves.
+    let (funder, voucher, deposit) = (engine.clone(), voucher.clone(), deposit.clone());
+    DetachOnDrop::new(&engine.tasks, async move {
+        (make_deposit(&funder, &escrow, &voucher, &deposit, before).await, turn).0
+    })
+    .await
 }
 
 /// Whether there is room for one more fee that a channel's charges have not covered.

@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
+use tokio::time::timeout;
 use tollmesh_core::channel::{Channel, ChannelTerms, Escrow, Reading, Usage};
 use tollmesh_core::money::{Amount, Price, Usd};
 use tollmesh_store::journal::ChannelWatch;
@@ -12,6 +13,9 @@ use crate::state::Engine;
 
 /// Vouchers are refused once the chain has not been seen for this long. The least withdrawal delay is 15 minutes.
 pub(super) const STALE_AFTER: Duration = Duration::from_secs(120);
+/// How many channels of one network are watched at once.
+const OPEN_MAX: usize = 10_000;
+const LOOK_UP_TIMEOUT: Duration = Duration::from_secs(15);
 /// How far the newest block may be behind our own clock.
 const BLOCK_AGE_MAX: Duration = Duration::from_secs(300);
 /// An idle channel's watch ends although up to this much is unclaimed, since that costs more to claim.
@@ -70,6 +74,26 @@ pub(crate) async fn observe_all(engine: &Engine, escrow: &dyn Escrow) -> Result<
     }
     channels.set_watch(escrow.asset(), watch).await?;
     Ok(is_changing)
+}
+
+/// The same as [`refresh`], for a caller that may have no channel at all.
+pub(super) async fn look_up(
+    engine: &Engine,
+    escrow: &dyn Escrow,
+    terms: &ChannelTerms,
+) -> Result<Option<Channel>, EngineError> {
+    let Ok(_turn) = timeout(LOOK_UP_TIMEOUT, engine.channel_reads.acquire()).await else {
+        return Err(EngineError::Overloaded("too many channels are being looked up; pay in another way"));
+    };
+    let (channels, now) = (&engine.journal.channels, engine.now());
+    let watch = channels.watch(escrow.asset()).await?;
+    if watch.open >= OPEN_MAX
+        && now.since(watch.at) <= STALE_AFTER
+        && channels.get(terms.id).await?.is_none_or(|channel| channel.is_dormant)
+    {
+        return Err(EngineError::Overloaded("too many channels are open; pay in another way"));
+    }
+    refresh(engine, escrow, terms, escrow.minimum_deposit()).await
 }
 
 /// Looks at one channel now, and watches it from then on. `None` for a new one that holds less than `least`.

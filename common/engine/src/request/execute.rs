@@ -13,6 +13,7 @@ use tollmesh_core::request::{ProxyRequest, ReplyFormat};
 use tollmesh_core::run::{Earner, Event, Payer, RunId, Service, StoredRun};
 use tollmesh_store::cache::CacheEntry;
 use tollmesh_store::journal::{Replied, StepError};
+use tollmesh_store::off_runtime;
 
 use super::lookup::Search;
 use super::retry;
@@ -270,8 +271,7 @@ impl Call {
         let write = UrlWrite { run: Some(lock.id()), content: options.content, at: now, needed_until };
         let url_write = (!options.safe && outcome.may_have_taken_effect()).then_some((url, write));
         let is_shared = engine.journal.cluster.is_shared();
-        let is_large =
-            matches!(&outcome, Outcome::Answered { answer, .. } if answer.body.len() > UNAWAITED_BYTES_MAX);
+        let size = outcome.body_size();
         // After a crash, a target's read that is not recorded is credited. So nobody may see its end before it is.
         let must_be_durable = !options.safe || options.service != Service::Proxy;
 
@@ -287,7 +287,8 @@ impl Call {
                 .and_then(|cost| engine.settler.debit(&lock.run().labels.payer.asset, Price::Usd(cost))),
             url_write,
         };
-        let (reply, commit) = lock.reply(replied, must_be_durable || (is_shared && is_large), now)?;
+        let is_awaited = must_be_durable || (is_shared && size > UNAWAITED_BYTES_MAX);
+        let (reply, commit) = off_runtime(size, || lock.reply(replied, is_awaited, now))?;
         if let Some(limit) = limit {
             let run = lock.run();
             let unused = engine.settler.usd(&run.labels.payer.asset, run.unused).unwrap_or_default();

@@ -124,12 +124,9 @@ impl FreeCall {
             record_unpaid_write(engine, job, options.content);
         }
         let freshness = Freshness::of(&outcome, &options.order(options.key), engine.now());
-        Ok(Arc::new(Reply::new(StoredReply {
-            run: RunId::default(),
-            freshness,
-            content: options.keyed_content(),
-            outcome,
-        })))
+        let reply =
+            StoredReply { run: RunId::default(), freshness, content: options.keyed_content(), outcome };
+        Ok(Arc::new(tollmesh_store::off_runtime(reply.outcome.body_size(), || Reply::new(reply))))
     }
 
     fn prepare_to_share(&self, headers: &mut Headers) {

@@ -1,9 +1,9 @@
 //! Reading a request's body within its limits of size, time and memory.
 
 use std::future::poll_fn;
-use std::pin::pin;
+use std::pin::{Pin, pin};
 use std::sync::Arc;
-use std::task::Poll;
+use std::task::{Context, Poll};
 
 use axum::response::{IntoResponse, Response};
 use bytes::Bytes;
@@ -12,7 +12,7 @@ use http::HeaderValue;
 use http::header::CONNECTION;
 use http::request::Parts;
 use http_body_util::BodyExt;
-use hyper::body::Body;
+use hyper::body::{Body, Frame, Incoming, SizeHint};
 use tollmesh_core::body::BodyBuffer;
 use tollmesh_core::limits::Limits;
 use tollmesh_core::reloadable::Reloadable;
@@ -35,7 +35,7 @@ pub struct BodyReader {
 #[derive(Clone, Copy)]
 pub struct Uploader<'a> {
     pub caller: CallerId,
-    /// Its connection, if that carries no other request. It may be evicted for as long as the body is awaited.
+    /// Its connection, or its stream in HTTP/2. It may be evicted for as long as the body is awaited.
     pub connection: Option<&'a Eviction>,
 }
 
@@ -46,6 +46,34 @@ impl Uploader<'_> {
             caller: head.extensions.get::<Peer>().map_or(CallerId::MANY, |peer| peer.caller()),
             connection: None,
         }
+    }
+}
+
+/// The body of a request that goes through the router. Its connection may be evicted while it is awaited.
+pub(super) struct Awaited {
+    pub body: Incoming,
+    pub connection: Option<Arc<Eviction>>,
+}
+
+impl Body for Awaited {
+    type Data = Bytes;
+    type Error = hyper::Error;
+
+    fn poll_frame(
+        mut self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+    ) -> Poll<Option<hyper::Result<Frame<Bytes>>>> {
+        let frame = Pin::new(&mut self.body).poll_frame(context);
+        self.connection.iter().for_each(|connection| connection.set_busy(frame.is_ready()));
+        frame
+    }
+
+    fn is_end_stream(&self) -> bool {
+        self.body.is_end_stream()
+    }
+
+    fn size_hint(&self) -> SizeHint {
+        self.body.size_hint()
     }
 }
 
@@ -84,9 +112,11 @@ impl BodyReader {
     }
 
     /// Reads and drops a body, for at most `limits.header_timeout`, so that its connection can be used again.
-    pub(super) async fn discard<B: Body + Unpin>(&self, mut body: B) {
+    pub(super) async fn discard<B: Body + Unpin>(&self, mut body: B, uploader: Uploader<'_>) {
+        uploader.connection.inspect(|connection| connection.set_busy(false));
         let reading = async { while body.frame().await.is_some_and(|frame| frame.is_ok()) {} };
         let _ = tokio::time::timeout(self.limits.get().header_timeout, reading).await;
+        uploader.connection.inspect(|connection| connection.set_busy(true));
     }
 
     async fn collect<B>(&self, mut body: B, limit: u64, memory: &mut MemoryPermit) -> Result<Bytes, ApiError>
@@ -102,7 +132,7 @@ impl BodyReader {
                 Some(eviction) if eviction.poll_evicted(context).is_ready() => {
                     Poll::Ready(Err(LimitReached { key: self.memory.memory.key(), is_own_share: false }))
                 }
-                _ => std::pin::Pin::new(&mut body).poll_frame(context).map(Ok),
+                _ => Pin::new(&mut body).poll_frame(context).map(Ok),
             });
             let Some(frame) = next.await? else { break };
             let frame = frame.map_err(|_| ApiError::Invalid("the request's body was cut off".into()))?;

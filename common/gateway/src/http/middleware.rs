@@ -17,7 +17,7 @@ use tollmesh_program::{Peer, cors};
 use tower_service::Service;
 use tracing::Instrument;
 
-use super::body::Uploader;
+use super::body::{Awaited, Uploader};
 use super::forward::{self, Channel, ForwardProxy};
 use super::mount::{OwnHost, TARGETS};
 use super::page_guard::PageGuard;
@@ -38,8 +38,8 @@ pub(super) struct Caller<'a> {
     pub address: IpAddr,
     /// Whether it connected without TLS to a gateway that has TLS.
     pub is_plaintext: bool,
-    /// Its connection, if that carries one request at a time.
-    pub connection: Option<&'a Eviction>,
+    /// Its connection, or its stream in HTTP/2.
+    pub connection: Option<&'a Arc<Eviction>>,
 }
 
 pub(crate) struct Middleware {
@@ -185,7 +185,8 @@ impl Middleware {
         let is_preflight = request.method() == Method::OPTIONS
             && (!is_target || request.headers().contains_key(ACCESS_CONTROL_REQUEST_METHOD));
         let needs_cors = !is_proxy || request.headers().contains_key(ORIGIN);
-        let uploader = Uploader { caller: peer.caller(), connection: caller.connection };
+        let uploader =
+            Uploader { caller: peer.caller(), connection: caller.connection.map(|connection| &**connection) };
         let mut response = if !self.rate.admits(peer, self.limits.get().requests_per_second) {
             ApiError::RateLimited.into_response()
         } else if caller.is_plaintext && (is_target || !may_be_plaintext(path)) {
@@ -204,6 +205,7 @@ impl Middleware {
             Box::pin(target::answer(&self.proxy, request, own_host, peer, uploader)).await
         } else {
             request.extensions_mut().insert(peer);
+            let request = request.map(|body| Awaited { body, connection: caller.connection.cloned() });
             let Ok(response) = Box::pin(self.router.clone().call(request)).await;
             response
         };

@@ -1,15 +1,18 @@
 //! A caller's HTTP/2 connection, and the limits on its life.
 
 use std::convert::Infallible;
-use std::pin::pin;
-use std::sync::Arc;
+use std::pin::{Pin, pin};
+use std::sync::{Arc, Weak};
+use std::task::{Poll, ready};
 use std::time::Duration;
 
 use axum::body::Body;
+use bytes::Bytes;
+use futures_util::stream::poll_fn;
 use http::header::HOST;
 use http::{Method, Request};
-use http_body_util::BodyExt;
-use hyper::body::{Body as _, Incoming};
+use http_body_util::StreamBody;
+use hyper::body::{Body as _, Frame, Incoming};
 use hyper::server::conn::http2;
 use hyper::service::service_fn;
 use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
@@ -28,13 +31,50 @@ const STREAMS_MAX: u32 = 128;
 const LIFETIME_MAX: Duration = Duration::from_secs(3600);
 const DRAIN_TIMEOUT: Duration = Duration::from_secs(900);
 const POLL_INTERVAL: Duration = Duration::from_millis(500);
+/// A stream whose caller has read nothing for this long counts as idle.
+const STALLED_AFTER: Duration = Duration::from_secs(10);
 
 /// When the connection will have been idle for too long. Each request that is being answered holds a clone.
 type IdleAt = Arc<Mutex<Instant>>;
 
+/// One request that is being answered.
+#[derive(Default)]
+struct Stream {
+    /// Only its busy mark is used. The connection may be evicted while none of its streams is busy.
+    work: Arc<Eviction>,
+    /// While a frame of the response waits for its caller: since when, and how many bytes there have been.
+    unread: Mutex<(Option<Instant>, u64)>,
+}
+
+impl Stream {
+    fn is_busy(&self) -> bool {
+        self.work.is_busy() && self.unread.lock().0.is_none_or(|since| since.elapsed() < STALLED_AFTER)
+    }
+
+    fn is_too_slow(&self, time_limit: Duration) -> bool {
+        let (since, bytes) = *self.unread.lock();
+        since.is_some_and(|since| since.elapsed() > time_limit + reading(bytes))
+    }
+}
+
+#[derive(Clone)]
 struct Answering {
     idle_at: IdleAt,
     time_limit: Duration,
+    stream: Arc<Stream>,
+}
+
+impl Answering {
+    fn watch(self, mut body: Body) -> Body {
+        Body::new(StreamBody::new(poll_fn(move |context| {
+            self.stream.unread.lock().0 = None;
+            let frame = ready!(Pin::new(&mut body).poll_frame(context));
+            let size = frame.iter().flatten().filter_map(Frame::data_ref).map(Bytes::len).sum::<usize>();
+            let mut unread = self.stream.unread.lock();
+            *unread = (Some(Instant::now()), unread.1 + size as u64);
+            Poll::Ready(frame)
+        })))
+    }
 }
 
 impl Drop for Answering {
@@ -54,24 +94,28 @@ pub(super) async fn serve(
 ) {
     let (began, _active) = (Instant::now(), responses.token());
     let idle_at = IdleAt::new(Mutex::new(began + time_limit));
+    let streams = Mutex::<Vec<Weak<Stream>>>::default();
     let service = service_fn(|mut request: Request<Incoming>| {
         eviction.set_busy(true);
+        let stream = Arc::<Stream>::default();
+        stream.work.set_busy(true);
+        streams.lock().push(Arc::downgrade(&stream));
         let (middleware, mut answering) =
-            (middleware.clone(), Answering { idle_at: idle_at.clone(), time_limit });
+            (middleware.clone(), Answering { idle_at: idle_at.clone(), time_limit, stream });
         if request.method() == Method::CONNECT {
-            let tunnelling = Answering { idle_at: idle_at.clone(), time_limit };
-            request.extensions_mut().insert(ConnectionGuard(Arc::new(tunnelling)));
+            request.extensions_mut().insert(ConnectionGuard(Arc::new(answering.clone())));
         }
         async move {
             if let Some(Ok(host)) = request.uri().authority().map(|authority| authority.as_str().parse()) {
                 request.headers_mut().insert(HOST, host);
             }
+            let caller = Caller { connection: Some(&answering.stream.work), ..caller };
             let response = middleware.answer(request, caller).await;
             if let Some(size) = response.body().size_hint().exact() {
                 answering.time_limit += reading(size);
                 return Ok::<_, Infallible>(response);
             }
-            Ok(response.map(|body| Body::new(body.map_frame(move |frame| (&answering, frame).1))))
+            Ok(response.map(|body| answering.watch(body)))
         }
     });
     let mut builder = http2::Builder::new(TokioExecutor::new());
@@ -83,7 +127,12 @@ pub(super) async fn serve(
     let mut connection = pin!(builder.serve_connection(TokioIo::new(stream), service));
     let is_idle = || Arc::strong_count(&idle_at) == 1 && *idle_at.lock() <= Instant::now();
     while !is_idle() && began.elapsed() < LIFETIME_MAX && !responses.are_finishing() {
-        eviction.set_busy(Arc::strong_count(&idle_at) > 1);
+        streams.lock().retain(|stream| stream.strong_count() > 0);
+        let open: Vec<_> = streams.lock().iter().filter_map(Weak::upgrade).collect();
+        if !open.is_empty() && open.iter().all(|stream| stream.is_too_slow(time_limit)) {
+            return;
+        }
+        eviction.set_busy(open.into_iter().any(|stream| stream.is_busy()));
         tokio::select! {
             _ = connection.as_mut() => return,
             () = sleep(POLL_INTERVAL) => {}

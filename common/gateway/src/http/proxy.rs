@@ -10,7 +10,7 @@ use axum::body::Body;
 use axum::response::{IntoResponse, Response};
 use bytes::Bytes;
 use futures_util::FutureExt;
-use futures_util::future::Either;
+use futures_util::future::{Either, OptionFuture, select};
 use http::header::{CACHE_CONTROL, CONTENT_LENGTH};
 use http::request::Parts;
 use http::{HeaderValue, Request, StatusCode, Version};
@@ -68,7 +68,7 @@ pub(super) struct Call<'a> {
     pub arrived: Timestamp,
     /// Whose share its response is counted against.
     pub caller: CallerId,
-    /// Its connection, if that carries no other request.
+    /// Its connection, or its stream in HTTP/2.
     pub connection: Option<&'a Eviction>,
 }
 
@@ -133,32 +133,40 @@ fn parse(service: &ProxyService, head: &Parts, body: Bytes) -> Parsed {
     Ok(request)
 }
 
-/// Runs `parse` on another thread if the body is large. `None` if it panicked there.
+/// Runs `parse` on another thread if the body is large. While it waits for its turn there, it may have to give way.
 pub(super) async fn parse_off_thread(
     service: &Arc<ProxyService>,
     head: &Parts,
     body: Bytes,
-    memory: MemoryPermit,
+    mut memory: MemoryPermit,
     parse: impl FnOnce(&ProxyService, &Parts, Bytes) -> Parsed + Send + 'static,
-) -> Option<(Parsed, MemoryPermit)> {
+) -> Result<(Parsed, MemoryPermit), EngineError> {
     /// Parsing takes a few times the body's size, which no budget counts.
     static PARSERS: Semaphore = Semaphore::const_new(1);
     if body.len() <= SMALL_BODY_BYTES {
-        return Some((parse(service, head, body), memory));
+        return Ok((parse(service, head, body), memory));
     }
-    let (service, head, turn) = (service.clone(), head.clone(), Box::pin(PARSERS.acquire()).await);
+    let turn = match select(Box::pin(PARSERS.acquire()), Box::pin(memory.give_way())).await {
+        Either::Left((turn, _)) => turn,
+        Either::Right((limit, _)) => return Err(limit.into()),
+    };
+    memory.make_evictable().set_busy(true);
+    let (service, head) = (service.clone(), head.clone());
     // The thread keeps the turn and the memory, because it goes on even if the caller hangs up.
     let parsing = tokio::task::spawn_blocking(move || ((parse(&service, &head, body), memory), turn).0);
-    parsing.await.ok()
+    parsing.await.map_err(|_| EngineError::Internal)
 }
 
 /// Answers from memory if it can, and else sells the request.
 pub(super) async fn serve(
     service: &Arc<ProxyService>,
     call: Call<'_>,
-    parsed: Option<(Parsed, MemoryPermit)>,
+    parsed: Result<(Parsed, MemoryPermit), EngineError>,
 ) -> Response {
-    let Some((parsed, memory)) = parsed else { return ApiError::from(EngineError::Internal).into_response() };
+    let (parsed, memory) = match parsed {
+        Ok(parsed) => parsed,
+        Err(error) => return ApiError::from(error).into_response(),
+    };
     let mut miss = CacheMiss::default();
     if let Ok(request @ ProxyRequest { options, max_usd, .. }) = &parsed
         && payment_header(&call.head.headers).is_none()
@@ -240,7 +248,7 @@ async fn execute(
     mut request: ProxyRequest,
     buyer: Buyer<'_>,
     miss: CacheMiss,
-    memory: MemoryPermit,
+    mut memory: MemoryPermit,
 ) -> Result<Response, ApiError> {
     let (engine, options) = (&service.checkout.engine, request.options.clone());
     let is_free = request.job.route_match.as_deref().is_some_and(RouteMatch::is_free);
@@ -265,7 +273,12 @@ async fn execute(
         if is_free {
             return Box::pin(tollmesh_engine::serve_free(engine, request, memory)).await;
         }
-        tollmesh_engine::serve_paid(engine, request, buyer, (call.arrived, miss), memory).await
+        let displaced = (may_give_way && memory.size() > 0).then(|| Box::pin(memory.give_way()));
+        tokio::select! {
+            biased;
+            served = tollmesh_engine::serve_paid(engine, request, buyer, (call.arrived, miss), memory) => served,
+            Some(limit) = OptionFuture::from(displaced) => Err(limit.into()),
+        }
     };
     let served = match download.zip(call.mount) {
         None => serving.await,
@@ -332,10 +345,13 @@ async fn render_in_turn(
 ) -> Result<Response, ApiError> {
     /// A hit is free, so its callers wait here, where one who leaves costs nothing more.
     static SCANS: Semaphore = Semaphore::const_new(2);
+    /// Each caller has one place in that queue, which it shares with few others.
+    static PLACES: [Semaphore; 256] = [const { Semaphore::const_new(1) }; 256];
     if !matches!(&served.body, ReplyBody::Whole(reply) if is_slow_to_render(reply, &options)) {
         return render(service, served, &options, None, asked);
     }
-    let (service, turn) = (service.clone(), SCANS.acquire().await);
+    let place = PLACES[asked.1.slot(PLACES.len())].acquire().await;
+    let (service, turn) = (service.clone(), (place, SCANS.acquire().await));
     let rendering =
         tokio::task::spawn_blocking(move || (render(&service, served, &options, None, asked), turn).0);
     rendering.await.unwrap_or(Err(EngineError::Internal.into()))

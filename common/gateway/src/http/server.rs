@@ -54,7 +54,12 @@ impl Server {
         self.limits.get().header_timeout
     }
 
-    async fn serve_connection(&self, stream: TcpStream, address: IpAddr, eviction: &Eviction) -> Option<()> {
+    async fn serve_connection(
+        &self,
+        stream: TcpStream,
+        address: IpAddr,
+        eviction: &Arc<Eviction>,
+    ) -> Option<()> {
         let mut deadline = Instant::now() + self.header_timeout();
         let (stream, is_http2) =
             Box::pin(timeout_at(deadline, self.detect_protocol(stream))).await.ok()??;
@@ -100,7 +105,7 @@ impl Server {
         &self,
         socket: ClientSocket,
         caller: Caller<'_>,
-        eviction: &Eviction,
+        eviction: &Arc<Eviction>,
         deadline: &mut Instant,
     ) -> Option<ClientSocket> {
         let (watchdog, active) = (&socket.watchdog.clone(), self.responses.token());

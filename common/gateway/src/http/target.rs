@@ -47,7 +47,7 @@ pub(super) async fn answer(
         Ok(route_match) => route_match,
         Err(_) if head.method == Method::OPTIONS => return cors::preflight(&head.headers),
         Err(unlisted) => {
-            discard(service, &head.headers, body, 0).await;
+            discard(service, &head.headers, body, 0, uploader).await;
             let api = service.catalog.with(|catalog| catalog.model_api_of(name));
             return model_errors::reshape(ApiError::from(unlisted).into_response(), api).await;
         }
@@ -107,7 +107,7 @@ async fn answer_route(
         return response;
     };
     if let Some(rest) = upload.take_back() {
-        discard(service, &head.headers, rest, upload.bytes_sent()).await;
+        discard(service, &head.headers, rest, upload.bytes_sent(), uploader).await;
     }
     response
 }
@@ -158,8 +158,14 @@ fn take_key_from_api_key(headers: &mut HeaderMap) {
 }
 
 /// A caller that waits for `100 Continue` has sent nothing yet, and is better not asked to.
-async fn discard(service: &ProxyService, headers: &HeaderMap, body: Incoming, bytes_read: u64) {
+async fn discard(
+    service: &ProxyService,
+    headers: &HeaderMap,
+    body: Incoming,
+    bytes_read: u64,
+    uploader: Uploader<'_>,
+) {
     if bytes_read > 0 || !headers.contains_key(EXPECT) {
-        service.bodies.discard(body).await;
+        service.bodies.discard(body, uploader).await;
     }
 }

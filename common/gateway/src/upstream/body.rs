@@ -1,27 +1,36 @@
 //! Reading a reply within the size limit: undoing its compression, and masking a target's credential.
 
+use std::io;
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::Relaxed;
+
 use async_compression::tokio::bufread::{
     BrotliDecoder, DeflateDecoder, GzipDecoder, ZlibDecoder, ZstdDecoder,
 };
 use async_compression::zstd::DParameter;
 use bytes::Bytes;
+use futures_util::stream;
 use http::header::{CONTENT_ENCODING, CONTENT_LENGTH, CONTENT_TYPE, TRANSFER_ENCODING};
 use http::response::Parts;
 use http::{HeaderMap, Response};
 use http_body_util::BodyExt;
 use hyper::body::{Body, Incoming};
 use hyper::ext::ReasonPhrase;
-use tokio::io::{AsyncRead, AsyncReadExt};
+use tokio::io::{AsyncBufRead, AsyncRead, AsyncReadExt};
 use tokio::sync::Semaphore;
+use tokio_util::io::StreamReader;
 use tollmesh_core::reply::{Answer, Headers};
 use tollmesh_core::targets::{Redactor, StreamRedactor, is_searchable_type};
 use tollmesh_engine::{FetchError, Gate, Head, MemoryPermit, ReplyBuffer, SMALL_REPLY_BYTES};
+use tollmesh_store::off_runtime;
 
 use super::describe::describe;
 use super::meter::SharedMeter;
 
 const SHORT_BYTES_MAX: u64 = 64 * 1024;
 const CODINGS_MAX: usize = 3;
+/// How far a decoder's input may run ahead of its output. Empty blocks would otherwise take seconds, and yield nothing.
+const IDLE_INPUT_MAX: usize = 512 * 1024;
 /// 8 MiB, the most that HTTP lets a zstd frame ask of its reader.
 const ZSTD_WINDOW_LOG: u32 = 23;
 
@@ -84,10 +93,10 @@ impl Received {
             }
         }
         if !was_streamed {
-            body = meter.push_whole(body);
+            body = off_runtime(body.len(), || meter.push_whole(body));
         }
         if let Some(redactor) = redactor.filter(|_| !was_streamed && !body.is_empty()) {
-            body = masked(body, &head.headers, redactor)?;
+            body = off_runtime(body.len(), || masked(body, &head.headers, redactor))?;
         }
         let reason =
             head.extensions.get::<ReasonPhrase>().map(|reason| String::from_utf8_lossy(reason.as_bytes()));
@@ -206,7 +215,15 @@ async fn inflate(
     limit: u64,
     memory: &mut MemoryPermit,
 ) -> Result<Option<ReplyBuffer>, FetchError> {
-    let Some(mut decoder) = decoder(coding, body) else { return Ok(None) };
+    let allowance = AtomicUsize::new(IDLE_INPUT_MAX);
+    let pieces = body.chunks(16 * 1024).map(|piece| {
+        let left = allowance.load(Relaxed).checked_sub(piece.len()).ok_or(io::ErrorKind::InvalidData)?;
+        allowance.store(left, Relaxed);
+        Ok::<_, io::Error>(piece)
+    });
+    let Some(mut decoder) = decoder(coding, body, StreamReader::new(stream::iter(pieces))) else {
+        return Ok(None);
+    };
     let (mut plain, mut piece) = (ReplyBuffer::default(), vec![0; 64 * 1024]);
     loop {
         let Ok(count) = decoder.read(&mut piece).await else { return Ok(None) };
@@ -216,6 +233,7 @@ async fn inflate(
         if (plain.size() + count) as u64 > limit {
             return Err(FetchError::TooLarge);
         }
+        allowance.store((allowance.load(Relaxed) + 2 * count).min(IDLE_INPUT_MAX), Relaxed);
         plain.push(Bytes::copy_from_slice(&piece[..count]), memory).await?;
         if plain.size() > SMALL_REPLY_BYTES {
             tokio::task::yield_now().await;
@@ -223,9 +241,13 @@ async fn inflate(
     }
 }
 
-fn decoder<'a>(coding: &str, bytes: &'a [u8]) -> Option<Box<dyn AsyncRead + Send + Unpin + 'a>> {
+fn decoder<'a>(
+    coding: &str,
+    start: &[u8],
+    bytes: impl AsyncBufRead + Send + Unpin + 'a,
+) -> Option<Box<dyn AsyncRead + Send + Unpin + 'a>> {
     // `deflate` means zlib, but some servers send the bare stream.
-    let is_zlib = matches!(*bytes, [first, second, ..] if first & 0x0F == 8 && u16::from_be_bytes([first, second]) % 31 == 0);
+    let is_zlib = matches!(*start, [first, second, ..] if first & 0x0F == 8 && u16::from_be_bytes([first, second]) % 31 == 0);
     Some(match coding {
         "gzip" | "x-gzip" => {
             let mut decoder = GzipDecoder::new(bytes);
@@ -242,4 +264,31 @@ fn decoder<'a>(coding: &str, bytes: &'a [u8]) -> Option<Box<dyn AsyncRead + Send
         "br" => Box::new(BrotliDecoder::new(bytes)),
         _ => return None,
     })
+}
+
+#[cfg(test)]
+mod tests {
+    use async_compression::tokio::bufread::GzipEncoder;
+    use tollmesh_core::limits::Limits;
+    use tollmesh_core::shares::CallerId;
+    use tollmesh_engine::MemoryBudget;
+
+    use super::*;
+
+    async fn gzip(plain: &[u8]) -> Vec<u8> {
+        let mut packed = Vec::new();
+        GzipEncoder::new(plain).read_to_end(&mut packed).await.unwrap();
+        packed
+    }
+
+    #[tokio::test]
+    async fn noise_is_decoded_and_a_megabyte_of_empty_members_is_given_up() {
+        let mut memory = MemoryBudget::new(&Limits::default(), std::env::temp_dir()).permit(CallerId::MANY);
+        let mut decoded = async |body: Vec<u8>| {
+            decode(body.into(), &["gzip".into()], 1 << 30, &mut memory).await.ok().unwrap()
+        };
+        let noise: Vec<u8> = (0..1_500_000).map(|_| rand::random()).collect();
+        assert_eq!(decoded(gzip(&noise).await).await, Some(noise.into()));
+        assert_eq!(decoded(gzip(b"").await.repeat(50_000)).await, None);
+    }
 }

@@ -30,6 +30,7 @@ use crate::backend::{
 };
 use crate::codec::decode;
 use crate::error::JournalError;
+use crate::off_runtime::off_runtime;
 
 /// By id, the runs whose replies a challenge has extended. See [`TIME_TO_PAY`].
 const EXTENDED: &str = "journal.extended";
@@ -422,16 +423,12 @@ impl Runs {
             // A restart ended it, and the step that says so may not be durable yet.
             0 => self.0.store.flush().await.map(|()| ReplyOutcome::Unknown)?,
             _ => match self.0.store.reply(stored).await? {
-                Some(row) => decode("a reply", &row)?,
+                Some(row) => off_runtime(row.len(), || decode("a reply", &row))?,
                 None => return Ok(None),
             },
         };
-        Ok(Some(Reply::new(StoredReply {
-            run: stored.id,
-            freshness,
-            content: RequestOrder::content(order),
-            outcome,
-        })))
+        let reply = StoredReply { run: stored.id, freshness, content: RequestOrder::content(order), outcome };
+        Ok(Some(off_runtime(reply.outcome.body_size(), || Reply::new(reply))))
     }
 
     /// Reads of `url` whose runs are numbered up to this are out of date. It is known while the store is down.

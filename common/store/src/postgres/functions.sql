@@ -232,6 +232,19 @@ BEGIN
     RETURN most IN (runs, urls, records);
 END $$;
 
+-- Empties the partition of the replies that would expire first. False if there is none, or if it stayed in use.
+CREATE FUNCTION tollmesh_evict_replies() RETURNS boolean LANGUAGE plpgsql SET lock_timeout = '500ms' AS $$
+DECLARE
+    first integer := (SELECT bucket FROM tollmesh_replies GROUP BY bucket ORDER BY max(expires_at) LIMIT 1);
+BEGIN
+    IF first IS NOT NULL THEN
+        EXECUTE format('TRUNCATE tollmesh_replies_%s', first);
+    END IF;
+    RETURN first IS NOT NULL;
+EXCEPTION WHEN lock_not_available OR deadlock_detected THEN
+    RETURN false;
+END $$;
+
 -- Empties one partition of the replies, if they have all expired and nobody is reading it.
 CREATE FUNCTION tollmesh_expire_replies() RETURNS void LANGUAGE plpgsql AS $$
 BEGIN

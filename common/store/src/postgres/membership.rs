@@ -204,7 +204,7 @@ pub(super) async fn keep_doing_chores(shared: Arc<Shared>) {
                 shared.query("SELECT tollmesh_expire_replies()", &[]).await?;
                 while shared.query("SELECT tollmesh_expire($1)", &[&records_before]).await?[0].try_get(0)? {}
                 let is_due = evicted_at.is_none_or(|at| at.elapsed() >= EVICTION_INTERVAL);
-                if is_due && replies::evict_large(&shared, &load).await? {
+                if is_due && replies::evict(&shared, &load).await? {
                     evicted_at = Some(Instant::now());
                 }
             }

@@ -16,6 +16,7 @@ use tollmesh_core::shares::{LimitReached, share_of};
 
 use super::composite::{query, time};
 use super::connection::Connection;
+use super::reads;
 use super::shared::{Pending, Shared};
 use crate::backend::{EVICTED_FIRST_BYTES, Load};
 use crate::error::JournalError;
@@ -51,23 +52,28 @@ pub(super) async fn insert(
     query(client, insert, &[&buckets, &expiries, &ids, &bodies]).await.map(drop)
 }
 
-/// The limit that leaves no room for a new run's reply. Only small replies can keep it full, as large ones are evicted.
+/// The limit that leaves no room for a new run's reply. Eviction makes room again within seconds.
 pub(super) fn refusal(run: &StoredRun, load: &Load, limits: &Limits) -> Option<LimitReached> {
     let is_full = run.run.request().is_some() && load.reply_bytes >= limits.journal_replies_size;
     is_full.then_some(LimitReached { key: "limits.journal_replies_size", is_own_share: false })
 }
 
-/// Drops the large replies once all replies take more than one caller's share. Returns whether they did.
+/// Drops the large replies once all replies take more than one caller's share, and then, if that was not enough, the
+/// partition that would expire first. Returns whether it did.
 ///
 /// The limit is on the tables' size, and a table gives space back only from its end. So it would not help to drop
 /// only some of them.
-pub(super) async fn evict_large(shared: &Shared, load: &Load) -> Result<bool, JournalError> {
-    if load.reply_bytes <= share_of(shared.limits.get().journal_replies_size) {
+pub(super) async fn evict(shared: &Shared, load: &Load) -> Result<bool, JournalError> {
+    let share = share_of(shared.limits.get().journal_replies_size);
+    if load.reply_bytes <= share {
         return Ok(false);
     }
     let delete = format!("DELETE FROM tollmesh_replies WHERE octet_length(body) >= {EVICTED_FIRST_BYTES}");
     shared.query(&delete, &[]).await?;
     shared.query("VACUUM tollmesh_replies", &[]).await?;
+    while reads::load(shared).await?.reply_bytes > share
+        && shared.query("SELECT tollmesh_evict_replies()", &[]).await?[0].try_get(0)?
+    {}
     Ok(true)
 }
 
