@@ -53,7 +53,8 @@ def sign(digest: bytes) -> str:
 def domain(name: str, version: str, contract: str) -> bytes:
     """What an EIP-712 message for that contract begins with."""
     names = b"".join(map(keccak, [DOMAIN_TYPE, name.encode(), version.encode()]))
-    return b"\x19\x01" + keccak(names + word(NETWORK.removeprefix("eip155:")) + word(contract))
+    separator: bytes = keccak(names + word(NETWORK.removeprefix("eip155:")) + word(contract))
+    return b"\x19\x01" + separator
 
 
 def header(challenge: dict[str, Any], offer: dict[str, Any], payload: object) -> str:
@@ -84,7 +85,7 @@ def payments(challenge_header: str) -> Iterator[str]:
 
 
 def vouchers(challenge_header: str, in_flight: int) -> Iterator[str]:
-    """Rising vouchers of one channel, each of which covers `in_flight` calls. The first brings the deposit."""
+    """Rising vouchers of one channel, each with room for `in_flight` calls. The first brings the deposit."""
     challenge: dict[str, Any] = json.loads(base64.b64decode(challenge_header))
     offer = next(offer for offer in challenge["accepts"] if offer["scheme"] == "batch-settlement")
     extra, escrow, salt = offer["extra"], domain("x402 Batch Settlement", "1", ESCROW), "0x" + "00" * 32

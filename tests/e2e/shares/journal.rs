@@ -146,11 +146,13 @@ async fn one_payers_small_replies_in_a_database_give_way_to_another() {
     // About 21 kB that the database cannot compress much.
     let noise: String = (0..500).map(|_| Payer::random().address()).collect();
     let write = gateway.submit(&upstream.url("/echo"), json!(noise)).header("authorization", &greedy);
-    for key in 0..100 {
-        write.header("idempotency-key", &key.to_string()).await;
-    }
-    let first = write.header("idempotency-key", "0");
-    eventually("its first reply has gone", async || first.send().await.status == 410).await;
-    let own = keyed_write(gateway, upstream, &other, 10, 1000);
-    eventually("another payer is served", async || own.send().await.status == 200).await;
+    let keys = std::sync::atomic::AtomicU32::new(0);
+    eventually("the tables are full", async || {
+        let key = || keys.fetch_add(1, std::sync::atomic::Ordering::Relaxed).to_string();
+        join_all((0..20).map(|_| write.header("idempotency-key", &key()).into_future())).await;
+        gateway.limit(REPLIES, "used").await >= MIB as u64
+    })
+    .await;
+    eventually("the tables shrink", async || gateway.limit(REPLIES, "used").await < MIB as u64 / 4 * 3).await;
+    keyed_write(gateway, upstream, &other, 10, 1000).await.assert_status(200);
 }
