@@ -17,22 +17,30 @@ use crate::paying::{Cost, EXIT_CODES, Exit, PayArgs, note};
 
 const SHOW_INTERVAL: Duration = Duration::from_secs(60);
 const CHUNK_BYTES: usize = 64 * 1024;
+/// No gateway takes a larger message.
+const LINE_BYTES_MAX: u64 = 1024 * MEGABYTE;
 
 #[derive(clap::Args)]
-#[command(after_help = format!("{EXIT_CODES}\n  8  the session's time or data ran out"))]
+#[command(after_help = format!("{EXIT_CODES}\n  8  the session's time, data or key ran out"))]
 pub struct Args {
-    /// The ws or wss URL to relay to. Without one, each line is a request, such as {"id":1,"url":"https://…"}
+    /// The ws or wss URL to relay to, or a target's route such as /t/api/feed. Without one, each line is a request, such as {"id":1,"url":"https://…"}
     #[arg(value_name = "URL")]
     target: Option<String>,
     /// What is billed [default: hybrid]
     #[arg(long, value_parser = ["hybrid", "time", "data"], ignore_case = true)]
     model: Option<String>,
-    /// [default: 5]
+    /// [default: 5, or no limit with --on-key]
     #[arg(long)]
     minutes: Option<f64>,
-    /// [default: 50]
+    /// [default: 50, or no limit with --on-key]
     #[arg(long)]
     megabytes: Option<f64>,
+    /// Pay from the balance key as the session goes, up to --max-price. A target's route always does
+    #[arg(long)]
+    on_key: bool,
+    /// A header for the upstream's handshake, such as "X-API-Key: …"
+    #[arg(short = 'H', long = "header", value_name = "HEADER", value_parser = crate::fetch::header, requires = "target")]
+    upstream_headers: Vec<(HeaderName, HeaderValue)>,
     /// A subprotocol to offer
     #[arg(long = "protocol", value_name = "NAME", requires = "target")]
     protocols: Vec<HeaderValue>,
@@ -59,6 +67,9 @@ impl Args {
         let request = self.model.iter().fold(request, |request, model| request.model(model));
         let request = self.minutes.into_iter().fold(request, SessionRequest::minutes);
         let request = self.megabytes.into_iter().fold(request, SessionRequest::megabytes);
+        let upstream_headers = self.upstream_headers.iter().cloned();
+        let request =
+            upstream_headers.fold(request, |request, (name, value)| request.upstream_header(name, value));
         let protocols = self.protocols.iter().map(|name| (SEC_WEBSOCKET_PROTOCOL, name.clone()));
         let headers = self.headers.iter().cloned().chain(protocols);
         headers.fold(request, |request, (name, value)| request.header(name, value))
@@ -67,24 +78,29 @@ impl Args {
 
 pub async fn run(args: Args) -> anyhow::Result<ExitCode> {
     let request = args.request();
-    let Args { target, binary, no_close, silent, paying, .. } = args;
+    let Args { target, binary, no_close, silent, on_key, paying, .. } = args;
+    let on_key = on_key || target.as_ref().is_some_and(|target| target.starts_with("/t/"));
     let payer = paying.payer()?;
-    let session = match payer.client.session(&payer.gateway, &request).await {
+    let opened = if on_key {
+        let key = payer.balance_key.as_ref().context("this needs a balance key; set TOLLMESH_BALANCE_KEY")?;
+        payer.client.session_on_key(&payer.gateway, key, &request).await
+    } else {
+        payer.client.session(&payer.gateway, &request).await
+    };
+    let session = match opened {
         Ok(session) => session,
         Err(error) => return Ok(payer.report(&error).into()),
     };
     let show = |line: &str| {
         if !silent {
-            let (seconds, megabytes) =
-                (session.time_left().as_secs(), session.bytes_left() as f64 / MEGABYTE as f64);
-            note(&format!("{line}: {}:{:02} and {megabytes:.3} MB left", seconds / 60, seconds % 60));
+            note(&format!("{line}{}", what_is_left(&session)));
         }
     };
     let stop = tollmesh_program::stop_signal()?;
-    if !silent {
+    if !silent && !on_key {
         payer.show_cost(Cost::new(session.receipt.as_ref(), None, session.balance_cost));
     }
-    show(&format!("connected through {} for ${}", session.served_by, session.cost));
+    show(&format!("connected through {} for at most ${}", session.served_by, session.cost));
 
     let received = Semaphore::new(0);
     let input = async {
@@ -129,6 +145,15 @@ pub async fn run(args: Args) -> anyhow::Result<ExitCode> {
     }
 }
 
+/// Such as `: 4:59 and 49.900 MB left`, of the limits that the session has.
+fn what_is_left(session: &Session) -> String {
+    let (time, bytes) = (session.time_left(), session.bytes_left());
+    let time = (time != Duration::MAX).then(|| format!("{}:{:02}", time.as_secs() / 60, time.as_secs() % 60));
+    let data = (bytes != u64::MAX).then(|| format!("{:.3} MB", bytes as f64 / MEGABYTE as f64));
+    let left = Vec::from_iter(time.into_iter().chain(data)).join(" and ");
+    if left.is_empty() { left } else { format!(": {left} left") }
+}
+
 /// Returns how many messages it sent, once the input or the session has ended.
 async fn send_input(session: &Session, is_binary: bool) -> io::Result<u32> {
     let mut input = BufReader::with_capacity(CHUNK_BYTES, tokio::io::stdin());
@@ -162,7 +187,7 @@ async fn read(input: &mut BufReader<Stdin>, is_binary: bool, left: u64) -> io::R
         bytes.extend_from_slice(input.fill_buf().await?);
         input.consume(bytes.len());
     } else {
-        input.take(left + CHUNK_BYTES as u64).read_until(b'\n', &mut bytes).await?;
+        input.take(left.min(LINE_BYTES_MAX) + CHUNK_BYTES as u64).read_until(b'\n', &mut bytes).await?;
     }
     Ok(Some(bytes).filter(|bytes| !bytes.is_empty()))
 }

@@ -1,20 +1,21 @@
-// Runs groups 1 to 10 of the Autobahn suite through a relay, and prints how many cases ended in each way.
-// Usage: WSTEST JSON, where the JSON is the `world` of tools.js.
+// Runs the Autobahn suite through a relay, and prints how many cases ended in each way.
+// Usage: WSTEST JSON, where the JSON has the gateway's `url`, a `key` with a limit, and `servedBy`.
+// AUTOBAHN_CASES, such as `1.*,12.1.1`, names the only cases to run.
+import assert from "node:assert/strict";
 import { spawn } from "node:child_process";
 import { once } from "node:events";
 import { mkdtempSync, readFileSync, rmSync, writeFileSync } from "node:fs";
-import { connect, createServer } from "node:net";
 import { tmpdir } from "node:os";
 import { join } from "node:path";
 
 import { WebSocketServer } from "ws";
 
-import { buy } from "./tools.js";
+import { connect, onKey, world } from "./tools.js";
 
-const CASES = 301;
+const CASES = 517;
 
 // By default `ws` refuses as many fragments as group 9 sends.
-const echo = new WebSocketServer({ host: "127.0.0.1", port: 0, maxFragments: 0 });
+const echo = new WebSocketServer({ host: "127.0.0.1", port: 0, maxFragments: 0, perMessageDeflate: true });
 echo.on("connection", (socket) => {
   socket.on("message", (data, binary) => socket.send(data, { binary }));
   // The suite breaks the protocol on purpose, and `ws` has closed with the right code by now.
@@ -22,39 +23,15 @@ echo.on("connection", (socket) => {
 });
 await once(echo, "listening");
 
-/** Reads until `cut` finds where the start of a stream ends, and leaves the rest to be read. */
-async function takeStart(socket, cut) {
-  let bytes = Buffer.alloc(0);
-  while (!(cut(bytes) <= bytes.length)) {
-    bytes = Buffer.concat([bytes, socket.read() ?? (await once(socket, "readable"), Buffer.alloc(0))]);
-  }
-  socket.unshift(bytes.subarray(cut(bytes)));
-  return bytes;
-}
-
-const headEnd = (bytes) => (bytes.includes("\r\n\r\n") ? bytes.indexOf("\r\n\r\n") + 4 : NaN);
-// `session_start` is longer than 125 bytes, so its length is in its header's third and fourth.
-const greetingEnd = (bytes, at = headEnd(bytes)) => at + 4 + 256 * bytes[at + 2] + bytes[at + 3];
-
-const servedBy = new Set();
-const options = { allowHalfOpen: true, noDelay: true };
-const shim = createServer(options, async (suite) => {
-  const url = new URL(await buy({ target: `ws://127.0.0.1:${echo.address().port}`, megabytes: 100 }));
-  const gateway = connect({ host: url.hostname, port: url.port, ...options });
-  suite.on("error", () => gateway.destroy());
-  gateway.on("error", () => suite.destroy());
-  gateway.write(`${await takeStart(suite, headEnd)}`.replace("GET / ", `GET ${url.pathname}${url.search} `));
-  const answer = await takeStart(gateway, greetingEnd);
-  servedBy.add(JSON.parse(answer.subarray(headEnd(answer) + 4, greetingEnd(answer))).served_by);
-  suite.write(answer.subarray(0, headEnd(answer)));
-  suite.pipe(gateway).pipe(suite);
-});
-await once(shim.listen(0, "127.0.0.1"), "listening");
+const url = onKey({ key: world.key, target: `ws://127.0.0.1:${echo.address().port}` });
+const probe = await connect(`${url}&greeting=true`);
+assert.equal(typeof probe, "object", `refused with ${probe}`);
+probe.close();
 
 const outdir = mkdtempSync(join(tmpdir(), "autobahn-"));
-const cases = Array.from({ length: 10 }, (_, group) => `${group + 1}.*`);
-const servers = [{ agent: "tollmesh", url: `ws://127.0.0.1:${shim.address().port}` }];
-writeFileSync(join(outdir, "spec.json"), JSON.stringify({ outdir, cases, servers }));
+const chosen = process.env.AUTOBAHN_CASES?.split(",");
+const spec = { outdir, cases: chosen ?? ["*"], servers: [{ agent: "tollmesh", url }] };
+writeFileSync(join(outdir, "spec.json"), JSON.stringify(spec));
 const suite = spawn(process.argv[2], ["-m", "fuzzingclient", "-s", join(outdir, "spec.json")], {
   stdio: ["ignore", "ignore", "inherit"],
 });
@@ -65,9 +42,9 @@ const counts = {};
 for (const [, { behavior }] of results) counts[behavior] = (counts[behavior] ?? 0) + 1;
 const isFine = (verdict) => ["OK", "NON-STRICT", "INFORMATIONAL"].includes(verdict);
 const failed = results.filter(([, result]) => !isFine(result.behavior) || !isFine(result.behaviorClose));
-console.log(`${results.length} cases, served by ${[...servedBy]}:`, counts);
-if (failed.length > 0 || results.length !== CASES) {
-  console.error(`Expected ${CASES} cases and no failure. The report is in ${outdir}.`, failed);
+console.log(`${results.length} cases, served by ${world.servedBy}:`, counts);
+if (failed.length > 0 || (!chosen && results.length !== CASES)) {
+  console.error(`Expected every case and no failure. The report is in ${outdir}.`, failed);
   process.exit(1);
 }
 rmSync(outdir, { recursive: true });

@@ -10,7 +10,7 @@ export async function a_session_starts_with_its_terms_and_is_counted() {
   for (const [parameters, limits, pricing] of [
     [{}, [300, 50], [0.0075, 0.0005, 0.0001]],
     [{ model: "time", minutes: 2.5, megabytes: 0 }, [150, 25], [0.0025, 0.001, 0]],
-    [{ model: "data", megabytes: 0.5 }, [86400, 0.5], [0.00006, 0, 0.00012]],
+    [{ model: "data", megabytes: 0.5 }, [86400, 0.5], [0.001, 0, 0.00012]],
   ]) {
     const url = await buy(parameters);
     assert.equal(await counts(), "0,1");

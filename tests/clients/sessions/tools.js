@@ -22,6 +22,12 @@ export async function buy(parameters = {}) {
   return body.connect_url;
 }
 
+/** What the balance holds, in millionths of a dollar. */
+export const balance = async () => Math.round((await get("/balance", bearer)).body.balance_usd * 1e6);
+
+/** The URL of a session on the key, which goes in a header. */
+export const onKey = (parameters) => `${world.url.replace("http", "ws")}/ws-connect?${new URLSearchParams(parameters)}`;
+
 /** Gives a socket `next()` for its next message, `rest()` for all that remain, and `closed`. */
 function listen(socket) {
   const messages = on(socket, "message", { close: ["close"] });
@@ -44,11 +50,12 @@ function listen(socket) {
 }
 
 /** Resolves to the open session, or to the status that refused it. */
-export async function connect(url, { protocols = [], servedBy = world.servedBy, ...options } = {}) {
+export async function connect(url, { protocols = [], servedBy = world.servedBy, greeting = true, ...options } = {}) {
   const socket = listen(new WebSocket(url, protocols, options));
   const refusal = once(socket, "unexpected-response").then(([, response]) => response.statusCode);
   const status = await Promise.race([once(socket, "open").then(() => 101), refusal]);
   if (status !== 101) return status;
+  if (!greeting) return socket;
   socket.start = await socket.json();
   assert.deepEqual([socket.start.type, socket.start.served_by], ["session_start", servedBy]);
   return socket;

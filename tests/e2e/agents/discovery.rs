@@ -27,7 +27,7 @@ async fn a_directorys_crawler_finds_each_route_with_its_price_and_follows_a_relo
     for (route, mode, price) in [
         ("POST /proxy", "paid", "0.001 USD"),
         ("POST /balance", "paid", "0.01-1000 USD"),
-        ("GET /ws", "paid", "0.000001-1.744 USD"),
+        ("GET /ws", "paid", "0.001-1.744 USD"),
         ("POST /node/join", "paid", "100-1000 USD"),
         ("GET /t/shop/search", "paid", "0.01 USD"),
         ("GET /t/shop/items/{id}", "paid", "0.02 USD"),

@@ -172,10 +172,16 @@ async fn a_voucher_buys_a_session_and_what_that_does_not_use_stays_in_the_channe
     let call = gateway.get("/ws?model=time&minutes=5");
     let price = units(&call.send().await.challenge()["accepts"][1]["amount"]);
     let payment = signer.depositing(DOLLAR, price);
-    assert!(call.paying(&payment).await.assert_status(200).json()["token"].is_string());
+    let bought = call.paying(&payment).await.assert_status(200).json();
     assert_corrected(&call.paying(&payment).await);
     succeed(&gateway, &["channels", "claim"]).await;
     assert_eq!((entered(&gateway, "charge").await, entered(&gateway, "claim").await), (price, 0));
+
+    let tcp = tokio::net::TcpStream::connect(gateway.port().address()).await.unwrap();
+    drop(tokio_tungstenite::client_async(bought["connect_url"].as_str().unwrap(), tcp).await.unwrap());
+    eventually("the rest is back", async || entered(&gateway, "refund").await == price - PRICE).await;
+    succeed(&gateway, &["channels", "claim"]).await;
+    assert_eq!(entered(&gateway, "claim").await, PRICE);
 }
 
 #[tokio::test]

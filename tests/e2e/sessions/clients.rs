@@ -9,22 +9,21 @@ use tollmesh_tests::{
     Config, Daemon, Finished, Payer, Port, Program, World, binary, node_script, repository, run,
 };
 
-use super::echo;
+use super::{Key, echo};
 
 #[tokio::test]
 async fn our_client_buys_each_model_on_each_network_and_counts_what_is_left() {
     let (gateway, target) = (Daemon::run(Program::Dev, Config::default()).await, echo(None).await);
     for family in [Family::Evm, Family::Solana, Family::Icp] {
         let client = Client::new(Wallet::generate(family));
-        for (model, cost, megabytes) in
-            [("hybrid", "0.0053", 3), ("time", "0.01", 100), ("data", "0.00036", 3)]
+        for (model, cost, megabytes) in [("hybrid", "0.0053", 3), ("time", "0.01", 100), ("data", "0.001", 3)]
         {
             let request = SessionRequest::default().model(model).minutes(10.0).megabytes(3.0).target(&target);
             let session = client.session(&gateway.url().parse().unwrap(), &request).await.unwrap();
             assert_eq!([session.cost, session.receipt.as_ref().unwrap().usd], [cost.parse().unwrap(); 2]);
             session.send(Message::Text("hello".into())).await.unwrap();
             assert_eq!(session.receive().await, Ok(Message::Text("hello".into())));
-            assert_eq!(session.bytes_left(), (megabytes << 20) - 10);
+            assert_eq!(session.bytes_left(), (megabytes << 20) - 32);
             session.close().await;
             assert_eq!(session.receive().await.unwrap_err().code, 1000);
         }
@@ -88,10 +87,44 @@ async fn the_command_relays_lines_or_bytes_and_says_why_it_ended() {
 }
 
 #[tokio::test]
+async fn the_command_pays_from_a_key_as_it_goes_up_to_its_most() {
+    let world = World::with(|config| config.set("sessions.data_megabyte_price", 0.01)).await;
+    let (key, target, input) = (Key::new(&world.gateway, 1.0).await, echo(None).await, vec![b'a'; 1 << 19]);
+    let flags = [
+        &target,
+        "--on-key",
+        "--binary",
+        "--model",
+        "data",
+        "-H",
+        "X-API-Key: k",
+        "--balance-key",
+        &key.secret,
+    ];
+    let ended = pipe(&world, &input, &flags).await;
+    assert!(ended.status.success() && ended.stdout.as_bytes() == input, "{}", ended.stderr);
+    assert_eq!(key.spent(&world.gateway).await, 10_000);
+
+    let ended = pipe(&world, &input, &[&flags[..], &["--max-price", "0.004"]].concat()).await;
+    assert!(
+        ended.status.code() == Some(8) && ended.stderr.contains("insufficient_funds"),
+        "{}",
+        ended.stderr
+    );
+    assert!(key.spent(&world.gateway).await <= 14_000);
+}
+
+#[tokio::test]
 async fn the_docs_example_pays_connects_and_talks_in_chromium() {
     let (world, payer) = (World::start().await, Payer::random());
     let docs = std::fs::read_to_string(repository().join("docs/websocket.md")).unwrap();
-    let example = docs.split("```js\n").nth(1).unwrap().split("```").next().unwrap();
+    let example = docs
+        .split("```js\n")
+        .find(|block| block.contains("@x402/fetch"))
+        .unwrap()
+        .split("```")
+        .next()
+        .unwrap();
     // In the checkout, so that its imports are found.
     let folder = TempDir::new_in(repository().join("tests/clients")).unwrap();
     let module = folder.path().join("example.js");

@@ -26,5 +26,5 @@ async fn another_coordinator_credits_the_rest_of_a_dead_ones_session() {
         .unwrap();
     cluster.coordinators[0].kill();
     eventually("it is credited", async || cluster.coordinators[1].credit(&payer.address()).await > 0).await;
-    assert!((95_000..=100_000).contains(&cluster.coordinators[1].credit(&payer.address()).await));
+    assert!((95_000..=99_000).contains(&cluster.coordinators[1].credit(&payer.address()).await));
 }

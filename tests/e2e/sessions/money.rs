@@ -40,8 +40,12 @@ async fn a_token_goes_only_to_its_buyer_who_can_ask_again() {
 #[tokio::test]
 async fn a_token_survives_a_crash_and_so_does_its_spending() {
     let (mut world, payer) = (World::start().await, Payer::random());
-    let url =
-        buy(&world.gateway, &payer, &format!("model=data&target={}/?key=hunter2", echo(None).await)).await;
+    let url = buy(
+        &world.gateway,
+        &payer,
+        &format!("model=data&header=a:hunter2&target={}/%3Fkey=hunter2", echo(None).await),
+    )
+    .await;
     let mut log = world.gateway.kill();
     world.gateway.start().await;
     assert_eq!(pending_tokens(&world).await, 1);
@@ -49,7 +53,10 @@ async fn a_token_survives_a_crash_and_so_does_its_spending() {
     log += &world.gateway.kill();
     world.gateway.start().await;
     assert_eq!(Socket::connect(&url).await.unwrap_err(), 401);
-    eventually("all of it is credited", async || world.gateway.credit(&payer.address()).await == 6000).await;
+    eventually("all but the least is credited", async || {
+        world.gateway.credit(&payer.address()).await == 5000
+    })
+    .await;
 
     let written = log + &world.gateway.journal_text();
     assert!(written.contains("data 1440 50"));
@@ -66,7 +73,8 @@ async fn a_token_that_expires_unused_is_refused_and_credited() {
 
 #[tokio::test]
 async fn a_stop_or_a_crash_credits_the_part_that_was_not_used() {
-    let (mut world, target) = (World::start().await, echo(None).await);
+    let mut world = World::with(|config| config.set("sessions.data_megabyte_price", 0.012)).await;
+    let target = echo(None).await;
     let query = format!("model=data&megabytes=1&target={target}");
     let (stopped, crashed) = (Payer::random(), Payer::random());
 
@@ -74,14 +82,14 @@ async fn a_stop_or_a_crash_credits_the_part_that_was_not_used() {
     socket.use_up(MEGABYTE / 4).await;
     assert_eq!(tokio::join!(socket.close_code(), world.gateway.stop()).0, 1001);
     world.gateway.start().await;
-    assert_eq!(world.gateway.credit(&stopped.address()).await, 90);
+    assert_eq!(world.gateway.credit(&stopped.address()).await, 9000);
 
     let mut socket = Socket::connect(&buy(&world.gateway, &crashed, &query).await).await.unwrap();
     socket.use_up(MEGABYTE / 2).await;
     // The checkpoint reaches the disk no later than a purchase that follows it.
     buy(&world.gateway, &Payer::random(), "").await;
     world.gateway.crash_and_restart().await;
-    eventually("half is credited", async || world.gateway.credit(&crashed.address()).await == 60).await;
+    eventually("half is credited", async || world.gateway.credit(&crashed.address()).await == 6000).await;
 }
 
 #[tokio::test]

@@ -20,14 +20,17 @@ async fn open(mesh: &Mesh, payer: &Payer, query: &str) -> Socket {
 async fn a_session_goes_to_the_node_that_it_names_which_earns_from_it() {
     let (mut mesh, payer) = (Mesh::start(2).await, Payer::random());
     for (header, node) in [("x-node-domain", 0), ("x-node-exclude", 1)] {
-        let url = buy(&mesh.gateway, &payer, "").await;
+        let url = buy(&mesh.gateway, &payer, "model=data").await;
         let mut socket = Socket::connect(&format!("{url}&{header}={}", mesh.nodes[0].domain)).await.unwrap();
         assert_eq!(socket.start["served_by"], mesh.nodes[node].id);
-        assert_eq!(socket.fetch(&mesh.upstream.url("/a")).await["meta"]["served_by"], mesh.nodes[node].id);
+        assert_eq!(
+            socket.fetch(&mesh.upstream.url("/bytes/1048576")).await["meta"]["served_by"],
+            mesh.nodes[node].id
+        );
         socket.send(Message::Close(None)).await;
         assert!(socket.next().await.is_close());
         // Its share is rounded down at each checkpoint, which a slow machine may pass a few of.
-        assert!((5990..=6000).contains(&mesh.earned(&mesh.nodes[node]).await));
+        assert!((94..=96).contains(&mesh.earned(&mesh.nodes[node]).await));
     }
 
     mesh.nodes[0].daemon.kill();
@@ -70,11 +73,11 @@ async fn when_its_node_dies_a_relay_closes_with_1011_and_the_unused_part_is_cred
     socket.use_up(5 << 19).await;
     mesh.nodes[0].daemon.kill();
     assert_eq!(socket.close_code().await, 1011);
-    assert_eq!((mesh.gateway.credit(&payer.address()).await, mesh.earned(&mesh.nodes[0]).await), (900, 240));
+    assert_eq!((mesh.gateway.credit(&payer.address()).await, mesh.earned(&mesh.nodes[0]).await), (200, 240));
 }
 
 #[tokio::test]
-async fn a_node_earns_only_for_what_was_used_when_the_end_could_be_its_own_doing() {
+async fn a_node_earns_nothing_from_a_reply_that_was_not_delivered() {
     let mesh = Mesh::start(1).await;
     let mut socket = open(&mesh, &Payer::random(), "model=data&megabytes=1").await;
     assert_eq!(socket.fetch(&mesh.upstream.url("/bytes/2000000")).await["reason"], "data_limit_reached");
@@ -162,11 +165,12 @@ async fn a_session_shows_an_untrusted_node_only_ciphertext_and_pays_it_only_for_
         let relay = open(&mesh, &payer, &format!("target={}{path}", echo(None).await)).await;
         assert_eq!(relay.start["served_by"], "local");
     }
-    for (url, server) in
-        [(plain.url("/?appid=TOKEN"), "local"), (mesh.upstream.url("/?appid=TOKEN"), &node.id)]
-    {
+    for (url, server) in [
+        (plain.url("/bytes/100000?appid=TOKEN"), "local"),
+        (mesh.upstream.url("/bytes/100000?appid=TOKEN"), &node.id),
+    ] {
         assert_eq!(mesh.earned(node).await, 0);
-        let mut socket = open(&mesh, &payer, "").await;
+        let mut socket = open(&mesh, &payer, "model=data").await;
         assert_eq!(socket.fetch(&url).await["meta"]["served_by"], server);
         socket.send(Message::Close(None)).await;
         assert!(socket.next().await.is_close());

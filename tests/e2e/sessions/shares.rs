@@ -22,7 +22,7 @@ async fn one_payer_gets_three_quarters_of_the_sessions_and_its_idle_ones_give_wa
     let bought = world.gateway.get("/ws").signed_by(&Payer::random()).await.persist().await.json();
     let mut third = Socket::connect(bought["connect_url"].as_str().unwrap()).await.unwrap();
     assert_eq!(select_all(idle.iter_mut().map(|socket| Box::pin(socket.close_code()))).await.0, 1013);
-    assert_eq!(world.gateway.credit(&greedy.address()).await, 120_000);
+    assert_eq!(world.gateway.credit(&greedy.address()).await, 119_000);
     for socket in [&mut second, &mut third] {
         assert_eq!(socket.fetch(&world.upstream.url("/a")).await["status"], 200);
     }

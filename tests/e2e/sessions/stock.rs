@@ -68,6 +68,13 @@ cases! {
     a_target_that_cannot_be_reached_leaves_the_token_unspent,
     a_client_that_reads_nothing_holds_back_only_its_own_upstream,
     an_upstream_that_reads_nothing_holds_back_its_client,
+    a_transparent_relay_carries_no_message_of_ours_and_ends_with_1008,
+    one_url_with_a_key_connects_again_and_again,
+    an_upstream_gets_the_headers_that_are_meant_for_it,
+    a_bad_header_or_a_refused_handshake_costs_nothing,
+    compression_is_agreed_end_to_end_and_metered_as_it_is_on_the_wire,
+    empty_frames_use_up_a_session,
+    a_steady_reader_is_kept_and_one_that_stops_is_dropped { "sessions.ping_interval" = "1s" },
     a_silent_peer_is_pinged_and_dropped_if_it_does_not_answer { "sessions.ping_interval" = "4s" },
     each_limit_refuses_what_is_past_it_and_no_more {
         "sessions.open" = 3, "sessions.message_size" = "2MiB", "sessions.buffer_size" = "1100KiB"
