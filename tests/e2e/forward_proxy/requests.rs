@@ -96,7 +96,7 @@ async fn a_refusal_names_its_cause_and_costs_nothing() {
 
 #[tokio::test]
 async fn a_reply_streams_and_one_that_breaks_or_stalls_is_never_taken_for_whole() {
-    let world = World::with(|config| forwarding(config).set("limits.upstream_timeout", "2s")).await;
+    let mut world = World::with(forwarding).await;
     let (proxy, tap) = (Proxy::of(&world.gateway).await, world.upstream.tap("/events"));
     let (_, mut socket) = proxy.send(&format!("GET {}", world.upstream.url("/events")), "", "").await;
     tap.write("first");
@@ -109,9 +109,10 @@ async fn a_reply_streams_and_one_that_breaks_or_stalls_is_never_taken_for_whole(
     let (status, text) = proxy.call(&format!("GET {}", world.upstream.url("/half")), "", "").await;
     assert!(status == 200 && text.contains("chunked") && !text.ends_with("0\r\n\r\n"), "{text}");
     proxy.assert_refused(&format!("POST {}", world.upstream.url("/hangup")), 502, "outcome_unknown").await;
+    assert_eq!(world.upstream.calls(), 3);
+    world.restart_with(|config| forwarding(config).set("limits.upstream_timeout", "1s")).await;
     world.upstream.hold();
     proxy.assert_refused(&format!("GET {}", world.upstream.url("/a")), 504, "upstream_timeout").await;
-    assert_eq!(world.upstream.calls(), 4);
 }
 
 #[tokio::test]

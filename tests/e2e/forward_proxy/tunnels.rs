@@ -82,9 +82,7 @@ async fn one_balance_cannot_take_every_tunnel_and_an_idle_one_gives_way() {
     let (start, (second_key, _)) =
         (format!("CONNECT {server}"), hoarder.limited(json!({"limit_usd": 1})).await);
     let mut held = [hoarder.tunnel(server).await, hoarder.tunnel(server).await, hoarder.tunnel(server).await];
-    let (head, _socket) = second_key.send(&start, "", "").await;
-    // On a stalled machine the hoarder's own tunnel has become idle, and has given way.
-    assert!(head.starts_with("HTTP/1.1 503") || rest_of(&mut held[0]).await.is_empty(), "{head}");
+    second_key.assert_refused(&start, 503, "this caller's share of proxy.connections").await;
 
     let _first = other.tunnel(server).await;
     let opens = async || other.send(&start, "", "").await.0.starts_with("HTTP/1.1 200");

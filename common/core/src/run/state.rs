@@ -192,6 +192,10 @@ impl Run {
         }
     }
 
+    pub fn is_slice(&self) -> bool {
+        self.purchase().is_some_and(|purchase| purchase.product == ProductKind::Slice)
+    }
+
     pub fn bound_payment(&self) -> Option<&BoundPayment> {
         match &self.funds {
             FundingSource::Payment(bound) => Some(bound),

@@ -92,8 +92,7 @@ impl Run {
         let service = self.request().map(|order| order.service);
         let product = self.purchase().map(|purchase| purchase.product);
         let is_due = self.due().is_some_and(|due| due <= now);
-        let (is_slice, opened) =
-            (product == Some(ProductKind::Slice), State::InSession { used: Amount::ZERO });
+        let (is_slice, opened) = (self.is_slice(), State::InSession { used: Amount::ZERO });
         let nothing = Effect::default();
         let ending = |refund| Effect { refund, ends: true, ..nothing };
         let earning = |earned| Effect { earned, ..nothing };
@@ -185,6 +184,8 @@ impl Run {
                 let refund = self.amount.saturating_minus(used);
                 (self.state, Effect { earned: used.saturating_minus(before), ..ending(refund) })
             }
+            // Nobody can come back for a slice, so it need not wait for the end of its window.
+            (State::Paid { .. }, Event::Restarted) if is_slice => (self.state, ending(self.amount)),
             (State::InSession { used }, Event::Restarted) => {
                 (self.state, ending(self.amount.saturating_minus(used)))
             }

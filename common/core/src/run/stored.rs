@@ -194,6 +194,7 @@ impl StoredRun {
             _ if !self.is_unfinished() => None,
             // These states exist only while a task works on the run. Without an owner, that task has died.
             State::Sent | State::InSession { .. } => Some((Timestamp::default(), Event::Restarted)),
+            State::Paid { .. } if self.run.is_slice() => Some((Timestamp::default(), Event::Restarted)),
             _ => self.run.due().map(|due| (due, Event::Tick)),
         }
     }

@@ -9,6 +9,7 @@ use std::time::Duration;
 
 use axum::body::Body;
 use axum::response::Response;
+use futures_util::TryStreamExt as _;
 use http::header::{AUTHORIZATION, CONTENT_LENGTH, HOST, TRANSFER_ENCODING};
 use http::{HeaderMap, HeaderValue, Request, Version};
 use http_body_util::BodyExt;
@@ -17,7 +18,7 @@ use hyper::client::conn::http1;
 use hyper_util::rt::TokioIo;
 use tollmesh_core::outbound::{Schemes, UpstreamUrl};
 use tollmesh_core::route_scope::FORWARD_ROUTE;
-use tollmesh_engine::EngineError;
+use tollmesh_engine::{BEFORE_ABORT, EngineError};
 use tollmesh_store::journal::BalanceKey;
 
 use super::detect::Channel;
@@ -125,7 +126,15 @@ async fn unless_silent<T>(work: impl Future<Output = T>, traffic: &Traffic, time
 fn for_caller(reply: Response<Incoming>) -> Response {
     let (mut head, body) = reply.into_parts();
     (head.headers, head.version) = (headers::for_caller(&head.headers), Version::HTTP_11);
+    if body.is_end_stream() {
+        return Response::from_parts(head, Body::empty());
+    }
+    // An error aborts the caller's connection, and what came before it must be written first.
+    let pieces = body.into_data_stream().or_else(async |error| {
+        tokio::time::sleep(BEFORE_ABORT).await;
+        Err(error)
+    });
     // The server takes a body that states its size for one that is all there, so the length is only in the header.
-    let body = if body.is_end_stream() { Body::empty() } else { Body::from_stream(body.into_data_stream()) };
+    let body = Body::from_stream(pieces);
     Response::from_parts(head, body)
 }

@@ -53,7 +53,7 @@ impl ForwardProxy {
     ) -> Self {
         // Each is two files, and callers' own connections may have three quarters of them.
         let connections = config.proxy.connections.min(open_files_max() / 10);
-        if connections < config.proxy.connections {
+        if open_files_max() / 2 < config.proxy.connections {
             tracing::warn!(
                 "too few open files are allowed, so proxy.connections is {connections}; raise them with ulimit -n or LimitNOFILE"
             );
