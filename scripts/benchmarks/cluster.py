@@ -4,10 +4,9 @@ import json
 import os
 import signal
 import socket
+import struct
 import subprocess
 import tempfile
-import socket
-import struct
 import time
 from contextlib import closing, suppress
 from dataclasses import replace
