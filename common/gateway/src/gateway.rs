@@ -314,8 +314,8 @@ impl Gateway {
             .merge(checkout.payments.facilitator_routes().unwrap_or_default())
             .merge(daemons_routes)
             .publish(&publisher)
-.route_layer(from_fn_with_state(Arc::new(shop), shop::front))
-.route("/account", get(async move || account::page(is_sandbox)))
+            .route_layer(from_fn_with_state(Arc::new(shop), shop::front))
+            .route("/account", get(async move || account::page(is_sandbox)))
             .method_not_allowed_fallback(async || ApiError::MethodNotAllowed)
             .fallback(async || ApiError::NotFound("there is no such route"));
         journal::catching_up(routes, &checkout.engine.journal)

@@ -137,8 +137,8 @@ impl Coordinator {
     pub async fn enroll(&self, form: &[u8]) -> anyhow::Result<()> {
         let form = JoinRequest::read(&Fields::parse(form)?)?;
         if self.registry.membership.read().record(form.key.node_id()).is_some_and(|record| record.departed) {
-return Ok(());
-}
+            return Ok(());
+        }
         let findings = match self.benchmark(&form, Guard { allow_loopback: true }, CallerId::MANY).await {
             Ok(findings) => findings,
             Err(NodeRouteError::Benchmark { reason, .. }) => bail!("a node failed its benchmark: {reason}"),

@@ -12,7 +12,8 @@ async fn an_operator_runs_a_business_from_the_dashboard() {
     dev.start().await;
 
     // A second gateway shows nothing to the public, has a node that names itself in markup, and has a pending payment.
-    let closed = Mesh::with(0, |config| config.set("admin.token", TOKEN).set("admin.public_totals", false)).await;
+    let closed =
+        Mesh::with(0, |config| config.set("admin.token", TOKEN).set("admin.public_totals", false)).await;
     let mut node = Node::init(&closed.gateway, &["--region", MARKUP]).await;
     node.edit("\"ops@example.com\"", "'<script>alert(2)</script>'");
     node.start_and_join().await;

@@ -26,7 +26,8 @@ fn selling(config: Config, upstream: &Upstream) -> Config {
 
 /// Runs a script's cases, which must all pass. Each time that it prints `restart`, `daemon` is restarted.
 async fn run_cases(script: &str, input: Value, daemon: &mut Daemon) {
-    let mut cases = Process::spawn(node_script(&format!("tests/clients/pages/{script}")).arg(input.to_string()));
+    let mut cases =
+        Process::spawn(node_script(&format!("tests/clients/pages/{script}")).arg(input.to_string()));
     let mut restarts = 0;
     eventually_within(SCRIPT_TIMEOUT, "the cases end", async || {
         if cases.stdout().lines().filter(|line| *line == "restart").count() > restarts {

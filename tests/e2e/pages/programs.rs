@@ -7,7 +7,8 @@ const BROWSER: &str = "text/html,application/xhtml+xml,*/*;q=0.8";
 #[tokio::test]
 async fn only_a_caller_that_prefers_html_gets_a_page() {
     let (upstream, facilitator) = (Upstream::start().await, Facilitator::start().await);
-    let gateway = Daemon::run(Program::Node, selling(Config::with_facilitator(&facilitator), &upstream)).await;
+    let gateway =
+        Daemon::run(Program::Node, selling(Config::with_facilitator(&facilitator), &upstream)).await;
     for (path, status) in [("/", 200), ("/t/weather/today", 402), ("/ws", 402)] {
         let usual = gateway.get(path).await;
         assert!(usual.assert_status(status).json().is_object());
@@ -32,11 +33,13 @@ async fn only_a_caller_that_prefers_html_gets_a_page() {
 async fn a_view_needs_the_token_unless_the_config_makes_it_public() {
     for (public_totals, public_views) in [(Some(false), 0), (None, 2), (Some(true), 3)] {
         let config = Config::sandbox().set("admin.token", TOKEN);
-        let config = public_totals.into_iter().fold(config, |config, it| config.set("admin.public_totals", it));
+        let config =
+            public_totals.into_iter().fold(config, |config, it| config.set("admin.public_totals", it));
         let gateway = Daemon::run(Program::Node, config).await;
         let (upstream, payer) = (Upstream::start().await, Payer::random());
         gateway.fetch(&upstream.url("/a")).buy_as(&payer).await.assert_status(200);
-        let views = ["overview", "nodes", "income", "payments", "payouts", "channels", "statements", "search?q=1"];
+        let views =
+            ["overview", "nodes", "income", "payments", "payouts", "channels", "statements", "search?q=1"];
         for (place, view) in views.into_iter().enumerate() {
             let call = gateway.get(&format!("/dashboard/view/{view}"));
             call.header("authorization", &format!("Bearer {TOKEN}")).await.assert_status(200);

@@ -137,3 +137,22 @@ async fn a_stuck_settlement_blocks_no_other_payers_read_in_a_database() {
     let cluster = Cluster::start(1).await;
     read_past_a_stuck_settlement(&cluster.coordinators[0], &cluster.upstream, &cluster.facilitator).await;
 }
+
+#[tokio::test]
+async fn one_payers_small_replies_in_a_database_give_way_to_another() {
+    let cluster = Cluster::with(1, |config, _| config.set(REPLIES, MIB)).await;
+    let (gateway, upstream) = (&cluster.coordinators[0], &cluster.upstream);
+    let (greedy, other) = (gateway.bearer("1").await, gateway.bearer("1").await);
+    // About 21 kB that the database cannot compress much.
+    let noise: String = (0..500).map(|_| Payer::random().address()).collect();
+    let write = gateway.submit(&upstream.url("/echo"), json!(noise)).header("authorization", &greedy);
+    let keys = std::sync::atomic::AtomicU32::new(0);
+    eventually("the tables are full", async || {
+        let key = || keys.fetch_add(1, std::sync::atomic::Ordering::Relaxed).to_string();
+        join_all((0..20).map(|_| write.header("idempotency-key", &key()).into_future())).await;
+        gateway.limit(REPLIES, "used").await >= MIB as u64
+    })
+    .await;
+    eventually("the tables shrink", async || gateway.limit(REPLIES, "used").await < MIB as u64 / 4 * 3).await;
+    keyed_write(gateway, upstream, &other, 10, 1000).await.assert_status(200);
+}

@@ -40,7 +40,8 @@ pub(super) fn bars(description: &str, bars: &[(String, f64)]) -> Markup {
 }
 
 fn draw_bars(bars: &[(String, f64)], size: (u32, u32), labels: usize) -> Drawn {
-    let (low, high) = bars.iter().fold((0.0_f64, 0.0_f64), |(low, high), (_, usd)| (low.min(*usd), high.max(*usd)));
+    let (low, high) =
+        bars.iter().fold((0.0_f64, 0.0_f64), |(low, high), (_, usd)| (low.min(*usd), high.max(*usd)));
     let high = if high > low { high + (high - low) * 0.1 } else { 1.0 };
     let label = |place: &f64| {
         let bar = bars.get(place.round() as usize).filter(|_| (place - place.round()).abs() < 0.01);
@@ -66,10 +67,12 @@ fn draw_bars(bars: &[(String, f64)], size: (u32, u32), labels: usize) -> Drawn {
             .x_label_formatter(&label)
             .y_label_formatter(&|usd| format!("{}${}", if *usd < 0.0 { "−" } else { "" }, short(usd.abs())))
             .draw()?;
-        chart.draw_series(bars.iter().enumerate().filter(|(_, (_, usd))| *usd != 0.0).map(|(place, (_, usd))| {
-            let colour = if *usd < 0.0 { LOSS } else { SERIES[0] };
-            Rectangle::new([(place as f64 - 0.35, 0.0), (place as f64 + 0.35, *usd)], colour.filled())
-        }))?;
+        chart.draw_series(bars.iter().enumerate().filter(|(_, (_, usd))| *usd != 0.0).map(
+            |(place, (_, usd))| {
+                let colour = if *usd < 0.0 { LOSS } else { SERIES[0] };
+                Rectangle::new([(place as f64 - 0.35, 0.0), (place as f64 + 0.35, *usd)], colour.filled())
+            },
+        ))?;
         area.present()?;
     }
     Ok(svg)
@@ -99,14 +102,17 @@ fn draw_lines(series: &[Series], least_top: f64) -> Drawn {
             .axis_style(TRANSPARENT)
             .x_labels(4)
             .y_labels(4)
-            .x_label_formatter(&|minutes| if *minutes > -0.5 { "now".into() } else { format!("{:.0} min ago", -minutes) })
+            .x_label_formatter(&|minutes| {
+                if *minutes > -0.5 { "now".into() } else { format!("{:.0} min ago", -minutes) }
+            })
             .y_label_formatter(&|value| short(*value))
             .draw()?;
         for (lines, colour) in series.iter().zip(SERIES) {
             for line in lines {
                 let points = line.iter().map(|(seconds, value)| (seconds / 60.0, *value));
                 let dot = if line.len() == 1 { 2 } else { 0 };
-                chart.draw_series(LineSeries::new(points, colour.filled().stroke_width(2)).point_size(dot))?;
+                chart
+                    .draw_series(LineSeries::new(points, colour.filled().stroke_width(2)).point_size(dot))?;
             }
         }
         area.present()?;

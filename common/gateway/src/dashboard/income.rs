@@ -46,7 +46,9 @@ struct Day {
 
 impl Day {
     fn trim(&mut self, threshold: usize, kept: usize) {
-        for (group, others) in self.groups.iter_mut().zip(&mut self.others).filter(|(group, _)| group.len() > threshold) {
+        for (group, others) in
+            self.groups.iter_mut().zip(&mut self.others).filter(|(group, _)| group.len() > threshold)
+        {
             let mut rows: Vec<_> = std::mem::take(group).into_iter().collect();
             rows.select_nth_unstable_by_key(kept, |(_, figures)| figures.net().min(-figures.net()));
             rows.drain(kept..).for_each(|(_, figures)| merge(others, &figures));
@@ -123,7 +125,8 @@ impl DailyTotals {
                 return Ok(());
             }
             self.behind_at = Some(self.cursor.time);
-            if began.elapsed() > READING_TIME && !(self.is_in_old_day() && self.cursor.time.day() == began_in) {
+            if began.elapsed() > READING_TIME && !(self.is_in_old_day() && self.cursor.time.day() == began_in)
+            {
                 return Ok(());
             }
             tokio::task::yield_now().await;
@@ -142,10 +145,17 @@ impl DailyTotals {
     }
 
     /// The `limit` names with the most net income, and the sum of all the rest. `group` is a place in [`GROUPINGS`].
-    pub fn largest(&self, group: usize, days: RangeInclusive<u32>, limit: usize) -> (Vec<(&str, Figures)>, Figures) {
+    pub fn largest(
+        &self,
+        group: usize,
+        days: RangeInclusive<u32>,
+        limit: usize,
+    ) -> (Vec<(&str, Figures)>, Figures) {
         let (mut names, mut others) = (HashMap::<&str, Figures>::new(), Figures::default());
         for (_, day) in self.days.range(days) {
-            day.groups[group].iter().for_each(|(name, figures)| merge(names.entry(name).or_default(), figures));
+            day.groups[group]
+                .iter()
+                .for_each(|(name, figures)| merge(names.entry(name).or_default(), figures));
             merge(&mut others, &day.others[group]);
         }
         let mut rows: Vec<_> = names.into_iter().collect();
@@ -165,7 +175,11 @@ impl DailyTotals {
 pub(super) struct Income(Mutex<DailyTotals>);
 
 impl Income {
-    pub async fn totals(&self, journal: &Journal, now: Timestamp) -> Result<MutexGuard<'_, DailyTotals>, JournalError> {
+    pub async fn totals(
+        &self,
+        journal: &Journal,
+        now: Timestamp,
+    ) -> Result<MutexGuard<'_, DailyTotals>, JournalError> {
         let mut totals = self.0.lock().await;
         totals.catch_up(journal, now).await?;
         Ok(totals)

@@ -19,8 +19,12 @@ use crate::http::parameter;
 const PAGE: usize = 2000;
 
 /// `by` is a report's grouping, or `entry`.
-pub(super) async fn save(State(admin): State<Arc<AdminState>>, RawQuery(query): RawQuery) -> Result<Response, ApiError> {
-    let given = |name| Ok::<_, ApiError>(parameter(query.as_deref(), name)?.filter(|value| !value.is_empty()));
+pub(super) async fn save(
+    State(admin): State<Arc<AdminState>>,
+    RawQuery(query): RawQuery,
+) -> Result<Response, ApiError> {
+    let given =
+        |name| Ok::<_, ApiError>(parameter(query.as_deref(), name)?.filter(|value| !value.is_empty()));
     let time = |name| given(name)?.map(|text| parse_time(&text).map_err(ApiError::Invalid)).transpose();
     let range = period(time("since")?, time("until")?).map_err(ApiError::Invalid)?;
     let (ledger, by) = (admin.engine.journal.ledger.clone(), given("by")?.unwrap_or_default());
@@ -32,7 +36,10 @@ pub(super) async fn save(State(admin): State<Arc<AdminState>>, RawQuery(query): 
                 let Some((start, is_first)) = next else { return anyhow::Ok(None) };
                 let (entries, mut csv) = (ledger.page(start..end.max(start), PAGE).await?, Vec::new());
                 let head = is_first.then(|| EntryRow::COLUMNS.map(str::to_owned));
-                write_csv(&mut csv, head.into_iter().chain(entries.iter().map(|entry| EntryRow::of(entry).cells())))?;
+                write_csv(
+                    &mut csv,
+                    head.into_iter().chain(entries.iter().map(|entry| EntryRow::of(entry).cells())),
+                )?;
                 Ok(Some((csv, entries.get(PAGE - 1).map(|last| (last.position.next(), false)))))
             }
         }))
@@ -40,7 +47,8 @@ pub(super) async fn save(State(admin): State<Arc<AdminState>>, RawQuery(query): 
         let by = Grouping::from_str(&by, true)
             .map_err(|_| ApiError::Invalid("by must be entry, day, month, route, payer or node".into()))?;
         let (Report { columns, rows }, mut csv) = (report(&ledger, by, range).await?, Vec::new());
-        write_csv(&mut csv, [columns].into_iter().chain(rows)).map_err(|error| ApiError::Invalid(error.to_string()))?;
+        write_csv(&mut csv, [columns].into_iter().chain(rows))
+            .map_err(|error| ApiError::Invalid(error.to_string()))?;
         csv.into()
     };
     Ok(([(CONTENT_TYPE, "text/csv; charset=utf-8"), (CACHE_CONTROL, "no-store")], body).into_response())

@@ -48,7 +48,13 @@ impl Traffic {
             let latencies = added.enumerate().filter(|(_, count)| *count > 0).collect();
             let mut samples = self.0.lock();
             samples.retain(|sample| sample.began.elapsed() < SPAN);
-            samples.push_back(Sample { began, ended: last.0, hits: last.1 - hits, misses: last.2 - misses, latencies });
+            samples.push_back(Sample {
+                began,
+                ended: last.0,
+                hits: last.1 - hits,
+                misses: last.2 - misses,
+                latencies,
+            });
         }
     }
 
@@ -88,7 +94,13 @@ mod tests {
 
     fn sample(seconds: u64, micros: u64) -> Sample {
         let (began, bucket) = (Instant::now(), FINE_MICROS.partition_point(|bound| *bound < micros));
-        Sample { began, ended: began + Duration::from_secs(seconds), hits: 0, misses: 0, latencies: vec![(bucket, 1)] }
+        Sample {
+            began,
+            ended: began + Duration::from_secs(seconds),
+            hits: 0,
+            misses: 0,
+            latencies: vec![(bucket, 1)],
+        }
     }
 
     #[test]

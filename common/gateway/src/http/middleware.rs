@@ -17,7 +17,7 @@ use tollmesh_program::{Peer, cors};
 use tower_service::Service;
 use tracing::Instrument;
 
-use super::body::Uploader;
+use super::body::{Awaited, Uploader};
 use super::forward::{self, Channel, ForwardProxy};
 use super::mount::{OwnHost, TARGETS};
 use super::page_guard::PageGuard;
@@ -39,8 +39,8 @@ pub(super) struct Caller<'a> {
     pub address: IpAddr,
     /// Whether it connected without TLS to a gateway that has TLS.
     pub is_plaintext: bool,
-    /// Its connection, if that carries one request at a time.
-    pub connection: Option<&'a Eviction>,
+    /// Its connection, or its stream in HTTP/2.
+    pub connection: Option<&'a Arc<Eviction>>,
 }
 
 pub(crate) struct Middleware {
@@ -186,9 +186,11 @@ impl Middleware {
         let is_preflight = request.method() == Method::OPTIONS
             && (!is_target || request.headers().contains_key(ACCESS_CONTROL_REQUEST_METHOD));
         let needs_cors = !is_proxy || request.headers().contains_key(ORIGIN);
-        let uploader = Uploader { caller: peer.caller(), connection: caller.connection };
+        let uploader =
+            Uploader { caller: peer.caller(), connection: caller.connection.map(|connection| &**connection) };
         let is_plaintext_refused = caller.is_plaintext && (is_target || !may_be_plaintext(path));
-        let browser_call = if is_proxy { None } else { BrowserCall::of(&mut request, self.page_guard.is_some()) };
+        let browser_call =
+            if is_proxy { None } else { BrowserCall::of(&mut request, self.page_guard.is_some()) };
         let mut response = if !self.rate.admits(peer, self.limits.get().requests_per_second) {
             ApiError::RateLimited.into_response()
         } else if is_plaintext_refused {
@@ -207,6 +209,7 @@ impl Middleware {
             Box::pin(target::answer(&self.proxy, request, own_host, peer, uploader)).await
         } else {
             request.extensions_mut().insert(peer);
+            let request = request.map(|body| Awaited { body, connection: caller.connection.cloned() });
             let Ok(response) = Box::pin(self.router.clone().call(request)).await;
             response
         };
@@ -217,9 +220,9 @@ impl Middleware {
             self.proxy.counters.note_answer(response.status(), began.elapsed());
         }
         if let Some(call) = browser_call {
-response = call.answer(response, &self.proxy.checkout.payments);
-}
-if needs_cors {
+            response = call.answer(response, &self.proxy.checkout.payments);
+        }
+        if needs_cors {
             cors::allow(response.headers_mut());
         }
         response

@@ -16,7 +16,7 @@ const OPEN_PATHS: [&str; 11] = [
     "/",
     "/.well-known/x402",
     "/account",
-"/config",
+    "/config",
     "/credit",
     "/health",
     "/metrics",

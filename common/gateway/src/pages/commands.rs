@@ -12,7 +12,8 @@ pub(super) fn quoted(word: &str) -> String {
 /// Buys one call to `target`, which is a path of the gateway or a URL to fetch through it.
 pub(super) fn fetch(gateway: &str, max_price: Usd, method: &Method, target: &str) -> String {
     let price = if max_price == Usd::ZERO { String::new() } else { format!("--max-price {max_price} ") };
-    let method = if method == Method::GET { String::new() } else { format!("-X {} ", quoted(method.as_str())) };
+    let method =
+        if method == Method::GET { String::new() } else { format!("-X {} ", quoted(method.as_str())) };
     format!("tollmesh fetch --gateway {} {price}{method}{}", quoted(gateway), quoted(target))
 }
 

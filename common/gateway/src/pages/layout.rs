@@ -2,7 +2,9 @@
 
 use axum::response::{IntoResponse, Response};
 use base64::prelude::{BASE64_STANDARD, Engine as _};
-use http::header::{CACHE_CONTROL, CONTENT_SECURITY_POLICY, CONTENT_TYPE, REFERRER_POLICY, X_CONTENT_TYPE_OPTIONS};
+use http::header::{
+    CACHE_CONTROL, CONTENT_SECURITY_POLICY, CONTENT_TYPE, REFERRER_POLICY, X_CONTENT_TYPE_OPTIONS,
+};
 use maud::{DOCTYPE, Markup, PreEscaped, html};
 use sha2::{Digest, Sha256};
 
@@ -20,10 +22,12 @@ impl Script {
     ///
     /// The script is inline because on a target's own host every path is the target's.
     pub fn of(modules: &[&str]) -> Self {
-        let lines = modules.iter().flat_map(|module| module.lines()).filter(|line| !line.starts_with("import "));
+        let lines =
+            modules.iter().flat_map(|module| module.lines()).filter(|line| !line.starts_with("import "));
         let text = lines.collect::<Vec<_>>().join("\n");
         // A browser hashes what it has parsed, in which every line ends in a line feed alone.
-        let [script, style] = [&text, &STYLE.replace('\r', "")].map(|text| BASE64_STANDARD.encode(Sha256::digest(text)));
+        let [script, style] =
+            [&text, &STYLE.replace('\r', "")].map(|text| BASE64_STANDARD.encode(Sha256::digest(text)));
         let policy = format!(
             "default-src 'none'; script-src 'sha256-{script}'; style-src 'sha256-{style}'; connect-src 'self'; \
              img-src data: blob:; base-uri 'none'; form-action 'none'; frame-ancestors 'none'"
@@ -78,10 +82,7 @@ impl IntoResponse for Page<'_> {
                 }
             }
         };
-        let headers = [
-            (CONTENT_SECURITY_POLICY, &self.script.policy[..]),
-            (REFERRER_POLICY, "same-origin"),
-        ];
+        let headers = [(CONTENT_SECURITY_POLICY, &self.script.policy[..]), (REFERRER_POLICY, "same-origin")];
         (headers, fragment(document)).into_response()
     }
 }

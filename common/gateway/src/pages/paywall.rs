@@ -92,16 +92,17 @@ struct Offer {
 fn page(challenge: &Challenge, encoded: &str, payments: &PaymentService) -> Response {
     let networks = payments.networks();
     let offers = challenge.exact_offers().filter_map(|offer| {
-        let network = networks
-            .iter()
-            .find(|network| offer["network"] == network.asset.network && offer["asset"] == network.asset.token)?;
+        let network = networks.iter().find(|network| {
+            offer["network"] == network.asset.network && offer["asset"] == network.asset.token
+        })?;
         let usd = network.rate.usd(Amount::new(offer["amount"].as_str()?.parse().ok()?))?;
         let is_evm = network.family == "evm";
         Some(Offer { chain: network.chain.clone(), pay_to: network.address.clone(), usd, is_evm })
     });
     let (payable, others): (Vec<_>, Vec<_>) = offers.partition(|offer| offer.is_evm);
     let shown = if payable.is_empty() { &others } else { &payable };
-    let (least, most) = (shown.iter().map(|offer| offer.usd).min(), shown.iter().map(|offer| offer.usd).max());
+    let (least, most) =
+        (shown.iter().map(|offer| offer.usd).min(), shown.iter().map(|offer| offer.usd).max());
     let main = html! {
         section #checkout .card.checkout data-challenge=(encoded) {
             h1 { "Payment required" }

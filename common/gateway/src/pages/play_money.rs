@@ -16,7 +16,8 @@ pub(super) const PAYMENT: HeaderName = HeaderName::from_static("x-tollmesh-play-
 /// A value for `PAYMENT-SIGNATURE`. `None` unless the offer is on an EVM network, and the key is 64 hex digits.
 pub(super) fn sign(offer: &Value, key: &HeaderValue) -> Option<HeaderValue> {
     let text = |pointer| offer.pointer(pointer)?.as_str();
-    let domain = Domain::new(text("/network")?, text("/asset")?, text("/extra/name")?, text("/extra/version")?)?;
+    let domain =
+        Domain::new(text("/network")?, text("/asset")?, text("/extra/name")?, text("/extra/version")?)?;
     let mut secret = [0; 32];
     hex::decode_to_slice(key.as_bytes(), &mut secret).ok()?;
     let wallet = Wallet::parse(&[b"0x", key.as_bytes()].concat()).ok()?;

@@ -18,12 +18,29 @@ pub(super) async fn view(admin: &Arc<AdminState>) -> Result<Markup, ApiError> {
     let Json(channels) = channels::list(State(admin.clone())).await?;
     let unclaimed = channels.iter().filter_map(|[.., usd]| usd.parse().ok()).fold(Usd::ZERO, Usd::plus);
     let question = format!("Claim {} now? That costs the network's fee, whatever it is.", dollars(unclaimed));
-    let rows = channels.iter().take(ROWS_MAX).map(|[number, _, network, payer, state, left, used, _, unclaimed]| {
-        let state = badge(state, if state == "withdrawing" { "warn" } else { "" });
-        let cells = [html! { (number) }, state, html! { (network) }, found(payer), money(left), money(used), money(unclaimed)];
-        (number.clone(), cells)
-    });
-    let columns = [Text("Channel"), Text("State"), Text("Network"), Wide("Payer"), Number("Left"), Number("Used"), Number("Unclaimed")];
+    let rows =
+        channels.iter().take(ROWS_MAX).map(|[number, _, network, payer, state, left, used, _, unclaimed]| {
+            let state = badge(state, if state == "withdrawing" { "warn" } else { "" });
+            let cells = [
+                html! { (number) },
+                state,
+                html! { (network) },
+                found(payer),
+                money(left),
+                money(used),
+                money(unclaimed),
+            ];
+            (number.clone(), cells)
+        });
+    let columns = [
+        Text("Channel"),
+        Text("State"),
+        Text("Network"),
+        Wide("Payer"),
+        Number("Left"),
+        Number("Used"),
+        Number("Unclaimed"),
+    ];
     Ok(html! {
         div.heading {
             h1 tabindex="-1" { "Channels" }

@@ -43,7 +43,8 @@ impl Period {
         let name = |day| format!("{:.name_length$}", Timestamp::start_of_day(day).to_string());
         let days: Vec<_> = totals.last_days(days).map(|day| (name(day), day)).collect();
         let parts = days.chunk_by(|one, next| one.0 == next.0);
-        let mut parts: Vec<_> = parts.map(|part| (part[0].0.clone(), part[0].1..=part[part.len() - 1].1)).collect();
+        let mut parts: Vec<_> =
+            parts.map(|part| (part[0].0.clone(), part[0].1..=part[part.len() - 1].1)).collect();
         parts.split_off(parts.len().saturating_sub(kept))
     }
 
@@ -82,13 +83,15 @@ pub(super) fn net_chart(totals: &DailyTotals, period: Period) -> Markup {
 }
 
 pub(super) async fn view(dashboard: &Dashboard, access: Access, period: &str) -> Result<Markup, ApiError> {
-    let period = PERIODS.iter().find(|(name, ..)| *name == period).map_or(Period::Days(30), |(.., period)| *period);
+    let period =
+        PERIODS.iter().find(|(name, ..)| *name == period).map_or(Period::Days(30), |(.., period)| *period);
     let engine = &dashboard.status.engine;
     let totals = dashboard.income.totals(&engine.journal, engine.now()).await?;
     let parts = period.parts(&totals);
     let days = parts.first().map_or(totals.today, |(_, days)| *days.start())..=totals.today;
     let sum = totals.sum(days.clone());
-    let by_time = parts.into_iter().rev().map(|(name, days)| (name.clone(), html! { (name) }, totals.sum(days)));
+    let by_time =
+        parts.into_iter().rev().map(|(name, days)| (name.clone(), html! { (name) }, totals.sum(days)));
     Ok(html! {
         div.heading {
             h1 tabindex="-1" { "Income" }
@@ -118,7 +121,11 @@ pub(super) async fn view(dashboard: &Dashboard, access: Access, period: &str) ->
 fn breakdown(totals: &DailyTotals, group: usize, days: RangeInclusive<u32>) -> Markup {
     let (grouping, (rows, others)) = (GROUPINGS[group], totals.largest(group, days.clone(), NAMES_SHOWN));
     let rows = rows.into_iter().map(|(name, figures)| {
-        let cell = if grouping == Grouping::Payer && name != "none" { found(name) } else { html! { code { (name) } } };
+        let cell = if grouping == Grouping::Payer && name != "none" {
+            found(name)
+        } else {
+            html! { code { (name) } }
+        };
         (name.to_owned(), cell, figures)
     });
     let others = (others != Figures::default()).then(|| (String::new(), html! { "All others" }, others));
@@ -139,8 +146,20 @@ fn breakdown(totals: &DailyTotals, group: usize, days: RangeInclusive<u32>) -> M
 fn figures_table(name: &str, rows: impl Iterator<Item = (String, Markup, Figures)>) -> Markup {
     let heading = format!("{}{}", name[..1].to_uppercase(), &name[1..]);
     let rows = rows.map(|(key, name, figures)| {
-        let [revenue, nodes, fees, net] = [figures.revenue, figures.nodes, figures.fees, figures.net()].map(money);
+        let [revenue, nodes, fees, net] =
+            [figures.revenue, figures.nodes, figures.fees, figures.net()].map(money);
         (key, [name, html! { (count(figures.requests)) }, revenue, nodes, fees, html! { b { (net) } }])
     });
-    table([Wide(&heading), Number("Requests"), Number("Revenue"), Number("Nodes"), Number("Fees"), Number("Net")], rows, NOTHING)
+    table(
+        [
+            Wide(&heading),
+            Number("Requests"),
+            Number("Revenue"),
+            Number("Nodes"),
+            Number("Fees"),
+            Number("Net"),
+        ],
+        rows,
+        NOTHING,
+    )
 }

@@ -18,12 +18,16 @@ pub(super) fn view(status: &Status, access: Access, page: &str) -> Markup {
     let pages = nodes.len().div_ceil(ROWS_MAX).max(1);
     let page = page.parse::<usize>().unwrap_or(1).clamp(1, pages);
     let shown = nodes.iter().skip((page - 1) * ROWS_MAX).take(ROWS_MAX);
-    let public = [Text("Node"), Text("Status"), Text("Region"), Number("Score"), Number("Load"), Number("Served")];
+    let public =
+        [Text("Node"), Text("Status"), Text("Region"), Number("Score"), Number("Load"), Number("Served")];
     let list = if access == Access::Operator {
         let [node, state, region, score, load, served] = public;
         let rows = shown.map(|node| {
             let [id, state, region, score, load, served] = cells(node);
-            (node.id.clone(), [id, state, region, score, load, served, html! { (node.contact) }, buttons(node)])
+            (
+                node.id.clone(),
+                [id, state, region, score, load, served, html! { (node.contact) }, buttons(node)],
+            )
         });
         table([node, state, region, score, load, served, Wide("Contact"), Actions], rows, NONE)
     } else {
@@ -57,7 +61,9 @@ fn cells(node: &NodeSummary) -> [Markup; 6] {
 }
 
 fn buttons(node: &NodeSummary) -> Markup {
-    let action = |label, question| Action { label, route: "nodes", body: json!({label: {"node": node.id}}), question };
-    let question = format!("Remove node {}? It is still paid what it has earned, and must pay to join again.", node.id);
+    let action =
+        |label, question| Action { label, route: "nodes", body: json!({label: {"node": node.id}}), question };
+    let question =
+        format!("Remove node {}? It is still paid what it has earned, and must pay to join again.", node.id);
     html! { (action(if node.is_trusted { "Distrust" } else { "Trust" }, None)) (action("Remove", Some(question))) }
 }

@@ -48,15 +48,19 @@ fn advice(code: Code) -> (&'static str, &'static str) {
         Code::JournalUnavailable => {
             ("The journal is down", "Free some disk space, or bring the database back. No restart is needed.")
         }
-        Code::PaymentsUnavailable => {
-            ("Payments are failing", "Check the RPC node or the facilitator of this network, and its minimum_charge.")
-        }
+        Code::PaymentsUnavailable => (
+            "Payments are failing",
+            "Check the RPC node or the facilitator of this network, and its minimum_charge.",
+        ),
         Code::FeeKeyLow => ("The key that pays fees is low", "Send gas to its address."),
         Code::PayoutKeyLow => ("The key that sends payouts is low", "Send tokens to its address."),
-        Code::VouchersAtRisk => {
-            ("Vouchers are at risk", "Make the chain reachable and claim them, before withdraw_delay has passed.")
+        Code::VouchersAtRisk => (
+            "Vouchers are at risk",
+            "Make the chain reachable and claim them, before withdraw_delay has passed.",
+        ),
+        Code::LimitReached => {
+            ("A limit was reached", "If the load is real, raise this key in the config and send SIGHUP.")
         }
-        Code::LimitReached => ("A limit was reached", "If the load is real, raise this key in the config and send SIGHUP."),
     }
 }
 
@@ -115,7 +119,8 @@ async fn income(dashboard: &Dashboard) -> Markup {
 fn traffic(now: &Snapshot, samples: &[Sample]) -> Markup {
     let rate = |sample: &Sample| Some(sample.requests() as f64 / (sample.ended - sample.began).as_secs_f64());
     let hit_rate = |samples: &[Sample]| {
-        let (hits, all) = samples.iter().fold((0, 0), |(hits, all), it| (hits + it.hits, all + it.hits + it.misses));
+        let (hits, all) =
+            samples.iter().fold((0, 0), |(hits, all), it| (hits + it.hits, all + it.hits + it.misses));
         (all > 0).then(|| 100.0 * hits as f64 / all as f64)
     };
     let shown = |value: Option<f64>, unit: &str| match value {

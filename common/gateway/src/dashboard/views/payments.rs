@@ -12,16 +12,22 @@ use crate::pages::parts::{dollars, money, table, time};
 
 pub(super) async fn view(admin: &AdminState) -> Result<Markup, ApiError> {
     let (pending, latest) = recent(&admin.engine.journal).await?;
-    let flagged = latest.iter().filter(|row| !row.flag.is_empty() && pending.iter().all(|other| other.id != row.id));
+    let flagged =
+        latest.iter().filter(|row| !row.flag.is_empty() && pending.iter().all(|other| other.id != row.id));
     let waiting = pending.iter().chain(flagged).map(|row| {
-        let ([run, time, status, amount, payer], reason) = (cells(row), html! { (row.network) " " (row.flag) });
-        (row.id.to_string(), [run, status, amount, time, payer, reason, html! { (verdict(row, true)) (verdict(row, false)) }])
+        let ([run, time, status, amount, payer], reason) =
+            (cells(row), html! { (row.network) " " (row.flag) });
+        (
+            row.id.to_string(),
+            [run, status, amount, time, payer, reason, html! { (verdict(row, true)) (verdict(row, false)) }],
+        )
     });
     let latest = latest.iter().map(|row| {
         let [run, time, status, amount, payer] = cells(row);
         (row.id.to_string(), [run, status, amount, time, payer, html! { (row.network) }])
     });
-    let [run, status, amount, time, payer] = [Text("Run"), Text("Status"), Number("Amount"), Wide("Time"), Wide("Payer")];
+    let [run, status, amount, time, payer] =
+        [Text("Run"), Text("Status"), Number("Amount"), Wide("Time"), Wide("Payer")];
     Ok(html! {
         h1 tabindex="-1" { "Payments" }
         section data-key="waiting" {
@@ -47,11 +53,16 @@ fn cells(row: &Row) -> [Markup; 5] {
 }
 
 fn verdict(row: &Row, has_landed: bool) -> Action<'static> {
-    let (label, claim) = if has_landed { ("Landed", "has landed") } else { ("Failed", "failed, and can no longer land") };
+    let (label, claim) =
+        if has_landed { ("Landed", "has landed") } else { ("Failed", "failed, and can no longer land") };
     Action {
         label,
         route: "payments/resolve",
         body: json!({"id": row.id, "landed": has_landed, "failed": !has_landed}),
-        question: Some(format!("Does the chain show that payment {}, of {}, {claim}?", row.id, dollars(&row.usd))),
+        question: Some(format!(
+            "Does the chain show that payment {}, of {}, {claim}?",
+            row.id,
+            dollars(&row.usd)
+        )),
     }
 }

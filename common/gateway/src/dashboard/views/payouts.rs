@@ -19,12 +19,26 @@ pub(super) async fn view(admin: &Arc<AdminState>) -> Result<Markup, ApiError> {
     let are_held = admin.engine.journal.payouts.are_held().await?;
     let owed = dollars(debts.iter().filter_map(|[.., usd, _]| usd.parse().ok()).fold(Usd::ZERO, Usd::plus));
     let (label, route, question) = if are_held {
-        ("Resume payouts", "payouts/resume", format!("Resume payouts of {owed}? Any that was paid after the backup is paid again."))
+        (
+            "Resume payouts",
+            "payouts/resume",
+            format!("Resume payouts of {owed}? Any that was paid after the backup is paid again."),
+        )
     } else {
-        ("Pay all now", "payouts/send", format!("Send all that is owed now, about {owed}, however small each sum is?"))
+        (
+            "Pay all now",
+            "payouts/send",
+            format!("Send all that is owed now, about {owed}, however small each sum is?"),
+        )
     };
     let rows = debts.iter().take(ROWS_MAX).map(|[creditor, network, address, _, usd, state]| {
-        let cells = [html! { code { (creditor) } }, money(usd), html! { (network) }, html! { code { (address) } }, html! { (state) }];
+        let cells = [
+            html! { code { (creditor) } },
+            money(usd),
+            html! { (network) },
+            html! { code { (address) } },
+            html! { (state) },
+        ];
         (format!("{creditor} {network} {address} {state}"), cells)
     });
     Ok(html! {

@@ -43,13 +43,17 @@ pub(super) async fn view(admin: &Arc<AdminState>, text: &str, before: &str) -> R
 
 async fn run(admin: &Arc<AdminState>, id: u64) -> Result<Markup, ApiError> {
     let Json((lines, entries)) = ledger::show(State(admin.clone()), Json(id)).await?;
-    let is_refunded = |capture: &EntryRow| entries.iter().any(|entry| entry.kind == "refund" && entry.from == capture.to);
+    let is_refunded =
+        |capture: &EntryRow| entries.iter().any(|entry| entry.kind == "refund" && entry.from == capture.to);
     let kept = entries.iter().find(|entry| entry.kind == "capture").filter(|capture| !is_refunded(capture));
     let refund = kept.map(|capture| Action {
         label: "Refund",
         route: "ledger/refund",
         body: json!(id),
-        question: Some(format!("Give {} back to the payer of run {id}? This cannot be undone.", dollars(capture.usd.text()))),
+        question: Some(format!(
+            "Give {} back to the payer of run {id}? This cannot be undone.",
+            dollars(capture.usd.text())
+        )),
     });
     let payer = entries.iter().find_map(|entry| entry.payer.as_deref());
     Ok(html! {
@@ -76,7 +80,11 @@ fn code(text: &str) -> Markup {
 }
 
 /// A payer's entries, newest first, and where older ones may be.
-async fn entries_of(admin: &AdminState, address: &str, mut end: Position) -> Result<(Vec<EntryRow>, Option<Position>), ApiError> {
+async fn entries_of(
+    admin: &AdminState,
+    address: &str,
+    mut end: Position,
+) -> Result<(Vec<EntryRow>, Option<Position>), ApiError> {
     let mut rows = Vec::new();
     for _ in 0..PAGES_SEARCHED_MAX {
         let page = admin.engine.journal.ledger.latest(Position::default()..end, PAGE).await?;
@@ -104,16 +112,31 @@ async fn payer(admin: &AdminState, address: &str, before: Position) -> Result<Ma
     }
     let keys = balances.bought_by(address).await?;
     for key in keys.iter().take(BALANCES_SUMMED_MAX) {
-        prepaid = prepaid.plus(admin.payments.usd(&key.buyer.asset, balances.left(key).await?).unwrap_or_default());
+        prepaid =
+            prepaid.plus(admin.payments.usd(&key.buyer.asset, balances.left(key).await?).unwrap_or_default());
     }
     let (entries, older) = entries_of(admin, address, before).await?;
     let rows = entries.iter().map(|entry| {
-        let run = entry.run.map_or_else(|| html! { @if entry.count > 1 { (count(entry.count)) " runs" } }, |run| found(&run.to_string()));
+        let run = entry.run.map_or_else(
+            || html! { @if entry.count > 1 { (count(entry.count)) " runs" } },
+            |run| found(&run.to_string()),
+        );
         let [route, ending] = [&entry.route, &entry.ending].map(|text| text.as_deref().unwrap_or_default());
-        let cells = [time(&entry.time), run, html! { (entry.kind) }, money(entry.usd.text()), code(route), html! { (ending.replace('_', " ")) }];
+        let cells = [
+            time(&entry.time),
+            run,
+            html! { (entry.kind) },
+            money(entry.usd.text()),
+            code(route),
+            html! { (ending.replace('_', " ")) },
+        ];
         (entry.id.to_string(), cells)
     });
-    let empty = if older.is_some() { "This payer has none among the entries that were searched." } else { "This payer has no entries." };
+    let empty = if older.is_some() {
+        "This payer has none among the entries that were searched."
+    } else {
+        "This payer has no entries."
+    };
     Ok(html! {
         h1 tabindex="-1" { "Payer" }
         p { code { (address) } }
