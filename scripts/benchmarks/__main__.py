@@ -9,7 +9,21 @@ import sys
 from collections.abc import Callable
 from pathlib import Path
 
-from . import baseline, cluster, debates, nodes, proxy, relays, scale, selling, shares, soak, targets, tunnels
+from . import (
+    baseline,
+    cluster,
+    dashboard,
+    debates,
+    nodes,
+    proxy,
+    relays,
+    scale,
+    selling,
+    shares,
+    soak,
+    targets,
+    tunnels,
+)
 from .lab import LOAD_CORE, REPOSITORY, SERVER_CORE, CheckFailed, Lab, Options
 from .report import Figure, table
 
@@ -24,6 +38,7 @@ ROWS: dict[str, Callable[[Lab], list[Figure]]] = {
     "scale": scale.growth,
     "writes": scale.keyed_writes,
     "memory": scale.memory,
+    "dashboard": dashboard.queries,
     "via-node": nodes.through_a_node,
     "sealed": nodes.sealed,
     "nodes": nodes.many,

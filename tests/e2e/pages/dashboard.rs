@@ -21,7 +21,7 @@ async fn an_operator_runs_a_business_from_the_dashboard() {
     closed.fetch("/a").buy().await.assert_status(503);
 
     let input = json!({
-        "url": dev.url(), "process": dev.process().id(), "folder": dev.folder(), "dataDir": dev.data_dir(),
+        "url": dev.url(), "folder": dev.folder(), "dataDir": dev.data_dir(),
         "closedUrl": closed.gateway.url(), "upstream": upstream.url(""), "token": TOKEN, "markup": MARKUP,
         "programs": binary("tollmesh").parent(),
     });

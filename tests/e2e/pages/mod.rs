@@ -33,6 +33,7 @@ async fn run_cases(script: &str, input: Value, daemon: &mut Daemon) {
         if cases.stdout().lines().filter(|line| *line == "restart").count() > restarts {
             restarts += 1;
             daemon.crash_and_restart().await;
+            std::fs::write(daemon.folder().join("restarted"), daemon.process().id().to_string()).unwrap();
         }
         cases.has_ended()
     })
