@@ -252,7 +252,7 @@ await check("a node that is removed on a phone stays removed after a restart", a
   await visit("Overview");
   await restart();
   assert.deepEqual(await nodeIds(), others);
-  await shows(page, "#view", /Requests since the start\s*0/);
+  await shows(page, "#view", /Requests so far\s*0/);
   assert.doesNotMatch(await page.innerText("#rate"), /-|−/);
   await page.setViewportSize(DESKTOP);
   await assertAgreesWithReports();

@@ -4,7 +4,7 @@ use super::*;
 
 #[tokio::test]
 async fn an_operator_runs_a_business_from_the_dashboard() {
-    let upstream = Upstream::start().await;
+    let (upstream, elsewhere) = (Upstream::start().await, Upstream::start().await);
     let config = selling(Config::default().set("admin.token", TOKEN), &upstream);
     let mut dev = Daemon::new(Program::Dev, config).with_arguments(&["--nodes", "2"]).with_shifting_clock();
     // The script moves the clock on, and buys a year of history as it goes.
@@ -22,7 +22,7 @@ async fn an_operator_runs_a_business_from_the_dashboard() {
 
     let input = json!({
         "url": dev.url(), "folder": dev.folder(), "dataDir": dev.data_dir(),
-        "closedUrl": closed.gateway.url(), "upstream": upstream.url(""), "token": TOKEN, "markup": MARKUP,
+        "closedUrl": closed.gateway.url(), "upstream": elsewhere.url(""), "token": TOKEN, "markup": MARKUP,
         "programs": binary("tollmesh").parent(),
     });
     run_cases("dashboard.js", input, &mut dev).await;

@@ -21,7 +21,7 @@ async fn only_a_caller_that_prefers_html_gets_a_page() {
         assert!(page.header("content-security-policy").unwrap().starts_with("default-src 'none'"));
     }
     assert_eq!(gateway.get("/").await.header("vary"), Some("Accept"));
-    let posted = gateway.fetch(&upstream.url("/a")).header("accept", BROWSER).await;
+    let posted = gateway.post("/t/weather/alerts", "").header("accept", BROWSER).await;
     assert_eq!(posted.assert_status(402).json()["code"], "payment_required");
 
     // Only a sandbox signs for a page.

@@ -28,7 +28,7 @@ pub(crate) fn page(is_sandbox: bool) -> Response {
         h1 tabindex="-1" { "Your balance" }
         p #message .note role="alert" {}
         div #secret .note.warn hidden {
-            p { strong #secret-name {} " is shown only this once. Copy it now." }
+            p { strong #secret-name {} ": copy it now, and keep it safe. The gateway cannot give it to you again." }
             div.command { code #secret-key {} button data-copy aria-label="Copy the key" { "Copy" } }
         }
         div.columns {
@@ -41,7 +41,7 @@ pub(crate) fn page(is_sandbox: bool) -> Response {
                 p.muted { "The key stays in this tab, and is sent only to this gateway." }
             }
             p #loading .empty hidden { "Loading…" }
-            section #summary .card hidden { h2 { "Available" } p #left .amount {} p #about .muted {} }
+            section #summary .card hidden { h2 { "Available" } p #left .amount {} p #about .muted {} button #show-key { "Show the key" } }
             section #funding .card hidden {
                 h2 #funding-title {}
                 div.fields {

@@ -110,7 +110,7 @@ fn page(challenge: &Challenge, encoded: &str, payments: &PaymentService) -> Resp
             p { (challenge.resource.description) }
             p.muted { code { (challenge.resource.url) } }
             dl.facts { @for offer in shown {
-                div { dt { (dollars(offer.usd)) " on " (offer.chain) } dd { "to " code { (offer.pay_to) } } }
+                div { dt { (dollars(offer.usd)) " on " (offer.chain) ", to" } dd { code { (offer.pay_to) } } }
             } }
             @if payable.is_empty() {
                 p.note.warn { "This page can pay only on EVM networks, and none is offered. Use an x402 client, such as " code { "tollmesh fetch" } "." }

@@ -131,7 +131,7 @@ fn traffic(now: &Snapshot, samples: &[Sample]) -> Markup {
     let latencies = [50, 99].map(|percent| lines(samples, |sample| percentile(from_ref(sample), percent)));
     html! {
         dl.tiles {
-            (tile("Requests since the start", count(now.outcomes.iter().sum::<u64>())))
+            (tile("Requests so far", count(now.outcomes.iter().sum::<u64>())))
             (tile("In flight", count(now.in_flight)))
             (tile("Connections", count(now.connections)))
             (tile("Sessions", count(now.sessions)))

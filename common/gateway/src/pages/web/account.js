@@ -164,6 +164,7 @@ byId("older").onclick = () =>
     if (statement.next === cursor) statement = { entries: [...statement.entries, ...older.entries], next: older.next };
     showStatement();
   });
+byId("show-key").onclick = () => showSecret("Your balance's key", key);
 byId("sign-out").onclick = () => {
   setKey("");
   inputById("key").focus();

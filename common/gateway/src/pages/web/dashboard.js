@@ -32,7 +32,7 @@ const refresher = new Refresher(async (signal) => {
     signal.throwIfAborted();
     if (isRefusal(error) && token) setToken("", "The admin token is no longer accepted. Sign in again.");
     else if (isRefusal(error)) showNotice("Sign in", "This view needs the admin token, which the admin-token command prints.");
-    else if (error instanceof Failure && error.message === "there is no such view") showNotice("Not found", "There is no such view.");
+    else if (error instanceof Failure && error.status === 404) showNotice("Not found", "There is no such view.");
     else throw error;
     return 0;
   }
