@@ -59,7 +59,9 @@ def domain(name: str, version: str, contract: str) -> bytes:
 
 def header(challenge: dict[str, Any], offer: dict[str, Any], payload: object) -> str:
     """The official client echoes the challenge's extensions, so this does too."""
-    echoed = {name: challenge[name] for name in ("resource", "extensions") if name in challenge}
+    echoed: dict[str, Any] = {
+        name: challenge[name] for name in ("resource", "extensions") if name in challenge
+    }
     payment = {"x402Version": 2, **echoed, "accepted": offer, "payload": payload}
     return base64.b64encode(json.dumps(payment, separators=(",", ":")).encode()).decode()
 
