@@ -6,7 +6,7 @@ use serde_json::{Value, json};
 use tempfile::TempDir;
 use tollmesh_payments::client::{Client, Error, Family, Message, SessionRequest, Wallet};
 use tollmesh_tests::{
-    Config, Daemon, Finished, Payer, Port, Program, World, binary, node_script, repository, run,
+    Config, Daemon, Finished, Payer, Port, Program, World, binary, eventually, node_script, repository, run,
 };
 
 use super::{Key, echo};
@@ -103,7 +103,7 @@ async fn the_command_pays_from_a_key_as_it_goes_up_to_its_most() {
     ];
     let ended = pipe(&world, &input, &flags).await;
     assert!(ended.status.success() && ended.stdout.as_bytes() == input, "{}", ended.stderr);
-    assert_eq!(key.spent(&world.gateway).await, 10_000);
+    eventually("the rest is back", async || key.spent(&world.gateway).await == 10_000).await;
 
     let ended = pipe(&world, &input, &[&flags[..], &["--max-price", "0.004"]].concat()).await;
     assert!(

@@ -69,21 +69,23 @@ async fn a_session_lasts_while_its_key_has_money_and_a_message_may_cost_more_tha
 #[tokio::test]
 async fn an_idle_session_ends_with_its_money_its_own_limits_or_its_key() {
     let settings =
-        |config: Config| config.set("sessions.time_minute_price", 0.6).set("sessions.ping_interval", "2s");
+        |config: Config| config.set("sessions.time_minute_price", 0.06).set("sessions.ping_interval", "2s");
     let (world, target) = (World::with(settings).await, echo(None).await);
     let gateway = &world.gateway;
-    for (limit, terms, max, reason, cost) in [
-        (0.005, "model=time", "1", "insufficient_funds", 3000..=5000),
-        (1.0, "model=time", "0.005", "insufficient_funds", 3000..=5000),
-        (1.0, "model=time&minutes=0.01", "1", "time_limit_reached", 1000..=6000),
-    ] {
+    let cases = [
+        (0.006, "model=time", "1", "insufficient_funds", 3000..=6000),
+        (1.0, "model=time", "0.006", "insufficient_funds", 3000..=6000),
+        (1.0, "model=time&minutes=0.05", "1", "time_limit_reached", 1000..=3000),
+    ];
+    join_all(cases.map(async |(limit, terms, max, reason, cost)| {
         let key = Key::new(gateway, limit).await;
         let url = key.url(gateway, &format!("{terms}&target={target}"));
         let mut socket = Socket::transparent(&url, &[("x-tollmesh-max-usd", max)]).await.unwrap();
         assert_eq!(socket.closed().await, (1008, reason.into()));
         let spent = key.spent(gateway).await;
         assert!(cost.contains(&spent), "{terms} on ${limit} cost {spent}");
-    }
+    }))
+    .await;
 
     let key = Key::new(gateway, 1.0).await;
     let url = key.url(gateway, &format!("model=data&target={target}"));

@@ -22,7 +22,7 @@ async fn telling() -> String {
     let url = format!("http://{}", listener.local_addr().unwrap());
     let serve = async |tcp| {
         let mut told = Map::new();
-        #[expect(clippy::result_large_err, reason = "it is the library's type")]
+        #[allow(clippy::result_large_err, reason = "it is the library's type")]
         let note = |request: &Request, response: Response| {
             told.insert("url".into(), request.uri().to_string().into());
             for (name, value) in request.headers() {
