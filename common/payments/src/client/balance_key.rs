@@ -3,13 +3,31 @@
 use std::fmt;
 use std::str::FromStr;
 
-use http::HeaderValue;
+use http::header::{AUTHORIZATION, PROXY_AUTHORIZATION};
+use http::{HeaderName, HeaderValue};
+
+use super::request::Request;
+use crate::wire;
+
+pub(super) const KEY_HEADER: HeaderName = HeaderName::from_static("x-tollmesh-key");
 
 /// Whoever holds one can spend its balance, so only `Display` shows it.
 #[derive(Clone, PartialEq, Eq)]
 pub struct BalanceKey(String);
 
 impl BalanceKey {
+    /// The header that carries it. A request's own `Authorization` is its upstream's, and is left alone.
+    pub(super) fn credential_for(&self, request: &Request) -> (HeaderName, HeaderValue) {
+        if request.is_forwarded() {
+            let basic = format!("Basic {}", wire::to_base64(format!("tollmesh:{}", self.0)));
+            let mut basic = HeaderValue::try_from(basic).expect("base64 is a valid header value");
+            basic.set_sensitive(true);
+            return (PROXY_AUTHORIZATION, basic);
+        }
+        (if request.headers.contains_key(AUTHORIZATION) { KEY_HEADER } else { AUTHORIZATION }, self.header())
+    }
+
+
     pub(super) fn header(&self) -> HeaderValue {
         let mut bearer =
             HeaderValue::try_from(format!("Bearer {}", self.0)).expect("checked when it was read");

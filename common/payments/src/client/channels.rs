@@ -9,6 +9,7 @@ use url::Url;
 
 use super::balance::answer;
 use super::channel::Channel;
+use super::charge::Charge;
 use super::error::Error;
 use super::offer::{self, Quote};
 use super::purchase::{Backoff, Client, read_reply};
@@ -67,10 +68,10 @@ impl Client {
             if is_corrected && corrections <= CORRECTIONS_MAX {
                 continue;
             }
-            if reply.status == StatusCode::PAYMENT_REQUIRED {
-                return Err(Error::Refused(offer::refusal(&reply)));
+            if reply.is_challenge() {
+ return Err(Error::Refused(offer::refusal(&reply)));
             }
-            if reply.error_field("code").as_deref() != Some("settlement_pending")
+            if reply.gateway_code().as_deref() != Some("settlement_pending")
                 || !backoff.wait(Some(&reply)).await
             {
                 return Ok(reply);
@@ -110,10 +111,11 @@ impl Client {
         let signing = Some(signing).filter(|_| deposit.is_some() || amount == 0);
 
         call.note_sent();
-        let response = self.start(request, Some(&header)).await?;
-        if response.status() == StatusCode::PAYMENT_REQUIRED {
+        let unknown = |error: Error| error.costing(Charge::NoReceipt(quote.price));
+        let response = self.start(request, Some(&header)).await.map_err(unknown)?;
+        if Reply::head_of(&response).is_challenge() {
             call.end(None);
-            let reply = read_reply(request, response, true).await?;
+            let reply = read_reply(request, response, false).await?;
             let mut offers = offer::quotes(&reply, &self.payer, quote.scheme).into_iter();
             let correction = offers.find(|offer| offer.token.network == quote.token.network);
             let correction = correction.filter(|_| offer::refusal(&reply) == OUT_OF_STEP);
@@ -126,14 +128,14 @@ impl Client {
         }
         drop(signing);
 
-        let mut reply = read_reply(request, response, true).await?;
-        reply.payment_sent = Some(quote.price);
-        reply.receipt = receipt.map(|ChannelReceipt { extra, transaction, .. }| {
+        let receipt = receipt.map(|ChannelReceipt { extra, transaction, .. }| {
             let cost = extra.and_then(|extra| extra.cost_amount.or(extra.charged_amount));
             let amount = Amount::new(cost.map_or(0, |Units(units)| units.min(ceiling)));
             self.channel_receipt(quote, amount, transaction)
         });
-        Ok((reply, false))
+        let charge = Charge::new(receipt.as_ref(), Some(quote.price), None);
+        let reply = read_reply(request, response, true).await.map_err(|error| error.costing(charge))?;
+        Ok((Reply { receipt, payment_sent: Some(quote.price), ..reply }, false))
     }
 
     fn channel_receipt(&self, quote: &Quote, amount: Amount, transaction: String) -> Receipt {

@@ -40,10 +40,17 @@ impl Challenge {
     }
 }
 
+pub(super) fn has_challenge(reply: &Reply) -> bool {
+    Challenge::of(reply).is_some()
+}
+
+pub(super) fn stated_refusal(reply: &Reply) -> Option<String> {
+    let reason = Challenge::of(reply).and_then(|challenge| challenge.error).or_else(|| reply.error_field("error"));
+    reason.map(|reason| clip(&reason, 600).to_owned())
+}
+
 pub(super) fn refusal(reply: &Reply) -> String {
-    let reason =
-        Challenge::of(reply).and_then(|challenge| challenge.error).or_else(|| reply.error_field("error"));
-    reason.unwrap_or_else(|| "no reason was given".to_owned())
+    stated_refusal(reply).unwrap_or_else(|| "no reason was given".to_owned())
 }
 
 /// Each offer of a challenge in one scheme that the client's wallet can pay.
@@ -137,6 +144,15 @@ impl Quote {
             resource: challenge.resource.clone(),
             extensions: challenge.extensions.clone(),
         })
+    }
+
+    /// Gives the payment a `payment-identifier` if the seller declares that extension, so that it can know a repeat.
+    pub fn identify(&mut self) {
+        let mut extensions: Value = self.extensions.as_ref().and_then(|raw| raw.get().parse().ok()).unwrap_or_default();
+        if let Some(info) = extensions.pointer_mut("/payment-identifier/info").and_then(Value::as_object_mut) {
+            info.insert("id".to_owned(), format!("pay_{}", hex::encode(rand::random::<[u8; 16]>())).into());
+            self.extensions = serde_json::value::to_raw_value(&extensions).ok();
+        }
     }
 
     /// `extension` is added to those that are echoed.

@@ -3,8 +3,8 @@
 use std::collections::HashMap;
 use std::time::Duration;
 
-use http::header::{AUTHORIZATION, RETRY_AFTER};
-use http::{HeaderName, HeaderValue, StatusCode};
+use http::header::RETRY_AFTER;
+use http::{HeaderName, HeaderValue};
 use parking_lot::Mutex;
 use reqwest::Response;
 use tokio::time::{Instant, sleep};
@@ -14,17 +14,23 @@ use url::{Origin, Url};
 
 use super::balance_key::BalanceKey;
 use super::budget::{Budget, Reservation};
-use super::error::{Error, REPLY_BYTES_MAX};
+use super::charge::Charge;
+use super::error::Error;
+use super::kept_balance::KeptBalance;
 use super::offer::{self, Quote};
 use super::payer::Payer;
 use super::request::{Reply, Request};
+use super::resend::SentPayment;
 use super::scheme::Scheme;
 use super::spending::SpendingFile;
 use super::token::Token;
+use super::watcher::{REPLY_BYTES_MAX, ReadError};
 use crate::wallet::Wallet;
 
 /// Longer than a gateway takes to verify, settle and wait for an upstream.
 pub(super) const READ_TIMEOUT: Duration = Duration::from_secs(120);
+/// Longer than a target's default `timeout`.
+const SLOW_READ_TIMEOUT: Duration = Duration::from_secs(660);
 /// The most that a call may take from a balance.
 const MAX_USD: HeaderName = HeaderName::from_static("x-tollmesh-max-usd");
 /// What a call took from a balance.
@@ -35,6 +41,17 @@ const PAUSE_MAX: Duration = Duration::from_secs(10);
 /// A header that can move money: a payment, or a balance's key.
 pub(super) type Credential = (HeaderName, HeaderValue);
 
+type Listener = Box<dyn Fn(&str) + Send + Sync>;
+
+/// What sets one pool of connections apart from another.
+#[derive(PartialEq, Eq, Hash)]
+struct PoolKind {
+    is_loopback: bool,
+    is_plain: bool,
+    may_be_slow: bool,
+    via: Option<Url>,
+}
+
 /// Share one between tasks, by reference or in an `Arc`, and they share its budget.
 pub struct Client {
     pub(super) payer: Payer,
@@ -44,9 +61,11 @@ pub struct Client {
     /// By their ids.
     #[cfg(feature = "evm")]
     pub(super) channels: Mutex<HashMap<[u8; 32], std::sync::Arc<super::channel::Channel>>>,
-    balance: Option<(Origin, BalanceKey)>,
-    /// By whether the URL is loopback, and whether it is plain HTTP.
-    pools: Mutex<HashMap<(bool, bool), reqwest::Client>>,
+    pub(super) balance: Option<(Origin, BalanceKey)>,
+    pub(super) kept: Option<KeptBalance>,
+    is_balance_only: bool,
+    listener: Option<Listener>,
+    pools: Mutex<HashMap<PoolKind, reqwest::Client>>,
     /// The last ICP nonce. Held for a whole ICP purchase, as each approval replaces the one before.
     icp_nonce: tokio::sync::Mutex<u64>,
 }
@@ -59,8 +78,7 @@ impl Client {
             max_price: Usd::micros(100_000),
             budget: Budget::default(),
             patience: Duration::from_secs(600),
-
-            balance: None,
+balance: None, kept: None, is_balance_only: false, listener: None,
             pools: Mutex::default(),
             #[cfg(feature = "evm")]
             channels: Mutex::default(),
@@ -131,6 +149,22 @@ impl Client {
         Self { balance: Some((gateway.origin(), key)), ..self }
     }
 
+    /// A call that the balance key does not pay for is refused, and the wallet never pays in its place.
+    #[must_use]
+    pub fn balance_only(self) -> Self {
+        Self { is_balance_only: true, ..self }
+    }
+
+    /// Tells `listener`, in a sentence, what the client is waiting for, and of each deposit into a kept balance.
+    #[must_use]
+    pub fn on_notice(self, listener: impl Fn(&str) + Send + Sync + 'static) -> Self {
+        Self { listener: Some(Box::new(listener)), ..self }
+    }
+
+    pub(super) fn notify(&self, notice: &str) {
+        self.listener.iter().for_each(|listener| listener(notice));
+    }
+
     /// The sum of this client's payments and debits, including what calls under way have reserved.
     pub fn spent(&self) -> Usd {
         self.budget.spent()
@@ -141,14 +175,26 @@ impl Client {
     /// A write with no idempotency key gets a random one. The request keeps that key until it has had a
     /// final answer, so sending it again after an error is a retry, and after an answer a new write.
     pub async fn send(&self, request: &Request) -> Result<Reply, Error> {
-        let balance = self.balance.as_ref().filter(|(origin, _)| *origin == request.url.origin());
-        let bearer = balance.map(|(_, key)| (AUTHORIZATION, key.header()));
         let keyed = request.with_write_key();
-        let reply = self.purchase(keyed.as_ref().unwrap_or(request), bearer.as_ref(), self.max_price).await?;
+        let sent = keyed.as_ref().unwrap_or(request);
+        let reply = match (self.key_for(request), self.kept_for(request)) {
+            (None, Some(kept)) => Box::pin(self.pay_from_kept(kept, sent)).await?,
+            (key, _) => self.purchase(sent, key.map(|key| key.credential_for(request)).as_ref(), self.max_price).await?,
+        };
         if !reply.asks_to_repeat() {
             request.write_key.retire();
         }
         Ok(reply)
+    }
+
+    pub(super) fn key_for(&self, request: &Request) -> Option<&BalanceKey> {
+        self.balance.as_ref().filter(|(origin, _)| *origin == request.server().origin()).map(|(_, key)| key)
+    }
+
+    pub(super) fn kept_for(&self, request: &Request) -> Option<&KeptBalance> {
+        let is_wanted = self.payer.scheme == Scheme::Exact && request.balance_credential().is_none();
+        let kept = self.kept.as_ref().filter(|kept| kept.gateway.origin() == request.server().origin());
+        kept.filter(|_| is_wanted || request.is_forwarded())
     }
 
     pub(super) async fn purchase(
@@ -160,17 +206,31 @@ impl Client {
         // A key that the caller put in a header is held to the same limits as the client's own.
         let callers = request.balance_credential();
         let bearer = bearer.or(callers.as_ref());
-        let challenge = self.ask_unpaid(request, bearer, max_price).await?;
-        if challenge.status != StatusCode::PAYMENT_REQUIRED {
-            return Ok(challenge);
+        let reply = self.ask_unpaid(request, bearer, max_price).await?;
+        match reply.is_challenge() {
+            true => self.pay(request, &reply, bearer.is_some(), max_price).await,
+            false => Ok(reply),
         }
-        let quote = match Quote::choose(&challenge, &self.payer) {
+    }
+
+    /// Answers a challenge from the wallet.
+    pub(super) async fn pay(
+        &self,
+        request: &Request,
+        challenge: &Reply,
+        had_key: bool,
+        max_price: Usd,
+    ) -> Result<Reply, Error> {
+        let chosen = match had_key && self.is_balance_only || request.is_forwarded() {
+            true => Err(Error::Refused(offer::refusal(challenge))),
+            false => Quote::choose(challenge, &self.payer),
+        };
+        let mut quote = match chosen {
             Ok(quote) => quote,
             Err(error) => {
                 // The balance may have been stopped by a limit, and then the wallet's trouble is not the cause.
-                if let Some(price) = bearer.and_then(|_| offer::lowest_price(&challenge, &self.payer.tokens))
-                {
-                    drop(self.reserve(price, max_price).await?);
+                if had_key {
+                    self.check_limits(offer::lowest_price(challenge, &self.payer.tokens), max_price).await?;
                 }
                 return Err(error);
             }
@@ -183,24 +243,33 @@ impl Client {
             return Box::pin(self.pay_by_voucher(request, &quote, deposit)).await;
         }
         let reservation = self.reserve(quote.price, max_price).await?;
+        refuse_if_abandoned(request)?;
+        if !request.can_be_charged() {
+            // A gateway knows a repeat by its payment.
+            quote.identify();
+        }
+        let (header, _turn) = self.sign_payment(&quote).await?;
+        reservation.charge(quote.price);
+        let receipt_in = |reply: &Reply| quote.receipt(reply, self.payer.wallet.address());
+        self.send_payment(request, SentPayment::new(header, quote.price), receipt_in).await
+    }
+
+    /// Hold the guard until the payment has had its answer.
+    pub(super) async fn sign_payment(
+        &self,
+        quote: &Quote,
+    ) -> Result<(Credential, Option<tokio::sync::MutexGuard<'_, u64>>), Error> {
         let mut icp_nonce = match quote.token.network.starts_with("icp:") {
             true => Some(self.icp_nonce.lock().await),
             false => None,
         };
-        let payment = self
-            .payer
-            .payment(&quote, icp_nonce.as_deref_mut())
-            .await
-            .map_err(|why| Error::CannotPay(why.0))?;
-        reservation.charge(quote.price);
+        let header = self.payer.payment(quote, icp_nonce.as_deref_mut()).await;
+        Ok((header.map_err(|why| Error::CannotPay(why.0))?, icp_nonce))
+    }
 
-        let mut reply = self.ask_paid(request, &payment).await?;
-        if reply.status == StatusCode::PAYMENT_REQUIRED {
-            return Err(Error::Refused(offer::refusal(&reply)));
-        }
-        reply.receipt = quote.receipt(&reply, self.payer.wallet.address());
-        reply.payment_sent = Some(quote.price);
-        Ok(reply)
+    /// Fails if a limit of ours forbids this price, or, if that is not known, every price.
+    pub(super) async fn check_limits(&self, price: Option<Usd>, max_price: Usd) -> Result<(), Error> {
+        self.reserve(price.unwrap_or(Usd::micros(1)), max_price).await.map(drop)
     }
 
     async fn reserve(&self, price: Usd, max_price: Usd) -> Result<Reservation<'_>, Error> {
@@ -212,37 +281,27 @@ impl Client {
 
     /// Waits out another caller's pending payment for the same request, since its reply will be free.
     /// Nothing else is repeated: no payment ties a second call to the first, so a balance could pay twice.
-    async fn ask_unpaid(
+    pub(super) async fn ask_unpaid(
         &self,
         request: &Request,
         bearer: Option<&Credential>,
         max_price: Usd,
     ) -> Result<Reply, Error> {
-        let mut backoff = Backoff::within(self.patience);
+        let (mut backoff, mut has_told) = (Backoff::within(self.patience), false);
         loop {
             let reply = match bearer {
                 Some(bearer) => self.ask_with_balance(request, bearer, max_price).await?,
                 None => self.ask(request, None).await?,
             };
-            let is_pending = reply.error_field("code").as_deref() == Some("settlement_pending");
-            if !is_pending || !backoff.wait(Some(&reply)).await {
+            if reply.gateway_code().as_deref() != Some("settlement_pending") || request.is_abandoned() {
                 return Ok(reply);
             }
-        }
-    }
-
-    async fn ask_paid(&self, request: &Request, payment: &Credential) -> Result<Reply, Error> {
-        let mut backoff = Backoff::within(self.patience);
-        loop {
-            let (reason, reply) = match self.ask(request, Some(payment)).await {
-                Ok(reply) if reply.asks_to_repeat() => {
-                    (reply.error_field("error").unwrap_or_else(|| reply.status.to_string()), Some(reply))
-                }
-                Err(Error::Unreachable(reason) | Error::Unresolved(reason)) => (reason, None),
-                answer => return answer,
-            };
-            if !backoff.wait(reply.as_ref()).await {
-                return Err(Error::Unresolved(reason));
+            if !std::mem::replace(&mut has_told, true) {
+                let reason = reply.error_field("error").unwrap_or_default();
+                self.notify(&format!("waiting for up to {} s, with nothing paid so far: {reason}", self.patience.as_secs()));
+            }
+            if !backoff.wait(Some(&reply)).await {
+                return Ok(reply);
             }
         }
     }
@@ -255,11 +314,26 @@ impl Client {
         bearer: &Credential,
         max_price: Usd,
     ) -> Result<Reply, Error> {
+        let (response, cost, limit) = self.start_with_balance(request, bearer, max_price).await?;
+        let unreported_debit = Some(limit).filter(|limit| cost.is_none() && *limit != Usd::ZERO);
+        let reply = read_reply(request, response, true).await;
+        let reply = reply.map_err(|error| error.costing(Charge::new(None, unreported_debit, cost)))?;
+        Ok(Reply { balance_cost: cost, unreported_debit, ..reply })
+    }
+
+    /// Also returns what it cost, if the gateway said, and the most that it could.
+    pub(super) async fn start_with_balance(
+        &self,
+        request: &Request,
+        bearer: &Credential,
+        max_price: Usd,
+    ) -> Result<(Response, Option<Usd>, Usd), Error> {
         let callers_limit = request.headers.get(MAX_USD).map(|value| {
             dollars(value).ok_or_else(|| Error::CannotPay(format!("{MAX_USD} is not an amount of dollars")))
         });
         let limit = callers_limit.transpose()?.map_or(max_price, |limit| limit.min(max_price));
         let mut reservation = self.budget.reserve_up_to(limit).await?;
+        refuse_if_abandoned(request)?;
         let limit = reservation.amount();
         let mut limited = request.clone();
         limited.headers.insert(MAX_USD, limit.to_string().try_into().expect("a number is a valid header"));
@@ -270,12 +344,15 @@ impl Client {
                 reservation.charge(Usd::ZERO);
                 return Err(error);
             }
-            started => started?,
+            started => started.map_err(|error| error.costing(Charge::NoReceipt(limit)))?,
         };
-        let took_nothing = response.status().is_client_error() || !request.can_be_charged();
-        let cost = response.headers().get(COST_USD).and_then(dollars).or(took_nothing.then_some(Usd::ZERO));
+        let head = Reply::head_of(&response);
+        let took_nothing = head.status.is_client_error() && !head.is_relayed()
+            || head.says_nothing_was_taken()
+            || !request.can_be_charged();
+        let cost = head.headers.get(COST_USD).and_then(dollars).or(took_nothing.then_some(Usd::ZERO));
         reservation.charge(cost.unwrap_or(limit));
-        Ok(Reply { balance_cost: cost, ..read_reply(request, response, true).await? })
+        Ok((response, cost, limit))
     }
 
     pub(super) async fn ask(
@@ -295,18 +372,36 @@ impl Client {
         let failed = |error| transport_error(error, credential.is_some());
         let mut headers = request.headers.clone();
         headers.extend(credential.cloned());
-        let http = self.pool(&request.url).map_err(failed)?;
+        let http = self.pool(request).map_err(failed)?;
         let call = http.request(request.method.clone(), request.url.clone()).headers(headers);
         call.body(request.body.clone()).send().await.map_err(failed)
     }
 
-    fn pool(&self, url: &Url) -> reqwest::Result<reqwest::Client> {
-        let kind = (http_client::is_loopback(url), url.scheme() == "http");
+    fn pool(&self, request: &Request) -> reqwest::Result<reqwest::Client> {
+        let server = request.server();
+        let kind = PoolKind {
+            is_loopback: http_client::is_loopback(server),
+            is_plain: server.scheme() == "http",
+            may_be_slow: request.may_be_slow(),
+            via: request.via.clone(),
+        };
         if let Some(pool) = self.pools.lock().get(&kind) {
             return Ok(pool.clone());
         }
-        let pool = http_client::client_for(url).read_timeout(READ_TIMEOUT).build()?;
+        let timeout = if kind.may_be_slow { SLOW_READ_TIMEOUT } else { READ_TIMEOUT };
+        let mut builder = http_client::client_for(server).read_timeout(timeout);
+        if let Some(gateway) = &kind.via {
+            builder = builder.http1_only().proxy(reqwest::Proxy::all(gateway.origin().ascii_serialization())?);
+        }
+        let pool = builder.build()?;
         Ok(self.pools.lock().entry(kind).or_insert(pool).clone())
+    }
+}
+
+fn refuse_if_abandoned(request: &Request) -> Result<(), Error> {
+    match request.is_abandoned() {
+        true => Err(Error::CannotPay("the caller left before it was paid for".to_owned())),
+        false => Ok(()),
     }
 }
 
@@ -317,7 +412,7 @@ fn dollars(value: &HeaderValue) -> Option<Usd> {
 fn transport_error(error: reqwest::Error, had_credential: bool) -> Error {
     match !had_credential || error.is_connect() || error.is_builder() {
         true => Error::Unreachable(http_client::cause(error)),
-        false => Error::Unresolved(http_client::cause(error)),
+        false => Error::broken(http_client::cause(error), false),
     }
 }
 
@@ -327,15 +422,25 @@ pub(super) async fn read_reply(
     had_credential: bool,
 ) -> Result<Reply, Error> {
     let watcher = request.watcher.as_ref().filter(|_| response.status().is_success());
-    let follow = |so_far: &[u8]| watcher.iter().for_each(|watcher| watcher.lock().follow(so_far));
-    let body = http_client::watch_body(&mut response, REPLY_BYTES_MAX, follow).await;
-    let body = body.map_err(|error| transport_error(error, had_credential))?.ok_or(Error::ReplyTooLarge)?;
+    let body = match watcher {
+        Some(watcher) => watcher.read(&mut response).await,
+        None => {
+            let body = http_client::read_body(&mut response, REPLY_BYTES_MAX).await;
+            body.map_err(ReadError::Transport).and_then(|body| body.ok_or(ReadError::TooLarge))
+        }
+    };
+    let body = body.map_err(|error| match error {
+        ReadError::Transport(error) => transport_error(error, had_credential),
+        ReadError::TooLarge if !had_credential => Error::ReplyTooLarge,
+        ReadError::TooLarge => Error::broken(Error::ReplyTooLarge.to_string(), true),
+        ReadError::Changed => Error::broken("the reply broke off, and its repeat has other bytes", true),
+    })?;
     Ok(Reply::new(response.status(), std::mem::take(response.headers_mut()), body.into()))
 }
 
 pub(super) struct Backoff {
     started: Instant,
-    patience: Duration,
+    pub patience: Duration,
     next: Duration,
 }
 

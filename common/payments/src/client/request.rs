@@ -3,45 +3,36 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
-use http::header::{AUTHORIZATION, CONTENT_TYPE};
+use http::header::{CONTENT_SECURITY_POLICY, CONTENT_TYPE};
 use http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode};
 use parking_lot::Mutex;
+use tokio::sync::mpsc;
 use tollmesh_core::money::{Amount, Usd};
+use tollmesh_core::outbound::headers::GATEWAY_ERROR;
 use url::Url;
 
 use super::idempotency::{self, STANDARD_KEY, WRITE_KEY, WriteKey};
 use super::scheme::Scheme;
+use super::watcher::{Part, Sink, Watcher};
 
 /// Routes whose reply is a secret. A payment becomes public on chain, so it cannot prove who bought one.
 const SECRET_ROUTES: [&str; 3] = ["/ws", "/balance", "/node/join"];
 
-/// A call to a gateway.
+/// The codes of a 429 or a 503 that took no money.
+const TURNED_AWAY: [&str; 6] =
+    ["payments_unavailable", "target_unavailable", "node_unavailable", "overloaded", "rate_limited", "not_ready"];
+
+/// A call to a gateway, or to any x402 seller.
 #[derive(Clone)]
 pub struct Request {
     pub(super) method: Method,
     pub(super) url: Url,
     pub(super) headers: HeaderMap,
     pub(super) body: Bytes,
-    pub(super) watcher: Option<Arc<Mutex<Watcher>>>,
+    /// The gateway that carries it as a forward proxy.
+    pub(super) via: Option<Url>,
+    pub(super) watcher: Option<Arc<Watcher>>,
     pub(super) write_key: WriteKey,
-}
-
-pub(super) struct Watcher {
-    /// Bytes that it has been given.
-    shown: usize,
-    show: Show,
-}
-
-type Show = Box<dyn FnMut(&[u8]) + Send>;
-
-impl Watcher {
-    /// A call that is repeated gets its stream from the first byte again.
-    pub(super) fn follow(&mut self, body: &[u8]) {
-        if body.len() > self.shown {
-            (self.show)(&body[self.shown..]);
-            self.shown = body.len();
-        }
-    }
 }
 
 fn is_target(url: &Url) -> bool {
@@ -62,7 +53,17 @@ impl Request {
     pub fn new(method: Method, url: Url) -> Self {
         let headers =
             HeaderMap::from_iter(buys_secret(&url).then(|| (STANDARD_KEY, idempotency::random_key())));
-        Self { method, url, headers, body: Bytes::new(), watcher: None, write_key: WriteKey::default() }
+        Self { method, url, headers, body: Bytes::new(), via: None, watcher: None, write_key: WriteKey::default() }
+    }
+
+    /// A request for an `http` URL through a gateway's forward proxy, which only a balance can pay. Its headers are the
+    /// upstream's.
+    pub fn forwarded(method: Method, gateway: &Url, url: Url) -> Self {
+        Self { via: Some(gateway.clone()), headers: HeaderMap::new(), ..Self::new(method, url) }
+    }
+
+    pub fn url(&self) -> &Url {
+        &self.url
     }
 
     /// A request for `route`, such as `/balance?usd=5`, under a gateway's base URL.
@@ -88,6 +89,13 @@ impl Request {
         Self { write_key: WriteKey::default(), ..self }
     }
 
+    /// Sets several, each with all of its values.
+    #[must_use]
+    pub fn headers(mut self, headers: HeaderMap) -> Self {
+        self.headers.extend(headers);
+        Self { write_key: WriteKey::default(), ..self }
+    }
+
     #[must_use]
     pub fn body(self, body: impl Into<Bytes>) -> Self {
         Self { body: body.into(), write_key: WriteKey::default(), ..self }
@@ -96,7 +104,33 @@ impl Request {
     /// Hands a successful reply's body to `show` as it arrives, each byte once. Use it for one `send`.
     #[must_use]
     pub fn watch(self, show: impl FnMut(&[u8]) + Send + 'static) -> Self {
-        Self { watcher: Some(Arc::new(Mutex::new(Watcher { shown: 0, show: Box::new(show) }))), ..self }
+        Self { watcher: Some(Arc::new(Watcher::new(Sink::Callback(Mutex::new(Box::new(show)))))), ..self }
+    }
+
+    /// Sends a successful reply to `parts` as it arrives, each byte once, in place of keeping it in [`Reply::body`]. So
+    /// it may be of any length. It was whole only if `send` then returns a successful reply. Dropping the receiver ends
+    /// the call, and before it is paid for that costs nothing. Use it for one `send`.
+    #[must_use]
+    pub fn stream_to(self, parts: mpsc::Sender<Part>) -> Self {
+        Self { watcher: Some(Arc::new(Watcher::new(Sink::Channel(parts)))), ..self }
+    }
+
+    pub(super) fn is_abandoned(&self) -> bool {
+        self.watcher.as_ref().is_some_and(|watcher| watcher.is_abandoned())
+    }
+
+    pub(super) fn is_forwarded(&self) -> bool {
+        self.via.is_some()
+    }
+
+    /// Whether a gateway may wait for its upstream for many minutes.
+    pub(super) fn may_be_slow(&self) -> bool {
+        self.is_forwarded() || is_target(&self.url)
+    }
+
+    /// Whom it is sent to.
+    pub(super) fn server(&self) -> &Url {
+        self.via.as_ref().unwrap_or(&self.url)
     }
 
     /// A copy with an idempotency key, if this is a write whose caller gave none. A caller's key is never
@@ -105,23 +139,26 @@ impl Request {
         let has_key = self.headers.contains_key(WRITE_KEY) || self.headers.contains_key(STANDARD_KEY);
         let is_write = is_target(&self.url) && idempotency::is_write(self.method.as_str())
             || is_proxy(&self.url) && idempotency::is_unkeyed_proxy_write(&self.body);
-        (is_write && !has_key).then(|| self.clone().header(WRITE_KEY, self.write_key.current()))
+        (is_write && !has_key && !self.is_forwarded()).then(|| self.clone().header(WRITE_KEY, self.write_key.current()))
     }
 
     /// Whether this is for one of a gateway's routes that a balance can pay for.
     pub(super) fn can_be_charged(&self) -> bool {
-        is_target(&self.url) || is_proxy(&self.url) || buys_secret(&self.url)
+        self.is_forwarded() || is_target(&self.url) || is_proxy(&self.url) || buys_secret(&self.url)
     }
 
     /// A balance key that the caller set as a header.
     pub(super) fn balance_credential(&self) -> Option<(HeaderName, HeaderValue)> {
-        let value = self.headers.get(AUTHORIZATION)?;
-        let token = value.to_str().ok()?.split_whitespace().last()?;
-        token.starts_with("tm_").then(|| (AUTHORIZATION, value.clone()))
+        let holding_key = |name: &'static str| {
+            let value = self.headers.get(name)?;
+            let token = value.to_str().ok()?.split_whitespace().last()?;
+            token.starts_with("tm_").then(|| (HeaderName::from_static(name), value.clone()))
+        };
+        ["x-tollmesh-key", "authorization", "x-api-key"].into_iter().find_map(holding_key).filter(|_| !self.is_forwarded())
     }
 }
 
-/// A gateway's answer.
+/// A seller's answer. [`Reply::charge`] sums up what its fields say about money.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Reply {
@@ -135,6 +172,8 @@ pub struct Reply {
     pub payment_sent: Option<Usd>,
     /// What a balance paid. `None` if no balance key was sent, or the gateway did not say.
     pub balance_cost: Option<Usd>,
+    /// The most that a balance may have paid, if the gateway did not say.
+    pub(super) unreported_debit: Option<Usd>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -154,7 +193,45 @@ pub struct Receipt {
 
 impl Reply {
     pub(super) fn new(status: StatusCode, headers: HeaderMap, body: Bytes) -> Self {
-        Self { status, headers, body, receipt: None, payment_sent: None, balance_cost: None }
+        Self { status, headers, body, receipt: None, payment_sent: None, balance_cost: None, unreported_debit: None }
+    }
+
+    pub(super) fn head_of(response: &reqwest::Response) -> Self {
+        Self::new(response.status(), response.headers().clone(), Bytes::new())
+    }
+
+    /// Whether this is an upstream's own answer, which a gateway passed on. Nothing in it is then the gateway's word: its
+    /// 402 is no challenge, and its 503 is what was bought.
+    pub fn is_relayed(&self) -> bool {
+        let has = |name: &str| self.headers.contains_key(name);
+        // A gateway puts every upstream's answer in a sandbox, and lets through neither of the other two headers.
+        let is_sandboxed = self.headers.get_all(CONTENT_SECURITY_POLICY).iter().any(|policy| policy == "sandbox");
+        (is_sandboxed || has("x-tollmesh-cost-usd")) && !has(GATEWAY_ERROR) && !has("payment-required")
+    }
+
+    pub(super) fn is_challenge(&self) -> bool {
+        self.status == StatusCode::PAYMENT_REQUIRED && !self.is_relayed()
+    }
+
+    /// Whether the gateway wants a balance key that it knows.
+    pub(super) fn asks_for_key(&self) -> bool {
+        self.status == StatusCode::PROXY_AUTHENTICATION_REQUIRED && !self.is_relayed()
+            || self.gateway_code().as_deref() == Some("unknown_key")
+    }
+
+    /// The `code` of an error that is the gateway's own.
+    pub fn gateway_code(&self) -> Option<String> {
+        match self.headers.get(GATEWAY_ERROR) {
+            Some(code) => code.to_str().ok().map(str::to_owned),
+            None if self.is_relayed() => None,
+            None => self.error_field("code"),
+        }
+    }
+
+    /// Whether the gateway refused this call before it took anything.
+    pub(super) fn says_nothing_was_taken(&self) -> bool {
+        let is_refusal = self.status.is_client_error() && self.headers.contains_key(GATEWAY_ERROR);
+        self.gateway_code().is_some_and(|code| TURNED_AWAY.contains(&&*code) || is_refusal && code != "already_issued")
     }
 
     pub(super) fn receipt_header(&self) -> Option<&HeaderValue> {
@@ -173,13 +250,13 @@ impl Reply {
 
     /// Whether a paid call should be made again, with the same payment.
     pub(super) fn asks_to_repeat(&self) -> bool {
-        let is_gateways = self.error_field("code").is_some();
+        let is_gateways = self.gateway_code().is_some();
         // With a receipt and no code, the status is a target's own, and is the answer that was bought.
-        let was_bought = self.receipt_header().is_some() && !is_gateways;
+        let was_bought = self.is_relayed() || self.receipt_header().is_some() && !is_gateways;
         match self.status.as_u16() {
             429 | 503 => !was_bought,
-            // From a reverse proxy that lost the gateway, these are a cut-off reply.
-            502 | 504 => !was_bought && !is_gateways,
+            // From a reverse proxy that lost the gateway, these are a cut-off reply. The last are Cloudflare's.
+            502 | 504 | 520..=530 => !was_bought && !is_gateways,
             _ => false,
         }
     }

@@ -1,8 +1,8 @@
 //! The sum of a wallet's payments, in a file. It outlives a process, and several can share it.
 
 use std::fs::{self, File};
-use std::io::{self, Write as _};
-use std::path::{Path, PathBuf};
+use std::io;
+use std::path::PathBuf;
 
 use serde::Deserialize;
 use serde_json::json;
@@ -52,23 +52,13 @@ impl SpendingFile {
         }
     }
 
-    fn folder(&self) -> &Path {
-        self.0.parent().filter(|folder| *folder != "").unwrap_or(".".as_ref())
-    }
-
     fn lock(&self) -> io::Result<File> {
-        private_file::create_folders(self.folder())?;
-        let lock = private_file::options().create(true).open(self.0.with_added_extension("lock"))?;
+        let lock = private_file::lock_file(&self.0)?;
         lock.lock().map(|()| lock)
     }
 
     fn replace(&self, total: Usd) -> io::Result<()> {
-        let draft = self.0.with_added_extension("new");
-        let mut file = private_file::options().create(true).truncate(true).open(&draft)?;
-        writeln!(file, "{}", json!({"format": FORMAT, "spent_usd": total.to_string()}))?;
-        file.sync_all()?;
-        fs::rename(draft, &self.0)?;
-        File::open(self.folder())?.sync_all()
+        private_file::replace(&self.0, &json!({"format": FORMAT, "spent_usd": total.to_string()}).to_string())
     }
 
     fn fault(&self, why: impl std::fmt::Display) -> Error {
