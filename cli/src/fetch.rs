@@ -1,24 +1,26 @@
 //! `tollmesh fetch`: curl, through a gateway, paying as it goes.
 
+mod answer;
 mod destination;
-mod output;
+mod progress;
+mod template;
 
-use std::io::{self, Read as _};
+use std::io::{self, IsTerminal as _, Read as _, Write as _};
 use std::path::PathBuf;
 use std::process::ExitCode;
 
 use anyhow::Context as _;
-use base64::Engine as _;
-use base64::engine::general_purpose::STANDARD;
-use http::header::CONTENT_TYPE;
+use http::header::{CONTENT_LENGTH, CONTENT_TYPE};
 use http::{HeaderMap, HeaderName, HeaderValue, Method};
-use serde_json::json;
-use tollmesh_payments::client::Request;
-use url::Url;
+use tokio::sync::mpsc;
+use tollmesh_payments::client::{Charge, Part, Request, gateway_url};
 
+use self::answer::head_text;
+pub use self::answer::{Route, gateway_failure, status_line};
 use self::destination::Destination;
-pub use self::output::Answer;
-use crate::paying::{Cost, EXIT_CODES, Exit, PayArgs, note, with_scheme};
+use self::progress::Progress;
+pub use self::template::Template;
+use crate::paying::{EXIT_CODES, Exit, PayArgs, Payer, note, show_charge};
 
 type Header = (HeaderName, HeaderValue);
 
@@ -28,6 +30,9 @@ pub struct Args {
     /// What to fetch through the gateway. A path, such as /stats, is asked of the gateway itself
     #[arg(required = true, value_name = "URL")]
     urls: Vec<String>,
+    /// Ask each URL itself, and pay it from the wallet: any x402 seller. Without a scheme it is https
+    #[arg(long, conflicts_with = "gateway_headers")]
+    direct: bool,
     /// [default: GET, or POST with a body]
     #[arg(short = 'X', long = "request", value_name = "METHOD", value_parser = method)]
     method: Option<Method>,
@@ -49,7 +54,7 @@ pub struct Args {
     /// Exit with 22 if the reply's status is 400 or above
     #[arg(short, long)]
     fail: bool,
-    /// Print no receipt
+    /// Print no receipt, and no progress
     #[arg(short, long)]
     silent: bool,
     /// A header for the gateway, such as x-api-key or Idempotency-Key
@@ -81,69 +86,115 @@ fn read_data(data: &str) -> anyhow::Result<Vec<u8>> {
 }
 
 /// What is sent for each URL.
-pub struct Template {
-    pub method: Method,
-    pub headers: HeaderMap,
-    pub body: Option<Vec<u8>>,
+fn template(args: &Args) -> anyhow::Result<Template> {
+    let parts = args.data.iter().chain(&args.json).map(|data| read_data(data));
+    let parts = parts.collect::<anyhow::Result<Vec<_>>>()?;
+    let body = (!parts.is_empty()).then(|| parts.join(&b'&'));
+    let mut headers = HeaderMap::new();
+    for (name, value) in &args.headers {
+        let separator: &[u8] = if name == "cookie" { b"; " } else { b", " };
+        let joined = headers.get(name).map(|first| [first.as_bytes(), separator, value.as_bytes()].concat());
+        headers.insert(name, joined.map_or(Ok(value.clone()), HeaderValue::try_from)?);
+    }
+    if body.is_some() {
+        let kind = if args.json.is_some() { "application/json" } else { "application/x-www-form-urlencoded" };
+        headers.entry(CONTENT_TYPE).or_insert(HeaderValue::from_static(kind));
+    }
+    let method = args.method.clone().unwrap_or(if body.is_some() { Method::POST } else { Method::GET });
+    Ok(Template { method, headers, body })
 }
 
-impl Template {
-    fn of(args: &Args) -> anyhow::Result<Self> {
-        let parts = args.data.iter().chain(&args.json).map(|data| read_data(data));
-        let parts = parts.collect::<anyhow::Result<Vec<_>>>()?;
-        let body = (!parts.is_empty()).then(|| parts.join(&b'&'));
-        let mut headers = HeaderMap::new();
-        for (name, value) in &args.headers {
-            let separator: &[u8] = if name == "cookie" { b"; " } else { b", " };
-            let joined =
-                headers.get(name).map(|first| [first.as_bytes(), separator, value.as_bytes()].concat());
-            headers.insert(name, joined.map_or(Ok(value.clone()), HeaderValue::try_from)?);
-        }
-        if body.is_some() {
-            let kind =
-                if args.json.is_some() { "application/json" } else { "application/x-www-form-urlencoded" };
-            headers.entry(CONTENT_TYPE).or_insert(HeaderValue::from_static(kind));
-        }
-        let method = args.method.clone().unwrap_or(if body.is_some() { Method::POST } else { Method::GET });
-        Ok(Self { method, headers, body })
+fn request_for(
+    args: &Args,
+    template: &Template,
+    gateway: &url::Url,
+    url: &str,
+) -> anyhow::Result<(Request, Route)> {
+    if args.direct {
+        let seller = gateway_url(url).filter(|_| !url.starts_with('/'));
+        let seller = seller.context("--direct takes a seller's http or https URL")?;
+        return Ok((template.for_seller(seller), Route::Direct));
     }
+    let route = Route::of(url);
+    let request = match route {
+        Route::Proxied => template.through_gateway(gateway, url, None),
+        Route::Target | Route::Direct => template.for_gateway(gateway, url),
+    };
+    Ok((request.headers(args.gateway_headers.iter().cloned().collect()), route))
+}
 
-    pub fn for_gateway(&self, gateway: &Url, route: &str) -> Request {
-        let request = Request::to_gateway(self.method.clone(), gateway, route)
-            .body(self.body.clone().unwrap_or_default());
-        self.headers
-            .iter()
-            .fold(request, |request, (name, value)| request.header(name.clone(), value.clone()))
+/// Writes a successful reply as it comes. Returns whether one began.
+async fn write_parts(
+    mut parts: mpsc::Receiver<Part>,
+    out: &mut Destination,
+    args: &Args,
+    route: Route,
+) -> io::Result<bool> {
+    let Some(Part::Head { status, headers }) = parts.recv().await else { return Ok(false) };
+    if args.include {
+        out.write_all(head_text(route, status, &headers).as_bytes())?;
     }
+    let is_watched = args.output.is_some() || io::stderr().is_terminal() && !io::stdout().is_terminal();
+    let mut progress = Progress::start();
+    progress.length = headers.get(CONTENT_LENGTH).and_then(|length| length.to_str().ok()?.parse().ok());
+    loop {
+        out.flush()?;
+        tokio::select! {
+            part = parts.recv() => match part {
+                Some(Part::Data(bytes)) => {
+                    out.write_all(&bytes)?;
+                    progress.received += bytes.len() as u64;
+                }
+                _ => return Ok(true),
+            },
+            () = progress.report(), if is_watched && !args.silent => {}
+        }
+    }
+}
 
-    pub fn through_gateway(&self, gateway: &Url, url: &str, select: Option<&[String]>) -> Request {
-        let headers = self
-            .headers
-            .iter()
-            .map(|(name, value)| (name.as_str(), String::from_utf8_lossy(value.as_bytes())));
-        let headers = serde_json::Value::from_iter(headers);
-        let mut job =
-            json!({"target_url": with_scheme(url), "method": self.method.as_str(), "headers": headers});
-        match self.body.as_deref().map(|body| (body, str::from_utf8(body))) {
-            Some((_, Ok(text))) => job["body"] = text.into(),
-            Some((bytes, Err(_))) => {
-                (job["body"], job["body_encoding"]) = (STANDARD.encode(bytes).into(), "base64".into())
-            }
-            None => {}
-        }
-        if let Some(select) = select {
-            job["select"] = select.into();
-        }
-        // Only the upstream's content type tells a JSON string from text.
-        Request::proxy(gateway, &job)
-            .header(HeaderName::from_static("x-verbose"), HeaderValue::from_static("true"))
-            .header(HeaderName::from_static("x-stream"), HeaderValue::from_static("false"))
+/// Buys one reply, and says what it cost. Returns the status of the answer, or why there is none.
+async fn fetch(
+    args: &Args,
+    payer: &Payer,
+    (request, route): (Request, Route),
+    out: &mut Destination,
+) -> io::Result<Result<u16, Exit>> {
+    let (sender, parts) = mpsc::channel(4);
+    let sending = async move { payer.client.send(&request.stream_to(sender)).await };
+    let (sent, has_begun) = tokio::join!(sending, write_parts(parts, out, args, route));
+    let reply = match sent {
+        Ok(reply) => reply,
+        Err(error) if args.direct => return Ok(Err(payer.report_sellers(&error))),
+        Err(error) => return Ok(Err(payer.report(&error))),
+    };
+    let (charge, is_success) = (reply.charge(), reply.status.is_success());
+    let has_broken = matches!(has_begun, Ok(true)) && !is_success;
+    let failure = match has_broken {
+        true => Some(format!("the reply broke off, and then {}", gateway_failure(&reply))),
+        false => route.failure_in(&reply),
+    };
+    if let Some(reason) = failure {
+        note(&format!("error: {reason}"));
+        note(&charge.to_string());
+        let is_lost = matches!(charge, Charge::NoReceipt(_)) && reply.gateway_code().is_none();
+        return Ok(Err(if is_lost { Exit::Unresolved } else { Exit::Gateway }));
     }
+    if !args.silent && (is_success || charge != Charge::NotPaid) {
+        show_charge(&charge);
+    }
+    if !has_begun? {
+        let head = if args.include { head_text(route, reply.status, &reply.headers) } else { String::new() };
+        out.write_all(head.as_bytes())?;
+        out.write_all(&reply.body)?;
+        out.flush()?;
+    }
+    Ok(Ok(reply.status.as_u16()))
 }
 
 pub async fn run(args: Args) -> anyhow::Result<ExitCode> {
-    let template = Template::of(&args)?;
-    let payer = args.paying.payer()?;
+    let (template, payer) = (template(&args)?, args.paying.payer()?);
+    let requests = args.urls.iter().map(|url| request_for(&args, &template, &payer.gateway, url));
+    let requests = requests.collect::<anyhow::Result<Vec<_>>>()?;
     // Opened first, so that nothing is bought that cannot be kept.
     let mut out = match &args.output {
         Some(path) => {
@@ -153,42 +204,17 @@ pub async fn run(args: Args) -> anyhow::Result<ExitCode> {
     };
 
     let (mut failure, mut has_good_reply) = (None, false);
-    for url in &args.urls {
-        let is_route = url.starts_with('/');
-        let request = match is_route {
-            true => template.for_gateway(&payer.gateway, url),
-            false => template.through_gateway(&payer.gateway, url, None),
-        };
-        let request = args
-            .gateway_headers
-            .iter()
-            .cloned()
-            .fold(request, |request, (name, value)| request.header(name, value));
-        let reply = match payer.client.send(&request).await {
-            Ok(reply) => reply,
-            Err(error) => {
-                failure = failure.or(Some(payer.report(&error)));
-                continue;
-            }
-        };
-        let cost = Cost::of(&reply);
-        if !args.silent && (reply.status.is_success() || !matches!(cost, Cost::Free | Cost::Unreported)) {
-            payer.show_cost(cost);
-        }
-        match Answer::of(url, &reply) {
-            Ok(answer) => {
-                match answer.write(&mut out, args.include) {
-                    // Nobody reads any more, so nothing more is bought.
-                    Err(error) if error.kind() == io::ErrorKind::BrokenPipe => break,
-                    written => written.context("the reply cannot be written")?,
+    for request in requests {
+        match fetch(&args, &payer, request, &mut out).await {
+            // Nobody reads any more, so nothing more is bought.
+            Err(error) if error.kind() == io::ErrorKind::BrokenPipe => break,
+            fetched => match fetched.context("the reply cannot be written")? {
+                Ok(status) => {
+                    has_good_reply |= status < 400;
+                    failure = failure.or((args.fail && status >= 400).then_some(Exit::Status));
                 }
-                has_good_reply |= answer.status < 400;
-                failure = failure.or((args.fail && answer.status >= 400).then_some(Exit::Status));
-            }
-            Err(reason) => {
-                note(&format!("error: {reason}"));
-                failure = failure.or(Some(Exit::Gateway));
-            }
+                Err(exit) => failure = failure.or(Some(exit)),
+            },
         }
     }
     if failure.is_none() {

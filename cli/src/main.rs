@@ -5,6 +5,7 @@ mod dev;
 mod fetch;
 mod mcp;
 mod paying;
+mod proxy;
 mod sell;
 mod wallet;
 mod ws;
@@ -27,6 +28,10 @@ enum Command {
     Sell(Box<sell::Args>),
     /// Send a request through a gateway, and pay for it
     Fetch(Box<fetch::Args>),
+    /// Run a proxy on this machine that pays for any program's requests, within a budget
+    Proxy(Box<proxy::Args>),
+    /// Run one command behind such a proxy
+    Exec(Box<proxy::exec::Args>),
     /// Buy a WebSocket session, and pipe standard input and output through it
     Ws(Box<ws::Args>),
     /// Buy a debate among several models, and watch it happen
@@ -44,12 +49,14 @@ enum Command {
 }
 
 fn main() -> ExitCode {
-    let command = Command::parse();
+    let (command, umask) = (Command::parse(), proxy::exec::current_umask());
     daemon::main(async {
         match command {
             Command::Dev(args) => dev::run(*args).await,
             Command::Sell(args) => sell::run(*args).await,
             Command::Fetch(args) => fetch::run(*args).await,
+            Command::Proxy(args) => proxy::run(*args).await,
+            Command::Exec(args) => proxy::exec::run(*args, umask).await,
             Command::Ws(args) => ws::run(*args).await,
             Command::Debate(args) => debate::run(*args).await,
             Command::Mcp(args) => mcp::run(*args).await,

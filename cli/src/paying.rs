@@ -5,9 +5,7 @@ use std::process::ExitCode;
 use std::time::Duration;
 
 use anyhow::anyhow;
-use tollmesh_payments::client::{
-    BalanceKey, Client, Error, Receipt, Reply, Scheme, Usd, Wallet, gateway_url,
-};
+use tollmesh_payments::client::{BalanceKey, Charge, Client, Error, Scheme, Usd, Wallet, gateway_url};
 use url::Url;
 
 use crate::wallet::{ChainArgs, KeyArgs};
@@ -18,7 +16,7 @@ pub const EXIT_CODES: &str = "Exit codes:
   2  the command line is wrong
   3  the price is above --max-price or --budget, and was not paid
   4  the wallet cannot pay, or its payment was refused
-  5  a payment was sent, and its outcome is unknown
+  5  a payment was sent, and no whole answer came
   6  the gateway answered with an error
   7  the gateway cannot be reached";
 
@@ -45,7 +43,7 @@ impl From<Exit> for ExitCode {
 pub struct PayArgs {
     /// The most to pay in all, from the balance and the wallet together
     #[arg(long, value_name = "USD")]
-    budget: Option<Usd>,
+    pub budget: Option<Usd>,
     #[command(flatten)]
     wallet: WalletArgs,
 }
@@ -69,7 +67,7 @@ pub struct WalletArgs {
     /// How to pay on EVM, where the gateway offers it
     #[arg(long, env = "TOLLMESH_SCHEME", value_enum, ignore_case = true, default_value_t = SchemeName::Exact)]
     scheme: SchemeName,
-    /// With --scheme channel, the dollars to put into the channel whenever it runs out
+    /// The dollars to put into a channel, or into the proxy's balance, whenever it runs out
     #[arg(long, env = "TOLLMESH_DEPOSIT", default_value = "1", value_name = "USD")]
     deposit: Usd,
     #[command(flatten)]
@@ -96,14 +94,19 @@ impl WalletArgs {
         key.transpose().map_err(|why| anyhow!("--balance-key is wrong: {why}"))
     }
 
-    pub fn client(&self, wallet: Wallet, balance_key: Option<BalanceKey>) -> Client {
+    /// With no wallet it makes a throwaway one: a sandbox gives any key play money, and a stored reply is free.
+    pub fn client(&self, wallet: Option<Wallet>, balance_key: Option<BalanceKey>) -> Client {
         let timeout = Duration::from_secs(self.patience.into());
         let scheme = match self.scheme {
             SchemeName::Exact => Scheme::Exact,
             SchemeName::Upto => Scheme::Upto,
             SchemeName::Channel => Scheme::Channel { deposit: self.deposit },
         };
-        let client = self.chain.client(wallet).scheme(scheme).max_price(self.max_price).patience(timeout);
+        let client = match wallet {
+            Some(wallet) => self.chain.client(wallet),
+            None => self.chain.client(Wallet::generate(self.key.family())).balance_only(),
+        };
+        let client = client.scheme(scheme).max_price(self.max_price).patience(timeout).on_notice(note);
         balance_key.into_iter().fold(client, |client, key| client.balance_key(&self.gateway, key))
     }
 }
@@ -123,21 +126,24 @@ pub struct Payer {
     pub client: Client,
     pub gateway: Url,
     pub balance_key: Option<BalanceKey>,
-    pub has_wallet: bool,
+    /// `None` if the wallet is a throwaway one.
+    pub address: Option<String>,
 }
 
 impl PayArgs {
-    pub fn payer(self) -> anyhow::Result<Payer> {
+    pub fn deposit(&self) -> Usd {
+        self.wallet.deposit
+    }
+
+    pub fn payer(&self) -> anyhow::Result<Payer> {
         let balance_key = self.wallet.balance_key()?;
         let (args, wallet) = (&self.wallet, self.wallet.key.load()?);
-        let has_wallet = wallet.is_some();
-        // A sandbox gives any key play money, and a stored reply is free.
-        let mut client =
-            args.client(wallet.unwrap_or_else(|| Wallet::generate(args.key.family())), balance_key.clone());
+        let address = wallet.as_ref().map(|wallet| wallet.address().to_owned());
+        let mut client = args.client(wallet, balance_key.clone());
         if let Some(budget) = self.budget {
             client = client.budget(budget);
         }
-        Ok(Payer { client, gateway: self.wallet.gateway, balance_key, has_wallet })
+        Ok(Payer { client, gateway: self.wallet.gateway.clone(), balance_key, address })
     }
 }
 
@@ -147,93 +153,36 @@ impl Payer {
         self.balance_key.as_ref().ok_or_else(missing)
     }
 
-    /// Explains an error on standard error.
+    /// Explains an error of a call to the gateway on standard error.
     pub fn report(&self, error: &Error) -> Exit {
+        let exit = self.report_sellers(error);
+        if matches!(exit, Exit::Unreachable) {
+            note(&format!("The gateway is {}; see --gateway.", self.gateway.origin().ascii_serialization()));
+        }
+        exit
+    }
+
+    /// The same for any seller.
+    pub fn report_sellers(&self, error: &Error) -> Exit {
         note(&format!("error: {error}"));
         let exit = match error {
             Error::TooExpensive { .. } | Error::OverBudget { .. } => Exit::Limit,
             Error::CannotPay(_) | Error::Refused(_) => Exit::Unpaid,
             Error::Unresolved(_) => Exit::Unresolved,
             Error::Unreachable(_) => Exit::Unreachable,
-            _ => Exit::Gateway,
+            _ => return Exit::Gateway,
         };
-        match exit {
-            Exit::Unpaid if !self.has_wallet => {
-                note("There is no key to pay with; `tollmesh wallet new` makes one.")
-            }
-            Exit::Unreachable => {
-                note(&format!(
-                    "The gateway is {}; see --gateway.",
-                    self.gateway.origin().ascii_serialization()
-                ));
-            }
-            _ => {}
+        note(&error.charge().to_string());
+        if matches!(exit, Exit::Unpaid) && self.address.is_none() && self.balance_key.is_none() {
+            note("There is no key to pay with; `tollmesh wallet new` makes one.");
         }
         exit
     }
-
-    /// Says on standard error what a call cost.
-    pub fn show_cost(&self, cost: Cost<'_>) {
-        note(&match cost {
-            Cost::Wallet(Receipt {
-                scheme: Scheme::Channel { deposit },
-                usd,
-                network,
-                payer,
-                transaction,
-                ..
-            }) => {
-                let filled = transaction
-                    .as_ref()
-                    .map(|name| format!(", after a deposit of ${deposit}: transaction {name}"));
-                format!("paid ${usd} on {network} from the channel of {payer}{}", filled.unwrap_or_default())
-            }
-            Cost::Wallet(Receipt { usd: Usd::ZERO, .. }) => "free: nothing was paid".to_owned(),
-            Cost::Wallet(Receipt { usd, network, payer, transaction: Some(transaction), .. }) => {
-                format!("paid ${usd} on {network} from {payer}: transaction {transaction}")
-            }
-            Cost::Wallet(Receipt { usd, network, payer, .. }) => {
-                format!("paid ${usd} on {network} from the credit of {payer}")
-            }
-            Cost::Balance(usd) => format!("paid ${usd} from the balance"),
-            Cost::NoReceipt(usd) => {
-                format!("no receipt: a payment of ${usd} was sent, and the gateway reported no charge")
-            }
-            Cost::Unreported if self.balance_key.is_some() => {
-                "the wallet paid nothing, and the gateway did not say what the balance paid".to_owned()
-            }
-            Cost::Free | Cost::Unreported => "free: nothing was paid".to_owned(),
-        });
-    }
 }
 
-/// What a call cost, as far as the gateway's answer tells.
-#[derive(Clone, Copy)]
-pub enum Cost<'a> {
-    Wallet(&'a Receipt),
-    Balance(Usd),
-    /// A payment was sent and not reported as taken, as when it only proved the wallet.
-    NoReceipt(Usd),
-    /// A balance key was sent, and nothing was taken.
-    Free,
-    /// No payment was sent, and the answer says nothing about a balance.
-    Unreported,
-}
-
-impl<'a> Cost<'a> {
-    pub fn of(reply: &'a Reply) -> Self {
-        Self::new(reply.receipt.as_ref(), reply.payment_sent, reply.balance_cost)
-    }
-
-    pub fn new(receipt: Option<&'a Receipt>, payment_sent: Option<Usd>, balance_cost: Option<Usd>) -> Self {
-        match (receipt, payment_sent, balance_cost) {
-            (Some(receipt), _, _) => Self::Wallet(receipt),
-            (None, Some(usd), _) => Self::NoReceipt(usd),
-            (None, None, Some(Usd::ZERO)) => Self::Free,
-            (None, None, Some(usd)) => Self::Balance(usd),
-            (None, None, None) => Self::Unreported,
-        }
-    }
+/// Says on standard error what a call that was answered cost.
+pub fn show_charge(charge: &Charge) {
+    note(&format!("{}{charge}", if *charge == Charge::NotPaid { "free: " } else { "" }));
 }
 
 /// A line on standard error. A gateway's words in it cannot steer the terminal.

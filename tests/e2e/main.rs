@@ -8,6 +8,7 @@ mod bad_requests;
 mod balances;
 mod chains;
 mod challenges;
+mod clients;
 mod cluster;
 mod config_files;
 mod connections;

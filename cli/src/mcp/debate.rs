@@ -5,10 +5,10 @@ use std::num::NonZeroU32;
 use rmcp::RoleServer;
 use rmcp::model::ProgressNotificationParam;
 use rmcp::service::RequestContext;
-use schemars::JsonSchema;
 use serde::Deserialize;
 use tokio::sync::mpsc;
 
+use super::arguments::{Kind, Parameter, parameter};
 use super::spending::Spending;
 use super::{Outcome, wrong};
 use crate::debate::{Question, failure_in, refusal, words};
@@ -16,14 +16,21 @@ use crate::debate::{Question, failure_in, refusal, words};
 pub const DESCRIPTION: &str = "Has several language models debate a question, and returns their rounds and a \
     verdict. It usually costs $0.05, and can take minutes. Each call buys a new debate.";
 
-#[derive(Deserialize, JsonSchema)]
+pub const PARAMETERS: [Parameter; 3] = [
+    parameter("question", Kind::Text, "What to debate."),
+    parameter(
+        "models",
+        Kind::List,
+        "The debaters' ids, which fetching /t/debate/api/models lists. By default, the server's panel.",
+    ),
+    parameter("rounds", Kind::Count, "The most rounds, from 1 to 10. By default, the server's."),
+];
+
+#[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Arguments {
     question: String,
-    /// The debaters' ids, which fetching /t/debate/api/models lists. By default, the server's panel.
     models: Option<Vec<String>>,
-    /// The most rounds. By default, the server's.
-    #[schemars(range(max = 10))]
     rounds: Option<NonZeroU32>,
 }
 
@@ -59,7 +66,7 @@ pub async fn call(
     let (reply, transcript) = tokio::join!(buying, following);
     let (transcript, reply) = (transcript?, reply?);
     match refusal(&reply) {
-        Some(refusal) => Err(format!("Failed: {refusal}")),
-        None => Ok(vec![spending.cost(&reply), transcript]),
+        Some(refusal) => Err(format!("Failed: {refusal} {}", spending.cost(&reply.charge()))),
+        None => Ok(vec![spending.cost(&reply.charge()), transcript]),
     }
 }

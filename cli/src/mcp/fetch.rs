@@ -1,19 +1,21 @@
 //! The `fetch` tool.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::VecDeque;
 use std::sync::Mutex;
 
-use base64::prelude::{BASE64_STANDARD, Engine as _};
 use http::header::CONTENT_TYPE;
-use http::{HeaderMap, HeaderName, HeaderValue, Method};
-use schemars::JsonSchema;
+use http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode};
 use serde::Deserialize;
 use serde_json::Value;
+use serde_json::value::RawValue;
 use tollmesh_core::bad_request::quoted;
+use tollmesh_payments::client::Reply;
 
+use super::arguments::{Kind, Parameter, parameter};
+use super::readable::{Readable, readable};
 use super::spending::Spending;
 use super::{Outcome, wrong};
-use crate::fetch::{Answer, Template, method};
+use crate::fetch::{Route, Template, header, method, status_line};
 
 pub const DESCRIPTION: &str = "Sends an HTTP request through the gateway, and pays for it: usually $0.001. The same \
     GET within cache_ttl gets the first one's reply for free. Each call that writes is sent and paid for, unless it \
@@ -22,23 +24,49 @@ pub const DESCRIPTION: &str = "Sends an HTTP request through the gateway, and pa
 const SHOWN_CHARS_MAX: usize = 40_000;
 const LONG_REPLIES_KEPT: usize = 4;
 
-#[derive(PartialEq, Deserialize, JsonSchema)]
+pub const PARAMETERS: [Parameter; 8] = [
+    parameter(
+        "url",
+        Kind::Text,
+        "An http or https URL. Or a path under /t/, for an API that the gateway sells; /openapi.json lists those.",
+    ),
+    parameter("method", Kind::Text, "GET by default, or POST with a body."),
+    parameter("headers", Kind::Headers, "Each as \"Name: value\"."),
+    parameter(
+        "body",
+        Kind::Body,
+        "Sent as it is. A JSON object or array gets the content type application/json.",
+    ),
+    parameter(
+        "select",
+        Kind::List,
+        "JSON Pointers, such as /bitcoin/usd. Only these parts of a JSON reply are returned. Not for a path.",
+    ),
+    parameter("raw", Kind::Flag, "Return a page's HTML in place of its text."),
+    parameter(
+        "cache_ttl",
+        Kind::Count,
+        "The oldest reply to accept for a read, in seconds, up to 86400; 300 by default. 0 sends the request anew.",
+    ),
+    parameter(
+        "offset",
+        Kind::Count,
+        "Characters to skip, to read on in a reply that was cut short. Nothing is sent or paid again.",
+    ),
+];
+
+#[derive(PartialEq, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Arguments {
-    /// An http or https URL. Or a path under /t/, for an API that the gateway sells; /openapi.json lists those.
     url: String,
-    /// GET by default, or POST with a body.
     method: Option<String>,
-    headers: Option<BTreeMap<String, String>>,
-    /// A string is sent as it is, and an object or array as JSON.
-    #[schemars(extend("type" = ["string", "object", "array", "null"]))]
+    #[serde(default)]
+    headers: Vec<String>,
     body: Option<Value>,
-    /// JSON Pointers, such as ["/bitcoin/usd"]. Only these parts of a JSON reply are returned. Not for a path.
     select: Option<Vec<String>>,
-    /// The oldest reply to accept for a read, in seconds; 300 by default. 0 sends the request anew.
-    #[schemars(range(max = 86_400))]
+    #[serde(default)]
+    raw: bool,
     cache_ttl: Option<u32>,
-    /// Characters to skip, to read on in a reply that was cut short. Nothing is sent or paid again.
     offset: Option<u32>,
 }
 
@@ -86,37 +114,68 @@ pub async fn call(spending: &Spending, pages: &Pages, mut arguments: Arguments) 
         template.through_gateway(spending.gateway(), url, arguments.select.as_deref())
     };
     let reply = spending.send(&request).await?;
-    let cost = spending.cost(&reply);
-    let answer = if is_route { Ok(Answer::of_gateway(&reply)) } else { Answer::of_upstream(&reply) };
-    let answer = answer.map_err(|why| format!("Failed: {why}. {cost}"))?;
-
-    let mut head = format!("HTTP {} {}", answer.status, answer.status_text);
-    head.extend(answer.header("content-type").map(|kind| format!(", {kind:.100}")));
-    let text = String::from_utf8(answer.body).unwrap_or_else(|bytes| {
-        head.push_str(", in base64");
-        BASE64_STANDARD.encode(bytes.as_bytes())
-    });
-    if text.is_empty() && arguments.select.is_some() {
-        head.push_str(", in which select found nothing");
+    let cost = spending.cost(&reply.charge());
+    if let Some(why) = Route::of(url).failure_in(&reply).filter(|_| !is_route) {
+        return Err(format!("Failed: {why}. {cost}"));
     }
+    let is_error = is_route && reply.status.as_u16() >= 400;
+    let described = match (&arguments.select, arguments.raw) {
+        (Some(_), _) => describe_selection(&reply),
+        (None, raw) => tokio::task::spawn_blocking(move || describe(&reply, raw)).await.ok(),
+    };
+    let (head, text) = described.ok_or_else(|| format!("Failed: the answer cannot be read. {cost}"))?;
     let first = page(&format!("{head}. {cost}"), &text, 0);
     if text.chars().nth(SHOWN_CHARS_MAX).is_some() {
         pages.keep(arguments, text);
     }
-    if is_route && answer.status >= 400 { Err(first.join("\n")) } else { Ok(first) }
+    if is_error { Err(first.join("\n")) } else { Ok(first) }
+}
+
+/// A line about the reply, and its text.
+fn describe(reply: &Reply, keeps_markup: bool) -> (String, String) {
+    let kind = reply.headers.get(CONTENT_TYPE).and_then(|kind| kind.to_str().ok());
+    let head = status_line(reply.status) + &kind.map(|kind| format!(", {kind:.100}")).unwrap_or_default();
+    match readable(&reply.body, kind.unwrap_or_default(), keeps_markup) {
+        Readable::Text(text) => (head, text),
+        Readable::Page(text, true) => (head + ", as text", text),
+        Readable::Page(text, false) => (head + ", its first 4 MiB as text", text),
+        Readable::Binary => {
+            (format!("{head}: {} bytes of binary data, which are not shown", reply.body.len()), String::new())
+        }
+    }
+}
+
+fn describe_selection(reply: &Reply) -> Option<(String, String)> {
+    #[derive(Deserialize)]
+    struct Selected<'a> {
+        status: u16,
+        #[serde(borrow)]
+        data: &'a RawValue,
+    }
+    let Selected { status, data } = serde_json::from_slice(&reply.body).ok()?;
+    let head = status_line(StatusCode::from_u16(status).ok()?);
+    Some(match data.get() {
+        "null" => (head + ", in which select found nothing", String::new()),
+        data => (head, data.to_owned()),
+    })
 }
 
 fn template(arguments: &Arguments) -> Result<Template, String> {
     let mut headers = HeaderMap::new();
-    for (name, value) in arguments.headers.iter().flatten() {
-        let parsed = name.trim().parse::<HeaderName>().ok().zip(value.trim().parse::<HeaderValue>().ok());
-        let added = parsed.and_then(|(name, value)| headers.try_append(name, value).ok());
-        added.ok_or_else(|| format!("headers: {} or its value cannot be sent", quoted(name)))?;
+    for line in &arguments.headers {
+        let added = header(line).ok().and_then(|(name, value)| headers.try_append(name, value).ok());
+        let name = line.split(':').next().unwrap_or_default();
+        added.ok_or_else(|| {
+            format!("headers: {} or its value cannot be sent; expected \"Name: value\"", quoted(name))
+        })?;
     }
     headers.extend(arguments.cache_ttl.map(|ttl| (HeaderName::from_static("x-cache-ttl"), ttl.into())));
     let body =
         arguments.body.as_ref().map(|body| body.as_str().map_or_else(|| body.to_string(), str::to_owned));
-    if arguments.body.as_ref().is_some_and(|body| !body.is_string()) {
+    let is_json = |text: &str| {
+        text.trim_start().starts_with(['{', '[']) && serde_json::from_str::<&RawValue>(text).is_ok()
+    };
+    if arguments.body.as_ref().is_some_and(|body| body.as_str().is_none_or(is_json)) {
         headers.entry(CONTENT_TYPE).or_insert(HeaderValue::from_static("application/json"));
     }
     let usual = if body.is_some() { Method::POST } else { Method::GET };

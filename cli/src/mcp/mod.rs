@@ -1,22 +1,24 @@
 //! `tollmesh mcp`: tools for an agent, over the Model Context Protocol on standard input and output.
 
+mod arguments;
 mod debate;
 mod fetch;
+mod readable;
 mod spending;
 
 use std::path::PathBuf;
 use std::process::ExitCode;
 
-use rmcp::handler::server::common::{reject_cursor, schema_for_empty_input};
+use rmcp::handler::server::common::reject_cursor;
 use rmcp::model::{
-    CallToolRequestParams, CallToolResponse, CallToolResult, ContentBlock, Implementation, JsonObject,
-    ListToolsResult, PaginatedRequestParams, ServerCapabilities, ServerConfig, Tool, ToolAnnotations,
+    CallToolRequestParams, CallToolResponse, CallToolResult, ContentBlock, Implementation, ListToolsResult,
+    PaginatedRequestParams, ServerCapabilities, ServerConfig, Tool, ToolAnnotations,
 };
 use rmcp::service::RequestContext;
 use rmcp::{ErrorData, RoleServer, ServerHandler, ServiceExt};
-use serde::de::DeserializeOwned;
 use tollmesh_payments::client::Usd;
 
+use self::arguments::{read, schema, wrong};
 use self::spending::Spending;
 use crate::paying::WalletArgs;
 
@@ -57,23 +59,14 @@ struct Server {
 /// Texts, or a failure in words that an agent can act on.
 type Outcome = Result<Vec<String>, String>;
 
-fn wrong(why: impl ToString) -> String {
-    format!("An argument is wrong, and nothing was paid: {:.400}", why.to_string())
-}
-
-fn read<T: DeserializeOwned>(arguments: Option<JsonObject>) -> Result<T, String> {
-    serde_path_to_error::deserialize(serde_json::Value::from(arguments.unwrap_or_default())).map_err(wrong)
-}
-
 fn tools() -> Vec<Tool> {
-    let tool = |name, description| Tool::new(name, description, schema_for_empty_input());
     let spending = "Shows the wallet's address, its budget, and how much of that is spent and left. Free.";
     vec![
-        tool("fetch", fetch::DESCRIPTION).with_input_schema::<fetch::Arguments>(),
-        tool("debate", debate::DESCRIPTION)
-            .with_input_schema::<debate::Arguments>()
+        Tool::new("fetch", fetch::DESCRIPTION, schema(&fetch::PARAMETERS)),
+        Tool::new("debate", debate::DESCRIPTION, schema(&debate::PARAMETERS))
             .with_annotations(ToolAnnotations::new().destructive(false)),
-        tool("spending", spending).with_annotations(ToolAnnotations::new().read_only(true).open_world(false)),
+        Tool::new("spending", spending, schema(&[]))
+            .with_annotations(ToolAnnotations::new().read_only(true).open_world(false)),
     ]
 }
 
@@ -106,11 +99,19 @@ impl ServerHandler for Server {
         }
         let calling = async {
             match &*name {
-                "fetch" => fetch::call(&self.spending, &self.pages, read(arguments)?).await,
-                "debate" => {
-                    debate::call(&self.spending, &self.debate_target, read(arguments)?, &context).await
+                "fetch" => {
+                    fetch::call(&self.spending, &self.pages, read(&fetch::PARAMETERS, arguments)?).await
                 }
-                _ => self.spending.spending(),
+                "debate" => {
+                    debate::call(
+                        &self.spending,
+                        &self.debate_target,
+                        read(&debate::PARAMETERS, arguments)?,
+                        &context,
+                    )
+                    .await
+                }
+                _ => self.spending.spending().await,
             }
         };
         // A call that is cancelled before its payment has left pays nothing.

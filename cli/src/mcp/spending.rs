@@ -6,11 +6,11 @@ use std::sync::OnceLock;
 use serde_json::json;
 use tollmesh_core::digest::Hasher;
 use tollmesh_gateway::respond::dollars;
-use tollmesh_payments::client::{BalanceKey, Client, Error, Reply, Request, SpendingFile, Usd, Wallet};
+use tollmesh_payments::client::{BalanceKey, Charge, Client, Error, Reply, Request, SpendingFile, Usd};
 use url::Url;
 
 use super::Outcome;
-use crate::paying::{Cost, WalletArgs};
+use crate::paying::WalletArgs;
 use crate::wallet::config_folder;
 
 pub struct Spending {
@@ -48,11 +48,11 @@ impl Spending {
                 let wallet =
                     key.require().map_err(|error| format!("The wallet cannot be used: {error:#}"))?;
                 let address = wallet.address().to_owned();
-                (wallet, Some(address.clone()), address)
+                (Some(wallet), Some(address.clone()), address)
             }
             (true, Some(balance_key)) => {
                 let digest = Hasher::new("spending file").part(balance_key.to_string()).finish();
-                (Wallet::generate(key.family()), None, format!("balance-{digest}"))
+                (None, None, format!("balance-{digest}"))
             }
             (true, None) => {
                 return Err(format!(
@@ -79,30 +79,32 @@ impl Spending {
         Ok((spent, self.budget.minus(spent).unwrap_or_default()))
     }
 
-    pub fn spending(&self) -> Outcome {
+    pub async fn spending(&self) -> Outcome {
         let (spent, left) = self.spent_and_left()?;
-        let report = json!({
+        let mut report = json!({
             "address": self.open()?.address,
             "budget_usd": dollars(self.budget),
             "spent_usd": dollars(spent),
             "left_usd": dollars(left),
             "max_price_usd": dollars(self.args.max_price),
         });
+        if let Some(key) = &self.balance_key {
+            // For a key with a limit, the gateway gives no more than what is left of that.
+            report["balance_usd"] =
+                self.open()?.client.balance(self.gateway(), key).await.ok().map(dollars).into();
+        }
         Ok(vec![report.to_string()])
     }
 
-    /// A sentence on what a reply cost.
-    pub fn cost(&self, reply: &Reply) -> String {
-        let paid = match Cost::of(reply) {
-            Cost::Wallet(receipt) => format!("Paid ${}", receipt.usd),
-            Cost::Balance(usd) => format!("Paid ${usd} from the balance"),
-            Cost::NoReceipt(usd) => {
-                format!("A payment of ${usd} was sent and got no receipt, and it counts against the budget")
+    /// A sentence on what a call cost.
+    pub fn cost(&self, charge: &Charge) -> String {
+        let paid = match charge {
+            Charge::Wallet(receipt) => format!("Paid ${}", receipt.usd),
+            Charge::Balance(usd) => format!("Paid ${usd} from the balance"),
+            Charge::NoReceipt(usd) => {
+                format!("A payment of ${usd} was sent, with no receipt, so it may have been taken")
             }
-            Cost::Unreported if self.balance_key.is_some() => {
-                "The gateway did not say what the balance paid, so the limit counts against the budget".into()
-            }
-            Cost::Free | Cost::Unreported => "Nothing was paid".into(),
+            Charge::NotPaid => "Nothing was paid".into(),
         };
         match self.spent_and_left() {
             Ok((_, left)) => format!("{paid}; ${left} of the budget is left."),
@@ -113,22 +115,23 @@ impl Spending {
     pub async fn send(&self, request: &Request) -> Result<Reply, String> {
         let opened = self.open()?;
         opened.client.send(request).await.map_err(|error| {
-            let advice = match error {
-                Error::OverBudget { .. } => "Nothing was paid. Only the user can raise --budget, so do not try again.".into(),
-                Error::TooExpensive { .. } => "Nothing was paid. Only the user can raise --max-price.".into(),
-                Error::Refused(_) => match &opened.address {
-                    Some(address) => format!("The user may need to fund the wallet, {address}."),
-                    None => "The balance may be used up, and there is no wallet.".into(),
-                },
-                Error::Unreachable(_) => format!(
-                    "Nothing was paid. Ask the user whether {} is running; `tollmesh dev` starts a local one.",
+            let advice = match (&error, &opened.address) {
+                (Error::OverBudget { .. }, _) => " Only the user can raise --budget, so do not try again.".into(),
+                (Error::TooExpensive { .. }, _) => " Only the user can raise --max-price.".into(),
+                (Error::Refused(_), _) if self.balance_key.is_some() => {
+                    " Only the user can add money, or give a key with a higher limit.".into()
+                }
+                (Error::Refused(_), Some(address)) => format!(" The user may need to fund the wallet, {address}."),
+                (Error::Unreachable(_), _) => format!(
+                    " Ask the user whether {} is running; `tollmesh dev` starts a local one.",
                     self.gateway().origin().ascii_serialization()
                 ),
-                Error::Unresolved(_) => "It may have taken effect, and a repeat may pay and take effect again. Ask the user first.".into(),
-                Error::CannotPay(_) => "Nothing was paid.".into(),
+                (Error::Unresolved(_), _) => {
+                    " It may have taken effect, and a repeat may pay and take effect again. Ask the user first.".into()
+                }
                 _ => String::new(),
             };
-            format!("Failed: {error}. {advice}")
+            format!("Failed: {error}. {}{advice}", self.cost(&error.charge()))
         })
     }
 }

@@ -71,22 +71,12 @@ pub fn cause(error: reqwest::Error) -> String {
 
 /// `None` for a body of more than `bytes_max`.
 pub async fn read_body(response: &mut Response, bytes_max: usize) -> reqwest::Result<Option<Vec<u8>>> {
-    watch_body(response, bytes_max, |_| ()).await
-}
-
-/// The same, showing all that has come each time that more does.
-pub async fn watch_body(
-    response: &mut Response,
-    bytes_max: usize,
-    show: impl Fn(&[u8]),
-) -> reqwest::Result<Option<Vec<u8>>> {
     let mut body = Vec::new();
     while let Some(chunk) = response.chunk().await? {
         if body.len() + chunk.len() > bytes_max {
             return Ok(None);
         }
         body.extend_from_slice(&chunk);
-        show(&body);
     }
     Ok(Some(body))
 }

@@ -34,6 +34,10 @@ pub enum Fault {
     LoseOneAnswer,
     /// Passes one send on, breaks off its answer half-way, and is then well.
     CutOneAnswer,
+    /// Passes one send on, answers it with Cloudflare's 524, and is then well.
+    TimeOutOneAnswer,
+    /// Does that to every send.
+    TimeOutAnswers,
 }
 
 /// Given a request's path and JSON, it may answer with a status and a body in the far side's place.
@@ -42,6 +46,7 @@ type Interceptor = Box<dyn FnMut(&str, &Value) -> Option<(u16, Value)> + Send>;
 #[derive(Default)]
 struct Log {
     fault: Fault,
+    spares_keys: bool,
     sends: usize,
     polls: usize,
     calls: usize,
@@ -102,6 +107,11 @@ impl Relay {
         });
     }
 
+    /// From now on a call with a balance key is no send.
+    pub fn spare_keys(&self) {
+        self.shared.log.lock().spares_keys = true;
+    }
+
     pub fn delay_sends(&self, delay: Duration) {
         self.shared.log.lock().send_delay = delay;
     }
@@ -147,7 +157,8 @@ async fn relay(
     let lost = StatusCode::BAD_GATEWAY.into_response();
     let text = String::from_utf8_lossy(&body);
     let is_send = headers.contains_key("payment-signature")
-        || headers.get("authorization").is_some_and(|value| value.as_bytes().starts_with(b"Bearer tm_"))
+        || !shared.log.lock().spares_keys
+            && headers.get("authorization").is_some_and(|value| value.as_bytes().starts_with(b"Bearer tm_"))
         || ["/call", "/settle"].iter().any(|end| uri.path().ends_with(end))
         || ["\"eth_sendRawTransaction\"", "\"sendTransaction\""].iter().any(|method| text.contains(method));
     let (intercepted, delay) = {
@@ -176,8 +187,8 @@ async fn relay(
         match fault {
             Fault::HoldSends | Fault::DropSends => log.sends += 1,
             Fault::VanishAfterSend => log.fault = Fault::Down,
-            Fault::LoseOneAnswer | Fault::CutOneAnswer => log.fault = Fault::None,
-            Fault::None | Fault::Down => {}
+            Fault::LoseOneAnswer | Fault::CutOneAnswer | Fault::TimeOutOneAnswer => log.fault = Fault::None,
+            Fault::None | Fault::Down | Fault::TimeOutAnswers => {}
         }
         fault
     };
@@ -195,6 +206,7 @@ async fn relay(
     match fault {
         Fault::VanishAfterSend => pending().await,
         Fault::LoseOneAnswer => lost,
+        Fault::TimeOutOneAnswer | Fault::TimeOutAnswers => StatusCode::from_u16(524).unwrap().into_response(),
         Fault::CutOneAnswer => {
             let broken = stream::once(async {
                 tokio::task::yield_now().await;

@@ -56,13 +56,20 @@ impl BalanceFile {
             }
         }
         let record = match fs::read_to_string(path) {
-            Err(error) if error.kind() == io::ErrorKind::NotFound => BalanceRecord { format: FORMAT, ..Default::default() },
+            Err(error) if error.kind() == io::ErrorKind::NotFound => {
+                BalanceRecord { format: FORMAT, ..Default::default() }
+            }
             // The parser's own words could quote the key.
-            read => serde_json::from_str(read.map_err(|error| fault(path, error))?.trim_start_matches('\u{feff}'))
-                .map_err(|error| fault(path, format!("it is damaged at column {}", error.column())))?,
+            read => {
+                serde_json::from_str(read.map_err(|error| fault(path, error))?.trim_start_matches('\u{feff}'))
+                    .map_err(|error| fault(path, format!("it is damaged at column {}", error.column())))?
+            }
         };
         if record.format != FORMAT {
-            return Err(fault(path, format!("its format is {}, and this version reads {FORMAT}", record.format)));
+            return Err(fault(
+                path,
+                format!("its format is {}, and this version reads {FORMAT}", record.format),
+            ));
         }
         Ok(Self { path: path.to_owned(), record, _lock: lock })
     }

@@ -27,7 +27,6 @@ impl BalanceKey {
         (if request.headers.contains_key(AUTHORIZATION) { KEY_HEADER } else { AUTHORIZATION }, self.header())
     }
 
-
     pub(super) fn header(&self) -> HeaderValue {
         let mut bearer =
             HeaderValue::try_from(format!("Bearer {}", self.0)).expect("checked when it was read");

@@ -69,7 +69,7 @@ impl Client {
                 continue;
             }
             if reply.is_challenge() {
- return Err(Error::Refused(offer::refusal(&reply)));
+                return Err(Error::Refused(offer::refusal(&reply)));
             }
             if reply.gateway_code().as_deref() != Some("settlement_pending")
                 || !backoff.wait(Some(&reply)).await

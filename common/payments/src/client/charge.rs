@@ -77,7 +77,10 @@ impl fmt::Display for Charge {
             Self::Balance(usd) => write!(f, "paid ${usd} from the balance"),
             Self::NotPaid => f.write_str("nothing was paid"),
             Self::NoReceipt(usd) => {
-                write!(f, "no receipt: a payment of ${usd} was sent, and the seller did not say whether it took it")
+                write!(
+                    f,
+                    "no receipt: a payment of ${usd} was sent, and the seller did not say whether it took it"
+                )
             }
         }
     }

@@ -60,7 +60,9 @@ impl Error {
 
     pub(super) fn costing(self, charge: Charge) -> Self {
         match self {
-            Self::Unresolved(Unanswered { reason, .. }) if charge == Charge::NotPaid => Self::Unreachable(reason),
+            Self::Unresolved(Unanswered { reason, .. }) if charge == Charge::NotPaid => {
+                Self::Unreachable(reason)
+            }
             Self::Unresolved(unanswered) => Self::Unresolved(Unanswered { charge, ..unanswered }),
             other => other,
         }

@@ -45,7 +45,8 @@ pub(super) fn has_challenge(reply: &Reply) -> bool {
 }
 
 pub(super) fn stated_refusal(reply: &Reply) -> Option<String> {
-    let reason = Challenge::of(reply).and_then(|challenge| challenge.error).or_else(|| reply.error_field("error"));
+    let reason =
+        Challenge::of(reply).and_then(|challenge| challenge.error).or_else(|| reply.error_field("error"));
     reason.map(|reason| clip(&reason, 600).to_owned())
 }
 
@@ -148,8 +149,10 @@ impl Quote {
 
     /// Gives the payment a `payment-identifier` if the seller declares that extension, so that it can know a repeat.
     pub fn identify(&mut self) {
-        let mut extensions: Value = self.extensions.as_ref().and_then(|raw| raw.get().parse().ok()).unwrap_or_default();
-        if let Some(info) = extensions.pointer_mut("/payment-identifier/info").and_then(Value::as_object_mut) {
+        let mut extensions: Value =
+            self.extensions.as_ref().and_then(|raw| raw.get().parse().ok()).unwrap_or_default();
+        if let Some(info) = extensions.pointer_mut("/payment-identifier/info").and_then(Value::as_object_mut)
+        {
             info.insert("id".to_owned(), format!("pay_{}", hex::encode(rand::random::<[u8; 16]>())).into());
             self.extensions = serde_json::value::to_raw_value(&extensions).ok();
         }

@@ -78,7 +78,10 @@ impl Client {
             max_price: Usd::micros(100_000),
             budget: Budget::default(),
             patience: Duration::from_secs(600),
-balance: None, kept: None, is_balance_only: false, listener: None,
+            balance: None,
+            kept: None,
+            is_balance_only: false,
+            listener: None,
             pools: Mutex::default(),
             #[cfg(feature = "evm")]
             channels: Mutex::default(),
@@ -143,7 +146,7 @@ balance: None, kept: None, is_balance_only: false, listener: None,
     }
 
     /// Pays this gateway, and no other, from a prepaid balance, and from the wallet when that is too
-    /// low. `max_price` and `budget` limit the balance too.
+    /// low, though not when the key has reached a limit of its own. `max_price` and `budget` limit the balance too.
     #[must_use]
     pub fn balance_key(self, gateway: &Url, key: BalanceKey) -> Self {
         Self { balance: Some((gateway.origin(), key)), ..self }
@@ -179,7 +182,10 @@ balance: None, kept: None, is_balance_only: false, listener: None,
         let sent = keyed.as_ref().unwrap_or(request);
         let reply = match (self.key_for(request), self.kept_for(request)) {
             (None, Some(kept)) => Box::pin(self.pay_from_kept(kept, sent)).await?,
-            (key, _) => self.purchase(sent, key.map(|key| key.credential_for(request)).as_ref(), self.max_price).await?,
+            (key, _) => {
+                self.purchase(sent, key.map(|key| key.credential_for(request)).as_ref(), self.max_price)
+                    .await?
+            }
         };
         if !reply.asks_to_repeat() {
             request.write_key.retire();
@@ -221,8 +227,11 @@ balance: None, kept: None, is_balance_only: false, listener: None,
         had_key: bool,
         max_price: Usd,
     ) -> Result<Reply, Error> {
-        let chosen = match had_key && self.is_balance_only || request.is_forwarded() {
-            true => Err(Error::Refused(offer::refusal(challenge))),
+        let reason = offer::refusal(challenge);
+        // A key's limit would mean nothing if the wallet paid in its place.
+        let is_wallet_barred = had_key && (self.is_balance_only || reason.contains("key's limit"));
+        let chosen = match is_wallet_barred || request.is_forwarded() {
+            true => Err(Error::Refused(reason)),
             false => Quote::choose(challenge, &self.payer),
         };
         let mut quote = match chosen {
@@ -298,7 +307,10 @@ balance: None, kept: None, is_balance_only: false, listener: None,
             }
             if !std::mem::replace(&mut has_told, true) {
                 let reason = reply.error_field("error").unwrap_or_default();
-                self.notify(&format!("waiting for up to {} s, with nothing paid so far: {reason}", self.patience.as_secs()));
+                self.notify(&format!(
+                    "waiting for up to {} s, with nothing paid so far: {reason}",
+                    self.patience.as_secs()
+                ));
             }
             if !backoff.wait(Some(&reply)).await {
                 return Ok(reply);
@@ -391,7 +403,8 @@ balance: None, kept: None, is_balance_only: false, listener: None,
         let timeout = if kind.may_be_slow { SLOW_READ_TIMEOUT } else { READ_TIMEOUT };
         let mut builder = http_client::client_for(server).read_timeout(timeout);
         if let Some(gateway) = &kind.via {
-            builder = builder.http1_only().proxy(reqwest::Proxy::all(gateway.origin().ascii_serialization())?);
+            builder =
+                builder.http1_only().proxy(reqwest::Proxy::all(gateway.origin().ascii_serialization())?);
         }
         let pool = builder.build()?;
         Ok(self.pools.lock().entry(kind).or_insert(pool).clone())

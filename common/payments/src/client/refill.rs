@@ -36,7 +36,8 @@ impl Client {
     #[must_use]
     pub fn keep_balance(mut self, gateway: &Url, file: impl Into<PathBuf>, deposit: Usd) -> Self {
         let (current, refills) = Default::default();
-        self.kept = Some(KeptBalance { gateway: gateway.clone(), file: file.into(), deposit, current, refills });
+        self.kept =
+            Some(KeptBalance { gateway: gateway.clone(), file: file.into(), deposit, current, refills });
         self
     }
 
@@ -91,7 +92,8 @@ impl Client {
         if kept.current.lock().generation != generation {
             return Ok(());
         }
-        if let Some((_, why)) = refills.failure.as_ref().filter(|(at, _)| at.elapsed() < PAUSE_AFTER_FAILURE) {
+        if let Some((_, why)) = refills.failure.as_ref().filter(|(at, _)| at.elapsed() < PAUSE_AFTER_FAILURE)
+        {
             return Err(Error::CannotPay(why.clone()));
         }
         let Err(error) = Box::pin(self.fill(kept, &mut refills, needed)).await else { return Ok(()) };
@@ -110,7 +112,8 @@ impl Client {
         }
         let room = self.budget.limit.map(|limit| limit.minus(refills.signed).unwrap_or_default());
         let usd = next_deposit(kept.deposit, needed.minus(held).unwrap_or_default(), room);
-        let usd = usd.ok_or_else(|| Error::CannotPay("the budget leaves too little for a deposit".to_owned()))?;
+        let usd =
+            usd.ok_or_else(|| Error::CannotPay("the budget leaves too little for a deposit".to_owned()))?;
 
         let idempotency_key = random_key();
         let request = deposit_request(&kept.gateway, balance.as_ref().map(|(key, _)| key), usd);
@@ -155,7 +158,8 @@ impl Client {
             };
             let (usd, idempotency_key, header) = read().ok_or_else(|| file.damaged())?;
             self.notify(&format!("finishing a deposit of ${usd} that was interrupted"));
-            let request = deposit_request(&kept.gateway, key.as_ref(), usd).header(STANDARD_KEY, idempotency_key);
+            let request =
+                deposit_request(&kept.gateway, key.as_ref(), usd).header(STANDARD_KEY, idempotency_key);
             let sent = self.send_payment(&request, SentPayment::resumed(header, usd), |_| None).await;
             let recorded = self.record_deposit(kept, &mut file, usd, sent).await;
             if file.record.deposit.is_some() {
@@ -167,7 +171,10 @@ impl Client {
             Ok(held) => Ok((file, Some((key, held)))),
             Err(Error::Gateway { status: http::StatusCode::UNAUTHORIZED, .. }) => {
                 let aside = file.set_aside()?;
-                self.notify(&format!("the gateway no longer knows the balance, whose key is now in {}", aside.display()));
+                self.notify(&format!(
+                    "the gateway no longer knows the balance, whose key is now in {}",
+                    aside.display()
+                ));
                 publish(kept, &file).map(|_| (file, None))
             }
             Err(error) => Err(error),
@@ -213,14 +220,18 @@ impl Client {
             Some(Receipt { transaction: Some(name), .. }) => format!(": transaction {name}"),
             _ => String::new(),
         };
-        self.notify(&format!("put ${usd} into the balance, which now holds ${}{source}", filled?.balance_usd));
+        self.notify(&format!(
+            "put ${usd} into the balance, which now holds ${}{source}",
+            filled?.balance_usd
+        ));
         Ok(())
     }
 }
 
 /// Makes calls use the file's key.
 fn publish(kept: &KeptBalance, file: &BalanceFile) -> Result<Option<BalanceKey>, Error> {
-    let key: Option<BalanceKey> = file.record.key.as_deref().map(str::parse).transpose().map_err(|_| file.damaged())?;
+    let key: Option<BalanceKey> =
+        file.record.key.as_deref().map(str::parse).transpose().map_err(|_| file.damaged())?;
     let mut current = kept.current.lock();
     if current.key != key && key.is_some() {
         current.generation += 1;

@@ -19,8 +19,14 @@ use super::watcher::{Part, Sink, Watcher};
 const SECRET_ROUTES: [&str; 3] = ["/ws", "/balance", "/node/join"];
 
 /// The codes of a 429 or a 503 that took no money.
-const TURNED_AWAY: [&str; 6] =
-    ["payments_unavailable", "target_unavailable", "node_unavailable", "overloaded", "rate_limited", "not_ready"];
+const TURNED_AWAY: [&str; 6] = [
+    "payments_unavailable",
+    "target_unavailable",
+    "node_unavailable",
+    "overloaded",
+    "rate_limited",
+    "not_ready",
+];
 
 /// A call to a gateway, or to any x402 seller.
 #[derive(Clone)]
@@ -53,7 +59,15 @@ impl Request {
     pub fn new(method: Method, url: Url) -> Self {
         let headers =
             HeaderMap::from_iter(buys_secret(&url).then(|| (STANDARD_KEY, idempotency::random_key())));
-        Self { method, url, headers, body: Bytes::new(), via: None, watcher: None, write_key: WriteKey::default() }
+        Self {
+            method,
+            url,
+            headers,
+            body: Bytes::new(),
+            via: None,
+            watcher: None,
+            write_key: WriteKey::default(),
+        }
     }
 
     /// A request for an `http` URL through a gateway's forward proxy, which only a balance can pay. Its headers are the
@@ -139,7 +153,8 @@ impl Request {
         let has_key = self.headers.contains_key(WRITE_KEY) || self.headers.contains_key(STANDARD_KEY);
         let is_write = is_target(&self.url) && idempotency::is_write(self.method.as_str())
             || is_proxy(&self.url) && idempotency::is_unkeyed_proxy_write(&self.body);
-        (is_write && !has_key && !self.is_forwarded()).then(|| self.clone().header(WRITE_KEY, self.write_key.current()))
+        (is_write && !has_key && !self.is_forwarded())
+            .then(|| self.clone().header(WRITE_KEY, self.write_key.current()))
     }
 
     /// Whether this is for one of a gateway's routes that a balance can pay for.
@@ -154,7 +169,10 @@ impl Request {
             let token = value.to_str().ok()?.split_whitespace().last()?;
             token.starts_with("tm_").then(|| (HeaderName::from_static(name), value.clone()))
         };
-        ["x-tollmesh-key", "authorization", "x-api-key"].into_iter().find_map(holding_key).filter(|_| !self.is_forwarded())
+        ["x-tollmesh-key", "authorization", "x-api-key"]
+            .into_iter()
+            .find_map(holding_key)
+            .filter(|_| !self.is_forwarded())
     }
 }
 
@@ -193,7 +211,15 @@ pub struct Receipt {
 
 impl Reply {
     pub(super) fn new(status: StatusCode, headers: HeaderMap, body: Bytes) -> Self {
-        Self { status, headers, body, receipt: None, payment_sent: None, balance_cost: None, unreported_debit: None }
+        Self {
+            status,
+            headers,
+            body,
+            receipt: None,
+            payment_sent: None,
+            balance_cost: None,
+            unreported_debit: None,
+        }
     }
 
     pub(super) fn head_of(response: &reqwest::Response) -> Self {
@@ -204,9 +230,13 @@ impl Reply {
     /// 402 is no challenge, and its 503 is what was bought.
     pub fn is_relayed(&self) -> bool {
         let has = |name: &str| self.headers.contains_key(name);
-        // A gateway puts every upstream's answer in a sandbox, and lets through neither of the other two headers.
-        let is_sandboxed = self.headers.get_all(CONTENT_SECURITY_POLICY).iter().any(|policy| policy == "sandbox");
-        (is_sandboxed || has("x-tollmesh-cost-usd")) && !has(GATEWAY_ERROR) && !has("payment-required")
+        // A gateway puts every upstream's answer on its own origin in a sandbox, and marks each error of its own.
+        let is_sandboxed =
+            self.headers.get_all(CONTENT_SECURITY_POLICY).iter().any(|policy| policy == "sandbox");
+        let cost = self.headers.get("x-tollmesh-cost-usd");
+        // Through the forward proxy an upstream keeps all its headers, but no challenge of the gateway's costs anything.
+        let is_challenge = has("payment-required") && cost.is_none_or(|cost| cost == "0");
+        (is_sandboxed || cost.is_some()) && !has(GATEWAY_ERROR) && !is_challenge
     }
 
     pub(super) fn is_challenge(&self) -> bool {
@@ -231,7 +261,8 @@ impl Reply {
     /// Whether the gateway refused this call before it took anything.
     pub(super) fn says_nothing_was_taken(&self) -> bool {
         let is_refusal = self.status.is_client_error() && self.headers.contains_key(GATEWAY_ERROR);
-        self.gateway_code().is_some_and(|code| TURNED_AWAY.contains(&&*code) || is_refusal && code != "already_issued")
+        self.gateway_code()
+            .is_some_and(|code| TURNED_AWAY.contains(&&*code) || is_refusal && code != "already_issued")
     }
 
     pub(super) fn receipt_header(&self) -> Option<&HeaderValue> {

@@ -91,14 +91,20 @@ impl Client {
                     payment.was_lost = true;
                     (reason, None)
                 }
-                Err(Error::Unresolved(Unanswered { reason, .. })) => return Err(payment.unresolved(reason, true)),
+                Err(Error::Unresolved(Unanswered { reason, .. })) => {
+                    return Err(payment.unresolved(reason, true));
+                }
                 Err(other) => return Err(payment.unresolved(other.to_string(), true)),
             };
 
-            let patience = if payment.may_be_taken() { self.patience } else { NOT_TAKEN_PATIENCE.min(self.patience) };
+            let patience =
+                if payment.may_be_taken() { self.patience } else { NOT_TAKEN_PATIENCE.min(self.patience) };
             backoff.patience = if request.is_abandoned() { Duration::ZERO } else { patience };
             if payment.may_be_taken() && !backoff.patience.is_zero() && told != reason {
-                self.notify(&format!("waiting, and sending the same payment again for up to {} s: {reason}", patience.as_secs()));
+                self.notify(&format!(
+                    "waiting, and sending the same payment again for up to {} s: {reason}",
+                    patience.as_secs()
+                ));
                 told.clone_from(&reason);
             }
             if !backoff.wait(reply.as_ref()).await {

@@ -39,7 +39,8 @@ impl Verdict {
         if !reply.asks_to_repeat() {
             return Self::Answered;
         }
-        let reason = reply.error_field("error").unwrap_or_else(|| format!("the answer was {}", reply.status.as_u16()));
+        let reason =
+            reply.error_field("error").unwrap_or_else(|| format!("the answer was {}", reply.status.as_u16()));
         match reply.gateway_code().as_deref() {
             _ if reply.says_nothing_was_taken() => Self::Busy(reason),
             Some("settlement_pending" | "answer_pending") => Self::Pending(reason),
@@ -56,7 +57,9 @@ impl Verdict {
         }
         let Some(header) = reply.receipt_header() else {
             return match offer::stated_refusal(reply) {
-                Some(reason) if !says_already_used(&reason) && !reason.contains("pending") => Self::Refused(reason),
+                Some(reason) if !says_already_used(&reason) && !reason.contains("pending") => {
+                    Self::Refused(reason)
+                }
                 Some(reason) => Self::Unknown(reason),
                 None if offer::has_challenge(reply) => Self::Refused(offer::refusal(reply)),
                 None => Self::Unknown("the answer was 402, with no reason".to_owned()),
@@ -82,7 +85,8 @@ mod tests {
 
     fn verdict(status: u16, headers: &[(&'static str, &str)], body: Value) -> String {
         let headers = headers.iter().map(|(name, value)| (name.parse().unwrap(), value.parse().unwrap()));
-        let reply = Reply::new(status.try_into().unwrap(), HeaderMap::from_iter(headers), body.to_string().into());
+        let reply =
+            Reply::new(status.try_into().unwrap(), HeaderMap::from_iter(headers), body.to_string().into());
         format!("{:?}", Verdict::of(&reply)).split('(').next().unwrap().to_owned()
     }
 

@@ -65,7 +65,9 @@ impl Tally {
         let behind = usize::try_from(self.length - repeat.length).unwrap_or(usize::MAX);
         if behind > 0 {
             repeat.add(&piece.split_to(behind.min(piece.len())));
-            if repeat.length == self.length && repeat.digest.clone().finalize() != self.digest.clone().finalize() {
+            if repeat.length == self.length
+                && repeat.digest.clone().finalize() != self.digest.clone().finalize()
+            {
                 return None;
             }
         }
@@ -96,12 +98,15 @@ impl Watcher {
     }
 
     async fn hand_over(&self, response: &mut Response) -> Result<Vec<u8>, ReadError> {
-        let (mut delivered, mut attempt, mut kept) = (self.delivered.lock().await, Tally::default(), Vec::new());
+        let (mut delivered, mut attempt, mut kept) =
+            (self.delivered.lock().await, Tally::default(), Vec::new());
         let length = response.headers().get(CONTENT_LENGTH).cloned();
         if !delivered.has_head {
             (delivered.has_head, delivered.stated_length) = (true, length);
             if let Sink::Channel(parts) = &self.sink {
-                let _ = parts.send(Part::Head { status: response.status(), headers: response.headers().clone() }).await;
+                let _ = parts
+                    .send(Part::Head { status: response.status(), headers: response.headers().clone() })
+                    .await;
             }
         } else if delivered.stated_length.is_some() && delivered.stated_length != length {
             return Err(ReadError::Changed);
@@ -109,7 +114,9 @@ impl Watcher {
         while let Some(piece) = response.chunk().await.map_err(ReadError::Transport)? {
             let new = delivered.bytes.new_part(&mut attempt, piece.clone()).ok_or(ReadError::Changed)?;
             match &self.sink {
-                Sink::Callback(_) if kept.len() + piece.len() > REPLY_BYTES_MAX => return Err(ReadError::TooLarge),
+                Sink::Callback(_) if kept.len() + piece.len() > REPLY_BYTES_MAX => {
+                    return Err(ReadError::TooLarge);
+                }
                 Sink::Callback(show) => {
                     kept.extend_from_slice(&piece);
                     if !new.is_empty() {
@@ -153,7 +160,11 @@ mod tests {
             }
             let (mut changed, before) = (body.clone(), out.len());
             changed[random.random_range(0..before)] ^= 1;
-            assert_eq!((attempt(&mut tally, &changed, &mut out, random), out.len()), (None, before), "{seed}");
+            assert_eq!(
+                (attempt(&mut tally, &changed, &mut out, random), out.len()),
+                (None, before),
+                "{seed}"
+            );
             attempt(&mut tally, &body, &mut out, random).unwrap();
             assert_eq!(out, body, "seed {seed}");
         }

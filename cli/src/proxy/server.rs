@@ -1,0 +1,203 @@
+//! The proxy's connections, and the calls on them.
+
+use std::convert::Infallible;
+use std::sync::Arc;
+use std::time::Duration;
+
+use axum::response::Response;
+use http::header::UPGRADE;
+use http::{Method, StatusCode};
+use http_body_util::BodyExt as _;
+use hyper::body::Incoming;
+use hyper::server::conn::http1;
+use hyper::service::service_fn;
+use hyper_util::rt::{TokioIo, TokioTimer};
+use tokio::net::{TcpListener, TcpStream};
+use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc, oneshot};
+use tokio::time::{sleep, timeout};
+use tokio_util::sync::CancellationToken;
+use tokio_util::task::TaskTracker;
+use tollmesh_payments::client::{Client, Reply, Request, Usd};
+use url::{Position, Url};
+
+use super::charges::ChargeLog;
+use super::pages::may_be_from_page;
+use super::relay::{self, Refusal};
+use super::routes::{Mount, Routes};
+use super::tunnel::{self, TunnelContext};
+use crate::fetch::gateway_failure;
+
+/// Further ones wait to be accepted.
+const CONNECTIONS_MAX: usize = 1024;
+/// A request's body is held whole, since a call may be sent more than once.
+const UPLOAD_BYTES_MAX: usize = 64 << 20;
+const UPLOADS_BYTES_MAX: usize = 512 << 20;
+/// For a request's head, and for each piece of its body.
+const READ_TIMEOUT: Duration = Duration::from_secs(60);
+const PAUSE_AFTER_ERROR: Duration = Duration::from_millis(100);
+
+pub struct Proxy {
+    pub client: Client,
+    pub routes: Routes,
+    pub budget: Usd,
+    pub charges: ChargeLog,
+    upload_memory: Arc<Semaphore>,
+    /// A call outlives its program's connection, so that its charge is always shown.
+    calls: TaskTracker,
+    stopping: CancellationToken,
+}
+
+impl Proxy {
+    pub fn new(client: Client, routes: Routes, budget: Usd, charges: ChargeLog) -> Self {
+        let (upload_memory, calls, stopping) =
+            (Semaphore::new(UPLOADS_BYTES_MAX).into(), TaskTracker::new(), CancellationToken::new());
+        Self { client, routes, budget, charges, upload_memory, calls, stopping }
+    }
+
+    pub async fn accept(self: Arc<Self>, listener: TcpListener) {
+        let places = Arc::new(Semaphore::new(CONNECTIONS_MAX));
+        while let Ok(place) = places.clone().acquire_owned().await {
+            match listener.accept().await {
+                Ok((stream, _)) => drop(tokio::spawn(self.clone().serve(stream, Arc::new(place)))),
+                Err(_) => sleep(PAUSE_AFTER_ERROR).await,
+            }
+        }
+    }
+
+    /// Ends the tunnels, and waits for the calls. Returns how many did not end in time.
+    pub async fn drain(&self, patience: Duration) -> usize {
+        self.stopping.cancel();
+        self.calls.close();
+        let _ = timeout(patience, self.calls.wait()).await;
+        self.calls.len()
+    }
+
+    async fn serve(self: Arc<Self>, stream: TcpStream, place: Arc<OwnedSemaphorePermit>) {
+        let _ = stream.set_nodelay(true);
+        let service = service_fn(|request| {
+            let answering = self.clone().answer(request, place.clone());
+            async { Ok::<_, Infallible>(answering.await.unwrap_or_else(Refusal::into_response)) }
+        });
+        let mut builder = http1::Builder::new();
+        builder.timer(TokioTimer::new()).header_read_timeout(READ_TIMEOUT);
+        let _ = builder.serve_connection(TokioIo::new(stream), service).with_upgrades().await;
+    }
+
+    async fn answer(
+        self: Arc<Self>,
+        request: http::Request<Incoming>,
+        place: Arc<OwnedSemaphorePermit>,
+    ) -> Result<Response, Refusal> {
+        if self.stopping.is_cancelled() {
+            return Err(Refusal::new(StatusCode::SERVICE_UNAVAILABLE, "not_ready", "the proxy is stopping"));
+        }
+        if request.method() == Method::CONNECT {
+            let (answer, answered) = oneshot::channel();
+            let proxy = self.clone();
+            self.calls.spawn(async move {
+                let Self { client, routes, charges, stopping, .. } = &*proxy;
+                tunnel::serve(TunnelContext { client, routes, charges, stopping }, request, answer).await;
+                drop(place);
+            });
+            return answered.await.map_err(|_| invalid("the tunnel could not be opened"));
+        }
+        let (head, body) = request.into_parts();
+        let (call, mount) = self.route(&head)?;
+        let (body, memory) = self.read_upload(body).await?;
+        let name = format!("{} {}", head.method, without_secrets(call.url()));
+        let ((sender, parts), (end, ended)) = (mpsc::channel(4), oneshot::channel());
+        let call = call.headers(relay::request_headers(&head.headers)).body(body).stream_to(sender);
+        let proxy = self.clone();
+        self.calls.spawn(async move {
+            let result = proxy.buy(&name, &call).await;
+            drop((end.send(result), memory));
+        });
+        Ok(relay::respond(parts, ended, mount.as_ref()).await)
+    }
+
+    fn route(&self, head: &http::request::Parts) -> Result<(Request, Option<Mount>), Refusal> {
+        if head
+            .headers
+            .get(UPGRADE)
+            .is_some_and(|protocol| protocol.as_bytes().eq_ignore_ascii_case(b"websocket"))
+        {
+            return Err(invalid("a WebSocket passes only through CONNECT"));
+        }
+        if head.uri.scheme().is_some() {
+            let url = Url::parse(&head.uri.to_string())
+                .map_err(|error| invalid(format!("the URL is wrong: {error}")))?;
+            if url.scheme() != "http" {
+                return Err(invalid("only an http URL can be asked for in full; use CONNECT for https"));
+            }
+            if !self.routes.is_own(&url) {
+                return Ok((Request::forwarded(head.method.clone(), &self.routes.gateway, url), None));
+            }
+        }
+        if may_be_from_page(&head.headers) {
+            let why = "a web page cannot spend through this proxy; a program must call it by a loopback address, and \
+                       send no Origin, Referer or browser's User-Agent";
+            return Err(Refusal::new(StatusCode::FORBIDDEN, "forbidden_origin", why));
+        }
+        let (call, mount) = self.routes.resolve(&head.method, &head.uri).ok_or_else(|| {
+            let why = "this is a proxy; as a base URL it serves only /t/NAME/…, /proxy and /openapi.json";
+            Refusal::new(StatusCode::NOT_FOUND, "not_found", why)
+        })?;
+        Ok((call, Some(mount)))
+    }
+
+    async fn read_upload(
+        &self,
+        mut body: Incoming,
+    ) -> Result<(Vec<u8>, Option<OwnedSemaphorePermit>), Refusal> {
+        let (mut bytes, mut memory) = (Vec::new(), None::<OwnedSemaphorePermit>);
+        let late = |_| {
+            Refusal::new(StatusCode::REQUEST_TIMEOUT, "request_timeout", "the request's body stopped coming")
+        };
+        while let Some(frame) = timeout(READ_TIMEOUT, body.frame()).await.map_err(late)? {
+            let piece =
+                frame.map_err(|_| invalid("the request's body broke off"))?.into_data().unwrap_or_default();
+            if bytes.len() + piece.len() > UPLOAD_BYTES_MAX {
+                let why = format!(
+                    "the request's body is larger than the proxy's limit of {UPLOAD_BYTES_MAX} bytes"
+                );
+                return Err(Refusal::new(StatusCode::PAYLOAD_TOO_LARGE, "request_too_large", why));
+            }
+            let more =
+                self.upload_memory.clone().try_acquire_many_owned(piece.len() as u32).map_err(|_| {
+                    Refusal::new(
+                        StatusCode::SERVICE_UNAVAILABLE,
+                        "overloaded",
+                        "too many large requests are under way",
+                    )
+                })?;
+            match &mut memory {
+                Some(memory) => memory.merge(more),
+                None => memory = Some(more),
+            }
+            bytes.extend_from_slice(&piece);
+        }
+        Ok((bytes, memory))
+    }
+
+    async fn buy(&self, name: &str, call: &Request) -> Result<Reply, Refusal> {
+        let result = self.client.send(call).await.map_err(|error| Refusal::of(&error));
+        match &result {
+            Ok(reply) => {
+                let failure = reply.headers.contains_key("x-tollmesh-error").then(|| gateway_failure(reply));
+                self.charges.record(name, reply.status.as_u16(), &reply.charge(), failure.as_deref());
+            }
+            Err(Refusal { status, charge, message, .. }) => {
+                self.charges.record(name, status.as_u16(), charge, Some(message))
+            }
+        }
+        result
+    }
+}
+
+fn invalid(why: impl Into<String>) -> Refusal {
+    Refusal::new(StatusCode::BAD_REQUEST, "invalid_request", why)
+}
+
+fn without_secrets(url: &Url) -> String {
+    format!("{}://{}", url.scheme(), &url[Position::BeforeHost..Position::AfterPath])
+}
