@@ -50,12 +50,13 @@ pub(super) fn balance_in(headers: &HeaderMap) -> Option<Result<Digest, EngineErr
         Some(key) => balance_key(key.as_bytes()).unwrap_or(key.as_bytes().trim_ascii()),
         None => balance_key(headers.get(AUTHORIZATION)?.as_bytes())?,
     };
+    Some(digest_of_key(key).ok_or(EngineError::UnknownKey))
+}
+
+/// `None` if the text is not a balance's key.
+pub(super) fn digest_of_key(key: &[u8]) -> Option<Digest> {
     let mut secret = [0; 32];
-    Some(
-        hex::decode_to_slice(key.strip_prefix(b"tm_").unwrap_or_default(), &mut secret)
-            .map(|()| secret_digest(&secret))
-            .map_err(|_| EngineError::UnknownKey),
-    )
+    hex::decode_to_slice(key.strip_prefix(b"tm_")?, &mut secret).ok().map(|()| secret_digest(&secret))
 }
 
 /// Tells a call that sent `x-tollmesh-max-usd` what it was charged.
@@ -180,12 +181,14 @@ impl<'a> Sale<'a> {
 
     fn take_voucher(&mut self, offered: &Enveloped<ChannelPayload>) -> Credential<'a> {
         let payments = &self.checkout.payments;
-        let CheckedVoucher { terms, signed, deposit } = match payments.check_voucher(offered, self.charge) {
-            Ok(checked) => checked,
-            Err(refusal) => return Credential::Invalid(EngineError::Unpaid(Some(refusal.message))),
-        };
+        let CheckedVoucher { terms, signed, deposit, is_on_offer } =
+            match payments.check_voucher(offered, self.charge) {
+                Ok(checked) => checked,
+                Err(refusal) => return Credential::Invalid(EngineError::Unpaid(Some(refusal.message))),
+            };
         let ceiling = payments.debit(&terms.payer.asset, self.charge.price).unwrap_or_default();
-        let voucher = Arc::new(Voucher { terms, signed, ceiling, deposit, deposited: OnceLock::new() });
+        let voucher =
+            Arc::new(Voucher { terms, is_on_offer, signed, ceiling, deposit, deposited: OnceLock::new() });
         if offered.payload.kind == Kind::Refund {
             self.brought =
                 Brought::Refund(voucher, offered.payload.amount.map(|amount| Amount::new(amount.0)));
