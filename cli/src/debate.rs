@@ -12,7 +12,7 @@ use tollmesh_debate::{DEBATERS_MAX, DEBATERS_MIN, ROUNDS_MAX};
 use tollmesh_payments::client::{Reply, Request};
 use url::Url;
 
-use crate::paying::{EXIT_CODES, Exit, PayArgs, note, show_charge};
+use crate::paying::{EXIT_CODES, Exit, PayArgs, note};
 
 #[derive(clap::Args)]
 #[command(after_help = EXIT_CODES)]
@@ -60,7 +60,7 @@ pub async fn run(args: Args) -> anyhow::Result<ExitCode> {
         return Ok(Exit::Gateway.into());
     }
     match reply {
-        Ok(reply) => show_charge(&reply.charge()),
+        Ok(reply) => payer.show_cost(reply.charge()),
         Err(error) => return Ok(payer.report(&error).into()),
     }
     Ok(ExitCode::SUCCESS)

@@ -20,7 +20,7 @@ pub use self::answer::{Route, gateway_failure, status_line};
 use self::destination::Destination;
 use self::progress::Progress;
 pub use self::template::Template;
-use crate::paying::{EXIT_CODES, Exit, PayArgs, Payer, note, show_charge};
+use crate::paying::{EXIT_CODES, Exit, PayArgs, Payer, note};
 
 type Header = (HeaderName, HeaderValue);
 
@@ -180,7 +180,7 @@ async fn fetch(
         return Ok(Err(if is_lost { Exit::Unresolved } else { Exit::Gateway }));
     }
     if !args.silent && (is_success || charge != Charge::NotPaid) {
-        show_charge(&charge);
+        payer.show_cost(charge);
     }
     if !has_begun? {
         let head = if args.include { head_text(route, reply.status, &reply.headers) } else { String::new() };

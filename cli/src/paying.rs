@@ -5,7 +5,8 @@ use std::process::ExitCode;
 use std::time::Duration;
 
 use anyhow::anyhow;
-use tollmesh_payments::client::{BalanceKey, Charge, Client, Error, Scheme, Usd, Wallet, gateway_url};
+pub use tollmesh_payments::client::Charge as Cost;
+use tollmesh_payments::client::{BalanceKey, Client, Error, Scheme, Usd, Wallet, gateway_url};
 use url::Url;
 
 use crate::wallet::{ChainArgs, KeyArgs};
@@ -178,11 +179,11 @@ impl Payer {
         }
         exit
     }
-}
 
-/// Says on standard error what a call that was answered cost.
-pub fn show_charge(charge: &Charge) {
-    note(&format!("{}{charge}", if *charge == Charge::NotPaid { "free: " } else { "" }));
+    /// Says on standard error what a call that was answered cost.
+    pub fn show_cost(&self, cost: Cost) {
+        note(&format!("{}{cost}", if cost == Cost::NotPaid { "free: " } else { "" }));
+    }
 }
 
 /// A line on standard error. A gateway's words in it cannot steer the terminal.

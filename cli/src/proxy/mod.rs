@@ -1,12 +1,13 @@
 //! `tollmesh proxy`: a proxy on this machine that pays, so that any program can.
 
 mod charges;
+mod dial;
 pub mod exec;
+mod forward;
 mod pages;
 mod relay;
 mod routes;
 mod server;
-mod tunnel;
 
 use std::net::{Ipv4Addr, SocketAddr};
 use std::process::ExitCode;
@@ -152,7 +153,7 @@ impl Running {
         } else {
             Format::Text
         };
-        let proxy = Arc::new(Proxy::new(client, routes, budget, ChargeLog::new(format, budget)));
+        let proxy = Arc::new(Proxy::new(client, routes, budget, ChargeLog::new(format, budget))?);
         let accepting = AbortOnDropHandle::new(tokio::spawn(proxy.clone().accept(listener)));
         // A deposit that a crash interrupted is best finished at once. If that fails, the next refill tries again.
         let recovered = proxy.clone();

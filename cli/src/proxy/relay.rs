@@ -17,14 +17,18 @@ use super::routes::Mount;
 /// An error of the proxy's own, in the form of a gateway's.
 pub struct Refusal {
     pub status: StatusCode,
-    pub code: &'static str,
+    pub code: String,
     pub message: String,
     pub charge: Charge,
 }
 
 impl Refusal {
-    pub fn new(status: StatusCode, code: &'static str, message: impl Into<String>) -> Self {
-        Self { status, code, message: message.into(), charge: Charge::NotPaid }
+    pub fn new(status: StatusCode, code: &str, message: impl Into<String>) -> Self {
+        Self { status, code: code.to_owned(), message: message.into(), charge: Charge::NotPaid }
+    }
+
+    pub fn internal() -> Self {
+        Self::new(StatusCode::INTERNAL_SERVER_ERROR, "internal_error", "the proxy failed")
     }
 
     pub fn of(error: &Error) -> Self {
@@ -35,7 +39,7 @@ impl Refusal {
             Error::Unresolved(_) => (StatusCode::BAD_GATEWAY, "answer_lost", ""),
             _ => (StatusCode::BAD_GATEWAY, "gateway_failed", ""),
         };
-        Self { status, code, message: format!("{error}{advice}"), charge: error.charge() }
+        Self { charge: error.charge(), ..Self::new(status, code, format!("{error}{advice}")) }
     }
 
     pub fn into_response(self) -> Response {
@@ -45,7 +49,7 @@ impl Refusal {
         *response.status_mut() = status;
         let headers = response.headers_mut();
         headers.insert(CONTENT_TYPE, HeaderValue::from_static("application/json"));
-        headers.insert(GATEWAY_ERROR, HeaderValue::from_static(code));
+        HeaderValue::try_from(code).into_iter().for_each(|code| drop(headers.insert(GATEWAY_ERROR, code)));
         discourage_retry(headers, &charge);
         response
     }
@@ -82,7 +86,12 @@ pub fn request_headers(headers: &HeaderMap) -> HeaderMap {
     })
 }
 
-fn response(status: StatusCode, headers: &HeaderMap, body: Body, mount: Option<&Mount>) -> Response {
+/// All of these are the upstream's.
+pub fn forwarded_headers(headers: &HeaderMap) -> HeaderMap {
+    end_to_end(headers, |name| matches!(name, "host" | "expect"))
+}
+
+pub fn response(status: StatusCode, headers: &HeaderMap, body: Body, mount: Option<&Mount>) -> Response {
     let mut response = Response::new(body);
     (*response.status_mut(), *response.headers_mut()) = (status, end_to_end(headers, |_| false));
     mount.iter().for_each(|mount| mount.rewrite(response.headers_mut()));
@@ -90,8 +99,8 @@ fn response(status: StatusCode, headers: &HeaderMap, body: Body, mount: Option<&
 }
 
 /// A reply that was not streamed.
-pub fn whole(reply: Reply, mount: Option<&Mount>) -> Response {
-    let mut response = response(reply.status, &reply.headers, reply.body.clone().into(), mount);
+fn whole(reply: Reply, mount: &Mount) -> Response {
+    let mut response = response(reply.status, &reply.headers, reply.body.clone().into(), Some(mount));
     if reply.headers.contains_key(GATEWAY_ERROR) {
         discourage_retry(response.headers_mut(), &reply.charge());
     }
@@ -102,14 +111,13 @@ pub fn whole(reply: Reply, mount: Option<&Mount>) -> Response {
 pub async fn respond(
     mut parts: mpsc::Receiver<Part>,
     ended: oneshot::Receiver<Result<Reply, Refusal>>,
-    mount: Option<&Mount>,
+    mount: &Mount,
 ) -> Response {
     let Some(Part::Head { status, headers }) = parts.recv().await else {
         return match ended.await {
             Ok(Ok(reply)) => whole(reply, mount),
             Ok(Err(refusal)) => refusal.into_response(),
-            Err(_) => Refusal::new(StatusCode::INTERNAL_SERVER_ERROR, "internal_error", "the proxy failed")
-                .into_response(),
+            Err(_) => Refusal::internal().into_response(),
         };
     };
     // An error closes the connection short of the body's end, so the program cannot take a part for the whole.
@@ -120,5 +128,5 @@ pub async fn respond(
             _ => Err(io::Error::other("the reply broke off")),
         },
     });
-    response(status, &headers, Body::from_stream(pieces), mount)
+    response(status, &headers, Body::from_stream(pieces), Some(mount))
 }

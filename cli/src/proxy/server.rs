@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use axum::response::Response;
 use http::header::UPGRADE;
+use http::request::Parts;
 use http::{Method, StatusCode};
 use http_body_util::BodyExt as _;
 use hyper::body::Incoming;
@@ -21,10 +22,11 @@ use tollmesh_payments::client::{Client, Reply, Request, Usd};
 use url::{Position, Url};
 
 use super::charges::ChargeLog;
+use super::dial::Dialer;
+use super::forward::{Call, Forwarder};
 use super::pages::may_be_from_page;
 use super::relay::{self, Refusal};
-use super::routes::{Mount, Routes};
-use super::tunnel::{self, TunnelContext};
+use super::routes::Routes;
 use crate::fetch::gateway_failure;
 
 /// Further ones wait to be accepted.
@@ -41,6 +43,7 @@ pub struct Proxy {
     pub routes: Routes,
     pub budget: Usd,
     pub charges: ChargeLog,
+    dialer: Dialer,
     upload_memory: Arc<Semaphore>,
     /// A call outlives its program's connection, so that its charge is always shown.
     calls: TaskTracker,
@@ -48,10 +51,11 @@ pub struct Proxy {
 }
 
 impl Proxy {
-    pub fn new(client: Client, routes: Routes, budget: Usd, charges: ChargeLog) -> Self {
+    pub fn new(client: Client, routes: Routes, budget: Usd, charges: ChargeLog) -> anyhow::Result<Self> {
+        let dialer = Dialer::to(&routes.gateway)?;
         let (upload_memory, calls, stopping) =
             (Semaphore::new(UPLOADS_BYTES_MAX).into(), TaskTracker::new(), CancellationToken::new());
-        Self { client, routes, budget, charges, upload_memory, calls, stopping }
+        Ok(Self { client, routes, budget, charges, dialer, upload_memory, calls, stopping })
     }
 
     pub async fn accept(self: Arc<Self>, listener: TcpListener) {
@@ -91,31 +95,7 @@ impl Proxy {
         if self.stopping.is_cancelled() {
             return Err(Refusal::new(StatusCode::SERVICE_UNAVAILABLE, "not_ready", "the proxy is stopping"));
         }
-        if request.method() == Method::CONNECT {
-            let (answer, answered) = oneshot::channel();
-            let proxy = self.clone();
-            self.calls.spawn(async move {
-                let Self { client, routes, charges, stopping, .. } = &*proxy;
-                tunnel::serve(TunnelContext { client, routes, charges, stopping }, request, answer).await;
-                drop(place);
-            });
-            return answered.await.map_err(|_| invalid("the tunnel could not be opened"));
-        }
         let (head, body) = request.into_parts();
-        let (call, mount) = self.route(&head)?;
-        let (body, memory) = self.read_upload(body).await?;
-        let name = format!("{} {}", head.method, without_secrets(call.url()));
-        let ((sender, parts), (end, ended)) = (mpsc::channel(4), oneshot::channel());
-        let call = call.headers(relay::request_headers(&head.headers)).body(body).stream_to(sender);
-        let proxy = self.clone();
-        self.calls.spawn(async move {
-            let result = proxy.buy(&name, &call).await;
-            drop((end.send(result), memory));
-        });
-        Ok(relay::respond(parts, ended, mount.as_ref()).await)
-    }
-
-    fn route(&self, head: &http::request::Parts) -> Result<(Request, Option<Mount>), Refusal> {
         if head
             .headers
             .get(UPGRADE)
@@ -123,16 +103,57 @@ impl Proxy {
         {
             return Err(invalid("a WebSocket passes only through CONNECT"));
         }
-        if head.uri.scheme().is_some() {
-            let url = Url::parse(&head.uri.to_string())
-                .map_err(|error| invalid(format!("the URL is wrong: {error}")))?;
-            if url.scheme() != "http" {
-                return Err(invalid("only an http URL can be asked for in full; use CONNECT for https"));
+        let Some(authority) = head.uri.authority().cloned() else {
+            return self.call_seller(head, body).await;
+        };
+        let url = Url::parse(&format!("http://{authority}"))
+            .map_err(|error| invalid(format!("the URL is wrong: {error}")))?;
+        let host = &url[Position::BeforeHost..Position::AfterPort];
+        match (head.method == Method::CONNECT, self.routes.is_own(&url)) {
+            (true, true) => self.tunnel_to_itself(head).await,
+            (true, false) => self.forward(format!("CONNECT {host}"), head, body, place).await,
+            _ if head.uri.scheme_str() != Some("http") => {
+                Err(invalid("only an http URL can be asked for in full; use CONNECT for https"))
             }
-            if !self.routes.is_own(&url) {
-                return Ok((Request::forwarded(head.method.clone(), &self.routes.gateway, url), None));
+            // The gateway would answer a request for itself, and not forward it.
+            (false, is_own) if is_own || url.origin() == self.routes.gateway.origin() => {
+                self.call_seller(head, body).await
+            }
+            (false, _) => {
+                self.forward(format!("{} http://{host}{}", head.method, head.uri.path()), head, body, place)
+                    .await
             }
         }
+    }
+
+    async fn forward(
+        self: Arc<Self>,
+        name: String,
+        head: Parts,
+        body: Incoming,
+        place: Arc<OwnedSemaphorePermit>,
+    ) -> Result<Response, Refusal> {
+        let ((body, memory), (answer, answered)) = (self.read_upload(body).await?, oneshot::channel());
+        self.calls.clone().spawn(async move {
+            let Self { client, routes, dialer, charges, stopping, .. } = &*self;
+            let forwarder = Forwarder { client, gateway: &routes.gateway, dialer, charges, stopping };
+            forwarder.serve(Call { name, head, body: body.into(), answer }).await;
+            drop((place, memory));
+        });
+        answered.await.map_err(|_| Refusal::internal())
+    }
+
+    /// Node.js tunnels every request, also one for a base URL of this proxy.
+    async fn tunnel_to_itself(&self, head: Parts) -> Result<Response, Refusal> {
+        let mut itself = TcpStream::connect(self.routes.address).await.map_err(|_| Refusal::internal())?;
+        tokio::spawn(async move {
+            let program = hyper::upgrade::on(http::Request::from_parts(head, ())).await.ok()?;
+            tokio::io::copy_bidirectional(&mut TokioIo::new(program), &mut itself).await.ok()
+        });
+        Ok(Response::default())
+    }
+
+    async fn call_seller(self: Arc<Self>, head: Parts, body: Incoming) -> Result<Response, Refusal> {
         if may_be_from_page(&head.headers) {
             let why = "a web page cannot spend through this proxy; a program must call it by a loopback address, and \
                        send no Origin, Referer or browser's User-Agent";
@@ -142,7 +163,15 @@ impl Proxy {
             let why = "this is a proxy; as a base URL it serves only /t/NAME/…, /proxy and /openapi.json";
             Refusal::new(StatusCode::NOT_FOUND, "not_found", why)
         })?;
-        Ok((call, Some(mount)))
+        let (body, memory) = self.read_upload(body).await?;
+        let name = format!("{} {}", head.method, without_secrets(call.url()));
+        let ((sender, parts), (end, ended)) = (mpsc::channel(4), oneshot::channel());
+        let call = call.headers(relay::request_headers(&head.headers)).body(body).stream_to(sender);
+        self.calls.clone().spawn(async move {
+            let result = self.buy(&name, &call).await;
+            drop((end.send(result), memory));
+        });
+        Ok(relay::respond(parts, ended, &mount).await)
     }
 
     async fn read_upload(

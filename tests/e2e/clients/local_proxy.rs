@@ -71,7 +71,7 @@ async fn no_web_page_can_spend_through_it() {
     let page = json!({"url": format!("{}/t/shop/a", proxy.client.url())}).to_string();
     let mut browser = node_script("tests/clients/chromium.js");
     assert_eq!(
-        run(browser.arg(repository().join("tests/clients/proxy/spend.browser.js")).arg(page)).await.json(),
+        run(browser.arg(repository().join("tests/clients/proxied/spend.browser.js")).arg(page)).await.json(),
         6
     );
     for (name, value) in [("host", "rebound.example"), ("origin", "null"), ("sec-fetch-site", "none")] {

@@ -58,7 +58,7 @@ async fn curl_and_pythons_requests_work_unmodified() {
     proxy.assert_carried(&upstreams).await;
 }
 
-fn git(folder: &Path, words: &[&str], input: &[u8]) -> Vec<u8> {
+pub fn git(folder: &Path, words: &[&str], input: &[u8]) -> Vec<u8> {
     let mut git = Command::new("git");
     git.envs([("GIT_CONFIG_GLOBAL", "/dev/null"), ("GIT_CONFIG_NOSYSTEM", "1")]).current_dir(folder);
     git.args(["-c", "user.name=Test", "-c", "user.email=test@example.com"]).args(words);
@@ -70,7 +70,7 @@ fn git(folder: &Path, words: &[&str], input: &[u8]) -> Vec<u8> {
 }
 
 /// Git's smart protocol, as its own `upload-pack` speaks it.
-fn serve_repository(upstream: &Upstream, folder: &Path) {
+pub fn serve_repository(upstream: &Upstream, folder: &Path) {
     let references = git(folder, &["upload-pack", "--stateless-rpc", "--advertise-refs", "."], b"");
     let advertisement = [&b"001e# service=git-upload-pack\n0000"[..], &references].concat();
     let kind = [("content-type", "application/x-git-upload-pack-advertisement")];

@@ -1,6 +1,6 @@
 //! The gateway as a standard forward proxy.
 
-mod clients;
+pub mod clients;
 mod nodes;
 mod requests;
 mod tunnels;
@@ -19,7 +19,7 @@ const MEGABYTE: u64 = 1 << 20;
 const MEGABYTE_PRICE: u64 = 120;
 
 /// It reaches only loopback, so a browser's own background calls go nowhere.
-fn forwarding(config: Config) -> Config {
+pub fn forwarding(config: Config) -> Config {
     config
         .set("proxy.forward", true)
         .set("proxy.connect_ports", "any")

@@ -3,7 +3,7 @@
 use std::fmt;
 use std::str::FromStr;
 
-use http::header::{AUTHORIZATION, PROXY_AUTHORIZATION};
+use http::header::AUTHORIZATION;
 use http::{HeaderName, HeaderValue};
 
 use super::request::Request;
@@ -18,13 +18,14 @@ pub struct BalanceKey(String);
 impl BalanceKey {
     /// The header that carries it. A request's own `Authorization` is its upstream's, and is left alone.
     pub(super) fn credential_for(&self, request: &Request) -> (HeaderName, HeaderValue) {
-        if request.is_forwarded() {
-            let basic = format!("Basic {}", wire::to_base64(format!("tollmesh:{}", self.0)));
-            let mut basic = HeaderValue::try_from(basic).expect("base64 is a valid header value");
-            basic.set_sensitive(true);
-            return (PROXY_AUTHORIZATION, basic);
-        }
         (if request.headers.contains_key(AUTHORIZATION) { KEY_HEADER } else { AUTHORIZATION }, self.header())
+    }
+
+    pub(super) fn proxy_authorization(&self) -> HeaderValue {
+        let basic = format!("Basic {}", wire::to_base64(format!("tollmesh:{}", self.0)));
+        let mut basic = HeaderValue::try_from(basic).expect("base64 is a valid header value");
+        basic.set_sensitive(true);
+        basic
     }
 
     pub(super) fn header(&self) -> HeaderValue {

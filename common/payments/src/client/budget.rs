@@ -87,6 +87,11 @@ impl Reservation<'_> {
         self.charged = self.amount;
     }
 
+    /// This much stays spent when it is dropped.
+    pub fn set_charged(&mut self, cost: Usd) {
+        self.charged = cost;
+    }
+
     pub fn charge(mut self, cost: Usd) {
         self.charged = cost;
     }

@@ -4,7 +4,9 @@ use http::StatusCode;
 use tollmesh_core::money::Usd;
 
 use super::charge::Charge;
-use super::watcher::REPLY_BYTES_MAX;
+
+/// A gateway's largest default reply, in base64 inside JSON, with room to spare.
+pub(super) const REPLY_BYTES_MAX: usize = 256 << 20;
 
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]

@@ -27,6 +27,8 @@ pub(super) struct Current {
     pub key: Option<BalanceKey>,
     /// Counts the refills.
     pub generation: u64,
+    /// What the client will have spent when the balance, as it was last seen, is used up.
+    pub look_again_at: Usd,
 }
 
 #[derive(Default)]
@@ -45,7 +47,7 @@ pub(super) fn next_deposit(usual: Usd, lacking: Usd, room: Option<Usd>) -> Optio
         Some(room) if room < wanted.plus(DEPOSIT_MIN) => room.min(DEPOSIT_MAX),
         _ => wanted,
     };
-    (amount >= lacking.max(DEPOSIT_MIN)).then_some(amount)
+    (amount >= DEPOSIT_MIN).then_some(amount)
 }
 
 #[cfg(test)]

@@ -15,7 +15,7 @@ use url::{Origin, Url};
 use super::balance_key::BalanceKey;
 use super::budget::{Budget, Reservation};
 use super::charge::Charge;
-use super::error::Error;
+use super::error::{Error, REPLY_BYTES_MAX};
 use super::kept_balance::KeptBalance;
 use super::offer::{self, Quote};
 use super::payer::Payer;
@@ -23,8 +23,9 @@ use super::request::{Reply, Request};
 use super::resend::SentPayment;
 use super::scheme::Scheme;
 use super::spending::SpendingFile;
+use super::tariff::Tariff;
 use super::token::Token;
-use super::watcher::{REPLY_BYTES_MAX, ReadError};
+use super::watcher::ReadError;
 use crate::wallet::Wallet;
 
 /// Longer than a gateway takes to verify, settle and wait for an upstream.
@@ -49,7 +50,6 @@ struct PoolKind {
     is_loopback: bool,
     is_plain: bool,
     may_be_slow: bool,
-    via: Option<Url>,
 }
 
 /// Share one between tasks, by reference or in an `Arc`, and they share its budget.
@@ -63,6 +63,8 @@ pub struct Client {
     pub(super) channels: Mutex<HashMap<[u8; 32], std::sync::Arc<super::channel::Channel>>>,
     pub(super) balance: Option<(Origin, BalanceKey)>,
     pub(super) kept: Option<KeptBalance>,
+    /// The prices of the last gateway that was used as a forward proxy, and when they were read.
+    pub(super) tariff: tokio::sync::Mutex<Option<(Url, Instant, Tariff)>>,
     is_balance_only: bool,
     listener: Option<Listener>,
     pools: Mutex<HashMap<PoolKind, reqwest::Client>>,
@@ -80,6 +82,7 @@ impl Client {
             patience: Duration::from_secs(600),
             balance: None,
             kept: None,
+            tariff: tokio::sync::Mutex::default(),
             is_balance_only: false,
             listener: None,
             pools: Mutex::default(),
@@ -180,7 +183,7 @@ impl Client {
     pub async fn send(&self, request: &Request) -> Result<Reply, Error> {
         let keyed = request.with_write_key();
         let sent = keyed.as_ref().unwrap_or(request);
-        let reply = match (self.key_for(request), self.kept_for(request)) {
+        let reply = match (self.key_for(&request.url), self.kept_for(request)) {
             (None, Some(kept)) => Box::pin(self.pay_from_kept(kept, sent)).await?,
             (key, _) => {
                 self.purchase(sent, key.map(|key| key.credential_for(request)).as_ref(), self.max_price)
@@ -193,14 +196,13 @@ impl Client {
         Ok(reply)
     }
 
-    pub(super) fn key_for(&self, request: &Request) -> Option<&BalanceKey> {
-        self.balance.as_ref().filter(|(origin, _)| *origin == request.server().origin()).map(|(_, key)| key)
+    pub(super) fn key_for(&self, url: &Url) -> Option<&BalanceKey> {
+        self.balance.as_ref().filter(|(origin, _)| *origin == url.origin()).map(|(_, key)| key)
     }
 
-    pub(super) fn kept_for(&self, request: &Request) -> Option<&KeptBalance> {
+    fn kept_for(&self, request: &Request) -> Option<&KeptBalance> {
         let is_wanted = self.payer.scheme == Scheme::Exact && request.balance_credential().is_none();
-        let kept = self.kept.as_ref().filter(|kept| kept.gateway.origin() == request.server().origin());
-        kept.filter(|_| is_wanted || request.is_forwarded())
+        self.kept.as_ref().filter(|kept| is_wanted && kept.gateway.origin() == request.url.origin())
     }
 
     pub(super) async fn purchase(
@@ -230,7 +232,7 @@ impl Client {
         let reason = offer::refusal(challenge);
         // A key's limit would mean nothing if the wallet paid in its place.
         let is_wallet_barred = had_key && (self.is_balance_only || reason.contains("key's limit"));
-        let chosen = match is_wallet_barred || request.is_forwarded() {
+        let chosen = match is_wallet_barred {
             true => Err(Error::Refused(reason)),
             false => Quote::choose(challenge, &self.payer),
         };
@@ -276,12 +278,12 @@ impl Client {
         Ok((header.map_err(|why| Error::CannotPay(why.0))?, icp_nonce))
     }
 
-    /// Fails if a limit of ours forbids this price, or, if that is not known, every price.
+    /// Fails if a limit of ours forbids this price, or if the price is not known and the budget is spent.
     pub(super) async fn check_limits(&self, price: Option<Usd>, max_price: Usd) -> Result<(), Error> {
         self.reserve(price.unwrap_or(Usd::micros(1)), max_price).await.map(drop)
     }
 
-    async fn reserve(&self, price: Usd, max_price: Usd) -> Result<Reservation<'_>, Error> {
+    pub(super) async fn reserve(&self, price: Usd, max_price: Usd) -> Result<Reservation<'_>, Error> {
         if price > max_price {
             return Err(Error::TooExpensive { price, max_price });
         }
@@ -334,7 +336,7 @@ impl Client {
     }
 
     /// Also returns what it cost, if the gateway said, and the most that it could.
-    pub(super) async fn start_with_balance(
+    async fn start_with_balance(
         &self,
         request: &Request,
         bearer: &Credential,
@@ -390,23 +392,17 @@ impl Client {
     }
 
     fn pool(&self, request: &Request) -> reqwest::Result<reqwest::Client> {
-        let server = request.server();
+        let server = &request.url;
         let kind = PoolKind {
             is_loopback: http_client::is_loopback(server),
             is_plain: server.scheme() == "http",
             may_be_slow: request.may_be_slow(),
-            via: request.via.clone(),
         };
         if let Some(pool) = self.pools.lock().get(&kind) {
             return Ok(pool.clone());
         }
         let timeout = if kind.may_be_slow { SLOW_READ_TIMEOUT } else { READ_TIMEOUT };
-        let mut builder = http_client::client_for(server).read_timeout(timeout);
-        if let Some(gateway) = &kind.via {
-            builder =
-                builder.http1_only().proxy(reqwest::Proxy::all(gateway.origin().ascii_serialization())?);
-        }
-        let pool = builder.build()?;
+        let pool = http_client::client_for(server).read_timeout(timeout).build()?;
         Ok(self.pools.lock().entry(kind).or_insert(pool).clone())
     }
 }
@@ -436,7 +432,7 @@ pub(super) async fn read_reply(
 ) -> Result<Reply, Error> {
     let watcher = request.watcher.as_ref().filter(|_| response.status().is_success());
     let body = match watcher {
-        Some(watcher) => watcher.read(&mut response).await,
+        Some(watcher) => watcher.read(&mut response, REPLY_BYTES_MAX).await,
         None => {
             let body = http_client::read_body(&mut response, REPLY_BYTES_MAX).await;
             body.map_err(ReadError::Transport).and_then(|body| body.ok_or(ReadError::TooLarge))

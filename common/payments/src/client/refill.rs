@@ -25,9 +25,18 @@ use super::resend::SentPayment;
 use super::verdict::says_already_used;
 
 /// How often one call waits for a refill. Other calls can use each one up first.
-const REFILLS_MAX: usize = 64;
+pub(super) const REFILLS_MAX: usize = 64;
 /// After a refill has failed, no new one is signed for this long.
 const PAUSE_AFTER_FAILURE: Duration = Duration::from_secs(10);
+
+/// How much the balance should hold.
+#[derive(Clone, Copy)]
+pub(super) enum Need {
+    /// A call cannot be made with less.
+    Required(Usd),
+    /// It is no failure if the budget allows less.
+    Wanted(Usd),
+}
 
 impl Client {
     /// Pays this gateway from a balance that the wallet fills, `deposit` dollars at a time. Its key is kept in `file`,
@@ -62,10 +71,10 @@ impl Client {
     pub(super) async fn pay_from_kept(&self, kept: &KeptBalance, request: &Request) -> Result<Reply, Error> {
         let mut refills = 0;
         loop {
-            let Current { key, generation } = kept.current.lock().clone();
+            let Current { key, generation, .. } = kept.current.lock().clone();
             let credential = key.map(|key| key.credential_for(request));
             let reply = self.ask_unpaid(request, credential.as_ref(), self.max_price).await?;
-            if !reply.is_challenge() && !reply.asks_for_key() {
+            if !reply.is_challenge() && reply.gateway_code().as_deref() != Some("unknown_key") {
                 return Ok(reply);
             }
             let price = offer::lowest_price(&reply, &self.payer.tokens);
@@ -73,11 +82,11 @@ impl Client {
             refills += 1;
             let refilled = match refills > REFILLS_MAX {
                 true => Err(Error::CannotPay("the balance does not pay, though it was filled".to_owned())),
-                false => self.refill(kept, generation, price.unwrap_or(Usd::micros(1))).await,
+                false => self.refill(kept, generation, Need::Required(price.unwrap_or(Usd::micros(1)))).await,
             };
             match refilled {
                 Ok(()) => {}
-                Err(_) if price.is_some() && !request.is_forwarded() => {
+                Err(_) if price.is_some() => {
                     return self.pay(request, &reply, false, self.max_price).await;
                 }
                 Err(error) => return Err(error),
@@ -85,9 +94,9 @@ impl Client {
         }
     }
 
-    /// Makes the balance hold at least `needed`, unless it was refilled since `generation`. Its errors charge the call
+    /// Makes the balance meet the `need`, unless it was refilled since `generation`. Its errors charge the call
     /// nothing, since a deposit is not that call's cost.
-    pub(super) async fn refill(&self, kept: &KeptBalance, generation: u64, needed: Usd) -> Result<(), Error> {
+    pub(super) async fn refill(&self, kept: &KeptBalance, generation: u64, need: Need) -> Result<(), Error> {
         let mut refills = kept.refills.lock().await;
         if kept.current.lock().generation != generation {
             return Ok(());
@@ -96,24 +105,35 @@ impl Client {
         {
             return Err(Error::CannotPay(why.clone()));
         }
-        let Err(error) = Box::pin(self.fill(kept, &mut refills, needed)).await else { return Ok(()) };
+        let Err(error) = Box::pin(self.fill(kept, &mut refills, need)).await else { return Ok(()) };
         let why = format!("the balance cannot be filled: {error}");
         self.notify(&why);
         refills.failure = Some((Instant::now(), why.clone()));
         Err(Error::CannotPay(why))
     }
 
-    async fn fill(&self, kept: &KeptBalance, refills: &mut Refills, needed: Usd) -> Result<(), Error> {
+    async fn fill(&self, kept: &KeptBalance, refills: &mut Refills, need: Need) -> Result<(), Error> {
         let (mut file, balance) = self.open_kept(kept).await?;
         let held = balance.as_ref().map_or(Usd::ZERO, |(_, held)| *held);
+        let (Need::Required(needed) | Need::Wanted(needed)) = need;
+        let publish_holding = |held: Usd| {
+            let mut current = kept.current.lock();
+            (current.generation, current.look_again_at) = (current.generation + 1, self.spent().plus(held));
+            Ok(())
+        };
         if held >= needed {
-            kept.current.lock().generation += 1;
-            return Ok(());
+            return publish_holding(held);
         }
         let room = self.budget.limit.map(|limit| limit.minus(refills.signed).unwrap_or_default());
-        let usd = next_deposit(kept.deposit, needed.minus(held).unwrap_or_default(), room);
-        let usd =
-            usd.ok_or_else(|| Error::CannotPay("the budget leaves too little for a deposit".to_owned()))?;
+        let lacking = needed.minus(held).unwrap_or_default();
+        let usd = match (next_deposit(kept.deposit, lacking, room), need) {
+            (Some(usd), _) => usd,
+            // No deposit will ever be possible, so there is no reason to look again.
+            (None, Need::Wanted(_)) => return publish_holding(Usd::dollars(u32::MAX)),
+            (None, Need::Required(_)) => {
+                return Err(Error::CannotPay("the budget leaves too little for a deposit".to_owned()));
+            }
+        };
 
         let idempotency_key = random_key();
         let request = deposit_request(&kept.gateway, balance.as_ref().map(|(key, _)| key), usd);
@@ -143,8 +163,7 @@ impl Client {
             refills.signed = refills.signed.minus(usd).unwrap_or_default();
         }
         self.record_deposit(kept, &mut file, usd, sent).await?;
-        kept.current.lock().generation += 1;
-        Ok(())
+        publish_holding(held.plus(usd))
     }
 
     /// Locks the file, brings it up to date with the gateway, and returns the key with what it holds.

@@ -35,8 +35,6 @@ pub struct Request {
     pub(super) url: Url,
     pub(super) headers: HeaderMap,
     pub(super) body: Bytes,
-    /// The gateway that carries it as a forward proxy.
-    pub(super) via: Option<Url>,
     pub(super) watcher: Option<Arc<Watcher>>,
     pub(super) write_key: WriteKey,
 }
@@ -59,21 +57,7 @@ impl Request {
     pub fn new(method: Method, url: Url) -> Self {
         let headers =
             HeaderMap::from_iter(buys_secret(&url).then(|| (STANDARD_KEY, idempotency::random_key())));
-        Self {
-            method,
-            url,
-            headers,
-            body: Bytes::new(),
-            via: None,
-            watcher: None,
-            write_key: WriteKey::default(),
-        }
-    }
-
-    /// A request for an `http` URL through a gateway's forward proxy, which only a balance can pay. Its headers are the
-    /// upstream's.
-    pub fn forwarded(method: Method, gateway: &Url, url: Url) -> Self {
-        Self { via: Some(gateway.clone()), headers: HeaderMap::new(), ..Self::new(method, url) }
+        Self { method, url, headers, body: Bytes::new(), watcher: None, write_key: WriteKey::default() }
     }
 
     pub fn url(&self) -> &Url {
@@ -133,18 +117,9 @@ impl Request {
         self.watcher.as_ref().is_some_and(|watcher| watcher.is_abandoned())
     }
 
-    pub(super) fn is_forwarded(&self) -> bool {
-        self.via.is_some()
-    }
-
     /// Whether a gateway may wait for its upstream for many minutes.
     pub(super) fn may_be_slow(&self) -> bool {
-        self.is_forwarded() || is_target(&self.url)
-    }
-
-    /// Whom it is sent to.
-    pub(super) fn server(&self) -> &Url {
-        self.via.as_ref().unwrap_or(&self.url)
+        is_target(&self.url)
     }
 
     /// A copy with an idempotency key, if this is a write whose caller gave none. A caller's key is never
@@ -153,13 +128,12 @@ impl Request {
         let has_key = self.headers.contains_key(WRITE_KEY) || self.headers.contains_key(STANDARD_KEY);
         let is_write = is_target(&self.url) && idempotency::is_write(self.method.as_str())
             || is_proxy(&self.url) && idempotency::is_unkeyed_proxy_write(&self.body);
-        (is_write && !has_key && !self.is_forwarded())
-            .then(|| self.clone().header(WRITE_KEY, self.write_key.current()))
+        (is_write && !has_key).then(|| self.clone().header(WRITE_KEY, self.write_key.current()))
     }
 
     /// Whether this is for one of a gateway's routes that a balance can pay for.
     pub(super) fn can_be_charged(&self) -> bool {
-        self.is_forwarded() || is_target(&self.url) || is_proxy(&self.url) || buys_secret(&self.url)
+        is_target(&self.url) || is_proxy(&self.url) || buys_secret(&self.url)
     }
 
     /// A balance key that the caller set as a header.
@@ -169,10 +143,7 @@ impl Request {
             let token = value.to_str().ok()?.split_whitespace().last()?;
             token.starts_with("tm_").then(|| (HeaderName::from_static(name), value.clone()))
         };
-        ["x-tollmesh-key", "authorization", "x-api-key"]
-            .into_iter()
-            .find_map(holding_key)
-            .filter(|_| !self.is_forwarded())
+        ["x-tollmesh-key", "authorization", "x-api-key"].into_iter().find_map(holding_key)
     }
 }
 
@@ -230,23 +201,14 @@ impl Reply {
     /// 402 is no challenge, and its 503 is what was bought.
     pub fn is_relayed(&self) -> bool {
         let has = |name: &str| self.headers.contains_key(name);
-        // A gateway puts every upstream's answer on its own origin in a sandbox, and marks each error of its own.
+        // A gateway puts an upstream's answer in a sandbox, and lets neither of the last two headers through.
         let is_sandboxed =
             self.headers.get_all(CONTENT_SECURITY_POLICY).iter().any(|policy| policy == "sandbox");
-        let cost = self.headers.get("x-tollmesh-cost-usd");
-        // Through the forward proxy an upstream keeps all its headers, but no challenge of the gateway's costs anything.
-        let is_challenge = has("payment-required") && cost.is_none_or(|cost| cost == "0");
-        (is_sandboxed || cost.is_some()) && !has(GATEWAY_ERROR) && !is_challenge
+        (is_sandboxed || has("x-tollmesh-cost-usd")) && !has(GATEWAY_ERROR) && !has("payment-required")
     }
 
     pub(super) fn is_challenge(&self) -> bool {
         self.status == StatusCode::PAYMENT_REQUIRED && !self.is_relayed()
-    }
-
-    /// Whether the gateway wants a balance key that it knows.
-    pub(super) fn asks_for_key(&self) -> bool {
-        self.status == StatusCode::PROXY_AUTHENTICATION_REQUIRED && !self.is_relayed()
-            || self.gateway_code().as_deref() == Some("unknown_key")
     }
 
     /// The `code` of an error that is the gateway's own.

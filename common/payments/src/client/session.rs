@@ -23,10 +23,9 @@ use tollmesh_program::http_client;
 use url::Url;
 use url::form_urlencoded::Serializer;
 
-use super::error::Error;
+use super::error::{Error, REPLY_BYTES_MAX};
 use super::purchase::{Client, READ_TIMEOUT};
 use super::request::{Receipt, Reply, Request};
-use super::watcher::REPLY_BYTES_MAX;
 
 const NOTICE: &str = r#"{"type":"session_expired""#;
 

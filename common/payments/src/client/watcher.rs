@@ -10,9 +10,6 @@ use reqwest::Response;
 use sha2::{Digest as _, Sha256};
 use tokio::sync::{Mutex, mpsc};
 
-/// A gateway's largest default reply, in base64 inside JSON, with room to spare.
-pub(super) const REPLY_BYTES_MAX: usize = 256 << 20;
-
 /// A piece of a streamed reply: its head, and then its body's bytes.
 #[derive(Clone, Debug)]
 pub enum Part {
@@ -87,17 +84,17 @@ impl Watcher {
     }
 
     /// Returns the body if it is kept. It ends early, and well, if the receiver leaves.
-    pub async fn read(&self, response: &mut Response) -> Result<Vec<u8>, ReadError> {
+    pub async fn read(&self, response: &mut Response, kept_max: usize) -> Result<Vec<u8>, ReadError> {
         match &self.sink {
-            Sink::Callback(_) => self.hand_over(response).await,
+            Sink::Callback(_) => self.hand_over(response, kept_max).await,
             Sink::Channel(parts) => tokio::select! {
-                read = self.hand_over(response) => read,
+                read = self.hand_over(response, kept_max) => read,
                 () = parts.closed() => Ok(Vec::new()),
             },
         }
     }
 
-    async fn hand_over(&self, response: &mut Response) -> Result<Vec<u8>, ReadError> {
+    async fn hand_over(&self, response: &mut Response, kept_max: usize) -> Result<Vec<u8>, ReadError> {
         let (mut delivered, mut attempt, mut kept) =
             (self.delivered.lock().await, Tally::default(), Vec::new());
         let length = response.headers().get(CONTENT_LENGTH).cloned();
@@ -114,7 +111,7 @@ impl Watcher {
         while let Some(piece) = response.chunk().await.map_err(ReadError::Transport)? {
             let new = delivered.bytes.new_part(&mut attempt, piece.clone()).ok_or(ReadError::Changed)?;
             match &self.sink {
-                Sink::Callback(_) if kept.len() + piece.len() > REPLY_BYTES_MAX => {
+                Sink::Callback(_) if kept.len() + piece.len() > kept_max => {
                     return Err(ReadError::TooLarge);
                 }
                 Sink::Callback(show) => {
