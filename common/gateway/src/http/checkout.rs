@@ -45,7 +45,7 @@ pub(super) fn payment_header(headers: &HeaderMap) -> Option<&HeaderValue> {
 }
 
 /// The digest of the caller's balance key, if it sent one. With `x-tollmesh-key`, `Authorization` is the upstream's.
-pub(super) fn balance_in(headers: &HeaderMap) -> Option<Result<Digest, EngineError>> {
+pub(crate) fn balance_in(headers: &HeaderMap) -> Option<Result<Digest, EngineError>> {
     let key = match headers.get(KEY).filter(|key| !key.is_empty()) {
         Some(key) => balance_key(key.as_bytes()).unwrap_or(key.as_bytes().trim_ascii()),
         None => balance_key(headers.get(AUTHORIZATION)?.as_bytes())?,
@@ -54,7 +54,7 @@ pub(super) fn balance_in(headers: &HeaderMap) -> Option<Result<Digest, EngineErr
 }
 
 /// `None` if the text is not a balance's key.
-pub(super) fn digest_of_key(key: &[u8]) -> Option<Digest> {
+pub(crate) fn digest_of_key(key: &[u8]) -> Option<Digest> {
     let mut secret = [0; 32];
     hex::decode_to_slice(key.strip_prefix(b"tm_")?, &mut secret).ok().map(|()| secret_digest(&secret))
 }

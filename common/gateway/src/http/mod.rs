@@ -26,11 +26,13 @@ mod server;
 mod socket;
 pub(crate) mod statement;
 mod target;
+mod upgrade;
 mod vouchers;
 mod watchdog;
 
 pub use self::body::{BodyReader, Uploader};
 pub use self::checkout::{Checkout, Sale};
+pub(crate) use self::checkout::{balance_in, digest_of_key};
 pub(crate) use self::download::Downloads;
 pub(crate) use self::forward::ForwardProxy;
 pub(crate) use self::middleware::Middleware;
@@ -39,3 +41,4 @@ pub use self::query::parameter;
 pub(crate) use self::responses::Responses;
 pub(crate) use self::server::Server;
 pub(crate) use self::socket::ClientSocket;
+pub(crate) use self::upgrade::{TargetUpgrade, Upgrader};
