@@ -85,7 +85,7 @@ impl Forwarder<'_> {
             let sender = self.dialer.connect().await;
             let mut sender = sender.map_err(|error| Refusal::of(&Error::Unreachable(error.to_string())))?;
             let mut request = request_for(&call.head, call.body.clone());
-            request.headers_mut().extend(meter.authorization().await.map(|key| (PROXY_AUTHORIZATION, key)));
+            request.headers_mut().insert(PROXY_AUTHORIZATION, meter.authorization().await);
             let Ok(Ok(response)) = timeout(ANSWER_TIMEOUT, sender.send_request(request)).await else {
                 let lost =
                     Refusal::new(StatusCode::BAD_GATEWAY, "answer_lost", "no answer came from the gateway");

@@ -44,13 +44,15 @@ fn word_in(text: &str) -> &'static str {
 async fn check_one(world: &World, surface: Surface, case: Case) {
     let front = Relay::to(world.gateway.url()).await;
     front.set(case.fault);
-    let (user, patience) = (User::of(&front.url), case.patience.to_string());
+    // The front waits for whole replies, and so would hide one that breaks off.
+    let address = if case.fault == Fault::None { world.gateway.url() } else { &front.url };
+    let (user, patience) = (User::of(address), case.patience.to_string());
     let url = world.upstream.url(case.path);
     let job = json!({"target_url": url, "method": "POST"});
     let said = match surface {
         Surface::Rust => {
             let client = PayingClient::new(Wallet::load(&user.key_file()).unwrap());
-            let request = Request::proxy(&front.url.parse().unwrap(), &job);
+            let request = Request::proxy(&address.parse().unwrap(), &job);
             let sent = client.patience(Duration::from_secs(case.patience)).send(&request).await;
             sent.map_or_else(|error| error.charge(), |reply| reply.charge()).name().to_owned()
         }
@@ -61,13 +63,14 @@ async fn check_one(world: &World, surface: Surface, case: Case) {
         }
         Surface::Proxy => {
             // As a seller, the gateway is paid for each call, so the facilitator sees each charge.
+            let unused = Port::reserve();
             let flags = [
                 "--patience",
                 &patience,
                 "--gateway",
-                world.gateway.url(),
+                &unused.url(),
                 "--seller",
-                &format!("front={}", front.url),
+                &format!("front={address}"),
             ];
             let proxy = user.proxy(&flags).await;
             let _ = proxy.client.post("/t/front/proxy", job.to_string()).try_send().await;

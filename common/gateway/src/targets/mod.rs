@@ -57,7 +57,9 @@ pub(crate) fn public_payer(server_key: &[u8; 32], payer: Payer) -> String {
     match payer {
         Payer::Wallet(account) => account.address.to_string(),
         Payer::Channel(id) => format!("channel:0x{id}"),
-        Payer::Balance(id) | Payer::LimitedKey { key: id, .. } => format!("balance:{}", public_run_id(server_key, id)),
+        Payer::Balance(id) | Payer::LimitedKey { key: id, .. } => {
+            format!("balance:{}", public_run_id(server_key, id))
+        }
     }
 }
 

@@ -18,8 +18,8 @@ struct Left {
 }
 
 #[derive(Deserialize)]
-struct Closed {
-    credited_usd: Usd,
+pub(super) struct Closed {
+    pub credited_usd: Usd,
 }
 
 #[derive(Clone, Debug, Deserialize)]

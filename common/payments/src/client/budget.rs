@@ -35,6 +35,12 @@ impl Budget {
         self.totals.lock().spent
     }
 
+    /// Whether this much could be reserved now.
+    pub fn covers(&self, price: Usd) -> bool {
+        let spent = || self.file.as_ref().and_then(|file| file.total().ok()).unwrap_or_else(|| self.spent());
+        self.limit.is_none_or(|limit| spent().plus(price) <= limit)
+    }
+
     pub async fn reserve(&self, price: Usd) -> Result<Reservation<'_>, Error> {
         let reservation = self.reserve_up_to(price).await?;
         match reservation.amount {

@@ -1,6 +1,7 @@
 //! Paying by voucher, and listing and closing a wallet's channels at a gateway.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use http::{HeaderMap, Method, StatusCode};
 use serde::Deserialize;
@@ -21,6 +22,7 @@ use crate::wire;
 
 /// How often one call signs again after a correction. Calls in parallel can overtake each other.
 const CORRECTIONS_MAX: usize = 32;
+const BUDGET_POLL_INTERVAL: Duration = Duration::from_millis(10);
 const ANY_CHANNEL: Scheme = Scheme::Channel { deposit: Usd::ZERO };
 
 /// A wallet's channel at one gateway, on one network.
@@ -91,6 +93,16 @@ impl Client {
     ) -> Result<(Reply, bool), Error> {
         let (signing, ceiling) = (channel.signing.lock().await, quote.amount.units());
         let mut call = channel.begin(ceiling);
+        // A call in flight may be in the seller's count already, or may cost less. So the budget refuses a call only
+        // once the others have ended.
+        let must_wait = || {
+            let (least, count) = (call.needs().0, channel.count.lock());
+            let more = quote.token.worth(Amount::new(least.saturating_sub(count.signed)));
+            count.in_flight > ceiling && !self.budget.covers(more)
+        };
+        while must_wait() {
+            tokio::time::sleep(BUDGET_POLL_INTERVAL).await;
+        }
         let (least, lacking) = call.needs();
         let deposit = (lacking > 0).then(|| deposit_for(quote, deposit)).transpose()?;
         let (amount, more) = {

@@ -98,13 +98,16 @@ impl<'a> ForwardMeter<'a> {
     }
 
     /// The `Proxy-Authorization` to send now. Until [`Self::answered`], the request counts as sent with no receipt.
-    pub async fn authorization(&mut self) -> Option<HeaderValue> {
+    pub async fn authorization(&mut self) -> HeaderValue {
         self.keep_headroom().await;
         let current = self.kept().map(|kept| kept.current.lock().clone()).unwrap_or_default();
         self.generation = current.generation;
-        let header = current.key.as_ref().or(self.client.key_for(self.gateway))?.proxy_authorization();
+        let Some(key) = current.key.as_ref().or(self.client.key_for(self.gateway)) else {
+            // An empty password. With none, a gateway that does not forward would take the path for one of its own.
+            return HeaderValue::from_static("Basic Og==");
+        };
         self.set_charge(Charge::NoReceipt(self.tariff.cost(0)));
-        Some(header)
+        key.proxy_authorization()
     }
 
     fn set_charge(&mut self, charge: Charge) {

@@ -12,7 +12,7 @@ use tokio::time::Instant;
 use tollmesh_core::money::Usd;
 use url::Url;
 
-use super::balance::answer;
+use super::balance::{Closed, answer};
 use super::balance_file::{BalanceFile, SignedDeposit};
 use super::balance_key::{BalanceKey, KEY_HEADER};
 use super::error::{Error, Unanswered};
@@ -146,7 +146,7 @@ impl Client {
         if quote.price > usd {
             return Err(Error::TooExpensive { price: quote.price, max_price: usd });
         }
-        let (header, _turn) = self.sign_payment(&quote).await?;
+        let (header, turn) = self.sign_payment(&quote).await?;
         let text = |value: &http::HeaderValue| String::from_utf8_lossy(value.as_bytes()).into_owned();
         file.record.deposit = Some(SignedDeposit {
             usd: usd.to_string(),
@@ -159,6 +159,7 @@ impl Client {
 
         let receipt_in = |reply: &Reply| quote.receipt(reply, self.payer.wallet.address());
         let sent = self.send_payment(&request, SentPayment::new(header, usd), receipt_in).await;
+        drop(turn);
         if sent.as_ref().map_or_else(Error::charge, Reply::charge).usd() == Usd::ZERO {
             refills.signed = refills.signed.minus(usd).unwrap_or_default();
         }
@@ -200,6 +201,19 @@ impl Client {
         }
     }
 
+    /// Like [`Client::recover_balances`], but outside the budget, which the calls that wait for this may hold all of.
+    /// Its payment only proves the wallet.
+    async fn recover_lost_key(&self, gateway: &Url) -> Result<Usd, Error> {
+        let request = Request::to_gateway(Method::POST, gateway, "/balance/recover");
+        let quote = Quote::choose(&self.ask(&request, None).await?, &self.payer)?;
+        if quote.price > self.max_price {
+            return Err(Error::TooExpensive { price: quote.price, max_price: self.max_price });
+        }
+        let (header, _turn) = self.sign_payment(&quote).await?;
+        let reply = self.send_payment(&request, SentPayment::new(header, quote.price), |_| None).await?;
+        Ok(answer::<Closed>(&reply)?.credited_usd)
+    }
+
     /// A deposit leaves the file only once the gateway has had its last word on it.
     async fn record_deposit(
         &self,
@@ -226,7 +240,7 @@ impl Client {
             _ => false,
         };
         if file.record.key.is_none() && filled.as_ref().is_err_and(was_taken) {
-            let credited = Box::pin(self.recover_balances(&kept.gateway)).await?;
+            let credited = Box::pin(self.recover_lost_key(&kept.gateway)).await?;
             self.notify(&format!("a balance's key never arrived, so ${credited} is now the wallet's credit"));
         }
         file.record.deposit = None;
