@@ -181,3 +181,23 @@ async fn what_the_gateway_refuses_costs_nothing_and_says_why() {
     assert!(ended.stderr.contains("proxy.forward is off"), "{ended:?}");
     world.assert_calls_and_charges(0, 0);
 }
+
+#[tokio::test]
+async fn a_gateway_is_reached_over_tls_and_a_tunnel_to_the_proxy_itself_is_a_plain_call() {
+    let (identity, upstream) = (Identity::new(b"http/1.1"), Upstream::start().await);
+    let config = forwarding(selling(Config::sandbox(), &upstream));
+    let mut gateway = Daemon::new(
+        Program::Node,
+        config.set("tls.certificate_file", "chain.pem").set("tls.key_file", "key.pem"),
+    );
+    std::fs::write(gateway.folder().join("chain.pem"), &identity.certificate).unwrap();
+    std::fs::write(gateway.folder().join("key.pem"), &identity.key).unwrap();
+    gateway.start().await;
+    let user = User::of(&format!("https://{}", gateway.port().address()));
+    let url = upstream.url("/a");
+    let script = format!(r#"curl -sSf {url} && curl -sSfp {url} && curl -sSfp "$TOLLMESH_PROXY/t/shop/a""#);
+    let mut command = user.command(&["exec", "--", "sh", "-c", &script]);
+    let ended = run(command.env("SSL_CERT_FILE", identity.ca_file.path())).await;
+    assert!(ended.status.success() && ended.stderr.contains("3 calls paid $0.003001 "), "{ended:?}");
+    assert_eq!(upstream.calls(), 3);
+}
