@@ -1,6 +1,7 @@
 //! Paying by voucher, and listing and closing a wallet's channels at a gateway.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use http::{HeaderMap, Method, StatusCode};
 use serde::Deserialize;
@@ -9,6 +10,7 @@ use url::Url;
 
 use super::balance::answer;
 use super::channel::Channel;
+use super::charge::Charge;
 use super::error::Error;
 use super::offer::{self, Quote};
 use super::purchase::{Backoff, Client, read_reply};
@@ -20,6 +22,7 @@ use crate::wire;
 
 /// How often one call signs again after a correction. Calls in parallel can overtake each other.
 const CORRECTIONS_MAX: usize = 32;
+const BUDGET_POLL_INTERVAL: Duration = Duration::from_millis(10);
 const ANY_CHANNEL: Scheme = Scheme::Channel { deposit: Usd::ZERO };
 
 /// A wallet's channel at one gateway, on one network.
@@ -68,10 +71,10 @@ impl Client {
             if is_corrected && corrections <= CORRECTIONS_MAX {
                 continue;
             }
-            if reply.status == StatusCode::PAYMENT_REQUIRED {
+            if reply.is_challenge() {
                 return Err(Error::Refused(offer::refusal(&reply)));
             }
-            if reply.error_field("code").as_deref() != Some("settlement_pending")
+            if reply.gateway_code().as_deref() != Some("settlement_pending")
                 || !backoff.wait(Some(&reply)).await
             {
                 return Ok(reply);
@@ -90,6 +93,16 @@ impl Client {
     ) -> Result<(Reply, bool), Error> {
         let (signing, ceiling) = (channel.signing.lock().await, quote.amount.units());
         let mut call = channel.begin(ceiling);
+        // A call in flight may be in the seller's count already, or may cost less. So the budget refuses a call only
+        // once the others have ended.
+        let must_wait = || {
+            let (least, count) = (call.needs().0, channel.count.lock());
+            let more = quote.token.worth(Amount::new(least.saturating_sub(count.signed)));
+            count.in_flight > ceiling && !self.budget.covers(more)
+        };
+        while must_wait() {
+            tokio::time::sleep(BUDGET_POLL_INTERVAL).await;
+        }
         let (least, lacking) = call.needs();
         let deposit = (lacking > 0).then(|| deposit_for(quote, deposit)).transpose()?;
         let (amount, more) = {
@@ -122,10 +135,11 @@ impl Client {
         let signing = Some(signing).filter(|_| deposit.is_some() || amount == 0);
 
         call.note_sent();
-        let response = self.start(request, Some(&header)).await?;
-        if response.status() == StatusCode::PAYMENT_REQUIRED {
+        let unknown = |error: Error| error.costing(Charge::NoReceipt(quote.price));
+        let response = self.start(request, Some(&header)).await.map_err(unknown)?;
+        if Reply::head_of(&response).is_challenge() {
             call.end(None);
-            let reply = read_reply(request, response, true).await?;
+            let reply = read_reply(request, response, false).await?;
             let mut offers = offer::quotes(&reply, &self.payer, quote.scheme).into_iter();
             let correction = offers.find(|offer| offer.token.network == quote.token.network);
             let correction = correction.filter(|_| offer::refusal(&reply) == OUT_OF_STEP);
@@ -138,14 +152,14 @@ impl Client {
         }
         drop(signing);
 
-        let mut reply = read_reply(request, response, true).await?;
-        reply.payment_sent = Some(quote.price);
-        reply.receipt = receipt.map(|ChannelReceipt { extra, transaction, .. }| {
+        let receipt = receipt.map(|ChannelReceipt { extra, transaction, .. }| {
             let cost = extra.and_then(|extra| extra.cost_amount.or(extra.charged_amount));
             let amount = Amount::new(cost.map_or(0, |Units(units)| units.min(ceiling)));
             self.channel_receipt(quote, amount, transaction)
         });
-        Ok((reply, false))
+        let charge = Charge::new(receipt.as_ref(), Some(quote.price), None);
+        let reply = read_reply(request, response, true).await.map_err(|error| error.costing(charge))?;
+        Ok((Reply { receipt, payment_sent: Some(quote.price), ..reply }, false))
     }
 
     fn channel_receipt(&self, quote: &Quote, amount: Amount, transaction: String) -> Receipt {
