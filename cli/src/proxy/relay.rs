@@ -9,6 +9,7 @@ use http::header::{CONNECTION, CONTENT_TYPE};
 use http::{HeaderMap, HeaderValue, StatusCode};
 use serde_json::json;
 use tokio::sync::{mpsc, oneshot};
+use tollmesh_core::outbound::headers::holds_balance_key;
 use tollmesh_core::outbound::headers::{GATEWAY_ERROR, is_hop_by_hop};
 use tollmesh_payments::client::{Charge, Error, Part, Reply};
 
@@ -79,10 +80,11 @@ fn end_to_end(headers: &HeaderMap, is_dropped: impl Fn(&str) -> bool) -> HeaderM
 /// The proxy does the paying, so no payment or key of the program's goes on.
 pub fn request_headers(headers: &HeaderMap) -> HeaderMap {
     end_to_end(headers, |name| {
-        matches!(
-            name,
-            "host" | "content-length" | "expect" | "payment-signature" | "x-payment" | "x-tollmesh-key"
-        )
+        headers.get_all(name).iter().any(|value| holds_balance_key(value.as_bytes()))
+            || matches!(
+                name,
+                "host" | "content-length" | "expect" | "payment-signature" | "x-payment" | "x-tollmesh-key"
+            )
     })
 }
 

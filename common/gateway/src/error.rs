@@ -58,6 +58,10 @@ pub enum ApiError {
     /// With `is_passed_on`, the caller gets that same status.
     #[error("the upstream refused the WebSocket handshake: it answered {status}; nothing was charged")]
     HandshakeRefused { status: StatusCode, is_passed_on: bool },
+    #[error(
+        "this route is no WebSocket: the upstream served a plain call and answered {0}, so its price was charged"
+    )]
+    NoWebSocket(StatusCode),
     #[error("this payment-identifier was used for a different request")]
     IdentifierReused,
     #[error("this needs the admin token, which `admin-token` shows")]
@@ -103,7 +107,7 @@ impl ApiError {
             Self::OutcomeUnknown => (StatusCode::BAD_GATEWAY, "outcome_unknown"),
             Self::CutShort => (StatusCode::BAD_GATEWAY, "reply_cut_short"),
             Self::NotKept => (StatusCode::GONE, "reply_not_kept"),
-            Self::TargetUnpaid => (StatusCode::BAD_GATEWAY, "upstream_failed"),
+            Self::TargetUnpaid | Self::NoWebSocket(_) => (StatusCode::BAD_GATEWAY, "upstream_failed"),
             Self::HandshakeRefused { status, is_passed_on: true } => (*status, "upstream_refused"),
             Self::HandshakeRefused { .. } => (StatusCode::BAD_GATEWAY, "upstream_unreachable"),
             Self::IdentifierReused => (StatusCode::CONFLICT, "idempotency_conflict"),

@@ -146,6 +146,26 @@ async fn a_wallet_pays_for_the_terms_in_its_handshake_and_is_credited_the_rest()
 }
 
 #[tokio::test]
+async fn a_route_that_ignores_the_upgrade_is_charged_and_a_key_in_a_plain_url_stays_here() {
+    let upstream = Upstream::start().await;
+    let config = Config::sandbox()
+        .set("targets.api.base_url", upstream.url(""))
+        .set("targets.api.method", "GET")
+        .set("targets.api.path", "/*")
+        .set("targets.api.price", 0.01)
+        .set("targets.api.reuse", "none");
+    let gateway = Daemon::run(Program::Node, config).await;
+    let bearer = gateway.bearer("1").await;
+    let refusal = Socket::transparent(&url(&gateway, "/search"), &[("authorization", &bearer)]).await;
+    assert_eq!(refusal.unwrap_err(), 502);
+    assert_eq!(gateway.get("/balance").header("authorization", &bearer).await.json()["balance_usd"], 0.99);
+
+    let polling = gateway.get(&format!("/t/api/poll?a=1&key={}", bearer.trim_start_matches("Bearer ")));
+    polling.header("authorization", &bearer).await.assert_status(200);
+    assert_eq!(upstream.last().target, "/poll?a=1");
+}
+
+#[tokio::test]
 async fn sell_sells_a_websocket_api_that_the_ws_command_can_use() {
     let (home, port, upstream) = (TempDir::new().unwrap(), Port::reserve(), telling().await);
     let words = ["sell", &upstream, "--price", "0.01", "--json", "--listen", &port.address().to_string()];

@@ -87,8 +87,11 @@ async fn answer_route(
     };
     let arrived = service.checkout.engine.now();
     let parsed = proxy::parse_off_thread(service, &head, body, memory, move |service, head, body| {
-        let call =
-            TargetCall { method: head.method.clone(), query: head.uri.query(), headers: &head.headers, body };
+        // A client that falls back from a WebSocket to polling keeps the key in its URL.
+        let keyless =
+            head.uri.query().filter(|query| query.contains("tm_")).map(|query| without_key(Some(query)).0);
+        let query = keyless.as_ref().map_or(head.uri.query(), Option::as_deref);
+        let call = TargetCall { method: head.method.clone(), query, headers: &head.headers, body };
         ProxyRequest::for_target(route_match, call, service.bodies.limits.get().json_depth)
     });
     let parsed = parsed.await;

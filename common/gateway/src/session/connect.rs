@@ -109,7 +109,8 @@ async fn open_mode(
     client: &HeaderMap,
 ) -> Result<(Mode, HeaderMap), ApiError> {
     if let Some(outbound) = outbound {
-        let (relay, agreed) = open_relay(service, opening.run(), &outbound, steering).await?;
+        let (relay, agreed) =
+            opening.unless_displaced(open_relay(service, opening.run(), &outbound, steering)).await?;
         return Ok((Mode::Relay(relay), agreed));
     }
     let requests = Requests::new(Placement::new(service.clone(), opening.run(), opening.payer(), steering)?);

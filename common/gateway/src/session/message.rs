@@ -203,7 +203,12 @@ impl Placement {
             let wasted = memory.size().saturating_sub(held);
             match fetched {
                 Ok(fetched) => {
-                    self.budget.spend(fetched.answer.body.len() as u64);
+                    let size = fetched.answer.body.len() as u64;
+                    if self.ended.is_cancelled() {
+                        self.budget.waste(size)
+                    } else {
+                        self.budget.spend(size)
+                    }
                     return Ok(Ok(fetched));
                 }
                 Err(Failure::Other(why)) => {
@@ -225,6 +230,7 @@ impl Placement {
                 }
                 Err(Failure::TooLarge) => {}
             }
+            self.budget.waste(wasted);
             self.budget.lower_to(0);
             return Err(OutOfData);
         }

@@ -9,7 +9,7 @@ use http::header::SEC_WEBSOCKET_EXTENSIONS;
 use tollmesh_core::money::Price;
 use tollmesh_core::run::RunId;
 use tollmesh_core::session::{Quota, Tariff, Terms};
-use tollmesh_core::shares::{CallerId, Eviction, Permit, Priority};
+use tollmesh_core::shares::{CallerId, Eviction, LimitReached, Permit, Priority};
 use tollmesh_core::time::Timestamp;
 use tollmesh_engine::{EngineError, Slices};
 
@@ -49,7 +49,6 @@ impl Opening {
     ) -> Result<Self, EngineError> {
         let payer = slices.run().ok_or(EngineError::Internal)?.run.caller();
         let (slot, now) = (service.slots.take_place(payer, Priority::Normal)?, service.checkout.engine.now());
-        slot.1.set_busy(true);
         Ok(Self {
             service: service.clone(),
             accepted,
@@ -72,6 +71,24 @@ impl Opening {
         self.slot.0.caller()
     }
 
+    /// A handshake that fails is free, so until it is over its place may go to another caller.
+    pub async fn unless_displaced<T>(
+        &self,
+        connecting: impl Future<Output = Result<T, ApiError>>,
+    ) -> Result<T, ApiError> {
+        tokio::select! {
+            biased;
+            connected = connecting => connected,
+            () = self.slot.1.displaced() => Err(LimitReached { key: self.service.slots.key(), is_own_share: false }.into()),
+        }
+    }
+
+    /// Ends it at what it costs however little it uses.
+    pub async fn charge_least(mut self) -> Result<(), EngineError> {
+        self.slices.start(self.least, self.arrived).await?;
+        self.slices.close(self.tariff.base, None).await.map(drop)
+    }
+
     /// Gives all the money back, before the caller is told why.
     pub async fn cancel(self) {
         self.slices.cancel().await;
@@ -83,6 +100,7 @@ impl Opening {
         if service.checkout.engine.stopping.is_cancelled() {
             return Err(EngineError::Overloaded("the gateway is stopping").into());
         }
+        slot.1.set_busy(true);
         slices.start(self.least, self.arrived).await?;
 
         let paid = slices

@@ -84,13 +84,13 @@ impl Requests {
         }
     }
 
-    /// Writes that have started run to their end, so that none is torn off halfway. Reads stop, and count for what
-    /// came of them.
+    /// Writes that have started run to their end, so that none is torn off halfway. Reads stop. Both count for
+    /// what came of them.
     pub async fn abandon(&mut self, meter: &mut Meter) {
-        self.running.detach_all();
         self.placement.budget.lower_to(0);
         self.placement.budget.grow(0, false);
         self.placement.stop_reads().await;
+        while self.running.join_next().await.is_some() {}
         meter.spend_up_to(self.placement.budget.take_wasted());
     }
 

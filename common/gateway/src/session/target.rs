@@ -37,6 +37,7 @@ const TERMS: [&str; 3] = ["x-tollmesh-model", "x-tollmesh-minutes", "x-tollmesh-
 /// What a key's first slice holds beyond the route's price, so that the price never buys a session with no use in it.
 const FIRST_USE: Usd = Usd::micros(100);
 
+#[derive(Clone)]
 pub(crate) struct TargetRelays {
     service: Arc<SessionService>,
     /// It has no guard, since the operator has named each target.
@@ -56,7 +57,20 @@ struct Call<'a> {
 
 #[async_trait]
 impl Upgrader for TargetRelays {
-    async fn upgrade(&self, mut upgrade: TargetUpgrade) -> Response {
+    async fn upgrade(&self, upgrade: TargetUpgrade) -> Response {
+        // The upstream may serve the handshake as a plain call, and that is charged even if its caller has left.
+        let relays = self.clone();
+        let answering = self.service.checkout.engine.tasks.spawn(async move { relays.answer(upgrade).await });
+        answering.await.unwrap_or_else(|_| ApiError::from(EngineError::Internal).into_response())
+    }
+}
+
+impl TargetRelays {
+    pub fn new(service: Arc<SessionService>) -> Self {
+        Self { dialer: service.upstream.dialer.unguarded(), service }
+    }
+
+    async fn answer(&self, mut upgrade: TargetUpgrade) -> Response {
         let accepted = handshake::accept(&mut upgrade.head);
         let call = match accepted.and_then(|accepted| self.check(&upgrade, accepted)) {
             Ok(call) => call,
@@ -69,12 +83,6 @@ impl Upgrader for TargetRelays {
         let max = upgrade.request.max_usd.filter(|_| upgrade.has_payment);
         let (sale, buyer) = self.service.checkout.open(&charge, &upgrade.head.headers, max);
         sale.close(self.sell(call, buyer).await, |run| run.purchase().is_some()).await
-    }
-}
-
-impl TargetRelays {
-    pub fn new(service: Arc<SessionService>) -> Self {
-        Self { dialer: service.upstream.dialer.unguarded(), service }
     }
 
     fn check<'a>(&self, upgrade: &'a TargetUpgrade, accepted: Accepted) -> Result<Call<'a>, ApiError> {
@@ -148,9 +156,19 @@ impl TargetRelays {
             opening.tariff = Arc::new(Tariff { base: route_match.price, ..*opening.tariff });
             opening.least = Price::Usd(route_match.price);
         }
-        let opened = timeout(route_match.route().timeout, open_here(&self.dialer, &outbound)).await;
+        let opened = timeout(
+            route_match.route().timeout,
+            opening.unless_displaced(open_here(&self.dialer, &outbound)),
+        )
+        .await;
         let opened = match opened.unwrap_or(Err(EngineError::UpstreamTimeout.into())) {
             Ok(opened) => opened,
+            Err(ApiError::HandshakeRefused { status, .. })
+                if status.is_success() && !route_match.is_free() =>
+            {
+                opening.charge_least().await?;
+                return Err(ApiError::NoWebSocket(status));
+            }
             Err(error) => {
                 opening.cancel().await;
                 return Err(for_caller(error, &upgrade.request.job));

@@ -143,7 +143,7 @@ impl<'a> ForwardMeter<'a> {
     /// must be closed.
     pub async fn count(&mut self, bytes: usize) -> Result<(), Error> {
         self.bytes += bytes as u64;
-        let Charge::Balance(counted) = self.charge else { return Ok(()) };
+        let (Charge::Balance(counted) | Charge::NoReceipt(counted)) = self.charge else { return Ok(()) };
         let cost =
             self.tariff.cost(self.bytes.saturating_sub(if self.is_tunnel { 0 } else { INCLUDED_BYTES }));
         let more = cost.minus(counted).unwrap_or_default();
@@ -154,7 +154,11 @@ impl<'a> ForwardMeter<'a> {
         let reservation = self.client.budget.reserve_up_to(more).await?;
         let left = reservation.amount();
         reservation.charge(more);
-        self.charge = Charge::Balance(cost);
+        self.charge = if self.charge == Charge::NoReceipt(counted) {
+            Charge::NoReceipt(cost)
+        } else {
+            Charge::Balance(cost)
+        };
         if left < more {
             return Err(Error::OverBudget { price: more, left });
         }

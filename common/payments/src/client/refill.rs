@@ -155,14 +155,12 @@ impl Client {
             payment: text(&header.1),
         });
         file.save()?;
+        // It stays counted even if it is refused, since whoever holds it could still settle it.
         refills.signed = refills.signed.plus(usd);
 
         let receipt_in = |reply: &Reply| quote.receipt(reply, self.payer.wallet.address());
         let sent = self.send_payment(&request, SentPayment::new(header, usd), receipt_in).await;
         drop(turn);
-        if sent.as_ref().map_or_else(Error::charge, Reply::charge).usd() == Usd::ZERO {
-            refills.signed = refills.signed.minus(usd).unwrap_or_default();
-        }
         self.record_deposit(kept, &mut file, usd, sent).await?;
         publish_holding(held.plus(usd))
     }

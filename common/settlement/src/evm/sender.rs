@@ -66,7 +66,7 @@ pub(super) struct Terms {
 }
 
 enum Work {
-    New(TransactionRequest, Terms),
+    New(Box<(TransactionRequest, Terms)>),
     /// It was mined, and a reorganisation has dropped it.
     Dropped(Box<Transaction>),
 }
@@ -135,7 +135,7 @@ impl Sender {
     }
 
     pub fn submit(&self, job: TransactionRequest, terms: Terms) -> Result<SendPermit, Unavailable> {
-        self.enqueue(job.id, Work::New(job, terms))
+        self.enqueue(job.id, Work::New(Box::new((job, terms))))
     }
 
     /// Takes up a transaction of this key again, under the nonce that it had.
@@ -250,7 +250,7 @@ impl Driver {
         let mut jobs = Vec::new();
         for work in work {
             match work {
-                Work::New(job, terms) => jobs.push((job, terms)),
+                Work::New(job) => jobs.push(*job),
                 Work::Dropped(transaction) if self.open.contains_key(&transaction.nonce) => {
                     self.end(transaction.job.id, SendOutcome::Displaced)
                 }

@@ -3,11 +3,12 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use futures_util::future::select_all;
 use tollmesh_core::money::{Price, Usd};
 use tollmesh_core::outbound::Origin;
 use tollmesh_core::ports::Ports;
 use tollmesh_core::session::{Model, Rates, Tariff};
-use tollmesh_core::shares::{CallerId, Priority, SharedLimit};
+use tollmesh_core::shares::{CallerId, Eviction, LimitReached, Permit, Priority, SharedLimit};
 use tollmesh_engine::{Engine, EngineError, SliceOrder, Slices};
 use tollmesh_program::accept::open_files_max;
 use tollmesh_store::journal::{BalanceKey, BeginError};
@@ -92,8 +93,7 @@ impl ForwardProxy {
             let eviction = memory.make_evictable();
             places.push((memory, eviction));
         }
-        places.iter().for_each(|(_, eviction)| eviction.set_busy(true));
-        self.upstream.dialer.check(terms.origin).await?;
+        self.unless_displaced(&places, self.upstream.dialer.check(terms.origin)).await?;
 
         let tariff = Tariff { model: Model::Data, rates: self.rates, base: self.request_price(&key)? };
         let mut slices = Err(EngineError::Unpaid(None));
@@ -121,6 +121,20 @@ impl ForwardProxy {
         })
     }
 
+    /// A connection that fails is free, so until it is made its places may go to another caller.
+    async fn unless_displaced<T>(
+        &self,
+        places: &[(Permit, Arc<Eviction>)],
+        work: impl Future<Output = Result<T, EngineError>>,
+    ) -> Result<T, EngineError> {
+        let displaced = select_all(places.iter().map(|(_, eviction)| Box::pin(eviction.displaced())));
+        tokio::select! {
+            biased;
+            done = work => done,
+            (_, place, _) = displaced => Err(LimitReached { key: [&self.connections, &self.buffers][place].key(), is_own_share: false }.into()),
+        }
+    }
+
     fn request_price(&self, key: &BalanceKey) -> Result<Usd, EngineError> {
         let (payments, asset) = (&self.checkout.payments, &key.buyer.asset);
         let price = payments.debit(asset, Price::Request).and_then(|amount| payments.usd(asset, amount));
@@ -133,9 +147,11 @@ impl ForwardProxy {
         mut supervisor: Supervisor,
         connecting: impl Future<Output = Result<T, EngineError>>,
     ) -> Result<(Supervisor, T), ApiError> {
+        let connecting = self.unless_displaced(&supervisor.places, connecting);
         let connected = tokio::time::timeout(self.upstream.limits.get().upstream_timeout, connecting).await;
         match connected.unwrap_or(Err(EngineError::UpstreamTimeout)) {
             Ok(connection) => {
+                supervisor.places.iter().for_each(|(_, eviction)| eviction.set_busy(true));
                 supervisor.slices.start(Price::Usd(supervisor.tariff.base), self.engine().now()).await?;
                 Ok((supervisor, connection))
             }
