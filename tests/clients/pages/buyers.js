@@ -3,7 +3,7 @@ import assert from "node:assert/strict";
 
 import { privateKeyToAccount } from "viem/accounts";
 
-import { PHONE, audit, button, check, finish, input, newPage, press, shell, shows } from "./harness.js";
+import { PHONE, audit, button, check, finish, input, newPage, pictures, press, shell, shows } from "./harness.js";
 
 const { url, chainUrl, markup } = input;
 const page = await newPage([url, chainUrl]);
@@ -93,11 +93,12 @@ await check("a customer buys a balance, tops it up, limits a key and sees each c
   await confirm("Pay $2.00");
   await shows(page, "#left", "$3.00");
 
-  await page.fill("[name=name]", markup);
+  const name = pictures ? "Forecast agent" : markup;
+  await page.fill("[name=name]", name);
   await page.fill("[name=limit]", "0.5");
   await page.fill("[name=routes]", " /t/weather, ");
   await press(page, button(page, "Create key"));
-  await shows(page, "#keys td", markup);
+  await shows(page, "#keys td", name);
   const limited = await page.innerText("#secret-key");
   const spend = async (count) => (await fetch(`${url}/t/weather/today?n=${count}`, { headers: { "x-tollmesh-key": limited } })).status;
   assert.deepEqual(new Set(await Promise.all([...Array(30).keys()].map(spend))), new Set([200]));
@@ -118,7 +119,7 @@ await check("a customer buys a balance, tops it up, limits a key and sees each c
     await shows(page, "#left", left);
     assert.equal(await page.locator("#keys").isVisible(), entered !== limited);
   }
-  await press(page, button(page, `Revoke ${markup}`));
+  await press(page, button(page, `Revoke ${name}`));
   await confirm("Revoke");
   await shows(page, "#message", "is revoked");
   assert.equal(await spend(30), 401);

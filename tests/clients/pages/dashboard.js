@@ -120,6 +120,8 @@ await check("every view says when it is empty", async () => {
 });
 
 await check("a year's figures agree with ledger report, though the dashboard was opened halfway", async () => {
+  // Only a trusted node is given a plain HTTP request.
+  await command(`nodes trust ${(await nodeIds()).at(-1)}`);
   keys = await sellForAYear(() => visit("Income"));
   await assertAgreesWithReports();
   await audit(page, "year-income");
@@ -223,7 +225,7 @@ await check("a saved statement is the command's own", async () => {
   }
 });
 
-await check("a 502, a hang and a stop get a notice with the figures' age, and the page recovers", async () => {
+await check("a 502, a refused connection and a hang get a notice with the figures' age, and the page recovers", async () => {
   await visit("Overview");
   const recovers = () => page.locator("#stale").waitFor({ state: "hidden" });
   for (const [answer, words] of [[(route) => route.fulfill({ status: 502, body: "<h1>Bad Gateway</h1>" }), "502"], [(route) => route.abort(), "not answering"]]) {

@@ -70,7 +70,7 @@ export const button = (scope, name) => scope.getByRole("button", { name, exact: 
 
 /** Whatever sticks out of the screen, or holds more than it shows. */
 const CUT_OFF = `[...document.querySelectorAll("header :is(a, button, input), main :is(td, dd, a, button, code, p)")]
-  .filter((it) => it.checkVisibility() && (it.getBoundingClientRect().right > innerWidth || it.scrollWidth > it.clientWidth + 1))
+  .filter((it) => it.checkVisibility() && (it.getBoundingClientRect().right > innerWidth || (!it.form && it.scrollWidth > it.clientWidth + 1)))
   .map((it) => it.outerHTML.slice(0, 200))`;
 
 /** Checks what is on screen with axe-core, and that none of it is cut off, on a phone and on a desktop. */

@@ -24,7 +24,7 @@ async function buyBalance(payer) {
 /** One paid call that was never made before. Its kind is chosen by number. */
 export async function spend(key, kind, upstreamPath = `/${++calls}`) {
   const [method, path, body] = [
-    ["POST", "/proxy", JSON.stringify({ target_url: input.upstream.replace("127.0.0.1", "localhost") + upstreamPath })],
+    ["POST", "/proxy", JSON.stringify({ target_url: input.upstream + upstreamPath })],
     ["GET", `/t/weather/forecast/${calls}`],
     ["POST", "/t/weather/alerts", `${calls}`],
     ["GET", `/t/weather/today?n=${calls}`],
