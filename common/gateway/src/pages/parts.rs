@@ -12,7 +12,7 @@ pub(crate) fn count(number: impl Display) -> String {
     let digits = number.to_string();
     let mut text = String::new();
     for (place, digit) in digits.chars().enumerate() {
-        text.extend((place > 0 && (digits.len() - place) % 3 == 0).then_some(','));
+        text.extend((place > 0 && (digits.len() - place).is_multiple_of(3)).then_some(','));
         text.push(digit);
     }
     text
