@@ -5,10 +5,11 @@ mod keys;
 use std::io::{self, Write as _};
 use std::process::ExitCode;
 
+use tollmesh_payments::client::Charge;
 use tollmesh_payments::client::Usd;
 use tollmesh_program::plain;
 
-use crate::paying::{Cost, EXIT_CODES, PayArgs, note};
+use crate::paying::{EXIT_CODES, PayArgs, note};
 
 #[derive(clap::Args)]
 #[command(after_help = EXIT_CODES)]
@@ -108,7 +109,7 @@ pub async fn run(args: Args) -> anyhow::Result<ExitCode> {
         Command::Buy { usd, paying } => {
             payer = paying.payer()?;
             payer.client.buy_balance(&payer.gateway, usd).await.map(|(key, receipt)| {
-                payer.show_cost(Cost::new(receipt.as_ref(), Some(usd), None));
+                payer.show_cost(Charge::new(receipt.as_ref(), Some(usd), None));
                 key.to_string()
             })
         }
@@ -116,7 +117,7 @@ pub async fn run(args: Args) -> anyhow::Result<ExitCode> {
             payer = paying.payer()?;
             payer.client.top_up(&payer.gateway, payer.require_balance_key()?, usd).await.map(
                 |(left, receipt)| {
-                    payer.show_cost(Cost::new(receipt.as_ref(), Some(usd), None));
+                    payer.show_cost(Charge::new(receipt.as_ref(), Some(usd), None));
                     left.to_string()
                 },
             )

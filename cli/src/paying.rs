@@ -5,8 +5,7 @@ use std::process::ExitCode;
 use std::time::Duration;
 
 use anyhow::anyhow;
-pub use tollmesh_payments::client::Charge as Cost;
-use tollmesh_payments::client::{BalanceKey, Client, Error, Scheme, Usd, Wallet, gateway_url};
+use tollmesh_payments::client::{BalanceKey, Charge, Client, Error, Scheme, Usd, Wallet, gateway_url};
 use url::Url;
 
 use crate::wallet::{ChainArgs, KeyArgs};
@@ -181,8 +180,8 @@ impl Payer {
     }
 
     /// Says on standard error what a call that was answered cost.
-    pub fn show_cost(&self, cost: Cost) {
-        note(&format!("{}{cost}", if cost == Cost::NotPaid { "free: " } else { "" }));
+    pub fn show_cost(&self, cost: Charge) {
+        note(&format!("{}{cost}", if cost == Charge::NotPaid { "free: " } else { "" }));
     }
 }
 

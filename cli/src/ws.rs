@@ -11,9 +11,9 @@ use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader, Stdin};
 use tokio::sync::Semaphore;
 use tokio::time::sleep;
 use tollmesh_core::session::MEGABYTE;
-use tollmesh_payments::client::{Closed, Message, Session, SessionRequest};
+use tollmesh_payments::client::{Charge, Closed, Message, Session, SessionRequest};
 
-use crate::paying::{Cost, EXIT_CODES, Exit, PayArgs, note};
+use crate::paying::{EXIT_CODES, Exit, PayArgs, note};
 
 const SHOW_INTERVAL: Duration = Duration::from_secs(60);
 const CHUNK_BYTES: usize = 64 * 1024;
@@ -98,7 +98,7 @@ pub async fn run(args: Args) -> anyhow::Result<ExitCode> {
     };
     let stop = tollmesh_program::stop_signal()?;
     if !silent && !on_key {
-        payer.show_cost(Cost::new(session.receipt.as_ref(), None, session.balance_cost));
+        payer.show_cost(Charge::new(session.receipt.as_ref(), None, session.balance_cost));
     }
     show(&format!("connected through {} for at most ${}", session.served_by, session.cost));
 

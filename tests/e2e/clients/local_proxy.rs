@@ -131,3 +131,18 @@ async fn exec_gives_its_command_the_proxy_and_takes_its_exit_code() {
     waiting.signal("TERM");
     assert_eq!(waiting.finish().await.status.code(), Some(128 + 15));
 }
+
+#[tokio::test]
+async fn openais_sdks_get_a_debate_behind_the_proxy() {
+    let fixture = DebateFixture::start().await;
+    let user = User::of(fixture.dev.url());
+    let proxy = user.proxy(&[]).await;
+    let base_url = format!("{}/t/debate/v1", proxy.client.url());
+    for (mut sdk, question) in [
+        (node_script("tests/clients/debates/chat.js"), "Node?"),
+        (python_script("tests/clients/debates/chat.py"), "Python?"),
+    ] {
+        let report = run(sdk.args([&base_url, question]).env("API_KEY", "unused")).await.json();
+        assert_eq!(report["verdicts"], json!([VERDICT, VERDICT]), "{report}");
+    }
+}

@@ -35,6 +35,7 @@ mod refill;
 mod request;
 mod resend;
 mod scheme;
+mod sent_payment;
 
 mod session;
 mod sign;

@@ -21,7 +21,7 @@ use super::kept_balance::{Current, KeptBalance, Refills, next_deposit};
 use super::offer::{self, Quote};
 use super::purchase::Client;
 use super::request::{Receipt, Reply, Request};
-use super::resend::SentPayment;
+use super::sent_payment::SentPayment;
 use super::verdict::says_already_used;
 
 /// How often one call waits for a refill. Other calls can use each one up first.
