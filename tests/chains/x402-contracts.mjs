@@ -26,7 +26,7 @@ function compile(content) {
 }
 
 /** Compiling takes seconds, so the result is kept beside the packages that it was made with. */
-function compiled() {
+export function compiled() {
   const content = readFileSync(new URL("StandIns.sol", import.meta.url), "utf8");
   const folder = join(dirname(require.resolve("solc")), "..", ".cache");
   const file = join(folder, `x402-${createHash("sha256").update(content).digest("hex")}.json`);

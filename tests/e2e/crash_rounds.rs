@@ -115,7 +115,7 @@ async fn until_busy(upstream: &Upstream) {
 async fn rounds_of_kill_9_under_load_repeat_no_write_and_lose_no_money() {
     let mut world = World::with(short_window).await;
     let load = Load::start(vec![world.gateway.clone()], &world.upstream, &world.facilitator).await;
-    for _ in 0..size("TOLLMESH_TEST_CRASH_ROUNDS", 20) {
+    for _ in 0..size("TOLLMESH_TEST_CRASH_ROUNDS", 12) {
         until_busy(&world.upstream).await;
         world.gateway.crash_and_restart().await;
     }

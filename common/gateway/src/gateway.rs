@@ -272,6 +272,7 @@ impl Gateway {
             proxy: config.proxy.enabled.then(|| &*described::PROXY),
             sessions: config.sessions.enabled.then(|| &*session::BUY),
             balances: &balance::BUY,
+            listed: Default::default(),
         };
         let is_sandbox = checkout.payments.is_sandbox();
         let mut info_routes = Api::from(Router::new());

@@ -64,7 +64,9 @@ export async function a_one_megabyte_session_gets_none_of_a_fifty_megabyte_reply
   const client = await connect(await buy({ megabytes: 1 }));
   const request = JSON.stringify({ id: 1, url: at(`/bytes/${50 * MB}`) });
   client.send(request);
-  assert.equal((await expires(client, "data_limit_reached")).dataMB, request.length / MB);
+  // What was fetched before its size was known counts, though none of it is delivered.
+  const { dataMB } = await expires(client, "data_limit_reached");
+  assert.ok(request.length / MB <= dataMB && dataMB <= 1, `${dataMB} MB`);
 }
 
 export async function a_bad_message_gets_invalid_request_and_the_session_lives() {

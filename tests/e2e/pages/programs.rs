@@ -51,3 +51,19 @@ async fn a_view_needs_the_token_unless_the_config_makes_it_public() {
         gateway.get("/dashboard/admin/statement?by=payer").await.assert_error(401, "unauthorized");
     }
 }
+
+#[tokio::test]
+async fn the_paywall_is_shown_where_a_redirect_that_it_paid_for_leads() {
+    let upstream = Upstream::start().await;
+    upstream.answer("/file", 302, &[("location", "https://example.com/signed")], "");
+    let config = Config::sandbox()
+        .set("targets.api.base_url", upstream.url(""))
+        .set("targets.api.method", "GET")
+        .set("targets.api.path", "/file")
+        .set("targets.api.price", 0.001)
+        .set("targets.api.reuse", "none");
+    let gateway = Daemon::run(Program::Node, config).await;
+    gateway.get("/t/api/file").buy().await.assert_status(302);
+    let shown = gateway.get("/t/api/file").header("x-tollmesh-show-redirect", "true").buy().await;
+    assert_eq!(shown.assert_status(200).header("location"), Some("https://example.com/signed"));
+}

@@ -3,6 +3,7 @@
 use std::sync::LazyLock;
 
 use axum::response::{IntoResponse, Response};
+use http::header::LOCATION;
 use http::{HeaderName, HeaderValue, Method, Request, StatusCode};
 use maud::{Markup, html};
 use serde::Deserialize;
@@ -17,16 +18,19 @@ use super::parts::dollars;
 use super::play_money;
 
 const PAYMENT_REQUIRED: HeaderName = HeaderName::from_static("payment-required");
+const SHOW_REDIRECT: HeaderName = HeaderName::from_static("x-tollmesh-show-redirect");
 
 static SCRIPT: LazyLock<Script> = LazyLock::new(|| {
     Script::of(&[include_str!("web/dom.js"), include_str!("web/pay.js"), include_str!("web/paywall.js")])
 });
 
-/// What a browser wants done with a challenge, if its request ends in one.
+/// What a browser wants done with a challenge or a redirect, if its request ends in one.
 pub(crate) enum BrowserCall {
     Navigation,
     /// One of our pages asks for a payment from the play wallet with this key.
     PlayMoney(HeaderValue),
+    /// The paywall's own paid call. A script cannot read a redirect, so that becomes a 200 with its `Location`.
+    Purchase,
 }
 
 impl BrowserCall {
@@ -35,11 +39,20 @@ impl BrowserCall {
         if is_sandbox && let Some(key) = request.headers_mut().remove(play_money::WALLET) {
             return Some(Self::PlayMoney(key));
         }
+        if request.headers_mut().remove(SHOW_REDIRECT).is_some() {
+            return Some(Self::Purchase);
+        }
         (request.method() == Method::GET && prefers_html(request.headers())).then_some(Self::Navigation)
     }
 
-    /// Leaves every response but our own challenge as it is.
+    /// Leaves every other response as it is.
     pub fn answer(self, mut response: Response, payments: &PaymentService) -> Response {
+        if matches!(self, Self::Purchase)
+            && response.status().is_redirection()
+            && response.headers().contains_key(LOCATION)
+        {
+            *response.status_mut() = StatusCode::OK;
+        }
         let header = response.headers().get(PAYMENT_REQUIRED).cloned();
         let header = header.filter(|_| response.status() == StatusCode::PAYMENT_REQUIRED);
         let Some((challenge, header)) = header.as_ref().and_then(Challenge::decode).zip(header) else {
@@ -50,6 +63,7 @@ impl BrowserCall {
                 let page = page(&challenge, header.to_str().unwrap_or_default(), payments);
                 (StatusCode::PAYMENT_REQUIRED, [(PAYMENT_REQUIRED, header)], page).into_response()
             }
+            Self::Purchase => response,
             Self::PlayMoney(key) => {
                 let payment = challenge.exact_offers().find_map(|offer| play_money::sign(offer, &key));
                 response.headers_mut().extend(payment.map(|payment| (play_money::PAYMENT, payment)));

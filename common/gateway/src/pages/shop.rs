@@ -1,6 +1,7 @@
 //! The shop front: what `/` shows to a browser.
 
 use std::sync::{Arc, LazyLock};
+use std::time::{Duration, Instant};
 
 use axum::extract::{Request, State};
 use axum::middleware::Next;
@@ -8,6 +9,7 @@ use axum::response::{IntoResponse, Response};
 use http::header::VARY;
 use http::{HeaderValue, Method};
 use maud::{Markup, html};
+use parking_lot::Mutex;
 use tollmesh_core::money::Usd;
 
 use super::accept::prefers_html;
@@ -18,6 +20,7 @@ use crate::discovery::{Listing, Operation, Publisher};
 
 /// `/openapi.json` has the rest.
 const ROUTES_SHOWN_MAX: usize = 200;
+const LISTED_FOR: Duration = Duration::from_secs(1);
 
 static SCRIPT: LazyLock<Script> = LazyLock::new(|| Script::of(&[include_str!("web/dom.js")]));
 
@@ -27,6 +30,8 @@ pub(crate) struct Shop {
     pub proxy: Option<&'static Operation>,
     pub sessions: Option<&'static Operation>,
     pub balances: &'static Operation,
+    /// Listing routes reads their schemas, so the list is kept for a moment.
+    pub listed: Mutex<Option<(Instant, Arc<[Listing]>)>>,
 }
 
 /// Answers a browser that asks for `/`, and passes on all else.
@@ -44,9 +49,20 @@ pub(crate) async fn front(State(shop): State<Arc<Shop>>, request: Request, next:
 }
 
 impl Shop {
+    fn routes(&self) -> Arc<[Listing]> {
+        let mut listed = self.listed.lock();
+        listed.take_if(|(at, _)| at.elapsed() > LISTED_FOR);
+        listed
+            .get_or_insert_with(|| {
+                (Instant::now(), self.publisher.target_listings(ROUTES_SHOWN_MAX + 1).into())
+            })
+            .1
+            .clone()
+    }
+
     fn page(&self, gateway: &str) -> Response {
         let publisher = &self.publisher;
-        let routes = publisher.target_listings(ROUTES_SHOWN_MAX + 1);
+        let routes = self.routes();
         let chains: Vec<_> = publisher.payments.networks().into_iter().map(|network| network.chain).collect();
         let main = html! {
             h1 { "What this gateway sells" }

@@ -38,8 +38,8 @@ pub(super) struct Count {
     pub signed: u128,
     /// Counts the calls that have begun.
     begun: u64,
-    /// How many purchases are open, and what they may still add to `signed`.
-    purchases: usize,
+    /// The ceilings of the purchases that are open, and what they may still add to `signed`.
+    purchases: u128,
     spare: u128,
     /// The salt of the deposit that we have not seen land.
     deposit_salt: Option<B256>,
@@ -55,9 +55,10 @@ impl Count {
         self.balance = Some(balance);
     }
 
-    /// The highest voucher that may be signed now.
-    pub fn most(&self) -> u128 {
-        self.signed + self.spare
+    /// The highest voucher that a call with this ceiling may sign now. Calls in parallel can correct each other again
+    /// and again, so they leave enough for each purchase to be paid alone.
+    pub fn most(&self, ceiling: u128) -> u128 {
+        self.signed + self.spare.saturating_sub(if self.in_flight > ceiling { self.purchases } else { 0 })
     }
 
     pub fn sign(&mut self, amount: u128) {
@@ -85,12 +86,15 @@ impl Count {
 }
 
 /// One request that is being paid for, through all its attempts.
-pub(super) struct Purchase<'a>(&'a Channel);
+pub(super) struct Purchase<'a> {
+    channel: &'a Channel,
+    ceiling: u128,
+}
 
 impl Drop for Purchase<'_> {
     fn drop(&mut self) {
-        let mut count = self.0.count.lock();
-        count.purchases -= 1;
+        let mut count = self.channel.count.lock();
+        count.purchases -= self.ceiling;
         if count.purchases == 0 {
             count.spare = 0;
         }
@@ -163,8 +167,8 @@ impl Channel {
 
     pub fn open_purchase(&self, ceiling: u128) -> Purchase<'_> {
         let mut count = self.count.lock();
-        (count.purchases, count.spare) = (count.purchases + 1, count.spare + CEILINGS_MAX * ceiling);
-        Purchase(self)
+        (count.purchases, count.spare) = (count.purchases + ceiling, count.spare + CEILINGS_MAX * ceiling);
+        Purchase { channel: self, ceiling }
     }
 
     pub fn begin(&self, ceiling: u128) -> InFlight<'_> {

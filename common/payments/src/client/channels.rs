@@ -93,12 +93,12 @@ impl Client {
     ) -> Result<(Reply, bool), Error> {
         let (signing, ceiling) = (channel.signing.lock().await, quote.amount.units());
         let mut call = channel.begin(ceiling);
-        // A call in flight may be in the seller's count already, or may cost less. So the budget refuses a call only
+        // A call in flight may be in the seller's count already, or may cost less. So a call is refused only
         // once the others have ended.
         let must_wait = || {
             let (least, count) = (call.needs().0, channel.count.lock());
             let more = quote.token.worth(Amount::new(least.saturating_sub(count.signed)));
-            count.in_flight > ceiling && !self.budget.covers(more)
+            count.in_flight > ceiling && (!self.budget.covers(more) || least > count.most(ceiling))
         };
         while must_wait() {
             tokio::time::sleep(BUDGET_POLL_INTERVAL).await;
@@ -111,9 +111,11 @@ impl Client {
             let room = if self.budget.limit.is_none() { count.in_flight - ceiling } else { 0 };
             // A voucher for nothing is corrected, which tells a new client where its channel stands.
             let amount = count.balance.map_or(0, |balance| {
-                (least + room).min(least.max(balance.saturating_add(deposit.unwrap_or(0)))).min(count.most())
+                (least + room)
+                    .min(least.max(balance.saturating_add(deposit.unwrap_or(0))))
+                    .min(count.most(ceiling))
             });
-            if amount != 0 && amount < least {
+            if amount != 0 && amount < least && count.in_flight == ceiling {
                 return Err(Error::Refused("the seller keeps asking for a higher voucher".to_owned()));
             }
             (amount, amount.saturating_sub(count.signed))

@@ -45,6 +45,7 @@ pub struct PostgresStore {
     /// For small bodies, and for large ones.
     replies: [mpsc::UnboundedSender<Pending>; 2],
     tasks: Mutex<JoinSet<()>>,
+    counting: tokio::sync::Mutex<()>,
 }
 
 fn limit(limit: usize) -> i64 {
@@ -95,7 +96,7 @@ impl PostgresStore {
             tasks.spawn(replies::keep_storing(shared.clone(), queue));
             sender
         });
-        let store = Self { shared, replies, tasks: Mutex::new(tasks) };
+        let store = Self { shared, replies, tasks: Mutex::new(tasks), counting: Default::default() };
         store.catch_up().await?;
         store.load().await.map(|_| store)
     }
@@ -282,7 +283,9 @@ impl Store for PostgresStore {
     }
 
     async fn load(&self) -> Result<Load, JournalError> {
-        // The last counts will do for a status page while the database is away.
+        // Anyone may ask for a status page, so the database is asked for one at a time. The last counts will do for the
+        // others, and while it is away.
+        let Ok(_turn) = self.counting.try_lock() else { return Ok(self.shared.load.lock().clone()) };
         Ok(reads::load(&self.shared).await.unwrap_or_else(|_| self.shared.load.lock().clone()))
     }
 

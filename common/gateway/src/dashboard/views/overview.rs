@@ -72,6 +72,7 @@ async fn problems(dashboard: &Dashboard, now: &Snapshot, access: Access) -> Mark
     let are_held = access == Access::Operator && journal.payouts.are_held().await.unwrap_or(false);
     let unresolved = match now.pending_payments {
         0 => 0,
+        _ if access != Access::Operator => 0,
         _ => journal.runs.unresolved().await.map_or(0, |runs| runs.len()),
     };
     html! {

@@ -118,7 +118,9 @@ byId("sign-out").onclick = () => {
   history.replaceState(null, "", "#/overview");
   setToken("");
 };
-byId("view").onclick = ({ target }) => {
+byId("view").onclick = ({ target, detail }) => {
+  // By the second click of a pair, the button may stand for the opposite action.
+  if (detail > 1) return;
   const button = /** @type {Element} */ (target).closest("[data-action]");
   if (button instanceof HTMLElement) once(button, () => act(button));
 };

@@ -114,7 +114,13 @@ export function offerWallets(order, deliver) {
    */
   async function submit(purchase, payment) {
     say("Paying…", "warn");
-    const response = await request(purchase, { "payment-signature": payment }).catch(() => null);
+    const whole = async () => {
+      const answer = await request(purchase, { "payment-signature": payment });
+      // A balance's key is in the body, so its outcome is not known until all of that has come.
+      if (purchase.method === "POST") await answer.clone().arrayBuffer();
+      return answer;
+    };
+    const response = await whole().catch(() => null);
     // A 5xx with no receipt and no code of ours may be from a proxy that gave up waiting.
     const isOurs = ["payment-response", "x-tollmesh-error"].some((name) => response?.headers.has(name));
     const isBusy = response?.headers.has("x-tollmesh-error") && [429, 503].includes(response.status);

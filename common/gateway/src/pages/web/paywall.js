@@ -26,9 +26,8 @@ async function readReply(response, preview) {
 /** @param {Response} response */
 async function showReply(response) {
   const reply = byId("reply");
-  if (response.type === "opaqueredirect") {
-    return reply.append(element("p", {}, "The reply is a redirect. ", element("a", { href: "" }, "Follow it")));
-  }
+  const link = element("a", { href: response.headers.get("location") ?? "about:blank" }, "Follow it");
+  if (link instanceof HTMLAnchorElement && /^https?:$/.test(link.protocol)) reply.append(element("p", {}, "The reply leads elsewhere. ", link));
   const type = (response.headers.get("content-type") ?? "").toLowerCase();
   const isPage = type.startsWith("text/html");
   const preview = TEXTS.test(type) && !isPage ? reply.appendChild(element("pre", { tabindex: "0", role: "region", "aria-label": "The reply" })) : null;
@@ -51,9 +50,7 @@ async function showResult(response) {
   heading.textContent = response.status >= 400 ? `The call failed, with status ${response.status}` : "Paid";
   const transaction = receipt && decoded(receipt).transaction;
   const refund = response.status >= 400 ? " What bought nothing comes back as credit for your next payment." : "";
-  if (response.type !== "opaqueredirect") {
-    byId("receipt").textContent = `${transaction ? `Transaction ${transaction}.` : "No transfer has been made for this call."}${refund}`;
-  }
+  byId("receipt").textContent = `${transaction ? `Transaction ${transaction}.` : "No transfer has been made for this call."}${refund}`;
   byId("checkout").hidden = true;
   byId("result").hidden = false;
   document.title = `${heading.textContent} · Tollmesh`;
@@ -63,4 +60,5 @@ async function showResult(response) {
 
 // The price that is signed is the one that the page shows.
 const challenge = decoded(byId("checkout").dataset.challenge ?? "");
-if (byId("wallets")) offerWallets(async () => ({ purchase: { url: location.href, method: "GET", headers: {} }, challenge }), showResult);
+const purchase = { url: location.href, method: "GET", headers: { "x-tollmesh-show-redirect": "true" } };
+if (byId("wallets")) offerWallets(async () => ({ purchase, challenge }), showResult);
