@@ -30,9 +30,11 @@ from .report import Figure, table
 ROWS: dict[str, Callable[[Lab], list[Figure]]] = {
     "hits": proxy.hits,
     "misses": proxy.misses,
+    "unpinned": proxy.unpinned,
     "challenges": selling.challenges,
     "paid": selling.paid,
     "vouchers": selling.by_voucher,
+    "sell": targets.calls,
     "bodies": targets.bodies,
     "routes": targets.routes,
     "scale": scale.growth,

@@ -48,12 +48,12 @@ class Options:
 
 
 class Server:
-    """A program that is pinned to one core and listens on a loopback port."""
+    """A program that is pinned to some cores and listens on a loopback port."""
 
-    def __init__(self, command: Sequence[str | Path], port: int, core: int, log: Path) -> None:
+    def __init__(self, command: Sequence[str | Path], port: int, cores: Sequence[int], log: Path) -> None:
         self.port = port
         self.url = f"http://127.0.0.1:{port}"
-        self._command = ["taskset", "--cpu-list", str(core), *command]
+        self._command = ["taskset", "--cpu-list", ",".join(map(str, cores)), *command]
         self.partners: list[Server] = []
         """Other programs whose CPU time counts as its own."""
         self.database_cpu_seconds: Callable[[], float] = lambda: 0
@@ -107,6 +107,8 @@ class Lab(ExitStack):
     def __init__(self, options: Options) -> None:
         super().__init__()
         self.options = options
+        self.server_cores: list[int] = [SERVER_CORE]
+        """Where the programs that are compared run, in this row."""
         # Not the system's temporary folder: that may be in memory, where an fsync costs nothing.
         parent = REPOSITORY / "target"
         parent.mkdir(exist_ok=True)
@@ -118,7 +120,8 @@ class Lab(ExitStack):
         return path
 
     def serve(self, command: Sequence[str | Path], port: int, core: int = SERVER_CORE) -> Server:
-        server = Server(command, port, core, self.folder / f"{port}.log")
+        cores = self.server_cores if core == SERVER_CORE else [core]
+        server = Server(command, port, cores, self.folder / f"{port}.log")
         self.callback(server.kill)
         server.start()
         return server

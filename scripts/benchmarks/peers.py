@@ -24,11 +24,11 @@ def certificate(lab: Lab) -> Path:
 def haproxy(
     lab: Lab, rules: str, core: int = SERVER_CORE, connections: int = 2000, tls: Path | None = None
 ) -> Server:
-    """HAProxy on one thread. `rules` goes on from the `bind` line of the section `listen main`."""
+    """HAProxy, with a thread a core. `rules` goes on from the `bind` line of the section `listen main`."""
     port = free_port()
     config = f"""
 global
-    nbthread 1
+    nbthread {len(lab.server_cores) if core == SERVER_CORE else 1}
     maxconn {connections}
     {"tune.bufsize 32768" if core == LOAD_CORE else ""}
 defaults

@@ -1,9 +1,10 @@
 """Cache hits and prepaid misses, beside HAProxy."""
 
+from dataclasses import replace
 from pathlib import Path
 
 from .gateway import Prepaid, call, fetch_body, proxied, start_node, until_idle
-from .lab import Lab, Server, check
+from .lab import LOAD_CORE, SERVER_CORE, Lab, Server, check
 from .load import Load, in_turns, together
 from .payments import payments
 from .peers import Upstream, haproxy
@@ -38,7 +39,7 @@ def hits(lab: Lab) -> list[Figure]:
     ours, theirs = stored_reply(lab, upstream), Load(rival, "GET /prices", upstream.body)
     rounds = together(lab, ours, theirs)
     check(upstream.count() == 2, f"the upstream was called {upstream.count()} times, not once by each cache")
-    return [per_cpu_second("cache hits", "HAProxy's cache", rounds, 0.9)]
+    return [per_cpu_second("cache hits", "HAProxy's cache", rounds, 0.95)]
 
 
 def misses(lab: Lab) -> list[Figure]:
@@ -57,3 +58,10 @@ def misses(lab: Lab) -> list[Figure]:
     gateway.server.start()
     gateway.check_debits()
     return figures
+
+
+def unpinned(lab: Lab) -> list[Figure]:
+    """hits and misses with both programs free to use both cores, which they share with the load"""
+    lab.server_cores = [SERVER_CORE, LOAD_CORE]
+    figures = hits(lab) + misses(lab)
+    return [replace(figure, work=f"unpinned {figure.work}", target="") for figure in figures]

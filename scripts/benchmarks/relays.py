@@ -82,10 +82,10 @@ def open_many(lab: Lab, relay: Relay, count: int, first: Message) -> list[Connec
     return connections
 
 
-def race(lab: Lab, work: str, ours: Relay, theirs: Relay, target: float | None) -> list[Figure]:
+def race(lab: Lab, work: str, ours: Relay, theirs: Relay, targets: tuple[float, float]) -> list[Figure]:
     loads = [(relay, open_many(lab, relay, CONNECTIONS, Message(128))) for relay in (ours, theirs)]
     figures = []
-    for name, size in SIZES.items():
+    for (name, size), target in zip(SIZES.items(), targets, strict=True):
         lengths = [1] + [lab.options.seconds] * lab.options.rounds
         _, *rounds = (one_round(loads, Message(size), seconds) for seconds in lengths)
         figures.append(per_cpu_second(f"{name} echoes {work}", "nginx", [(a, b) for a, b in rounds], target))
@@ -106,7 +106,7 @@ def idle_mebibytes(lab: Lab, relay: Relay, count: int) -> float:
 def speed(lab: Lab) -> list[Figure]:
     """echoes through a WebSocket relay, beside nginx"""
     echo = echo_server(lab)
-    return race(lab, "through a local relay", local(lab, echo, 10_240), nginx(lab, echo), 0.9)
+    return race(lab, "through a local relay", local(lab, echo, 10_240), nginx(lab, echo), (0.9, 0.9))
 
 
 def forget_pages(program: Path | str) -> None:
@@ -131,6 +131,6 @@ def idle(lab: Lab) -> list[Figure]:
 def through_a_node(lab: Lab) -> list[Figure]:
     """the same two, for relays through a node, counting both daemons"""
     echo, count = echo_server(lab), NODE_RELAYS // lab.options.shrink
-    figures = race(lab, "through a node's relay", routed(lab, echo, 10_240), nginx(lab, echo), None)
+    figures = race(lab, "through a node's relay", routed(lab, echo, 10_240), nginx(lab, echo), (0.6, 0.35))
     memory = f"{idle_mebibytes(lab, routed(lab, echo, 1), count):.1f} MiB"
     return [*figures, Figure(f"memory with {count:,} idle relays through a node", memory, "", True)]

@@ -76,7 +76,7 @@ def per_cpu_second(work: str, peer: str, rounds: Rounds, target: float | None) -
     return compare(f"{work}, per CPU second", peer, rounds, lambda sample: sample.per_cpu_second, target)
 
 
-def per_second(work: str, peer: str, rounds: Rounds, target: float) -> Figure:
+def per_second(work: str, peer: str, rounds: Rounds, target: float | None) -> Figure:
     return compare(f"{work}, a second", peer, rounds, lambda sample: sample.per_second, target)
 
 

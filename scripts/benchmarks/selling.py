@@ -58,7 +58,7 @@ def paid(lab: Lab) -> list[Figure]:
     until_idle(ours.server)
     for counted in (upstream, settler):
         counted.check_count(ours.answered + theirs.answered, len(ours.runs) + len(theirs.runs))
-    return [per_second("paid requests", PEER, rounds, 15)]
+    return [per_second("paid requests", PEER, rounds, 20)]
 
 
 def by_voucher(lab: Lab) -> list[Figure]:

@@ -244,7 +244,7 @@ async fn act(chain: &Chain, engine: &Arc<Engine>, number: u8, action: Action) ->
                 target_request(),
                 MemoryBudget::new(&Default::default(), std::env::temp_dir()).permit(CallerId::MANY),
             );
-            request.options.key.0.0[31] = number;
+            request.options.key.0.0[16] = number;
             tollmesh_engine::serve_paid(
                 engine,
                 request,

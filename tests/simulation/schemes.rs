@@ -88,7 +88,7 @@ fn voucher(amount: u128, deposit: Option<u128>) -> Arc<Voucher> {
 async fn call(engine: &Arc<Engine>, number: u8, credential: Credential<'_>) -> Result<(), EngineError> {
     let (mut request, budget) =
         (target_request(), MemoryBudget::new(&Default::default(), std::env::temp_dir()));
-    request.options.key.0.0[31] = number;
+    request.options.key.0.0[16] = number;
     let (buyer, asked) = (Buyer::new(credential, None), (engine.now(), Default::default()));
     tollmesh_engine::serve_paid(engine, request, buyer, asked, budget.permit(CallerId::MANY)).await.map(drop)
 }

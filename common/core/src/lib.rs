@@ -4,6 +4,7 @@
 
 pub mod bad_request;
 pub mod body;
+pub mod boxed;
 pub mod channel;
 pub mod digest;
 pub mod guard;

@@ -110,27 +110,11 @@ pub async fn sell<P: Product>(
         if let Some(funding) = funding {
             // From here on money may move, so a caller that disconnects cancels nothing.
             let (engine, tasks) = (engine.clone(), &engine.tasks);
-            let leading = DetachOnDrop::new(tasks, async move {
-                let attempt = async {
-                    // 2. Lead.
-                    let Some(leader) = product.lead(&engine, &funding).await? else {
-                        return Ok(LeadOutcome::Overtaken);
-                    };
-                    // 3. Authorize: the money is held, and that is on disk.
-                    let authorized = match product.authorize(&engine, &leader, funding).await {
-                        Ok(authorized) => authorized,
-                        Err(AuthorizeError::Overtaken) => return Ok(LeadOutcome::Overtaken),
-                        Err(AuthorizeError::PaymentUsed) => return Ok(LeadOutcome::PaymentUsed),
-                        Err(AuthorizeError::Failed(failure)) => return Err(P::Error::from(failure)),
-                    };
-                    // 4. Execute.
-                    let executed = product.execute(&engine, &leader, authorized).await?;
-                    // 5. Capture: the money is kept or given back, and those who waited get the result.
-                    let output = product.capture(&engine, leader, executed).await?;
-                    Ok(output.map_or(LeadOutcome::ServedAnother, LeadOutcome::Served))
-                };
-                (attempt.await, product)
-            });
+            let leading =
+                DetachOnDrop::new(
+                    tasks,
+                    || async move { (lead(&engine, &mut product, funding).await, product) },
+                );
             let attempt;
             (attempt, product) = leading.await;
             match attempt? {
@@ -149,4 +133,26 @@ pub async fn sell<P: Product>(
             return Ok(output);
         }
     }
+}
+
+/// The phases of the one caller that does the work.
+async fn lead<P: Product>(
+    engine: &Arc<Engine>,
+    product: &mut P,
+    funding: Funding,
+) -> Result<LeadOutcome<P::Output>, P::Error> {
+    // 2. Lead.
+    let Some(leader) = product.lead(engine, &funding).await? else { return Ok(LeadOutcome::Overtaken) };
+    // 3. Authorize: the money is held, and that is on disk.
+    let authorized = match product.authorize(engine, &leader, funding).await {
+        Ok(authorized) => authorized,
+        Err(AuthorizeError::Overtaken) => return Ok(LeadOutcome::Overtaken),
+        Err(AuthorizeError::PaymentUsed) => return Ok(LeadOutcome::PaymentUsed),
+        Err(AuthorizeError::Failed(failure)) => return Err(failure.into()),
+    };
+    // 4. Execute.
+    let executed = product.execute(engine, &leader, authorized).await?;
+    // 5. Capture: the money is kept or given back, and those who waited get the result.
+    let output = product.capture(engine, leader, executed).await?;
+    Ok(output.map_or(LeadOutcome::ServedAnother, LeadOutcome::Served))
 }

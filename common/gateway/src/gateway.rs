@@ -29,8 +29,8 @@ use crate::dashboard::{self, Dashboard};
 use crate::discovery::{Api, Publisher};
 use crate::error::ApiError;
 use crate::http::{
-    BodyReader, Checkout, Downloads, ForwardProxy, Middleware, ProxyService, Responses, Server, balance,
-    channel, described, info, keys, statement,
+    BodyReader, Checkout, Downloads, ForwardProxy, Middleware, ProxyService, Renderer, Responses, Server,
+    balance, channel, described, info, keys, statement,
 };
 use crate::journal;
 use crate::limit_monitor::LimitMonitor;
@@ -211,7 +211,11 @@ impl Gateway {
             upgrader: Box::new(TargetRelays::new(sessions.clone())),
             checkout: checkout.clone(),
             bodies: self.bodies.clone(),
-            downloads: Downloads::new(self.bodies.memory.clone()),
+            renderer: Arc::new(Renderer {
+                engine: checkout.engine.clone(),
+                downloads: Downloads::new(self.bodies.memory.clone()),
+                counters: status.counters.clone(),
+            }),
             catalog: self.catalog.clone(),
             guard: upstream.dialer.guard,
             counters: status.counters.clone(),

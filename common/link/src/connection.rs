@@ -12,10 +12,11 @@ use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::time::{sleep, timeout};
 use tokio_rustls::{TlsAcceptor, client, server};
 
-use crate::cork::Cork;
+use crate::cork::{Cork, GATHERED_BYTES_MAX};
 use crate::key::{PublicKey, SecretKey};
 use crate::message::{Hello, Terms, encode};
 use crate::policy::Policy;
+use crate::read_ahead::ReadAhead;
 use crate::tls;
 
 /// The paths of a link's streams. A job's is the one that HTTP/2 writes in a single byte.
@@ -46,6 +47,8 @@ pub const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(20);
 pub const NOTE_BYTES_MAX: usize = 4096;
 /// What one stream may have in transit or unread.
 const STREAM_WINDOW: u32 = 512 * 1024;
+/// Room for a WebSocket message of 64 KiB and its header, which is then passed on with no further copy.
+const FRAME_BYTES_MAX: u32 = 65 * 1024;
 /// HTTP/2's most, so that stalled tunnels do not hold up the other streams.
 const LINK_WINDOW: u32 = i32::MAX as u32;
 /// So many stalled tunnels still leave some of the link's window to jobs.
@@ -61,13 +64,14 @@ const PING_INTERVAL: Duration = Duration::from_secs(5);
 pub const PONG_WITHIN: Duration = Duration::from_secs(20);
 const SESSION_LABEL: &[u8] = b"EXPORTER-tollmesh-link";
 
-pub type NodeEnd<S> = h2::server::Connection<Cork<client::TlsStream<S>>, Bytes>;
+pub type NodeEnd<S> = h2::server::Connection<Cork<client::TlsStream<ReadAhead<S>>>, Bytes>;
 
 /// Both of h2's builders have these methods, and share no trait.
 macro_rules! tuned {
     ($builder:expr) => {
         $builder
             .initial_window_size(STREAM_WINDOW)
+            .max_frame_size(FRAME_BYTES_MAX)
             .initial_connection_window_size(LINK_WINDOW)
             .data_frame_budget(SMALL_FRAMES_BYTES)
             .max_header_list_size(HEADER_BYTES_MAX)
@@ -85,7 +89,8 @@ pub async fn dial<S: AsyncRead + AsyncWrite + Unpin>(
     terms: Terms,
     policy: Option<&Policy>,
 ) -> anyhow::Result<NodeEnd<S>> {
-    let mut tls = tls::connect(upgraded, coordinator).await?;
+    let mut tls = tls::connect(ReadAhead::new(upgraded), coordinator).await?;
+    tls.get_mut().1.set_buffer_limit(Some(GATHERED_BYTES_MAX + FRAME_BYTES_MAX as usize));
     let session = tls.get_ref().1.export_keying_material([0; 32], SESSION_LABEL, None)?;
     let mut hello = encode(&Hello::new(key, &session, terms));
     hello.extend(policy.map(encode).unwrap_or_default());
@@ -104,7 +109,7 @@ pub struct Accepted<S> {
     /// Set whenever bytes arrive.
     pub was_heard: Arc<AtomicBool>,
     pub sender: h2::client::SendRequest<Bytes>,
-    pub connection: h2::client::Connection<Cork<server::TlsStream<S>>>,
+    pub connection: h2::client::Connection<Cork<server::TlsStream<ReadAhead<S>>>>,
 }
 
 impl Acceptor {
@@ -118,7 +123,8 @@ impl Acceptor {
         &self,
         upgraded: S,
     ) -> anyhow::Result<Accepted<S>> {
-        let mut tls = self.0.accept(upgraded).await?;
+        let mut tls = self.0.accept(ReadAhead::new(upgraded)).await?;
+        tls.get_mut().1.set_buffer_limit(Some(GATHERED_BYTES_MAX + FRAME_BYTES_MAX as usize));
         let session = tls.get_ref().1.export_keying_material([0; 32], SESSION_LABEL, None)?;
         let length = tls.read_u32().await?;
         ensure!(length <= HELLO_BYTES_MAX, "its hello is too long");

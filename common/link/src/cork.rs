@@ -14,7 +14,7 @@ use std::task::{Context, Poll, ready};
 use bytes::{Buf, BytesMut};
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
-const GATHERED_BYTES_MAX: usize = 48 * 1024;
+pub(super) const GATHERED_BYTES_MAX: usize = 96 * 1024;
 
 pub struct Cork<S> {
     inner: S,

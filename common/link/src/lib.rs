@@ -13,6 +13,7 @@ mod job;
 mod key;
 mod message;
 mod policy;
+mod read_ahead;
 mod rewards;
 mod sealed;
 mod stream;

@@ -245,9 +245,11 @@ pub(crate) fn json_of(header: &[u8]) -> Result<Vec<u8>, DecodeError> {
 }
 
 pub(crate) fn parse<'a, T: Deserialize<'a>>(json: &'a [u8]) -> Result<T, DecodeError> {
-    serde_json::from_slice(json).map_err(|error| {
-        DecodeError(format!("the payment header is no x402 payment: {}", wire::clip(&error.to_string(), 160)))
-    })
+    let no_payment = |why: String| {
+        DecodeError(format!("the payment header is no x402 payment: {}", wire::clip(&why, 160)))
+    };
+    let text = str::from_utf8(json).map_err(|error| no_payment(error.to_string()))?;
+    serde_json::from_str(text).map_err(|error| no_payment(error.to_string()))
 }
 
 pub(crate) fn unreadable(reason: String) -> DecodeError {

@@ -6,25 +6,27 @@
 use std::net::IpAddr;
 
 use http::header::{ACCEPT_ENCODING, HOST, ORIGIN, REFERER};
-use http::{HeaderMap, Method};
+use http::{HeaderMap, HeaderName, Method};
 use url::{Host, Origin, Url};
+
+const SEC_FETCH_SITE: HeaderName = HeaderName::from_static("sec-fetch-site");
 
 /// Whether a page may have sent this request that is neither on loopback nor at the server's `own_origin`.
 /// That origin must be configured or proved: under DNS rebinding, `Host` is the other site's own name.
 pub fn is_from_foreign_page(method: &Method, headers: &HeaderMap, own_origin: Option<&Origin>) -> bool {
-    let text = |name: &str| headers.get(name).map(|value| value.to_str().unwrap_or_default());
+    let text = |name: HeaderName| headers.get(name).map(|value| value.to_str().unwrap_or_default());
     let is_trusted = |url: &str| {
         Url::parse(url).is_ok_and(|url| is_on_loopback(&url) || own_origin == Some(&url.origin()))
     };
     // `Origin: null`, which any page can have by way of a sandboxed frame, is no URL and so is not trusted.
-    if let Some(page) = text(ORIGIN.as_str()).or_else(|| text(REFERER.as_str())) {
+    if let Some(page) = text(ORIGIN).or_else(|| text(REFERER)) {
         return !is_trusted(page);
     }
 
     // An image, a link or a same-origin GET has no `Origin`, and its page can leave out `Referer`.
-    let host = text(HOST.as_str()).unwrap_or_default();
+    let host = text(HOST).unwrap_or_default();
     let is_own_host = || ["http", "https"].iter().any(|scheme| is_trusted(&format!("{scheme}://{host}")));
-    match text("sec-fetch-site") {
+    match text(SEC_FETCH_SITE) {
         Some("same-origin" | "none") => !is_own_host(),
         Some("same-site") => !Url::parse(&format!("http://{host}")).is_ok_and(|url| is_on_loopback(&url)),
         Some(_) => true,

@@ -7,8 +7,8 @@ use tollmesh_core::digest::{Digest, Hasher};
 use tollmesh_core::money::{Amount, Usd};
 use tollmesh_core::payment::{Asset, Payment, PaymentId};
 use tollmesh_core::time::Timestamp;
-use tollmesh_payments::payload::{Envelope, PaymentPayload, SignedTransfer};
-use tollmesh_payments::wire::{Requirements, Resource, Terms};
+use tollmesh_payments::payload::{Envelope, SignedTransfer};
+use tollmesh_payments::wire::{self, Requirements, Resource, Terms};
 
 /// Evidence is this byte, the time of verification in 8 bytes, the fee budget in millionths of a dollar in 8 more,
 /// and a facilitator request. Release 1 wrote format 1, which has no budget.
@@ -44,6 +44,22 @@ pub(crate) struct FacilitatorRequest<'a> {
     pub payment_payload: Envelope<'a>,
     #[serde(borrow)]
     pub payment_requirements: Terms<'a>,
+}
+
+/// The parts of that body which are needed to settle it.
+#[derive(Deserialize)]
+#[serde(rename_all = "camelCase")]
+struct StoredRequest<'a> {
+    #[serde(borrow)]
+    payment_payload: StoredPayload<'a>,
+    #[serde(borrow)]
+    payment_requirements: Terms<'a>,
+}
+
+#[derive(Deserialize)]
+struct StoredPayload<'a> {
+    #[serde(borrow)]
+    payload: wire::Payload<'a>,
 }
 
 impl PaymentOrder {
@@ -106,7 +122,7 @@ impl PaymentOrder {
                 payment_requirements: offer,
             },
         };
-        let mut evidence = Vec::with_capacity(1536);
+        let mut evidence = Vec::with_capacity(1536 + extensions.map_or(0, |text| text.get().len()));
         evidence.put_u8(FORMAT);
         evidence.put_u64(self.verified_at.millis());
         evidence.put_u64(self.fee_budget.map_or(u64::MAX, Usd::whole_micros));
@@ -119,8 +135,9 @@ impl PaymentOrder {
         let (verified_at, fee_budget, evidence) = split(payment.evidence.clone())
             .ok_or("the payment was recorded in a format that this version does not know")?;
         let damaged = || "the payment's record is damaged".to_owned();
-        let request: FacilitatorRequest<'_> = serde_json::from_slice(&evidence).map_err(|_| damaged())?;
-        let signed = PaymentPayload::of(request.payment_payload).map_err(|_| damaged())?.signed;
+        let text = str::from_utf8(&evidence).map_err(|_| damaged())?;
+        let request: StoredRequest<'_> = serde_json::from_str(text).map_err(|_| damaged())?;
+        let signed = SignedTransfer::parse(&request.payment_payload.payload).map_err(|_| damaged())?;
         let terms = request.payment_requirements;
         Ok(Self {
             id: payment.id,

@@ -25,7 +25,7 @@ use tollmesh_link::{SealedFrame, SealedReader, StreamError, send};
 use super::{BANDWIDTH_DELAY_MAX, Responder, Worker, respond, run_of};
 use crate::job_log::{LogEntry, line};
 
-const READ_BYTES: usize = 16 * 1024;
+const READ_BYTES: usize = 65 * 1024;
 /// A connection's bytes are logged this often. A relay's are logged ever less often as it ages.
 const LOG_INTERVAL: (Duration, Duration) = (Duration::from_secs(1), Duration::from_secs(3600));
 

@@ -6,7 +6,7 @@ use std::str::FromStr;
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
-use smallvec::SmallVec;
+use xxhash_rust::xxh3::xxh3_64;
 
 use super::account::{LedgerAccount, Total};
 use crate::money::{Amount, Rate, Usd};
@@ -279,8 +279,9 @@ impl Entry {
         let Self { position, kind, from, to, amount, usd, count, run: _, node, transaction, ending, labels } =
             self;
         let fields = (position.time, kind, from, to, amount, usd, count, node, transaction, ending, labels);
-        let bytes = postcard::to_io(&fields, SmallVec::<[u8; 512]>::new())
-            .expect("an entry can be written to memory");
-        xxhash_rust::xxh3::xxh3_64(&bytes)
+        match postcard::to_slice(&fields, &mut [0; 384]) {
+            Ok(bytes) => xxh3_64(bytes),
+            Err(_) => xxh3_64(&postcard::to_stdvec(&fields).expect("an entry can be written to memory")),
+        }
     }
 }

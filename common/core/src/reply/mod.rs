@@ -6,6 +6,9 @@ mod pieces;
 mod query;
 mod select;
 
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
+
 use bytes::Bytes;
 use http::{HeaderMap, StatusCode};
 use serde::{Deserialize, Serialize};
@@ -159,12 +162,13 @@ pub struct Reply {
     pub recorded: StoredReply,
     envelope: Bytes,
     shares_body: bool,
+    was_reused: AtomicBool,
 }
 
 impl Reply {
     pub fn new(mut recorded: StoredReply) -> Self {
         let Outcome::Answered { answer, .. } = &mut recorded.outcome else {
-            return Self { recorded, envelope: Bytes::new(), shares_body: true };
+            return Self { recorded, envelope: Bytes::new(), shares_body: true, was_reused: false.into() };
         };
         let (envelope, body_at) = envelope::plain(answer);
         answer.body = match body_at {
@@ -172,7 +176,19 @@ impl Reply {
             // It may be a slice of a connection's buffer, which it would keep alive.
             None => Bytes::copy_from_slice(&answer.body),
         };
-        Self { recorded, envelope, shares_body: body_at.is_some() }
+        Self { recorded, envelope, shares_body: body_at.is_some(), was_reused: false.into() }
+    }
+
+    /// Whether a cache has been asked for it since it was stored.
+    pub fn was_reused(&self) -> bool {
+        self.was_reused.load(Relaxed)
+    }
+
+    pub fn note_reuse(&self) {
+        // Most hits then leave this memory unwritten, so cores need not pass it back and forth.
+        if !self.was_reused() {
+            self.was_reused.store(true, Relaxed);
+        }
     }
 
     /// The same bytes for every caller. Empty unless the upstream answered.

@@ -110,7 +110,7 @@ async fn fund(engine: &Arc<Engine>, voucher: &Arc<Voucher>) -> Result<Channel, E
     let before = channel.map_or(Amount::ZERO, |channel| channel.escrow.balance);
     // A deposit's fee must be counted even if its caller leaves.
     let (funder, voucher, deposit) = (engine.clone(), voucher.clone(), deposit.clone());
-    DetachOnDrop::new(&engine.tasks, async move {
+    DetachOnDrop::new(&engine.tasks, || async move {
         (make_deposit(&funder, &escrow, &voucher, &deposit, before).await, turn).0
     })
     .await

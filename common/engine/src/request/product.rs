@@ -1,6 +1,5 @@
 //! The phases of a paid request.
 
-use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -19,6 +18,7 @@ use super::stored::{CacheMiss, Served, query_for};
 use crate::authorize::{AuthorizeError, Authorized, Funding, authorize};
 use crate::buyer::Buyer;
 use crate::error::EngineError;
+use crate::feed::Follower;
 use crate::flights::{Leader, ReplyBody, RunResult};
 use crate::memory::MemoryPermit;
 use crate::sale::{Lookup, Product, sell};
@@ -34,36 +34,42 @@ const POLL_INTERVAL: (Duration, Duration) = (Duration::from_millis(5), Duration:
 const STALE_STREAM_TIMEOUT: Duration = Duration::from_secs(2);
 
 /// Serves a call to `/proxy`, or to a target's route that has a price.
-pub async fn serve_paid(
-    engine: &Arc<Engine>,
+pub fn serve_paid<'a>(
+    engine: &'a Arc<Engine>,
     request: ProxyRequest,
-    buyer: Buyer<'_>,
+    buyer: Buyer<'a>,
     (arrived, miss): (Timestamp, CacheMiss),
     memory: MemoryPermit,
-) -> Result<Served, EngineError> {
+) -> impl Future<Output = Result<Served, EngineError>> + Send + 'a {
     let (audience, format) = (request.options.audience, request.options.format);
     let query = query_for(engine, &request, request.job.url_key(), arrived);
-    let has_payment = buyer.payment_id().is_some();
+    let may_be_extended = buyer.payment_id().is_none() && audience != Audience::Anyone;
     let (stream, streaming) = (format == ReplyFormat::Stream).then(oneshot::channel).unzip();
     let call = Box::new(Call { request, search: Search::new(query, audience, miss), memory, stream });
-
-    let mut selling = pin!(sell(engine, call, buyer));
-    let served = match streaming {
-        None => selling.await,
-        // A leader that streams is answered at the reply's head, and the rest of its run goes on without it.
-        Some(streaming) => tokio::select! {
-            biased;
-            Ok(follower) = streaming => Ok(Served { body: ReplyBody::Live(follower), cached: false }),
-            served = &mut selling => served,
-        },
-    };
-    if matches!(served, Err(EngineError::Unpaid(_) | EngineError::OutOfStep))
-        && !has_payment
-        && audience != Audience::Anyone
-    {
-        engine.journal.runs.note_challenge(&query).await?;
+    async move {
+        let served = match streaming {
+            None => sell(engine, call, buyer).await,
+            Some(streaming) => Box::pin(sell_stream(engine, call, buyer, streaming)).await,
+        };
+        if may_be_extended && matches!(served, Err(EngineError::Unpaid(_) | EngineError::OutOfStep)) {
+            engine.journal.runs.note_challenge(&query).await?;
+        }
+        served
     }
-    served
+}
+
+/// A leader that streams is answered at the reply's head, and the rest of its run goes on without it.
+async fn sell_stream(
+    engine: &Arc<Engine>,
+    call: Box<Call>,
+    buyer: Buyer<'_>,
+    streaming: oneshot::Receiver<Follower>,
+) -> Result<Served, EngineError> {
+    tokio::select! {
+        biased;
+        Ok(follower) = streaming => Ok(Served { body: ReplyBody::Live(follower), cached: false }),
+        served = sell(engine, call, buyer) => served,
+    }
 }
 
 impl Product for Box<Call> {

@@ -8,6 +8,7 @@ use bytes::Bytes;
 use futures_util::StreamExt as _;
 use http::header::{AUTHORIZATION, CACHE_CONTROL, CONTENT_LENGTH};
 use http::{HeaderMap, HeaderName, HeaderValue, StatusCode};
+use tollmesh_core::boxed::boxed;
 use tollmesh_core::digest::Digest;
 use tollmesh_core::money::{Amount, Price, Usd};
 use tollmesh_core::outbound::headers::balance_key;
@@ -221,12 +222,12 @@ impl<'a> Sale<'a> {
         };
         let response = match (result, &self.brought) {
             (Err(ApiError::Engine(EngineError::Unpaid(refusal))), _) => {
-                self.challenge(refusal.as_deref(), None).await.into_response()
+                boxed(|| self.challenge(refusal.as_deref(), None)).await.into_response()
             }
             (
                 Err(ApiError::Engine(EngineError::OutOfStep)),
                 Brought::Voucher(voucher) | Brought::Refund(voucher, _),
-            ) => self.challenge(Some(OUT_OF_STEP), Some(voucher)).await.into_response(),
+            ) => Box::pin(self.challenge(Some(OUT_OF_STEP), Some(voucher))).await.into_response(),
             (result, Brought::Voucher(voucher)) => {
                 Box::pin(self.with_voucher_receipt(result.into_response(), voucher)).await
             }

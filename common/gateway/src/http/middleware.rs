@@ -3,6 +3,7 @@
 use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Instant;
+use tollmesh_core::boxed::boxed;
 
 use axum::Router;
 use axum::response::{IntoResponse, Response};
@@ -206,7 +207,7 @@ impl Middleware {
         } else if is_preflight {
             cors::preflight(request.headers())
         } else if is_target {
-            Box::pin(target::answer(&self.proxy, request, own_host, peer, uploader)).await
+            boxed(|| target::answer(&self.proxy, request, own_host, peer, uploader)).await
         } else {
             request.extensions_mut().insert(peer);
             let request = request.map(|body| Awaited { body, connection: caller.connection.cloned() });

@@ -1,28 +1,23 @@
 //! `POST /proxy`, and the sale of a request, whether it came that way or as a call to a target.
 
 use std::borrow::Cow;
-use std::convert::Infallible;
-use std::slice::from_ref;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use axum::body::Body;
 use axum::response::{IntoResponse, Response};
 use bytes::Bytes;
-use futures_util::FutureExt;
-use futures_util::future::{Either, OptionFuture, select};
-use http::header::{CACHE_CONTROL, CONTENT_LENGTH};
+use futures_util::future::{BoxFuture, Either, select};
 use http::request::Parts;
-use http::{HeaderValue, Request, StatusCode, Version};
+use http::{Request, Version};
 use hyper::body::{Body as _, Incoming};
 use tokio::sync::{Semaphore, oneshot};
 use tollmesh_core::bad_request::RequestError;
+use tollmesh_core::boxed::boxed;
 use tollmesh_core::guard::Guard;
 use tollmesh_core::money::{Price, Usd};
 use tollmesh_core::reloadable::Reloadable;
-use tollmesh_core::reply::{Meta, Outcome, Reply};
-use tollmesh_core::request::{LookupOptions, ProxyRequest, ReplyFormat};
-use tollmesh_core::run::RunId;
+use tollmesh_core::reply::Outcome;
+use tollmesh_core::request::{ProxyRequest, ReplyFormat};
 use tollmesh_core::shares::{CallerId, Eviction};
 use tollmesh_core::targets::{Catalog, METHOD_OVERRIDE_REFUSED, RouteMatch};
 use tollmesh_core::time::Timestamp;
@@ -32,24 +27,22 @@ use tollmesh_settlement::{Charge, Schemes};
 use super::body::{BodyReader, UNCOUNTED_BYTES_MAX, Uploader, refuse_upload};
 use super::checkout::{Checkout, balance_in, payment_header, with_cost};
 use super::described::PROXY;
-use super::download::Downloads;
 use super::mount::Mount;
+use super::render::{Renderer, broken, is_slow_to_render, render, render_in_turn};
 use super::upgrade::Upgrader;
 use super::{raw, retries};
 use crate::counters::Counters;
 use crate::discovery::targets;
 use crate::error::ApiError;
-use crate::respond::with_body;
 use crate::upstream::{Download, Relay, Retry, Upload};
 
-/// A larger body is parsed, or selected from, on another thread, so that it stalls no other caller.
+/// A larger body is parsed on another thread, so that it stalls no other caller.
 const SMALL_BODY_BYTES: usize = 256 * 1024;
-const PRIVATE: HeaderValue = HeaderValue::from_static("private");
 
 pub(crate) struct ProxyService {
     pub checkout: Arc<Checkout>,
     pub bodies: BodyReader,
-    pub downloads: Downloads,
+    pub renderer: Arc<Renderer>,
     pub catalog: Reloadable<Catalog>,
     pub guard: Guard,
     pub upgrader: Box<dyn Upgrader>,
@@ -76,7 +69,8 @@ pub(super) struct Call<'a> {
 #[derive(Clone)]
 pub(super) struct StillRelayed;
 
-type Parsed = Result<ProxyRequest, RequestError>;
+/// The request is boxed, since it passes through several futures, each of which would keep a copy.
+type Parsed = Result<Box<ProxyRequest>, RequestError>;
 
 pub(super) async fn answer(
     service: &Arc<ProxyService>,
@@ -125,7 +119,7 @@ pub(super) async fn read_body(
 fn parse(service: &ProxyService, head: &Parts, body: Bytes) -> Parsed {
     let depth = service.bodies.limits.get().json_depth;
     let parse = |catalog: &Catalog| ProxyRequest::parse(&head.headers, &body, depth, service.guard, catalog);
-    let mut request = service.catalog.with(parse)?;
+    let mut request = Box::new(service.catalog.with(parse)?);
     // HTTP/1.0 has no chunks, so a broken stream would look like a whole one.
     if head.version == Version::HTTP_10 && request.options.format == ReplyFormat::Stream {
         request.options.format = ReplyFormat::Raw;
@@ -168,13 +162,13 @@ pub(super) async fn serve(
         Err(error) => return ApiError::from(error).into_response(),
     };
     let mut miss = CacheMiss::default();
-    if let Ok(request @ ProxyRequest { options, max_usd, .. }) = &parsed
+    if let Ok(request @ ProxyRequest { options, max_usd, .. }) = parsed.as_deref()
         && payment_header(&call.head.headers).is_none()
     {
         match tollmesh_engine::peek(&service.checkout.engine, request, call.arrived) {
             Ok(reply) if !is_slow_to_render(&reply, options) => {
                 let response = render(
-                    service,
+                    &service.renderer,
                     Served::from_store(reply),
                     options,
                     call.mount,
@@ -187,7 +181,8 @@ pub(super) async fn serve(
         }
     }
     // Erasing its type keeps the compiler's proof that a connection's task is `Send` within its depth limit.
-    sell(service, call, parsed, miss, memory).boxed().await
+    let selling: BoxFuture<'_, Response> = boxed(|| sell(service, call, parsed, miss, memory));
+    selling.await
 }
 
 async fn sell(
@@ -245,7 +240,7 @@ async fn sell(
 async fn execute(
     service: &Arc<ProxyService>,
     call: &Call<'_>,
-    mut request: ProxyRequest,
+    mut request: Box<ProxyRequest>,
     buyer: Buyer<'_>,
     miss: CacheMiss,
     mut memory: MemoryPermit,
@@ -269,20 +264,25 @@ async fn execute(
     // A caller with no credential can only wait for another's run, and a free read can be sent again.
     let may_give_way = if is_free { options.safe } else { matches!(buyer.credential(), Credential::None) };
     let evictable = call.connection.filter(|_| may_give_way).inspect(|connection| connection.set_busy(false));
-    let serving = async {
-        if is_free {
-            return Box::pin(tollmesh_engine::serve_free(engine, request, memory)).await;
-        }
-        let displaced = (may_give_way && memory.size() > 0).then(|| Box::pin(memory.give_way()));
-        tokio::select! {
-            biased;
-            served = tollmesh_engine::serve_paid(engine, request, buyer, (call.arrived, miss), memory) => served,
-            Some(limit) = OptionFuture::from(displaced) => Err(limit.into()),
-        }
+    let asked = (call.arrived, miss);
+    let serving: BoxFuture<'_, Result<Served, EngineError>> = if is_free {
+        Box::pin(tollmesh_engine::serve_free(engine, *request, memory))
+    } else if may_give_way && memory.size() > 0 {
+        let displaced = memory.give_way();
+        let serving = tollmesh_engine::serve_paid(engine, *request, buyer, asked, memory);
+        Box::pin(async {
+            tokio::select! {
+                biased;
+                served = serving => served,
+                limit = displaced => Err(limit.into()),
+            }
+        })
+    } else {
+        boxed(|| tollmesh_engine::serve_paid(engine, *request, buyer, asked, memory))
     };
     let served = match download.zip(call.mount) {
         None => serving.await,
-        Some((download, mount)) => match first_of(download, Box::pin(serving)).await {
+        Some((download, mount)) => match Box::pin(first_of(download, serving)).await {
             Either::Right(served) => served,
             Either::Left(download) => {
                 service.counters.misses.fetch_add(1, Relaxed);
@@ -296,7 +296,8 @@ async fn execute(
     if let (Some(upload), Ok(Served { body: ReplyBody::Whole(reply), cached: true })) =
         (fingerprinted, &served)
         && let Outcome::Answered { answer, .. } = &reply.recorded.outcome
-        && !upload.clone().matches(&answer.headers, service.bodies.limits.get().header_timeout).await
+        && !Box::pin(upload.clone().matches(&answer.headers, service.bodies.limits.get().header_timeout))
+            .await
     {
         return Err(EngineError::Unpaid(Some("this payment was used for another request".into())).into());
     }
@@ -306,10 +307,12 @@ async fn execute(
         {
             let counter = if cached { &service.counters.hits } else { &service.counters.misses };
             counter.fetch_add(1, Relaxed);
-            raw::collected(follower, mount).await.map_err(|_| broken(&options))
+            Box::pin(raw::collected(follower, mount)).await.map_err(|_| broken(&options))
         }
-        (served, Some(mount)) => render(service, served, &options, Some(mount), (call.arrived, call.caller)),
-        (served, None) => render_in_turn(service, served, options, (call.arrived, call.caller)).await,
+        (served, None) if matches!(&served.body, ReplyBody::Whole(reply) if is_slow_to_render(reply, &options)) => {
+            Box::pin(render_in_turn(&service.renderer, served, options, (call.arrived, call.caller))).await
+        }
+        (served, mount) => render(&service.renderer, served, &options, mount, (call.arrived, call.caller)),
     }
 }
 
@@ -324,106 +327,4 @@ async fn first_of<T>(
         // A short run can begin its reply and end, between two looks.
         served = serving => download.try_recv().map_or(Either::Right(served), Either::Left),
     }
-}
-
-fn broken(options: &LookupOptions) -> ApiError {
-    if !options.safe {
-        return ApiError::OutcomeUnknown;
-    }
-    EngineError::UpstreamFailed("it broke off or took too long, and its price is credited".into()).into()
-}
-
-fn is_slow_to_render(reply: &Reply, options: &LookupOptions) -> bool {
-    options.selection.is_some() && reply.plain().len() > SMALL_BODY_BYTES
-}
-
-async fn render_in_turn(
-    service: &Arc<ProxyService>,
-    served: Served,
-    options: LookupOptions,
-    asked: (Timestamp, CallerId),
-) -> Result<Response, ApiError> {
-    /// A hit is free, so its callers wait here, where one who leaves costs nothing more.
-    static SCANS: Semaphore = Semaphore::const_new(2);
-    /// Each caller has one place in that queue, which it shares with few others.
-    static PLACES: [Semaphore; 256] = [const { Semaphore::const_new(1) }; 256];
-    if !matches!(&served.body, ReplyBody::Whole(reply) if is_slow_to_render(reply, &options)) {
-        return render(service, served, &options, None, asked);
-    }
-    let place = PLACES[asked.1.slot(PLACES.len())].acquire().await;
-    let (service, turn) = (service.clone(), (place, SCANS.acquire().await));
-    let rendering =
-        tokio::task::spawn_blocking(move || (render(&service, served, &options, None, asked), turn).0);
-    rendering.await.unwrap_or(Err(EngineError::Internal.into()))
-}
-
-fn render(
-    service: &ProxyService,
-    Served { body, cached }: Served,
-    options: &LookupOptions,
-    mount: Option<&Mount>,
-    (arrived, caller): (Timestamp, CallerId),
-) -> Result<Response, ApiError> {
-    let counter = if cached { &service.counters.hits } else { &service.counters.misses };
-    counter.fetch_add(1, Relaxed);
-    let reply = match body {
-        ReplyBody::Whole(reply) => reply,
-        ReplyBody::Live(follower) => return Ok(raw::live(follower, mount)),
-    };
-    // A free route has no run.
-    let run = Some(reply.recorded.run).filter(|run| *run != RunId::default());
-    let failed = |error: ApiError| {
-        Err(run.into_iter().fold(error, |error, run| ApiError::InRun(run, Box::new(error))))
-    };
-    let large_body =
-        |source: &Bytes, pieces: &[Bytes]| service.downloads.body(&reply, source, pieces, caller);
-    let mut response = match (&reply.recorded.outcome, options.format) {
-        (Outcome::TooLarge, _) => return failed(EngineError::ReplyTooLarge.into()),
-        (Outcome::Unknown, _) => return failed(broken(options)),
-        (Outcome::CutShort, _) => return failed(ApiError::CutShort),
-        (Outcome::NotKept, _) => return failed(ApiError::NotKept),
-        (Outcome::Unreachable, _) => {
-            let why = "the target is down; what was paid for this call comes back as credit";
-            return failed(EngineError::Unreachable(why.into()).into());
-        }
-        // The buyer's client would take it for a challenge of ours, and find none in it.
-        (Outcome::Answered { answer, .. }, _)
-            if answer.status == 402 && mount.is_some_and(|mount| !mount.is_free) =>
-        {
-            return failed(ApiError::TargetUnpaid);
-        }
-        (Outcome::Answered { .. }, ReplyFormat::Plain) if options.selection.is_none() => {
-            match large_body(reply.plain(), from_ref(reply.plain())) {
-                None => with_body(StatusCode::OK, reply.plain().clone()),
-                Some(body) => with_length(body, reply.plain().len()),
-            }
-        }
-        (Outcome::Answered { answer, .. }, ReplyFormat::Stream | ReplyFormat::Raw) => {
-            return Ok(raw::whole(
-                answer,
-                large_body(&answer.body, from_ref(&answer.body)),
-                options.format,
-                mount,
-            ));
-        }
-        (Outcome::Answered { .. }, format @ (ReplyFormat::Plain | ReplyFormat::Verbose)) => {
-            let now = service.checkout.engine.now();
-            let meta = Meta { cached, key: options.key, took: now.since(arrived), now };
-            let pieces = reply
-                .written(options.selection.as_deref(), (format == ReplyFormat::Verbose).then_some(&meta));
-            let length: usize = pieces.iter().map(Bytes::len).sum();
-            let body = large_body(reply.plain(), &pieces).unwrap_or_else(|| {
-                Body::from_stream(futures_util::stream::iter(pieces.into_iter().map(Ok::<_, Infallible>)))
-            });
-            with_length(body, length)
-        }
-    };
-    response.headers_mut().insert(CACHE_CONTROL, PRIVATE);
-    Ok(response)
-}
-
-fn with_length(body: Body, length: usize) -> Response {
-    let mut response = with_body(StatusCode::OK, body);
-    response.headers_mut().insert(CONTENT_LENGTH, length.into());
-    response
 }

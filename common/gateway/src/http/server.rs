@@ -15,6 +15,7 @@ use tokio::time::{Instant, timeout, timeout_at};
 use tokio_rustls::TlsAcceptor;
 use tokio_util::either::Either;
 use tokio_util::sync::CancellationToken;
+use tollmesh_core::boxed::boxed;
 use tollmesh_core::limits::Limits;
 use tollmesh_core::reloadable::Reloadable;
 use tollmesh_core::shares::{Eviction, SharedLimit};
@@ -110,15 +111,17 @@ impl Server {
     ) -> Option<ClientSocket> {
         let (watchdog, active) = (&socket.watchdog.clone(), self.responses.token());
         let caller = Caller { connection: Some(eviction), ..caller };
-        let service = service_fn(|request| async move {
-            watchdog.answering();
-            eviction.set_busy(true);
-            let response = self.middleware.answer(request, caller).await;
-            let Some(size) = response.body().size_hint().exact() else {
-                return Ok(response.map(|body| Watched::wrap(body, watchdog.clone())));
-            };
-            watchdog.answered(size);
-            Ok::<_, Infallible>(response)
+        let service = service_fn(|request| {
+            boxed(|| async move {
+                watchdog.answering();
+                eviction.set_busy(true);
+                let response = self.middleware.answer(request, caller).await;
+                let Some(size) = response.body().size_hint().exact() else {
+                    return Ok(response.map(|body| Watched::wrap(body, watchdog.clone())));
+                };
+                watchdog.answered(size);
+                Ok::<_, Infallible>(response)
+            })
         });
         let mut builder = http1::Builder::new();
         // Replicas must get the same headers, and a date would differ.

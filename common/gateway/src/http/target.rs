@@ -92,7 +92,7 @@ async fn answer_route(
             head.uri.query().filter(|query| query.contains("tm_")).map(|query| without_key(Some(query)).0);
         let query = keyless.as_ref().map_or(head.uri.query(), Option::as_deref);
         let call = TargetCall { method: head.method.clone(), query, headers: &head.headers, body };
-        ProxyRequest::for_target(route_match, call, service.bodies.limits.get().json_depth)
+        ProxyRequest::for_target(route_match, call, service.bodies.limits.get().json_depth).map(Box::new)
     });
     let parsed = parsed.await;
     take_key_from_api_key(&mut head.headers);

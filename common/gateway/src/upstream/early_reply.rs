@@ -44,6 +44,10 @@ impl<S: AsyncWrite + Unpin> AsyncWrite for EarlyReply<S> {
         context: &mut Context<'_>,
         parts: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
+        // A request with no body is one part, and the kernel's plain write is the quicker.
+        if let [only] = parts {
+            return self.poll_write(context, only);
+        }
         let length = parts.iter().map(|part| part.len()).sum();
         unless_closed(Pin::new(&mut self.0).poll_write_vectored(context, parts), length)
     }

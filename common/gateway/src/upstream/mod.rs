@@ -13,6 +13,7 @@ mod trust;
 mod upload;
 
 use std::borrow::Cow;
+use std::pin::pin;
 use std::sync::Arc;
 
 use async_trait::async_trait;
@@ -216,23 +217,25 @@ impl Upstream {
                 gate.open().await?;
             }
             let mut delivered = false;
-            let whole = async {
-                let response = match connection.send(outbound, upload, relay.is_none()).await {
-                    Ok(response) => response,
-                    Err(SendError::Unsent(_)) if !is_fresh => return Ok(None),
-                    Err(SendError::Failed(_)) if !is_fresh && safe => return Ok(None),
-                    Err(SendError::Unsent(why)) => return Err(FetchError::Unreachable(why)),
-                    Err(SendError::Failed(why)) => return Err(FetchError::Broken(why)),
-                };
-                self.receive(response, via, terms, gate, memory, &mut delivered).await.map(Some)
-            };
-            let result = match relay {
-                None => timeout_at(deadline, whole).await.ok(),
-                Some(relay) => tokio::select! {
-                    biased;
-                    result = timeout_at(deadline, whole) => result.ok(),
-                    () = relay.silence() => None,
-                },
+            let result = {
+                let whole = pin!(async {
+                    let response = match connection.send(outbound, upload, relay.is_none()).await {
+                        Ok(response) => response,
+                        Err(SendError::Unsent(_)) if !is_fresh => return Ok(None),
+                        Err(SendError::Failed(_)) if !is_fresh && safe => return Ok(None),
+                        Err(SendError::Unsent(why)) => return Err(FetchError::Unreachable(why)),
+                        Err(SendError::Failed(why)) => return Err(FetchError::Broken(why)),
+                    };
+                    self.receive(response, via, terms, gate, memory, &mut delivered).await.map(Some)
+                });
+                match relay {
+                    None => timeout_at(deadline, whole).await.ok(),
+                    Some(relay) => tokio::select! {
+                        biased;
+                        result = timeout_at(deadline, whole) => result.ok(),
+                        () = relay.silence() => None,
+                    },
+                }
             };
             let Some(received) = result.unwrap_or(Err(FetchError::Timeout)).transpose() else { continue };
             if matches!(received, Ok(_) | Err(FetchError::NotKept)) && upload.is_none_or(Upload::is_finished)

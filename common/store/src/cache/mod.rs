@@ -56,6 +56,14 @@ pub struct CacheEntry {
 }
 
 impl CacheEntry {
+    fn note_reuse(&self) {
+        self.replies.iter().for_each(|reply| reply.note_reuse());
+    }
+
+    fn was_reused(&self) -> bool {
+        self.replies.iter().any(|reply| reply.was_reused())
+    }
+
     fn size(&self) -> usize {
         // The allocator rounds up by an eighth, on average.
         ENTRY_OVERHEAD + self.replies.iter().map(|reply| reply.size()).sum::<usize>() * 9 / 8
@@ -103,7 +111,7 @@ impl ReplyCache {
             .expire_after(UntilKept)
             .eviction_listener(move |key: Arc<Digest>, entry: CacheEntry, cause| {
                 if let (Some(disk), RemovalCause::Size, false) = (&evicted_to, cause, entry.is_copy) {
-                    disk.offer(*key, entry);
+                    disk.offer_evicted(*key, entry);
                 }
             })
             .build_with_hasher(Default::default());
@@ -112,7 +120,11 @@ impl ReplyCache {
 
     /// Looks in memory only, and never waits.
     pub fn peek(&self, key: &RequestKey) -> Option<CacheEntry> {
-        self.memory.get(&key.0)
+        self.get_from_memory(&key.0)
+    }
+
+    fn get_from_memory(&self, key: &Digest) -> Option<CacheEntry> {
+        self.memory.get(key).inspect(CacheEntry::note_reuse)
     }
 
     pub async fn get(&self, key: &RequestKey) -> Option<CacheEntry> {
@@ -125,7 +137,7 @@ impl ReplyCache {
     }
 
     async fn fetch(&self, key: Digest) -> Option<CacheEntry> {
-        match self.memory.get(&key) {
+        match self.get_from_memory(&key) {
             None => self.fetch_from_disk(key).await,
             found => found,
         }
@@ -133,6 +145,7 @@ impl ReplyCache {
 
     async fn fetch_from_disk(&self, key: Digest) -> Option<CacheEntry> {
         let entry = self.disk.as_ref()?.read(key).await?;
+        entry.note_reuse();
         // A newer entry may have come meanwhile.
         Some(self.memory.entry(key).or_insert(entry).into_value())
     }
@@ -281,6 +294,26 @@ mod tests {
         cache.close();
         drop(cache);
         assert_eq!(found(&open(2), 20).await, [0; 0]);
+    }
+
+    #[tokio::test]
+    async fn a_flood_of_replies_that_nobody_asks_for_again_keeps_no_reused_one_off_the_disk() {
+        let folder = tempfile::tempdir().unwrap();
+        let config = CacheConfig { memory_size: 1 << 20, disk_size: 64 << 20 };
+        let cache = ReplyCache::open(&config, folder.path(), Digest([0; 32]));
+        for n in 0..600 {
+            cache.put(&key(n), UrlKey::default(), CacheEntry::default(), reply(n, 40_000), None);
+            if n % 100 == 50 {
+                assert!(cache.peek(&key(n)).is_some());
+            }
+            cache.entries();
+            while cache.disk.as_ref().unwrap().is_queue_long() {
+                tokio::time::sleep(Duration::from_millis(5)).await;
+            }
+        }
+        let found = found(&cache, 600).await;
+        assert!([50, 150, 250, 350, 450, 550].iter().all(|run| found.contains(run)));
+        assert!((150..400).contains(&found.len()), "{}", found.len());
     }
 
     #[tokio::test]

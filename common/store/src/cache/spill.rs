@@ -1,6 +1,6 @@
 //! The cache's disk tier. One thread writes to sled, behind a bounded queue that drops under pressure.
 //!
-//! sled has no size bound and is slow with many small values, so shelves are packed into numbered
+//! sled has no size bound and is slow with many small values, so entries are packed into numbered
 //! bundles, and the oldest bundle makes room. An index in memory says where each entry is, so a miss
 //! never touches the disk.
 
@@ -31,6 +31,10 @@ const PIECE_BYTES: usize = 4 * 1024;
 /// Counted for each entry however small, which bounds the index's memory at a tenth of the disk's size.
 const ENTRY_BYTES_MIN: usize = 1024;
 const GATHER: Duration = Duration::from_millis(200);
+/// Entries that nobody has asked for again may come at the rate that would fill the disk in this time, which is the
+/// default TTL. Any faster, they would push each other off before they expired, and the reused ones with them.
+const FILL_SECONDS: u64 = 300;
+const UNREUSED_BURST_BYTES: i64 = 8 << 20;
 
 type KeyPrefix = [u8; 16];
 /// A bundle's table of contents: each entry's key, length and expiry, in order.
@@ -48,11 +52,14 @@ struct Index {
     places: FastMap<KeyPrefix, Location>,
     queued: FastMap<KeyPrefix, CacheEntry>,
     queued_bytes: usize,
+    /// Bytes of entries that were never reused, less what their rate has allowed up to that time.
+    unreused: (i64, Timestamp),
 }
 
 pub(super) struct Spill {
     database: Arc<OnceLock<sled::Db>>,
     index: Arc<Mutex<Index>>,
+    unreused_per_second: u64,
     wake: mpsc::SyncSender<bool>,
     thread: Mutex<Option<JoinHandle<LazyWriter>>>,
 }
@@ -86,7 +93,13 @@ impl Spill {
             }
             writer
         });
-        Some(Arc::new(Self { database, index, wake, thread: Mutex::new(thread.ok()) }))
+        Some(Arc::new(Self {
+            database,
+            index,
+            unreused_per_second: size / 2 / FILL_SECONDS,
+            wake,
+            thread: Mutex::new(thread.ok()),
+        }))
     }
 
     pub fn entries(&self) -> u64 {
@@ -94,7 +107,28 @@ impl Spill {
         (index.places.len() + index.queued.len()) as u64
     }
 
-    pub fn offer(&self, key: Digest, entry: CacheEntry) {
+    pub fn offer_evicted(&self, key: Digest, entry: CacheEntry) {
+        if entry.was_reused() || self.admits_unreused(entry.size()) {
+            self.offer(key, entry);
+        }
+    }
+
+    fn admits_unreused(&self, size: usize) -> bool {
+        let ((bytes, counted_at), now) = (&mut self.index.lock().unreused, Timestamp::now());
+        let elapsed = now.since(std::mem::replace(counted_at, now));
+        *bytes =
+            bytes.saturating_sub((elapsed.as_secs_f64() * self.unreused_per_second as f64) as i64).max(0);
+        let is_admitted = *bytes < UNREUSED_BURST_BYTES;
+        *bytes += if is_admitted { size.min(ENTRY_BYTES_MAX) as i64 } else { 0 };
+        is_admitted
+    }
+
+    #[cfg(test)]
+    pub fn is_queue_long(&self) -> bool {
+        self.index.lock().queued_bytes >= QUEUE_BYTES_MAX / 2
+    }
+
+    fn offer(&self, key: Digest, entry: CacheEntry) {
         let mut index = self.index.lock();
         let has_room = index.queued_bytes < QUEUE_BYTES_MAX && entry.size() <= ENTRY_BYTES_MAX;
         // What was read back from disk is still there.
@@ -126,14 +160,14 @@ impl Spill {
         let turn =
             if place.length as usize > BUNDLE_BYTES { Some(LARGE_READS.acquire().await) } else { None };
         let entry =
-            tokio::task::spawn_blocking(move || (read_shelf(&database, place, key), turn).0).await.ok()?;
+            tokio::task::spawn_blocking(move || (read_entry(&database, place, key), turn).0).await.ok()?;
         entry.filter(|entry| entry.keep_until > Timestamp::now())
     }
 
-    pub fn close(&self, shelves: impl Iterator<Item = (Digest, CacheEntry)>) {
+    pub fn close(&self, entries: impl Iterator<Item = (Digest, CacheEntry)>) {
         let _ = self.wake.send(false);
         let Some(Ok(mut writer)) = self.thread.lock().take().map(JoinHandle::join) else { return };
-        for (key, entry) in shelves {
+        for (key, entry) in entries {
             if self.index.lock().queued_bytes >= QUEUE_BYTES_MAX {
                 writer.write_queued();
             }
@@ -146,7 +180,7 @@ impl Spill {
     }
 }
 
-fn read_shelf(database: &sled::Db, place: Location, key: Digest) -> Option<CacheEntry> {
+fn read_entry(database: &sled::Db, place: Location, key: Digest) -> Option<CacheEntry> {
     let (start, length) = (place.offset as usize, place.length as usize);
     let mut bytes = Vec::with_capacity(length + PIECE_BYTES);
     for piece in start / PIECE_BYTES..(start + length).div_ceil(PIECE_BYTES) {
@@ -234,7 +268,7 @@ impl Writer {
         Ok(writer)
     }
 
-    /// Counts a bundle that is on disk, and indexes those of its shelves that are still `wanted`.
+    /// Counts a bundle that is on disk, and indexes those of its entries that are still `wanted`.
     fn note(&mut self, number: u64, contents: &Contents, mut wanted: impl FnMut(&mut Index, usize) -> bool) {
         let mut bundle = Bundle { number, weight: 0, expires: Timestamp::default() };
         let (mut index, mut offset) = (self.index.lock(), 0);
@@ -270,9 +304,9 @@ impl Writer {
         }
     }
 
-    /// Writes the first shelves of `rest`, and leaves the others in it.
+    /// Writes the first entries of `rest`, and leaves the others in it.
     fn write_bundle(&mut self, rest: &mut &[(KeyPrefix, CacheEntry)]) -> sled::Result<()> {
-        let shelves = *rest;
+        let entries = *rest;
         let (mut bytes, mut contents) = (Vec::with_capacity(BUNDLE_BYTES + PIECE_BYTES), Contents::new());
         while let Some((key, entry)) = rest.first().filter(|_| bytes.len() < BUNDLE_BYTES) {
             let replies: smallvec::SmallVec<[&StoredReply; 1]> =
@@ -289,7 +323,7 @@ impl Writer {
             self.database.insert(piece_key(self.next, piece), bytes)?;
         }
         self.note(self.next, &contents, |index, position| {
-            let (key, written) = &shelves[position];
+            let (key, written) = &entries[position];
             let newest = |entry: &CacheEntry| entry.replies.last().map(Arc::as_ptr);
             index.queued.get(key).is_some_and(|queued| newest(queued) == newest(written))
                 && index.queued.remove(key).is_some()

@@ -31,10 +31,10 @@ use crate::error::JournalError;
 const MIB: u64 = 1 << 20;
 /// By the upper four bits of a table's number: the keyspace's name, and how much it buffers in memory.
 const KEYSPACES: [(&str, u64); 5] = [
-    ("state", 4 * MIB),
+    ("state", 2 * MIB),
     ("expiring", 12 * MIB),
     ("history", 4 * MIB),
-    ("entries", 4 * MIB),
+    ("entries", 2 * MIB),
     ("replies", 8 * MIB),
 ];
 /// The system caches the files too.

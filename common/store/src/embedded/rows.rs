@@ -6,8 +6,9 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
+use tollmesh_core::key::RequestKey;
 use tollmesh_core::ledger::{Labels, Total};
-use tollmesh_core::payment::{Account, Asset};
+use tollmesh_core::payment::{Account, Asset, PaymentId};
 use tollmesh_core::run::{FundingSource, RunId, StoredRun};
 use tollmesh_core::time::Timestamp;
 
@@ -69,21 +70,22 @@ impl Table {
     }
 }
 
-/// A table's number and a digest.
-pub(super) type DigestKey = [u8; 33];
+/// A table's number and 152 bits of a digest. fjall keeps a key of this length inside its index, where a longer one
+/// would cost an allocation, and a miss of the processor's cache at each comparison.
+pub(super) type DigestKey = [u8; 20];
 
 /// The family comes first. A request's shared key and its payer's own are then neighbours, and looking up the
 /// second follows a path that the first has just brought into the processor's cache.
-pub(super) fn request_key(key: &tollmesh_core::key::RequestKey) -> DigestKey {
-    let mut row = [Table::Requests as u8; 33];
-    row[1..].copy_from_slice(&key.0.0);
-    row[1..].rotate_left(16);
+pub(super) fn request_key(key: &RequestKey) -> DigestKey {
+    let mut row = [Table::Requests as u8; 20];
+    row[1..8].copy_from_slice(&key.family()[..7]);
+    row[8..].copy_from_slice(&key.0.0[..12]);
     row
 }
 
-pub(super) fn payment_key(payment: tollmesh_core::payment::PaymentId) -> DigestKey {
-    let mut row = [Table::Payments as u8; 33];
-    row[1..].copy_from_slice(&payment.0.0);
+pub(super) fn payment_key(payment: PaymentId) -> DigestKey {
+    let mut row = [Table::Payments as u8; 20];
+    row[1..].copy_from_slice(&payment.0.0[..19]);
     row
 }
 
