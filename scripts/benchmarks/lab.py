@@ -1,6 +1,7 @@
 """The folder and the processes of one row, all of which are gone when the row ends."""
 
 import os
+import signal
 import socket
 import subprocess
 import tempfile
@@ -76,9 +77,9 @@ class Server:
         return self._process.pid
 
     def kill(self) -> None:
-        """`kill -9`."""
+        """`kill -9`, unless the program is counting for a profile, which it writes only at a clean stop."""
         if self._process is not None:
-            self._process.kill()
+            self._process.send_signal(signal.SIGTERM if "LLVM_PROFILE_FILE" in os.environ else signal.SIGKILL)
             self._process.wait()
 
     def cpu_seconds(self) -> float:
