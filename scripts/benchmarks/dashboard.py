@@ -34,6 +34,9 @@ def check_income(gateway: Prepaid) -> None:
 
 
 def timed(gateway: Prepaid, name: str) -> Sample:
+    """`PAYER` in the name stands for the wallet that bought the gateway's balance."""
+    if "PAYER" in name:
+        name = name.replace("PAYER", re.findall(r"q=(0x\w+)", view(gateway, "payments"))[0])
     seconds, cpu_before = [], gateway.server.cpu_seconds()
     for _ in range(CALLS_PER_ROUND):
         start = time.monotonic()
@@ -47,6 +50,7 @@ def queries(lab: Lab) -> list[Figure]:
     """the dashboard's views after a million paid requests, beside 100,000; paid requests while it is open"""
     few, many = 100_000 // lab.options.shrink, 1_000_000 // lab.options.shrink
     large, small = (Prepaid(lab, {"admin.token": TOKEN}, reply_size=256) for _ in range(2))
+    view(small, "statements")  # Binaries that have no dashboard fail here, and not after the load.
     for gateway, count in ((large, many), (small, few)):
         send(lab, gateway.misses(), count)
     check_income(small)
@@ -60,7 +64,8 @@ def queries(lab: Lab) -> list[Figure]:
         "a year's income": "income?period=12m",
         "the latest payments": "payments",
         "payouts": "payouts",
-        "a run's story": f"search?q={few // 2}",
+        "a run": f"search?q={few // 2}",
+        "a payer's latest entries": "search?q=PAYER",
         "a search for a payer who has no entries": f"search?q=0x{'1' * 40}",
     }
     for work, name in views.items():

@@ -44,6 +44,7 @@ on_both_stores!(
     a_payout_is_set_aside_once_and_owed_again_if_it_fails,
     a_run_is_refunded_once_however_many_ask,
     folding_leaves_fewer_entries_and_the_same_accounts,
+    a_payers_entries_are_found_a_page_at_a_time_also_once_they_are_folded,
     records_are_kept_in_order_and_a_condition_guards_them,
     random_business_balances_and_reads_back_the_same,
 );
@@ -307,6 +308,30 @@ async fn folding_leaves_fewer_entries_and_the_same_accounts(mut books: Books) {
         assert!(matches!(count(books.entries().await, EntryKind::Capture), 1 | 2));
         assert_eq!(count(books.entries().await, EntryKind::Deposit), 1);
         assert_eq!(books.audit().await, before);
+        books = books.reopen().await;
+    }
+}
+
+async fn a_payers_entries_are_found_a_page_at_a_time_also_once_they_are_folded(mut books: Books) {
+    let key = books.buy_balance(500).await;
+    books.journal.balances.grant(payer().asset, Amount::new(5), Digest([8; 32])).await.unwrap();
+    for n in 0..10 {
+        books.serve(books.paid(request(n, false), Money::Debit(&key)).await.unwrap()).await;
+    }
+    for _ in 0..2 {
+        let (all, ledger) = (books.entries().await, &books.journal.ledger);
+        let own = all.iter().rev().filter(|entry| entry.payer() == Some("payer"));
+        let (expected, mut found) = (Vec::from_iter(own.map(|entry| entry.position)), Vec::new());
+        loop {
+            let page = ledger.of_payer("payer", *found.last().unwrap_or(&Position::END), 3).await.unwrap();
+            if page.is_empty() {
+                break;
+            }
+            found.extend(page.iter().map(|entry| entry.position));
+        }
+        assert!(found == expected && (4..all.len()).contains(&found.len()), "{found:?} {expected:?}");
+        assert!(ledger.of_payer("pay", Position::END, 3).await.unwrap().is_empty());
+        ledger.fold_before(books.journal.now() + Duration::from_secs(1)).await.unwrap();
         books = books.reopen().await;
     }
 }

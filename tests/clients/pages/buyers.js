@@ -6,7 +6,8 @@ import { privateKeyToAccount } from "viem/accounts";
 import { PHONE, audit, button, check, finish, input, newPage, pictures, press, shell, shows } from "./harness.js";
 
 const { url, chainUrl, markup } = input;
-const page = await newPage([url, chainUrl]);
+const ownHost = url.replace("127.0.0.1", "weather.test");
+const page = await newPage([url, chainUrl, ownHost]);
 const confirm = (label) => press(page, button(page.locator("dialog"), label));
 const funded = privateKeyToAccount(input.walletKey);
 const chainId = Number(input.network.split(":")[1]);
@@ -52,8 +53,18 @@ await check("a visitor pays with play money by keyboard, and sees the reply", as
   await audit(page, "paywall");
   await press(page, button(page, "Pay with play money"));
   await shows(page, "pre", '"target":"/today"');
+  await shows(page, "#result h1", "Paid $0.01");
   await shows(page, "#receipt", "Transaction");
   await audit(page, "paid");
+});
+
+await check("the paywall works on a target's own host, where every path is the target's", async () => {
+  assert.equal((await page.goto(`${ownHost}/forecast/oslo`)).status(), 402);
+  await shows(page, "#checkout", `${ownHost}/forecast/oslo`);
+  await press(page, button(page, "Pay with play money"));
+  await shows(page, "#result h1", "Paid $0.05");
+  await shows(page, "pre", '"target":"/forecast/oslo"');
+  assert.equal((await page.goto(`${ownHost}/dashboard`)).status(), 404);
 });
 
 await check("a bought reply runs no script on the gateway's origin", async () => {

@@ -6,9 +6,9 @@ import { setTimeout as sleep } from "node:timers/promises";
 import { DESKTOP, PHONE, audit, button, check, eventually, finish, input, newPage, pictures, press, shell, shows } from "./harness.js";
 import { sellForAYear, spend } from "./history.js";
 
-const { url, closedUrl, token, markup } = input;
+const { url, closedUrl, restoredUrl, token, markup } = input;
 const VIEWS = ["Overview", "Income", "Payments", "Nodes", "Payouts", "Channels", "Statements"];
-const page = await newPage([url, closedUrl]);
+const page = await newPage([url, closedUrl, restoredUrl]);
 const command = (words) => shell(`tollmesh-coordinator ${words} --data-dir '${input.dataDir}'`);
 const entries = async () => (await command("ledger export --format json")).trim().split("\n").map((line) => JSON.parse(line));
 const nodeIds = async () => (await (await fetch(`${url}/dashboard/data`)).json()).nodes.map((node) => node.id);
@@ -108,6 +108,24 @@ await check("signing out with public_totals = false clears the screen", async ()
   assert.doesNotMatch(await page.textContent("main"), /\$|alert|0x/);
   await page.reload();
   await shows(page, "h1", "Sign in");
+});
+
+await check("payouts that a restore holds are a problem, and go out only once they are resumed", async () => {
+  await page.goto(`${restoredUrl}/dashboard`);
+  await signIn();
+  await shows(page, "#view section:first-of-type", "Payouts are held");
+  await press(page, page.getByRole("link", { name: "what is owed" }));
+  await shows(page, "td", "$5.00");
+  assert.equal(await button(page, "Pay all now").count(), 0);
+  if (pictures) await audit(page, "payouts-held");
+  await press(page, button(page.locator("#view"), "Resume payouts"));
+  await shows(page, "#question", "Resume payouts of $5.00?");
+  await confirm("Resume payouts");
+  await shows(page, "#message", "Payouts have resumed");
+  await page.locator("#view [data-action]:not([aria-busy])").waitFor();
+  await press(page, button(page.locator("#view"), "Pay all now"));
+  await confirm("Pay all now");
+  await shows(page, "#view .empty", "Nothing is owed");
 });
 
 await check("every view says when it is empty", async () => {

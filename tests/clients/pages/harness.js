@@ -16,7 +16,8 @@ const TIMEOUT_MS = Number(process.env.TOLLMESH_TEST_PAGE_SECONDS ?? 100) * 1000;
 const LOOKS = [["phone", PHONE, "dark"], ["desktop", DESKTOP, "light"]];
 if (pictures) LOOKS.unshift(["phone", PHONE, "light"], ["desktop", DESKTOP, "dark"]);
 
-const browser = await launch();
+// `weather.test` is a target's own host.
+const browser = await launch({ args: ["--host-resolver-rules=MAP weather.test 127.0.0.1, MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"] });
 const faults = [];
 
 /** A tab in Tokyo. It may load only from `origins`, and may raise no error and no alert. */

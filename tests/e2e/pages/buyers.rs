@@ -12,7 +12,8 @@ async fn a_visitor_pays_and_a_customer_keeps_a_balance() {
     upstream.answer("/maps/page", 200, &[("content-type", "text/html")], format!("<h1>A map</h1>{script}"));
     let picture = format!(r#"<svg xmlns="http://www.w3.org/2000/svg">{script}</svg>"#);
     upstream.answer("/maps/picture", 200, &[("content-type", "image/svg+xml")], picture);
-    let mut sandbox = Daemon::run(Program::Node, selling(Config::sandbox(), &upstream)).await;
+    let config = selling(Config::sandbox(), &upstream).set("targets.weather.hosts", ["weather.test"]);
+    let mut sandbox = Daemon::run(Program::Node, config).await;
     let on_chain = Daemon::run(Program::Node, selling(chain.config(), &upstream)).await;
     let payer = chain.funded_payer(5_000_000).await;
 

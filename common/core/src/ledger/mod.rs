@@ -11,4 +11,4 @@ mod report;
 pub use self::account::{LedgerAccount, Total};
 pub use self::audit::{AssetAudit, Audit, Sums};
 pub use self::entry::{Ending, Entry, EntryKind, Labels, Position};
-pub use self::report::{Figures, fold};
+pub use self::report::{Figures, FoldDetector, fold};

@@ -1,5 +1,6 @@
 //! Adding entries up: for a report, and to fold old ones into daily totals.
 
+use serde::{Deserialize, Serialize};
 use std::collections::BTreeMap;
 
 use super::account::LedgerAccount;
@@ -41,6 +42,38 @@ impl Figures {
     }
 }
 
+fn is_of_folded_kind(entry: &Entry) -> bool {
+    match entry.kind {
+        EntryKind::Charge | EntryKind::Earning => true,
+        EntryKind::Capture | EntryKind::Release => entry.from == LedgerAccount::Work,
+        _ => false,
+    }
+}
+
+/// Tells whoever reads the ledger a page at a time that a fold has overtaken it.
+///
+/// Folding goes in the ledger's order, so at any one moment all summaries come before all single entries. A summary
+/// that is read after a single entry of its day was made meanwhile, and may count that entry again.
+#[derive(Clone, Copy, Default, Serialize, Deserialize)]
+pub struct FoldDetector {
+    /// The day of the last single entry.
+    unfolded_day: Option<u32>,
+}
+
+impl FoldDetector {
+    /// Give it each entry in order. Once it says true, that entry's day must be read again.
+    pub fn is_overtaken_at(&mut self, entry: &Entry) -> bool {
+        if !is_of_folded_kind(entry) {
+            return false;
+        }
+        let day = Some(entry.position.time.day());
+        if entry.run.is_some() {
+            self.unfolded_day = day;
+        }
+        entry.run.is_none() && self.unfolded_day == day
+    }
+}
+
 /// Folds the charges, captures and earnings among `entries`, which are in the ledger's order, into one entry for
 /// each day, route, payer and node. A summary takes the place of the last entry that it stands for.
 ///
@@ -49,10 +82,7 @@ pub fn fold(entries: &[Entry]) -> (Vec<Entry>, Vec<Entry>) {
     let mut groups: BTreeMap<_, Vec<&Entry>> = BTreeMap::new();
     for entry in entries {
         // A summary has no run, and is not folded again.
-        if entry.run.is_some()
-            && (matches!(entry.kind, EntryKind::Charge | EntryKind::Capture | EntryKind::Earning)
-                || entry.kind == EntryKind::Release && entry.from == LedgerAccount::Work)
-        {
+        if entry.run.is_some() && is_of_folded_kind(entry) {
             let Entry { position, kind, from, to, node, labels, .. } = entry;
             let key = (labels.key, labels.key_period);
             let group = (position.time.day(), kind, from, to, node, &labels.payer, key, &labels.route);

@@ -9,24 +9,16 @@ use tollmesh_core::bad_request::quoted;
 use tollmesh_core::money::Usd;
 use tollmesh_core::run::RunId;
 use tollmesh_engine::{EngineError, secret_digest};
-use tollmesh_program::admin::Daemon;
 use tollmesh_program::print_table;
 use tollmesh_settlement::NetworkInfo;
 
+use super::args::Args;
 use super::state::AdminState;
 use crate::error::ApiError;
 use crate::http::balance::key_text;
 
-#[derive(clap::Args)]
-pub struct Args {
-    #[command(flatten)]
-    daemon: Daemon,
-    #[command(subcommand)]
-    command: Option<Command>,
-}
-
 #[derive(clap::Subcommand)]
-enum Command {
+pub enum Command {
     /// Show the open balances (the default)
     List,
     /// End a balance's key, and turn what is left into its buyer's credit
@@ -39,7 +31,7 @@ enum Command {
 }
 
 #[derive(clap::Args, Serialize, Deserialize)]
-pub(super) struct Grant {
+pub struct Grant {
     /// Dollars, up to 1000
     #[arg(allow_hyphen_values = true)]
     usd: String,
@@ -104,7 +96,7 @@ pub(super) async fn grant(
     Ok(Json(key_text(&secret)))
 }
 
-pub async fn run(Args { daemon, command }: Args) -> anyhow::Result<()> {
+pub async fn run(Args { daemon, command }: Args<Command>) -> anyhow::Result<()> {
     match command.unwrap_or(Command::List) {
         Command::List => print_table(
             ["id", "network", "buyer", "left", "usd"],

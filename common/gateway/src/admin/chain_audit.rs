@@ -43,16 +43,16 @@ pub(super) async fn page(
     let mut checks = stream::iter(checks).buffered(CALLS_AT_ONCE);
     while let Some(verdict) = checks.next().await {
         match verdict? {
-            Verdict::Found => findings.found += 1,
-            Verdict::Unchecked => findings.unchecked += 1,
-            Verdict::Missing(what) => findings.missing.push(what),
-            Verdict::TakenBack => {}
+            Finding::Found => findings.found += 1,
+            Finding::Unchecked => findings.unchecked += 1,
+            Finding::Missing(what) => findings.missing.push(what),
+            Finding::TakenBack => {}
         }
     }
     Ok(Json(findings))
 }
 
-enum Verdict {
+enum Finding {
     Found,
     Unchecked,
     Missing(String),
@@ -60,13 +60,13 @@ enum Verdict {
     TakenBack,
 }
 
-async fn check(admin: &AdminState, entry: &Entry) -> Result<Verdict, ApiError> {
+async fn check(admin: &AdminState, entry: &Entry) -> Result<Finding, ApiError> {
     let run = match entry.run {
         Some(run) => admin.engine.journal.runs.get(run).await?,
         None => None,
     };
     if run.as_ref().is_some_and(|run| run.backing == Backing::Revoked) {
-        return Ok(Verdict::TakenBack);
+        return Ok(Finding::TakenBack);
     }
     // After a reorganisation, only the run names the transaction in which its payment landed again.
     let latest = run
@@ -74,7 +74,7 @@ async fn check(admin: &AdminState, entry: &Entry) -> Result<Verdict, ApiError> {
         .and_then(|run| Some(&*run.run.bound_payment()?.transaction))
         .filter(|name| !name.is_empty());
     let Some(transaction) = latest.or(entry.transaction.as_deref()).filter(|name| !name.is_empty()) else {
-        return Ok(Verdict::Unchecked);
+        return Ok(Finding::Unchecked);
     };
     // A payment's recipient is left open, since `pay_to` may have changed since.
     let (from, to) =
@@ -85,11 +85,11 @@ async fn check(admin: &AdminState, entry: &Entry) -> Result<Verdict, ApiError> {
         match found
             .map_err(|why| ApiError::Invalid(format!("{} cannot be asked: {why}", entry.asset().network)))?
         {
-            Some(true) => Verdict::Found,
-            None => Verdict::Unchecked,
+            Some(true) => Finding::Found,
+            None => Finding::Unchecked,
             Some(false) => {
                 let Entry { position, kind, usd, .. } = entry;
-                Verdict::Missing(format!(
+                Finding::Missing(format!(
                     "entry {}, a {kind} of ${usd} in {transaction}, is not on {}",
                     position.id,
                     entry.asset().network

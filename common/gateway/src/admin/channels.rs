@@ -9,22 +9,14 @@ use tollmesh_core::channel::{Channel, Usage};
 use tollmesh_core::money::Amount;
 use tollmesh_engine::EngineError;
 use tollmesh_engine::channels::{ClaimReport, claim_all};
-use tollmesh_program::admin::Daemon;
 use tollmesh_program::{plain, print_table};
 
+use super::args::Args;
 use super::state::AdminState;
 use crate::error::ApiError;
 
-#[derive(clap::Args)]
-pub struct Args {
-    #[command(flatten)]
-    daemon: Daemon,
-    #[command(subcommand)]
-    command: Option<Command>,
-}
-
 #[derive(clap::Subcommand)]
-enum Command {
+pub enum Command {
     /// Show the channels that hold money or are being watched, in dollars (the default)
     List,
     /// Claim all that vouchers owe now, whatever the fee, and move it on to pay_to
@@ -112,7 +104,7 @@ pub(super) async fn audit(State(admin): State<Arc<AdminState>>) -> Result<Json<V
     Ok(Json(faults))
 }
 
-pub async fn run(Args { daemon, command }: Args) -> anyhow::Result<()> {
+pub async fn run(Args { daemon, command }: Args<Command>) -> anyhow::Result<()> {
     if matches!(command, None | Some(Command::List)) {
         return Ok(print_table(COLUMNS, &daemon.ask::<Vec<_>>("/channels/list", &()).await?)?);
     }

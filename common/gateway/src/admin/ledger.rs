@@ -1,5 +1,6 @@
 //! The `ledger` command, and the admin routes behind it.
 
+use super::export::Cursor;
 use std::io::{BufWriter, IsTerminal, Write};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -8,7 +9,7 @@ use axum::Json;
 use axum::extract::State;
 use serde::{Deserialize, Serialize};
 use tollmesh_core::bad_request::quoted;
-use tollmesh_core::ledger::{Entry, EntryKind, Position};
+use tollmesh_core::ledger::{Entry, EntryKind};
 use tollmesh_core::node::served_by;
 use tollmesh_core::run::RunId;
 use tollmesh_core::time::Timestamp;
@@ -23,9 +24,9 @@ use super::state::AdminState;
 use crate::entries::{EntryRow, parse_time, period};
 use crate::error::ApiError;
 
-const PAGE: usize = 5000;
 const PROGRESS_INTERVAL: Duration = Duration::from_secs(2);
 
+/// It has no default subcommand.
 #[derive(clap::Args)]
 pub struct Args {
     #[command(flatten)]
@@ -53,7 +54,7 @@ enum Command {
         #[arg(long, default_value = "table", ignore_case = true)]
         format: ReportFormat,
     },
-    /// Tell one run's story: who paid, who served it, how it ended, and its entries
+    /// Show one run: who paid, who served it, how it ended, and its entries
     Show {
         /// As an error or an entry names it
         #[arg(value_parser = parse_run)]
@@ -115,14 +116,14 @@ fn parse_payer(text: &str) -> Result<String, &'static str> {
 }
 
 /// Some entries, and where to go on from.
-type Page = (Vec<EntryRow>, Option<Position>);
+type Page = (Vec<EntryRow>, Option<Cursor>);
 
 pub(super) async fn export(
     State(admin): State<Arc<AdminState>>,
-    Json((filter, from)): Json<(Filter, Position)>,
+    Json((filter, cursor)): Json<(Filter, Cursor)>,
 ) -> Result<Json<Page>, ApiError> {
     let range = period(filter.period.since, filter.period.until).map_err(ApiError::Invalid)?;
-    let entries = admin.engine.journal.ledger.page(range.start.max(from)..range.end, PAGE).await?;
+    let (entries, next) = cursor.page(&admin.engine.journal.ledger, range).await?;
     let wanted = entries.iter().filter(|entry| {
         filter.payer.as_deref().is_none_or(|payer| entry.payer() == Some(payer))
             && filter
@@ -130,7 +131,7 @@ pub(super) async fn export(
                 .as_deref()
                 .is_none_or(|route| entry.labels.route.eq_ignore_ascii_case(route.trim()))
     });
-    Ok(Json((wanted.map(EntryRow::of).collect(), entries.get(PAGE - 1).map(|last| last.position.next()))))
+    Ok(Json((wanted.map(EntryRow::of).collect(), next)))
 }
 
 pub(super) async fn report(
@@ -144,12 +145,12 @@ pub(super) async fn report(
 }
 
 /// Labelled lines, and the entries.
-type Story = (Vec<(String, String)>, Vec<EntryRow>);
+type RunDetails = (Vec<(String, String)>, Vec<EntryRow>);
 
 pub(crate) async fn show(
     State(admin): State<Arc<AdminState>>,
     Json(id): Json<u64>,
-) -> Result<Json<Story>, ApiError> {
+) -> Result<Json<RunDetails>, ApiError> {
     let (journal, id) = (&admin.engine.journal, RunId(id));
     let (entries, stored) = (journal.ledger.of_run(id).await?, journal.runs.get(id).await?);
     let labels = stored.as_ref().map(|stored| &stored.labels).or(entries.first().map(|entry| &entry.labels));
@@ -220,7 +221,7 @@ pub async fn run(Args { daemon, command }: Args) -> anyhow::Result<()> {
         }
         Command::Refund { run } => println!("{}", daemon.ask::<String>("/ledger/refund", &run).await?),
         Command::Show { run } => {
-            let (lines, entries): Story = daemon.ask("/ledger/show", &run).await?;
+            let (lines, entries): RunDetails = daemon.ask("/ledger/show", &run).await?;
             lines.iter().for_each(|(label, text)| println!("{label:11}{}", plain(text)));
             println!();
             let row = |entry: EntryRow| {
@@ -244,23 +245,23 @@ pub async fn run(Args { daemon, command }: Args) -> anyhow::Result<()> {
 
 /// It holds one page at a time. Progress goes to standard error, unless the entries themselves are on the screen.
 async fn write_export(daemon: &Daemon, filter: &Filter, format: ExportFormat) -> anyhow::Result<()> {
-    let (mut from, mut count, mut told_at) = (Some(Position::default()), 0, Instant::now());
-    while let Some(position) = from {
+    let (mut from, mut count, mut told_at) = (Some(Cursor::default()), 0, Instant::now());
+    while let Some(cursor) = from {
         let rows;
-        (rows, from) = daemon.ask::<Page>("/ledger/export", &(filter, position)).await?;
+        (rows, from) = daemon.ask::<Page>("/ledger/export", &(filter, cursor)).await?;
         count += rows.len();
         let mut out = BufWriter::new(std::io::stdout().lock());
         if format == ExportFormat::Json {
             rows.iter().try_for_each(|row| writeln!(out, "{}", serde_json::to_string(row)?))?;
         } else {
-            let head = (position == Position::default()).then(|| EntryRow::COLUMNS.map(str::to_owned));
+            let head = cursor.is_at_start().then(|| EntryRow::COLUMNS.map(str::to_owned));
             write_csv(&mut out, head.into_iter().chain(rows.into_iter().map(EntryRow::cells)))?;
         }
         out.flush()?;
         if let Some(next) =
             from.filter(|_| told_at.elapsed() >= PROGRESS_INTERVAL && !std::io::stdout().is_terminal())
         {
-            eprintln!("{count} entries so far, up to {}", next.time);
+            eprintln!("{count} entries so far, up to {}", next.position.time);
             told_at = Instant::now();
         }
     }

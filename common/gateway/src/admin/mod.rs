@@ -1,9 +1,11 @@
 //! A gateway's routes on the admin socket, and the commands that use them.
 
+mod args;
 pub mod balances;
 pub mod books;
 mod chain_audit;
 pub mod channels;
+pub(crate) mod export;
 pub mod ledger;
 pub mod payments;
 pub mod payouts;
@@ -17,10 +19,10 @@ use std::sync::Arc;
 use axum::extract::State;
 use axum::routing::post;
 use axum::{Json, Router};
-use tollmesh_program::admin::Backup;
+use tollmesh_program::admin::{Backup, Daemon};
 
+use self::args::Args;
 pub(crate) use self::state::AdminState;
-use tollmesh_program::admin::Daemon;
 
 /// Returns those of its routes that the dashboard may call, which include `more`.
 pub(crate) fn serve(admin: &Arc<AdminState>, more: Router) -> anyhow::Result<Router> {
@@ -61,19 +63,19 @@ pub(crate) fn serve(admin: &Arc<AdminState>, more: Router) -> anyhow::Result<Rou
 #[derive(clap::Subcommand)]
 pub enum MoneyCommand {
     /// List, export and resolve the running daemon's payments
-    Payments(payments::Args),
+    Payments(Args<payments::Command>),
     /// Export, add up and look into the running daemon's ledger, and refund a run
     Ledger(ledger::Args),
     /// List, grant and close the running daemon's prepaid balances
-    Balances(balances::Args),
+    Balances(Args<balances::Command>),
     /// List the running daemon's payment channels, and claim their vouchers
-    Channels(channels::Args),
+    Channels(Args<channels::Command>),
     /// Recompute every account of the running daemon from its entries, and show where the money is
     Audit(AuditArgs),
     /// Show what the running daemon owes, pay it now, or record what you paid by hand
-    Payouts(payouts::Args),
+    Payouts(Args<payouts::Command>),
     /// List what the running daemon's payers have paid that bought nothing
-    Credits(payouts::CreditsArgs),
+    Credits(Args<payouts::CreditsCommand>),
     /// Copy the running daemon's journal to a file
     Backup(Backup),
     /// Print the token that opens the dashboard's admin views

@@ -15,21 +15,14 @@ use tollmesh_program::print_table;
 use tollmesh_store::Journal;
 use tollmesh_store::journal::{Review, StepError};
 
+use super::args::Args;
 use super::spreadsheet::inert;
 use super::state::AdminState;
 use super::unanswered;
 use crate::error::ApiError;
 
-#[derive(clap::Args)]
-pub struct Args {
-    #[command(flatten)]
-    daemon: Daemon,
-    #[command(subcommand)]
-    command: Option<Command>,
-}
-
 #[derive(clap::Subcommand)]
-enum Command {
+pub enum Command {
     /// Show the latest payments (the default)
     List {
         #[command(flatten)]
@@ -41,18 +34,18 @@ enum Command {
     /// Write payments to standard output as CSV
     Export(Filter),
     /// Say what became of a pending or flagged payment, once you have looked on its chain
-    Resolve(Verdict),
+    Resolve(Resolution),
     /// Show the requests to idempotent routes that have no answer yet, whatever paid for them
     Unanswered,
     /// Stop sending an unanswered request, once you have looked at its upstream
-    GiveUp(unanswered::Verdict),
+    GiveUp(unanswered::GiveUp),
 }
 
 const LISTED: usize = 50;
 const PAGE: usize = 2000;
 
 #[derive(Clone, Copy, Default, clap::Args, Serialize, Deserialize)]
-pub(super) struct Filter {
+pub struct Filter {
     /// Only those whose outcome is not known
     #[arg(long)]
     pending: bool,
@@ -63,7 +56,7 @@ pub(super) struct Filter {
 
 #[derive(clap::Args, Serialize, Deserialize)]
 #[command(group = clap::ArgGroup::new("verdict").required(true))]
-pub(super) struct Verdict {
+pub struct Resolution {
     /// The payment's id, as listed
     id: u64,
     /// The money reached your address
@@ -172,33 +165,19 @@ impl Row {
     }
 
     fn cells(self) -> [String; 12] {
-        let Self {
-            id,
-            time,
-            status,
-            network,
-            asset,
-            payer,
-            amount,
-            usd,
-            credited,
-            transaction,
-            flag,
-            r#final,
-        } = self;
         [
-            id.to_string(),
-            time,
-            status,
-            network,
-            asset,
-            payer,
-            amount,
-            usd,
-            credited,
-            transaction,
-            flag,
-            r#final,
+            self.id.to_string(),
+            self.time,
+            self.status,
+            self.network,
+            self.asset,
+            self.payer,
+            self.amount,
+            self.usd,
+            self.credited,
+            self.transaction,
+            self.flag,
+            self.r#final,
         ]
     }
 }
@@ -230,7 +209,7 @@ pub(crate) async fn recent(journal: &Journal) -> Result<(Vec<Row>, Vec<Row>), Ap
 
 pub(super) async fn resolve(
     State(admin): State<Arc<AdminState>>,
-    Json(verdict): Json<Verdict>,
+    Json(verdict): Json<Resolution>,
 ) -> Result<Json<String>, ApiError> {
     let (journal, id) = (&admin.engine.journal, RunId(verdict.id));
     let stored =
@@ -298,7 +277,7 @@ pub(super) async fn resolve(
     Ok(Json(format!("payment {id} is resolved: {result}")))
 }
 
-pub async fn run(Args { daemon, command }: Args) -> anyhow::Result<()> {
+pub async fn run(Args { daemon, command }: Args<Command>) -> anyhow::Result<()> {
     match command.unwrap_or(Command::List { filter: Filter::default(), limit: LISTED }) {
         Command::Resolve(verdict) => {
             println!("{}", daemon.ask::<String>("/payments/resolve", &verdict).await?)

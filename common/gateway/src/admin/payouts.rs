@@ -8,24 +8,16 @@ use serde::{Deserialize, Serialize};
 use tollmesh_core::money::{Amount, Usd};
 use tollmesh_core::payment::{Account, Settlement};
 use tollmesh_payments::network::canonical_address;
-use tollmesh_program::admin::Daemon;
 use tollmesh_program::{confirm, plain, print_table};
 use tollmesh_store::journal::Creditor;
 
+use super::args::Args;
 use super::state::AdminState;
 use crate::error::ApiError;
 use crate::payouts::{HELD, Scope};
 
-#[derive(clap::Args)]
-pub struct Args {
-    #[command(flatten)]
-    daemon: Daemon,
-    #[command(subcommand)]
-    command: Option<Command>,
-}
-
 #[derive(clap::Subcommand)]
-enum Command {
+pub enum Command {
     /// Show what is owed, and what is on its way (the default)
     List,
     /// Send a batch now
@@ -35,7 +27,7 @@ enum Command {
         all: bool,
     },
     /// Record a payout that you made by hand
-    Resolve(ByHand),
+    Resolve(ManualPayout),
     /// Show what a restored journal would pay out, and then let it
     Resume {
         /// Resume without asking
@@ -45,7 +37,7 @@ enum Command {
 }
 
 #[derive(clap::Args, Serialize, Deserialize)]
-pub(super) struct ByHand {
+pub struct ManualPayout {
     /// A node's id, or a payer's address
     creditor: String,
     /// The transaction in which you paid it
@@ -62,16 +54,8 @@ pub(super) struct ByHand {
     force: bool,
 }
 
-#[derive(clap::Args)]
-pub struct CreditsArgs {
-    #[command(flatten)]
-    daemon: Daemon,
-    #[command(subcommand)]
-    command: Option<CreditsCommand>,
-}
-
 #[derive(clap::Subcommand)]
-enum CreditsCommand {
+pub enum CreditsCommand {
     /// Show the wallets that have credit (the default)
     List,
 }
@@ -108,10 +92,10 @@ pub(super) async fn are_held(State(admin): Admin) -> Result<Json<bool>, ApiError
     Ok(Json(admin.engine.journal.payouts.are_held().await?))
 }
 
-pub(super) async fn resume(State(admin): Admin) -> Result<Json<()>, ApiError> {
+pub(super) async fn resume(State(admin): Admin) -> Result<Json<&'static str>, ApiError> {
     admin.engine.journal.payouts.resume().await?;
     tracing::info!("the operator resumed payouts");
-    Ok(Json(()))
+    Ok(Json("Payouts have resumed. They go with the next batch, unless you send them now."))
 }
 
 /// Also counts those that should have landed and did not.
@@ -147,20 +131,20 @@ pub(crate) async fn run_batch(
 
 pub(super) async fn resolve(
     State(admin): Admin,
-    Json(by_hand): Json<ByHand>,
+    Json(manual): Json<ManualPayout>,
 ) -> Result<Json<Vec<Row>>, ApiError> {
     let invalid = |message: &str| ApiError::Invalid(message.to_owned());
-    let (node, address) = (by_hand.creditor.parse().ok(), canonical_address(&by_hand.creditor));
+    let (node, address) = (manual.creditor.parse().ok(), canonical_address(&manual.creditor));
     if node.is_none() && address.is_none() {
         return Err(invalid("the creditor is neither a node's id nor an address"));
     }
-    let usd = by_hand
+    let usd = manual
         .usd
         .as_deref()
         .map(str::parse::<Usd>)
         .transpose()
         .map_err(|why| invalid(&format!("--usd: {why}")))?;
-    let transaction = plain(by_hand.transaction.trim());
+    let transaction = plain(manual.transaction.trim());
     if transaction.is_empty() {
         return Err(invalid("--transaction is empty"));
     }
@@ -171,7 +155,7 @@ pub(super) async fn resolve(
                 creditor == Creditor::Node(node)
             });
         let is_named =
-            |names: [&str; 2]| by_hand.network.as_deref().is_none_or(|name| names.contains(&name.trim()));
+            |names: [&str; 2]| manual.network.as_deref().is_none_or(|name| names.contains(&name.trim()));
         networks.iter().find(|network| {
             is_theirs && network.asset == to.asset && is_named([&network.name, &network.asset.network])
         })
@@ -211,7 +195,7 @@ pub(super) async fn resolve(
         let Some((id, payout)) = payout else {
             return Ok(Err("several payouts fit; choose one with --network or --usd"));
         };
-        if !by_hand.force && admin.payments.was_payout_signed(payout.reference).await != Ok(false) {
+        if !manual.force && admin.payments.was_payout_signed(payout.reference).await != Ok(false) {
             return Ok(Err(
                 "this payout is signed and may still land, so paying it by hand may pay it twice; `payouts run` \
                  finishes it, and --force records it all the same",
@@ -224,7 +208,7 @@ pub(super) async fn resolve(
     Ok(Json(vec![row(&admin, payout.creditor, &payout.to, payout.amount, format!("paid in {transaction}"))]))
 }
 
-pub async fn run(Args { daemon, command }: Args) -> anyhow::Result<()> {
+pub async fn run(Args { daemon, command }: Args<Command>) -> anyhow::Result<()> {
     let print = |rows: &[Row]| print_table(COLUMNS, rows);
     let list = async || daemon.ask::<Vec<Row>>("/payouts/list", &()).await;
     let are_held: bool = daemon.ask("/payouts/held", &()).await?;
@@ -240,7 +224,7 @@ pub async fn run(Args { daemon, command }: Args) -> anyhow::Result<()> {
             print(&rows)?;
             anyhow::ensure!(unsent == 0, "{unsent} of {} payouts have not landed", rows.len());
         }
-        Command::Resolve(by_hand) => print(&daemon.ask::<Vec<Row>>("/payouts/resolve", &by_hand).await?)?,
+        Command::Resolve(manual) => print(&daemon.ask::<Vec<Row>>("/payouts/resolve", &manual).await?)?,
         Command::Resume { .. } if !are_held => println!("Payouts are not held."),
         Command::Resume { yes } => {
             print(&list().await?)?;
@@ -250,15 +234,14 @@ pub async fn run(Args { daemon, command }: Args) -> anyhow::Result<()> {
             if !yes {
                 confirm("Have you compared them with the chain, and should payouts resume?").await?;
             }
-            daemon.ask::<()>("/payouts/resume", &()).await?;
-            println!("Payouts have resumed. They go with the next batch, or now with `payouts run`.");
+            println!("{}", daemon.ask::<String>("/payouts/resume", &()).await?);
         }
     }
     Ok(())
 }
 
 pub async fn credits(
-    CreditsArgs { daemon, command: None | Some(CreditsCommand::List) }: CreditsArgs,
+    Args { daemon, command: None | Some(CreditsCommand::List) }: Args<CreditsCommand>,
 ) -> anyhow::Result<()> {
     let rows = daemon.ask::<Vec<Row>>("/payouts/list", &()).await?.into_iter().filter(|row| row[0] == PAYER);
     let rows: Vec<_> =

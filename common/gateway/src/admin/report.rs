@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::ops::Range;
 
 use serde::{Deserialize, Serialize};
-use tollmesh_core::ledger::{Entry, EntryKind, Figures, Position};
+use tollmesh_core::ledger::{Entry, EntryKind, Figures, FoldDetector, Position};
 use tollmesh_core::money::SignedUsd;
 use tollmesh_core::node::served_by;
 use tollmesh_store::JournalError;
@@ -67,12 +67,27 @@ pub(crate) async fn report(
     by: Grouping,
     period: Range<Position>,
 ) -> Result<Report, JournalError> {
+    loop {
+        if let Some(report) = add_up(ledger, by, &period).await? {
+            return Ok(report);
+        }
+    }
+}
+
+/// `None` if a day was folded while it was being read.
+async fn add_up(
+    ledger: &Ledger,
+    by: Grouping,
+    period: &Range<Position>,
+) -> Result<Option<Report>, JournalError> {
+    let (mut folds, mut is_overtaken) = (FoldDetector::default(), false);
     let (is_monthly, mut liabilities) = (by == Grouping::Month, SignedUsd::default());
     let mut groups: BTreeMap<String, (Figures, [SignedUsd; 2])> = BTreeMap::new();
     // A month's opening liabilities follow from everything before it.
     let start = if is_monthly { Position::default() } else { period.start };
     ledger
         .scan(start..period.end, |entry| {
+            is_overtaken |= folds.is_overtaken_at(entry);
             let before = liabilities;
             liabilities += change_in_liabilities(entry);
             if period.contains(&entry.position) {
@@ -84,6 +99,10 @@ pub(crate) async fn report(
         })
         .await?;
 
+    if is_overtaken {
+        return Ok(None);
+    }
+
     let mut columns = vec![by.name(), "requests", "revenue_usd", "nodes_usd", "fees_usd", "net_usd"];
     columns.extend(["opening_liabilities_usd", "closing_liabilities_usd"].into_iter().filter(|_| is_monthly));
     let groups = groups.into_iter().filter(|(_, (figures, _))| is_monthly || *figures != Figures::default());
@@ -92,5 +111,8 @@ pub(crate) async fn report(
             .map(|usd| usd.to_string());
         [name, figures.requests.to_string()].into_iter().chain(dollars).take(columns.len()).collect()
     });
-    Ok(Report { rows: rows.collect(), columns: columns.iter().map(|name| (*name).to_owned()).collect() })
+    Ok(Some(Report {
+        rows: rows.collect(),
+        columns: columns.iter().map(|name| (*name).to_owned()).collect(),
+    }))
 }

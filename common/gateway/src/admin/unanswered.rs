@@ -19,7 +19,7 @@ type Row = [String; COLUMNS.len()];
 
 #[derive(clap::Args, Serialize, Deserialize)]
 #[command(group = clap::ArgGroup::new("verdict").required(true))]
-pub(super) struct Verdict {
+pub struct GiveUp {
     /// The run's id, as listed
     id: u64,
     /// It took effect, so its money is kept
@@ -50,7 +50,7 @@ pub(super) async fn list(State(admin): State<Arc<AdminState>>) -> Result<Json<Ve
 
 pub(super) async fn give_up(
     State(admin): State<Arc<AdminState>>,
-    Json(Verdict { id, credited, .. }): Json<Verdict>,
+    Json(GiveUp { id, credited, .. }): Json<GiveUp>,
 ) -> Result<Json<String>, ApiError> {
     resend::give_up(&admin.engine, RunId(id), credited).await.map_err(|error| match error {
         GiveUpError::Engine(error) => error.into(),

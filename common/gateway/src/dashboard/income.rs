@@ -6,7 +6,7 @@ use std::ops::RangeInclusive;
 use std::time::{Duration, Instant};
 
 use tokio::sync::{Mutex, MutexGuard};
-use tollmesh_core::ledger::{Entry, Figures, Position};
+use tollmesh_core::ledger::{Entry, Figures, FoldDetector, Position};
 use tollmesh_core::time::Timestamp;
 use tollmesh_store::{Journal, JournalError};
 
@@ -25,8 +25,6 @@ const READING_TIME: Duration = Duration::from_secs(1);
 const COMMIT_LAG: Duration = Duration::from_secs(5);
 /// In case a commit took longer even than that, they add a day up again this long after its end.
 const RECOUNT_DELAY: Duration = Duration::from_secs(3600);
-/// The journal begins to fold a day's entries once it is this old.
-const FOLDED_AFTER_DAYS: u32 = 90;
 
 fn merge(sum: &mut Figures, more: &Figures) {
     sum.requests += more.requests;
@@ -62,6 +60,7 @@ pub(super) struct DailyTotals {
     days: BTreeMap<u32, Day>,
     /// All entries before it have been added.
     cursor: Position,
+    folds: FoldDetector,
     /// The first day that was added up before it had ended, on a shared journal.
     recount_from: Option<u32>,
     pub today: u32,
@@ -90,12 +89,21 @@ impl DailyTotals {
 
     fn rewind_to(&mut self, day: u32) {
         self.days.split_off(&day);
+        self.folds = FoldDetector::default();
         self.cursor = self.cursor.min(Position::start_of(Timestamp::start_of_day(day)));
     }
 
-    /// Whether the cursor is in a day whose entries may be replaced by their sums, so that it cannot be left there.
-    fn is_in_old_day(&self) -> bool {
-        self.cursor.time.day() + FOLDED_AFTER_DAYS <= self.today
+    /// Adds the entries that follow the cursor. False if their day was folded meanwhile, and is to be read again.
+    fn add_page(&mut self, page: &[Entry]) -> bool {
+        for entry in page {
+            if self.folds.is_overtaken_at(entry) {
+                self.rewind_to(entry.position.time.day());
+                return false;
+            }
+            self.add(entry);
+            self.cursor = entry.position.next();
+        }
+        true
     }
 
     async fn catch_up(&mut self, journal: &Journal, now: Timestamp) -> Result<(), JournalError> {
@@ -103,9 +111,6 @@ impl DailyTotals {
         let first_day = self.today.saturating_sub(DAYS_KEPT - 1);
         self.days = self.days.split_off(&first_day);
         self.cursor = self.cursor.max(Position::start_of(Timestamp::start_of_day(first_day)));
-        if self.is_in_old_day() {
-            self.rewind_to(self.cursor.time.day());
-        }
         let mut end = Position::END;
         if journal.cluster.is_shared() {
             end = Position::start_of(now - COMMIT_LAG);
@@ -114,19 +119,16 @@ impl DailyTotals {
                 self.rewind_to(day);
             }
         }
-        let (began, began_in) = (Instant::now(), self.cursor.time.day());
+        let began = Instant::now();
         loop {
             let page = journal.ledger.page(self.cursor..end.max(self.cursor), PAGE).await?;
-            page.iter().for_each(|entry| self.add(entry));
-            self.cursor = page.last().map_or(self.cursor, |last| last.position.next());
-            if page.len() < PAGE {
+            if self.add_page(&page) && page.len() < PAGE {
                 let yesterday = Timestamp::start_of_day(self.today.saturating_sub(1));
                 (self.cursor, self.behind_at) = (self.cursor.max(Position::start_of(yesterday)), None);
                 return Ok(());
             }
             self.behind_at = Some(self.cursor.time);
-            if began.elapsed() > READING_TIME && !(self.is_in_old_day() && self.cursor.time.day() == began_in)
-            {
+            if began.elapsed() > READING_TIME {
                 return Ok(());
             }
             tokio::task::yield_now().await;
@@ -190,9 +192,10 @@ impl Income {
 mod tests {
     use std::sync::Arc;
 
-    use tollmesh_core::ledger::{EntryKind, Labels, LedgerAccount};
+    use tollmesh_core::ledger::{EntryKind, Labels, LedgerAccount, fold};
     use tollmesh_core::money::{Amount, SignedUsd, Usd};
     use tollmesh_core::payment::{Account, Asset};
+    use tollmesh_core::run::RunId;
 
     use super::*;
 
@@ -201,7 +204,44 @@ mod tests {
         let labels = Labels::of_payer(Arc::new(Account { address: format!("payer {payer}"), asset }));
         let accounts = (LedgerAccount::Work, LedgerAccount::Revenue);
         let entry = Entry::new(EntryKind::Capture, accounts, Amount::ZERO, Arc::new(labels), None);
+        let entry = Entry { run: Some(RunId(payer)), ..entry };
         Entry { position: Position::start_of(Timestamp::start_of_day(day)), usd: Usd::micros(payer), ..entry }
+    }
+
+    /// Folds a range of the ledger, as a store does.
+    fn fold_part(ledger: &mut Vec<Entry>, part: std::ops::Range<usize>) {
+        let (_, mut summaries) = fold(&ledger[part.clone()]);
+        summaries.sort_by_key(|summary| summary.position);
+        ledger.splice(part, summaries);
+    }
+
+    #[test]
+    fn a_day_that_is_folded_while_it_is_read_is_counted_once() {
+        let single = |id: u64| {
+            let mut entry = capture(1 + id as u32 / 20, 1 + id % 3);
+            entry.position.id = id;
+            entry
+        };
+        let (singles, mut expected) = (Vec::from_iter((0..60).map(single)), DailyTotals::default());
+        expected.add_page(&singles);
+        // A large day is folded in parts, so a fold can end anywhere, and can come between any two pages.
+        for (folded, pages_before) in (1..=60).flat_map(|folded| (0..9).map(move |pages| (folded, pages))) {
+            let (mut ledger, mut totals) = (singles.clone(), DailyTotals::default());
+            for pages in 0..30 {
+                if pages == pages_before {
+                    fold_part(&mut ledger, 0..folded);
+                }
+                let unread = &ledger[ledger.partition_point(|entry| entry.position < totals.cursor)..];
+                totals.add_page(&unread[..unread.len().min(7)]);
+            }
+            for day in 1..=3 {
+                assert_eq!(
+                    totals.largest(1, day..=day, 3),
+                    expected.largest(1, day..=day, 3),
+                    "{folded}, {pages_before}"
+                );
+            }
+        }
     }
 
     #[test]

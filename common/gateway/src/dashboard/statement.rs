@@ -1,5 +1,6 @@
 //! Statements to save: the CSV of `ledger report` and of `ledger export`.
 
+use crate::admin::export::Cursor;
 use std::sync::Arc;
 
 use axum::body::Body;
@@ -16,8 +17,6 @@ use crate::entries::{EntryRow, parse_time, period};
 use crate::error::ApiError;
 use crate::http::parameter;
 
-const PAGE: usize = 2000;
-
 /// `by` is a report's grouping, or `entry`.
 pub(super) async fn save(
     State(admin): State<Arc<AdminState>>,
@@ -30,17 +29,17 @@ pub(super) async fn save(
     let (ledger, by) = (admin.engine.journal.ledger.clone(), given("by")?.unwrap_or_default());
     let body = if by == "entry" {
         // A page that cannot be read breaks the stream, so no short file looks whole.
-        Body::from_stream(stream::try_unfold(Some((range.start, true)), move |next| {
-            let (ledger, end) = (ledger.clone(), range.end);
+        Body::from_stream(stream::try_unfold(Some(Cursor::default()), move |cursor| {
+            let (ledger, range) = (ledger.clone(), range.clone());
             async move {
-                let Some((start, is_first)) = next else { return anyhow::Ok(None) };
-                let (entries, mut csv) = (ledger.page(start..end.max(start), PAGE).await?, Vec::new());
-                let head = is_first.then(|| EntryRow::COLUMNS.map(str::to_owned));
+                let Some(cursor) = cursor else { return anyhow::Ok(None) };
+                let ((entries, next), mut csv) = (cursor.page(&ledger, range).await?, Vec::new());
+                let head = cursor.is_at_start().then(|| EntryRow::COLUMNS.map(str::to_owned));
                 write_csv(
                     &mut csv,
                     head.into_iter().chain(entries.iter().map(|entry| EntryRow::of(entry).cells())),
                 )?;
-                Ok(Some((csv, entries.get(PAGE - 1).map(|last| (last.position.next(), false)))))
+                Ok(Some((csv, next)))
             }
         }))
     } else {

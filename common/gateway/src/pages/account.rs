@@ -33,10 +33,10 @@ pub(crate) fn page(is_sandbox: bool) -> Response {
         }
         div.columns {
             section #sign-in .card hidden {
-                h2 { "Open a balance" }
+                h2 { "Sign in with a key" }
                 form.fields {
                     label { "Balance key" input #key type="password" placeholder="tm_…" autocomplete="off" required; }
-                    button.primary { "Open" }
+                    button.primary { "Sign in" }
                 }
                 p.muted { "The key stays in this tab, and is sent only to this gateway." }
             }
@@ -45,7 +45,7 @@ pub(crate) fn page(is_sandbox: bool) -> Response {
             section #funding .card hidden {
                 h2 #funding-title {}
                 div.fields {
-                    label { "Dollars" input #usd type="number" min="0.01" max="1000" step="any" value="1" required; }
+                    label { "Amount in dollars" input #usd type="number" min="0.01" max="1000" step="any" value="1" required; }
                 }
                 (wallet_buttons())
                 button #retry .primary hidden { "Try again with the same payment" }

@@ -30,9 +30,13 @@ pub(crate) fn dollars(usd: impl Display) -> String {
     format!("{sign}${}.{:0<2}", count(whole), fraction.trim_end_matches('0'))
 }
 
-/// The same, as an element that also holds every digit.
+/// The same, as an element that also holds every digit. From a dollar up, parts of a cent are set small, so that
+/// $1.234 is not read as a thousand.
 pub(crate) fn money(usd: impl Display) -> Markup {
-    html! { data value=(usd) { (dollars(&usd)) } }
+    let text = dollars(&usd);
+    let cents_end = text.find('.').filter(|_| !text.contains("$0.")).map_or(text.len(), |point| point + 3);
+    let (cents, rest) = text.split_at(cents_end);
+    html! { data value=(usd) { (cents) @if !rest.is_empty() { small { (rest) } } } }
 }
 
 /// The browser rewrites it in its own time zone.

@@ -118,7 +118,7 @@ fn page(challenge: &Challenge, encoded: &str, payments: &PaymentService) -> Resp
     let (least, most) =
         (shown.iter().map(|offer| offer.usd).min(), shown.iter().map(|offer| offer.usd).max());
     let main = html! {
-        section #checkout .card.checkout data-challenge=(encoded) {
+        section #checkout .card.checkout data-challenge=(encoded) data-price=[most.filter(|_| least == most).map(dollars)] {
             h1 { "Payment required" }
             p.amount { @if least != most { "Up to " } (dollars(most.unwrap_or_default())) }
             p { (challenge.resource.description) }

@@ -64,11 +64,13 @@ pub struct EntryQuery {
     pub limit: usize,
 }
 
-#[derive(Clone, Copy, PartialEq, Eq)]
+#[derive(Clone, PartialEq, Eq)]
 pub enum EntryScope {
     All,
     Balance(RunId),
     Run(RunId),
+    /// A wallet's address. Its balances' entries are its own too.
+    Payer(String),
 }
 
 /// Changes are applied in the order in which they are submitted. A read sees every change whose [`Commit`] has

@@ -1,5 +1,5 @@
 //! The ledger on disk. The entries of a batch are packed into pages, so that a request adds no row of its own.
-//! Two indexes list the pages that concern a balance, or a range of runs.
+//! Three indexes list the pages that concern a balance, a payer, or a range of runs.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -21,15 +21,16 @@ const RUNS_PER_INDEX_ROW: u64 = 256;
 const LABELS_COMPARED_MAX: usize = 8;
 
 /// What comes before a page's position in the keys that list the pages of this scope.
-fn prefix(scope: EntryScope) -> Vec<u8> {
+fn prefix(scope: &EntryScope) -> Vec<u8> {
     match scope {
         EntryScope::All => Table::Pages.key(&[]),
-        EntryScope::Balance(id) => Table::PagesByBalance.by_id(id),
+        EntryScope::Balance(id) => Table::PagesByBalance.by_id(*id),
         EntryScope::Run(id) => Table::PagesByRun.by_id(RunId(id.0 / RUNS_PER_INDEX_ROW)),
+        EntryScope::Payer(address) => Table::PagesByPayer.key(&[address.as_bytes(), &[0]]),
     }
 }
 
-fn key(scope: EntryScope, page: Position) -> Vec<u8> {
+fn key(scope: &EntryScope, page: Position) -> Vec<u8> {
     [&prefix(scope)[..], &page.time.millis().to_be_bytes(), &page.id.to_be_bytes()].concat()
 }
 
@@ -43,7 +44,16 @@ fn index_keys(entries: &[Entry], page: Position) -> BTreeSet<Vec<u8>> {
     let runs: BTreeSet<_> =
         entries.iter().filter_map(|entry| Some(entry.run?.0 / RUNS_PER_INDEX_ROW)).collect();
     let runs = runs.into_iter().map(|range| EntryScope::Run(RunId(range * RUNS_PER_INDEX_ROW)));
-    balances.into_iter().map(EntryScope::Balance).chain(runs).map(|scope| key(scope, page)).collect()
+    let mut payers: Vec<_> = entries.iter().filter_map(Entry::payer).collect();
+    payers.dedup();
+    let payers = payers.into_iter().map(|address| EntryScope::Payer(address.to_owned()));
+    balances
+        .into_iter()
+        .map(EntryScope::Balance)
+        .chain(runs)
+        .chain(payers)
+        .map(|scope| key(&scope, page))
+        .collect()
 }
 
 fn page_row(entries: Vec<Entry>, page: Position) -> Row {
@@ -65,7 +75,7 @@ fn page_row(entries: Vec<Entry>, page: Position) -> Row {
         })
         .collect();
     (
-        key(EntryScope::All, page),
+        key(&EntryScope::All, page),
         Some(encode_after(Vec::with_capacity(256 + 40 * entries.len()), &(labels, &entries)).into()),
     )
 }
@@ -79,7 +89,7 @@ pub(super) fn decode_page(row: &[u8]) -> Result<Vec<Entry>, JournalError> {
 }
 
 fn read_page(disk: &dyn ReadDisk, page: Position) -> Result<Vec<Entry>, JournalError> {
-    disk.get(&key(EntryScope::All, page))?.map_or(Ok(Vec::new()), |row| decode_page(&row))
+    disk.get(&key(&EntryScope::All, page))?.map_or(Ok(Vec::new()), |row| decode_page(&row))
 }
 
 /// Adds the rows for entries that come after all the ledger has.
@@ -96,7 +106,7 @@ pub(super) fn append(entries: Vec<Entry>, rows: &mut Vec<Row>) {
 /// The first page of a scope that ends at or after `position`.
 fn page_from(
     disk: &dyn ReadDisk,
-    scope: EntryScope,
+    scope: &EntryScope,
     position: Position,
 ) -> Result<Option<Position>, JournalError> {
     let mut found = None;
@@ -108,20 +118,21 @@ fn page_from(
 }
 
 pub(super) fn find(disk: &dyn ReadDisk, query: &EntryQuery) -> Result<Vec<Entry>, JournalError> {
-    let EntryQuery { scope, ref range, is_newest_first, limit } = *query;
+    let EntryQuery { ref scope, ref range, is_newest_first, limit } = *query;
     let is_wanted = |entry: &Entry| {
         range.contains(&entry.position)
             && match scope {
                 EntryScope::All => true,
-                EntryScope::Balance(id) => entry.balance() == Some(id),
-                EntryScope::Run(id) => entry.run == Some(id),
+                EntryScope::Balance(id) => entry.balance() == Some(*id),
+                EntryScope::Run(id) => entry.run == Some(*id),
+                EntryScope::Payer(address) => entry.payer() == Some(address.as_str()),
             }
     };
     let end = page_from(disk, scope, range.end)?.map_or(range.end, Position::next);
     let (order, mut found) = (if is_newest_first { Order::Descending } else { Order::Ascending }, Vec::new());
     disk.scan(key(scope, range.start)..key(scope, end), order, &mut |key, row| {
         let mut page =
-            if scope == EntryScope::All { decode_page(&row)? } else { read_page(disk, position_of(key)?)? };
+            if *scope == EntryScope::All { decode_page(&row)? } else { read_page(disk, position_of(key)?)? };
         if is_newest_first {
             page.reverse();
         }
@@ -144,7 +155,7 @@ pub(super) fn fold(
     let mut rows = Vec::new();
     while let Some(&first) = folded.first() {
         let missing = || JournalError::Io("an entry that was to be folded is gone".into());
-        let page = page_from(disk, EntryScope::All, first)?.ok_or_else(missing)?;
+        let page = page_from(disk, &EntryScope::All, first)?.ok_or_else(missing)?;
         let old = read_page(disk, page)?;
         let old_keys = index_keys(&old, page);
         let new: Vec<Entry> = old
@@ -158,7 +169,7 @@ pub(super) fn fold(
             return Err(missing());
         }
         rows.extend(old_keys.difference(&index_keys(&new, page)).map(|key| (key.clone(), None)));
-        rows.push(if new.is_empty() { (key(EntryScope::All, page), None) } else { page_row(new, page) });
+        rows.push(if new.is_empty() { (key(&EntryScope::All, page), None) } else { page_row(new, page) });
     }
     Ok(rows)
 }

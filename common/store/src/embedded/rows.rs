@@ -41,6 +41,7 @@ pub(super) enum Table {
     Payments = 0x21,
     PagesByBalance = 0x22,
     PagesByRun = 0x23,
+    PagesByPayer = 0x24,
     /// The ledger's entries, by the position of the last one in each page.
     Pages = 0x30,
     /// By expiry, run and size.

@@ -51,9 +51,15 @@ impl Ledger {
             .await
     }
 
-    /// The last `limit` entries in the range, newest first.
-    pub async fn latest(&self, range: Range<Position>, limit: usize) -> Result<Vec<Entry>, JournalError> {
-        self.0.store.entries(EntryQuery { scope: EntryScope::All, range, is_newest_first: true, limit }).await
+    /// The last `limit` entries of a wallet and its balances that come before `end`, newest first.
+    pub async fn of_payer(
+        &self,
+        address: &str,
+        end: Position,
+        limit: usize,
+    ) -> Result<Vec<Entry>, JournalError> {
+        let (scope, range) = (EntryScope::Payer(address.to_owned()), Position::default()..end);
+        self.0.store.entries(EntryQuery { scope, range, is_newest_first: true, limit }).await
     }
 
     /// Visits every entry in the range, and holds only a page of them at a time.

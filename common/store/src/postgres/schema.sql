@@ -74,6 +74,7 @@ CREATE TABLE tollmesh_entries (
 );
 CREATE INDEX ON tollmesh_entries (run) WHERE run IS NOT NULL;
 CREATE INDEX ON tollmesh_entries (balance, time, id) WHERE balance IS NOT NULL;
+CREATE INDEX ON tollmesh_entries (payer, time, id) WHERE payer IS NOT NULL;
 
 -- Each account's sum, and the other running totals. One that every request changes has a row for each of several
 -- shards, so that coordinators do not wait for each other.

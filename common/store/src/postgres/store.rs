@@ -324,10 +324,11 @@ impl Store for PostgresStore {
         &self,
         EntryQuery { scope, range, is_newest_first, limit: most }: EntryQuery,
     ) -> Result<Vec<Entry>, JournalError> {
-        let (condition, id) = match scope {
-            EntryScope::All => ("$6 IS NULL", None),
-            EntryScope::Balance(id) => ("balance = $6", Some(id.0 as i64)),
-            EntryScope::Run(id) => ("run = $6", Some(id.0 as i64)),
+        let (condition, id, payer) = match scope {
+            EntryScope::All => ("$6 IS NULL", None, String::new()),
+            EntryScope::Balance(id) => ("balance = $6", Some(id.0 as i64), String::new()),
+            EntryScope::Run(id) => ("run = $6", Some(id.0 as i64), String::new()),
+            EntryScope::Payer(address) => ("payer = $7", None, address),
         };
         let order = if is_newest_first { "time DESC, id DESC" } else { "time, id" };
         let select = format!(
@@ -346,6 +347,7 @@ impl Store for PostgresStore {
                     &(end.id as i64),
                     &limit(most),
                     &id,
+                    &payer,
                 ],
             )
             .await?;

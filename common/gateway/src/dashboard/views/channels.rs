@@ -8,7 +8,7 @@ use maud::{Markup, html};
 use serde_json::Value;
 use tollmesh_core::money::Usd;
 
-use super::controls::{Action, ROWS_MAX, badge, found, rest};
+use super::controls::{Action, ROWS_MAX, badge, chain_namer, found, rest};
 use crate::admin::{AdminState, channels};
 use crate::error::ApiError;
 use crate::pages::parts::Column::{Number, Text, Wide};
@@ -18,13 +18,14 @@ pub(super) async fn view(admin: &Arc<AdminState>) -> Result<Markup, ApiError> {
     let Json(channels) = channels::list(State(admin.clone())).await?;
     let unclaimed = channels.iter().filter_map(|[.., usd]| usd.parse().ok()).fold(Usd::ZERO, Usd::plus);
     let question = format!("Claim {} now? That costs the network's fee, whatever it is.", dollars(unclaimed));
+    let chain = chain_namer(admin);
     let rows =
         channels.iter().take(ROWS_MAX).map(|[number, _, network, payer, state, left, used, _, unclaimed]| {
             let state = badge(state, if state == "withdrawing" { "warn" } else { "" });
             let cells = [
                 html! { (number) },
                 state,
-                html! { (network) },
+                chain(network),
                 found(payer),
                 money(left),
                 money(used),

@@ -4,6 +4,8 @@ use maud::{Markup, html};
 use serde_json::Value;
 use url::form_urlencoded::byte_serialize;
 
+use crate::admin::AdminState;
+
 /// The most rows of one table.
 pub(super) const ROWS_MAX: usize = 200;
 
@@ -27,9 +29,18 @@ pub(super) fn search_address(text: &str) -> String {
     format!("#/search?q={}", byte_serialize(text.as_bytes()).collect::<String>())
 }
 
-/// A payer or a run, which leads to its story.
+/// A payer or a run, as a link to its view.
 pub(super) fn found(text: &str) -> Markup {
     html! { a href=(search_address(text)) { code { (text) } } }
+}
+
+/// Writes a network's id as its chain's name, such as `Base`.
+pub(super) fn chain_namer(admin: &AdminState) -> impl Fn(&str) -> Markup + use<> {
+    let networks = admin.payments.networks();
+    move |id| {
+        let network = networks.iter().find(|network| network.asset.network == id);
+        html! { span title=(id) { (network.map_or(id, |network| network.chain.as_str())) } }
+    }
 }
 
 pub(super) fn badge(text: &str, tone: &str) -> Markup {

@@ -92,6 +92,7 @@ pub(super) async fn view(dashboard: &Dashboard, access: Access, period: &str) ->
     let sum = totals.sum(days.clone());
     let by_time =
         parts.into_iter().rev().map(|(name, days)| (name.clone(), html! { (name) }, totals.sum(days)));
+    let by_time: Vec<_> = by_time.filter(|(.., figures)| *figures != Figures::default()).collect();
     Ok(html! {
         div.heading {
             h1 tabindex="-1" { "Income" }
@@ -108,12 +109,16 @@ pub(super) async fn view(dashboard: &Dashboard, access: Access, period: &str) ->
             (tile("Fees", money(sum.fees)))
         }
         @if period != Period::Days(1) { (net_chart(&totals, period)) }
-        @for (group, grouping) in GROUPINGS.into_iter().enumerate() {
-            @if grouping != Grouping::Payer || access == Access::Operator { (breakdown(&totals, group, days.clone())) }
-        }
-        section data-key=(period.unit()) {
-            h2 { "By " (period.unit()) }
-            (figures_table(period.unit(), by_time.filter(|(.., figures)| *figures != Figures::default())))
+        @if by_time.is_empty() {
+            p.empty { (NOTHING) }
+        } @else {
+            @for (group, grouping) in GROUPINGS.into_iter().enumerate() {
+                @if grouping != Grouping::Payer || access == Access::Operator { (breakdown(&totals, group, days.clone())) }
+            }
+            section data-key=(period.unit()) {
+                h2 { "By " (period.unit()) }
+                (figures_table(period.unit(), by_time.into_iter()))
+            }
         }
     })
 }

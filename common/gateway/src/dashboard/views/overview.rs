@@ -148,10 +148,10 @@ fn traffic(now: &Snapshot, samples: &[Sample]) -> Markup {
             }
             figure.card {
                 figcaption {
-                    "Latency"
+                    "Latency, ms"
                     span {
-                        span.first { "median " b { (shown(percentile(samples, 50), " ms")) } }
-                        span.second { "p99 " b #p99 { (shown(percentile(samples, 99), " ms")) } }
+                        span.first { "median " b { (shown(percentile(samples, 50), "")) } }
+                        span.second { "p99 " b #p99 { (shown(percentile(samples, 99), "")) } }
                     }
                 }
                 (chart::recent("The median and p99 latency in milliseconds, over five minutes", &latencies, 1.0))

@@ -1,9 +1,9 @@
-//! The payments that need a verdict, and the latest ones.
+//! The payments that need a review, and the latest ones.
 
 use maud::{Markup, html};
 use serde_json::json;
 
-use super::controls::{Action, badge, found};
+use super::controls::{Action, badge, chain_namer, found};
 use crate::admin::AdminState;
 use crate::admin::payments::{Row, recent};
 use crate::error::ApiError;
@@ -12,11 +12,12 @@ use crate::pages::parts::{dollars, money, table, time};
 
 pub(super) async fn view(admin: &AdminState) -> Result<Markup, ApiError> {
     let (pending, latest) = recent(&admin.engine.journal).await?;
+    let chain = chain_namer(admin);
     let flagged =
         latest.iter().filter(|row| !row.flag.is_empty() && pending.iter().all(|other| other.id != row.id));
     let waiting = pending.iter().chain(flagged).map(|row| {
         let ([run, time, status, amount, payer], reason) =
-            (cells(row), html! { (row.network) " " (row.flag) });
+            (cells(row), html! { (chain(&row.network)) @if !row.flag.is_empty() { p.muted { (row.flag) } } });
         (
             row.id.to_string(),
             [run, status, amount, time, payer, reason, html! { (verdict(row, true)) (verdict(row, false)) }],
@@ -24,15 +25,15 @@ pub(super) async fn view(admin: &AdminState) -> Result<Markup, ApiError> {
     });
     let latest = latest.iter().map(|row| {
         let [run, time, status, amount, payer] = cells(row);
-        (row.id.to_string(), [run, status, amount, time, payer, html! { (row.network) }])
+        (row.id.to_string(), [run, status, amount, time, payer, chain(&row.network)])
     });
     let [run, status, amount, time, payer] =
         [Text("Run"), Text("Status"), Number("Amount"), Wide("Time"), Wide("Payer")];
     Ok(html! {
         h1 tabindex="-1" { "Payments" }
         section data-key="waiting" {
-            h2 { "Waiting for a verdict" }
-            (table([run, status, amount, time, payer, Wide("Network and flag"), Actions], waiting, "No payment is pending, and none of the latest is flagged."))
+            h2 { "Needs your review" }
+            (table([run, status, amount, time, payer, Wide("Network"), Actions], waiting, "No payment is pending, and none of the latest is flagged."))
         }
         section data-key="latest" {
             h2 { "Latest" }

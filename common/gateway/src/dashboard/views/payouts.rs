@@ -8,7 +8,7 @@ use maud::{Markup, html};
 use serde_json::Value;
 use tollmesh_core::money::Usd;
 
-use super::controls::{Action, ROWS_MAX, rest};
+use super::controls::{Action, ROWS_MAX, chain_namer, rest};
 use crate::admin::{AdminState, payouts};
 use crate::error::ApiError;
 use crate::pages::parts::Column::{Number, Text, Wide};
@@ -31,11 +31,12 @@ pub(super) async fn view(admin: &Arc<AdminState>) -> Result<Markup, ApiError> {
             format!("Send all that is owed now, about {owed}, however small each sum is?"),
         )
     };
+    let chain = chain_namer(admin);
     let rows = debts.iter().take(ROWS_MAX).map(|[creditor, network, address, _, usd, state]| {
         let cells = [
             html! { code { (creditor) } },
             money(usd),
-            html! { (network) },
+            chain(network),
             html! { code { (address) } },
             html! { (state) },
         ];
@@ -53,7 +54,7 @@ pub(super) async fn view(admin: &Arc<AdminState>) -> Result<Markup, ApiError> {
             }
         }
         p.muted { (owed) " is owed: nodes' earnings, and what payers paid that bought nothing." }
-        (table([Text("Creditor"), Number("Amount"), Wide("Network"), Wide("Address"), Wide("State")], rows, "Nothing is owed."))
+        (table([Text("Creditor"), Number("Amount"), Text("Network"), Wide("Address"), Wide("State")], rows, "Nothing is owed."))
         (rest(debts.len(), "payouts list"))
     })
 }

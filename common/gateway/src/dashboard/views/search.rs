@@ -1,4 +1,4 @@
-//! One run's story, or one payer's.
+//! One run, or one payer.
 
 use std::sync::Arc;
 
@@ -11,7 +11,7 @@ use tollmesh_core::money::Usd;
 use tollmesh_core::payment::Account;
 use tollmesh_payments::network::canonical_address;
 
-use super::controls::{Action, found, search_address};
+use super::controls::{Action, chain_namer, found, search_address};
 use crate::admin::{AdminState, ledger};
 use crate::entries::EntryRow;
 use crate::error::ApiError;
@@ -19,9 +19,6 @@ use crate::pages::parts::Column::{Number, Text, Wide};
 use crate::pages::parts::{count, dollars, money, table, tile, time};
 
 const ENTRIES_SHOWN: usize = 50;
-/// Entries have no index by payer, so one page is picked from at most this many times [`PAGE`] of them.
-const PAGES_SEARCHED_MAX: usize = 10;
-const PAGE: usize = 2000;
 /// A cent buys a balance, and each is read by itself.
 const BALANCES_SUMMED_MAX: usize = 1000;
 
@@ -56,11 +53,16 @@ async fn run(admin: &Arc<AdminState>, id: u64) -> Result<Markup, ApiError> {
         )),
     });
     let payer = entries.iter().find_map(|entry| entry.payer.as_deref());
+    let fact =
+        |label: &str, text: &str| match payer.and_then(|payer| Some((text.strip_suffix(payer)?, payer))) {
+            Some((means, payer)) => html! { (means) (found(payer)) },
+            None if label == "network" => chain_namer(admin)(text),
+            None => html! { (text) },
+        };
     Ok(html! {
         div.heading { h1 tabindex="-1" { "Run " (id) } @if let Some(refund) = refund { (refund) } }
         dl.facts.card {
-            @for (label, text) in lines.iter().filter(|(label, _)| label != "run") { (tile(label, text)) }
-            @if let Some(payer) = payer { (tile("payer's story", found(payer))) }
+            @for (label, text) in lines.iter().filter(|(label, _)| label != "run") { (tile(label, fact(label, text))) }
         }
         h2 { "Entries" }
         (table(
@@ -79,31 +81,6 @@ fn code(text: &str) -> Markup {
     html! { @if !text.is_empty() { code { (text) } } }
 }
 
-/// A payer's entries, newest first, and where older ones may be.
-async fn entries_of(
-    admin: &AdminState,
-    address: &str,
-    mut end: Position,
-) -> Result<(Vec<EntryRow>, Option<Position>), ApiError> {
-    let mut rows = Vec::new();
-    for _ in 0..PAGES_SEARCHED_MAX {
-        let page = admin.engine.journal.ledger.latest(Position::default()..end, PAGE).await?;
-        for entry in &page {
-            if entry.payer() == Some(address) {
-                if rows.len() == ENTRIES_SHOWN {
-                    return Ok((rows, Some(end)));
-                }
-                rows.push(EntryRow::of(entry));
-            }
-            end = entry.position;
-        }
-        if page.len() < PAGE {
-            return Ok((rows, None));
-        }
-    }
-    Ok((rows, Some(end)))
-}
-
 async fn payer(admin: &AdminState, address: &str, before: Position) -> Result<Markup, ApiError> {
     let (balances, mut credit, mut prepaid) = (&admin.engine.journal.balances, Usd::ZERO, Usd::ZERO);
     for network in admin.payments.networks() {
@@ -115,7 +92,9 @@ async fn payer(admin: &AdminState, address: &str, before: Position) -> Result<Ma
         prepaid =
             prepaid.plus(admin.payments.usd(&key.buyer.asset, balances.left(key).await?).unwrap_or_default());
     }
-    let (entries, older) = entries_of(admin, address, before).await?;
+    let entries = admin.engine.journal.ledger.of_payer(address, before, ENTRIES_SHOWN + 1).await?;
+    let older = entries.get(ENTRIES_SHOWN).map(|first_left_out| first_left_out.position.next());
+    let entries: Vec<_> = entries.iter().take(ENTRIES_SHOWN).map(EntryRow::of).collect();
     let rows = entries.iter().map(|entry| {
         let run = entry.run.map_or_else(
             || html! { @if entry.count > 1 { (count(entry.count)) " runs" } },
@@ -132,11 +111,6 @@ async fn payer(admin: &AdminState, address: &str, before: Position) -> Result<Ma
         ];
         (entry.id.to_string(), cells)
     });
-    let empty = if older.is_some() {
-        "This payer has none among the entries that were searched."
-    } else {
-        "This payer has no entries."
-    };
     Ok(html! {
         h1 tabindex="-1" { "Payer" }
         p { code { (address) } }
@@ -146,9 +120,9 @@ async fn payer(admin: &AdminState, address: &str, before: Position) -> Result<Ma
             (tile("Credit", money(credit)))
         }
         h2 { "Entries" }
-        (table([Wide("Time"), Text("Run"), Text("Kind"), Number("Amount"), Wide("Route"), Text("Ending")], rows, empty))
+        (table([Wide("Time"), Text("Run"), Text("Kind"), Number("Amount"), Wide("Route"), Text("Ending")], rows, "This payer has no entries."))
         @if let Some(older) = older {
-            p { a href={ (search_address(address)) "&before=" (older.to_string()) } { "Search before " (time(&older.time.to_string())) } }
+            p { a href={ (search_address(address)) "&before=" (older.to_string()) } { "Older entries" } }
         }
     })
 }

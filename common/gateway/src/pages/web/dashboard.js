@@ -31,7 +31,7 @@ const refresher = new Refresher(async (signal) => {
   } catch (error) {
     signal.throwIfAborted();
     if (isRefusal(error) && token) setToken("", "The admin token is no longer accepted. Sign in again.");
-    else if (isRefusal(error)) showNotice("Sign in", "This view needs the admin token, which the admin-token command prints.");
+    else if (isRefusal(error)) showNotice("Sign in", "Enter the admin token in the field above. The daemon's admin-token command prints it.");
     else if (error instanceof Failure && error.status === 404) showNotice("Not found", "There is no such view.");
     else throw error;
     return 0;

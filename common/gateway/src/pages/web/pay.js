@@ -94,7 +94,8 @@ const walletSigner = (provider) => async (purchase, shown) => {
 /** @param {Response} response A challenge in answer to a payment. */
 function refusalOf(response) {
   const reason = decoded(response.headers.get("payment-required") ?? "").error;
-  if (/insufficient.(funds|balance)/i.test(reason)) {
+  // A facilitator's own code is in the reason.
+  if (response.headers.get("x-tollmesh-refusal") === "insufficient_funds" || /insufficient_(funds|balance)/.test(reason)) {
     return new Failure("Your wallet holds too little of the token on this network, so nothing was paid. Add some, and try again.");
   }
   return new Failure(`The payment was refused: ${reason}. Reload the page, and try again.`);

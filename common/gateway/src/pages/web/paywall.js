@@ -47,10 +47,12 @@ async function showResult(response) {
   const receipt = response.headers.get("payment-response");
   if (response.headers.has("x-tollmesh-error") && !receipt) throw await failureOf(response);
   const heading = /** @type {HTMLElement} */ (byId("result").querySelector("h1"));
-  heading.textContent = response.status >= 400 ? `The call failed, with status ${response.status}` : "Paid";
-  const transaction = receipt && decoded(receipt).transaction;
-  const refund = response.status >= 400 ? " What bought nothing comes back as credit for your next payment." : "";
-  byId("receipt").textContent = `${transaction ? `Transaction ${transaction}.` : "No transfer has been made for this call."}${refund}`;
+  const [hasFailed, transaction] = [response.status >= 400, receipt && decoded(receipt).transaction];
+  const price = (transaction && byId("checkout").dataset.price) || "";
+  heading.textContent = hasFailed ? `The call failed, with status ${response.status}` : `Paid ${price}`.trim();
+  heading.classList.toggle("paid", !hasFailed);
+  if (hasFailed) byId("receipt").append("What bought nothing comes back as credit for your next payment. ");
+  byId("receipt").append(...(transaction ? ["Transaction ", element("code", {}, transaction)] : ["No transfer has been made for this call."]));
   byId("checkout").hidden = true;
   byId("result").hidden = false;
   document.title = `${heading.textContent} · Tollmesh`;
