@@ -221,7 +221,7 @@ impl Callers {
                 _,
             ) => state.faults.push(format!("{plan:?} got: {failure}")),
             (ApiError::Engine(EngineError::Unpaid(Some(why))), Plan::Pay(_, number))
-                if number >= REPLAYED && !why.is_empty() =>
+                if number >= REPLAYED && !why.message.is_empty() =>
             {
                 let is_in_window =
                     self.first_verified.lock().get(&number).is_some_and(|first| now < *first + WINDOW);

@@ -72,9 +72,9 @@ pub struct Arguments {
 
 /// The latest replies that were cut short, newest first. To fetch one again could repeat a write.
 #[derive(Default)]
-pub struct Pages(Mutex<VecDeque<(Arguments, String)>>);
+pub struct LongReplies(Mutex<VecDeque<(Arguments, String)>>);
 
-impl Pages {
+impl LongReplies {
     fn keep(&self, arguments: Arguments, text: String) {
         let mut kept = self.0.lock().expect("nothing panics under this lock");
         kept.push_front((arguments, text));
@@ -100,10 +100,10 @@ fn page(head: &str, text: &str, offset: usize) -> Vec<String> {
     [head, shown].into_iter().filter(|text| !text.is_empty()).collect()
 }
 
-pub async fn call(spending: &Spending, pages: &Pages, mut arguments: Arguments) -> Outcome {
+pub async fn call(spending: &Spending, long_replies: &LongReplies, mut arguments: Arguments) -> Outcome {
     arguments.select.take_if(|select| select.is_empty());
     if let Some(offset @ 1..) = arguments.offset.take() {
-        return pages.read_on(&arguments, offset as usize);
+        return long_replies.read_on(&arguments, offset as usize);
     }
     let (template, url) = (template(&arguments).map_err(wrong)?, arguments.url.trim());
     let is_route = url.starts_with('/');
@@ -126,7 +126,7 @@ pub async fn call(spending: &Spending, pages: &Pages, mut arguments: Arguments) 
     let (head, text) = described.ok_or_else(|| format!("Failed: the answer cannot be read. {cost}"))?;
     let first = page(&format!("{head}. {cost}"), &text, 0);
     if text.chars().nth(SHOWN_CHARS_MAX).is_some() {
-        pages.keep(arguments, text);
+        long_replies.keep(arguments, text);
     }
     if is_error { Err(first.join("\n")) } else { Ok(first) }
 }

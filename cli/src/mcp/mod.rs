@@ -43,7 +43,7 @@ pub struct Args {
 pub async fn run(Args { budget, spending_file, target, wallet }: Args) -> anyhow::Result<ExitCode> {
     let server = Server {
         spending: Spending::new(wallet, budget, spending_file)?,
-        pages: Default::default(),
+        long_replies: Default::default(),
         debate_target: target,
     };
     server.serve(rmcp::transport::stdio()).await?.waiting().await?;
@@ -52,7 +52,7 @@ pub async fn run(Args { budget, spending_file, target, wallet }: Args) -> anyhow
 
 struct Server {
     spending: Spending,
-    pages: fetch::Pages,
+    long_replies: fetch::LongReplies,
     debate_target: String,
 }
 
@@ -100,7 +100,8 @@ impl ServerHandler for Server {
         let calling = async {
             match &*name {
                 "fetch" => {
-                    fetch::call(&self.spending, &self.pages, read(&fetch::PARAMETERS, arguments)?).await
+                    fetch::call(&self.spending, &self.long_replies, read(&fetch::PARAMETERS, arguments)?)
+                        .await
                 }
                 "debate" => {
                     debate::call(

@@ -18,10 +18,10 @@ pub struct Spending {
     balance_key: Option<BalanceKey>,
     budget: Usd,
     spending_file: Option<PathBuf>,
-    opened: OnceLock<Opened>,
+    opened: OnceLock<OpenWallet>,
 }
 
-struct Opened {
+struct OpenWallet {
     client: Client,
     /// `None` if there is only a balance.
     address: Option<String>,
@@ -38,7 +38,7 @@ impl Spending {
     }
 
     /// Looks for the key until there is one, so that making it needs no restart.
-    fn open(&self) -> Result<&Opened, String> {
+    fn open(&self) -> Result<&OpenWallet, String> {
         if let Some(opened) = self.opened.get() {
             return Ok(opened);
         }
@@ -71,7 +71,7 @@ impl Spending {
             .client(wallet, self.balance_key.clone())
             .budget(self.budget)
             .spending_file(spending.clone());
-        Ok(self.opened.get_or_init(|| Opened { client, address, spending }))
+        Ok(self.opened.get_or_init(|| OpenWallet { client, address, spending }))
     }
 
     fn spent_and_left(&self) -> Result<(Usd, Usd), String> {

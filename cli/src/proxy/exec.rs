@@ -13,7 +13,7 @@ use tokio::net::TcpListener;
 use tokio::process::{Child, Command};
 use tokio::signal::unix::{SignalKind, signal};
 
-use super::{Options, Running};
+use super::{Options, RunningProxy};
 use crate::paying::note;
 
 /// Programs differ in the case that they read.
@@ -41,7 +41,8 @@ pub fn current_umask() -> Mode {
 }
 
 pub async fn run(args: Args, users_umask: Mode) -> anyhow::Result<ExitCode> {
-    let running = Running::start(args.options, TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).await?, false)?;
+    let running =
+        RunningProxy::start(args.options, TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).await?, false)?;
     let mut command = Command::new(&args.command[0]);
     command.args(&args.command[1..]).envs(PROXY_VARIABLES.map(|name| (name, running.url())));
     // With the key, the command could spend past the budget.

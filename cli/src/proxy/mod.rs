@@ -4,7 +4,7 @@ mod charges;
 mod dial;
 pub mod exec;
 mod forward;
-mod pages;
+mod page_guard;
 mod relay;
 mod routes;
 mod server;
@@ -31,7 +31,7 @@ use self::server::Proxy;
 use crate::paying::{PayArgs, Payer, note};
 use crate::wallet::config_folder;
 
-const DEFAULT_ADDRESS: SocketAddr = SocketAddr::new(std::net::IpAddr::V4(Ipv4Addr::LOCALHOST), 8403);
+const DEFAULT_ADDRESS: SocketAddr = SocketAddr::new(std::net::IpAddr::V4(Ipv4Addr::LOCALHOST), 8404);
 /// Every program on the machine can spend through the proxy, so it never runs without a budget.
 const DEFAULT_BUDGET: Usd = Usd::dollars(1);
 /// How long a stop waits for calls under way, and then for the gateway to say what the balance holds.
@@ -40,7 +40,7 @@ const STOP_TIMEOUT: Duration = Duration::from_secs(10);
 #[derive(clap::Args)]
 #[command(mut_arg("budget", |budget| budget.help("The most to spend until it stops [default: 1]")))]
 pub struct Args {
-    /// A loopback address [default: 127.0.0.1:8403, or a free port if that is taken]
+    /// A loopback address [default: 127.0.0.1:8404, or a free port if that is taken]
     #[arg(long, value_name = "ADDR", value_parser = parse_socket_address)]
     listen: Option<SocketAddr>,
     /// Print a line of JSON once ready, and one for each charge
@@ -70,7 +70,7 @@ pub async fn run(args: Args) -> anyhow::Result<ExitCode> {
         return close(args.options.paying).await;
     }
     let stop = stop_signal()?;
-    let running = Running::start(args.options, listen(args.listen).await?, args.json)?;
+    let running = RunningProxy::start(args.options, listen(args.listen).await?, args.json)?;
     let url = running.url();
     if args.json {
         println!("{}", json!({"url": url}));
@@ -130,14 +130,14 @@ async fn close(paying: PayArgs) -> anyhow::Result<ExitCode> {
     Ok(ExitCode::SUCCESS)
 }
 
-struct Running {
+struct RunningProxy {
     proxy: Arc<Proxy>,
     accepting: AbortOnDropHandle<()>,
     recovering: AbortOnDropHandle<()>,
     scratch: Option<TempDir>,
 }
 
-impl Running {
+impl RunningProxy {
     fn start(
         Options { sellers, silent, mut paying }: Options,
         listener: TcpListener,

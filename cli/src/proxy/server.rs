@@ -24,7 +24,7 @@ use url::{Position, Url};
 use super::charges::ChargeLog;
 use super::dial::Dialer;
 use super::forward::{Call, Forwarder};
-use super::pages::may_be_from_page;
+use super::page_guard::may_be_from_page;
 use super::relay::{self, Refusal};
 use super::routes::Routes;
 use crate::fetch::gateway_failure;

@@ -56,7 +56,7 @@ fn payments(args: &Args) -> anyhow::Result<String> {
     let (Some(pay_to), Some(network), Some(facilitator)) = (&args.pay_to, &args.network, &args.facilitator)
     else {
         return Ok(format!(
-            "# Play money. docs/payments.md says how to take real money.\n\
+            "# Play money. docs/selling.md says how to take real money.\n\
              [payments.evm]\nnetwork = \"{}\"\npay_to = \"{PLAY_PAY_TO}\"\nsettle = \"sandbox\"",
             Family::Evm.test_network().id
         ));

@@ -78,10 +78,27 @@ pub enum RefusalKind {
     BadSignature,
     WrongRecipient,
     WrongAmount,
+    /// What is left of a balance key's own limit does not cover the call.
+    KeyLimitReached,
     Other,
 }
 
 impl RefusalKind {
+    /// Its public name, in a challenge's `x-tollmesh-refusal`.
+    pub fn code(self) -> &'static str {
+        match self {
+            Self::AlreadyUsed => "already_used",
+            Self::Expired => "expired",
+            Self::NotYetValid => "not_yet_valid",
+            Self::InsufficientFunds => "insufficient_funds",
+            Self::BadSignature => "bad_signature",
+            Self::WrongRecipient => "wrong_recipient",
+            Self::WrongAmount => "wrong_amount",
+            Self::KeyLimitReached => "key_limit_reached",
+            Self::Other => "other",
+        }
+    }
+
     pub fn because(self, message: impl Into<String>) -> Refusal {
         Refusal { kind: self, message: message.into() }
     }

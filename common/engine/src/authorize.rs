@@ -206,7 +206,7 @@ async fn settle(
 ) -> Result<(), EngineError> {
     let settlement = lock.guard(engine.settler.settle(payment)).await?;
     let failure = match &settlement {
-        Settlement::Refused { reason } => EngineError::Unpaid(Some(reason.to_string())),
+        Settlement::Refused { reason } => EngineError::Unpaid(Some(reason.clone())),
         Settlement::NotAttempted { reason } => EngineError::PaymentsUnavailable(reason.clone()),
         Settlement::Unattributed { reason, .. } => {
             tracing::warn!(run = %lock.id(), "a payment is flagged: {reason}");

@@ -91,7 +91,7 @@ impl SpendingLimit {
         if debit <= self.max {
             return Ok(debit);
         }
-        Err(EngineError::Unpaid(Some(format!("the price of ${debit} is above x-tollmesh-max-usd"))))
+        Err(EngineError::Unpaid(Some(format!("the price of ${debit} is above x-tollmesh-max-usd").into())))
     }
 }
 

@@ -2,6 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 use tollmesh_core::channel::ChainDown;
+use tollmesh_core::payment::{Refusal, RefusalKind};
 use tollmesh_core::run::{IllegalTransition, RunId};
 use tollmesh_core::shares::LimitReached;
 use tollmesh_store::JournalError;
@@ -17,8 +18,8 @@ pub enum EngineError {
     #[error("{0}; nothing was charged")]
     KeyNotAllowed(String),
     /// Answered with a challenge. Holds why a payment that was brought did not do.
-    #[error("{}", .0.as_deref().unwrap_or("payment is required"))]
-    Unpaid(Option<String>),
+    #[error("{}", .0.as_ref().map_or("payment is required", |refusal| refusal.message.as_str()))]
+    Unpaid(Option<Refusal>),
     /// Answered with a challenge that says where the channel stands.
     #[error("the voucher, or the channel's deposit, does not cover this call")]
     OutOfStep,
@@ -100,12 +101,12 @@ impl From<IllegalTransition> for EngineError {
 
 impl From<BeginError> for EngineError {
     fn from(error: BeginError) -> Self {
+        let refused = |kind: RefusalKind| Self::Unpaid(Some(kind.because(error.to_string())));
         match error {
-            BeginError::PaymentUsed
-            | BeginError::BalanceTooLow
-            | BeginError::KeyLimitReached
-            | BeginError::ExposureFull
-            | BeginError::WalletUnsettled => Self::Unpaid(Some(error.to_string())),
+            BeginError::PaymentUsed => refused(RefusalKind::AlreadyUsed),
+            BeginError::BalanceTooLow => refused(RefusalKind::InsufficientFunds),
+            BeginError::KeyLimitReached => refused(RefusalKind::KeyLimitReached),
+            BeginError::ExposureFull | BeginError::WalletUnsettled => refused(RefusalKind::Other),
             BeginError::RouteNotAllowed(_) => Self::KeyNotAllowed(error.to_string()),
             BeginError::NotCovered => Self::OutOfStep,
             BeginError::NotFinal => Self::NotFinal,

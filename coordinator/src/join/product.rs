@@ -313,7 +313,7 @@ impl Join {
                 if price != offered =>
             {
                 let why = format!("the price has become ${price}; the payment of ${offered} was not taken");
-                return Err(EngineError::Unpaid(Some(why)).into());
+                return Err(EngineError::Unpaid(Some(why.into())).into());
             }
             VerifiedCredential::Payment(payment) => (Some(payment.id), None),
             VerifiedCredential::Proof(proof) if left < Usd::dollars(price) => {

@@ -64,6 +64,45 @@ async fn a_call_passes_unchanged_and_its_redirect_leads_back_through_the_proxy()
 }
 
 #[tokio::test]
+async fn a_programs_own_balance_key_is_never_spent_past_the_budget_or_passed_on() {
+    let world = shop().await;
+    let (user, bearer) = (User::of(world.gateway.url()), world.gateway.bearer("1").await);
+    let seller = format!("other={}", world.upstream.url(""));
+    let proxy = user.proxy(&["--budget", "0.002", "--seller", &seller]).await;
+    for path in ["/t/other/a", "/t/shop/a", "/t/shop/b", "/t/shop/c"] {
+        let call = proxy.client.get(path).header("authorization", &bearer);
+        let reply = call.header("x-api-key", &bearer["Bearer ".len()..]).await;
+        reply.assert_status(if path.ends_with('c') { 402 } else { 200 });
+        assert!(!format!("{:?}", world.upstream.last()).contains("tm_"));
+    }
+    assert_eq!(world.gateway.get("/balance").header("authorization", &bearer).await.json()["balance_usd"], 1);
+}
+
+#[tokio::test]
+async fn the_wallet_pays_for_an_empty_balance_but_never_past_a_keys_limit() {
+    let world = shop().await;
+    let user = User::of(world.gateway.url());
+    let (owner, small) = (world.gateway.bearer("1").await, world.gateway.bearer("0.01").await);
+    let made = world.gateway.post("/balance/keys", json!({"name": "agent", "limit_usd": 0.001}).to_string());
+    let made = made.header("authorization", &owner).await.json();
+    let limited = made["key"].as_str().unwrap();
+    let proxy = user.proxy(&["--balance-key", limited]).await;
+    proxy.client.get("/t/shop/a").await.assert_status(200);
+    proxy.client.get("/t/shop/a").await.assert_error(402, "cannot_pay");
+    assert_eq!(world.facilitator.paid_by(&user.wallet.address()), 0);
+
+    let proxy = user.proxy(&["--balance-key", &small["Bearer ".len()..]]).await;
+    for _ in 0..11 {
+        proxy.client.get("/t/shop/a").await.assert_status(200);
+    }
+    assert_eq!(world.facilitator.paid_by(&user.wallet.address()), PRICE);
+    for (key, code) in [(limited, "key_limit_reached"), (&small, "insufficient_funds")] {
+        let refused = world.gateway.get("/t/shop/a").header("x-tollmesh-key", key).await;
+        assert_eq!(refused.assert_status(402).header("x-tollmesh-refusal"), Some(code));
+    }
+}
+
+#[tokio::test]
 async fn no_web_page_can_spend_through_it() {
     let world = shop().await;
     let user = User::of(world.gateway.url());

@@ -1,5 +1,6 @@
 //! Paying from any program: `fetch`, `proxy`, `exec` and `mcp`, and what each says about money.
 
+mod budget;
 mod bytes;
 mod hosts;
 mod local_proxy;

@@ -79,6 +79,8 @@ async fn a_key_that_can_no_longer_be_fetched_becomes_credit() {
     proxy.process.kill();
     front.set(Fault::None);
     outlast(2).await;
+    // The payment that proves the wallet is never settled, so it needs no room in the budget.
+    user.succeed(&["proxy", "--close", "--budget", "0.0001"]).await;
     assert_nothing_is_lost(&world, &user, 0).await;
     assert_eq!(world.gateway.credit(&user.wallet.address()).await, 1_000_000);
 }

@@ -4,6 +4,8 @@ use http::HeaderName;
 
 /// On every error that is the gateway's own, with its code. No upstream can send it.
 pub const GATEWAY_ERROR: &str = "x-tollmesh-error";
+/// On a challenge that answers a payment or a key, with the code of why that did not pay.
+pub const REFUSAL: &str = "x-tollmesh-refusal";
 pub const MAX_USD: &str = "x-tollmesh-max-usd";
 
 /// It makes a write depend on what the upstream holds, so dropping it would let the write overwrite newer data.

@@ -154,7 +154,7 @@ async fn make_deposit(
     let estimate = escrow.fees().await?.deposit;
     let (transaction, fee) = match escrow.deposit(&voucher.terms, deposit).await {
         Settlement::Landed { transaction, fee, .. } => (transaction, fee),
-        Settlement::Refused { reason } => return Err(EngineError::Unpaid(Some(reason.message))),
+        Settlement::Refused { reason } => return Err(EngineError::Unpaid(Some(reason))),
         Settlement::NotAttempted { reason } => return Err(EngineError::PaymentsUnavailable(reason)),
         Settlement::Unknown { .. } | Settlement::Unattributed { .. } => {
             sponsor_deposit(engine, &voucher.terms, estimate, before).await?;

@@ -26,10 +26,10 @@ use crate::respond::{json, with_body};
 pub(super) struct Documents {
     publisher: Arc<Publisher>,
     own: Vec<&'static Operation>,
-    written: Arc<Mutex<Option<Arc<Written>>>>,
+    written: Arc<Mutex<Option<Arc<RenderedDocuments>>>>,
 }
 
-struct Written {
+struct RenderedDocuments {
     /// These two say what it was written from. A reload replaces every target.
     targets: Vec<Arc<Target>>,
     offers_version: u64,
@@ -63,11 +63,11 @@ impl Documents {
         Ok(json(&json!({"version": 1, "resources": urls})))
     }
 
-    async fn written(self: Arc<Self>) -> Result<Arc<Written>, ApiError> {
+    async fn written(self: Arc<Self>) -> Result<Arc<RenderedDocuments>, ApiError> {
         let mut slot = self.written.clone().lock_owned().await;
         let targets = self.publisher.catalog.with(|catalog| catalog.0.clone());
         let offers_version = self.publisher.payments.offers_version();
-        let is_current = |written: &&Arc<Written>| {
+        let is_current = |written: &&Arc<RenderedDocuments>| {
             written.offers_version == offers_version
                 && written.targets.iter().map(Arc::as_ptr).eq(targets.iter().map(Arc::as_ptr))
         };
@@ -79,7 +79,7 @@ impl Documents {
         tokio::task::spawn_blocking(writing).await.map_err(|_| EngineError::Internal.into())
     }
 
-    fn write(&self, targets: Vec<Arc<Target>>, offers_version: u64) -> Written {
+    fn write(&self, targets: Vec<Arc<Target>>, offers_version: u64) -> RenderedDocuments {
         let (mut paths, mut paid_paths) = (Paths::default(), Vec::new());
         let mut add = |operation: &Operation| {
             paths.add(&self.publisher, operation);
@@ -92,6 +92,6 @@ impl Documents {
         paid_paths.sort();
         paid_paths.dedup();
         let paths = serde_json::to_vec(&paths).expect("its keys are strings").into();
-        Written { targets, offers_version, paths, paid_paths }
+        RenderedDocuments { targets, offers_version, paths, paid_paths }
     }
 }

@@ -10,7 +10,7 @@ use http::header::{AUTHORIZATION, CACHE_CONTROL, CONTENT_LENGTH};
 use http::{HeaderMap, HeaderName, HeaderValue, StatusCode};
 use tollmesh_core::digest::Digest;
 use tollmesh_core::money::{Amount, Price, Usd};
-use tollmesh_core::outbound::headers::balance_key;
+use tollmesh_core::outbound::headers::{REFUSAL, balance_key};
 use tollmesh_core::payment::PaymentId;
 use tollmesh_core::run::{Backing, Run, RunId};
 use tollmesh_core::shares::CallerId;
@@ -184,7 +184,7 @@ impl<'a> Sale<'a> {
         let CheckedVoucher { terms, signed, deposit, is_on_offer } =
             match payments.check_voucher(offered, self.charge) {
                 Ok(checked) => checked,
-                Err(refusal) => return Credential::Invalid(EngineError::Unpaid(Some(refusal.message))),
+                Err(refusal) => return Credential::Invalid(EngineError::Unpaid(Some(refusal))),
             };
         let ceiling = payments.debit(&terms.payer.asset, self.charge.price).unwrap_or_default();
         let voucher =
@@ -221,7 +221,9 @@ impl<'a> Sale<'a> {
         };
         let response = match (result, &self.brought) {
             (Err(ApiError::Engine(EngineError::Unpaid(refusal))), _) => {
-                self.challenge(refusal.as_deref(), None).await.into_response()
+                let challenge = self.challenge(refusal.as_ref().map(|it| it.message.as_str()), None).await;
+                let code = refusal.filter(|_| challenge.is_ok()).map(|it| [(REFUSAL, it.kind.code())]);
+                (code, challenge).into_response()
             }
             (
                 Err(ApiError::Engine(EngineError::OutOfStep)),

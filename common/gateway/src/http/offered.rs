@@ -27,7 +27,7 @@ pub(super) struct OfferedPayment<'a> {
 
 fn engine_error(error: VerifyError) -> EngineError {
     match error {
-        VerifyError::Refused(why) => EngineError::Unpaid(Some(why.message)),
+        VerifyError::Refused(why) => EngineError::Unpaid(Some(why)),
         VerifyError::Unavailable(why) => EngineError::PaymentsUnavailable(why),
     }
 }

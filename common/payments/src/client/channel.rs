@@ -25,7 +25,7 @@ const UNUSED_DEPOSITS_MAX: u128 = 3;
 
 /// In the token's smallest unit, and counted from the channel's beginning.
 #[derive(Default)]
-pub(super) struct Count {
+pub(super) struct ChannelTotals {
     /// At least what the seller has charged for the calls that have ended.
     pub charged: u128,
     /// A voucher must be above this, which may be more than was charged.
@@ -47,7 +47,7 @@ pub(super) struct Count {
     deposited_through: u128,
 }
 
-impl Count {
+impl ChannelTotals {
     fn see_balance(&mut self, balance: u128) {
         if self.balance.is_some_and(|known| balance > known) {
             self.deposit_salt = None;
@@ -107,7 +107,7 @@ pub(super) struct Channel {
     secret: B256,
     token: Domain,
     separator: B256,
-    pub count: Mutex<Count>,
+    pub count: Mutex<ChannelTotals>,
     /// Held while a voucher is signed, and by a call with a deposit until its answer begins.
     pub signing: tokio::sync::Mutex<()>,
 }

@@ -44,6 +44,8 @@ pub struct Unanswered {
     pub(super) charge: Charge,
     /// Sending the same payment again would not help.
     pub(super) is_final: bool,
+    /// The seller says that the payment has moved already.
+    pub(super) was_used: bool,
 }
 
 impl Error {
@@ -57,7 +59,12 @@ impl Error {
 
     /// The code that read the answer knows that it broke off, and the code that paid knows what that cost.
     pub(super) fn broken(reason: impl Into<String>, is_final: bool) -> Self {
-        Self::Unresolved(Unanswered { reason: reason.into(), charge: Charge::NoReceipt(Usd::ZERO), is_final })
+        Self::Unresolved(Unanswered {
+            reason: reason.into(),
+            charge: Charge::NoReceipt(Usd::ZERO),
+            is_final,
+            was_used: false,
+        })
     }
 
     pub(super) fn costing(self, charge: Charge) -> Self {

@@ -17,13 +17,13 @@ pub(super) struct KeptBalance {
     pub gateway: Url,
     pub file: PathBuf,
     pub deposit: Usd,
-    pub current: Mutex<Current>,
+    pub current: Mutex<BalanceState>,
     /// Held for a whole refill, so that calls which find the balance low together cause one deposit.
     pub refills: tokio::sync::Mutex<Refills>,
 }
 
 #[derive(Clone, Default)]
-pub(super) struct Current {
+pub(super) struct BalanceState {
     pub key: Option<BalanceKey>,
     /// Counts the refills.
     pub generation: u64,

@@ -9,6 +9,8 @@ use parking_lot::Mutex;
 use reqwest::Response;
 use tokio::time::{Instant, sleep};
 use tollmesh_core::money::Usd;
+use tollmesh_core::outbound::headers::MAX_USD;
+use tollmesh_core::payment::RefusalKind;
 use tollmesh_program::http_client;
 use url::{Origin, Url};
 
@@ -32,8 +34,6 @@ use crate::wallet::Wallet;
 pub(super) const READ_TIMEOUT: Duration = Duration::from_secs(120);
 /// Longer than a target's default `timeout`.
 const SLOW_READ_TIMEOUT: Duration = Duration::from_secs(660);
-/// The most that a call may take from a balance.
-const MAX_USD: HeaderName = HeaderName::from_static("x-tollmesh-max-usd");
 /// What a call took from a balance.
 const COST_USD: HeaderName = HeaderName::from_static("x-tollmesh-cost-usd");
 const PAUSE_MIN: Duration = Duration::from_millis(100);
@@ -229,11 +229,11 @@ impl Client {
         had_key: bool,
         max_price: Usd,
     ) -> Result<Reply, Error> {
-        let reason = offer::refusal(challenge);
         // A key's limit would mean nothing if the wallet paid in its place.
-        let is_wallet_barred = had_key && (self.is_balance_only || reason.contains("key's limit"));
+        let is_wallet_barred =
+            had_key && (self.is_balance_only || challenge.is_refusal(RefusalKind::KeyLimitReached));
         let chosen = match is_wallet_barred {
-            true => Err(Error::Refused(reason)),
+            true => Err(Error::Refused(offer::refusal(challenge))),
             false => Quote::choose(challenge, &self.payer),
         };
         let mut quote = match chosen {

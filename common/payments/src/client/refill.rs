@@ -17,12 +17,11 @@ use super::balance_file::{BalanceFile, SignedDeposit};
 use super::balance_key::{BalanceKey, KEY_HEADER};
 use super::error::{Error, Unanswered};
 use super::idempotency::{STANDARD_KEY, random_key};
-use super::kept_balance::{Current, KeptBalance, Refills, next_deposit};
+use super::kept_balance::{BalanceState, KeptBalance, Refills, next_deposit};
 use super::offer::{self, Quote};
 use super::purchase::Client;
 use super::request::{Receipt, Reply, Request};
 use super::sent_payment::SentPayment;
-use super::verdict::says_already_used;
 
 /// How often one call waits for a refill. Other calls can use each one up first.
 pub(super) const REFILLS_MAX: usize = 64;
@@ -71,7 +70,7 @@ impl Client {
     pub(super) async fn pay_from_kept(&self, kept: &KeptBalance, request: &Request) -> Result<Reply, Error> {
         let mut refills = 0;
         loop {
-            let Current { key, generation, .. } = kept.current.lock().clone();
+            let BalanceState { key, generation, .. } = kept.current.lock().clone();
             let credential = key.map(|key| key.credential_for(request));
             let reply = self.ask_unpaid(request, credential.as_ref(), self.max_price).await?;
             if !reply.is_challenge() && reply.gateway_code().as_deref() != Some("unknown_key") {
@@ -233,7 +232,7 @@ impl Client {
             Err(error) => (Err(error), None),
         };
         let was_taken = |error: &Error| match error {
-            Error::Unresolved(unanswered) => says_already_used(&unanswered.reason),
+            Error::Unresolved(unanswered) => unanswered.was_used,
             Error::Gateway { status, .. } => *status == http::StatusCode::CONFLICT,
             _ => false,
         };

@@ -8,7 +8,8 @@ use http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode};
 use parking_lot::Mutex;
 use tokio::sync::mpsc;
 use tollmesh_core::money::{Amount, Usd};
-use tollmesh_core::outbound::headers::GATEWAY_ERROR;
+use tollmesh_core::outbound::headers::{GATEWAY_ERROR, REFUSAL};
+use tollmesh_core::payment::RefusalKind;
 use url::Url;
 
 use super::idempotency::{self, STANDARD_KEY, WRITE_KEY, WriteKey};
@@ -209,6 +210,11 @@ impl Reply {
 
     pub(super) fn is_challenge(&self) -> bool {
         self.status == StatusCode::PAYMENT_REQUIRED && !self.is_relayed()
+    }
+
+    /// Whether a gateway's challenge gives this as the reason why a payment or a key did not pay.
+    pub(super) fn is_refusal(&self, kind: RefusalKind) -> bool {
+        self.headers.get(REFUSAL).is_some_and(|code| code == kind.code())
     }
 
     /// The `code` of an error that is the gateway's own.

@@ -9,7 +9,7 @@ use super::sent_payment::SentPayment;
 use super::verdict::Verdict;
 
 /// How long to repeat a payment that is known not to have been taken.
-const NOT_TAKEN_PATIENCE: Duration = Duration::from_secs(3);
+const NOT_TAKEN_TIMEOUT: Duration = Duration::from_secs(3);
 
 impl Client {
     /// `receipt_in` reads the receipt in the head of an answer.
@@ -35,6 +35,10 @@ impl Client {
                     Verdict::Refused(reason) | Verdict::Unknown(reason) => {
                         return Err(payment.unresolved(reason, true));
                     }
+                    Verdict::Used(reason) => {
+                        payment.was_used = true;
+                        return Err(payment.unresolved(reason, true));
+                    }
                     Verdict::Busy(reason) => (reason, Some(reply)),
                     Verdict::Pending(reason) => {
                         payment.was_pending = true;
@@ -57,7 +61,7 @@ impl Client {
             };
 
             let patience =
-                if payment.may_be_taken() { self.patience } else { NOT_TAKEN_PATIENCE.min(self.patience) };
+                if payment.may_be_taken() { self.patience } else { NOT_TAKEN_TIMEOUT.min(self.patience) };
             backoff.patience = if request.is_abandoned() { Duration::ZERO } else { patience };
             if payment.may_be_taken() && !backoff.patience.is_zero() && told != reason {
                 self.notify(&format!(

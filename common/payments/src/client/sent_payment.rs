@@ -16,11 +16,13 @@ pub(super) struct SentPayment {
     pub was_lost: bool,
     /// A gateway said that it is settling. That gateway's later refusal is the settlement's result.
     pub was_pending: bool,
+    /// The seller said that it has moved already.
+    pub was_used: bool,
 }
 
 impl SentPayment {
     pub fn new(header: (HeaderName, HeaderValue), price: Usd) -> Self {
-        Self { header, price, receipt: None, was_lost: false, was_pending: false }
+        Self { header, price, receipt: None, was_lost: false, was_pending: false, was_used: false }
     }
 
     /// One that an earlier process may have sent.
@@ -34,7 +36,7 @@ impl SentPayment {
 
     pub fn unresolved(&self, reason: String, is_final: bool) -> Error {
         let charge = Charge::new(self.receipt.as_ref(), Some(self.price), None);
-        Error::Unresolved(Unanswered { reason, charge, is_final })
+        Error::Unresolved(Unanswered { reason, charge, is_final, was_used: self.was_used })
     }
 
     pub fn answered(&self, reply: Reply) -> Result<Reply, Error> {

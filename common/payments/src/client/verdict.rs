@@ -1,6 +1,7 @@
 //! What a seller's answer says about a payment. Only a clear "no" counts as one.
 
 use serde::Deserialize;
+use tollmesh_core::payment::RefusalKind;
 
 use super::offer;
 use super::request::Reply;
@@ -8,8 +9,8 @@ use crate::wire::{self, clip};
 
 /// x402's reasons for a failed settlement that show that no transaction can have moved the money.
 const NEVER_SENT: [&str; 4] = ["insufficient_funds", "insufficient_balance", "signature", "mismatch"];
-/// Reasons that a payment gets once it has landed. x402 has no single code for that.
-const ALREADY_USED: [&str; 3] = ["already_used", "already used", "duplicate"];
+/// Parts of the codes that facilitators give a payment once it has landed. x402 has no single code for that.
+const ALREADY_USED: [&str; 2] = ["already_used", "duplicate"];
 
 #[derive(Debug, PartialEq, Eq)]
 pub(super) enum Verdict {
@@ -23,12 +24,16 @@ pub(super) enum Verdict {
     Pending(String),
     /// The answer is a front's, or says nothing of the payment. The same payment may yet get the real one.
     Lost(String),
+    /// It has moved already, so an earlier attempt must have arrived.
+    Used(String),
     /// It may have moved, and the seller will not say. Sending it again could repeat the request.
     Unknown(String),
 }
 
-pub(super) fn says_already_used(reason: &str) -> bool {
-    ALREADY_USED.iter().any(|words| reason.contains(words))
+/// Whether a seller's reason holds one of these codes. Some sellers write them as words.
+fn has_code(reason: &str, codes: &[&str]) -> bool {
+    let reason = reason.to_ascii_lowercase().replace(' ', "_");
+    codes.iter().any(|code| reason.contains(code))
 }
 
 impl Verdict {
@@ -57,10 +62,13 @@ impl Verdict {
         }
         let Some(header) = reply.receipt_header() else {
             return match offer::stated_refusal(reply) {
-                Some(reason) if !says_already_used(&reason) && !reason.contains("pending") => {
-                    Self::Refused(reason)
+                Some(reason)
+                    if reply.is_refusal(RefusalKind::AlreadyUsed) || has_code(&reason, &ALREADY_USED) =>
+                {
+                    Self::Used(reason)
                 }
-                Some(reason) => Self::Unknown(reason),
+                Some(reason) if has_code(&reason, &["pending"]) => Self::Unknown(reason),
+                Some(reason) => Self::Refused(reason),
                 None if offer::has_challenge(reply) => Self::Refused(offer::refusal(reply)),
                 None => Self::Unknown("the answer was 402, with no reason".to_owned()),
             };
@@ -94,7 +102,9 @@ mod tests {
     fn only_a_clear_no_is_a_refusal() {
         let challenge = |error: &str| json!({"x402Version": 1, "accepts": [], "error": error});
         assert_eq!(verdict(402, &[], challenge("insufficient_funds")), "Refused");
-        assert_eq!(verdict(402, &[], challenge("invalid_exact_evm_nonce_already_used")), "Unknown");
+        assert_eq!(verdict(402, &[], challenge("invalid_exact_evm_nonce_already_used")), "Used");
+        assert_eq!(verdict(402, &[("x-tollmesh-refusal", "already_used")], challenge("any words")), "Used");
+        assert_eq!(verdict(402, &[], challenge("settlement_pending")), "Unknown");
         assert_eq!(verdict(402, &[], json!({})), "Unknown");
         for (reason, expected) in [
             ("insufficient_funds", "Refused"),

@@ -17,11 +17,11 @@ pub enum Part {
     Data(Bytes),
 }
 
-type Show = Box<dyn FnMut(&[u8]) + Send>;
+type Callback = Box<dyn FnMut(&[u8]) + Send>;
 
 pub(super) enum Sink {
     /// The reply keeps its body too.
-    Callback(parking_lot::Mutex<Show>),
+    Callback(parking_lot::Mutex<Callback>),
     Channel(mpsc::Sender<Part>),
 }
 
@@ -41,16 +41,16 @@ pub(super) struct Watcher {
 struct Delivered {
     has_head: bool,
     stated_length: Option<HeaderValue>,
-    bytes: Tally,
+    bytes: Checksum,
 }
 
 #[derive(Clone, Default)]
-struct Tally {
+struct Checksum {
     length: u64,
     digest: Sha256,
 }
 
-impl Tally {
+impl Checksum {
     fn add(&mut self, bytes: &[u8]) {
         self.length += bytes.len() as u64;
         self.digest.update(bytes);
@@ -96,7 +96,7 @@ impl Watcher {
 
     async fn hand_over(&self, response: &mut Response, kept_max: usize) -> Result<Vec<u8>, ReadError> {
         let (mut delivered, mut attempt, mut kept) =
-            (self.delivered.lock().await, Tally::default(), Vec::new());
+            (self.delivered.lock().await, Checksum::default(), Vec::new());
         let length = response.headers().get(CONTENT_LENGTH).cloned();
         if !delivered.has_head {
             (delivered.has_head, delivered.stated_length) = (true, length);
@@ -136,11 +136,11 @@ mod tests {
     use super::*;
 
     /// Feeds `body` in random pieces, as one attempt.
-    fn attempt(tally: &mut Tally, body: &[u8], out: &mut Vec<u8>, random: &mut StdRng) -> Option<()> {
-        let (mut repeat, mut rest) = (Tally::default(), Bytes::copy_from_slice(body));
+    fn attempt(checksum: &mut Checksum, body: &[u8], out: &mut Vec<u8>, random: &mut StdRng) -> Option<()> {
+        let (mut repeat, mut rest) = (Checksum::default(), Bytes::copy_from_slice(body));
         while !rest.is_empty() {
             let piece = rest.split_to(random.random_range(0..=rest.len()));
-            out.extend(tally.new_part(&mut repeat, piece)?);
+            out.extend(checksum.new_part(&mut repeat, piece)?);
         }
         Some(())
     }
@@ -150,19 +150,19 @@ mod tests {
         for seed in 0..500 {
             let random = &mut StdRng::seed_from_u64(seed);
             let body: Vec<u8> = (0..random.random_range(1..200)).map(|_| random.random()).collect();
-            let (mut tally, mut out) = (Tally::default(), Vec::new());
+            let (mut checksum, mut out) = (Checksum::default(), Vec::new());
             for _ in 0..3 {
                 let cut = random.random_range(1..=body.len());
-                attempt(&mut tally, &body[..cut], &mut out, random).unwrap();
+                attempt(&mut checksum, &body[..cut], &mut out, random).unwrap();
             }
             let (mut changed, before) = (body.clone(), out.len());
             changed[random.random_range(0..before)] ^= 1;
             assert_eq!(
-                (attempt(&mut tally, &changed, &mut out, random), out.len()),
+                (attempt(&mut checksum, &changed, &mut out, random), out.len()),
                 (None, before),
                 "{seed}"
             );
-            attempt(&mut tally, &body, &mut out, random).unwrap();
+            attempt(&mut checksum, &body, &mut out, random).unwrap();
             assert_eq!(out, body, "seed {seed}");
         }
     }

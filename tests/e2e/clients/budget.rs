@@ -1,0 +1,44 @@
+//! What the budget counts when a gateway does not say what it took.
+
+use std::time::Duration;
+
+use http::{HeaderMap, StatusCode};
+use tollmesh_payments::client::{Charge, Client, Error, Family, Request, Usd, Wallet};
+
+use super::{PRICE, Settle, TempDir, World, json};
+
+#[tokio::test]
+async fn a_deposit_that_was_refused_still_counts_since_its_holder_could_settle_it() {
+    let (world, folder) = (World::start().await, TempDir::new().unwrap());
+    let (gateway, budget) = (world.gateway.url().parse().unwrap(), Usd::micros(50_000));
+    let client = Client::new(Wallet::generate(Family::Evm)).budget(budget);
+    let client = client.keep_balance(&gateway, folder.path().join("balance.json"), budget);
+    let request = Request::proxy(&gateway, &json!({"target_url": world.upstream.url("/a")}));
+    world.facilitator.on_settle(Settle::Refuse("insufficient_funds"));
+    assert!(matches!(client.send(&request).await, Err(Error::Refused(_))));
+
+    // Past the pause that follows a failed deposit.
+    tokio::time::pause();
+    tokio::time::advance(Duration::from_secs(11)).await;
+    tokio::time::resume();
+    world.facilitator.on_settle(Settle::Land);
+    assert_eq!(client.send(&request).await.unwrap().status, 200);
+    assert_eq!(Vec::from_iter(world.facilitator.transfers().iter().map(|it| it.amount)), [PRICE]);
+}
+
+#[tokio::test]
+async fn the_bytes_of_a_forwarded_reply_count_even_if_its_status_could_be_a_fronts() {
+    let world = World::with(|config| config.set("sessions.data_megabyte_price", "0.01")).await;
+    let (gateway, bearer) = (world.gateway.url().parse().unwrap(), world.gateway.bearer("1").await);
+    let client = Client::new(Wallet::generate(Family::Evm)).budget(Usd::micros(25_000));
+    let client = client.balance_key(&gateway, bearer["Bearer ".len()..].parse().unwrap());
+    let mut meter = client.forward_meter(&gateway, false).await.unwrap();
+    meter.authorization().await;
+    assert!(!meter.answered(StatusCode::BAD_GATEWAY, &HeaderMap::new()).await.unwrap());
+
+    // The request's price covers 60 MiB.
+    meter.count(62 << 20).await.unwrap();
+    assert_eq!(meter.charge(), Charge::NoReceipt(Usd::micros(21_000)));
+    assert!(matches!(meter.count(1 << 20).await, Err(Error::OverBudget { .. })));
+    assert_eq!(client.spent(), Usd::micros(31_000));
+}
