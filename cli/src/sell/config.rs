@@ -19,7 +19,8 @@ fn quoted(value: impl Display) -> toml::Value {
 pub(super) fn text(args: &Args, data_dir: &Path, openapi: Option<&Path>) -> anyhow::Result<String> {
     let routes = match openapi {
         Some(file) => format!("openapi = {}   # each of its operations is a route", quoted(file.display())),
-        None => "method = \"*\"\npath = \"/*\"".to_owned(),
+        // A table of its own, so that it stays when the seller adds another.
+        None => format!("\n[[targets.{}.routes]]\nmethod = \"*\"\npath = \"/*\"", args.name),
     };
     Ok(format!(
         r#"# Sells an API at /t/{name}. Run it with: tollmesh-node run --config FILE
@@ -40,8 +41,8 @@ base_url = {url}
 price = {price}   # dollars for each call
 reuse = "none"   # each call is sent as it came, and charged
 forward_headers = ["*"]
-{routes}
 # credential_env = "API_KEY"   # a key that the API needs, and that callers never see
+{routes}
 "#,
         name = args.name,
         listen = quoted(args.listen.unwrap_or(tollmesh_gateway::config::Config::default().listen)),

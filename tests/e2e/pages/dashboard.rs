@@ -71,7 +71,6 @@ async fn on_postgres_each_coordinator_shows_the_income_of_all_as_the_report_does
     let cluster =
         Cluster::with(2, |config, upstream| selling(config.set("admin.token", TOKEN), upstream)).await;
     let (coordinators, payer) = (&cluster.coordinators, Payer::random());
-    cluster.until_serving().await;
     // One of them has added up the ledger before the sales, and the other has not.
     assert_eq!(amounts(&view(&coordinators[0], "income", "").await), ["0"; 4]);
     for (coordinator, city) in coordinators.iter().zip(["paris", "rome"]) {

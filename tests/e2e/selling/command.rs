@@ -81,6 +81,22 @@ async fn the_config_that_it_writes_serves_a_paid_call_under_a_node() {
 }
 
 #[tokio::test]
+async fn the_guides_dearer_route_is_sold_beside_the_rest_of_a_written_config() {
+    let (home, upstream) = (TempDir::new().unwrap(), Upstream::start().await);
+    let mut node = Daemon::new(Program::Node, "");
+    std::fs::remove_file(node.config_file()).unwrap();
+    let mut sell = tollmesh(home.path(), &["sell", &upstream.url(""), "--price", "0.01", "--write"]);
+    assert!(run(sell.arg(node.config_file())).await.status.success());
+    let guide = std::fs::read_to_string(repository().join("docs/selling.md")).unwrap();
+    let (route, _) = guide.split_once("<<'END'").unwrap().1.split_once("END").unwrap();
+    node.configure(std::fs::read_to_string(node.config_file()).unwrap() + route);
+    node.start().await;
+    for (path, amount) in [("/t/api/reports/1", "50000"), ("/t/api/items/7", "10000")] {
+        assert_eq!(node.get(path).await.challenge()["accepts"][0]["amount"], amount);
+    }
+}
+
+#[tokio::test]
 async fn bad_input_is_named_at_start() {
     let (home, upstream, down) = (TempDir::new().unwrap(), Upstream::start().await, Upstream::closed());
     let (url, facilitator) = (&upstream.url("")[..], &down.url("")[..]);
