@@ -87,7 +87,7 @@ def parse_arguments() -> argparse.Namespace:
     parser.add_argument(
         "--shrink", type=positive, default=1, metavar="N", help="divide the sizes of the large rows by N"
     )
-    parser.add_argument("--minutes", type=positive, default=20, help="the length of the soak (default: 20)")
+    parser.add_argument("--minutes", type=positive, default=60, help="the length of the soak (default: 60)")
     arguments = parser.parse_args()
     known = list(baseline.ROWS if arguments.baseline else ROWS)
     arguments.rows = arguments.rows or [name for name in known if name not in ("greedy", "soak")]

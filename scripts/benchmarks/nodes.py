@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from .gateway import Prepaid, call, until_idle
-from .lab import LOAD_CORE, Lab, check, free_port, wait_until
+from .lab import LOAD_CORE, Lab, Server, check, free_port, wait_until
 from .load import send, together
 from .payments import PAY_TO
 from .peers import certificate
@@ -42,17 +42,21 @@ def check_that_nodes_served(gateway: Prepaid) -> None:
     check(sum(earned) == calls, f"the nodes earned for {sum(earned)} of {calls} calls")
 
 
-def add_a_node(lab: Lab, routing: Prepaid) -> None:
+def join_a_node(lab: Lab, coordinator: Server, wallet: Path) -> Server:
     port = free_port()
     program, config = lab.options.bin_dir / "tollmesh-node", lab.folder / str(port) / "worker.toml"
     config.parent.mkdir()
-    init = f"init --coordinator {routing.server.url} --listen 127.0.0.1:{port} --allow-loopback"
+    init = f"init --coordinator {coordinator.url} --listen 127.0.0.1:{port} --allow-loopback"
     init += f" --contact bench --evm-address {PAY_TO} --solana-address {SOLANA_ADDRESS}"
-    wallet = lab.write("wallet.key", secrets.token_hex(32))
     for words in (init.split(), ["join", "--yes", "--wallet", str(wallet)]):
         done = subprocess.run([program, *words, "--config", config], capture_output=True, text=True)
         check(done.returncode == 0, f"tollmesh-node {words[0]} failed: {done.stderr}")
-    routing.server.partners.append(lab.serve([program, "run", "--config", config], port))
+    return lab.serve([program, "run", "--config", config], port)
+
+
+def add_a_node(lab: Lab, routing: Prepaid) -> None:
+    wallet = lab.write("wallet.key", secrets.token_hex(32))
+    routing.server.partners.append(join_a_node(lab, routing.server, wallet))
     wait_until("the node is linked", lambda: linked(routing) == 1)
 
 
