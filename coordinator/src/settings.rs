@@ -1,6 +1,6 @@
 //! The tables that only a coordinator's config has.
 
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::num::NonZeroU64;
 use std::path::PathBuf;
 use std::time::Duration;
@@ -65,6 +65,8 @@ pub struct Dns {
     /// TCP connections to `listen`. One past it replaces an older one, or is closed at once.
     pub(crate) connections: NonZeroU64,
     pub(crate) name_servers: Vec<String>,
+    /// Of those name servers that are inside the zone, if they are not this machine's own.
+    pub(crate) addresses: Vec<IpAddr>,
     #[serde(deserialize_with = "setting::duration")]
     pub(crate) ttl: Duration,
     pub update: Option<Update>,
@@ -78,6 +80,7 @@ impl Default for Dns {
             listen: None,
             connections: const { NonZeroU64::new(256).unwrap() },
             name_servers: Vec::new(),
+            addresses: Vec::new(),
             ttl,
             update: None,
         }

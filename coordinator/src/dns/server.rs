@@ -1,6 +1,6 @@
 //! The coordinator's own authoritative server, over UDP and TCP. It answers for one zone, and never recurses.
 
-use std::net::{IpAddr, SocketAddr};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::sync::Arc;
 
 use anyhow::Context;
@@ -13,6 +13,7 @@ use hickory_server::net::runtime::Time;
 use hickory_server::server::{Request, RequestHandler, ResponseHandler, ResponseInfo};
 use hickory_server::zone_handler::MessageResponseBuilder;
 use tokio::net::{TcpListener, UdpSocket};
+use tollmesh_core::guard::Guard;
 use tollmesh_core::time::Timestamp;
 use tollmesh_gateway::limit_monitor::LimitMonitor;
 use tollmesh_program::accept::open_files_max;
@@ -32,8 +33,8 @@ struct Zone {
     registry: Arc<Registry>,
     apex: Name,
     servers: Vec<Name>,
-    /// The default name server's name, and its address if we listen on one in particular.
-    own: Option<(Name, IpAddr)>,
+    /// The address that we listen on, which may be all of them.
+    listening: IpAddr,
 }
 
 /// Returns the address that it listens on.
@@ -45,10 +46,8 @@ pub async fn start(
     let dns = &registry.settings.dns;
     let apex = dns_name(&dns.zone).context("dns.zone is not a name")?;
     let mut servers: Vec<Name> = dns.name_servers.iter().filter_map(|name| dns_name(name)).collect();
-    let default = apex.prepend_label("ns")?;
-    let own = (servers.is_empty() && !address.ip().is_unspecified()).then(|| (default.clone(), address.ip()));
     if servers.is_empty() {
-        servers.push(default);
+        servers.push(apex.prepend_label("ns")?);
     }
 
     let mut bound = bind(address).await;
@@ -62,7 +61,7 @@ pub async fn start(
     tracing::info!("DNS for {} is listening on {address}", dns.zone);
     // Callers of the gateway need most of the open files.
     let connections = limits.add("dns.connections", dns.connections.get().min(open_files_max().div_ceil(8)));
-    let zone = Zone { registry, apex, servers, own };
+    let zone = Zone { registry, apex, servers, listening: address.ip() };
     tokio::spawn(super::tcp::serve(tcp, connections, zone.clone()));
     let mut server = Server::new(zone);
     server.register_socket(udp);
@@ -82,7 +81,32 @@ async fn bind(address: SocketAddr) -> anyhow::Result<(TcpListener, UdpSocket)> {
     Ok((tcp, udp))
 }
 
+/// The address from which this machine would reach `peer`. Nothing is sent.
+fn address_facing(peer: SocketAddr) -> Option<IpAddr> {
+    let peer = SocketAddr::new(peer.ip().to_canonical(), peer.port());
+    let any: IpAddr =
+        if peer.is_ipv4() { Ipv4Addr::UNSPECIFIED.into() } else { Ipv6Addr::UNSPECIFIED.into() };
+    let socket = std::net::UdpSocket::bind((any, 0)).ok()?;
+    socket.connect(peer).ok()?;
+    Some(socket.local_addr().ok()?.ip())
+}
+
+/// Behind NAT, this machine's own address would lead a stranger astray.
+fn is_of_use_to(own: IpAddr, asker: IpAddr) -> bool {
+    Guard::default().allows(own) || !Guard::default().allows(asker)
+}
+
 impl Zone {
+    /// The addresses of the name servers that are inside the zone.
+    fn own_addresses(&self, asker: SocketAddr) -> Vec<IpAddr> {
+        let configured = &self.registry.settings.dns.addresses;
+        if !configured.is_empty() {
+            return configured.clone();
+        }
+        let own = Some(self.listening).filter(|own| !own.is_unspecified()).or_else(|| address_facing(asker));
+        own.filter(|own| is_of_use_to(*own, asker.ip())).into_iter().collect()
+    }
+
     fn record(&self, data: RData) -> Record {
         Record::from_rdata(self.apex.clone(), self.registry.settings.dns.ttl.as_secs() as u32, data)
     }
@@ -95,15 +119,15 @@ impl Zone {
         self.record(RData::SOA(SOA::new(self.servers[0].clone(), mailbox, serial, 3600, 600, 86_400, ttl)))
     }
 
-    /// All of a name's records; none if there is no such name.
-    async fn records_of(&self, name: &Name) -> Vec<Record> {
+    async fn records_of(&self, name: &Name, asker: SocketAddr) -> Vec<Record> {
+        let record = |address: &IpAddr| address_record(name, self.registry.settings.dns.ttl, *address);
+        let own = self.servers.contains(name).then(|| self.own_addresses(asker));
         if *name == self.apex {
             let servers = self.servers.iter().map(|server| self.record(RData::NS(NS(server.clone()))));
-            return servers.chain([self.soa()]).collect();
+            return servers.chain([self.soa()]).chain(own.iter().flatten().map(record)).collect();
         }
-        let record = |address: &IpAddr| address_record(name, self.registry.settings.dns.ttl, *address);
-        if let Some((_, address)) = self.own.as_ref().filter(|(own, _)| own == name) {
-            return vec![record(address)];
+        if let Some(own) = own {
+            return own.iter().map(record).collect();
         }
         let text = name.to_lowercase().to_ascii();
         let id_of = |text: &str| self.registry.id_of(text.trim_end_matches('.'));
@@ -115,14 +139,16 @@ impl Zone {
             .unwrap_or_default()
     }
 
-    async fn answer(&self, query: &Query) -> (ResponseCode, Vec<Record>) {
+    async fn answer(&self, query: &Query, asker: SocketAddr) -> (ResponseCode, Vec<Record>) {
         let kind = query.query_type();
         let is_ours = query.query_class() == DNSClass::IN && self.apex.zone_of(query.name());
         if !is_ours || matches!(kind, RecordType::AXFR | RecordType::IXFR) {
             return (ResponseCode::Refused, Vec::new());
         }
-        let mut records = self.records_of(query.name()).await;
-        let code = if records.is_empty() { ResponseCode::NXDomain } else { ResponseCode::NoError };
+        let mut records = self.records_of(query.name(), asker).await;
+        // To a resolver, NXDOMAIN also denies every name below, and so would take a name server away.
+        let exists = !records.is_empty() || self.servers.iter().any(|server| query.name().zone_of(server));
+        let code = if exists { ResponseCode::NoError } else { ResponseCode::NXDomain };
         records.retain(|record| kind == RecordType::ANY || record.record_type() == kind);
         (code, records)
     }
@@ -140,7 +166,7 @@ impl RequestHandler for Zone {
             _ if request.edns.as_ref().is_some_and(|edns| edns.version() > 0) => {
                 (ResponseCode::BADVERS, Vec::new())
             }
-            Ok(info) => self.answer(info.query.original()).await,
+            Ok(info) => self.answer(info.query.original(), request.src()).await,
             Err(_) => (ResponseCode::FormErr, Vec::new()),
         };
         let mut metadata = Metadata::response_from_request(&request.metadata);
@@ -155,5 +181,17 @@ impl RequestHandler for Zone {
         let builder = MessageResponseBuilder::new(&request.queries, edns.as_ref());
         let sent = out.send_response(builder.build(metadata, &answers, [], &soa, [])).await;
         sent.unwrap_or_else(|_| Header { metadata, counts: HeaderCounts::default() }.into())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_private_address_is_given_only_to_its_own_network() {
+        let is_given = |own: &str, asker: &str| is_of_use_to(own.parse().unwrap(), asker.parse().unwrap());
+        assert!(is_given("93.184.216.34", "93.184.216.35") && is_given("10.0.0.1", "10.0.0.2"));
+        assert!(!is_given("10.0.0.1", "93.184.216.35") && !is_given("10.0.0.1", "::ffff:93.184.216.35"));
     }
 }

@@ -48,6 +48,31 @@ async fn the_coordinators_own_server_is_authoritative_for_its_zone_alone() {
     );
 }
 
+#[tokio::test]
+async fn a_name_server_inside_the_zone_has_an_address() {
+    let name = format!("a.ns.{ZONE}");
+    let configured = vec!["192.0.2.53", "2001:db8::53"];
+    for (listen, addresses, expected) in [
+        ("127.0.0.1", vec![], "127.0.0.1"),
+        ("0.0.0.0", vec![], "127.0.0.1"),
+        ("127.0.0.1", configured, "192.0.2.53\n2001:db8::53"),
+    ] {
+        let port = Port::reserve();
+        let server = port.address();
+        let config = Config::sandbox()
+            .set("dns.zone", ZONE)
+            .set("dns.listen", format!("{listen}:{}", server.port()))
+            .set("dns.name_servers", [&*name.to_uppercase(), "ns.elsewhere.test"])
+            .set("dns.addresses", addresses);
+        let _coordinator = Daemon::run(Program::Coordinator, config).await;
+        assert_eq!(dig(server, &format!("+short {name} A {name} AAAA")).await, expected, "{listen}");
+        for (question, code) in [("ns", "NOERROR"), ("b.ns", "NXDOMAIN")] {
+            let answer = dig(server, &format!("{question}.{ZONE} A")).await;
+            assert!(answer.contains(code) && answer.contains("ANSWER: 0,"), "{question}: {answer}");
+        }
+    }
+}
+
 struct Knot {
     process: Option<Process>,
     folder: TempDir,

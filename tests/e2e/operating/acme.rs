@@ -136,3 +136,18 @@ async fn a_certificate_is_renewed_before_it_expires() {
     let first = pebble.certificate(&coordinator).await;
     eventually("another is served", async || pebble.certificate(&coordinator).await != first).await;
 }
+
+#[tokio::test]
+async fn a_failed_challenge_is_logged_with_the_authoritys_reason_and_waits_for_minutes() {
+    // The authority looks for the name on this one's port, where nothing listens.
+    let elsewhere = Daemon::new(Program::Coordinator, "");
+    let (mut coordinator, pebble) =
+        (Daemon::new(Program::Coordinator, ""), Pebble::start(&elsewhere, 86_400).await);
+    pebble.configure(&coordinator);
+    coordinator.start().await;
+    eventually("the order fails", async || coordinator.log().contains("the next try is in")).await;
+    let (log, port) = (coordinator.log(), elsewhere.port().address().port());
+    for words in [&format!("check of {NAME} failed: "), &format!(":{port}"), "the next try is in 5m"] {
+        assert!(log.contains(words), "{log}");
+    }
+}

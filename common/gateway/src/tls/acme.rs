@@ -29,8 +29,11 @@ use super::{Certificates, certified};
 const LETS_ENCRYPT: &str = "https://acme-v02.api.letsencrypt.org/directory";
 const ORDER_TIMEOUT: Duration = Duration::from_secs(300);
 const POLLING: RetryPolicy = RetryPolicy::new().timeout(Duration::from_secs(120));
-/// The wait after a failure doubles between these. Authorities allow only a few failed checks an hour.
+/// The wait after a failure doubles between these.
 const RETRY: (Duration, Duration) = (Duration::from_secs(5), Duration::from_secs(3600));
+/// The least wait after a failure that the authority may have counted. Let's Encrypt allows five failed checks of a
+/// name in an hour, and this makes at most four.
+const RETRY_AFTER_REFUSAL: Duration = Duration::from_secs(300);
 /// The clock is read again this often, since a machine may have slept.
 const POLL_INTERVAL: Duration = Duration::from_secs(3600);
 const NAME_WAIT: Duration = Duration::from_secs(3);
@@ -102,8 +105,9 @@ impl Acme {
                 sleep(left.min(POLL_INTERVAL)).await;
                 continue;
             }
-            let issued =
-                timeout(ORDER_TIMEOUT, self.order(&domains)).await.unwrap_or_else(|late| Err(late.into()));
+            let mut was_checked = false;
+            let issued = timeout(ORDER_TIMEOUT, self.order(&domains, &mut was_checked)).await;
+            let issued = issued.unwrap_or_else(|late| Err(late.into()));
             self.certificates.proofs.lock().clear();
             if let Some(prover) = &self.prover {
                 let _ = prover.publish(None).await;
@@ -114,8 +118,13 @@ impl Acme {
                     pause = RETRY.0;
                 }
                 Err(error) => {
-                    tracing::error!("no certificate was issued for {}: {error:#}", domains.join(", "));
-                    pause = (pause * 2).min(RETRY.1);
+                    let is_refusal = matches!(error.downcast_ref(), Some(instant_acme::Error::Api(_)));
+                    pause = next_pause(pause, was_checked || is_refusal);
+                    tracing::error!(
+                        "no certificate was issued for {}: {error:#}; the next try is in {}",
+                        domains.join(", "),
+                        humantime::format_duration(pause)
+                    );
                 }
             }
             sleep(pause).await;
@@ -161,18 +170,23 @@ impl Acme {
         Ok(account)
     }
 
-    async fn order(&self, domains: &[String]) -> anyhow::Result<Issued> {
+    /// Sets `was_checked` once the authority has been asked to check a name.
+    async fn order(&self, domains: &[String], was_checked: &mut bool) -> anyhow::Result<Issued> {
         let names: Vec<_> = domains.iter().cloned().map(Identifier::Dns).collect();
         let mut order = self.account().await?.new_order(&NewOrder::new(&names)).await?;
-        self.prove(&mut order).await?;
-        if order.poll_ready(&POLLING).await? != OrderStatus::Ready {
-            bail!("the authority could not check that the name is ours");
+        self.prove(&mut order, was_checked).await?;
+        *was_checked = true;
+        let status = order.poll_ready(&POLLING).await;
+        if !matches!(status, Ok(OrderStatus::Ready)) {
+            let reasons = failed_challenges(&mut order).await;
+            ensure!(reasons.is_empty(), "{}", reasons.join("; "));
+            bail!("the authority gave no reason, and its order is {:?}", status?);
         }
         let key = order.finalize().await?;
         Ok(Issued { domains: domains.to_vec(), chain: order.poll_certificate(&POLLING).await?, key })
     }
 
-    async fn prove(&self, order: &mut Order) -> anyhow::Result<()> {
+    async fn prove(&self, order: &mut Order, was_checked: &mut bool) -> anyhow::Result<()> {
         let mut authorizations = order.authorizations();
         while let Some(mut authorization) = authorizations.next().await.transpose()? {
             if authorization.status == AuthorizationStatus::Valid {
@@ -190,6 +204,7 @@ impl Acme {
                     self.certificates.proofs.lock().push((name, Arc::new(proof)));
                 }
             }
+            *was_checked = true;
             challenge.set_ready().await?;
         }
         Ok(())
@@ -227,6 +242,23 @@ impl Acme {
     }
 }
 
+fn next_pause(last: Duration, was_counted: bool) -> Duration {
+    (last * 2).clamp(if was_counted { RETRY_AFTER_REFUSAL } else { RETRY.0 }, RETRY.1)
+}
+
+/// Let's Encrypt explains a failure in its challenge, and not in the order.
+async fn failed_challenges(order: &mut Order) -> Vec<String> {
+    let (mut authorizations, mut reasons) = (order.authorizations(), Vec::new());
+    while let Some(Ok(mut authorization)) = authorizations.next().await {
+        let Ok(state) = authorization.refresh().await else { continue };
+        for problem in state.challenges.iter().filter_map(|challenge| challenge.error.as_ref()) {
+            let words = problem.detail.as_ref().or(problem.r#type.as_ref()).map_or("", String::as_str);
+            reasons.push(format!("the authority's check of {} failed: {words}", state.identifier()));
+        }
+    }
+    reasons
+}
+
 /// The self-signed certificate of RFC 8737.
 fn proof(name: &str, digest: &[u8]) -> anyhow::Result<CertifiedKey> {
     let (key, mut params) = (KeyPair::generate()?, CertificateParams::new([name.to_owned()])?);
@@ -235,4 +267,17 @@ fn proof(name: &str, digest: &[u8]) -> anyhow::Result<CertifiedKey> {
         &PrivatePkcs8KeyDer::from(key.serialize_der()).into(),
     )?;
     Ok(CertifiedKey::new(vec![params.self_signed(&key)?.into()], signer))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_hour_has_at_most_four_checks_and_an_outage_is_tried_again_in_seconds() {
+        let pauses = std::iter::successors(Some(RETRY.0), |last| Some(next_pause(*last, true)));
+        assert!(pauses.skip(1).take(4).sum::<Duration>() > Duration::from_secs(3600));
+        assert_eq!(next_pause(RETRY.0, false), Duration::from_secs(10));
+        assert_eq!(next_pause(RETRY.1, true), RETRY.1);
+    }
 }
