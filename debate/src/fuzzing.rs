@@ -1,4 +1,4 @@
-//! The entry point of `fuzz/targets/model_streams.rs`, which feeds arbitrary bytes to the code that reads a
+//! The entry point of `fuzz/src/model_streams.rs`, which feeds arbitrary bytes to the code that reads a
 //! model's answer.
 
 use std::collections::BTreeMap;

@@ -24,7 +24,7 @@ mod dialects;
 mod engine;
 mod error;
 mod fields;
-#[cfg(not(fuzzing))]
+#[doc(hidden)]
 pub mod fuzzing;
 mod ids;
 mod listener;

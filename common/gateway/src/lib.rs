@@ -13,6 +13,8 @@ pub mod discovery;
 mod entries;
 pub mod error;
 pub mod fields;
+#[doc(hidden)]
+pub mod fuzzing;
 pub mod gateway;
 pub mod http;
 pub mod journal;

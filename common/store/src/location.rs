@@ -100,7 +100,7 @@ pub async fn restore(
                     item => take(item),
                 };
                 match is_backup(&backup)? {
-                    true => read_backup(&backup, &mut adjust)?,
+                    true => read_backup(std::fs::File::open(&backup)?, &mut adjust)?,
                     false => format1::convert(&*format1::open_backup(&backup)?, kind, &rates, &mut adjust)?,
                 }
                 take(Item::Record(hold_row()))

@@ -52,6 +52,19 @@ async fn no_spelling_buys_a_dear_route_at_a_wildcards_price_or_leaves_the_base_u
 }
 
 #[tokio::test]
+async fn a_rewritten_header_may_hold_utf_8() {
+    let world = api(|config| config).await;
+    world.upstream.route("/v1/jobs", |_| {
+        let location = http::HeaderValue::from_bytes("/v1/café".as_bytes()).unwrap();
+        let mut answer = http::Response::new(Default::default());
+        answer.headers_mut().insert("location", location);
+        answer
+    });
+    let reply = world.gateway.post("/t/api/jobs", "{}").buy().await;
+    assert_eq!(reply.headers["location"].as_bytes(), "/t/api/café".as_bytes());
+}
+
+#[tokio::test]
 async fn redirects_and_links_lead_back_through_the_gateway() {
     for reuse in ["none", "payer"] {
         let world = api(|config| config.set("targets.api.reuse", reuse)).await;

@@ -19,11 +19,21 @@ fn after<'a>(url: &'a str, start: &str) -> Option<&'a str> {
         .then_some(rest)
 }
 
+/// What follows the scheme, in any letter case, and its two slashes.
+fn after_scheme(url: &str) -> Option<&str> {
+    let (scheme, rest) = url.split_once("//")?;
+    ["https:", "http:", ""].iter().any(|known| scheme.eq_ignore_ascii_case(known)).then_some(rest)
+}
+
+fn begins_with_http(value: &[u8]) -> bool {
+    value.first_chunk::<4>().is_some_and(|start| start.eq_ignore_ascii_case(b"http"))
+}
+
 impl LinkRewriter<'_> {
     /// A quick test, which most headers fail.
     pub fn may_change(name: &str, value: &[u8]) -> bool {
         matches!(name, "location" | "content-location" | "link" | "set-cookie" | "refresh")
-            || value.starts_with(b"http")
+            || begins_with_http(value)
     }
 
     /// `None` if the header stays as it is.
@@ -38,7 +48,7 @@ impl LinkRewriter<'_> {
                 Some(format!("{delay}={}", self.url(url)?))
             }
             // Such as `Operation-Location`. A bare path in an unknown header may mean anything.
-            _ => self.url(Some(value).filter(|value| value.starts_with("http"))?),
+            _ => self.url(Some(value).filter(|value| begins_with_http(value.as_bytes()))?),
         }
     }
 
@@ -63,8 +73,7 @@ impl LinkRewriter<'_> {
     }
 
     fn url(&self, url: &str) -> Option<String> {
-        let Some(rest) = ["https://", "http://", "//"].iter().find_map(|scheme| url.strip_prefix(scheme))
-        else {
+        let Some(rest) = after_scheme(url) else {
             return self.path(Some(url).filter(|url| url.starts_with('/'))?);
         };
         // An upstream that heeds `X-Forwarded-Host` or `-Proto` mixes them with its own port and path.
@@ -81,8 +90,8 @@ impl LinkRewriter<'_> {
         let prefixed = after(path, self.prefix).filter(|_| !self.prefix.is_empty());
         let below = after(prefixed.unwrap_or(path), self.base)?;
         let path = format!("{}{below}", self.prefix);
-        // Two slashes would begin the name of a host.
-        Some(format!("/{}", path.trim_start_matches(['/', '\\'])))
+        // Two slashes would begin the name of a host, and a browser skips tabs.
+        Some(format!("/{}", path.trim_start_matches(['/', '\\', '\t'])))
     }
 }
 
@@ -102,6 +111,7 @@ mod tests {
             ("location", "http://inside:80/v1", "https://shop.example/t/api"),
             ("location", "//INSIDE/v1/a", "https://shop.example/t/api/a"),
             ("location", "https://shop.example/v1/a", "https://shop.example/t/api/a"),
+            ("location", "HTTP://inside/v1/a", "https://shop.example/t/api/a"),
             ("location", "/t/api/v1/a", "/t/api/a"),
             ("location", "/t/api/a", "/t/api/a"),
             ("location", "http://inside/login", "https://shop.example/login"),

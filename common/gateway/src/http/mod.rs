@@ -7,7 +7,7 @@ pub(crate) mod channel;
 mod checkout;
 pub(crate) mod described;
 mod download;
-mod forward;
+pub(crate) mod forward;
 pub(crate) mod info;
 pub(crate) mod keys;
 mod middleware;

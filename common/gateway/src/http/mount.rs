@@ -97,10 +97,8 @@ impl Mount {
             LinkRewriter { upstream, base, public_origin: &self.origin, prefix: &self.prefix }
                 .header(name, value)
         };
-        LinkRewriter::may_change(name, value)
-            .then(rewrite)
-            .flatten()
-            .map_or_else(|| value.try_into(), HeaderValue::try_from)
-            .ok()
+        let rewritten = LinkRewriter::may_change(name, value).then(rewrite).flatten();
+        // From a string, only ASCII would be taken.
+        HeaderValue::from_bytes(rewritten.as_ref().map_or(value, String::as_bytes)).ok()
     }
 }

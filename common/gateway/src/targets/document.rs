@@ -102,7 +102,7 @@ fn read(path: &Path) -> Result<Value, String> {
 }
 
 /// Each parser's error has the line and the column.
-fn parse(bytes: &[u8]) -> Result<Value, String> {
+pub(super) fn parse(bytes: &[u8]) -> Result<Value, String> {
     // This heeds a byte order mark, so the UTF-16 that PowerShell's `>` writes is read too.
     let (text, _, is_malformed) = encoding_rs::UTF_8.decode(bytes);
     if is_malformed {

@@ -7,7 +7,7 @@ mod credential;
 mod document;
 mod fault;
 mod metering;
-mod openapi;
+pub(crate) mod openapi;
 mod outcome;
 mod route;
 mod schema;

@@ -6,7 +6,7 @@ use serde_json::{Map, Value, json};
 use tollmesh_core::reply::is_json_type;
 use tollmesh_core::targets::{ImportedDocs, Pattern, Schema};
 
-use super::document::Document;
+use super::document::{Document, parse};
 use super::route::{METHODS, RouteConfig};
 use super::schema::Inliner;
 
@@ -17,6 +17,11 @@ const SUMMARY_CHARS_MAX: usize = 200;
 pub(super) fn operations(file: &Path, base: &str) -> Result<Vec<RouteConfig>, String> {
     let document = Document::open(file).map_err(|why| format!("cannot be read: {why}"))?;
     routes(&document, base).map_err(|why| format!("cannot be used: {}: {why}", file.display()))
+}
+
+/// The same for a document's text, whose `$ref`s can name no file.
+pub fn routes_in(text: &[u8], base: &str) -> Result<Vec<RouteConfig>, String> {
+    routes(&Document::of(parse(text)?), base)
 }
 
 fn routes(document: &Document, base: &str) -> Result<Vec<RouteConfig>, String> {

@@ -1,7 +1,7 @@
 //! A backup file: a line that names its format, each [`Item`] after its length, a length of 0, and a checksum.
 
 use std::fs::File;
-use std::io::{BufReader, BufWriter, Read, Write};
+use std::io::{BufReader, BufWriter, Read, Seek, Write};
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::Path;
 
@@ -35,12 +35,22 @@ pub(crate) fn is_backup(path: &Path) -> Result<bool, JournalError> {
     Ok(start == MAGIC)
 }
 
-/// The checksum comes last, so nothing that was taken may be used until this has succeeded.
-pub(crate) fn read_backup(
-    path: &Path,
+/// The whole file is checked before the first item is taken.
+pub fn read_backup(
+    file: impl Read + Seek,
     take: &mut dyn FnMut(Item) -> Result<(), JournalError>,
 ) -> Result<(), JournalError> {
-    let (mut file, mut checksum) = (BufReader::new(File::open(path)?), Xxh3::new());
+    let mut file = BufReader::new(file);
+    read_items(&mut file, &mut |_| Ok(()))?;
+    file.rewind()?;
+    read_items(&mut file, &mut |bytes| take(decode("the backup", bytes)?))
+}
+
+fn read_items(
+    file: &mut impl Read,
+    take: &mut dyn FnMut(&[u8]) -> Result<(), JournalError>,
+) -> Result<(), JournalError> {
+    let mut checksum = Xxh3::new();
     let mut read = |length: u64| {
         let mut bytes = Vec::new();
         match file.by_ref().take(length).read_to_end(&mut bytes)? as u64 == length {
@@ -55,7 +65,7 @@ pub(crate) fn read_backup(
     while let length @ 1.. = number(read(8)?) {
         let bytes = read(length)?;
         checksum.update(&bytes);
-        take(decode("the backup", &bytes)?)?;
+        take(&bytes)?;
     }
     match number(read(8)?) == checksum.digest() {
         true => Ok(()),

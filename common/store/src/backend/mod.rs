@@ -13,7 +13,8 @@ pub(crate) mod payout;
 mod store;
 mod url_writes;
 
-pub(crate) use self::backup::{is_backup, read_backup, write_backup};
+pub use self::backup::read_backup;
+pub(crate) use self::backup::{is_backup, write_backup};
 pub use self::change::{Adjustment, Change, Claim, Edit, Rejection, RunChange, RunWrite};
 pub use self::clock::Clock;
 pub use self::cluster::{ClusterState, News};

@@ -7,7 +7,7 @@ use http::{HeaderMap, HeaderName, HeaderValue};
 use tollmesh_core::outbound::headers::{GATEWAY_ERROR, is_hop_by_hop};
 
 /// The password of Basic authentication, under any user name. A key as the user name, or as a Bearer token, does too.
-pub(super) fn key_in(headers: &HeaderMap) -> Option<String> {
+pub fn key_in(headers: &HeaderMap) -> Option<String> {
     let (scheme, rest) = headers.get(PROXY_AUTHORIZATION)?.to_str().ok()?.trim().split_once(' ')?;
     let credentials = match &*scheme.to_ascii_lowercase() {
         "bearer" => rest.as_bytes().to_vec(),
@@ -37,7 +37,7 @@ fn end_to_end(headers: &HeaderMap, is_ours: impl Fn(&HeaderName, &HeaderValue) -
 /// What the upstream is sent, but for the headers that name its host and frame the body.
 ///
 /// A header that repeats the proxy's `key` is dropped, and so is what a trusted proxy has added about the caller.
-pub(super) fn for_upstream(headers: &HeaderMap, key: &str, is_from_trusted_proxy: bool) -> HeaderMap {
+pub fn for_upstream(headers: &HeaderMap, key: &str, is_from_trusted_proxy: bool) -> HeaderMap {
     let mut passing = end_to_end(headers, |name, value| {
         let name = name.as_str();
         let is_about_caller = name.starts_with("x-forwarded-") || matches!(name, "forwarded" | "x-real-ip");

@@ -4,7 +4,7 @@
 //! goes through the engine's look-up.
 
 mod detect;
-mod headers;
+pub(crate) mod headers;
 mod pipe;
 mod request;
 mod service;

@@ -1,6 +1,4 @@
 //! A byte of settings, and then a text that is read both as a request to a metered model and as its reply.
-#![no_main]
-
 use std::sync::LazyLock;
 
 use bytes::Bytes;
@@ -12,7 +10,7 @@ use tollmesh_core::outbound::{Outbound, Schemes, UpstreamUrl};
 static MODELS: LazyLock<ModelList> =
     LazyLock::new(|| serde_json::from_str(r#"{"m": {"input_price": 1, "output_price": 4}}"#).unwrap());
 
-libfuzzer_sys::fuzz_target!(|input: &[u8]| {
+pub fn check(input: &[u8]) {
     let Some((&settings, text)) = input.split_first() else { return };
     let (api, path) = [
         (ModelApi::Openai, "chat/completions"),
@@ -37,4 +35,4 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
     if ModelCall::prepare(&mut outbound, api, &MODELS, Usd::dollars(1)).is_ok() {
         serde_json::from_slice::<&serde_json::value::RawValue>(&outbound.body).expect("what is sent is JSON");
     }
-});
+}

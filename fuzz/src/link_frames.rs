@@ -1,7 +1,5 @@
 //! Each message that a node or a coordinator reads from the other.
 
-#![no_main]
-
 use std::sync::LazyLock;
 use std::time::Duration;
 
@@ -10,11 +8,12 @@ use serde_json::value::RawValue;
 use tollmesh_core::digest::Digest;
 use tollmesh_core::guard::Guard;
 use tollmesh_core::key::RequestKey;
-use tollmesh_core::order::{RequestOrder, Service};
 use tollmesh_core::reply::{Freshness, Meta, Outcome, Reply, StoredReply};
-use tollmesh_core::run::RunId;
+use tollmesh_core::run::{RequestOrder, RunId, Service};
 use tollmesh_core::time::Timestamp;
-use tollmesh_link::{Algorithm, Assignment, Benchmark, Call, Hello, PublicKey, Report, SecretKey, decode};
+use tollmesh_link::{
+    Algorithm, Assignment, Benchmark, Call, Hello, Policy, PublicKey, Report, SecretKey, decode, encode,
+};
 
 static KEY: LazyLock<PublicKey> =
     LazyLock::new(|| SecretKey::from_seed(Algorithm::Ed25519, [7; 32]).public());
@@ -28,7 +27,7 @@ fn report(message: &Bytes) {
     let outcome = Outcome::Answered { answer, node: None };
     let reply = Reply::new(StoredReply {
         run: RunId(1),
-        life: Freshness::of(&outcome, &order, now),
+        freshness: Freshness::of(&outcome, &order, now),
         content: None,
         outcome,
     });
@@ -36,10 +35,10 @@ fn report(message: &Bytes) {
     serde_json::from_slice::<&RawValue>(&written).expect("whatever a node says, its reply is JSON");
 }
 
-libfuzzer_sys::fuzz_target!(|input: &[u8]| {
+pub fn check(input: &[u8]) {
     let Some((kind, message)) = input.split_first() else { return };
     let message = &Bytes::copy_from_slice(message);
-    match kind % 6 {
+    match kind % 7 {
         0 => report(message),
         1 => drop(Assignment::read(message, Guard::default())),
         2 => drop(decode::<Hello>(message).and_then(|hello| hello.check(&[0; 32]))),
@@ -47,6 +46,11 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
         4 => {
             assert!(Call { coordinator: &KEY, action: "leave", body: b"" }.signed_at(&KEY, message).is_none())
         }
-        _ => drop(PublicKey::from_pem(&String::from_utf8_lossy(message))),
+        5 => drop(PublicKey::from_pem(&String::from_utf8_lossy(message))),
+        _ => {
+            let Ok(policy) = Policy::read(message) else { return };
+            assert!(policy.ports.is_within_limit() && policy.denied_hosts.is_within_limit());
+            assert_eq!(Policy::read(&encode(&policy)), Ok(policy));
+        }
     }
-});
+}

@@ -1,7 +1,5 @@
 //! Three bytes of settings, and then all that a session's peer sends.
 
-#![no_main]
-
 use tollmesh_core::guard::Guard;
 use tollmesh_core::request::Fields;
 use tollmesh_core::session::{Meter, Reader, frame};
@@ -22,7 +20,7 @@ fn read(stream: &[u8], piece: usize, is_client: bool, bought: u64) -> (Vec<u8>, 
     (passed, meter.used(), true)
 }
 
-libfuzzer_sys::fuzz_target!(|input: &[u8]| {
+pub fn check(input: &[u8]) {
     let [side, piece, bought, stream @ ..] = input else { return };
     let (is_client, bought) = (side % 2 == 0, u64::from(*bought) * 8);
     let whole = read(stream, usize::MAX, is_client, bought);
@@ -36,4 +34,4 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
         }
     }
     assert!(frames.is_empty() && delivered <= whole.1 && whole.1 <= bought);
-});
+}
