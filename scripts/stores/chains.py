@@ -11,10 +11,10 @@ from urllib.parse import urlsplit
 
 from benchmarks.lab import REPOSITORY, check, wait_until
 
-from . import records
+from . import records, records_of_format_2
 from .answers import Query
-from .coordinator import Coordinator, table
-from .wallet import payment_header
+from .coordinator import Coordinator, payments, table
+from .wallet import Wallet, payment_header
 from .web import Received, Request, Response, exchange
 from .workspace import Workspace
 
@@ -26,8 +26,9 @@ class Chain:
 
     def __init__(self, workspace: Workspace, family: str) -> None:
         self.family = family
+        options = json.dumps({"schemes": workspace.format > 1})
         process = workspace.spawn(
-            ["node", REPOSITORY / "tests/chains/serve.mjs", family], stdout=subprocess.PIPE
+            ["node", REPOSITORY / "tests/chains/serve.mjs", family, options], stdout=subprocess.PIPE
         )
         # Killed outright, the EVM chain would leave anvil running.
         workspace.callback(process.wait)
@@ -36,6 +37,7 @@ class Chain:
         self.info: dict[str, Any] = json.loads(process.stdout.readline())
         self.drops_transactions = False
         self.dropped = 0
+        self._last_final_block = b'"finalized"'
         self.relay = workspace.stub(self._relay)
 
     def _port(self, name: str) -> int:
@@ -48,13 +50,44 @@ class Chain:
             self.dropped += 1
             return Response.of({}, 503)
         headers = {"content-type": received.headers.get("content-type", "application/json")}
-        return exchange(self._port("rpc_url"), received.method, received.path, received.body, headers)
+        body = received.body.replace(b'"finalized"', self._last_final_block)
+        return exchange(self._port("rpc_url"), received.method, received.path, body, headers)
+
+    def stop_finality(self) -> None:
+        """No later block of an EVM chain becomes final."""
+        call = Request.of("POST /", {"jsonrpc": "2.0", "id": 1, "method": "eth_blockNumber", "params": []})
+        self._last_final_block = json.dumps(call.send(self._port("rpc_url")).json()["result"]).encode()
+
+    def funded_wallet(self) -> Wallet:
+        wallet = Wallet()
+        Request.of("POST /fund", {"address": wallet.address, "amount": 10**8}).send(self._port("control_url"))
+        return wallet
 
     def paid(self, coordinator: Coordinator, request: Request) -> Request:
         """The request with a payment by this chain's published client."""
         order = {"challenge": coordinator.challenge(request)}
         payment = Request.of("POST /sign", order).send(self._port("control_url")).json()[0]
         return request.with_headers(payment_header(payment))
+
+
+def add_unfinal_money(coordinator: Coordinator, chain: Chain) -> None:
+    """A balance, a channel with its claim, and an `upto` payment, none of whose blocks is final."""
+    wait_until("all is final", lambda: all(row["final"] != "no" for row in payments(coordinator)))
+    chain.stop_finality()
+    key = coordinator.buy_balance(5, chain.funded_wallet())
+    coordinator.send(coordinator.proxied("GET /before-finality").with_bearer(key)).expect(200)
+    coordinator.queries.append(
+        Query("a balance that is clearing", Request.of("GET /balance").with_bearer(key))
+    )
+    records_of_format_2.add_schemes(coordinator, chain.funded_wallet(), "--rpc-url", chain.info["rpc_url"])
+
+
+def add_unsettled_upto(coordinator: Coordinator, chain: Chain) -> None:
+    """Its call is served, and the transaction that settles it is dropped."""
+    words = ["fetch", "--scheme", "upto", "--rpc-url", chain.info["rpc_url"], "/t/metered/unsettled"]
+    command = coordinator.client(chain.funded_wallet(), *words)
+    coordinator.workspace.spawn(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
+    wait_until("the call is sent", lambda: coordinator.shop.has_seen("/metered/unsettled"))
 
 
 def fill(coordinator: Coordinator) -> None:
@@ -74,6 +107,9 @@ def fill(coordinator: Coordinator) -> None:
             "payout_key_file": payout_key_file,
         }
         coordinator.settings |= {f"payments.{chain.family}.{key}": value for key, value in network.items()}
+    is_format_2 = coordinator.workspace.format > 1
+    if is_format_2:
+        coordinator.settings["payments.evm.schemes"] = records_of_format_2.SCHEMES
     coordinator.start_with({f"payments.{chain.family}.rpc_url": chain.relay.url for chain in chains})
 
     def buy_balance(chain: Chain) -> str:
@@ -89,12 +125,11 @@ def fill(coordinator: Coordinator) -> None:
     coordinator.queries.append(Query("the key that nodes would pin", Request.of("GET /node/link")))
     for chain in chains:
         request = records.keyed(coordinator.proxied("POST /orders", chain.family))
-        reply = {
-            "status": 200,
-            "body": coordinator.send(chain.paid(coordinator, request)).expect(200).body.decode(),
-        }
+        bought = chain.paid(coordinator, request)
+        reply = {"status": 200, "body": coordinator.send(bought).expect(200).body.decode()}
+        repeat = asdict(bought if is_format_2 else request)
         coordinator.writes.append(
-            {"name": f"keyed, paid on {chain.family}", "request": asdict(request), "reply": reply}
+            {"name": f"keyed, paid on {chain.family}", "request": repeat, "reply": reply}
         )
 
     give_credit()
@@ -102,6 +137,8 @@ def fill(coordinator: Coordinator) -> None:
     check(paid.count("paid in") == len(chains), f"expected a payout on each chain:\n{paid}")
 
     give_credit()
+    if is_format_2:
+        add_unfinal_money(coordinator, chains[0])
     pending = [
         chain.paid(coordinator, coordinator.proxied("POST /pending", chain.family)) for chain in chains
     ]
@@ -112,6 +149,8 @@ def fill(coordinator: Coordinator) -> None:
     wait_until("the payouts are sent", lambda: all(chain.dropped > 0 for chain in chains))
     states = [row["state"] for row in table(coordinator, "payouts", "list")]
     check(states == ["sending"] * len(chains), f"expected a payout on its way on each chain, not {states}")
+    if is_format_2:
+        add_unsettled_upto(coordinator, chains[0])
     for request in pending:
         request.send_in_background(coordinator.port)
     # This answer comes once the coordinator has signed the transaction and has given up waiting for it.

@@ -33,6 +33,13 @@ SETTINGS: dict[str, object] = {
     "targets.bank.base_url": "$OFFLINE/bank",
     "targets.bank.routes": [{"method": "POST", "path": "/transfers", "price": 0.05, "idempotent": True}],
 }
+SETTINGS_OF_FORMAT_2: dict[str, object] = {
+    "payouts.manual": True,
+    "targets.metered.base_url": "$SHOP/metered",
+    "targets.metered.routes": [
+        {"method": "GET", "path": "/:item", "price": 0.02, "meter": "bytes", "price_per_mb": 10}
+    ],
+}
 SHORT_WINDOW = {"limits.payment_window": "4s"}
 """Under it runs end, and pending payments become overdue, while the script waits."""
 
@@ -45,6 +52,8 @@ class Coordinator(Daemon):
         self.shop = workspace.stub(self._answer_as_upstream)
         self.settings = dict(SETTINGS)
         """The config with which the store is opened."""
+        if workspace.format > 1:
+            self.settings |= SETTINGS_OF_FORMAT_2
         self.addresses = {"SHOP": self.shop.url, "OFFLINE": workspace.offline_url}
         self.notes: dict[str, Any] = {}
         """They go into the manifest as they are."""
@@ -92,11 +101,28 @@ class Coordinator(Daemon):
 
     def write(self, name: str, request: Request, payer: Wallet | str, status: int = 200) -> Request:
         """Makes a write whose reply is stored, and returns it as it was paid."""
-        paid = self.paid(request, payer)
+        paid, repeat = self.paid(request, payer), self.repeat_of(request, payer)
         self.note_write(
-            name, request, payer, {"status": status, "body": self.send(paid).expect(status).body.decode()}
+            name, repeat, payer, {"status": status, "body": self.send(paid).expect(status).body.decode()}
         )
         return paid
+
+    def repeat_of(self, request: Request, payer: Wallet | str) -> Request:
+        """What gets a write's stored reply. Since format 2, that has to prove its payer."""
+        return request if self.workspace.format == 1 else self.paid(request, payer)
+
+    def client(self, wallet: Wallet, *words: str) -> list[str]:
+        """The command line with which `tollmesh` pays from `wallet`."""
+        file = self.workspace.folder / wallet.address
+        file.write_text(wallet.private_key)
+        return [
+            str(self.workspace.programs / "tollmesh"),
+            *words,
+            "--gateway",
+            self.url,
+            "--key-file",
+            str(file),
+        ]
 
     def note_write(
         self, name: str, request: Request, payer: Wallet | str, reply: Mapping[str, object]

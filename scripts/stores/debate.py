@@ -1,4 +1,4 @@
-"""The debate server's store, with what release 1 reports when it opens it."""
+"""The debate server's store, with what its maker reports when it opens it."""
 
 import base64
 import hmac
@@ -230,6 +230,8 @@ def make(workspace: Workspace, in_postgres: bool) -> None:
     server.kill()
     clock = opening_time()
     files = {**KEY_FILES, **({DUMP_FILE: database.dump()} if database else server.read("data/**/*"))}
+
+    files |= server.read("**/sealing.key")
 
     copy, deliveries = Daemon(workspace, "tollmesh-debate", clock), len(server.webhook_endpoint.log)
     copy.write_files(files)

@@ -1,6 +1,7 @@
-"""Saves a coordinator's journal in each of its forms, with what release 1 reports when it opens them."""
+"""Saves a coordinator's journal in each of its forms, with what its maker reports on opening them."""
 
 import json
+import time
 from collections.abc import Callable, Mapping
 
 from benchmarks.lab import check, wait_until
@@ -28,18 +29,19 @@ def make_journal(fill: Callable[[Coordinator], None], workspace: Workspace, in_p
 
     fill(coordinator)
     coordinator.command("backup", BACKUP_FILE)
-    # This write changes nothing but the log, so that its records are still in the tail file.
+    # This write changes nothing but the log, so that in format 1 its records are still in the tail file.
     records.add_sent_write(coordinator, "balance", coordinator.balance_key)
     coordinator.kill()
     clock, files = opening_time(), coordinator.read("data/**/*")
-    check_tail_is_needed(coordinator, files, clock)
+    if workspace.format == 1:
+        check_tail_is_needed(coordinator, files, clock)
     save(coordinator, "data-folder", files, clock)
     coordinator.writes.pop()
     save(coordinator, "backup", coordinator.read(BACKUP_FILE), clock)
 
 
 def reopen(original: Coordinator, files: Mapping[str, bytes], clock: int) -> Daemon:
-    """Starts release 1 on a copy of a store, in the way that the tests start the current programs."""
+    """Starts its maker on a copy of a store, in the way that the tests start the current programs."""
     copy = Daemon(original.workspace, "tollmesh-coordinator", clock)
     copy.write_files({**files, **original.read("*.key")})
     copy.configure(config_lines(original.settings), original.addresses)
@@ -72,7 +74,7 @@ def save(original: Coordinator, form: str, files: Mapping[str, bytes], clock: in
         response = Request(**write["request"]).send(copy.port).expect(write["reply"]["status"])
         found = {"body": response.body.decode(), "code": json.loads(response.body).get("code")}
         is_same = write["reply"].items() <= {"status": response.status, **found}.items()
-        check(is_same, f"release 1 lost the reply to the write named {write['name']!r}")
+        check(is_same, f"the reply to the write named {write['name']!r} was lost")
     manifest = {
         "clock": clock,
         "upstream_port": original.workspace.upstream_port,
@@ -89,6 +91,15 @@ def save(original: Coordinator, form: str, files: Mapping[str, bytes], clock: in
         "writes": original.writes,
         **original.notes,
     }
-    check(original.upstream_calls() == calls, "release 1 called the upstream again")
+    if original.workspace.format > 1:
+        # Later entries are those of the recovery, whose order is not fixed.
+        until = time.strftime("%Y-%m-%dT%H:%M:%SZ", time.gmtime(clock - 1))
+        entries = copy.command("ledger", "export", "--format", "json", "--until", until)
+        manifest |= {
+            "ledger": {"until": until, "entries": [json.loads(line) for line in entries.splitlines()]},
+            "channels": table(copy, "channels", "list"),
+            "credits": table(copy, "credits", "list"),
+        }
+    check(original.upstream_calls() == calls, "the upstream was called again")
     copy.kill()
     original.workspace.save(form, {**files, **original.read("*.key")}, manifest)

@@ -114,6 +114,9 @@ def add_balances(coordinator: Coordinator) -> None:
     write = keyed(coordinator.proxied("POST /before-closing", 1))
     coordinator.write("keyed, paid by a balance that is now closed", write, closed)
     coordinator.send(Request.of("DELETE /balance").with_bearer(closed)).expect(200)
+    if coordinator.workspace.format > 1:
+        # Only its payer could have that reply.
+        coordinator.writes.pop()
     coordinator.queries.append(Query("a closed balance", balance.with_bearer(closed), 401))
     coordinator.watch_credit("credit from a closed balance", closer)
 
@@ -150,10 +153,11 @@ def add_unfinished_runs(coordinator: Coordinator) -> None:
 def add_sent_write(coordinator: Coordinator, name: str, payer: Wallet | str) -> None:
     path = f"/never-answered/{name}"
     request = keyed(coordinator.proxied(f"POST {path}", 1))
+    repeat = coordinator.repeat_of(request, payer)
     coordinator.paid(request, payer).send_in_background(coordinator.port)
     wait_until("the write is sent", lambda: coordinator.upstream.has_seen(path))
     coordinator.note_write(
-        f"keyed, sent and never answered, paid by a {name}", request, payer, OUTCOME_UNKNOWN
+        f"keyed, sent and never answered, paid by a {name}", repeat, payer, OUTCOME_UNKNOWN
     )
 
 

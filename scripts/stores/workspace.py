@@ -19,7 +19,7 @@ from benchmarks.lab import REPOSITORY, CheckFailed, check, free_port
 
 from .web import Received, Response, Stub
 
-OUTPUT = REPOSITORY / "tests/stores/format-1"
+OUTPUT = REPOSITORY / "tests/stores"
 SECONDS_UNTIL_OPENED = 12
 """Past a dead coordinator's lease of 10 seconds, and well within a session token's life of 60."""
 
@@ -30,8 +30,9 @@ def opening_time() -> int:
 
 
 class Workspace(ExitStack):
-    def __init__(self, programs: Path, name: str, upstream_port: int) -> None:
+    def __init__(self, programs: Path, store_format: int, name: str, upstream_port: int) -> None:
         super().__init__()
+        self.format = store_format
         self.programs, self.name, self.upstream_port = programs, name, upstream_port
         self.folder = Path(self.enter_context(tempfile.TemporaryDirectory(prefix="tollmesh-stores-")))
         # PostgreSQL runs as another user, and its folder is inside this one.
@@ -60,7 +61,8 @@ class Workspace(ExitStack):
         self, command: Sequence[str | Path], clock: int | None = None, **options: Any
     ) -> "subprocess.Popen[bytes]":
         """With a `clock`, the program's wall clock stands still at that Unix time."""
-        environment = {**os.environ, "NO_PROXY": "*", "no_proxy": "*", "LC_ALL": "C"}
+        environment = {name: value for name, value in os.environ.items() if not name.startswith("TOLLMESH_")}
+        environment |= {"NO_PROXY": "*", "no_proxy": "*", "LC_ALL": "C", "XDG_CONFIG_HOME": str(self.folder)}
         if clock is not None:
             environment |= {
                 "LD_PRELOAD": "/usr/$LIB/faketime/libfaketimeMT.so.1",
@@ -69,7 +71,7 @@ class Workspace(ExitStack):
                 "NO_FAKE_STAT": "1",
                 "TZ": "UTC",
             }
-        process = subprocess.Popen(command, stdin=subprocess.DEVNULL, env=environment, **options)
+        process = subprocess.Popen(command, env=environment, **{"stdin": subprocess.DEVNULL, **options})
         if clock is not None:
             # libfaketime leaves these behind when its process is killed.
             for name in (f"faketime_shm_{process.pid}", f"sem.faketime_sem_{process.pid}"):
@@ -78,15 +80,18 @@ class Workspace(ExitStack):
         self.callback(process.kill)
         return process
 
-    def run(self, command: Sequence[str | Path], clock: int | None = None, **options: Any) -> str:
-        """The standard output of a command that must succeed."""
-        process = self.spawn(command, clock, stdout=subprocess.PIPE, stderr=subprocess.PIPE, **options)
-        output, errors = process.communicate()
+    def run(
+        self, command: Sequence[str | Path], clock: int | None = None, lines: str = "", **options: Any
+    ) -> str:
+        """The standard output of a command that must succeed. `lines` is its standard input."""
+        pipes = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.PIPE)
+        process = self.spawn(command, clock, **pipes, **options)
+        output, errors = process.communicate(lines.encode())
         check(process.returncode == 0, f"{command} failed:\n{output.decode()}{errors.decode()}")
         return output.decode()
 
     def save(self, form: str, files: Mapping[str, bytes], manifest: Mapping[str, object]) -> None:
-        folder = OUTPUT / self.name
+        folder = OUTPUT / f"format-{self.format}" / self.name
         folder.mkdir(parents=True, exist_ok=True)
         files = {**files, "manifest.json": json.dumps(manifest, indent=2).encode()}
         with tarfile.open(folder / f"{form}.tar.xz", "w:xz") as archive:
@@ -99,7 +104,7 @@ class Workspace(ExitStack):
 
 
 class Daemon:
-    """One of release 1's daemons, with a folder of its own for its config, its keys and its data."""
+    """A daemon, with a folder of its own for its config, its keys and its data."""
 
     def __init__(self, workspace: Workspace, program: str, clock: int | None = None) -> None:
         self.workspace, self.program, self.clock = workspace, workspace.programs / program, clock

@@ -1,7 +1,8 @@
-//! The current coordinator, running on a copy of one of release 1's journals.
+//! The current coordinator, running on a copy of a committed journal.
 
 use std::time::Instant;
 
+use futures_util::future::OptionFuture;
 use serde::Deserialize;
 use serde_json::{Map, Value, json};
 use tollmesh_tests::{
@@ -22,6 +23,9 @@ pub struct Books {
     balances: Vec<Row>,
     payouts: Vec<Row>,
     nodes: Vec<Row>,
+    /// Format 1 has neither of these lists.
+    channels: Option<Vec<Row>>,
+    credits: Option<Vec<Row>>,
 }
 
 impl Books {
@@ -48,22 +52,24 @@ impl Books {
             "balances": self.balances,
             "payouts": Vec::from_iter(payouts),
             "nodes": self.nodes,
+            "channels": self.channels,
+            "credits": self.credits,
         })
     }
 }
 
 pub struct Upgraded {
     pub store: StoreCopy,
-    /// The target that answered release 1.
+    /// The target that answered the journal's maker.
     pub shop: Upstream,
     /// It settles nothing until a test says so, which keeps the journal's pending payments pending.
     pub facilitator: Facilitator,
-    /// As release 1 reported them.
+    /// As the journal's maker reported them.
     pub books: Books,
 }
 
 impl Upgraded {
-    /// Returns once the coordinator has recovered from release 1's crash, and shows the same books.
+    /// Returns once the coordinator has recovered from its maker's crash, and shows the same books.
     pub async fn start(name: &str) -> Self {
         let mut upgraded = Self::new(name).await;
         upgraded.recover().await;
@@ -108,7 +114,7 @@ impl Upgraded {
     async fn until_recovered(&self) {
         let (start, expected) = (Instant::now(), self.books.comparable());
         let is_over = async || self.current_books().await == expected || start.elapsed() > TIMEOUT / 2;
-        eventually_within(2 * TIMEOUT, "the books are release 1's", is_over).await;
+        eventually_within(2 * TIMEOUT, "the books are as recorded", is_over).await;
         self.assert_books_unchanged().await;
     }
 
@@ -128,6 +134,12 @@ impl Upgraded {
             balances: self.table(&["balances", "list"]).await,
             payouts: self.table(&["payouts", "list"]).await,
             nodes: self.table(&["nodes", "list"]).await,
+            channels: OptionFuture::from(self.books.channels.is_some().then(|| self.table(&["channels"])))
+                .await,
+            credits: OptionFuture::from(
+                self.books.credits.is_some().then(|| self.table(&["credits", "list"])),
+            )
+            .await,
         };
         without_new_fields(&books.comparable(), &self.books.comparable())
     }

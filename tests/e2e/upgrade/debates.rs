@@ -10,8 +10,13 @@ use tollmesh_tests::{DebateClient, FrozenClock, Program, binary, eventually, run
 use super::store::{Request, StoreCopy, read_manifest, without_new_fields};
 
 on_each_store!(
-    { data_folder: "debate/data-folder", postgres: "debate/postgres" },
-    [the_store_shows_what_release_1_showed_also_after_a_restart, queued_work_is_done_and_an_open_checkout_can_be_paid]
+    {
+        data_folder: "format-1/debate/data-folder",
+        postgres: "format-1/debate/postgres",
+        format_2_data_folder: "format-2/debate/data-folder",
+        format_2_postgres: "format-2/debate/postgres",
+    },
+    [the_store_shows_what_its_maker_showed_also_after_a_restart, queued_work_is_done_and_an_open_checkout_can_be_paid]
 );
 
 /// By then the next attempts at the webhook and at the refill are both due.
@@ -41,17 +46,17 @@ struct PendingRefill {
     balance_key: String,
 }
 
-async fn the_store_shows_what_release_1_showed_also_after_a_restart(name: &str) {
+async fn the_store_shows_what_its_maker_showed_also_after_a_restart(name: &str) {
     let Manifest { accounts, pending_refill, .. } = read_manifest(name);
     let mut store = StoreCopy::new(Program::Debate, name, &[]).await;
-    assert!(has_in_clear(&store, &pending_refill.balance_key).await);
+    assert_eq!(has_in_clear(&store, &pending_refill.balance_key).await, name.starts_with("format-1"));
     for _ in 0..2 {
         store.daemon.start().await;
         let mut list = Command::new(binary("tollmesh-debate"));
         let listed =
             run(list.args(["account", "list", "--json", "--data-dir"]).arg(store.daemon.data_dir())).await;
         assert_eq!(without_new_fields(&listed.json(), &accounts), accounts);
-        store.assert_answers_as_release_1_did().await;
+        store.assert_answers_as_recorded().await;
         store.daemon.stop().await;
     }
     assert_eq!(store.upstream.calls(), 0);

@@ -8,7 +8,7 @@ use super::coordinator::Upgraded;
 async fn a_data_folder_opens_whole_at_whichever_step_its_migration_was_killed() {
     let faults = DiskFaults::build().await;
     for step in (1..).step_by(size("TOLLMESH_TEST_MIGRATION_STRIDE", 29)) {
-        let mut upgraded = Upgraded::new("sandbox/data-folder").await;
+        let mut upgraded = Upgraded::new("format-1/sandbox/data-folder").await;
         faults.kill_at(&mut upgraded.store.daemon, step);
         let Err(ended) = upgraded.store.daemon.try_start().await else {
             return assert!(step > 1, "nothing was killed");
@@ -17,13 +17,13 @@ async fn a_data_folder_opens_whole_at_whichever_step_its_migration_was_killed() 
         println!("killed at step {step}");
         upgraded.store.daemon.set_variable("DISK_FAULTS_KILL_AT", 0);
         upgraded.recover().await;
-        upgraded.store.assert_answers_as_release_1_did().await;
+        upgraded.store.assert_answers_as_recorded().await;
     }
 }
 
 #[tokio::test]
 async fn a_database_opens_whole_after_its_migration_lost_its_connection_at_the_last_step() {
-    let mut upgraded = Upgraded::new("sandbox/postgres").await;
+    let mut upgraded = Upgraded::new("format-1/sandbox/postgres").await;
     let database = upgraded.store.database.take().unwrap();
     let hang_up = "CREATE FUNCTION hang_up() RETURNS trigger LANGUAGE plpgsql AS \
         'BEGIN PERFORM pg_terminate_backend(pg_backend_pid()); RETURN NEW; END'; \
@@ -34,5 +34,5 @@ async fn a_database_opens_whole_after_its_migration_lost_its_connection_at_the_l
 
     database.query("DROP FUNCTION hang_up CASCADE").await;
     upgraded.recover().await;
-    upgraded.store.assert_answers_as_release_1_did().await;
+    upgraded.store.assert_answers_as_recorded().await;
 }

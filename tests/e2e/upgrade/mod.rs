@@ -1,7 +1,7 @@
-//! The current programs open the stores that release 1 made, and lose nothing.
+//! The current programs open the stores of every format, and lose nothing.
 //!
-//! The stores are in `tests/stores/format-1`. Each comes with a manifest of what release 1 reported when it
-//! opened that store, which is what these tests expect.
+//! The stores are in `tests/stores`. Each comes with a manifest of what the program that made it reported on
+//! opening it, which is what these tests expect.
 
 /// Runs each of `tests` on each of the stores, given as `module: "path"`.
 macro_rules! on_each_store {
@@ -18,11 +18,12 @@ macro_rules! on_each_store {
     };
 }
 
+mod client_files;
 mod coordinator;
 mod debates;
+mod format_2;
 mod interrupted;
 mod journals;
-mod spending;
 mod store;
 mod unfinished_runs;
 mod writes;

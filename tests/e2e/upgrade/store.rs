@@ -9,9 +9,9 @@ use serde::de::DeserializeOwned;
 use serde_json::Value;
 use tollmesh_tests::{Call, Client, Daemon, FrozenClock, Port, Postgres, Program, Upstream, repository};
 
-/// `store` is a path such as `sandbox/backup`.
+/// `store` is a path such as `format-1/sandbox/backup`.
 fn extract(store: &str, arguments: &[&str]) -> Vec<u8> {
-    let archive = repository().join(format!("tests/stores/format-1/{store}.tar.xz"));
+    let archive = repository().join(format!("tests/stores/{store}.tar.xz"));
     let output = Command::new("tar").arg("-xmJf").arg(archive).args(arguments).output().unwrap();
     assert!(output.status.success(), "{output:?}");
     output.stdout
@@ -50,7 +50,7 @@ impl Request {
     }
 }
 
-/// A request that changes nothing, and release 1's answer to it.
+/// A request that changes nothing, and the answer of the store's maker.
 #[derive(Deserialize)]
 struct Query {
     name: String,
@@ -59,7 +59,7 @@ struct Query {
     json: Value,
 }
 
-/// A daemon on a copy of a store, with the config that release 1 had. It has not been started.
+/// A daemon on a copy of a store, with the config that its maker had. It has not been started.
 pub struct StoreCopy {
     pub daemon: Daemon,
     /// It listens where the upstream and the webhook endpoints of the stored records did.
@@ -94,7 +94,7 @@ impl StoreCopy {
         Self { daemon, upstream, offline, clock, queries, database }
     }
 
-    pub async fn assert_answers_as_release_1_did(&self) {
+    pub async fn assert_answers_as_recorded(&self) {
         assert!(!self.queries.is_empty(), "the manifest has no queries");
         for Query { name, request, status, json } in &self.queries {
             let reply = request.to(&self.daemon).await;

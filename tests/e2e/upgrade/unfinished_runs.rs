@@ -1,4 +1,4 @@
-//! What release 1 had begun when it was killed is finished, once, and with the money that it had taken.
+//! What a coordinator had begun when it was killed is finished, once, and with the money that it had taken.
 
 use futures_util::StreamExt;
 use serde::Deserialize;
@@ -13,9 +13,11 @@ use super::store::{Request, read_manifest};
 
 on_each_store!(
     {
-        data_folder: "facilitator/data-folder",
-        backup: "facilitator/backup",
-        postgres: "facilitator/postgres",
+        data_folder: "format-1/facilitator/data-folder",
+        backup: "format-1/facilitator/backup",
+        postgres: "format-1/facilitator/postgres",
+        format_2_data_folder: "format-2/facilitator/data-folder",
+        format_2_postgres: "format-2/facilitator/postgres",
     },
     [work_that_was_paid_for_is_done_with_no_new_charge, pending_payments_are_served_or_credited_when_they_land]
 );

@@ -1,4 +1,4 @@
-//! A write that release 1 stored is not sent again, and is not charged again, whoever repeats it.
+//! A stored write is not sent again, and is not charged again. In format 1 that holds whoever repeats it.
 
 use serde::Deserialize;
 use serde_json::json;
@@ -9,23 +9,32 @@ use super::store::{Request, read_manifest};
 
 on_each_store!(
     {
-        facilitator_data_folder: "facilitator/data-folder",
-        facilitator_backup: "facilitator/backup",
-        facilitator_postgres: "facilitator/postgres",
-        sandbox_data_folder: "sandbox/data-folder",
-        sandbox_backup: "sandbox/backup",
-        sandbox_postgres: "sandbox/postgres",
+        facilitator_data_folder: "format-1/facilitator/data-folder",
+        facilitator_backup: "format-1/facilitator/backup",
+        facilitator_postgres: "format-1/facilitator/postgres",
+        sandbox_data_folder: "format-1/sandbox/data-folder",
+        sandbox_backup: "format-1/sandbox/backup",
+        sandbox_postgres: "format-1/sandbox/postgres",
     },
     [a_stored_write_is_not_sent_again_however_its_repeat_is_paid]
 );
 
 on_each_store!(
     {
-        chains_data_folder: "chains/data-folder",
-        chains_backup: "chains/backup",
-        chains_postgres: "chains/postgres",
+        chains_data_folder: "format-1/chains/data-folder",
+        chains_backup: "format-1/chains/backup",
+        chains_postgres: "format-1/chains/postgres",
     },
     [a_stored_write_is_answered_while_its_chain_is_down]
+);
+
+on_each_store!(
+    {
+        format_2_data_folder: "format-2/sandbox/data-folder",
+        format_2_backup: "format-2/sandbox/backup",
+        format_2_postgres: "format-2/sandbox/postgres",
+    },
+    [a_stored_write_is_given_to_its_payer]
 );
 
 #[derive(Deserialize)]
@@ -51,7 +60,7 @@ enum StoredReply {
         status: u16,
         body: String,
     },
-    /// Release 1 was killed before an answer came.
+    /// The coordinator was killed before an answer came.
     Error {
         status: u16,
         code: String,
@@ -111,6 +120,17 @@ async fn a_stored_write_is_not_sent_again_however_its_repeat_is_paid(store: &str
 async fn a_stored_write_is_answered_while_its_chain_is_down(store: &str) {
     let upgraded = Upgraded::start(store).await;
     repeat_without_payments(&upgraded, &read_manifest(store)).await;
+    upgraded.assert_nothing_was_sent();
+    upgraded.assert_books_unchanged().await;
+}
+
+/// Each of the manifest's requests carries its payer's key, or a new payment of its wallet.
+async fn a_stored_write_is_given_to_its_payer(store: &str) {
+    let (manifest, upgraded): (Manifest, _) = (read_manifest(store), Upgraded::start(store).await);
+    assert!(!manifest.writes.is_empty());
+    for write in &manifest.writes {
+        write.assert_answered_by(&upgraded.call(&write.request).await, "by its payer");
+    }
     upgraded.assert_nothing_was_sent();
     upgraded.assert_books_unchanged().await;
 }
