@@ -1,11 +1,12 @@
 """Whether anything keeps growing under a steady load of every kind, and whether the books survive crashes.
 
-A restart would hide a leak. So the coordinator is killed only in the first quarter, and once more after the last
-sample. One node is killed throughout, and the other never.
+A restart would hide a leak. So the coordinator is killed only in the first quarter, and once more after the
+last sample. One node is killed throughout, and the other never.
 """
 
 import csv
 import io
+import os
 import random
 import subprocess
 import sys
@@ -15,11 +16,12 @@ from collections.abc import Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from http.client import HTTPException
 from pathlib import Path
+from statistics import median
 
 from .gateway import until_idle
 from .lab import CheckFailed, Lab, Server, check, wait_until
 from .report import TIMES, Figure, bounded
-from .soak_network import Network, Traffic
+from .soak_network import CACHE_BYTES, Network, Traffic
 
 ROUND_SECONDS = 10
 ROUNDS_BETWEEN_CRASHES = 12
@@ -28,9 +30,9 @@ GROWTH_MAX = 1.05
 STORE_GROWTH_MAX = 1.25
 """Expired rows leave the disk when their files are compacted, so a store's size goes up and down."""
 FILES_SPARE = 8
-"""A store's files come and go too."""
+"""Pooled connections come and go."""
 
-# The journal's keyspaces, which fjall numbers in the order of `KEYSPACES` in the embedded store's `engine.rs`.
+# fjall numbers the journal's keyspaces in the order of `KEYSPACES` in the embedded store's `engine.rs`.
 KEYSPACES = ("state", "expiring", "history", "entries", "replies")
 LEDGER = ("history", "entries")
 """The entries, their indexes, and the payments that stay on record."""
@@ -51,7 +53,10 @@ def megabytes(files: Iterable[Path]) -> float:
 
 
 def open_files(server: Server) -> int:
-    return len(list(Path(f"/proc/{server.pid}/fd").iterdir()))
+    """But for the journal's tables, which grow with the ledger. It keeps at most 128 of them open."""
+    return sum(
+        "/keyspaces/" not in os.path.realpath(file) for file in Path(f"/proc/{server.pid}/fd").iterdir()
+    )
 
 
 def job_logs(network: Network) -> list[Path]:
@@ -101,21 +106,23 @@ def crash_node(network: Network, traffic: Traffic) -> None:
 
 
 def level(name: str, samples: Sequence[Sample], growth: float, spare: float = 0) -> Figure:
+    """By medians, since buffers fill and are written out every few minutes."""
     quarter = len(samples) // 4
-    peaks = [max(sample[name] for sample in samples[n * quarter :][:quarter]) for n in range(4)]
+    quarters = [[sample[name] for sample in samples[n * quarter :][:quarter]] for n in range(4)]
+    medians = [median(values) for values in quarters]
     target = f"{spare} above" if spare else f"{growth}{TIMES}"
     return Figure(
-        f"most {name} in each quarter",
-        ", ".join(f"{peak:.0f}" for peak in peaks),
+        f"{name}: each quarter's median (and most)",
+        ", ".join(f"{median(values):.0f} ({max(values):.0f})" for values in quarters),
         f"the last at most {target} an earlier one",
-        peaks[3] <= growth * max(peaks[:3]) + spare,
+        medians[3] <= growth * max(medians[:3]) + spare,
     )
 
 
 def count_entries(network: Network) -> Counter[tuple[str, str]]:
     """By their kind, and the kind of account that they come from."""
     program = network.lab.options.bin_dir / "tollmesh-coordinator"
-    command = [program, "ledger", "export", "--data-dir", network.data]
+    command = [str(program), "ledger", "export", "--data-dir", str(network.data)]
     with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL, text=True) as export:
         assert export.stdout is not None
         rows = csv.reader(export.stdout)
@@ -187,7 +194,9 @@ def levels(lab: Lab) -> list[Figure]:
         level("node's resident MB", samples, GROWTH_MAX),
         level("coordinator's open files", samples, 1, FILES_SPARE),
         level("node's open files", samples, 1, FILES_SPARE),
-        level("MB of cache", samples, STORE_GROWTH_MAX),
+        bounded(
+            "most on disk for the cache", max(it["MB of cache"] for it in samples), "MB", CACHE_BYTES / 1e6
+        ),
         level("MB of all else in the data folder", samples, STORE_GROWTH_MAX),
         *close_the_books(network, traffic),
     ]

@@ -1,7 +1,6 @@
 """A coordinator that settles on anvil, its two nodes, and a round of every kind of traffic."""
 
 import json
-import os
 import secrets
 import subprocess
 import urllib.request
@@ -19,6 +18,7 @@ from .nodes import join_a_node
 from .peers import Counted, Upstream, certificate
 from .relays import echo_server
 
+CACHE_BYTES = 64 << 20
 SESSIONS = 4
 """Of each kind. They stay open until the next round."""
 
@@ -55,7 +55,7 @@ class Network:
             "proxy.connect_ports": "any",
             "limits.payment_window": "30s",
             "cache.memory_size": "16MiB",
-            "cache.disk_size": "64MiB",
+            "cache.disk_size": CACHE_BYTES,
             "payouts.interval": "2m",
             "payments.request_price": "0.0001",
             "payments.evm.settle": "chain",
