@@ -237,8 +237,31 @@ impl Membership {
 
 #[cfg(test)]
 mod tests {
+    use tollmesh_core::shares::CallerId;
+    use tollmesh_link::{Algorithm, SecretKey, Terms};
+
     use super::*;
     use crate::record::tests::sample;
+
+    #[tokio::test]
+    async fn one_addresss_links_that_never_join_push_out_only_their_own() {
+        let (near, _far) = tokio::io::duplex(1024);
+        let (sender, _connection) = h2::client::handshake(near).await.unwrap();
+        let terms =
+            Terms { max_jobs: 1, max_tunnels: 1, request_size: 1, reply_size: 1, hosts: Default::default() };
+        let mut membership = Membership::default();
+        let mut link_from = |address: &str| {
+            let key = SecretKey::from_seed(Algorithm::Ed25519, rand::random()).public().clone();
+            let link = Link::new(key.clone(), CallerId::of(address), terms.clone(), None, sender.clone());
+            assert!(membership.attach(Arc::new(link)));
+            key
+        };
+        let joining = link_from("other");
+        let greedy: Vec<_> = (0..UNREGISTERED_LINKS_MAX + 10).map(|_| link_from("greedy")).collect();
+        assert!(membership.link_of(&joining).is_some());
+        assert_eq!(greedy.iter().position(|key| membership.link_of(key).is_some()), Some(11));
+        assert_eq!(membership.links().count(), UNREGISTERED_LINKS_MAX);
+    }
 
     #[test]
     fn the_price_rises_by_fifty_dollars_up_to_a_thousand() {

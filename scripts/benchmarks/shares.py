@@ -116,7 +116,8 @@ async def offer_writes(gateway: Prepaid, seconds: float) -> tuple[float, float, 
         for number in range(int(10 * peak * 2 * seconds)):
             await asyncio.sleep(began + number / (10 * peak) - clock())
             group.create_task(write())
-    # By the second half, the queues have filled.
+    # Every write that was admitted has now been answered, which took several times as long as offering them.
+    # By the second half of the offering, the queues had filled.
     return peak, rate(began + seconds), endings
 
 

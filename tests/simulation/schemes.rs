@@ -78,6 +78,7 @@ fn voucher(amount: u128, deposit: Option<u128>) -> Arc<Voucher> {
             config,
         },
         signed: SignedVoucher { amount: Amount::new(amount), signature: "".into() },
+        address: CallerId::MANY,
         is_on_offer: true,
         ceiling: Amount::new(PRICE),
         deposit: deposit.map(|amount| Deposit { amount: Amount::new(amount), evidence: "".into() }),

@@ -35,6 +35,9 @@ pub struct Limits {
     /// slow download is cut off, and if there is none, new requests get 503.
     #[serde(deserialize_with = "setting::size")]
     pub spool_size: u64,
+    /// Bytes that HTTP/2 streams hold, beyond an allowance for each connection; 503 for a new stream past it.
+    #[serde(deserialize_with = "setting::size")]
+    pub http2_buffer_size: u64,
     /// Bytes of writes' replies in the journal. Past it old replies are dropped, and their repeats get 410.
     #[serde(deserialize_with = "setting::size")]
     pub journal_replies_size: u64,
@@ -65,6 +68,7 @@ impl Default for Limits {
             requests_per_second: 1000,
             in_flight_size: 512 * MIB,
             spool_size: 4096 * MIB,
+            http2_buffer_size: 128 * MIB,
             journal_replies_size: 4096 * MIB,
             payment_window: Duration::from_secs(600),
             connections: 20_000,
@@ -84,6 +88,7 @@ impl Limits {
             ("reply_size", self.reply_size),
             ("in_flight_size", self.in_flight_size),
             ("spool_size", self.spool_size),
+            ("http2_buffer_size", self.http2_buffer_size),
             ("journal_replies_size", self.journal_replies_size),
             ("connections", self.connections as u64),
             ("live_runs", self.live_runs as u64),

@@ -1,6 +1,7 @@
 //! Holding the money for a run. This is the only place where a call is charged.
 
 use std::sync::Arc;
+use tollmesh_core::shares::CallerId;
 
 use tollmesh_core::channel::{Channel, SignedVoucher};
 use tollmesh_core::money::{Price, Usd};
@@ -98,16 +99,16 @@ async fn charge(
     if engine.stopping.is_cancelled() {
         return Err(EngineError::Overloaded("the gateway is stopping").into());
     }
-    let (payment, refusal) = match credential {
+    let (payment, sender) = match credential {
         VerifiedCredential::Balance(key) => return debit(engine, &key, limit, price, new_run()).await,
         VerifiedCredential::Voucher(voucher, channel) => {
             return Box::pin(redeem(engine, &voucher.signed, &channel, limit, price, new_run())).await;
         }
-        VerifiedCredential::Payment(payment) => (payment, None),
-        VerifiedCredential::Proof(proof) => (Box::new(proof.0), Some(proof.1)),
+        VerifiedCredential::Payment(payment, address) => (payment, Ok(address)),
+        VerifiedCredential::Proof(proof) => (Box::new(proof.0), Err(proof.1)),
     };
     // The limit is only for a balance. Whoever signed a payment has already agreed to its amount.
-    let lock = Box::pin(pay(engine, &payment, refusal, price, new_run, limit.as_ref())).await?;
+    let lock = Box::pin(pay(engine, &payment, sender, price, new_run, limit.as_ref())).await?;
     let owed_until = Some(lock.run().run.deadline);
     Ok(Authorized { lock, resumed: None, owed_until, limit })
 }
@@ -151,12 +152,12 @@ async fn redeem(
     Ok(Authorized { lock, resumed: None, owed_until: None, limit })
 }
 
-/// Spends the wallet's credit if that covers the price, and otherwise settles its payment. With a `refusal`, the
-/// payment cannot be settled.
+/// Spends the wallet's credit if that covers the price, and otherwise settles its payment. `sender` is the
+/// address that it came from, or why it cannot be settled.
 async fn pay(
     engine: &Engine,
     payment: &Payment,
-    refusal: Option<EngineError>,
+    sender: Result<CallerId, EngineError>,
     price: Price,
     new_run: impl Fn() -> NewRun,
     limit: Option<&SpendingLimit>,
@@ -166,12 +167,11 @@ async fn pay(
         return Err(EngineError::PayerBlocked.into());
     }
     let price = settler.debit(&wallet.asset, price).map_or(payment.amount, |price| price.min(payment.amount));
-    if journal.balances.credit(wallet).await? >= price && (refusal.is_some() || settler.proves_payer(payment))
-    {
+    if journal.balances.credit(wallet).await? >= price && (sender.is_err() || settler.proves_payer(payment)) {
         match journal.runs.begin(new_run(), PaidBy::Credit { payment, price }).await {
             // Another call has spent the credit meanwhile.
             Err(BeginError::BalanceTooLow) => {}
-            Err(BeginError::NotFinal) if refusal.is_none() => {}
+            Err(BeginError::NotFinal) if sender.is_ok() => {}
             begun => {
                 let lock = begun?;
                 limit.inspect(|limit| {
@@ -181,16 +181,11 @@ async fn pay(
             }
         }
     }
-    if let Some(refusal) = refusal {
-        return Err(refusal.into());
-    }
-    let deferral = settler.deferral(payment);
-    let paid_by = deferral.map_or(PaidBy::Payment { payment, price }, |terms| PaidBy::Deferred {
-        payment,
-        price,
-        terms,
-    });
-    let lock = journal.runs.begin(new_run(), paid_by).await?;
+    let (address, deferral) = (sender?, settler.deferral(payment));
+    let lock = match deferral {
+        Some(terms) => engine.exposure.begin(journal, address, new_run(), payment, price, terms).await?,
+        None => journal.runs.begin(new_run(), PaidBy::Payment { payment, price }).await?,
+    };
     limit.inspect(|limit| limit.set_charged(payment.usd));
     if deferral.is_none() {
         settle(engine, &lock, payment, limit).await?;

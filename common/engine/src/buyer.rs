@@ -27,6 +27,11 @@ pub trait PaymentProof: Send + Sync {
     /// Whose it says it is. `None` for a network that we do not accept.
     fn claimed_payer(&self) -> Option<Account>;
 
+    /// The address that it came from.
+    fn address(&self) -> CallerId {
+        CallerId::MANY
+    }
+
     /// Checks that it could be settled now.
     async fn verify(&self) -> Result<Payment, EngineError>;
 
@@ -47,7 +52,8 @@ pub enum Credential<'a> {
 /// A credential that may pay for a run.
 #[derive(Clone)]
 pub enum VerifiedCredential {
-    Payment(Box<Payment>),
+    /// With the address that it came from.
+    Payment(Box<Payment>, CallerId),
     /// A payment that proves its wallet, and cannot be settled for this reason. It can still spend that wallet's credit.
     Proof(Box<(Payment, EngineError)>),
     Balance(Arc<BalanceKey>),
@@ -58,7 +64,7 @@ impl VerifiedCredential {
     /// Whose share of each limit the work that it pays for is counted against.
     pub fn caller(&self) -> CallerId {
         match self {
-            Self::Payment(payment) => CallerId::of_wallet(&payment.payer.address),
+            Self::Payment(payment, _) => CallerId::of_wallet(&payment.payer.address),
             Self::Proof(proof) => CallerId::of_wallet(&proof.0.payer.address),
             Self::Balance(key) => CallerId::of_balance(key.balance),
             Self::Voucher(voucher, _) => CallerId::of(voucher.terms.id),
@@ -223,7 +229,7 @@ impl<'a> Buyer<'a> {
                         return Err(EngineError::Internal);
                     }
                     Ok(match refusal {
-                        None => VerifiedCredential::Payment(Box::new(verified)),
+                        None => VerifiedCredential::Payment(Box::new(verified), payment.address()),
                         Some(refusal) => VerifiedCredential::Proof(Box::new((verified, refusal))),
                     })
                 };

@@ -75,6 +75,7 @@ async fn collect(engine: &Engine, run: &StoredRun) -> Result<(), JournalError> {
 pub(crate) async fn keep_collecting(engine: Arc<Engine>) {
     while engine.journal.may_recover().await {
         let _ = look_at_all(&engine).await;
+        let _ = engine.exposure.forget_settled(&engine.journal).await;
         sleep(INTERVAL).await;
     }
 }

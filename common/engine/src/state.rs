@@ -1,7 +1,10 @@
 //! What all the runs of one gateway share.
 
+use super::exposure::ExposureShares;
+use super::last_quarter::LastQuarter;
 use std::collections::BTreeSet;
 use std::sync::Arc;
+use tollmesh_core::shares::FairQueue;
 
 use parking_lot::Mutex;
 use tokio::sync::{Notify, Semaphore};
@@ -45,7 +48,10 @@ pub struct Engine {
     /// By channel, for deposits and refunds.
     pub(super) channel_turns: Turns,
     /// Anyone can sign a voucher, so the questions that those raise get only a part of the chain's node.
-    pub(super) channel_reads: Semaphore,
+    pub(super) channel_reads: FairQueue,
+    /// Of the channels that can be watched, and of the fees that we advance for them.
+    pub(super) channel_pools: LastQuarter,
+    pub(super) exposure: ExposureShares,
     /// Wakes the watch of channels.
     pub(super) channel_changed: Notify,
     pub(super) claiming: tokio::sync::Mutex<()>,
@@ -76,7 +82,9 @@ impl Engine {
             published: Mutex::default(),
             large_reads: Semaphore::new(LARGE_READS_MAX),
             channel_turns: Turns::default(),
-            channel_reads: Semaphore::new(8),
+            channel_reads: FairQueue::new(8),
+            channel_pools: LastQuarter::default(),
+            exposure: ExposureShares::default(),
             channel_changed: Notify::new(),
             claiming: Default::default(),
             collections: Turns::default(),

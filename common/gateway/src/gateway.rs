@@ -14,6 +14,7 @@ use tollmesh_core::digest::Hasher;
 use tollmesh_core::limits::Limits;
 use tollmesh_core::payment::MoneyKind;
 use tollmesh_core::reloadable::Reloadable;
+use tollmesh_core::shares::SharedLimit;
 use tollmesh_core::targets::Catalog;
 use tollmesh_engine::{Engine, EngineError, Executor, MemoryBudget, resend};
 use tollmesh_program::accept::{connections_within_open_files, open_files_max};
@@ -29,8 +30,8 @@ use crate::dashboard::{self, Dashboard};
 use crate::discovery::{Api, Publisher};
 use crate::error::ApiError;
 use crate::http::{
-    BodyReader, Checkout, Downloads, ForwardProxy, Middleware, ProxyService, Responses, Server, balance,
-    channel, described, info, keys, statement,
+    BodyReader, Checkout, Downloads, ForwardProxy, Middleware, ProxyService, Responses, SelectQueue, Server,
+    balance, channel, described, info, keys, statement,
 };
 use crate::journal;
 use crate::limit_monitor::LimitMonitor;
@@ -128,6 +129,7 @@ impl GatewayBuilder {
         engine.journal.cluster.announce(direct_url.unwrap_or_else(|| format!("http://{address}")));
 
         let gateway = Gateway {
+            http2_buffers: limits.add("limits.http2_buffer_size", config.limits.http2_buffer_size),
             checkout: Arc::new(Checkout::new(
                 engine.clone(),
                 payments.clone(),
@@ -169,6 +171,7 @@ pub struct Gateway {
     catalog: Reloadable<Catalog>,
     certificates: Option<Arc<Certificates>>,
     responses: Responses,
+    http2_buffers: Arc<SharedLimit>,
     _data_dir_lock: File,
 }
 
@@ -212,6 +215,7 @@ impl Gateway {
             checkout: checkout.clone(),
             bodies: self.bodies.clone(),
             downloads: Downloads::new(self.bodies.memory.clone()),
+            select_queue: SelectQueue::new(self.bodies.memory.memory.clone()),
             catalog: self.catalog.clone(),
             guard: upstream.dialer.guard,
             counters: status.counters.clone(),
@@ -238,6 +242,7 @@ impl Gateway {
             tls: self.certificates.as_ref().map(Certificates::acceptor),
             limits: upstream.limits.clone(),
             connections: status.connections.clone(),
+            http2_buffers: self.http2_buffers.clone(),
             trusted_proxies: config.trusted_proxies.clone(),
             responses: self.responses.clone(),
             stopping: checkout.engine.stopping.clone(),
@@ -338,6 +343,7 @@ impl Gateway {
         self.upstream.limits.set(config.limits);
         self.upstream.dialer.denied_hosts.set(config.upstream.denied_hosts.clone());
         self.bodies.memory.resize(&config.limits);
+        self.http2_buffers.resize(config.limits.http2_buffer_size);
         self.status.connections.resize(connections_allowed(&config.limits));
         let from_files = self.config.tls.as_ref().is_some_and(|tls| tls.acme.is_none());
         if let Some((certificates, certificate)) =

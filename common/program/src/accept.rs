@@ -23,6 +23,12 @@ pub fn connections_within_open_files(wanted: usize) -> u64 {
     (wanted as u64).min(open_files_max() / 4 * 3)
 }
 
+/// Whose share a connection from `address` is counted against.
+pub fn caller_at(address: IpAddr, trusted_proxies: &[IpNet]) -> CallerId {
+    let is_proxy = trusted_proxies.iter().any(|range| range.contains(&address));
+    if is_proxy { CallerId::MANY } else { Peer(address).caller() }
+}
+
 /// Serves each connection in a task of its own, until this future is dropped.
 ///
 /// A connection past its address's share of `limit` is closed at once. So is one past the whole limit, unless it can
@@ -37,8 +43,7 @@ pub async fn accept_connections<F: Future + Send + 'static>(
         match listener.accept().await {
             Ok((stream, from)) => {
                 let address = from.ip().to_canonical();
-                let is_proxy = trusted_proxies.iter().any(|range| range.contains(&address));
-                let caller = if is_proxy { CallerId::MANY } else { Peer(address).caller() };
+                let caller = caller_at(address, trusted_proxies);
                 let Ok((place, eviction)) = limit.take_place(caller, Priority::Normal) else { continue };
                 let _ = stream.set_nodelay(true);
                 // Boxed, because the async block below would otherwise hold two copies of it.

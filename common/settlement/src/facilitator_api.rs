@@ -4,10 +4,11 @@
 
 use std::sync::Arc;
 use std::time::Duration;
+use tollmesh_program::Peer;
 
 use axum::extract::{DefaultBodyLimit, State};
 use axum::routing::{get, post};
-use axum::{Json, Router};
+use axum::{Extension, Json, Router};
 use bytes::Bytes;
 use http::StatusCode;
 use serde::{Deserialize, Serialize};
@@ -131,6 +132,7 @@ impl PaymentService {
         &self,
         rail: &Rail,
         order: &mut PaymentOrder,
+        seller: Peer,
     ) -> Result<Settlement, Unavailable> {
         let key = Hasher::new("facilitated").part(order.id.0.0).finish();
         let _lock = match self.store.begin(key, Attempt::First).await {
@@ -151,7 +153,7 @@ impl PaymentService {
                 Attempt::Later
             }
             None => {
-                if let Err(error) = rail.verify(order).await {
+                if let Err(error) = verify_in_turn(rail, order, seller).await {
                     return Ok(Attempt::First.unsent(error));
                 }
                 record(order, false, Timestamp::now() + KEEP_PENDING).await.map_err(store_down)?;
@@ -171,6 +173,11 @@ impl PaymentService {
         }
         Ok(outcome)
     }
+}
+
+async fn verify_in_turn(rail: &Rail, order: &PaymentOrder, seller: Peer) -> Result<(), VerifyError> {
+    let _turn = rail.checks.wait(seller.caller()).await?;
+    rail.verify(order).await
 }
 
 struct Rejection {
@@ -223,10 +230,14 @@ async fn supported(State(service): State<Arc<PaymentService>>) -> Json<Value> {
     Json(json!({"kinds": kinds, "extensions": [], "signers": signers}))
 }
 
-async fn verify(State(service): State<Arc<PaymentService>>, body: Bytes) -> Answer {
+async fn verify(
+    State(service): State<Arc<PaymentService>>,
+    Extension(seller): Extension<Peer>,
+    body: Bytes,
+) -> Answer {
     let payer = async {
         let (rail, order) = service.read_order(&body)?;
-        match rail.verify(&order).await {
+        match verify_in_turn(rail, &order, seller).await {
             Ok(()) => Ok(order.payer),
             Err(VerifyError::Refused(reason)) => Err(Rejection::of(reason, rail.network.family)),
             Err(VerifyError::Unavailable(why)) => Err(Rejection::unavailable("unexpected_verify_error", why)),
@@ -240,7 +251,11 @@ async fn verify(State(service): State<Arc<PaymentService>>, body: Bytes) -> Answ
     }
 }
 
-async fn settle(State(service): State<Arc<PaymentService>>, body: Bytes) -> Answer {
+async fn settle(
+    State(service): State<Arc<PaymentService>>,
+    Extension(seller): Extension<Peer>,
+    body: Bytes,
+) -> Answer {
     // Echoed in the seller's own spelling, which differs between versions.
     let request = serde_json::from_slice::<FacilitatorRequest<'_>>(&body);
     let network =
@@ -249,7 +264,7 @@ async fn settle(State(service): State<Arc<PaymentService>>, body: Bytes) -> Answ
     let settled = async {
         let (rail, mut order) = service.read_order(&body)?;
         answer["payer"] = order.payer.clone().into();
-        match service.settle_for_seller(rail, &mut order).await.unwrap_or_else(unknown) {
+        match service.settle_for_seller(rail, &mut order, seller).await.unwrap_or_else(unknown) {
             Settlement::Landed { transaction, .. } => {
                 (answer["success"], answer["transaction"]) = (true.into(), transaction.into());
                 answer["amount"] = order.amount.to_string().into();

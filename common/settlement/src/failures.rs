@@ -1,4 +1,4 @@
-//! Bounds the fees that payers can waste with payments that pass a trial and then fail on chain.
+//! Bounds the fees that payers can waste with payments that pass a simulation and then fail on chain.
 
 use std::collections::{HashMap, VecDeque};
 use std::sync::Arc;

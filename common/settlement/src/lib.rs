@@ -6,6 +6,7 @@
 mod chain;
 mod challenge;
 mod channels;
+mod check_queue;
 mod config;
 mod evm;
 mod facilitator;

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 use std::time::Duration;
+use tollmesh_core::shares::CallerId;
 
 use tollmesh_core::channel::Escrow;
 use tollmesh_core::money::Amount;
@@ -64,34 +65,40 @@ impl PaymentService {
         &self,
         offered: &Enveloped<UptoPayload>,
         charge: &Charge<'_>,
-    ) -> Result<(&UptoRail, Duration), Refusal> {
-        match (self.rail_on(&offered.network, charge).and_then(|rail| rail.upto.as_ref()), charge.schemes) {
-            (Some(rail), Schemes::All { timeout }) if rail.plan.has_upto => Ok((rail, timeout)),
+    ) -> Result<(&Rail, &UptoRail, Duration), Refusal> {
+        match (self.rail_on(&offered.network, charge), charge.schemes) {
+            (Some(rail @ Rail { upto: Some(upto), .. }), Schemes::All { timeout }) if upto.plan.has_upto => {
+                Ok((rail, upto, timeout))
+            }
             _ => Err(not_offered(upto::SCHEME, &offered.network)),
         }
     }
 
     /// The account that a permit says it is from. No signature is checked.
     pub fn permit_payer(&self, offered: &Enveloped<UptoPayload>, charge: &Charge<'_>) -> Option<Account> {
-        Some(self.upto_rail(offered, charge).ok()?.0.payer(&offered.payload))
+        Some(self.upto_rail(offered, charge).ok()?.1.payer(&offered.payload))
     }
 
     pub async fn verify_permit(
         &self,
         offered: &Enveloped<UptoPayload>,
         charge: &Charge<'_>,
+        address: CallerId,
     ) -> Result<Payment, VerifyError> {
-        let (rail, timeout) = self.upto_rail(offered, charge)?;
-        within_verify_timeout(rail.verify(offered, charge.price, timeout)).await
+        let (rail, upto, timeout) = self.upto_rail(offered, charge)?;
+        let _turn = rail.checks.wait(address).await?;
+        within_verify_timeout(upto.verify(offered, charge.price, timeout)).await
     }
 
     pub async fn prove_permit(
         &self,
         offered: &Enveloped<UptoPayload>,
         charge: &Charge<'_>,
+        address: CallerId,
     ) -> Result<Payment, VerifyError> {
-        let (rail, timeout) = self.upto_rail(offered, charge)?;
-        within_verify_timeout(rail.prove(offered, charge.price, timeout)).await
+        let (rail, upto, timeout) = self.upto_rail(offered, charge)?;
+        let _turn = rail.checks.wait(address).await?;
+        within_verify_timeout(upto.prove(offered, charge.price, timeout)).await
     }
 
     pub fn deferral(&self, payment: &Payment) -> Option<Deferral> {

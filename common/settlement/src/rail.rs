@@ -1,5 +1,6 @@
 //! A rail is one network, with what settles each scheme on it. This module builds rails from the config.
 
+use crate::check_queue::CheckQueue;
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::time::Duration;
@@ -64,6 +65,7 @@ pub(crate) struct Rail {
     /// These two are present wherever they could be offered, so that what was sold earlier is still collected.
     pub channels: Option<ChannelRail>,
     pub upto: Option<UptoRail>,
+    pub checks: CheckQueue,
     chain: Option<Arc<dyn Chain>>,
 }
 
@@ -275,6 +277,7 @@ impl RailBuilder {
             has_exact: schemes.has_exact,
             channels,
             upto,
+            checks: CheckQueue::new(chain.is_some()),
             chain,
         })
     }

@@ -11,6 +11,7 @@ mod request;
 
 use std::sync::Arc;
 use std::time::Instant;
+use tollmesh_core::shares::CallerId;
 
 use axum::extract::{Request, State};
 use axum::response::{IntoResponse, Response};
@@ -51,7 +52,8 @@ pub async fn route(
     let resource = format!("{}/node/join", checkout.public_url.for_request(&head.headers));
     let price = coordinator.registry.membership.read().price();
     let charge = charge(price, &resource);
-    let (sale, buyer) = checkout.open(&charge, &head.headers, max_usd(&head.headers)?);
+    let (sale, buyer) =
+        checkout.open(&charge, &head.headers, Uploader::of(&head).caller, max_usd(&head.headers)?);
     let result = if fields.is_empty() && matches!(buyer.credential(), Credential::None) {
         Err(EngineError::Unpaid(None).into())
     } else {
@@ -79,7 +81,7 @@ impl Coordinator {
     async fn challenge(&self, resource: &str, unpaid: ApiError) -> Response {
         let price = self.registry.membership.read().price();
         let charge = charge(price, resource);
-        let (sale, _) = self.checkout.open(&charge, &HeaderMap::new(), None);
+        let (sale, _) = self.checkout.open(&charge, &HeaderMap::new(), CallerId::MANY, None);
         sale.close(Err(unpaid), is_join).await
     }
 

@@ -287,7 +287,7 @@ impl Join {
                     voucher.signed.amount.min(channel.backed()).saturating_minus(committed),
                 )
             }
-            VerifiedCredential::Payment(_) => return Ok(None),
+            VerifiedCredential::Payment(..) => return Ok(None),
         };
         Ok(Some(self.coordinator.checkout.payments.usd(asset, left).unwrap_or_default()))
     }
@@ -307,7 +307,7 @@ impl Join {
         self.check_room(membership.size())?;
         let (price, offered) = (membership.price(), self.offered_price);
         let (payment, balance) = match credential {
-            VerifiedCredential::Payment(_)
+            VerifiedCredential::Payment(..)
             | VerifiedCredential::Proof(_)
             | VerifiedCredential::Voucher(..)
                 if price != offered =>
@@ -315,7 +315,7 @@ impl Join {
                 let why = format!("the price has become ${price}; the payment of ${offered} was not taken");
                 return Err(EngineError::Unpaid(Some(why)).into());
             }
-            VerifiedCredential::Payment(payment) => (Some(payment.id), None),
+            VerifiedCredential::Payment(payment, _) => (Some(payment.id), None),
             VerifiedCredential::Proof(proof) if left < Usd::dollars(price) => {
                 return Err(proof.1.clone().into());
             }

@@ -81,7 +81,7 @@ pub enum LinkError {
 }
 
 impl Link {
-    fn new(
+    pub(crate) fn new(
         key: PublicKey,
         caller: CallerId,
         terms: Terms,

@@ -3,6 +3,7 @@
 use serde_json::json;
 use tollmesh_core::money::Price;
 use tollmesh_core::payment::Settlement;
+use tollmesh_core::shares::CallerId;
 use tollmesh_payments::client::Family;
 use tollmesh_settlement::{Assets, Charge, Schemes};
 use tollmesh_store::Records;
@@ -44,7 +45,7 @@ async fn a_transfer_that_is_asked_for_again_is_a_duplicate_and_is_ours_only_at_a
     let config = shop.chain.config();
     let service = open_service(&config, &Records::in_memory()).await;
     let payload = service.decode(shop.payment().await.encoded().as_bytes()).unwrap();
-    let payment = service.verify(&payload, &charge).await.unwrap();
+    let payment = service.verify(&payload, &charge, CallerId::MANY).await.unwrap();
     let first = service.settle(&payment).await;
     assert!(matches!(first, Settlement::Landed { .. }), "{first:?}");
 

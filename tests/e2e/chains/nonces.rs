@@ -5,6 +5,7 @@ use base64::prelude::BASE64_STANDARD;
 use serde_json::{Value, json};
 use tollmesh_core::money::{Price, Usd};
 use tollmesh_core::payment::{Payment, Settlement};
+use tollmesh_core::shares::CallerId;
 use tollmesh_payments::client::Family;
 use tollmesh_settlement::{Assets, Charge, PaymentService, Schemes};
 use tollmesh_store::Records;
@@ -35,7 +36,7 @@ async fn twins(
         let header = service.challenge(&charge, None).await.unwrap().header;
         let challenge = serde_json::from_slice(&BASE64_STANDARD.decode(header).unwrap()).unwrap();
         let payload = service.decode(sign(&challenge).await.encoded().as_bytes()).unwrap();
-        service.verify(&payload, &charge).await.unwrap()
+        service.verify(&payload, &charge, CallerId::MANY).await.unwrap()
     };
     let twins = [verified(CHEAP).await, verified(DEAR).await];
     assert_eq!(twins[0].id, twins[1].id);

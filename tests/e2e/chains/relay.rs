@@ -51,6 +51,8 @@ struct Log {
     polls: usize,
     calls: usize,
     send_delay: Duration,
+    /// Requests that contain one of these are never answered.
+    held_texts: Vec<String>,
     interceptor: Option<Interceptor>,
     /// Of the latest request for each path.
     headers: Vec<(String, HeaderMap)>,
@@ -110,6 +112,11 @@ impl Relay {
     /// From now on a call with a balance key is no send.
     pub fn spare_keys(&self) {
         self.shared.log.lock().spares_keys = true;
+    }
+
+    /// From now on a request that names this address or id is never answered.
+    pub fn hold_calls_about(&self, hex: &str) {
+        self.shared.log.lock().held_texts.push(hex.trim_start_matches("0x").to_lowercase());
     }
 
     pub fn delay_sends(&self, delay: Duration) {
@@ -173,6 +180,9 @@ async fn relay(
     };
     if let Some((status, body)) = intercepted {
         return (StatusCode::from_u16(status).unwrap(), body.to_string()).into_response();
+    }
+    if shared.log.lock().held_texts.iter().any(|held| text.contains(held)) {
+        return pending().await;
     }
     if is_send {
         tokio::time::sleep(delay).await;

@@ -1,6 +1,7 @@
 //! LiteSVM, with the SPL Token programs.
 
 use std::time::Instant;
+use tollmesh_core::shares::CallerId;
 
 use futures_util::future::join_all;
 use serde_json::json;
@@ -157,7 +158,7 @@ async fn a_blockhash_that_expires_between_verifying_and_settling_is_a_refusal_wi
         serde_json::from_slice(&base64::Engine::decode(&base64::prelude::BASE64_STANDARD, header).unwrap());
     let payload =
         service.decode(chain.sign(&challenge.unwrap(), json!({})).await.encoded().as_bytes()).unwrap();
-    let payment = service.verify(&payload, &charge).await.unwrap();
+    let payment = service.verify(&payload, &charge, CallerId::MANY).await.unwrap();
     chain.rpc("test_expireBlockhash", json!([])).await;
     for outcome in [service.settle(&payment).await, service.resolve(&payment).await] {
         assert!(

@@ -91,3 +91,16 @@ async fn one_balance_cannot_take_every_tunnel_and_an_idle_one_gives_way() {
     futures_util::future::select_all(closings).await;
     assert!(world.gateway.limit("proxy.connections", "reached").await > 0);
 }
+
+#[tokio::test]
+async fn one_key_with_a_limit_cannot_take_all_of_its_balances_tunnels() {
+    let world = World::with(|config| forwarding(config).set("proxy.connections", 4)).await;
+    let ((server, _serving), owner) = (echo_server().await, Proxy::of(&world.gateway).await);
+    let (hoarder, sibling) =
+        (owner.limited(json!({"limit_usd": 1})).await.0, owner.limited(json!({"limit_usd": 1})).await.0);
+    let _held = [hoarder.tunnel(server).await, hoarder.tunnel(server).await];
+    hoarder
+        .assert_refused(&format!("CONNECT {server}"), 503, "this caller's share of proxy.connections")
+        .await;
+    echo(&mut sibling.tunnel(server).await, 100).await;
+}

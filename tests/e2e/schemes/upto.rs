@@ -153,3 +153,27 @@ async fn the_coordinator_whose_key_the_offer_named_settles() {
     eventually("it is settled", async || entered(&other, "payment").await == 700).await;
     assert_eq!((market.spent().await, market.chain.mined_by_settler().await), (700, 1));
 }
+
+#[tokio::test]
+async fn one_addresss_wallets_leave_a_quarter_of_the_exposure_to_others() {
+    let market = Market::with(Settle::Ourselves, json!({}), |config| {
+        config.set("payments.evm.upto_exposure", "0.025")
+    })
+    .await;
+    let call_from = |host| market.gateway.at_address(host).get("/t/api/cost/700");
+    let signed = json!({"scheme": "upto", "payer": 1, "challenge": call_from(1).await.challenge()});
+    let (first, second) =
+        (market.sign("upto", "/cost/700").await, Payment(market.chain.command("signBy", signed).await));
+    market.upstream.hold();
+    let running = call_from(2).paying(&first).spawn();
+    market.upstream.until_called(1).await;
+    let refusal = call_from(2).paying(&second).await.assert_error(402, "payment_required");
+    assert!(refusal.contains("too much is unsettled"), "{refusal}");
+
+    let served = call_from(3).paying(&second).spawn();
+    market.upstream.until_called(2).await;
+    market.upstream.release();
+    for call in [running, served] {
+        call.await.unwrap().unwrap().assert_status(200);
+    }
+}

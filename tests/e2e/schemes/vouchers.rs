@@ -254,3 +254,38 @@ async fn an_abandoned_channel_is_refunded_although_the_scheme_is_off() {
     eventually("the rest has gone back", async || entered(&gateway, "withdrawal").await == DOLLAR - PRICE)
         .await;
 }
+
+#[tokio::test]
+async fn one_addresss_vouchers_for_channels_that_do_not_exist_keep_no_real_one_from_opening() {
+    let market = Market::start(Settle::Ourselves).await;
+    let (greedy, mut signer, mut waiting) =
+        (market.gateway.at_address(2), Signer::at(&market.gateway).await, Vec::new());
+    for salt in 0..40 {
+        signer.config.salt = B256::repeat_byte(salt);
+        market.chain.relay.hold_calls_about(&signer.config.id(signer.separator).to_string());
+        waiting.push(item(&greedy, 0).paying(&signer.voucher(PRICE)).spawn());
+    }
+    market.gateway.until_asked(40).await;
+    market.buy(CHANNEL, "/items/1").await;
+    assert!(!waiting.iter().all(|call| call.is_finished()));
+}
+
+#[tokio::test]
+async fn one_channel_gets_three_quarters_of_the_unfinished_runs_in_a_database() {
+    const KEY: &str = "limits.live_runs";
+    let (upstream, database) = (Upstream::start().await, Postgres::start().await);
+    let config = selling(Config::sandbox(), &upstream).set(KEY, 4).set("database_url", database.url());
+    let gateway = Daemon::run(Program::Coordinator, config).await;
+    let (greedy, other) = (Signer::at(&gateway).await, Signer::at(&gateway).await);
+    item(&gateway, 0).paying(&greedy.depositing(DOLLAR, PRICE)).await.assert_status(200);
+    upstream.hold();
+    let call = |number| item(&gateway, number).paying(&greedy.voucher(10 * PRICE));
+    let _running: Vec<_> = (1..=3).map(|number| call(number).spawn()).collect();
+    upstream.until_called(4).await;
+    eventually("they are counted", async || gateway.limit(KEY, "used").await == 3).await;
+    call(4).await.assert_limit(KEY);
+    let served = item(&gateway, 5).paying(&other.depositing(DOLLAR, PRICE)).spawn();
+    upstream.until_called(5).await;
+    upstream.release();
+    served.await.unwrap().unwrap().assert_status(200);
+}

@@ -1,10 +1,14 @@
 //! One payer's sessions cannot take every place or all the memory, and a clean stop answers their requests.
 
+use futures_util::SinkExt;
 use futures_util::future::select_all;
 use serde_json::json;
+use tokio_tungstenite::tungstenite::Message;
+use tokio_tungstenite::tungstenite::protocol::frame::Frame;
+use tokio_tungstenite::tungstenite::protocol::frame::coding::{Data, OpCode};
 use tollmesh_tests::*;
 
-use super::{Socket, buy};
+use super::{Key, Socket, buy};
 
 const TERMS: &str = "model=data&megabytes=1000";
 
@@ -72,4 +76,34 @@ async fn a_clean_stop_answers_a_sessions_writes() {
         assert_eq!(socket.close_code().await, 1001);
     };
     tokio::join!(reading, world.gateway.stop());
+}
+
+#[tokio::test]
+async fn one_key_with_a_limit_cannot_take_all_of_its_balances_sessions() {
+    let world = World::with(|config| config.set("sessions.open", 4)).await;
+    let key = Key::new(&world.gateway, 0.5).await;
+    let url = key.url(&world.gateway, "model=data");
+    let _held = [Socket::connect(&url).await.unwrap(), Socket::connect(&url).await.unwrap()];
+    assert_eq!(Socket::connect(&url).await.unwrap_err(), 503);
+    let bought = world.gateway.get("/ws").header("authorization", &key.owner).await.assert_status(200).json();
+    Socket::connect(bought["connect_url"].as_str().unwrap()).await.unwrap();
+}
+
+#[tokio::test]
+async fn an_idle_sessions_unfinished_message_gives_way_to_another_payers() {
+    const KEY: &str = "sessions.buffer_size";
+    let world = World::with(|config| config.set(KEY, "4MiB").set("sessions.ping_interval", "3s")).await;
+    let (mut greedy, other) = (open(&world, &Payer::random()).await, Payer::random());
+    greedy.send(Message::Frame(Frame::message(" ".repeat(3_000_000), OpCode::Data(Data::Text), false))).await;
+    eventually("it is held", async || world.gateway.limit(KEY, "used").await > 2_500_000).await;
+
+    let request = json!({"url": world.upstream.url("/a")}).to_string() + &" ".repeat(2_000_000);
+    let is_served = async || {
+        outlast(1).await;
+        let mut socket = open(&world, &other).await;
+        // It is closed while it sends, for as long as the other session counts as busy.
+        socket.stream.send(request.clone().into()).await.is_ok() && socket.next().await.is_text()
+    };
+    assert_eq!(tokio::join!(greedy.close_code(), eventually("the other is served", is_served)).0, 1013);
+    assert_eq!(world.upstream.calls(), 1);
 }

@@ -71,33 +71,73 @@ async fn large_replies_give_way_in_a_database() {
     assert_eq!(cluster.upstream.calls(), 3);
 }
 
-#[tokio::test]
-async fn one_payer_gets_three_quarters_of_the_unfinished_runs() {
-    let world = World::with(|config| patient(config).set("limits.live_runs", 4)).await;
-    let (greedy, other) = (world.gateway.bearer("1").await, world.gateway.bearer("1").await);
-    let fetch = |bearer: &str, n| world.fetch(&format!("/{n}")).header("authorization", bearer);
-    world.upstream.hold();
-    let _running: Vec<_> = (0..3).map(|n| fetch(&greedy, n).spawn()).collect();
-    world.upstream.until_called(3).await;
-    fetch(&greedy, 3).await.assert_limit("limits.live_runs");
-    assert_eq!(world.gateway.limit("limits.live_runs", "reached").await, 1);
-    let served = fetch(&other, 4).spawn();
-    world.upstream.until_called(4).await;
-    world.upstream.release();
-    served.await.unwrap().unwrap().assert_status(200);
+/// Runs a test on the embedded store, and on PostgreSQL.
+async fn on_both_stores(change: impl Fn(Config) -> Config, test: impl AsyncFn(&World)) {
+    test(&World::with(&change).await).await;
+    let Cluster { mut coordinators, upstream, facilitator, database: _database } =
+        Cluster::with(1, |config, _| change(config)).await;
+    test(&World { gateway: coordinators.remove(0), upstream, facilitator }).await;
+}
+
+/// A database's counts are read from time to time, and for `/metrics`.
+async fn until_used(world: &World, key: &str, used: u64) {
+    eventually(&format!("{key} is at {used}"), async || world.gateway.limit(key, "used").await == used).await;
 }
 
 #[tokio::test]
+async fn one_payer_gets_three_quarters_of_the_unfinished_runs() {
+    const KEY: &str = "limits.live_runs";
+    let test = async |world: &World| {
+        let (greedy, other) = (world.gateway.bearer("1").await, world.gateway.bearer("1").await);
+        let fetch = |bearer: &str, n| world.fetch(&format!("/{n}")).header("authorization", bearer);
+        until_used(world, KEY, 0).await;
+        world.upstream.hold();
+        let _running: Vec<_> = (0..3).map(|n| fetch(&greedy, n).spawn()).collect();
+        world.upstream.until_called(3).await;
+        until_used(world, KEY, 3).await;
+        fetch(&greedy, 3).await.assert_limit(KEY);
+        assert_eq!(world.gateway.limit(KEY, "reached").await, 1);
+        let served = fetch(&other, 4).spawn();
+        world.upstream.until_called(4).await;
+        world.upstream.release();
+        served.await.unwrap().unwrap().assert_status(200);
+    };
+    on_both_stores(|config| patient(config).set(KEY, 4), test).await;
+}
+
+const PENDING: &str = "limits.pending_payments";
+
+#[tokio::test]
 async fn one_payer_gets_three_quarters_of_the_pending_payments() {
-    let (world, greedy) =
-        (World::with(|config| config.set("limits.pending_payments", 4)).await, Payer::random());
-    world.facilitator.on_settle(Settle::Fail);
-    for n in 0..3 {
-        world.fetch(&format!("/{n}")).buy_as(&greedy).await.assert_error(503, "settlement_pending");
-    }
-    world.fetch("/3").buy_as(&greedy).await.assert_limit("limits.pending_payments");
-    world.fetch("/4").buy().await.assert_error(503, "settlement_pending");
-    assert_eq!(world.gateway.limit("limits.pending_payments", "used").await, 4);
+    let test = async |world: &World| {
+        let greedy = Payer::random();
+        world.facilitator.on_settle(Settle::Fail);
+        for n in 0..3 {
+            world.fetch(&format!("/{n}")).buy_as(&greedy).await.assert_error(503, "settlement_pending");
+        }
+        until_used(world, PENDING, 3).await;
+        world.fetch("/3").buy_as(&greedy).await.assert_limit(PENDING);
+        world.fetch("/4").buy().await.assert_error(503, "settlement_pending");
+        until_used(world, PENDING, 4).await;
+    };
+    on_both_stores(|config| config.set(PENDING, 4), test).await;
+}
+
+#[tokio::test]
+async fn a_payer_with_100_overdue_payments_is_refused_and_another_is_served() {
+    let test = async |world: &World| {
+        let (greedy, challenge) = (Payer::random(), world.gateway.challenge().await);
+        let pay = |n: usize| world.fetch(&format!("/{n}")).paying(&greedy.sign(&challenge)).into_future();
+        world.facilitator.on_settle(Settle::Fail);
+        for reply in join_all((0..100).map(pay)).await {
+            reply.assert_error(503, "settlement_pending");
+        }
+        let mut numbers = 100..;
+        eventually("they are overdue", async || pay(numbers.next().unwrap()).await.text().contains(PENDING))
+            .await;
+        world.fetch("/other").buy().await.assert_error(503, "settlement_pending");
+    };
+    on_both_stores(|config| config.set("limits.payment_window", "1s"), test).await;
 }
 
 /// Returns the payer whose settlement was stuck, once that has landed.

@@ -173,3 +173,20 @@ async fn large_requests_that_wait_unpaid_for_anothers_run_give_way() {
     outlast(0).await;
     assert_others_are_served(&world).await;
 }
+
+#[tokio::test]
+async fn selections_from_stored_replies_wait_within_the_budget_and_another_address_is_served() {
+    let world = with_budget(16).await;
+    let document = json!({"a": "x".repeat(2 * MIB), "b": 1}).to_string();
+    world.upstream.answer("/large", 200, &[("content-type", "application/json")], document);
+    let select = json!({"target_url": world.upstream.url("/large"), "select": ["/b"]});
+    assert_eq!(world.gateway.proxy(select.clone()).buy().await.data(), json!({"b": 1}));
+    let greedy = world.gateway.at_address(2).proxy(select.clone());
+    let line: Vec<_> = (0..300).map(|_| greedy.spawn()).collect();
+    eventually("they wait", async || world.gateway.limit(KEY, "used").await > 0).await;
+    assert!(world.gateway.limit(KEY, "used").await < 5 * MIB as u64, "one reply is counted once");
+    assert_eq!(world.gateway.proxy(select).await.data(), json!({"b": 1}));
+    assert!(!line.iter().all(|call| call.is_finished()));
+    line.iter().for_each(|call| call.abort());
+    eventually("all is let go", async || world.gateway.limit(KEY, "used").await == 0).await;
+}

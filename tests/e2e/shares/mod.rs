@@ -1,6 +1,9 @@
 //! One caller takes all that it can of a limit, and another is served. Sessions and nodes have such tests too.
 
+mod chains;
 mod connections;
+mod edges;
+mod http2;
 mod journal;
 mod memory;
 

@@ -21,6 +21,14 @@ pub enum Payer {
 }
 
 impl Payer {
+    /// A key with a limit is often another party's, so it gets only a part of its balance's share of a limit.
+    pub fn member(&self) -> Option<CallerId> {
+        match self {
+            Self::LimitedKey { key, .. } => Some(CallerId::of(key.0)),
+            Self::Wallet(_) | Self::Balance(_) | Self::Channel(_) => None,
+        }
+    }
+
     /// The key of this payer's own run of the request whose shared key is `shared`.
     ///
     /// Stored writes are found by it, so its value must never change.

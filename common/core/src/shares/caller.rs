@@ -21,11 +21,6 @@ impl CallerId {
         Self::of(balance.0)
     }
 
-    /// One of `slots`, and always the same.
-    pub fn slot(self, slots: usize) -> usize {
-        (self.0 >> 1) as usize % slots
-    }
-
     pub fn of(identity: impl Hash) -> Self {
         // The seed is random, so nobody can choose an identity that falls into another's share.
         static HASHER: LazyLock<foldhash::quality::RandomState> = LazyLock::new(Default::default);

@@ -35,9 +35,13 @@ impl Eviction {
     /// Ends only if other work has taken its place.
     pub async fn displaced(&self) {
         self.evicted().await;
-        if !self.is_displaced.load(Relaxed) {
+        if !self.is_displaced() {
             std::future::pending::<()>().await;
         }
+    }
+
+    pub fn is_displaced(&self) -> bool {
+        self.is_displaced.load(Relaxed)
     }
 
     pub(super) fn displace(&self) {

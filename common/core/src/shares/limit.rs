@@ -43,12 +43,14 @@ pub struct SharedLimit {
     times_reached: AtomicU64,
     last_ticket: AtomicU64,
     table: Mutex<Table>,
+    /// What each member holds of its caller's share.
+    members: Mutex<Shares<()>>,
 }
 
 impl SharedLimit {
     pub fn new(key: &'static str, size: u64) -> Arc<Self> {
-        let (used, times_reached, last_ticket, table) = Default::default();
-        Arc::new(Self { key, size: size.into(), used, times_reached, last_ticket, table })
+        let (used, times_reached, last_ticket, table, members) = Default::default();
+        Arc::new(Self { key, size: size.into(), used, times_reached, last_ticket, table, members })
     }
 
     pub fn key(&self) -> &'static str {
@@ -68,6 +70,10 @@ impl SharedLimit {
         self.used.load(Relaxed)
     }
 
+    pub fn held_by(&self, caller: CallerId) -> u64 {
+        self.table.lock().held_by(caller)
+    }
+
     /// How often it has refused or evicted work.
     pub fn times_reached(&self) -> u64 {
         self.times_reached.load(Relaxed)
@@ -75,7 +81,7 @@ impl SharedLimit {
 
     /// A permit that holds nothing yet. Until it grows, it takes no lock.
     pub fn permit(self: &Arc<Self>, caller: CallerId) -> Permit {
-        Permit { limit: self.clone(), caller, held: 0, listing: None }
+        Permit { limit: self.clone(), caller, held: 0, listing: None, membership: None }
     }
 
     /// One place of a limit that counts things, such as connections. It is evictable.
@@ -88,6 +94,27 @@ impl SharedLimit {
         permit.grow(1, priority)?;
         let eviction = permit.make_evictable();
         Ok((permit, eviction))
+    }
+
+    /// A fixed amount, at `Priority::Normal`. A `member` is one of several who have the caller's share in common, such as
+    /// a balance's key with a limit. It gets three quarters of that share, so it cannot lock out the others.
+    pub fn take(
+        self: &Arc<Self>,
+        caller: CallerId,
+        member: Option<CallerId>,
+        amount: u64,
+    ) -> Result<Permit, LimitReached> {
+        let mut permit = self.permit(caller);
+        if let Some(member) = member {
+            let mut members = self.members.lock();
+            let held = members.held_by(member);
+            if held > 0 && held + amount > share_of(share_of(self.size())) {
+                return Err(self.reached(true));
+            }
+            members.add(member, None, amount);
+            permit.membership = Some(Box::new((member, amount)));
+        }
+        permit.grow(amount, Priority::Normal).map(|()| permit)
     }
 
     /// Whether the caller could be given anything now. It takes nothing, and evicts nobody.
@@ -164,6 +191,8 @@ pub struct Permit {
     held: u64,
     /// Its ticket, while it is evictable.
     listing: Option<(u64, Arc<Eviction>)>,
+    /// The member that it was taken for, and how much.
+    membership: Option<Box<(CallerId, u64)>>,
 }
 
 impl Permit {
@@ -297,6 +326,9 @@ impl Drop for Permit {
         if self.held > 0 || self.listing.is_some() {
             self.limit.clone().change(|table| self.release(table));
         }
+        if let Some(&(member, amount)) = self.membership.as_deref() {
+            self.limit.members.lock().subtract(member, None, amount);
+        }
     }
 }
 
@@ -336,6 +368,18 @@ mod tests {
         let other = places(&limit, "other", 4);
         assert_eq!((evicted(&greedy), evicted(&other)), (vec![1, 2], vec![]));
         assert_eq!(refusal(&limit, "other", Priority::Normal), Some(false));
+    }
+
+    #[test]
+    fn a_member_gets_three_quarters_of_its_callers_share() {
+        let (limit, balance) = (SharedLimit::new("test", 16), CallerId::of("balance"));
+        let all_for = |key: &str| {
+            Vec::from_iter(std::iter::from_fn(|| limit.take(balance, Some(CallerId::of(key)), 1).ok()))
+        };
+        let (first, second) = (all_for("first"), all_for("second"));
+        assert_eq!([first.len(), second.len()], [9, 3]);
+        drop((first, second));
+        assert_eq!(limit.members.lock().total(), 0);
     }
 
     #[test]

@@ -3,6 +3,7 @@
 use tollmesh_core::channel::{Channel, Escrow, Refund, Usage};
 use tollmesh_core::money::Amount;
 use tollmesh_core::payment::Settlement;
+use tollmesh_core::shares::CallerId;
 
 use super::claim::{note_claim, prepare_claim};
 use super::voucher::{Voucher, can_sponsor};
@@ -32,7 +33,7 @@ pub async fn refund(
         return Ok(None);
     }
     let (channel, refund) = loop {
-        let Some(old) = look_up(engine, &*escrow, terms).await? else { return Ok(None) };
+        let Some(old) = look_up(engine, &*escrow, terms, voucher.address).await? else { return Ok(None) };
         match (old.pending_refund(), old.refund) {
             (Some(pending), _) => break (old, pending),
             (None, Some(_)) if old.escrow.balance > old.escrow.claimed.max(old.fees) => {
@@ -58,7 +59,7 @@ pub async fn refund(
             let why = "this voucher is public, so it can only close a channel that has no call in flight";
             return Err(EngineError::Unpaid(Some(why.into())));
         }
-        if let Some(begun) = begin(engine, &*escrow, (&old, usage), amount, fee).await? {
+        if let Some(begun) = begin(engine, &*escrow, (&old, usage), amount, fee, voucher.address).await? {
             break begun;
         }
     };
@@ -83,6 +84,7 @@ async fn begin(
     (old, usage): (&Channel, Usage),
     amount: Amount,
     fee: Amount,
+    address: CallerId,
 ) -> Result<Option<(Channel, Refund)>, EngineError> {
     let (channels, now, fees) = (&engine.journal.channels, engine.now(), old.fees.plus(fee));
     let highest = channels.highest_voucher(old).await?.map_or(Amount::ZERO, |highest| highest.amount);
@@ -91,7 +93,7 @@ async fn begin(
         let why = "a channel whose vouchers do not cover its fees can only be refunded in full";
         return Err(EngineError::Unpaid(Some(why.into())));
     }
-    if fees > highest && !can_sponsor(engine, escrow).await? {
+    if fees > highest && !can_sponsor(engine, escrow, address).await? {
         return Err(EngineError::Overloaded(
             "too many channels have not covered their fees today; ask again later, or withdraw from the contract",
         ));
@@ -116,7 +118,7 @@ pub(super) async fn begin_unasked(
     let fee = escrow.fees().await?.refund;
     let left = refundable(channel.0, channel.1, fee);
     if left > fee {
-        begin(engine, escrow, channel, left, fee).await?;
+        begin(engine, escrow, channel, left, fee, CallerId::MANY).await?;
     }
     Ok(())
 }

@@ -2,6 +2,7 @@
 
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
+use tollmesh_core::shares::CallerId;
 
 use tollmesh_core::channel::{Channel, ChannelTerms, Deposit, Escrow, SignedVoucher, Usage};
 use tollmesh_core::money::{Amount, Usd};
@@ -21,6 +22,8 @@ const LAG_RETRIES: (u32, Duration) = (20, Duration::from_millis(250));
 /// A voucher that a caller brought. Its signature and its channel's terms have been checked.
 pub struct Voucher {
     pub terms: ChannelTerms,
+    /// Where the call came from. Channels are free to name, so what they cost us counts against this.
+    pub address: CallerId,
     /// Whether those terms are offered now. If not, it can only ask for the refund of a channel that we know.
     pub is_on_offer: bool,
     pub signed: SignedVoucher,
@@ -79,7 +82,7 @@ async fn fund(engine: &Arc<Engine>, voucher: &Arc<Voucher>) -> Result<Channel, E
     if let Some(channel) = channels.get(terms.id).await?.filter(|channel| !needs_chain(channel, voucher)) {
         return Ok(channel);
     }
-    let channel = look_up(engine, &*escrow, terms).await?;
+    let channel = look_up(engine, &*escrow, terms, voucher.address).await?;
     let Some(deposit) = voucher.deposit.as_ref().filter(|_| needs_deposit(channel.as_ref(), voucher)) else {
         return channel.ok_or(EngineError::OutOfStep);
     };
@@ -100,7 +103,7 @@ async fn fund(engine: &Arc<Engine>, voucher: &Arc<Voucher>) -> Result<Channel, E
         Some(channel) if usage.used > channel.fees => {}
         // Until its charges have covered its fees, a channel gets no deposit that this call can do without.
         Some(channel) if channel.fees != Amount::ZERO && needed <= backed => return Ok(channel.clone()),
-        _ if !can_sponsor(engine, &*escrow).await? => {
+        _ if !can_sponsor(engine, &*escrow, voucher.address).await? => {
             return Err(EngineError::Overloaded(
                 "too many channels have not covered their fees; pay in another way",
             ));
@@ -117,10 +120,15 @@ async fn fund(engine: &Arc<Engine>, voucher: &Arc<Voucher>) -> Result<Channel, E
 }
 
 /// Whether there is room for one more fee that a channel's charges have not covered.
-pub(super) async fn can_sponsor(engine: &Engine, escrow: &dyn Escrow) -> Result<bool, EngineError> {
+pub(super) async fn can_sponsor(
+    engine: &Engine,
+    escrow: &dyn Escrow,
+    address: CallerId,
+) -> Result<bool, EngineError> {
     let watch = engine.journal.channels.watch(escrow.asset()).await?;
-    Ok(engine.now().since(watch.at) > STALE_AFTER
-        || watch.uncovered_fees < units(engine, escrow, UNCOVERED_FEES_MAX))
+    let (most, now) = (units(engine, escrow, UNCOVERED_FEES_MAX), engine.now());
+    Ok(now.since(watch.at) > STALE_AFTER
+        || engine.channel_pools.admits(address, watch.uncovered_fees.units(), most.units(), now))
 }
 
 async fn sponsor_deposit(

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::time::Duration;
+use tollmesh_core::shares::CallerId;
 
 use tokio::time::timeout;
 use tollmesh_core::channel::{Channel, ChannelTerms, Escrow, Reading, Usage};
@@ -14,7 +15,7 @@ use crate::state::Engine;
 /// Vouchers are refused once the chain has not been seen for this long. The least withdrawal delay is 15 minutes.
 pub(super) const STALE_AFTER: Duration = Duration::from_secs(120);
 /// How many channels of one network are watched at once.
-const OPEN_MAX: usize = 10_000;
+const OPEN_MAX: u128 = 10_000;
 const LOOK_UP_TIMEOUT: Duration = Duration::from_secs(15);
 /// How far the newest block may be behind our own clock.
 const BLOCK_AGE_MAX: Duration = Duration::from_secs(300);
@@ -81,15 +82,16 @@ pub(super) async fn look_up(
     engine: &Engine,
     escrow: &dyn Escrow,
     terms: &ChannelTerms,
+    address: CallerId,
 ) -> Result<Option<Channel>, EngineError> {
-    let Ok(_turn) = timeout(LOOK_UP_TIMEOUT, engine.channel_reads.acquire()).await else {
+    let Ok(_turn) = timeout(LOOK_UP_TIMEOUT, engine.channel_reads.wait(address)).await else {
         return Err(EngineError::Overloaded("too many channels are being looked up; pay in another way"));
     };
     let (channels, now) = (&engine.journal.channels, engine.now());
     let watch = channels.watch(escrow.asset()).await?;
-    if watch.open >= OPEN_MAX
-        && now.since(watch.at) <= STALE_AFTER
+    if now.since(watch.at) <= STALE_AFTER
         && channels.get(terms.id).await?.is_none_or(|channel| channel.is_dormant)
+        && !engine.channel_pools.admits(address, watch.open as u128, OPEN_MAX, now)
     {
         return Err(EngineError::Overloaded("too many channels are open; pay in another way"));
     }

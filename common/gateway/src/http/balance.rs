@@ -1,6 +1,8 @@
 //! `/balance`: pay once, and then by key.
 
+use axum::Extension;
 use std::sync::Arc;
+use tollmesh_program::Peer;
 
 use axum::extract::{RawQuery, State};
 use axum::response::Response;
@@ -111,6 +113,7 @@ struct Recovered {
 
 pub(crate) async fn buy(
     State(checkout): State<Arc<Checkout>>,
+    Extension(peer): Extension<Peer>,
     RawQuery(query): RawQuery,
     headers: HeaderMap,
 ) -> Result<Response, ApiError> {
@@ -119,7 +122,7 @@ pub(crate) async fn buy(
     let resource = format!("{}/balance?usd={usd}", checkout.public_url.for_request(&headers));
     let charge = Charge { schemes: Schemes::Exact, ..BUY.charge(Price::Inclusive(usd), &resource) };
     refuse_if_too_small(&checkout, &charge, usd, &headers)?;
-    let (sale, buyer) = checkout.open(&charge, &headers, max_usd(&headers)?);
+    let (sale, buyer) = checkout.open(&charge, &headers, peer.caller(), max_usd(&headers)?);
 
     let purchase = PurchaseRequest {
         product: ProductKind::Balance,
@@ -141,6 +144,7 @@ pub(crate) async fn buy(
 
 pub(crate) async fn top_up(
     State(checkout): State<Arc<Checkout>>,
+    Extension(peer): Extension<Peer>,
     RawQuery(query): RawQuery,
     headers: HeaderMap,
 ) -> Result<Response, ApiError> {
@@ -152,7 +156,7 @@ pub(crate) async fn top_up(
         ..TOP_UP.charge(Price::Inclusive(usd), &resource)
     };
     refuse_if_too_small(&checkout, &charge, usd, &headers)?;
-    let (sale, buyer) = checkout.open(&charge, &headers, max_usd(&headers)?);
+    let (sale, buyer) = checkout.open(&charge, &headers, peer.caller(), max_usd(&headers)?);
     let is_anothers = matches!(buyer.credential(), Credential::Payment(payment) if payment.claimed_payer().as_ref() != Some(&key.buyer));
     if is_anothers || key.is_grant() {
         return Err(ApiError::WrongPayer);
@@ -174,6 +178,7 @@ pub(crate) async fn top_up(
 
 pub(crate) async fn recover(
     State(checkout): State<Arc<Checkout>>,
+    Extension(peer): Extension<Peer>,
     headers: HeaderMap,
 ) -> Result<Response, ApiError> {
     let resource = format!("{}/balance/recover", checkout.public_url.for_request(&headers));
@@ -181,7 +186,7 @@ pub(crate) async fn recover(
         &checkout.engine.journal,
         Charge { schemes: Schemes::Exact, ..RECOVER.charge(Price::Request, &resource) },
     );
-    let (sale, buyer) = checkout.open(&charge, &headers, max_usd(&headers)?);
+    let (sale, buyer) = checkout.open(&charge, &headers, peer.caller(), max_usd(&headers)?);
     let recovering = async {
         let wallet = buyer.proved_wallet(journal).await?;
         let (balances, credited) = journal.balances.recover(&wallet).await?;

@@ -1,6 +1,8 @@
 //! `GET /channel`: where a payer's channel stands, and the way to have the rest of it back.
 
+use axum::Extension;
 use std::sync::Arc;
+use tollmesh_program::Peer;
 
 use axum::extract::State;
 use axum::response::Response;
@@ -30,11 +32,15 @@ struct Shown {
     left_usd: Dollars,
 }
 
-pub(crate) async fn show(State(checkout): State<Arc<Checkout>>, headers: HeaderMap) -> Response {
+pub(crate) async fn show(
+    State(checkout): State<Arc<Checkout>>,
+    Extension(peer): Extension<Peer>,
+    headers: HeaderMap,
+) -> Response {
     let resource = format!("{}/channel", checkout.public_url.for_request(&headers));
     let charge =
         Charge { schemes: Schemes::Channel, extensions: None, ..SHOW.charge(Price::Request, &resource) };
-    let (sale, buyer) = checkout.open(&charge, &headers, None);
+    let (sale, buyer) = checkout.open(&charge, &headers, peer.caller(), None);
     let showing = async {
         let terms = match buyer.credential() {
             Credential::Voucher(voucher) => &voucher.terms,

@@ -101,11 +101,13 @@ impl Checkout {
         &'a self,
         charge: &'a Charge<'a>,
         headers: &HeaderMap,
+        address: CallerId,
         max_usd: Option<Usd>,
     ) -> (Sale<'a>, Buyer<'a>) {
         let mut sale = Sale {
             checkout: self,
             charge,
+            address,
             brought: Brought::Nothing,
             limit: max_usd.map(SpendingLimit::new),
             tells_cost: max_usd.is_some(),
@@ -138,6 +140,8 @@ enum Brought {
 pub struct Sale<'a> {
     checkout: &'a Checkout,
     charge: &'a Charge<'a>,
+    /// Wallets are free to make, so what they can take without paying counts against the address that called.
+    address: CallerId,
     brought: Brought,
     limit: Option<SpendingLimit>,
     tells_cost: bool,
@@ -174,7 +178,7 @@ impl<'a> Sale<'a> {
         &[("Idempotency-Key", "A random string, with which the same payment can ask for its secret again")];
 
     fn take_payment(&mut self, signed: Signed) -> Credential<'a> {
-        let payment = OfferedPayment::new(&self.checkout.payments, self.charge, signed);
+        let payment = OfferedPayment::new(&self.checkout.payments, self.charge, self.address, signed);
         self.brought = Brought::Payment(payment.id(), payment.version());
         Credential::Payment(Box::new(payment))
     }
@@ -187,8 +191,15 @@ impl<'a> Sale<'a> {
                 Err(refusal) => return Credential::Invalid(EngineError::Unpaid(Some(refusal.message))),
             };
         let ceiling = payments.debit(&terms.payer.asset, self.charge.price).unwrap_or_default();
-        let voucher =
-            Arc::new(Voucher { terms, is_on_offer, signed, ceiling, deposit, deposited: OnceLock::new() });
+        let voucher = Arc::new(Voucher {
+            terms,
+            address: self.address,
+            is_on_offer,
+            signed,
+            ceiling,
+            deposit,
+            deposited: OnceLock::new(),
+        });
         if offered.payload.kind == Kind::Refund {
             self.brought =
                 Brought::Refund(voucher, offered.payload.amount.map(|amount| Amount::new(amount.0)));

@@ -7,7 +7,9 @@ use std::task::{Poll, ready};
 use std::time::Duration;
 
 use axum::body::Body;
+use axum::response::IntoResponse;
 use bytes::Bytes;
+use futures_util::future::{self, Either};
 use futures_util::stream::poll_fn;
 use http::header::HOST;
 use http::{Method, Request};
@@ -18,13 +20,15 @@ use hyper::service::service_fn;
 use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
 use parking_lot::Mutex;
 use tokio::time::{Instant, sleep, timeout};
-use tollmesh_core::shares::Eviction;
+use tollmesh_core::shares::{Eviction, Permit};
 
 use super::forward::ConnectionGuard;
 use super::middleware::{Caller, Middleware};
 use super::responses::Responses;
 use super::socket::{HEAD_BYTES_MAX, Socket};
+use super::stream_memory::{SEND_BUFFER_BYTES, StreamMemory};
 use super::watchdog::reading;
+use crate::error::ApiError;
 
 const STREAMS_MAX: u32 = 128;
 /// A busy connection is then asked to end, and has [`DRAIN_TIMEOUT`] more, which is longer than a target's stream.
@@ -66,6 +70,8 @@ struct Answering {
 
 impl Answering {
     fn watch(self, mut body: Body) -> Body {
+        // Its first frame may have to wait until the caller has read those of other streams.
+        self.stream.unread.lock().0 = Some(Instant::now());
         Body::new(StreamBody::new(poll_fn(move |context| {
             self.stream.unread.lock().0 = None;
             let frame = ready!(Pin::new(&mut body).poll_frame(context));
@@ -89,39 +95,52 @@ pub(super) async fn serve(
     stream: Socket,
     caller: Caller<'static>,
     eviction: &Eviction,
+    buffers: Permit,
     time_limit: Duration,
     responses: &Responses,
 ) {
     let (began, _active) = (Instant::now(), responses.token());
     let idle_at = IdleAt::new(Mutex::new(began + time_limit));
     let streams = Mutex::<Vec<Weak<Stream>>>::default();
+    let memory = StreamMemory::new(buffers);
+    let set_busy = |is_busy| [eviction, &memory.eviction].iter().for_each(|work| work.set_busy(is_busy));
     let service = service_fn(|mut request: Request<Incoming>| {
-        eviction.set_busy(true);
+        let (memory, reserved) = (memory.clone(), memory.admit(&request));
+        let reserved = match reserved {
+            Ok(reserved) => Arc::new(reserved),
+            Err(limit) => {
+                let refusal = ApiError::from(limit).into_response().map(|body| memory.count(body, None));
+                return Either::Left(future::ok(refusal));
+            }
+        };
+        set_busy(true);
         let stream = Arc::<Stream>::default();
         stream.work.set_busy(true);
         streams.lock().push(Arc::downgrade(&stream));
         let (middleware, mut answering) =
             (middleware.clone(), Answering { idle_at: idle_at.clone(), time_limit, stream });
         if request.method() == Method::CONNECT {
-            request.extensions_mut().insert(ConnectionGuard(Arc::new(answering.clone())));
+            request.extensions_mut().insert(ConnectionGuard(Arc::new((answering.clone(), reserved.clone()))));
         }
-        async move {
+        // Boxed, so that a stream which was refused, or has been answered, is small.
+        Either::Right(Box::pin(async move {
             if let Some(Ok(host)) = request.uri().authority().map(|authority| authority.as_str().parse()) {
                 request.headers_mut().insert(HOST, host);
             }
             let caller = Caller { connection: Some(&answering.stream.work), ..caller };
-            let response = middleware.answer(request, caller).await;
-            if let Some(size) = response.body().size_hint().exact() {
-                answering.time_limit += reading(size);
-                return Ok::<_, Infallible>(response);
+            let mut response = middleware.answer(request, caller).await;
+            match response.body().size_hint().exact() {
+                Some(size) => answering.time_limit += reading(size),
+                None => response = response.map(|body| answering.watch(body)),
             }
-            Ok(response.map(|body| answering.watch(body)))
-        }
+            Ok::<_, Infallible>(response.map(|body| memory.count(body, Some(reserved))))
+        }))
     });
     let mut builder = http2::Builder::new(TokioExecutor::new());
     builder
         .auto_date_header(false)
         .max_concurrent_streams(STREAMS_MAX)
+        .max_send_buf_size(SEND_BUFFER_BYTES)
         .max_header_list_size(HEAD_BYTES_MAX as u32);
     builder.timer(TokioTimer::new()).keep_alive_interval(time_limit).keep_alive_timeout(time_limit);
     let mut connection = pin!(builder.serve_connection(TokioIo::new(stream), service));
@@ -132,14 +151,18 @@ pub(super) async fn serve(
         if !open.is_empty() && open.iter().all(|stream| stream.is_too_slow(time_limit)) {
             return;
         }
-        eviction.set_busy(open.into_iter().any(|stream| stream.is_busy()));
+        set_busy(open.into_iter().any(|stream| stream.is_busy()));
         tokio::select! {
-            _ = connection.as_mut() => return,
-            () = sleep(POLL_INTERVAL) => {}
-        }
+                    _ = connection.as_mut() => return,
+        () = memory.eviction.displaced() => return,
+                    () = sleep(POLL_INTERVAL) => {}
+                }
     }
     connection.as_mut().graceful_shutdown();
     // A caller that never acknowledges the shutdown must not hold up a stop.
     let is_quiet = is_idle() || (responses.are_finishing() && Arc::strong_count(&idle_at) == 1);
-    let _ = timeout(if is_quiet { POLL_INTERVAL } else { DRAIN_TIMEOUT }, connection).await;
+    tokio::select! {
+        _ = timeout(if is_quiet { POLL_INTERVAL } else { DRAIN_TIMEOUT }, connection) => {}
+        () = memory.eviction.displaced() => {}
+    }
 }

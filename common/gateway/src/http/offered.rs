@@ -4,6 +4,7 @@ use std::sync::OnceLock;
 
 use async_trait::async_trait;
 use tollmesh_core::payment::{Account, Payment, PaymentId, Refusal, RefusalKind};
+use tollmesh_core::shares::CallerId;
 use tollmesh_engine::{EngineError, PaymentProof};
 use tollmesh_payments::error::VerifyError;
 use tollmesh_payments::evm::upto::UptoPayload;
@@ -20,6 +21,7 @@ pub(super) struct OfferedPayment<'a> {
     payments: &'a PaymentService,
     /// What it must match.
     charge: &'a Charge<'a>,
+    address: CallerId,
     signed: Signed,
     /// Set once it is found to be used. Anyone can copy a used payment from its chain, so it proves no wallet.
     used: OnceLock<Refusal>,
@@ -33,8 +35,13 @@ fn engine_error(error: VerifyError) -> EngineError {
 }
 
 impl<'a> OfferedPayment<'a> {
-    pub fn new(payments: &'a PaymentService, charge: &'a Charge<'a>, signed: Signed) -> Self {
-        Self { payments, charge, signed, used: OnceLock::new() }
+    pub fn new(
+        payments: &'a PaymentService,
+        charge: &'a Charge<'a>,
+        address: CallerId,
+        signed: Signed,
+    ) -> Self {
+        Self { payments, charge, address, signed, used: OnceLock::new() }
     }
 
     /// Its x402 version.
@@ -62,10 +69,16 @@ impl PaymentProof for OfferedPayment<'_> {
         }
     }
 
+    fn address(&self) -> CallerId {
+        self.address
+    }
+
     async fn verify(&self) -> Result<Payment, EngineError> {
         let verified = match &self.signed {
-            Signed::Exact(payload) => self.payments.verify(payload, self.charge).await,
-            Signed::Upto(permit) => Box::pin(self.payments.verify_permit(permit, self.charge)).await,
+            Signed::Exact(payload) => self.payments.verify(payload, self.charge, self.address).await,
+            Signed::Upto(permit) => {
+                Box::pin(self.payments.verify_permit(permit, self.charge, self.address)).await
+            }
         };
         if let Err(VerifyError::Refused(refusal)) = &verified
             && refusal.kind == RefusalKind::AlreadyUsed
@@ -78,8 +91,10 @@ impl PaymentProof for OfferedPayment<'_> {
     async fn prove(&self) -> Result<Payment, EngineError> {
         let proved = match (&self.signed, self.used.get()) {
             (_, Some(refusal)) => Err(VerifyError::Refused(refusal.clone())),
-            (Signed::Exact(payload), None) => self.payments.prove(payload, self.charge).await,
-            (Signed::Upto(permit), None) => Box::pin(self.payments.prove_permit(permit, self.charge)).await,
+            (Signed::Exact(payload), None) => self.payments.prove(payload, self.charge, self.address).await,
+            (Signed::Upto(permit), None) => {
+                Box::pin(self.payments.prove_permit(permit, self.charge, self.address)).await
+            }
         };
         proved.map_err(engine_error)
     }

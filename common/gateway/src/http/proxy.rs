@@ -28,12 +28,14 @@ use tollmesh_core::targets::{Catalog, METHOD_OVERRIDE_REFUSED, RouteMatch};
 use tollmesh_core::time::Timestamp;
 use tollmesh_engine::{Buyer, CacheMiss, Credential, EngineError, MemoryPermit, ReplyBody, Served};
 use tollmesh_settlement::{Charge, Schemes};
+use tollmesh_store::off_runtime;
 
 use super::body::{BodyReader, UNCOUNTED_BYTES_MAX, Uploader, refuse_upload};
 use super::checkout::{Checkout, balance_in, payment_header, with_cost};
 use super::described::PROXY;
 use super::download::Downloads;
 use super::mount::Mount;
+use super::select_queue::SelectQueue;
 use super::upgrade::Upgrader;
 use super::{raw, retries};
 use crate::counters::Counters;
@@ -50,6 +52,7 @@ pub(crate) struct ProxyService {
     pub checkout: Arc<Checkout>,
     pub bodies: BodyReader,
     pub downloads: Downloads,
+    pub select_queue: SelectQueue,
     pub catalog: Reloadable<Catalog>,
     pub guard: Guard,
     pub upgrader: Box<dyn Upgrader>,
@@ -218,8 +221,12 @@ async fn sell(
             charge.schemes = Schemes::All { timeout: route_match.route().timeout };
         }
     }
-    let (sale, buyer) =
-        service.checkout.open(&charge, headers, parsed.as_ref().ok().and_then(|request| request.max_usd));
+    let (sale, buyer) = service.checkout.open(
+        &charge,
+        headers,
+        call.caller,
+        parsed.as_ref().ok().and_then(|request| request.max_usd),
+    );
     let key = parsed.as_ref().ok().map(|request| request.options.key);
     let result = match parsed {
         Err(RequestError::Empty) if matches!(buyer.credential(), Credential::None) => {
@@ -343,15 +350,15 @@ async fn render_in_turn(
     options: LookupOptions,
     asked: (Timestamp, CallerId),
 ) -> Result<Response, ApiError> {
-    /// A hit is free, so its callers wait here, where one who leaves costs nothing more.
-    static SCANS: Semaphore = Semaphore::const_new(2);
-    /// Each caller has one place in that queue, which it shares with few others.
-    static PLACES: [Semaphore; 256] = [const { Semaphore::const_new(1) }; 256];
-    if !matches!(&served.body, ReplyBody::Whole(reply) if is_slow_to_render(reply, &options)) {
-        return render(service, served, &options, None, asked);
+    let reply = match &served.body {
+        ReplyBody::Whole(reply) if is_slow_to_render(reply, &options) => reply,
+        _ => return render(service, served, &options, None, asked),
+    };
+    // A reply that was just paid for cannot be refused, and no budget would count it while it waited.
+    if !served.cached {
+        return off_runtime(reply.size(), || render(service, served, &options, None, asked));
     }
-    let place = PLACES[asked.1.slot(PLACES.len())].acquire().await;
-    let (service, turn) = (service.clone(), (place, SCANS.acquire().await));
+    let (service, turn) = (service.clone(), service.select_queue.wait(reply, asked.1).await?);
     let rendering =
         tokio::task::spawn_blocking(move || (render(&service, served, &options, None, asked), turn).0);
     rendering.await.unwrap_or(Err(EngineError::Internal.into()))

@@ -18,7 +18,7 @@ use tokio_util::sync::CancellationToken;
 use tollmesh_core::limits::Limits;
 use tollmesh_core::reloadable::Reloadable;
 use tollmesh_core::shares::{Eviction, SharedLimit};
-use tollmesh_program::accept::accept_connections;
+use tollmesh_program::accept::{accept_connections, caller_at};
 
 use super::middleware::{Caller, Middleware};
 use super::responses::Responses;
@@ -34,6 +34,7 @@ pub(crate) struct Server {
     pub tls: Option<TlsAcceptor>,
     pub limits: Reloadable<Limits>,
     pub connections: Arc<SharedLimit>,
+    pub http2_buffers: Arc<SharedLimit>,
     pub trusted_proxies: Vec<IpNet>,
     pub responses: Responses,
     pub stopping: CancellationToken,
@@ -71,6 +72,7 @@ impl Server {
                 stream,
                 caller,
                 eviction,
+                self.http2_buffers.permit(caller_at(address, &self.trusted_proxies)),
                 self.header_timeout(),
                 &self.responses,
             ))

@@ -69,7 +69,7 @@ async fn answer_route(
     let mount = Mount::new(public_url, &head, &route_match, own_host);
     route_match.forwarding = mount.forwarding(public_url.is_callers_word(&head.headers), peer);
     if is_websocket(&head) {
-        return Box::pin(upgrade(service, head, route_match, mount)).await;
+        return Box::pin(upgrade(service, head, route_match, mount, peer)).await;
     }
 
     let limit = service.bodies.limits.get().request_size;
@@ -115,7 +115,13 @@ async fn answer_route(
     response
 }
 
-async fn upgrade(service: &ProxyService, mut head: Parts, route_match: RouteMatch, mount: Mount) -> Response {
+async fn upgrade(
+    service: &ProxyService,
+    mut head: Parts,
+    route_match: RouteMatch,
+    mount: Mount,
+    peer: Peer,
+) -> Response {
     let (query, key_in_url) = without_key(head.uri.query());
     let call = TargetCall {
         method: Method::GET,
@@ -131,7 +137,14 @@ async fn upgrade(service: &ProxyService, mut head: Parts, route_match: RouteMatc
     let has_payment = payment_header(&head.headers).is_some();
     service
         .upgrader
-        .upgrade(TargetUpgrade { head, request, key_in_url, has_payment, resource: mount.resource })
+        .upgrade(TargetUpgrade {
+            head,
+            address: peer.caller(),
+            request,
+            key_in_url,
+            has_payment,
+            resource: mount.resource,
+        })
         .await
 }
 

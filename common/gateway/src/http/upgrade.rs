@@ -6,9 +6,11 @@ use http::Method;
 use http::header::UPGRADE;
 use http::request::Parts;
 use tollmesh_core::request::ProxyRequest;
+use tollmesh_core::shares::CallerId;
 
 pub(crate) struct TargetUpgrade {
     pub head: Parts,
+    pub address: CallerId,
     /// As if it were an ordinary `GET`.
     pub request: ProxyRequest,
     /// A balance's key that came as the parameter `key`.

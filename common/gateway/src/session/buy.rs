@@ -1,6 +1,8 @@
 //! `GET /ws`: sells a token.
 
+use axum::Extension;
 use std::sync::Arc;
+use tollmesh_program::Peer;
 
 use axum::extract::{RawQuery, State};
 use axum::response::Response;
@@ -50,6 +52,7 @@ struct Token {
 
 pub(crate) async fn buy(
     State(service): State<Arc<SessionService>>,
+    Extension(peer): Extension<Peer>,
     RawQuery(query): RawQuery,
     headers: HeaderMap,
 ) -> Result<Response, ApiError> {
@@ -64,7 +67,7 @@ pub(crate) async fn buy(
     // Without the query: a resource is shown to facilitators, and a target may hold a secret.
     let resource = format!("{url}/ws");
     let charge = BUY.charge(Price::AtLeastRequest(price), &resource);
-    let (sale, buyer) = service.checkout.open(&charge, &headers, max_usd(&headers)?);
+    let (sale, buyer) = service.checkout.open(&charge, &headers, peer.caller(), max_usd(&headers)?);
     admit(&service, &buyer, origin).await?;
     let terms = token::encode(&order, &service.checkout.engine.journal);
     let purchase = PurchaseRequest {

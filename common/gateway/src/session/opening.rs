@@ -9,7 +9,7 @@ use http::header::SEC_WEBSOCKET_EXTENSIONS;
 use tollmesh_core::money::Price;
 use tollmesh_core::run::RunId;
 use tollmesh_core::session::{Quota, Tariff, Terms};
-use tollmesh_core::shares::{CallerId, Eviction, LimitReached, Permit, Priority};
+use tollmesh_core::shares::{CallerId, Eviction, LimitReached, Permit};
 use tollmesh_core::time::Timestamp;
 use tollmesh_engine::{EngineError, Slices};
 
@@ -47,13 +47,14 @@ impl Opening {
         slices: Slices,
         order: &SessionOrder,
     ) -> Result<Self, EngineError> {
-        let payer = slices.run().ok_or(EngineError::Internal)?.run.caller();
-        let (slot, now) = (service.slots.take_place(payer, Priority::Normal)?, service.checkout.engine.now());
+        let stored = slices.run().ok_or(EngineError::Internal)?;
+        let mut place = service.slots.take(stored.run.caller(), stored.run.payer().member(), 1)?;
+        let (eviction, now) = (place.make_evictable(), service.checkout.engine.now());
         Ok(Self {
             service: service.clone(),
             accepted,
             slices,
-            slot,
+            slot: (place, eviction),
             quota: order.quota,
             greeting: order.has_greeting.then_some(order.terms),
             tariff: service.tariff(order.terms.model),

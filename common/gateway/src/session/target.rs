@@ -81,7 +81,7 @@ impl TargetRelays {
         let charge = Charge { description: &description, extensions: None, ..charge };
         // What a key will be charged is not known yet, so it is told no cost.
         let max = upgrade.request.max_usd.filter(|_| upgrade.has_payment);
-        let (sale, buyer) = self.service.checkout.open(&charge, &upgrade.head.headers, max);
+        let (sale, buyer) = self.service.checkout.open(&charge, &upgrade.head.headers, upgrade.address, max);
         sale.close(self.sell(call, buyer).await, |run| run.purchase().is_some()).await
     }
 

@@ -4,6 +4,7 @@ use base64::Engine as _;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use rand::SeedableRng as _;
 use rand::seq::IndexedRandom as _;
+use tollmesh_core::shares::CallerId;
 
 use super::*;
 use crate::order::PaymentOrder;
@@ -83,7 +84,7 @@ async fn a_damaged_payment_is_refused_or_is_still_the_same_payment() {
     let challenge = challenge(&service, &CHARGE).await;
     for &family in Family::ALL {
         let original = pay(&seeded_wallet(family), &challenge, &mut StdRng::seed_from_u64(0));
-        let genuine = service.verify(&present(&original), &CHARGE).await.unwrap();
+        let genuine = service.verify(&present(&original), &CHARGE, CallerId::MANY).await.unwrap();
         let (mut unreadable, mut refused) = (0, 0);
         for seed in 0..ROUNDS {
             let header = to_base64(mutate(family, &original, &mut StdRng::seed_from_u64(seed)));
@@ -91,7 +92,7 @@ async fn a_damaged_payment_is_refused_or_is_still_the_same_payment() {
                 unreadable += 1;
                 continue;
             };
-            let Ok(payment) = service.verify(&payload, &CHARGE).await else {
+            let Ok(payment) = service.verify(&payload, &CHARGE, CallerId::MANY).await else {
                 refused += 1;
                 continue;
             };
@@ -138,7 +139,7 @@ async fn every_encoding_of_a_payment_has_one_id_and_no_two_payments_share_one() 
         let payload =
             service.decode(URL_SAFE_NO_PAD.encode(format!("{v1:#}").replace('/', "\\/")).as_bytes()).unwrap();
         assert_eq!((payload.id(), payload.version()), (id, 1), "{family}, seed {seed}");
-        assert_eq!(service.verify(&payload, &CHARGE).await.unwrap().id, id);
+        assert_eq!(service.verify(&payload, &CHARGE, CallerId::MANY).await.unwrap().id, id);
     }
 }
 

@@ -3,6 +3,7 @@
 use rand::SeedableRng as _;
 use tollmesh_core::money::Usd;
 use tollmesh_core::payment::Settlement;
+use tollmesh_core::shares::CallerId;
 use tollmesh_payments::error::VerifyError;
 
 use super::*;
@@ -15,16 +16,25 @@ async fn an_unused_payment_proves_even_an_empty_wallet_and_a_used_one_does_not()
     for &family in Family::ALL {
         let wallet = Wallet::generate(family);
         let [used, unused] = [(); 2].map(|()| present(&pay(&wallet, &challenge, &mut rng)));
-        let proved = service.prove(&used, &everything).await.unwrap().payer;
-        let payment = service.verify(&used, &everything).await.unwrap();
+        let proved = service.prove(&used, &everything, CallerId::MANY).await.unwrap().payer;
+        let payment = service.verify(&used, &everything, CallerId::MANY).await.unwrap();
         assert!(matches!(service.settle(&payment).await, Settlement::Landed { .. }));
         assert_eq!(proved, payment.payer);
         assert_eq!(service.claimed_payer(&used).as_ref(), Some(&payment.payer));
 
-        assert!(matches!(service.verify(&unused, &everything).await, Err(VerifyError::Refused(_))));
-        assert_eq!(service.prove(&unused, &everything).await.unwrap().payer, proved);
-        assert!(matches!(service.prove(&used, &everything).await, Err(VerifyError::Refused(_))));
-        assert!(matches!(service.prove(&unused, &CHARGE).await, Err(VerifyError::Refused(_))));
+        assert!(matches!(
+            service.verify(&unused, &everything, CallerId::MANY).await,
+            Err(VerifyError::Refused(_))
+        ));
+        assert_eq!(service.prove(&unused, &everything, CallerId::MANY).await.unwrap().payer, proved);
+        assert!(matches!(
+            service.prove(&used, &everything, CallerId::MANY).await,
+            Err(VerifyError::Refused(_))
+        ));
+        assert!(matches!(
+            service.prove(&unused, &CHARGE, CallerId::MANY).await,
+            Err(VerifyError::Refused(_))
+        ));
     }
 }
 
@@ -36,12 +46,18 @@ async fn a_payment_in_anothers_name_or_for_another_network_proves_nothing() {
     let mut forged = payment.clone();
     forged["payload"]["authorization"]["from"] = victim.address().to_lowercase().into();
     assert_eq!(service.claimed_payer(&present(&forged)).unwrap().address, victim.address());
-    assert!(matches!(service.prove(&present(&forged), &CHARGE).await, Err(VerifyError::Refused(_))));
+    assert!(matches!(
+        service.prove(&present(&forged), &CHARGE, CallerId::MANY).await,
+        Err(VerifyError::Refused(_))
+    ));
 
     let mut elsewhere = payment;
     elsewhere["accepted"]["network"] = "eip155:8453".into();
     assert_eq!(service.claimed_payer(&present(&elsewhere)), None);
-    assert!(matches!(service.prove(&present(&elsewhere), &CHARGE).await, Err(VerifyError::Refused(_))));
+    assert!(matches!(
+        service.prove(&present(&elsewhere), &CHARGE, CallerId::MANY).await,
+        Err(VerifyError::Refused(_))
+    ));
 }
 
 #[tokio::test]
@@ -60,7 +76,7 @@ async fn only_solana_and_contract_wallets_need_the_facilitator_for_a_proof() {
     let mut expired = contract.clone();
     expired["payload"]["authorization"]["validBefore"] = "1".into();
 
-    let prove = async |payment| facilitated.prove(&present(payment), &CHARGE).await;
+    let prove = async |payment| facilitated.prove(&present(payment), &CHARGE, CallerId::MANY).await;
     assert!(prove(&evm).await.is_ok() && prove(&icp).await.is_ok());
     assert!(matches!(prove(&solana).await, Err(VerifyError::Unavailable(_))));
     assert!(matches!(prove(&contract).await, Err(VerifyError::Unavailable(_))));

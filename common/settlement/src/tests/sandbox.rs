@@ -2,6 +2,7 @@ use rand::SeedableRng as _;
 use tollmesh_core::digest::Digest;
 use tollmesh_core::money::Usd;
 use tollmesh_core::payment::{Account, Settlement};
+use tollmesh_core::shares::CallerId;
 use tollmesh_payments::error::VerifyError;
 
 use super::*;
@@ -14,8 +15,8 @@ async fn a_payment_settles_once_and_is_remembered_through_a_restart() {
         let (wallet, first_life) = (Wallet::generate(family), service("", &records).await);
         let challenge = challenge(&first_life, &CHARGE).await;
         let [payload, interrupted] = [(); 2].map(|()| present(&pay(&wallet, &challenge, &mut rng)));
-        let payment = first_life.verify(&payload, &CHARGE).await.unwrap();
-        let interrupted = first_life.verify(&interrupted, &CHARGE).await.unwrap();
+        let payment = first_life.verify(&payload, &CHARGE, CallerId::MANY).await.unwrap();
+        let interrupted = first_life.verify(&interrupted, &CHARGE, CallerId::MANY).await.unwrap();
         assert_eq!((&*payment.payer.address, payment.usd), (wallet.address(), Usd::micros(1000)));
         let landed = first_life.settle(&payment).await;
         assert!(matches!(landed, Settlement::Landed { .. }), "{landed:?}");
@@ -23,7 +24,10 @@ async fn a_payment_settles_once_and_is_remembered_through_a_restart() {
         let second_life = service("", &records).await;
         assert_eq!(second_life.resolve(&payment).await, landed);
         assert!(matches!(second_life.settle(&payment).await, Settlement::Refused { .. }));
-        assert!(matches!(second_life.verify(&payload, &CHARGE).await, Err(VerifyError::Refused(_))));
+        assert!(matches!(
+            second_life.verify(&payload, &CHARGE, CallerId::MANY).await,
+            Err(VerifyError::Refused(_))
+        ));
         let resumed = second_life.resolve(&interrupted).await;
         assert!(matches!(resumed, Settlement::Landed { .. }) && resumed != landed, "{resumed:?}");
     }
@@ -39,7 +43,10 @@ async fn every_payer_has_ten_thousand_dollars_and_a_payout_adds_to_them_once() {
         let mut spend_all = async || {
             let mut paid = 0;
             loop {
-                match service.verify(&present(&pay(&wallet, &challenge, &mut rng)), &charge).await {
+                match service
+                    .verify(&present(&pay(&wallet, &challenge, &mut rng)), &charge, CallerId::MANY)
+                    .await
+                {
                     Ok(payment) => {
                         paid += u8::from(matches!(service.settle(&payment).await, Settlement::Landed { .. }))
                     }
@@ -76,7 +83,10 @@ async fn icp_is_left_out_of_the_v1_body_and_of_what_it_cannot_pay_for() {
         &challenge(&service, &CHARGE).await,
         &mut StdRng::seed_from_u64(3),
     );
-    assert!(matches!(service.verify(&present(&payment), &join).await, Err(VerifyError::Refused(_))));
+    assert!(matches!(
+        service.verify(&present(&payment), &join, CallerId::MANY).await,
+        Err(VerifyError::Refused(_))
+    ));
 }
 
 #[tokio::test]

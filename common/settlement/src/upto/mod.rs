@@ -107,7 +107,7 @@ impl UptoRail {
         if !offered.payload.is_signed_by_payer(self.domain.chain_id) {
             return Err(bad_signature());
         }
-        // An approval that expires before the permit could pass a trial now, and fail when it is needed.
+        // An approval that expires before the permit could pass a simulation now, and fail when it is needed.
         let approval = offered.approval.clone().filter(|approval| approval.deadline >= fields.deadline);
         Ok(Permit { payload: offered.payload.clone(), approval, verified_at: now, start_by, cover: amount })
     }

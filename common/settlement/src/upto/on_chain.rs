@@ -204,14 +204,14 @@ impl PermitSettler for ChainPermits {
             )));
         }
         let (call, request) = self.call(permit, fields.permitted.amount);
-        match self.0.chain.rehearse_call(fields.witness.facilitator, &call).await {
+        match self.0.chain.simulate_call(fields.witness.facilitator, &call).await {
             Err(VerifyError::Refused(_)) if self.is_used(permit).await? => {
                 return Err(Refusal::already_used().into());
             }
             Err(VerifyError::Refused(why)) => {
                 return Err(VerifyError::refused(format!("the permit cannot be settled: {why}")));
             }
-            rehearsed => rehearsed?,
+            simulated => simulated?,
         };
         match &self.0.facilitator {
             Some(facilitator) => facilitator.verify_request(&self.0.body(request)).await,

@@ -3,6 +3,7 @@
 use std::fmt::Display;
 use std::str::FromStr;
 use std::sync::Arc;
+use tollmesh_core::digest::Digest;
 
 use tokio_postgres::{Client, Row};
 use tollmesh_core::key::UrlKey;
@@ -121,7 +122,11 @@ pub(super) async fn load(shared: &Shared) -> Result<Load, JournalError> {
         let caller = match payer.strip_prefix("balance:").and_then(|ids| ids.split(':').next()?.parse().ok())
         {
             Some(id) => CallerId::of_balance(RunId(id)),
-            None => CallerId::of_wallet(address),
+            None => match payer.strip_prefix("channel:").and_then(|id| hex::decode(id).ok()?.try_into().ok())
+            {
+                Some(id) => CallerId::of(Digest(id)),
+                None => CallerId::of_wallet(address),
+            },
         };
         load.count_payer(caller, state == "settling", count as i64);
     }

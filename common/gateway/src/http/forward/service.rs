@@ -8,7 +8,7 @@ use tollmesh_core::money::{Price, Usd};
 use tollmesh_core::outbound::Origin;
 use tollmesh_core::ports::Ports;
 use tollmesh_core::session::{Model, Rates, Tariff};
-use tollmesh_core::shares::{CallerId, Eviction, LimitReached, Permit, Priority, SharedLimit};
+use tollmesh_core::shares::{CallerId, Eviction, LimitReached, Permit, SharedLimit};
 use tollmesh_engine::{Engine, EngineError, SliceOrder, Slices};
 use tollmesh_program::accept::open_files_max;
 use tollmesh_store::journal::{BalanceKey, BeginError};
@@ -85,13 +85,14 @@ impl ForwardProxy {
         key: Arc<BalanceKey>,
         terms: Terms<'_>,
     ) -> Result<Supervisor, ApiError> {
-        let caller = CallerId::of_balance(key.balance);
-        let mut places = vec![self.connections.take_place(caller, Priority::Normal)?];
-        if terms.memory > 0 {
-            let mut memory = self.buffers.permit(caller);
-            memory.grow(terms.memory, Priority::Normal)?;
-            let eviction = memory.make_evictable();
-            places.push((memory, eviction));
+        let (caller, member, mut places) =
+            (CallerId::of_balance(key.balance), key.payer().member(), Vec::new());
+        for (limit, amount) in [(&self.connections, 1), (&self.buffers, terms.memory)] {
+            if amount > 0 {
+                let mut permit = limit.take(caller, member, amount)?;
+                let eviction = permit.make_evictable();
+                places.push((permit, eviction));
+            }
         }
         self.unless_displaced(&places, self.upstream.dialer.check(terms.origin)).await?;
 

@@ -41,7 +41,7 @@ impl EvmChain {
     }
 
     /// Tries a call as `from` without sending it, and returns the gas that it takes.
-    pub async fn rehearse_call(&self, from: Address, call: &ContractCall) -> Result<u64, VerifyError> {
+    pub async fn simulate_call(&self, from: Address, call: &ContractCall) -> Result<u64, VerifyError> {
         let gas = self.node.estimate_gas(from, call.to, &call.data).await?;
         if let Some((payer, _)) = call.payer {
             self.failures.check_payer(&payer.to_string(), Timestamp::now())?;
@@ -62,7 +62,7 @@ impl EvmChain {
             terms._permits = self.failures.admit(&payer.to_string(), is_plain, Timestamp::now).await?;
             terms.blamed_until = u64::MAX;
         }
-        let gas = self.rehearse_call(sender.signer.address, call).await?;
+        let gas = self.simulate_call(sender.signer.address, call).await?;
         let (prices, pricing) = (self.prices().await?, &self.context.pricing);
         // A fee that is too high now may fall, so it is no refusal.
         check_fee(pricing.fee_usd(prices.cost(gas)), call.fee_budget)

@@ -1,20 +1,22 @@
 //! Verifies and settles on an EVM chain. The token itself rules out a second transfer, whatever is sent again.
 
 mod calls;
+mod observer;
 mod payouts;
+mod transfer;
 
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use alloy::primitives::{Address, B256, U64, U256};
+use alloy::primitives::{Address, U256};
 use async_trait::async_trait;
 use tokio::sync::OnceCell;
 use tokio::task::JoinSet;
 use tollmesh_core::digest::Digest;
 use tollmesh_core::money::Usd;
-use tollmesh_core::payment::{Asset, Finality, Refusal, RefusalKind, Settlement};
+use tollmesh_core::payment::{Asset, Refusal, RefusalKind, Settlement};
 use tollmesh_core::time::Timestamp;
 use tollmesh_payments::error::{Unavailable, VerifyError};
 use tollmesh_payments::evm::contracts::Token;
@@ -24,36 +26,31 @@ use tollmesh_payments::network::Network;
 use tollmesh_payments::payload::SignedTransfer;
 use tollmesh_payments::wallet::{Key, Wallet};
 
-pub(crate) use self::calls::ContractCall;
-use super::call::{Call, check_signature, redeeming};
+use super::call::{Call, redeeming};
 use super::checks;
-use super::finality::{FinalityWatcher, WatchedTransfer};
+use super::finality::FinalityWatcher;
 use super::market::{GasPrices, Market};
-use super::sender::{SendOutcome, SendPermit, Sender, SenderParts, Terms};
-use super::trace::{ChainStatus, Expected, has_transfer, status_on_chain};
-use super::transaction::{Signer, Transaction, TransactionRequest};
+use super::sender::{Sender, SenderParts};
+use super::transaction::{Signer, Transaction};
 use crate::chain::{Chain, ChainCheckError, Keys, NO_KEY, NetworkContext};
 use crate::config::ChainPlan;
 use crate::failures::Failures;
 use crate::order::PaymentOrder;
 use crate::reservations::Reservations;
-use crate::scheme::{
-    Attempt, ChainObserver, ChainTransfer, Offer, SchemeHandler, Support, check_fee, refused, unattributed,
-    unknown,
-};
+use crate::scheme::{Attempt, ChainObserver, Offer, SchemeHandler, Support, check_fee, unknown};
 use crate::shared_call::Recent;
-use crate::store::{SettlementStore, Table, keep_outcome_until, store_down};
+use crate::store::{SettlementStore, Table, keep_outcome_until};
+
+pub(crate) use self::calls::ContractCall;
 
 /// A payment that expires sooner would likely do so on its way, at our cost.
 const MINING_SECONDS: u64 = 6;
-/// What a balance's first change from zero adds, between a trial and the real thing.
+/// What a balance's first change from zero adds, between a simulation and the real thing.
 const SPARE_GAS: u64 = 30_000;
 /// What a transfer from a plain key takes, with room for a payee's first. Offers are priced by it.
 const USUAL_GAS: u64 = 100_000;
-/// A payer who left us less time than this is to blame if its payment expires on the way.
-const FAIR_SECONDS: u64 = 30;
-/// How long a trial, and the finding that a payer has no code, are taken to hold.
-const TRIAL_MAX_AGE: Duration = Duration::from_secs(1);
+/// How long a simulation, and the finding that a payer has no code, are taken to hold.
+const SIMULATION_MAX_AGE: Duration = Duration::from_secs(1);
 const PLAIN_MAX_AGE: Duration = Duration::from_secs(30);
 
 pub(crate) struct EvmChain {
@@ -61,8 +58,8 @@ pub(crate) struct EvmChain {
     context: NetworkContext,
     market: Arc<Market>,
     watcher: FinalityWatcher,
-    /// By transfer, the trials that have just passed.
-    trials: Recent<Digest, (Call, u64)>,
+    /// By transfer, the simulations that have just passed.
+    simulations: Recent<Digest, (Call, u64)>,
     plain_payers: Recent<Address, ()>,
     /// What the last plain transfer took, if that was more than usual. Arbitrum counts its data fee as gas.
     usual_gas: AtomicU64,
@@ -144,7 +141,7 @@ impl EvmChain {
             context,
             market,
             watcher,
-            trials: Recent::new(TRIAL_MAX_AGE),
+            simulations: Recent::new(SIMULATION_MAX_AGE),
             plain_payers: Recent::new(PLAIN_MAX_AGE),
             usual_gas: AtomicU64::new(USUAL_GAS),
             domain,
@@ -176,20 +173,6 @@ impl EvmChain {
         self.node.read(self.domain.token, call, None).await
     }
 
-    /// The token asks any payer that has code, even one that has a key too (EIP-7702).
-    async fn is_plain(&self, authorization: &Authorization) -> Result<bool, Unavailable> {
-        if !authorization.is_signed_by_payer(&self.domain) {
-            return Ok(false);
-        }
-        if self.plain_payers.get(&authorization.from).is_none() {
-            if self.node.has_code(authorization.from).await? {
-                return Ok(false);
-            }
-            self.plain_payers.put(authorization.from, ());
-        }
-        Ok(true)
-    }
-
     /// What gas costs now. Offers follow it, where we settle by ourselves.
     async fn prices(&self) -> Result<GasPrices, Unavailable> {
         let (prices, pricing) = (self.market.prices().await?, &self.context.pricing);
@@ -210,31 +193,15 @@ impl EvmChain {
         Ok(budget.map(|wei| wei.saturating_sub(prices.data_fee) / u128::from(gas.max(1))))
     }
 
-    /// Whether a transaction of this journal's, under any of its keys, has this hash.
-    async fn is_ours(&self, transfer: Digest, hash: B256) -> Result<bool, Unavailable> {
-        // In this order, because a transaction moves from the first table to the second.
-        for table in [Table::OpenEvm, Table::SentEvm] {
-            if self
-                .store
-                .read::<Transaction>(table, transfer)
-                .await?
-                .is_some_and(|sent| sent.hashes.contains(&hash.0))
-            {
-                return Ok(true);
-            }
-        }
-        Ok(self.store.landed(transfer).await? == Some(hash.to_string()))
-    }
-
     /// Tries the transfer without sending it. Returns its call, and the gas that it takes.
-    async fn rehearse(&self, authorization: &Authorization) -> Result<(Call, u64), VerifyError> {
+    async fn simulate(&self, authorization: &Authorization) -> Result<(Call, u64), VerifyError> {
         let from = self.sender().await?.signer.address;
         let call = redeeming(&self.node, &self.domain, &self.plan.wallet_factories, authorization).await?;
         let (block, gas) =
             tokio::join!(self.market.head(), self.node.estimate_gas(from, call.to, &call.data));
         let now: u64 = block?.timestamp.to();
         let until = now.max(Timestamp::now().seconds()) + MINING_SECONDS;
-        // The latest block of an idle chain is old, and a trial that passed shows that the next is late enough.
+        // The latest block of an idle chain is old, and a simulation that passed shows that the next is late enough.
         authorization
             .check_time(if gas.is_ok() { until } else { now }, until)
             .map_err(VerifyError::refused)?;
@@ -255,168 +222,6 @@ impl EvmChain {
             Err(unavailable) => return Err(unavailable),
         };
         Err(VerifyError::Refused(reason))
-    }
-
-    /// The outcome, if the confirmed chain has one. That chain must have reached block `reached`.
-    async fn outcome(
-        &self,
-        transfer: &Transfer<'_>,
-        reached: U64,
-    ) -> Result<Option<Settlement>, Unavailable> {
-        self.check().await?;
-        let head = self.node.confirmed_block(self.plan.confirmations).await?;
-        if head.number < reached {
-            return Err(Unavailable("the chain's node is behind".to_owned()));
-        }
-        Ok(
-            match status_on_chain(&self.node, self.domain.token, transfer.authorization, transfer.since, head)
-                .await?
-            {
-                ChainStatus::Unused => None,
-                ChainStatus::Expired => {
-                    Some(refused(RefusalKind::Expired.because("the payment has expired")))
-                }
-                ChainStatus::Paid(receipt) => {
-                    // If a transaction of ours failed, someone else was merely quicker to submit it.
-                    self.failures.pardon(&transfer.authorization.from.to_string());
-                    let transaction = receipt.transaction_hash.to_string();
-                    Some(if self.is_ours(transfer.id, receipt.transaction_hash).await? {
-                        Settlement::Landed {
-                            transaction,
-                            fee: self.context.pricing.fee_amount(receipt.cost()),
-                            is_final: false,
-                        }
-                    } else if transfer.is_payout {
-                        Settlement::landed(transaction)
-                    } else {
-                        unattributed(transaction)
-                    })
-                }
-                ChainStatus::SpentElsewhere if transfer.is_payout => {
-                    Some(unknown("this payout's id was used for another transfer"))
-                }
-                ChainStatus::SpentElsewhere => {
-                    Some(refused("the payment's nonce was spent on something else"))
-                }
-                // Only we sign with the payout key, and only one transfer for each id.
-                ChainStatus::Untraced if transfer.is_payout => Some(Settlement::landed("")),
-                ChainStatus::Untraced => {
-                    Some(unknown("the payment's nonce is used, but the node shows no transaction"))
-                }
-            },
-        )
-    }
-
-    async fn submit(&self, transfer: &Transfer<'_>) -> Result<SendPermit, VerifyError> {
-        let Transfer { id, authorization, keep_until, since, .. } = *transfer;
-        let (payer, amount) = (authorization.from, authorization.value.saturating_to());
-        let (mut permits, mut blamed_until) = (Vec::new(), 0);
-        if !transfer.is_payout {
-            let is_plain = self.is_plain(authorization).await?;
-            permits = self.failures.admit(&payer.to_string(), is_plain, Timestamp::now).await?;
-            let valid_before: u64 = authorization.valid_before.saturating_to();
-            blamed_until =
-                if valid_before >= since.seconds() + FAIR_SECONDS { valid_before } else { u64::MAX };
-        }
-        let hold = self.reservations.take(payer.to_string(), amount, || self.balance(authorization)).await?;
-        let (call, gas) = match self.trials.take(&id) {
-            Some(trial) => trial,
-            None => self.rehearse(authorization).await?,
-        };
-        let fee_cap = self.fee_cap(transfer, gas).await?;
-        if transfer.is_payout {
-            let record = Table::EvmPayouts.put(id, &payer.into_array(), keep_until);
-            self.store.write(vec![record]).await.map_err(store_down)?;
-        }
-        // A contract ignores bytes after its arguments. These keep a gateway that shares our key from signing the
-        // very same transaction, which both would take for their own.
-        let data = [&call.data[..], &rand::random::<[u8; 8]>()].concat();
-        let (expected, gas) = (Expected::of(self.domain.token, authorization), gas + gas / 4 + SPARE_GAS);
-        let job = TransactionRequest { id, to: call.to.into(), data, gas, expected, keep_until };
-        Ok(self.sender().await?.submit(
-            job,
-            Terms { _hold: Some(hold.with(permits)), fee_cap, blamed_until, ..Terms::default() },
-        )?)
-    }
-
-    /// An error means that something may have been sent.
-    async fn transfer(
-        &self,
-        transfer: &Transfer<'_>,
-        mut attempt: Attempt,
-    ) -> Result<Settlement, Unavailable> {
-        loop {
-            // Taken first: a job that ends meanwhile must not look as if it had never begun.
-            let permit = self.sender.as_ref().and_then(|sender| sender.permit(transfer.id));
-            if attempt == Attempt::Later
-                && let Some(outcome) = self.outcome(transfer, U64::ZERO).await?
-            {
-                return Ok(outcome);
-            }
-            if permit.is_none() && !transfer.is_payout && self.resend_anothers(transfer.id).await? {
-                return Ok(unknown("its transaction was signed with another key, and is not mined yet"));
-            }
-            let permit = match permit {
-                Some(permit) => permit,
-                None => match self.submit(transfer).await {
-                    Ok(permit) => permit,
-                    Err(VerifyError::Refused(reason)) => {
-                        return self.after_failure(transfer, U64::ZERO, reason).await;
-                    }
-                    Err(unavailable) => return Ok(attempt.unsent(unavailable)),
-                },
-            };
-            match permit
-                .outcome()
-                .await
-                .ok_or_else(|| Unavailable("the gateway is shutting down".to_owned()))?
-            {
-                SendOutcome::Paid(hash, fee) => {
-                    return Ok(Settlement::Landed { transaction: hash.to_string(), fee, is_final: false });
-                }
-                SendOutcome::Failed(block) => {
-                    return self.after_failure(transfer, block, "the transfer failed on chain".into()).await;
-                }
-                SendOutcome::NotSent(why) => return Ok(attempt.unsent(why)),
-                SendOutcome::Displaced => attempt = Attempt::Later,
-            }
-        }
-    }
-
-    /// Whether another coordinator, or an earlier `key_file`, has a transaction open for this transfer. While
-    /// that may land, no failure of ours would prove anything. It is sent again, as its sender may be dead.
-    async fn resend_anothers(&self, id: Digest) -> Result<bool, Unavailable> {
-        let ours = self.sender.as_ref().map(|sender| sender.signer.address);
-        let open: Option<Transaction> = self.store.read(Table::OpenEvm, id).await?;
-        let Some(open) = open.filter(|open| ours.is_none_or(|ours| ours != open.sender)) else {
-            return Ok(false);
-        };
-        let _ = self.node.send(&open.raw).await;
-        Ok(true)
-    }
-
-    async fn forget_landing(&self, id: Digest) -> Result<(), Unavailable> {
-        self.store.write(vec![Table::Landed.delete(id)]).await.map_err(store_down)?;
-        // The same transaction is sent again if it can be, so that a node which merely lags costs us no second one.
-        match self.sender.as_ref().zip(self.store.read(Table::SentEvm, id).await?) {
-            Some((sender, transaction)) => sender.reopen(transaction),
-            None => Ok(()),
-        }
-    }
-
-    /// Anyone can submit an authorization, so ours may have failed because the money has arrived.
-    async fn after_failure(
-        &self,
-        transfer: &Transfer<'_>,
-        block: U64,
-        reason: Refusal,
-    ) -> Result<Settlement, Unavailable> {
-        let is_used = self.is_used(transfer.authorization).await?;
-        Ok(match self.outcome(transfer, block).await? {
-            Some(outcome) => outcome,
-            None if is_used => unknown("the payment's nonce is used, in a block that is not confirmed yet"),
-            None => refused(reason),
-        })
     }
 }
 
@@ -448,9 +253,9 @@ impl SchemeHandler for EvmChain {
     async fn verify(&self, order: &PaymentOrder) -> Result<(), VerifyError> {
         self.failures.check_payer(&order.payer, Timestamp::now())?;
         let transfer = Transfer::of(order, &self.network.asset)?;
-        let trial = self.rehearse(transfer.authorization).await?;
-        self.fee_cap(&transfer, trial.1).await?;
-        self.trials.put(transfer.id, trial);
+        let simulation = self.simulate(transfer.authorization).await?;
+        self.fee_cap(&transfer, simulation.1).await?;
+        self.simulations.put(transfer.id, simulation);
         Ok(())
     }
 
@@ -473,57 +278,5 @@ impl SchemeHandler for EvmChain {
         let open: Transaction =
             self.store.read(Table::OpenEvm, order.transfer_id(&self.network.asset)).await.ok()??;
         open.hashes.last().map(alloy::hex::encode_prefixed)
-    }
-}
-
-#[async_trait]
-impl ChainObserver for EvmChain {
-    async fn finality(&self, payments: &[(PaymentOrder, &str)]) -> Result<Vec<Finality>, Unavailable> {
-        self.check().await?;
-        let mut watched = Vec::new();
-        for (order, transaction) in payments {
-            let Transfer { id, authorization, since, .. } = Transfer::of(order, &self.network.asset)?;
-            watched.push(WatchedTransfer { id, authorization, since, transaction });
-        }
-        self.watcher.check(&watched).await
-    }
-
-    async fn reopen(&self, order: &PaymentOrder) -> Result<(), Unavailable> {
-        self.forget_landing(order.transfer_id(&self.network.asset)).await
-    }
-
-    async fn has(&self, transfer: &ChainTransfer<'_>) -> Result<bool, Unavailable> {
-        let Ok(hash) = self.latest_name(transfer.transaction).await?.parse() else { return Ok(false) };
-        let (parties, amount) =
-            ([transfer.from, transfer.to].map(|party| address(party?)), U256::from(transfer.amount.units()));
-        Ok(self
-            .node
-            .receipt(hash)
-            .await?
-            .is_some_and(|receipt| has_transfer(&receipt, self.domain.token, parties, amount)))
-    }
-
-    async fn status_on_chain(&self, order: &PaymentOrder) -> Result<Option<Settlement>, Unavailable> {
-        self.outcome(&Transfer::of(order, &self.network.asset)?, U64::ZERO).await
-    }
-
-    async fn prove_on_chain(&self, order: &PaymentOrder) -> Result<(), VerifyError> {
-        let (authorization, now) =
-            (Transfer::of(order, &self.network.asset)?.authorization, Timestamp::now());
-        authorization
-            .check_time(now.seconds() + MINING_SECONDS, now.seconds())
-            .map_err(VerifyError::refused)?;
-        // A transaction that failed has made its signature public, and has left the nonce unused.
-        self.failures.check_payer(&order.payer, now)?;
-        self.check().await?;
-        let (is_signed, is_used) = tokio::join!(
-            check_signature(&self.node, &self.domain, authorization),
-            self.is_used(authorization)
-        );
-        match is_used {
-            Ok(true) => Err(VerifyError::Refused(Refusal::already_used())),
-            Ok(false) => is_signed,
-            Err(why) => is_signed.and(Err(why.into())),
-        }
     }
 }
