@@ -1,12 +1,13 @@
 //! Reads a request's body, and holds a response's, within the caller's share of memory.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use axum::body::{Body, HttpBody};
 use axum::response::Response;
 use bytes::Bytes;
 use http_body_util::BodyExt;
-use tollmesh_core::shares::{Permit, Priority};
+use tollmesh_core::shares::{Eviction, Permit, Priority};
 
 use crate::error::ApiError;
 use crate::fields::Fields;
@@ -24,40 +25,86 @@ const BYTES_PER_VALUE: usize = 700;
 /// A smaller response is not counted, because the socket's buffer takes it at once.
 const COUNTED_RESPONSE_BYTES_MIN: u64 = 32 << 10;
 
-/// Reads and parses a JSON body. `permit` grows to cover it, and should be kept for as long as the fields are.
-pub async fn read_fields(body: Body, permit: &mut Permit) -> Result<Fields, ApiError> {
-    let bytes =
-        tokio::time::timeout(BODY_TIMEOUT, read(body, permit)).await.unwrap_or_else(|_| Err(incomplete()))?;
-    let values = count_values(&bytes)?;
-    count(permit, bytes.len() + values * BYTES_PER_VALUE)?;
-    Fields::from_body(&bytes)
+const NO_MEMORY: ApiError = ApiError::Unavailable("The server has no memory for this request now; try again");
+const OVER_SHARE: ApiError = ApiError::OverShare(
+    "Your unfinished requests and unread responses are too large; finish some, or ask for a smaller page",
+);
+
+/// One body's part of the memory. While it waits for its caller, a caller that holds less may take its place.
+pub struct BodyMemory {
+    permit: Permit,
+    priority: Priority,
 }
 
-fn count(permit: &mut Permit, bytes: usize) -> Result<(), ApiError> {
-    permit.grow(bytes as u64, Priority::Normal).map_err(|reached| match reached.is_own_share {
-        true => ApiError::OverShare(
-            "Your unfinished requests and unread responses are too large; finish some, or ask for a smaller page",
-        ),
-        false => ApiError::Unavailable("The server has no memory for this request now; try again"),
-    })
+/// Among a response's extensions. If another caller takes the response's memory, its connection must close.
+#[derive(Clone)]
+pub struct UnreadResponse(pub Arc<Eviction>);
+
+impl BodyMemory {
+    pub fn new(permit: Permit, priority: Priority) -> Self {
+        Self { permit, priority }
+    }
+
+    /// Reads and parses a JSON body. Keep `self` for as long as the fields. `connection` counts as idle meanwhile.
+    pub async fn read_fields(
+        &mut self,
+        body: Body,
+        connection: Option<&Arc<Eviction>>,
+    ) -> Result<Fields, ApiError> {
+        let eviction = self.permit.make_evictable();
+        connection.inspect(|connection| connection.set_busy(false));
+        let bytes = tokio::select! {
+            biased;
+            read = tokio::time::timeout(BODY_TIMEOUT, self.read(body)) => read.unwrap_or_else(|_| Err(incomplete())),
+            () = eviction.displaced() => Err(NO_MEMORY),
+        };
+        connection.into_iter().chain([&eviction]).for_each(|work| work.set_busy(true));
+        let bytes = bytes?;
+        self.take(bytes.len() + count_values(&bytes)? * BYTES_PER_VALUE)?;
+        Fields::from_body(&bytes)
+    }
+
+    async fn read(&mut self, mut body: Body) -> Result<Vec<u8>, ApiError> {
+        if body.size_hint().lower() > BODY_BYTES_MAX as u64 {
+            return Err(ApiError::TooLarge(BODY_BYTES_MAX));
+        }
+        let mut bytes = Vec::new();
+        while let Some(frame) = body.frame().await {
+            let data = frame.map_err(|_| incomplete())?.into_data().unwrap_or_default();
+            if bytes.len() + data.len() > BODY_BYTES_MAX {
+                return Err(ApiError::TooLarge(BODY_BYTES_MAX));
+            }
+            // A vector's capacity can be twice its length.
+            self.take(2 * data.len())?;
+            bytes.extend_from_slice(&data);
+        }
+        Ok(bytes)
+    }
+
+    /// Counts a large response until its last byte has been written. Streams pass unchanged.
+    pub async fn hold_response(mut self, response: Response) -> Result<Response, ApiError> {
+        let Some(size) =
+            response.body().size_hint().exact().filter(|&size| size >= COUNTED_RESPONSE_BYTES_MIN)
+        else {
+            return Ok(response);
+        };
+        self.take(size as usize)?;
+        let (mut head, body) = response.into_parts();
+        let collected = body.collect().await;
+        let bytes =
+            collected.map_err(|_| ApiError::Unavailable("The response could not be written"))?.to_bytes();
+        head.extensions.insert(UnreadResponse(self.permit.make_evictable()));
+        Ok(Response::from_parts(head, Bytes::from_owner(CountedBytes { bytes, _permit: self.permit }).into()))
+    }
+
+    fn take(&mut self, bytes: usize) -> Result<(), ApiError> {
+        let taken = self.permit.grow(bytes as u64, self.priority);
+        taken.map_err(|reached| if reached.is_own_share { OVER_SHARE } else { NO_MEMORY })
+    }
 }
 
 fn incomplete() -> ApiError {
     ApiError::invalid("body", "did not all arrive")
-}
-
-async fn read(mut body: Body, permit: &mut Permit) -> Result<Vec<u8>, ApiError> {
-    let mut bytes = Vec::new();
-    while let Some(frame) = body.frame().await {
-        let data = frame.map_err(|_| incomplete())?.into_data().unwrap_or_default();
-        if bytes.len() + data.len() > BODY_BYTES_MAX {
-            return Err(ApiError::TooLarge(BODY_BYTES_MAX));
-        }
-        // A vector's capacity can be twice its length.
-        count(permit, 2 * data.len())?;
-        bytes.extend_from_slice(&data);
-    }
-    Ok(bytes)
 }
 
 /// Returns about how many values `json` has, without building any of them.
@@ -92,20 +139,4 @@ impl AsRef<[u8]> for CountedBytes {
     fn as_ref(&self) -> &[u8] {
         &self.bytes
     }
-}
-
-/// Counts a large response against `permit` until its last byte has been written. Streams pass unchanged.
-pub async fn count_response(response: Response, mut permit: Permit) -> Result<Response, ApiError> {
-    let Some(size) = response.body().size_hint().exact().filter(|&size| size >= COUNTED_RESPONSE_BYTES_MIN)
-    else {
-        return Ok(response);
-    };
-    count(&mut permit, size as usize)?;
-    let (head, body) = response.into_parts();
-    let bytes = body
-        .collect()
-        .await
-        .map_err(|_| ApiError::Unavailable("The response could not be written"))?
-        .to_bytes();
-    Ok(Response::from_parts(head, Bytes::from_owner(CountedBytes { bytes, _permit: permit }).into()))
 }

@@ -5,8 +5,8 @@
 //!
 //! - `server`, `listener`, `tls`, `storage` and `config` start the program and connect its parts.
 //! - `dialects` and `account_api` are the HTTP handlers, and `planning` is what they share.
-//! - `middleware` authenticates, rate-limits and parses each request before its handler runs. `body` and
-//!   `read_queue` keep a caller within its share of memory and time.
+//! - `middleware` authenticates, rate-limits and parses each request before its handler runs. `body` keeps
+//!   a caller within its share of memory.
 //! - `accounts` decides who may run a debate and charges for it, and `engine` runs it.
 //! - `providers` calls the models, and `store` keeps the data.
 //! - The rest are small shared types.
@@ -32,7 +32,6 @@ mod middleware;
 mod money;
 mod planning;
 mod providers;
-mod read_queue;
 mod record;
 mod server;
 mod storage;
@@ -44,4 +43,4 @@ pub use self::accounts::command;
 pub use self::config::Config;
 pub use self::engine::settings::{DEBATERS_MAX, DEBATERS_MIN, ROUNDS_MAX};
 pub use self::server::Server;
-pub use self::storage::{move_store, restore};
+pub use self::storage::{move_store, reset_secrets, restore};

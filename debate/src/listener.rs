@@ -1,9 +1,11 @@
 //! Serves HTTP/1.1 on the server's port. It answers CORS preflights, and tells each request its [`Peer`].
 
+use crate::body::UnreadResponse;
 use std::convert::Infallible;
 use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Duration;
+use tokio_util::sync::CancellationToken;
 
 use axum::Router;
 use http::{Method, Request};
@@ -12,7 +14,7 @@ use hyper::server::conn::http1;
 use hyper::service::service_fn;
 use hyper_util::rt::{TokioIo, TokioTimer};
 use ipnet::IpNet;
-use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt};
 use tokio::net::{TcpListener, TcpStream};
 use tollmesh_core::shares::{Eviction, SharedLimit};
 use tollmesh_program::accept::{accept_connections, connections_within_open_files};
@@ -33,6 +35,7 @@ const BUFFER_BYTES_MAX: usize = 64 * 1024;
 const HEADER_TIMEOUT: Duration = Duration::from_secs(75);
 
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
+const LINGER_TIMEOUT: Duration = Duration::from_secs(10);
 
 pub struct Listener {
     pub router: Router,
@@ -63,28 +66,55 @@ async fn serve_http(
     listener: &Listener,
     stream: impl AsyncRead + AsyncWrite + Unpin,
     from: IpAddr,
-    eviction: &Eviction,
+    eviction: &Arc<Eviction>,
 ) {
     let Listener { router, trusted_proxies, loopback_pages_only, .. } = listener;
-    let service = service_fn(|mut request: Request<Incoming>| async move {
-        eviction.set_busy(true);
-        let mut response = if request.method() == Method::OPTIONS {
-            cors::preflight(request.headers())
-        } else if *loopback_pages_only && is_from_foreign_page(request.method(), request.headers(), None) {
-            ApiError::Forbidden("Under `tollmesh dev`, only web pages on loopback may call this server")
-                .respond(dialect_of(request.uri()))
-        } else {
-            let peer = Peer::of(from, request.headers(), trusted_proxies);
-            request.extensions_mut().insert(peer);
-            let Ok(response) = router.clone().call(request).await;
-            response
-        };
-        cors::allow(response.headers_mut());
-        // A debate goes on for as long as its stream does.
-        eviction.set_busy(response.body().size_hint().exact().is_none());
-        Ok::<_, Infallible>(response)
+    let displaced = &CancellationToken::new();
+    let service = service_fn(|mut request: Request<Incoming>| {
+        Box::pin(async move {
+            eviction.set_busy(true);
+            let mut response = if request.method() == Method::OPTIONS {
+                cors::preflight(request.headers())
+            } else if *loopback_pages_only && is_from_foreign_page(request.method(), request.headers(), None)
+            {
+                ApiError::Forbidden("Under `tollmesh dev`, only web pages on loopback may call this server")
+                    .respond(dialect_of(request.uri()))
+            } else {
+                let peer = Peer::of(from, request.headers(), trusted_proxies);
+                request.extensions_mut().insert(peer);
+                request.extensions_mut().insert(eviction.clone());
+                let Ok(response) = router.clone().call(request).await;
+                response
+            };
+            cors::allow(response.headers_mut());
+            if let Some(UnreadResponse(memory)) = response.extensions_mut().remove() {
+                tokio::spawn(cancel_if_displaced(memory, displaced.clone()));
+            }
+            // A debate goes on for as long as its stream does.
+            eviction.set_busy(response.body().size_hint().exact().is_none());
+            Ok::<_, Infallible>(response)
+        })
     });
     let mut builder = http1::Builder::new();
     builder.timer(TokioTimer::new()).header_read_timeout(HEADER_TIMEOUT).max_buf_size(BUFFER_BYTES_MAX);
-    let _ = builder.serve_connection(TokioIo::new(stream), service).await;
+    let mut connection = builder.serve_connection(TokioIo::new(stream), service);
+    if displaced.run_until_cancelled(&mut connection).await.is_some() {
+        eviction.set_busy(false);
+        let _ = tokio::time::timeout(LINGER_TIMEOUT, linger(connection.into_parts().io.into_inner())).await;
+    }
+}
+
+/// Ends once the response has been written, or has lost its memory.
+async fn cancel_if_displaced(memory: Arc<Eviction>, displaced: CancellationToken) {
+    memory.evicted().await;
+    if memory.is_displaced() {
+        displaced.cancel();
+    }
+}
+
+/// Drops what the caller still sends. To close with bytes unread would reset the connection, and a caller that is
+/// still uploading would never see why it was refused.
+async fn linger(mut stream: impl AsyncRead + AsyncWrite + Unpin) -> std::io::Result<u64> {
+    stream.shutdown().await?;
+    tokio::io::copy(&mut stream, &mut tokio::io::sink()).await
 }

@@ -34,6 +34,8 @@ enum Command {
         #[command(flatten)]
         server: RunArgs,
     },
+    /// Let a stopped server start without its lost sealing key, which ends all session tokens and webhook secrets
+    ResetSecrets(RunArgs),
     /// Print a script of completions for a shell
     Completions(Completions),
 }
@@ -66,6 +68,7 @@ fn main() -> ExitCode {
             Command::Check(args) => load(&args).map(|_| println!("config: ok"))?,
             Command::Backup(backup) => backup.run().await?,
             Command::Restore { backup, server } => tollmesh_debate::restore(&backup, &load(&server)?).await?,
+            Command::ResetSecrets(args) => tollmesh_debate::reset_secrets(&load(&args)?).await?,
             Command::Completions(shell) => shell.print::<Command>()?,
             Command::Account(args) => command::run(args).await?,
         }

@@ -4,30 +4,36 @@
 //! Any error, from here or from the handler, is answered in the format of the route's dialect.
 
 use std::sync::Arc;
+use std::time::Duration;
 
+use axum::body::HttpBody;
 use axum::extract::{FromRequestParts, Path, Request, State};
 use axum::response::{IntoResponse, Response};
 use axum::routing::{MethodFilter, MethodRouter};
 use axum::{Json, Router};
-use http::header::CACHE_CONTROL;
+use http::header::{CACHE_CONTROL, CONNECTION};
 use http::{HeaderMap, HeaderValue, Method, StatusCode, Uri};
 use serde_json::Value;
-use tollmesh_core::shares::{CallerId, Permit, SharedLimit};
+use tokio::runtime::Handle;
+use tollmesh_core::shares::{Eviction, FairQueue, Priority, SharedLimit};
 
 use crate::accounts::account::Account;
 use crate::accounts::authenticator::Authenticator;
 use crate::accounts::caller::{Caller, Credentials};
 use crate::accounts::rate_limit::{RateBucket, RateLimiter};
-use crate::body;
+use crate::body::BodyMemory;
 use crate::error::{ApiError, RateLimitStatus, Resource};
 use crate::fields::Fields;
-use crate::read_queue::ReadQueue;
 use crate::record::Dialect;
 
-/// The memory for the bodies of requests and responses, of all callers that have a credential.
+/// The memory for the bodies of all requests and responses.
 const MEMORY_BYTES_MAX: u64 = 64 << 20;
-/// Callers without one have a budget of their own, so no number of addresses can crowd out an account.
-const ANONYMOUS_MEMORY_BYTES_MAX: u64 = 32 << 20;
+/// A longer body may be left unread when it is refused, and its connection can then carry no other request.
+const UPLOAD_BYTES_MIN: u64 = 16 << 10;
+/// How many requests that read much of the store run at once. Each can hold several copies of a page of long questions.
+const READS_AT_ONCE: usize = 2;
+/// One that has waited this long for its turn gets 429.
+const READ_WAIT_MAX: Duration = Duration::from_secs(30);
 
 pub type ApiResult = Result<Response, ApiError>;
 
@@ -48,8 +54,7 @@ pub struct Middleware {
     authenticator: Arc<Authenticator>,
     rate_limiter: Arc<RateLimiter>,
     memory: Arc<SharedLimit>,
-    anonymous_memory: Arc<SharedLimit>,
-    read_queue: Arc<ReadQueue>,
+    reads: Arc<FairQueue>,
 }
 
 impl Middleware {
@@ -58,14 +63,14 @@ impl Middleware {
             authenticator,
             rate_limiter,
             memory: SharedLimit::new("memory", MEMORY_BYTES_MAX),
-            anonymous_memory: SharedLimit::new("anonymous memory", ANONYMOUS_MEMORY_BYTES_MAX),
-            read_queue: Arc::new(ReadQueue::new()),
+            reads: Arc::new(FairQueue::new(READS_AT_ONCE)),
         }
     }
 
-    fn memory_permit(&self, caller: &Caller) -> Permit {
-        if caller.is_anonymous() { &self.anonymous_memory } else { &self.memory }
-            .permit(CallerId::of(caller.share_key()))
+    /// Anonymous callers never get the last quarter, so no number of addresses can crowd out an account.
+    fn memory_for(&self, caller: &Caller) -> BodyMemory {
+        let priority = if caller.is_anonymous() { Priority::Unpaid } else { Priority::Normal };
+        BodyMemory::new(self.memory.permit(caller.id()), priority)
     }
 
     pub fn endpoint(&self, dialect: Dialect, access: Access) -> Endpoint {
@@ -96,7 +101,7 @@ pub struct ApiRequest {
     /// The value of Dissensus's `apiKey` field, if it is a model provider's key and not one of ours.
     pub provider_key: Option<String>,
     /// Counts `fields` against the caller's share of memory.
-    _memory: Permit,
+    _memory: BodyMemory,
 }
 
 impl ApiRequest {
@@ -120,7 +125,7 @@ impl Endpoint {
         Self { bucket: Some(bucket), ..self.clone() }
     }
 
-    /// Returns the same rules, for handlers that read much of the store and so must wait in the [`ReadQueue`].
+    /// Returns the same rules, for handlers that read much of the store and so must take turns.
     pub fn queued(&self) -> Self {
         Self { is_queued: true, ..self.clone() }
     }
@@ -141,16 +146,22 @@ impl Endpoint {
             let is_allowed = methods.contains(request.method()) || endpoint.access == Access::Public;
             async move {
                 let mut rate = None;
+                let is_upload = request.body().size_hint().upper().is_none_or(|size| size > UPLOAD_BYTES_MIN);
                 let request = if is_allowed {
                     endpoint.check(request, &mut rate).await
                 } else {
                     Err(ApiError::WrongMethod)
                 };
+                let must_close = is_upload && request.is_err();
                 let result = match request {
                     Ok(request) => endpoint.handle(request, |request| handler(state, request)).await,
                     Err(error) => Err(error),
                 };
-                endpoint.respond(result, rate)
+                let mut response = endpoint.respond(result, rate);
+                response
+                    .headers_mut()
+                    .extend(must_close.then(|| (CONNECTION, HeaderValue::from_static("close"))));
+                response
             }
         })
     }
@@ -169,12 +180,12 @@ impl Endpoint {
         if !may_have_api_key {
             *rate = self.count(&caller)?;
         }
-        let mut memory = self.middleware.memory_permit(&caller);
+        let mut memory = self.middleware.memory_for(&caller);
         let fields = match parts.method {
             Method::GET | Method::HEAD | Method::DELETE => {
                 Fields::from_query(parts.uri.query().unwrap_or_default())
             }
-            _ => body::read_fields(body, &mut memory).await,
+            _ => memory.read_fields(body, parts.extensions.get::<Arc<Eviction>>()).await,
         };
         let mut provider_key = None;
         if may_have_api_key {
@@ -220,12 +231,17 @@ impl Endpoint {
         if !self.is_queued {
             return handler(request).await;
         }
-        let (caller, permit) = (request.caller.share_key(), self.middleware.memory_permit(&request.caller));
+        let turn = tokio::time::timeout(READ_WAIT_MAX, self.middleware.reads.wait(request.caller.id())).await;
+        let turn = turn.map_err(|_| {
+            ApiError::OverShare("Too many of your searches and pages are waiting; send fewer at once")
+        })?;
+        let (memory, runtime) = (self.middleware.memory_for(&request.caller), Handle::current());
         let handling = handler(request);
-        self.middleware
-            .read_queue
-            .run(caller, async { body::count_response(handling.await?, permit).await })
-            .await
+        // It runs off the threads that serve connections, and keeps its turn even if the caller hangs up.
+        let reading = tokio::task::spawn_blocking(move || {
+            (runtime.block_on(async { memory.hold_response(handling.await?).await }), turn).0
+        });
+        reading.await.unwrap_or_else(|_| Err(ApiError::stopping()))
     }
 
     fn respond(&self, result: ApiResult, rate: Option<RateLimitStatus>) -> Response {

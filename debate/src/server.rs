@@ -15,7 +15,6 @@ use url::Url;
 
 use crate::accounts::Accounts;
 use crate::accounts::history::pruning;
-use crate::accounts::sealing::SealingKey;
 use crate::clock::Clock;
 use crate::config::Config;
 use crate::engine::Engine;
@@ -23,8 +22,6 @@ use crate::middleware::{self, Middleware};
 use crate::store::Store;
 use crate::tls::Tls;
 use crate::{account_api, dialects, listener, storage};
-
-const SEALING_KEY_FILE: &str = "sealing.key";
 
 /// A running debate server.
 pub struct Server {
@@ -49,9 +46,7 @@ impl Server {
         let store = storage::open_store(&config).await?;
         let (clock, stopping) = (Clock::new(Timestamp::now), CancellationToken::new());
         let guard = Guard { allow_loopback: config.upstream.allow_loopback };
-        let sealing_key_file =
-            config.accounts.sealing_key_file.clone().unwrap_or(config.data_dir.join(SEALING_KEY_FILE));
-        let sealing_key = SealingKey::load_or_create(&sealing_key_file)?;
+        let sealing_key = storage::sealing_key(&config)?;
         let accounts =
             Accounts::open(&config.accounts, &config.plans, guard, &store, &clock, &stopping, sealing_key)
                 .await?;

@@ -1,6 +1,8 @@
 //! Opens the store where the config says, and implements the commands that move it, back it up and restore
 //! it.
 
+use crate::accounts::sealing::SealingKey;
+use crate::accounts::secrets;
 use std::fs::{self, File, Permissions};
 use std::os::unix::fs::PermissionsExt;
 use std::path::Path;
@@ -18,6 +20,7 @@ use crate::record::Dialect;
 use crate::store::{self, Store};
 
 const FILE: &str = "debate.redb";
+const SEALING_KEY_FILE: &str = "sealing.key";
 /// A file that a finished move leaves in the data folder. It shows that the old store may be ignored. What
 /// stops that store from being opened again is a row inside it.
 const MOVED: &str = "debate.moved";
@@ -35,6 +38,25 @@ pub async fn open_store(config: &Config) -> anyhow::Result<Store> {
         path.display()
     );
     Store::open_database(database).await.with_context(|| database.to_string())
+}
+
+pub fn sealing_key(config: &Config) -> anyhow::Result<SealingKey> {
+    let named = config.accounts.sealing_key_file.clone();
+    SealingKey::load_or_create(&named.unwrap_or_else(|| config.data_dir.join(SEALING_KEY_FILE)))
+}
+
+/// Gives up the secrets of a stopped server's store, whose sealing key is lost.
+pub async fn reset_secrets(config: &Config) -> anyhow::Result<()> {
+    let _lock = lock_folder(&config.data_dir).await?;
+    let store = open_store(config).await?;
+    let was_reset = secrets::reset(&store, &sealing_key(config)?).await?;
+    store.close().await?;
+    ensure!(was_reset, "the sealing key opens this store, so nothing was reset");
+    println!(
+        "The server can start. Issue new session tokens. Each account must rotate its webhooks' secrets, and send its \
+         balance_key again. API keys still work."
+    );
+    Ok(())
 }
 
 /// Moves a stopped server's store from its data folder into its database.
@@ -83,5 +105,6 @@ pub async fn restore(backup: &Path, config: &Config) -> anyhow::Result<()> {
     let restored = restoring.await.inspect_err(|_| drop(fs::remove_file(&draft)));
     restored.with_context(|| format!("{} cannot be restored", backup.display()))?;
     println!("Restored to {}. All that happened after the backup is forgotten.", config.data_dir.display());
+    println!("The server also needs the {SEALING_KEY_FILE} of the one that made the backup.");
     Ok(())
 }

@@ -66,9 +66,10 @@ async fn create(api: Arc<WebhooksApi>, request: ApiRequest) -> ApiResult {
     let (url, name) =
         (read_url(&api.webhooks, &fields.required("url")?)?, fields.required("name")?.text(NAME_CHARS_MAX)?);
     check_events(fields.required("events")?)?;
-    let webhook = api.webhooks.create(&account.id, request.caller.plan(), name.to_owned(), url).await?;
+    let (webhook, secret) =
+        api.webhooks.create(&account.id, request.caller.plan(), name.to_owned(), url).await?;
     let mut body = to_json(&webhook);
-    body["secret"] = webhook.secret.into();
+    body["secret"] = secret.into();
     json_with_status(StatusCode::CREATED, body)
 }
 
@@ -92,9 +93,7 @@ async fn delete(api: Arc<WebhooksApi>, request: ApiRequest) -> ApiResult {
 }
 
 async fn rotate(api: Arc<WebhooksApi>, request: ApiRequest) -> ApiResult {
-    let edit = |webhook: &mut Webhook| webhook.secret = webhooks::new_secret();
-    let webhook = api.webhooks.update(&request.account()?.id, &request.id, edit).await?;
-    ok_json(json!({"secret": webhook.secret}))
+    ok_json(json!({"secret": api.webhooks.rotate_secret(&request.account()?.id, &request.id).await?}))
 }
 
 async fn deliveries(api: Arc<WebhooksApi>, request: ApiRequest) -> ApiResult {

@@ -7,7 +7,7 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use serde_json::Value;
 use tollmesh_core::money::Usd;
-use tollmesh_core::shares::share_of;
+use tollmesh_core::shares::{CallerId, Permit, SharedLimit};
 
 use super::account::Account;
 use super::balance::{BalanceState, Reservation};
@@ -96,7 +96,7 @@ pub struct Admission {
     pub(super) running: Arc<RunningDebates>,
     pub(super) settlement: Arc<Settlement>,
     pub(super) allow_anonymous: bool,
-    pub(super) debates_at_once: usize,
+    pub(super) places: Arc<SharedLimit>,
     pub(super) drain_timeout: Duration,
     /// The debates that [`Self::recover`] found, and that are to be run again.
     pub(super) interrupted: Mutex<Vec<DebatePermit>>,
@@ -141,16 +141,7 @@ impl Admission {
         if self.settlement.stopping.is_cancelled() {
             return Err(ApiError::stopping());
         }
-        if self.running.count() >= self.debates_at_once {
-            return Err(ApiError::Unavailable(
-                "The server is running all the debates that it can; try again",
-            ));
-        }
-        if self.running.count_of(&caller.owner()) >= share_of(self.debates_at_once as u64) as usize {
-            return Err(ApiError::OverShare(
-                "You are running as many debates at once as one caller may; wait for one to end",
-            ));
-        }
+        let place = self.take_place(caller)?;
         let mut record = Record {
             id: new_id(),
             owner: caller.owner(),
@@ -187,9 +178,24 @@ impl Admission {
         transaction.put(format!("{HOLD_ROWS}{}", record.id), &hold);
         // The permit is made before the commit, so that dropping this future during the commit still releases
         // the reservation.
-        let permit = DebatePermit::new(&self.settlement, &self.running, record, hold, key_id);
+        let permit = DebatePermit::new(&self.settlement, &self.running, record, hold, key_id, place);
         transaction.commit().await?;
         Ok(permit)
+    }
+
+    /// Anonymous callers have one share in common, so no number of addresses can crowd out an account.
+    fn take_place(&self, caller: &Caller) -> Result<Permit, ApiError> {
+        let address = caller.is_anonymous().then(|| caller.id());
+        self.places.take(CallerId::of(caller.owner()), address, 1).map_err(|reached| {
+            match reached.is_own_share {
+                true => ApiError::OverShare(
+                    "You are running as many debates at once as one caller may; wait for one to end",
+                ),
+                false => {
+                    ApiError::Unavailable("The server is running all the debates that it can; try again")
+                }
+            }
+        })
     }
 
     async fn reserve(
@@ -227,12 +233,15 @@ impl Admission {
                     (self.store.begin().await, DebateHold { survives_restart: false, ..hold });
                 transaction.put(row, &hold);
                 transaction.commit().await?;
+                let mut place = self.places.permit(CallerId::of(&record.owner));
+                place.force(1);
                 self.interrupted.lock().push(DebatePermit::new(
                     &self.settlement,
                     &self.running,
                     record,
                     hold,
                     None,
+                    place,
                 ));
             } else {
                 self.settlement

@@ -2,6 +2,7 @@
 
 use std::net::Ipv4Addr;
 use std::sync::Arc;
+use tollmesh_core::shares::CallerId;
 
 use http::header::AUTHORIZATION;
 use http::request::Parts;
@@ -123,12 +124,11 @@ impl Caller {
         }
     }
 
-    /// What the caller's share of the server's memory is counted under. All of an account's keys have one share.
-    pub fn share_key(&self) -> String {
+    /// Whose share of each limit it uses. All of an account's keys have one share.
+    pub fn id(&self) -> CallerId {
         match &self.identity {
-            Identity::Anonymous(peer) => peer.subscriber().to_string(),
-            Identity::Service(_) => "service".into(),
-            Identity::Account(account, _) => account.id.clone(),
+            Identity::Anonymous(peer) => peer.caller(),
+            Identity::Service(_) | Identity::Account(..) => CallerId::of(self.owner()),
         }
     }
 

@@ -1,6 +1,7 @@
 //! Delivers webhooks. A delivery is queued in the transaction that ends its debate, is signed anew for each
 //! attempt, and is tried up to five times.
 
+use super::sealing::SealingKey;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -60,6 +61,8 @@ enum SendError {
     Inactive,
     #[error("the URL cannot be read")]
     InvalidUrl,
+    #[error("the secret cannot be read on this server; rotate it")]
+    SecretUnreadable,
     #[error(transparent)]
     Outbound(#[from] OutboundError),
 }
@@ -69,6 +72,7 @@ pub(super) struct WebhookSender {
     pub clock: Clock,
     pub plans: Plans,
     pub outbound: Arc<OutboundClients>,
+    pub sealing_key: Arc<SealingKey>,
     /// How long a finished delivery stays in its endpoint's log.
     pub keep_for: Duration,
 }
@@ -153,7 +157,8 @@ impl WebhookSender {
         }
         let url = webhook.url.parse().map_err(|_| SendError::InvalidUrl)?;
         let time = self.clock.now().seconds();
-        let key = hmac::Key::new(hmac::HMAC_SHA256, webhook.secret.as_bytes());
+        let secret = webhook.secret(&self.sealing_key).ok_or(SendError::SecretUnreadable)?;
+        let key = hmac::Key::new(hmac::HMAC_SHA256, secret.as_bytes());
         let signature = hex::encode(hmac::sign(&key, format!("{time}.{body}").as_bytes()));
         let request = self.outbound.guarded(&url)?.post(url).timeout(TIMEOUT).body(body.to_owned());
         let request = request

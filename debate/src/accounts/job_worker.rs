@@ -8,7 +8,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use tokio::task::JoinSet;
-use tollmesh_core::shares::share_of;
+use tollmesh_core::shares::{CallerId, Permit, SharedLimit, share_of};
 
 use super::checkout::Checkout;
 use super::delivery::WebhookSender;
@@ -17,7 +17,7 @@ use super::refill::AutoRefill;
 use crate::clock::Clock;
 use crate::store::{KeyRange, ReadRows, Store, StoreError, sortable_number};
 
-const RUNNING_MAX: usize = 256;
+const RUNNING_MAX: u64 = 256;
 /// Keeps one account's slow webhook endpoints from delaying other accounts' jobs.
 const RUNNING_PER_GROUP_MAX: usize = 8;
 const PAGE_ROWS: usize = 256;
@@ -33,13 +33,20 @@ const STORE_ERROR_DELAY: Duration = Duration::from_secs(30);
 pub struct JobWorker {
     runner: Arc<JobRunner>,
     tasks: JoinSet<()>,
-    /// The row and the group of each task's job.
-    running: HashMap<tokio::task::Id, (String, String)>,
+    /// Each group of jobs is one caller of it.
+    places: Arc<SharedLimit>,
+    /// The row and the place of each task's job.
+    running: HashMap<tokio::task::Id, (String, Permit)>,
 }
 
 impl JobWorker {
     pub(super) fn new(runner: Arc<JobRunner>) -> Self {
-        Self { runner, tasks: JoinSet::new(), running: HashMap::new() }
+        Self {
+            runner,
+            tasks: JoinSet::new(),
+            places: SharedLimit::new("jobs", RUNNING_MAX),
+            running: HashMap::new(),
+        }
     }
 
     /// Runs jobs for ever. Dropping the future cancels those that are running.
@@ -98,19 +105,18 @@ impl JobWorker {
 
     /// Starts a job unless it is running already. Gives it back if there is no room for it.
     fn try_start(&mut self, row: String, job: Job) -> Option<(String, Job)> {
-        let group = job.group();
-        let same_group: Vec<_> = self.running.values().filter(|(_, other)| *other == group).collect();
-        if same_group.iter().any(|(other, _)| *other == row) {
+        let group = CallerId::of(job.group());
+        if self.running.values().any(|(other, place)| place.caller() == group && *other == row) {
             return None;
         }
+        let (held, mut place) = (self.places.held_by(group), self.places.permit(group));
         // The last quarter of the places is kept for groups that have no job running.
-        let running_max =
-            if same_group.is_empty() { RUNNING_MAX } else { share_of(RUNNING_MAX as u64) as usize };
-        if same_group.len() >= RUNNING_PER_GROUP_MAX || self.running.len() >= running_max {
+        let ceiling = if held == 0 { RUNNING_MAX } else { share_of(RUNNING_MAX) };
+        if held >= RUNNING_PER_GROUP_MAX as u64 || !place.try_grow(1, ceiling) {
             return Some((row, job));
         }
         let task = self.tasks.spawn(self.runner.clone().run(row.clone(), job));
-        self.running.insert(task.id(), (row, group));
+        self.running.insert(task.id(), (row, place));
         None
     }
 

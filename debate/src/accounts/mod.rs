@@ -39,6 +39,7 @@ pub mod rate_limit;
 pub mod refill;
 mod running;
 pub mod sealing;
+pub mod secrets;
 pub mod sessions;
 mod settlement;
 #[cfg(test)]
@@ -46,6 +47,7 @@ mod tests;
 pub mod webhooks;
 
 use std::sync::Arc;
+use tollmesh_core::shares::SharedLimit;
 
 use parking_lot::Mutex;
 use tokio_util::sync::CancellationToken;
@@ -108,6 +110,8 @@ impl Accounts {
         stopping: &CancellationToken,
         sealing_key: SealingKey,
     ) -> Result<Self, StoreError> {
+        let session_secret = secrets::open(store, &sealing_key).await?;
+        let sealing_key = Arc::new(sealing_key);
         let outbound = Arc::new(OutboundClients::new(guard));
         let running = Arc::new(RunningDebates::default());
         let gateway_url = Arc::new(GatewayUrl::new(config.target_url.clone()));
@@ -117,7 +121,7 @@ impl Accounts {
         let directory = Arc::new(AccountDirectory { store: store.clone(), clock: clock.clone() });
         let issuer = config.issuer.clone().map(|issuer| Issuer::new(issuer, outbound.clone()));
         let sessions =
-            Arc::new(Sessions::open(store.clone(), clock.clone(), directory.clone(), issuer).await?);
+            Arc::new(Sessions::new(store.clone(), clock.clone(), directory.clone(), session_secret, issuer));
         let keys = Arc::new(ApiKeys {
             store: store.clone(),
             clock: clock.clone(),
@@ -138,20 +142,25 @@ impl Accounts {
             job_signal: job_signal.clone(),
         });
         let auto_refill = Arc::new(AutoRefill {
-            sealing_key,
+            sealing_key: sealing_key.clone(),
             store: store.clone(),
             clock: clock.clone(),
             gateway_url: gateway_url.clone(),
             outbound: outbound.clone(),
             job_signal: job_signal.clone(),
         });
-        let webhooks =
-            Arc::new(Webhooks { store: store.clone(), clock: clock.clone(), outbound: outbound.clone() });
+        let webhooks = Arc::new(Webhooks {
+            store: store.clone(),
+            clock: clock.clone(),
+            outbound: outbound.clone(),
+            sealing_key: sealing_key.clone(),
+        });
         let webhook_sender = Arc::new(WebhookSender {
             store: store.clone(),
             clock: clock.clone(),
             plans: plans.clone(),
             outbound,
+            sealing_key,
             keep_for: config.keep_for,
         });
 
@@ -172,7 +181,7 @@ impl Accounts {
             running: running.clone(),
             settlement,
             allow_anonymous: config.allow_anonymous,
-            debates_at_once: config.debates_at_once,
+            places: SharedLimit::new("accounts.debates_at_once", config.debates_at_once as u64),
             drain_timeout: config.drain_timeout,
             interrupted: Mutex::default(),
         });
@@ -184,7 +193,6 @@ impl Accounts {
             job_signal: job_signal.clone(),
         });
         call_billing.recover().await?;
-        auto_refill.seal_old_keys().await?;
 
         let admin = Arc::new(AccountAdmin {
             store: store.clone(),

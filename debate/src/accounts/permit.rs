@@ -3,6 +3,7 @@
 
 use std::sync::Arc;
 use std::time::Duration;
+use tollmesh_core::shares::Permit;
 
 use tokio_util::task::task_tracker::TaskTrackerToken;
 use tollmesh_core::money::Usd;
@@ -44,8 +45,10 @@ impl DebatePermit {
         record: Record,
         hold: DebateHold,
         key_id: Option<String>,
+        place: Permit,
     ) -> Self {
-        let (debate, unsettled) = (running.insert(&record, key_id), Some(settlement.unsettled.token()));
+        let (debate, unsettled) =
+            (running.insert(&record, key_id, place), Some(settlement.unsettled.token()));
         Self { settlement: settlement.clone(), running: running.clone(), record, hold, debate, unsettled }
     }
 

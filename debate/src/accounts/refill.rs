@@ -23,8 +23,6 @@ use crate::money::Micros;
 use crate::store::{KeyRange, ReadRows, Store, StoreError, Transaction};
 
 const ROWS: &str = "refill/";
-/// Exists from when keys in clear were replaced until the store has dropped its old copies of them.
-const SCRUB_ROW: &str = "meta/needs-scrub";
 const TIMEOUT: Duration = Duration::from_secs(30);
 /// The delay between attempts starts at a second, and doubles up to this.
 const RETRY_DELAY_MAX: Duration = Duration::from_secs(600);
@@ -82,6 +80,24 @@ pub(super) async fn on_balance_change(
     Ok(())
 }
 
+/// Seals the keys that release 1 stored in clear, and erases those of refills that are turned off. Returns whether
+/// there were any.
+pub(super) async fn seal_clear_keys(
+    transaction: &mut Transaction,
+    sealing_key: &SealingKey,
+) -> Result<bool, StoreError> {
+    let mut has_sealed = false;
+    for (row, old) in transaction.range::<Value>(&KeyRange::under(ROWS), usize::MAX).await? {
+        let Some(key) = old["settings"]["balance_key"].as_str() else { continue };
+        let account = &row[ROWS.len()..];
+        let refill = RefillState::read(transaction, account).await?;
+        let sealed_key = refill.settings.enabled.then(|| sealing_key.seal(key, account));
+        transaction.put(&row, &RefillState { sealed_key, ..refill });
+        has_sealed = true;
+    }
+    Ok(has_sealed)
+}
+
 /// Whether the pending checkout is still unpaid. `pending` alone does not say, because the gateway confirms a
 /// checkout just before it answers the job that is paying it.
 async fn is_unpaid(store: &impl ReadRows, refill: &RefillState) -> Result<bool, StoreError> {
@@ -128,7 +144,7 @@ pub struct AutoRefill {
     pub(super) gateway_url: Arc<GatewayUrl>,
     pub(super) outbound: Arc<OutboundClients>,
     pub(super) job_signal: JobSignal,
-    pub(super) sealing_key: SealingKey,
+    pub(super) sealing_key: Arc<SealingKey>,
 }
 
 impl AutoRefill {
@@ -170,28 +186,6 @@ impl AutoRefill {
         transaction.commit().await?;
         self.job_signal.notify_one();
         Ok(())
-    }
-
-    /// Seals the keys that release 1 stored in clear, and erases those of refills that are turned off. A crash at any
-    /// point is made good by the next start.
-    pub(super) async fn seal_old_keys(&self) -> Result<(), StoreError> {
-        let mut transaction = self.store.begin().await;
-        for (row, old) in transaction.range::<Value>(&KeyRange::under(ROWS), usize::MAX).await? {
-            let Some(key) = old["settings"]["balance_key"].as_str() else { continue };
-            let account = &row[ROWS.len()..];
-            let refill = RefillState::read(&transaction, account).await?;
-            let sealed_key = refill.settings.enabled.then(|| self.sealing_key.seal(key, account));
-            transaction.put(&row, &RefillState { sealed_key, ..refill });
-            transaction.put(SCRUB_ROW, &true);
-        }
-        transaction.commit().await?;
-        if self.store.bytes(SCRUB_ROW).await?.is_none() {
-            return Ok(());
-        }
-        self.store.scrub().await?;
-        let mut transaction = self.store.begin().await;
-        transaction.delete(SCRUB_ROW);
-        transaction.commit().await
     }
 
     /// Tries once to pay the checkout `id`. Returns an open transaction that records the outcome, in which

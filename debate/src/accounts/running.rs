@@ -1,7 +1,8 @@
-//! The debates that this process is running, so that they can be counted and cancelled.
+//! The debates that this process is running, so that they can be cancelled.
 
 use std::collections::HashMap;
 use std::sync::{Arc, OnceLock};
+use tollmesh_core::shares::Permit;
 
 use parking_lot::Mutex;
 use tokio_util::sync::CancellationToken;
@@ -25,15 +26,15 @@ impl RunningDebate {
     }
 }
 
-/// Every running debate, by its id.
+/// Every running debate by its id, with its place in `debates_at_once`.
 #[derive(Default)]
-pub struct RunningDebates(Mutex<HashMap<String, Arc<RunningDebate>>>);
+pub struct RunningDebates(Mutex<HashMap<String, (Arc<RunningDebate>, Permit)>>);
 
 impl RunningDebates {
-    pub fn insert(&self, record: &Record, key_id: Option<String>) -> Arc<RunningDebate> {
+    pub fn insert(&self, record: &Record, key_id: Option<String>, place: Permit) -> Arc<RunningDebate> {
         let (owner, cancellation) = (record.owner.clone(), CancellationToken::new());
         let debate = Arc::new(RunningDebate { owner, key_id, cancellation, reason: OnceLock::new() });
-        self.0.lock().insert(record.id.clone(), debate.clone());
+        self.0.lock().insert(record.id.clone(), (debate.clone(), place));
         debate
     }
 
@@ -41,17 +42,9 @@ impl RunningDebates {
         self.0.lock().remove(id);
     }
 
-    pub fn count(&self) -> usize {
-        self.0.lock().len()
-    }
-
-    pub fn count_of(&self, owner: &Owner) -> usize {
-        self.0.lock().values().filter(|debate| debate.owner == *owner).count()
-    }
-
     /// Cancels every debate that `is_chosen`. One that was already cancelled keeps its first reason.
     pub fn cancel(&self, is_chosen: impl Fn(&RunningDebate) -> bool, reason: &ApiError) {
-        for debate in self.0.lock().values().filter(|debate| is_chosen(debate)) {
+        for (debate, _) in self.0.lock().values().filter(|(debate, _)| is_chosen(debate)) {
             let _ = debate.reason.set(reason.clone());
             debate.cancellation.cancel();
         }

@@ -1,4 +1,4 @@
-//! Encrypts the keys that the server must be able to use again, under a key that is in no store and no backup.
+//! Encrypts the secrets that the server must be able to use again, under a key that is in no store and no backup.
 
 use std::fs::{self, File};
 use std::io::Write;
@@ -28,22 +28,22 @@ impl SealingKey {
         key.map(Self).with_context(|| format!("{} must hold 64 hex digits", path.display()))
     }
 
-    /// The result opens only for the same `account`, so a row that is copied to another is useless.
-    pub fn seal(&self, secret: &str, account: &str) -> Sealed {
+    /// The result opens only for the same `owner`, so a row that is copied to another is useless.
+    pub fn seal(&self, secret: &str, owner: &str) -> Sealed {
         let mut bytes = secret.as_bytes().to_vec();
         let nonce = self
             .0
-            .seal_in_place_append_tag(Aad::from(account), &mut bytes)
+            .seal_in_place_append_tag(Aad::from(owner), &mut bytes)
             .expect("a short text can be sealed");
         Sealed(hex::encode(nonce.as_ref()) + &hex::encode(bytes))
     }
 
     /// Returns `None` if `sealed` was made with another key.
-    pub fn open(&self, sealed: &Sealed, account: &str) -> Option<String> {
+    pub fn open(&self, sealed: &Sealed, owner: &str) -> Option<String> {
         let mut bytes = hex::decode(&sealed.0).ok()?;
         let (nonce, ciphertext) = bytes.split_at_mut_checked(NONCE_LEN)?;
         let nonce = Nonce::try_assume_unique_for_key(nonce).ok()?;
-        String::from_utf8(self.0.open_in_place(nonce, Aad::from(account), ciphertext).ok()?.to_vec()).ok()
+        String::from_utf8(self.0.open_in_place(nonce, Aad::from(owner), ciphertext).ok()?.to_vec()).ok()
     }
 }
 

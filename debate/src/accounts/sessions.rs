@@ -11,32 +11,30 @@ use super::jwt::{self, Jwt, VerifyingKey};
 use super::plans;
 use crate::clock::Clock;
 use crate::error::{ApiError, INVALID_CREDENTIAL};
-use crate::ids::random_hex;
 use crate::store::{ReadRows, Store, StoreError};
 
 /// The `iss` and `aud` of our own tokens.
 const OWN_ISSUER: &str = "tollmesh-debate";
-const SECRET_ROW: &str = "meta/session-secret";
 const DEV_TOKEN_TTL: Duration = Duration::from_secs(365 * 86_400);
 
 pub struct Sessions {
     store: Store,
     clock: Clock,
     directory: Arc<AccountDirectory>,
-    /// Signs our own tokens. It is kept in the store, so that they stay valid after a restart.
+    /// Signs our own tokens. It is kept sealed in the store, so that they stay valid after a restart.
     secret: String,
     issuer: Option<Issuer>,
 }
 
 impl Sessions {
-    pub(super) async fn open(
+    pub(super) fn new(
         store: Store,
         clock: Clock,
         directory: Arc<AccountDirectory>,
+        secret: String,
         issuer: Option<Issuer>,
-    ) -> Result<Self, StoreError> {
-        let secret = load_or_create_secret(&store).await?;
-        Ok(Self { store, clock, directory, secret, issuer })
+    ) -> Self {
+        Self { store, clock, directory, secret, issuer }
     }
 
     /// Returns a token of the account that `tollmesh dev` hands out, which has no limits.
@@ -76,14 +74,4 @@ impl Sessions {
             .find_or_create_subject(subject, &config.iss, claims.email.as_deref(), &config.plan)
             .await?)
     }
-}
-
-async fn load_or_create_secret(store: &Store) -> Result<String, StoreError> {
-    let mut transaction = store.begin().await;
-    if let Some(secret) = transaction.get(SECRET_ROW).await? {
-        return Ok(secret);
-    }
-    let secret = random_hex::<32>();
-    transaction.put(SECRET_ROW, &secret);
-    transaction.commit().await.map(|()| secret)
 }

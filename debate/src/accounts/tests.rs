@@ -88,7 +88,7 @@ async fn a_webhook_is_tried_five_times_on_its_schedule() {
     let failing =
         Router::new().fallback(async move || (counter.fetch_add(1, SeqCst), StatusCode::BAD_GATEWAY).1);
     tokio::spawn(axum::serve(listener, failing).into_future());
-    let webhook = fixture
+    let (webhook, _) = fixture
         .accounts
         .webhooks
         .create(&fixture.id, fixture.caller.plan(), "Hook".into(), url)

@@ -1,5 +1,7 @@
 //! An account's webhook endpoints: creating, changing and deleting them.
 
+use super::sealing::{Sealed, SealingKey};
+use serde_json::{Map, Value, json};
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
@@ -11,8 +13,9 @@ use super::plans::Plan;
 use crate::clock::Clock;
 use crate::error::{ApiError, Resource};
 use crate::ids::{new_id, random_hex};
-use crate::store::{KeyRange, ReadRows, Store, StoreError};
+use crate::store::{KeyRange, ReadRows, Store, StoreError, Transaction};
 
+const ROWS: &str = "webhook/";
 pub const EVENT: &str = "synthesis.completed";
 /// The most endpoints that one account may have, whatever its plan.
 const WEBHOOKS_MAX: u64 = 100;
@@ -27,10 +30,37 @@ pub struct Webhook {
     /// The URL exactly as the caller wrote it.
     pub url: String,
     pub is_active: bool,
-    pub secret: String,
+    /// Signs its deliveries. It opens only for this endpoint's id.
+    sealed_secret: Sealed,
     pub created_at: Timestamp,
     /// The number of deliveries so far, which is also the number of the next one.
     pub(super) deliveries: u64,
+}
+
+impl Webhook {
+    /// `None` if the key that sealed it was lost.
+    pub(super) fn secret(&self, key: &SealingKey) -> Option<String> {
+        key.open(&self.sealed_secret, &self.id)
+    }
+}
+
+/// Seals the secrets that release 1 stored in clear. Returns whether there were any.
+pub(super) async fn seal_clear_secrets(
+    transaction: &mut Transaction,
+    key: &SealingKey,
+) -> Result<bool, StoreError> {
+    let mut has_sealed = false;
+    for (row, mut webhook) in transaction.range::<Map<_, _>>(&KeyRange::under(ROWS), usize::MAX).await? {
+        let (Some(Value::String(secret)), Some(Value::String(id))) =
+            (webhook.remove("secret"), webhook.get("id"))
+        else {
+            continue;
+        };
+        webhook.insert("sealed_secret".into(), json!(key.seal(&secret, id)));
+        transaction.put(row, &webhook);
+        has_sealed = true;
+    }
+    Ok(has_sealed)
 }
 
 /// The rows of an endpoint's deliveries, newest first.
@@ -39,11 +69,7 @@ pub fn delivery_rows(webhook: &Webhook) -> KeyRange {
 }
 
 pub(super) fn row(account: &str, id: &str) -> String {
-    format!("webhook/{account}/{id}")
-}
-
-pub fn new_secret() -> String {
-    random_hex::<32>()
+    format!("{ROWS}{account}/{id}")
 }
 
 /// Returns an account's endpoints, newest first.
@@ -62,6 +88,7 @@ pub struct Webhooks {
     pub(super) store: Store,
     pub(super) clock: Clock,
     pub(super) outbound: Arc<OutboundClients>,
+    pub(super) sealing_key: Arc<SealingKey>,
 }
 
 impl Webhooks {
@@ -72,13 +99,14 @@ impl Webhooks {
         checked.map_err(|error| ApiError::invalid("url", error.to_string()))
     }
 
+    /// Also returns its secret, which is never shown again.
     pub async fn create(
         &self,
         account: &str,
         plan: &Plan,
         name: String,
         url: String,
-    ) -> Result<Webhook, ApiError> {
+    ) -> Result<(Webhook, String), ApiError> {
         let (mut transaction, limit) = (self.store.begin().await, plan.webhooks.cap(WEBHOOKS_MAX));
         if limit == 0 {
             return Err(ApiError::UpgradeRequired(
@@ -88,11 +116,21 @@ impl Webhooks {
         if list(&transaction, account).await?.len() as u64 >= limit {
             return Err(ApiError::Conflict(format!("This plan allows {limit} webhooks; delete one first")));
         }
-        let (id, secret, created_at) = (new_id(), new_secret(), self.clock.now());
-        let webhook = Webhook { id, name, url, is_active: true, secret, created_at, deliveries: 0 };
+        let (id, secret, created_at) = (new_id(), random_hex::<32>(), self.clock.now());
+        let sealed_secret = self.sealing_key.seal(&secret, &id);
+        let webhook = Webhook { id, name, url, is_active: true, sealed_secret, created_at, deliveries: 0 };
         transaction.put(row(account, &webhook.id), &webhook);
         transaction.commit().await?;
-        Ok(webhook)
+        Ok((webhook, secret))
+    }
+
+    /// Returns the new secret.
+    pub async fn rotate_secret(&self, account: &str, id: &str) -> Result<String, ApiError> {
+        let secret = random_hex::<32>();
+        let edit =
+            |webhook: &mut Webhook| webhook.sealed_secret = self.sealing_key.seal(&secret, &webhook.id);
+        self.update(account, id, edit).await?;
+        Ok(secret)
     }
 
     pub async fn update(

@@ -44,8 +44,8 @@ impl Store {
         match store.get(FORMAT_KEY).await? {
             Some(FORMAT) => {}
             Some(other) if other > FORMAT => return Err(StoreError::Newer(other)),
-            // Every row of format 1 can be read as it is. The new number keeps release 1 away from the rows that it
-            // would misread.
+            // Only the secrets of format 1 are rewritten, once the sealing key is at hand. The new number keeps
+            // release 1 away from the rows that it would misread.
             _ => {
                 let mut transaction = store.begin().await;
                 transaction.put(FORMAT_KEY, &FORMAT);

@@ -17,7 +17,8 @@ async fn a_store_moves_to_postgres_whole_outlives_its_restart_and_has_one_server
     let config = fixture
         .provider
         .configure(Config::default(), "deepseek", &MODELS)
-        .set("database_url", database.url());
+        .set("database_url", database.url())
+        .set("accounts.sealing_key_file", fixture.dev.data_dir().join("debate/sealing.key"));
     let mut server = Daemon::new(Program::Debate, &config);
     std::fs::write(server.folder().join("provider.key"), PROVIDER_KEY).unwrap();
     let mut moving = Command::new(binary("tollmesh-debate"));

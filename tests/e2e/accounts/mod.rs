@@ -5,6 +5,7 @@ mod credits;
 mod database;
 mod history;
 mod limits;
+mod secrets;
 mod sessions;
 mod webhooks;
 

@@ -1,6 +1,8 @@
 //! One caller cannot take the server's memory, disk or time from the others.
 
 use futures_util::future::join_all;
+use futures_util::stream::FuturesUnordered;
+use futures_util::{FutureExt, StreamExt};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 
@@ -160,4 +162,37 @@ async fn one_account_cannot_take_every_place_for_a_debate() {
     let served = other.debate("Q").open().await;
     fixture.provider.release();
     assert!(served.rest().await.0.contains(VERDICT));
+}
+
+#[tokio::test]
+async fn one_anonymous_address_leaves_places_for_another_and_all_of_them_leave_some_for_accounts() {
+    let fixture = DebateFixture::with(|config, _| config.set("accounts.debates_at_once", 4)).await;
+    let debate_from = |host| fixture.server.at_address(host).get("/api/debate/stream?topic=Is+it+so");
+    fixture.provider.hold();
+    let _greedy = [debate_from(2).open().await, debate_from(2).open().await];
+    debate_from(2).await.assert_status(429);
+    let _other = debate_from(3).open().await;
+    debate_from(4).await.assert_status(429);
+    let served = fixture.dev_client().debate("Q").open().await;
+    fixture.provider.release();
+    assert!(served.rest().await.0.contains(VERDICT));
+}
+
+#[tokio::test]
+async fn one_addresss_unfinished_uploads_give_way_to_anothers_request() {
+    let server = Daemon::run(Program::Debate, Config::default().set("accounts.allow_anonymous", true)).await;
+    let body = " ".repeat(2_000_000);
+    let upload = format!("POST /debate HTTP/1.1\r\nhost: a\r\ncontent-length: 2000001\r\n\r\n{body}");
+    let other = server.at_address(3).post("/debate", "[".repeat(100) + &body);
+    let (mut answers, mut count) = (FuturesUnordered::new(), 12);
+    eventually("an upload gives way", async || {
+        for _ in 0..std::mem::replace(&mut count, 1) {
+            let mut stream = server.port().send_from(2, upload.as_bytes()).await;
+            answers.push(async move { status_of(&mut stream).await });
+        }
+        // The request is too deep, which only a server that has read all of it says.
+        other.send().await.assert_status(400);
+        std::iter::from_fn(|| answers.next().now_or_never().flatten()).any(|status| status == "503")
+    })
+    .await;
 }

@@ -125,6 +125,8 @@ async fn the_debate_servers_backup_has_its_accounts_and_history() {
         let ended = run(command).await;
         assert!(ended.status.success(), "{ended:?}");
     }
+    std::fs::copy(fixture.dev.data_dir().join("debate/sealing.key"), restored.data_dir().join("sealing.key"))
+        .unwrap();
     restored.start().await;
     assert_eq!(
         DebateClient::new(restored.url(), &member.token).get("/v1/user/history").await,

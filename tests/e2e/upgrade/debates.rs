@@ -42,9 +42,13 @@ struct PendingRefill {
 }
 
 async fn the_store_shows_what_release_1_showed_also_after_a_restart(name: &str) {
-    let Manifest { accounts, pending_refill, .. } = read_manifest(name);
+    let Manifest { accounts, pending_refill, pending_webhook, .. } = read_manifest(name);
     let mut store = StoreCopy::new(Program::Debate, name, &[]).await;
-    assert!(has_in_clear(&store, &pending_refill.balance_key).await);
+    // The secret of session tokens is in no manifest, so its row's name stands for it.
+    let secrets = [&pending_refill.balance_key, &pending_webhook.secret, "meta/session-secret"];
+    for secret in secrets {
+        assert!(has_in_clear(&store, secret).await);
+    }
     for _ in 0..2 {
         store.daemon.start().await;
         let mut list = Command::new(binary("tollmesh-debate"));
@@ -55,7 +59,9 @@ async fn the_store_shows_what_release_1_showed_also_after_a_restart(name: &str) 
         store.daemon.stop().await;
     }
     assert_eq!(store.upstream.calls(), 0);
-    assert!(!has_in_clear(&store, &pending_refill.balance_key).await);
+    for secret in secrets {
+        assert!(!has_in_clear(&store, secret).await);
+    }
 }
 
 async fn queued_work_is_done_and_an_open_checkout_can_be_paid(name: &str) {
@@ -98,7 +104,8 @@ async fn has_in_clear(store: &StoreCopy, secret: &str) -> bool {
         let file = std::fs::read(store.daemon.data_dir().join("debate.redb")).unwrap();
         return String::from_utf8_lossy(&file).contains(secret);
     };
-    let count = format!("SELECT count(*) FROM tollmesh_debate WHERE position('{secret}' IN value) > 0");
+    let count =
+        format!("SELECT count(*) FROM tollmesh_debate WHERE position('{secret}' IN key || value) > 0");
     database.query(&count).await.trim() != "0"
 }
 

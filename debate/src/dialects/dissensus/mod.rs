@@ -7,12 +7,12 @@ mod trending;
 
 use std::sync::Arc;
 use std::time::Instant;
+use tollmesh_core::shares::FairQueue;
 
 use axum::Router;
 use axum::response::IntoResponse;
 use http::Method;
 use serde_json::{Value, json};
-use tokio::sync::Semaphore;
 use tollmesh_core::money::Usd;
 
 use self::events::DissensusRenderer;
@@ -37,8 +37,8 @@ const TOPIC_CHARS_MAX: usize = 500;
 const CARD_TOPIC_CHARS_MAX: usize = 200;
 /// The most that is spent on summarising a card's verdict. It equals a card's price under `tollmesh dev`.
 const SUMMARY_COST_MAX: Usd = Usd::micros(1_000);
-/// Limits how many cards are drawn at once, since drawing keeps a thread busy. The others wait.
-static DRAWING: Semaphore = Semaphore::const_new(4);
+/// Drawing keeps a thread busy, so further cards wait.
+const CARDS_AT_ONCE: usize = 4;
 
 struct DissensusApi {
     engine: Arc<Engine>,
@@ -46,6 +46,7 @@ struct DissensusApi {
     call_billing: Arc<CallBilling>,
     metrics: Metrics,
     trending: Trending,
+    cards: FairQueue,
 }
 
 pub fn routes(
@@ -79,6 +80,7 @@ pub fn routes(
             call_billing,
             metrics: Metrics::new(),
             trending,
+            cards: FairQueue::new(CARDS_AT_ONCE),
         }))
 }
 
@@ -188,8 +190,8 @@ async fn draw(api: Arc<DissensusApi>, request: ApiRequest) -> ApiResult {
     {
         verdict = summarise(&api, &request.caller, &verdict).await.unwrap_or(verdict);
     }
-    let slot = DRAWING.acquire().await;
-    let png = tokio::task::spawn_blocking(move || (card::draw(&topic, &verdict), slot).0).await;
+    let turn = api.cards.wait(request.caller.id()).await;
+    let png = tokio::task::spawn_blocking(move || (card::draw(&topic, &verdict), turn).0).await;
     let png = png.map_err(|_| ApiError::Unavailable("The card could not be drawn"))?;
     let headers = [
         ("content-type", "image/png"),
