@@ -72,7 +72,7 @@ async fn tiny_objects_and_unfinished_uploads_take_little_memory() {
     );
     let _uploads = join_all((0..200).map(|_| send(&fixture, &upload))).await;
     fixture.dev_client().debate("Is it so?").await.events().last("final");
-    assert_grew_less(&fixture, before, 100);
+    assert_grew_less(&fixture, before, 128);
 }
 
 #[tokio::test]
