@@ -113,7 +113,7 @@ async fn fund(engine: &Arc<Engine>, voucher: &Arc<Voucher>) -> Result<Channel, E
     let before = channel.map_or(Amount::ZERO, |channel| channel.escrow.balance);
     // A deposit's fee must be counted even if its caller leaves.
     let (funder, voucher, deposit) = (engine.clone(), voucher.clone(), deposit.clone());
-    DetachOnDrop::new(&engine.tasks, async move {
+    DetachOnDrop::new(&engine.tasks, || async move {
         (make_deposit(&funder, &escrow, &voucher, &deposit, before).await, turn).0
     })
     .await
@@ -162,7 +162,7 @@ async fn make_deposit(
     let estimate = escrow.fees().await?.deposit;
     let (transaction, fee) = match escrow.deposit(&voucher.terms, deposit).await {
         Settlement::Landed { transaction, fee, .. } => (transaction, fee),
-        Settlement::Refused { reason } => return Err(EngineError::Unpaid(Some(reason.message))),
+        Settlement::Refused { reason } => return Err(EngineError::Unpaid(Some(reason))),
         Settlement::NotAttempted { reason } => return Err(EngineError::PaymentsUnavailable(reason)),
         Settlement::Unknown { .. } | Settlement::Unattributed { .. } => {
             sponsor_deposit(engine, &voucher.terms, estimate, before).await?;
