@@ -213,8 +213,12 @@ async fn sell(
             charge.schemes = Schemes::All { timeout: route_match.route().timeout };
         }
     }
-    let (sale, buyer) =
-        service.checkout.open(&charge, headers, parsed.as_ref().ok().and_then(|request| request.max_usd));
+    let (sale, buyer) = service.checkout.open(
+        &charge,
+        headers,
+        call.caller,
+        parsed.as_ref().ok().and_then(|request| request.max_usd),
+    );
     let key = parsed.as_ref().ok().map(|request| request.options.key);
     let result = match parsed {
         Err(RequestError::Empty) if matches!(buyer.credential(), Credential::None) => {

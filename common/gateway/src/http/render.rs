@@ -10,17 +10,18 @@ use axum::response::Response;
 use bytes::Bytes;
 use http::header::{CACHE_CONTROL, CONTENT_LENGTH};
 use http::{HeaderValue, StatusCode};
-use tokio::sync::Semaphore;
 use tollmesh_core::reply::{Meta, Outcome, Reply};
 use tollmesh_core::request::{LookupOptions, ReplyFormat};
 use tollmesh_core::run::RunId;
 use tollmesh_core::shares::CallerId;
 use tollmesh_core::time::Timestamp;
 use tollmesh_engine::{Engine, EngineError, ReplyBody, Served};
+use tollmesh_store::off_runtime;
 
 use super::download::Downloads;
 use super::mount::Mount;
 use super::raw;
+use super::select_queue::SelectQueue;
 use crate::counters::Counters;
 use crate::error::ApiError;
 use crate::respond::with_body;
@@ -32,6 +33,7 @@ const PRIVATE: HeaderValue = HeaderValue::from_static("private");
 pub(crate) struct Renderer {
     pub engine: Arc<Engine>,
     pub downloads: Downloads,
+    pub select_queue: SelectQueue,
     pub counters: Arc<Counters>,
 }
 
@@ -53,12 +55,14 @@ pub(super) async fn render_in_turn(
     options: LookupOptions,
     asked: (Timestamp, CallerId),
 ) -> Result<Response, ApiError> {
-    /// A hit is free, so its callers wait here, where one who leaves costs nothing more.
-    static SCANS: Semaphore = Semaphore::const_new(2);
-    /// Each caller has one place in that queue, which it shares with few others.
-    static PLACES: [Semaphore; 256] = [const { Semaphore::const_new(1) }; 256];
-    let place = PLACES[asked.1.slot(PLACES.len())].acquire().await;
-    let (renderer, turn) = (renderer.clone(), (place, SCANS.acquire().await));
+    let ReplyBody::Whole(reply) = &served.body else {
+        return render(renderer, served, &options, None, asked);
+    };
+    // A reply that was just paid for cannot be refused, and no budget would count it while it waited.
+    if !served.cached {
+        return off_runtime(reply.size(), || render(renderer, served, &options, None, asked));
+    }
+    let (renderer, turn) = (renderer.clone(), renderer.select_queue.wait(reply, asked.1).await?);
     let rendering =
         tokio::task::spawn_blocking(move || (render(&renderer, served, &options, None, asked), turn).0);
     rendering.await.unwrap_or(Err(EngineError::Internal.into()))

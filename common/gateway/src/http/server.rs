@@ -19,7 +19,7 @@ use tollmesh_core::boxed::boxed;
 use tollmesh_core::limits::Limits;
 use tollmesh_core::reloadable::Reloadable;
 use tollmesh_core::shares::{Eviction, SharedLimit};
-use tollmesh_program::accept::accept_connections;
+use tollmesh_program::accept::{accept_connections, caller_at};
 
 use super::middleware::{Caller, Middleware};
 use super::responses::Responses;
@@ -35,6 +35,7 @@ pub(crate) struct Server {
     pub tls: Option<TlsAcceptor>,
     pub limits: Reloadable<Limits>,
     pub connections: Arc<SharedLimit>,
+    pub http2_buffers: Arc<SharedLimit>,
     pub trusted_proxies: Vec<IpNet>,
     pub responses: Responses,
     pub stopping: CancellationToken,
@@ -72,6 +73,7 @@ impl Server {
                 stream,
                 caller,
                 eviction,
+                self.http2_buffers.permit(caller_at(address, &self.trusted_proxies)),
                 self.header_timeout(),
                 &self.responses,
             ))
