@@ -3,6 +3,7 @@
 
 use base64::prelude::{BASE64_STANDARD, Engine};
 use tollmesh_core::money::Usd;
+use tollmesh_core::shares::CallerId;
 use tollmesh_payments::schemes::SchemePayload;
 
 use crate::fixtures::{SANDBOX, charge, parts};
@@ -16,7 +17,7 @@ pub fn check(input: &[u8]) {
     else {
         return;
     };
-    if let Ok(payment) = runtime.block_on(service.verify(&payload, &charge())) {
+    if let Ok(payment) = runtime.block_on(service.verify(&payload, &charge(), CallerId::MANY)) {
         assert_eq!((payment.id, payment.usd), (payload.id(), Usd::micros(1000)));
     }
 }

@@ -7,6 +7,7 @@ use std::sync::LazyLock;
 use base64::prelude::{BASE64_STANDARD, Engine};
 use serde_json::{Value, json};
 use tollmesh_core::money::{Amount, Usd};
+use tollmesh_core::shares::CallerId;
 use tollmesh_payments::evm::channel::{self, ChannelPayload, Config, Kind, VoucherFields};
 use tollmesh_payments::evm::upto::UptoPayload;
 use tollmesh_payments::schemes::{Enveloped, SchemePayload};
@@ -55,7 +56,9 @@ fn check_voucher(offered: &Enveloped<ChannelPayload>) -> bool {
 
 fn check_permit(offered: &Enveloped<UptoPayload>) -> bool {
     let (runtime, service) = &*SANDBOX;
-    let Ok(payment) = runtime.block_on(service.verify_permit(offered, &charge())) else { return false };
+    let Ok(payment) = runtime.block_on(service.verify_permit(offered, &charge(), CallerId::MANY)) else {
+        return false;
+    };
     let permit = &offered.payload.permit2_authorization;
     assert_eq!((payment.id, payment.usd), (offered.payload.id(), Usd::micros(1000)));
     assert_eq!((&*payment.payer.address, permit.permitted.amount), (SIGNER, 1000));
