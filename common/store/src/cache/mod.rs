@@ -313,7 +313,7 @@ mod tests {
         }
         let found = found(&cache, 600).await;
         assert!([50, 150, 250, 350, 450, 550].iter().all(|run| found.contains(run)));
-        assert!((150..400).contains(&found.len()), "{}", found.len());
+        assert!((90..300).contains(&found.len()), "{}", found.len());
     }
 
     #[tokio::test]

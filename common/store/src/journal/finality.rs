@@ -18,7 +18,8 @@ use tollmesh_core::time::Timestamp;
 use super::context::{Context, change_of, drain_mark, id_key};
 use super::ledger::Ledger;
 use super::unfinal::{
-    LONGEST_WORK, WATCHED, Watch, exposure_of_run, exposure_of_wallet, exposure_row, room_of_wallet,
+    LONGEST_WORK, WATCHED, Watch, exposed_runs, exposure_of_run, exposure_of_wallet, exposure_row,
+    room_of_wallet,
 };
 use crate::backend::{Change, Edit, RunWrite};
 use crate::codec::decode;
@@ -121,7 +122,8 @@ impl FinalityLog {
     /// Asks the operator to decide a payment. It is still watched meanwhile.
     pub async fn flag(&self, id: RunId, reason: String) -> Result<(), JournalError> {
         if let Some((run, watch)) = self.idle_run(id).await?.zip(self.watch_of(id).await?) {
-            self.rewrite(run, Vec::new(), vec![Watch { flag: Some(reason), ..watch }.row(id)]).await?;
+            let flagged = watch.replaced(id, &Watch { flag: Some(reason), ..watch });
+            self.rewrite(run, Vec::new(), vec![flagged]).await?;
         }
         Ok(())
     }
@@ -160,8 +162,9 @@ impl FinalityLog {
         }
         let credit = Credit(wallet.address.clone());
         sources.push((credit.clone(), self.0.amount(&wallet.asset, credit).await?.plus(just_credited)));
-        let mut owed = run.run.amount;
+        let (mut owed, mut took_spendable) = (run.run.amount, false);
         for (account, available) in sources {
+            took_spendable |= !matches!(account, Clearing(_)) && available.min(owed) != Amount::ZERO;
             entries.push(run.entry(EntryKind::Reversal, (account, Chain), available.min(owed), context.rate));
             owed = owed.saturating_minus(available);
         }
@@ -169,7 +172,10 @@ impl FinalityLog {
 
         if let Some(watch) = self.watch_of(run.id).await? {
             let closes_at = if exposed == Amount::ZERO { context.now } else { context.now + LONGEST_WORK };
-            edits.push(Watch { flag: None, closes_at: Some(closes_at), ..watch }.row(run.id));
+            if took_spendable {
+                edits.extend(self.backdate_others(&run, watch.since).await?);
+            }
+            edits.push(watch.replaced(run.id, &Watch { flag: None, closes_at: Some(closes_at), ..watch }));
         }
         let join = run
             .run
@@ -180,6 +186,20 @@ impl FinalityLog {
         run.backing = Backing::Revoked;
         forget_evidence(&mut run);
         self.rewrite(run, entries, edits).await
+    }
+
+    /// The money that has just made good `run`'s payment may have come from the wallet's other payments, which are not
+    /// final either. They then stand behind what it bought, and so behind what nodes have earned `since` it was made.
+    async fn backdate_others(&self, run: &StoredRun, since: Timestamp) -> Result<Vec<Edit>, JournalError> {
+        let mut edits = Vec::new();
+        for other in exposed_runs(&*self.0.store, &run.labels.payer).await? {
+            if let Some(watch) =
+                self.watch_of(other).await?.filter(|watch| other != run.id && since < watch.since)
+            {
+                edits.push(watch.replaced(other, &Watch { since, ..watch.clone() }));
+            }
+        }
+        Ok(edits)
     }
 
     /// Ends the watch of a payment that was taken back, by reversing what nodes earned from it. None of that was

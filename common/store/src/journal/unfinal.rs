@@ -25,6 +25,7 @@ pub(super) const LONGEST_WORK: std::time::Duration = std::time::Duration::from_s
 /// A payment that is being watched.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Watch {
+    /// Nodes' earnings from this time on may rest on it.
     pub since: Timestamp,
     /// Why the operator has to decide it.
     pub flag: Option<String>,
@@ -35,6 +36,11 @@ pub struct Watch {
 impl Watch {
     pub(super) fn row(&self, run: RunId) -> Edit {
         Edit::put(WATCHED, run.0.to_be_bytes(), encode(self))
+    }
+
+    /// An edit that is rejected if the stored watch is no longer this one.
+    pub(super) fn replaced(&self, run: RunId, next: &Self) -> Edit {
+        next.row(run).only_if(self.row(run).value)
     }
 }
 
@@ -85,6 +91,12 @@ pub(super) async fn exposure_of_wallet(store: &dyn Store, wallet: &Account) -> R
         .iter()
         .map(|(_, row)| decode::<Amount>("an amount", row))
         .sum()
+}
+
+/// The runs and channels that make up [`exposure_of_wallet`].
+pub(super) async fn exposed_runs(store: &dyn Store, wallet: &Account) -> Result<Vec<RunId>, JournalError> {
+    let rows = store.records(EXPOSED, &wallet_key(wallet)).await?;
+    Ok(rows.iter().filter_map(|(key, _)| Some(RunId(u64::from_be_bytes(*key.last_chunk()?)))).collect())
 }
 
 /// The rows that must be stored in the same commit as these entries of a run.
