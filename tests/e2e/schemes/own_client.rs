@@ -41,8 +41,12 @@ async fn calls_on_one_channel_run_in_parallel_and_fill_it_as_they_need() {
         upstream.until_called(41).await;
         upstream.release();
     };
-    let (replies, ()) =
-        tokio::join!(join_all(requests.iter().map(|request| client.send(request))), releasing);
+    // One at a time: vouchers that overtake each other are corrected, and may then wait for other calls to end.
+    let calls = requests.iter().zip(1..).map(async |(request, earlier_calls)| {
+        upstream.until_called(earlier_calls).await;
+        client.send(request).await
+    });
+    let (replies, ()) = tokio::join!(join_all(calls), releasing);
     assert!(replies.into_iter().all(|reply| reply.unwrap().receipt.unwrap().usd == Usd::micros(PRICE)));
 
     let requests: Vec<_> = (40..140).map(|number| get(&gateway, &format!("/items/{number}"))).collect();
