@@ -1,5 +1,6 @@
 //! How a program starts and stops.
 
+use std::ffi::c_long;
 use std::fs::{self, File};
 use std::io::{IsTerminal, Write};
 use std::path::Path;
@@ -15,11 +16,15 @@ use crate::private;
 
 /// A process that was just killed may hold the data folder for a moment more.
 const LOCK_TIMEOUT: Duration = Duration::from_secs(3);
+/// A freed block of this size goes back to the system at once. No budget counts what the allocator keeps for reuse,
+/// and at its default of 32 MiB, large replies leave hundreds of megabytes of that.
+const RETURNED_AT_ONCE_KIB: c_long = 4096;
 
 /// Runs a program. Its new files are private, its logs go to standard error, and an error is one line and exit
 /// code 1.
 pub fn main(program: impl Future<Output = anyhow::Result<ExitCode>>) -> ExitCode {
     private::restrict_new_files();
+    mimalloc::option_set(mimalloc::sys::mi_option_arena_purge_immediate_size, RETURNED_AT_ONCE_KIB);
     let filter =
         EnvFilter::try_from_env("TOLLMESH_LOG").unwrap_or_else(|_| EnvFilter::new("error,tollmesh=info"));
     let is_terminal = std::io::stderr().is_terminal();
