@@ -55,9 +55,9 @@ fn run_seeds(simulate: Simulate, usual: u64) -> Option<BTreeSet<String>> {
 fn no_seed_pays_out_or_sells_twice_what_a_reorganising_chain_did_not_pay_us() {
     let Some(seen) = run_seeds(reorgs::simulate, 1500) else { return };
     let chain = ["stalled", "lagged", "dropped", "landed again", "void", "another seller's"];
-    for wanted in
-        chain.into_iter().chain(["spent before finality", "refused until final", "paid out", "written off"])
-    {
+    let money =
+        ["spent before finality", "refused until final", "paid out", "written off", "a debt was collected"];
+    for wanted in chain.into_iter().chain(money) {
         assert!(seen.contains(wanted), "no seed reached: {wanted}");
     }
 }

@@ -376,7 +376,10 @@ async fn live(chain: &Arc<Chain>, journal: Journal) -> Result<(), String> {
             && watched.iter().all(|(_, watch)| watch.closes_at.is_some())
         {
             world.state().points_to_crash = None;
-            for (id, watch) in watched {
+            journal.balances.drain_closed().await.unwrap();
+            // A watch that collects a debt stays open for another round.
+            while let Some((id, watch)) = journal.finality.watched().await.unwrap().pop() {
+                sleep(Duration::from_millis(2)).await;
                 journal.finality.close(id, &watch).await.unwrap();
             }
             return verdict(chain, &journal).await;
@@ -423,7 +426,7 @@ async fn verdict(chain: &Chain, journal: &Journal) -> Result<(), String> {
         .map(|transfer| transfer.fee)
         .sum();
     let paid_out: u128 = world.state().payouts.values().map(|(_, amount)| amount).sum();
-    let (mut on_chain, mut clearing) = (0, 0);
+    let (mut on_chain, mut clearing, mut spendable) = (0, 0, BTreeMap::<Account, i128>::new());
     for entry in journal.ledger.page(Position::default()..Position::END, usize::MAX).await.unwrap() {
         let change = |is: fn(&LedgerAccount) -> bool| {
             entry.amount.signed() * (i128::from(is(&entry.to)) - i128::from(is(&entry.from)))
@@ -432,6 +435,18 @@ async fn verdict(chain: &Chain, journal: &Journal) -> Result<(), String> {
         clearing += change(|account| matches!(account, LedgerAccount::Clearing(_)));
         if entry.kind == EntryKind::WriteOff {
             world.saw("written off");
+        } else if entry.kind == EntryKind::Reversal && entry.to == LedgerAccount::Losses {
+            world.saw("a debt was collected");
+        }
+        *spendable.entry(Account::clone(&entry.labels.payer)).or_default() +=
+            change(|account| matches!(account, LedgerAccount::Balance(_) | LedgerAccount::Credit(_)));
+    }
+    for wallet in 0..WALLETS {
+        let (left, backed) = (spendable.get(&wallet_of(wallet)).copied(), chain.final_money(Some(wallet)));
+        if left > Some(backed as i128) {
+            faults.push(format!(
+                "wallet {wallet} can still spend {left:?}, and its final payments are {backed}"
+            ));
         }
     }
     if on_chain != paid_in as i128 - (fees + paid_out) as i128 || clearing != 0 {

@@ -209,6 +209,9 @@ impl FinalityLog {
         if let Some(run) = self.0.store.run(id).await? {
             let (wallet, mut unpaid) = (&run.labels.payer, exposure_of_run(&*self.0.store, &run).await?);
             let was_spent_again = run.deposited_to().is_some() || run.refunded() != Amount::ZERO;
+            if was_spent_again && unpaid != Amount::ZERO && self.collect_debt(&run, watch, unpaid).await? {
+                return Ok(());
+            }
             let add = |node, entry: &Entry| {
                 if entry.run == Some(id) || (was_spent_again && entry.labels.payer == *wallet) {
                     let sum: &mut Amount = earned.entry(node).or_default();
@@ -226,6 +229,47 @@ impl FinalityLog {
         }
         let edits = vec![Edit::delete(WATCHED, id_key(id)).only_if(watch.row(id).value)];
         self.0.store.submit(Change { entries, ..Change::of_edits(edits) }).was_applied().await.map(drop)
+    }
+
+    /// Money that was written off may only have been held by work, or moved to another of the wallet's balances. This
+    /// takes `unpaid` from what the wallet has by now. What came back lately may have bought more work, so the watch then
+    /// stays open. False if there is nothing to take and nothing to wait for.
+    async fn collect_debt(
+        &self,
+        run: &StoredRun,
+        watch: &Watch,
+        mut unpaid: Amount,
+    ) -> Result<bool, JournalError> {
+        let (wallet, now) = (&run.labels.payer, self.0.store.now());
+        let last_attempt = watch.closes_at.unwrap_or(now) - LONGEST_WORK;
+        let (mut accounts, mut has_new_refund) = (BTreeSet::new(), false);
+        let note = |entry: &Entry| {
+            let is_spendable = matches!(entry.to, LedgerAccount::Balance(_) | LedgerAccount::Credit(_));
+            if is_spendable && entry.labels.payer == *wallet {
+                accounts.insert(entry.to.clone());
+                has_new_refund |= entry.kind == EntryKind::Refund && entry.position.time > last_attempt;
+            }
+        };
+        Ledger(self.0.clone()).scan(Position::start_of(watch.since)..Position::END, note).await?;
+
+        let mut entries = Vec::new();
+        for account in accounts {
+            let amount = unpaid.min(self.0.amount(&wallet.asset, account.clone()).await?);
+            let accounts = (account, LedgerAccount::Losses);
+            let entry = run.entry(EntryKind::Reversal, accounts, amount, self.0.rate(&wallet.asset));
+            entries.extend((amount != Amount::ZERO).then_some(entry));
+            unpaid = unpaid.saturating_minus(amount);
+        }
+        if entries.is_empty() && !has_new_refund {
+            return Ok(false);
+        }
+        let closes_at = Some(if unpaid == Amount::ZERO { now } else { now + LONGEST_WORK });
+        let mut edits = self.backdate_others(run, watch.since).await?;
+        edits.extend([
+            watch.replaced(run.id, &Watch { closes_at, ..watch.clone() }),
+            exposure_row(run, unpaid),
+        ]);
+        self.rewrite(run.clone(), entries, edits).await.map(|_| true)
     }
 
     async fn each_earning(
