@@ -37,7 +37,7 @@ pub use self::executor::{Executor, Fetched, Gate, NoGate};
 pub use self::feed::{BEFORE_ABORT, Broken, Feed, Follower, Head};
 pub use self::finality::check_finality;
 pub use self::flights::ReplyBody;
-pub use self::memory::{MemoryBudget, MemoryPermit, SMALL_REPLY_BYTES};
+pub use self::memory::{MemoryBudget, MemoryPermit, Received, SMALL_REPLY_BYTES};
 pub use self::outgoing::OutgoingBody;
 pub use self::purchase::{
     IssuedSecret, PurchaseRequest, authorize_purchase, buy, buy_on_route, secret_digest,

@@ -50,6 +50,7 @@ impl MemoryBudget {
             permit: self.memory.permit(caller),
             overdraft: None,
             is_paid: false,
+            received: Received::default(),
         }
     }
 
@@ -65,6 +66,25 @@ pub struct MemoryPermit {
     permit: Permit,
     overdraft: Option<OwnedSemaphorePermit>,
     pub(super) is_paid: bool,
+    pub received: Received,
+}
+
+/// How many bytes of bodies have arrived for a request, whether or not they were kept.
+#[derive(Clone, Copy, Default)]
+pub struct Received {
+    pub in_redirects: u64,
+    /// As it came or decompressed, whichever is more.
+    pub in_last_reply: u64,
+}
+
+impl Received {
+    pub fn total(self) -> u64 {
+        self.in_redirects + self.in_last_reply
+    }
+
+    pub fn follow_redirect(&mut self) {
+        *self = Self { in_redirects: self.total(), in_last_reply: 0 };
+    }
 }
 
 impl MemoryPermit {

@@ -51,7 +51,9 @@ impl ReplyBuffer {
 
     /// It fails only for unpaid work, for a payer whose replies fill the whole spool, or if the disk loses what it was given.
     pub async fn push(&mut self, piece: Bytes, memory: &mut MemoryPermit) -> Result<(), FetchError> {
-        if self.spool.is_none() && memory.try_hold(piece.len(), self.size() + piece.len()) {
+        let size = self.size() + piece.len();
+        memory.received.in_last_reply = memory.received.in_last_reply.max(size as u64);
+        if self.spool.is_none() && memory.try_hold(piece.len(), size) {
             self.keep(piece, memory);
             return Ok(());
         }

@@ -19,6 +19,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
+use scopeguard::ScopeGuard;
 use tollmesh_core::digest::Digest;
 use tollmesh_core::money::{Amount, Price, Rate, Usd};
 use tollmesh_core::run::{Earner, Event, Order, ProductKind, Purchase, RunId, State, StoredRun};
@@ -116,6 +117,7 @@ pub struct Slices {
     held: VecDeque<Slice>,
     /// What the slices that have ended were charged.
     captured: Amount,
+    token_expires: Timestamp,
 }
 
 fn above_max() -> EngineError {
@@ -151,8 +153,8 @@ impl Slices {
     fn new(engine: &Arc<Engine>, first: Slice, source: Option<Arc<Source>>) -> Result<Self, EngineError> {
         let rate = engine.journal.rate(&first.lock.run().labels.payer.asset);
         let rate = rate.ok_or_else(|| EngineError::Unpaid(Some("its asset is no longer accepted".into())))?;
-        let (engine, id) = (engine.clone(), first.lock.id());
-        Ok(Self { engine, id, rate, source, held: [first].into(), captured: Amount::ZERO })
+        let (engine, id, token_expires) = (engine.clone(), first.lock.id(), first.held_at);
+        Ok(Self { engine, id, rate, source, held: [first].into(), captured: Amount::ZERO, token_expires })
     }
 
     /// That of the first slice's run, by which the work is known.
@@ -170,6 +172,11 @@ impl Slices {
         self.source.is_some()
     }
 
+    /// Whether another coordinator has taken this one for dead, and given the money back. The work must then end.
+    pub fn is_lost(&self) -> bool {
+        self.held.iter().any(|slice| slice.lock.is_lost())
+    }
+
     /// Gives back what is held, for work that could not start. That is durable when this returns.
     pub async fn cancel(self) {
         let event = if self.is_renewable() { Event::Cancelled } else { Event::Revoked };
@@ -180,15 +187,23 @@ impl Slices {
     }
 
     /// From here on the work costs at least `least`, even after a crash. A token must have been good at `arrived`.
+    ///
+    /// If this fails or is dropped, nothing is charged, and a token is still good.
     pub async fn start(&mut self, least: Price, arrived: Timestamp) -> Result<(), EngineError> {
         let first = &self.held.front().ok_or(EngineError::Internal)?.lock;
         let least = self.engine.settler.debit(&first.run().labels.payer.asset, least).unwrap_or_default();
+        if let State::Issued { expires } = first.run().run.state {
+            self.token_expires = expires;
+        }
+        let undo = scopeguard::guard(&*self, Self::never_started);
         first.commit(Event::Opened { least }, None, Vec::new(), arrived).await?;
+        ScopeGuard::into_inner(undo);
         Ok(())
     }
 
-    /// Undoes [`Self::start`], for work of which nothing was used. A token is good again until `expires`.
-    pub fn never_started(self, expires: Timestamp) {
+    /// Undoes [`Self::start`], for work of which nothing was used. A token is good again until it expires.
+    pub fn never_started(&self) {
+        let expires = self.token_expires;
         for slice in &self.held {
             let _ = slice.lock.step(Event::NeverOpened { expires }, None, self.engine.now());
         }
@@ -219,9 +234,11 @@ impl Slices {
     pub fn next(&self, needed: Usd) -> impl Future<Output = Result<Slice, EngineError>> + Send + use<> {
         let (engine, source, authorized) = (self.engine.clone(), self.source.clone(), self.authorized());
         let usual = self.last_size().plus(self.last_size()).clamp(SLICE_MIN, SLICE_MAX);
-        let (smallest, rate) = (needed.max(REMAINDER_MIN), self.rate);
+        let (smallest, rate, key_check) = (needed.max(REMAINDER_MIN), self.rate, self.check_key());
         async move {
             let source = source.ok_or(EngineError::Unpaid(None))?;
+            // Work that has reached its maximum debits nothing more, and would not notice that its key has ended.
+            key_check.await?;
             let room = source.order.max.map(|max| max.minus(authorized).unwrap_or_default());
             // A debit is rounded up to a whole unit of its asset.
             let fits = |size| {

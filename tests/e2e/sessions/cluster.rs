@@ -28,3 +28,14 @@ async fn another_coordinator_credits_the_rest_of_a_dead_ones_session() {
     eventually("it is credited", async || cluster.coordinators[1].credit(&payer.address()).await > 0).await;
     assert!((95_000..=99_000).contains(&cluster.coordinators[1].credit(&payer.address()).await));
 }
+
+#[tokio::test]
+async fn a_session_ends_if_its_coordinator_was_taken_for_dead() {
+    let (mut cluster, payer) = (Cluster::start(2).await, Payer::random());
+    let url = buy(&cluster.coordinators[0], &payer, "model=time&minutes=100").await;
+    let mut socket = Socket::connect(&url).await.unwrap();
+    cluster.coordinators[0].freeze().await;
+    eventually("it is credited", async || cluster.coordinators[1].credit(&payer.address()).await > 0).await;
+    cluster.coordinators[0].signal("CONT");
+    assert_eq!(socket.close_code().await, 1013);
+}

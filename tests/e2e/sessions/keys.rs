@@ -1,8 +1,10 @@
 //! Sessions that a key pays for in slices.
 
+use async_compression::tokio::bufread::GzipEncoder;
 use futures_util::future::join_all;
 use http::Method;
 use serde_json::json;
+use tokio::io::AsyncReadExt;
 use tokio_tungstenite::tungstenite::Message;
 use tollmesh_tests::*;
 
@@ -143,4 +145,35 @@ async fn a_url_takes_only_a_key_with_a_limit_and_no_key_reaches_a_log() {
             && !written.contains(&key.secret[3..])
             && !written.contains(&unlimited[3..])
     );
+}
+
+#[tokio::test]
+async fn a_session_that_is_near_its_maximum_ends_with_its_key_too() {
+    let world = World::with(|config| dear(config).set("sessions.ping_interval", "2s")).await;
+    let (gateway, key) = (&world.gateway, Key::new(&world.gateway, 1.0).await);
+    let url = key.url(gateway, &format!("model=data&target={}", echo(None).await));
+    let mut socket = Socket::transparent(&url, &[("x-tollmesh-max-usd", "0.001")]).await.unwrap();
+    socket.use_up(14_000).await;
+    let revoke = gateway.call(Method::DELETE, &format!("/balance/keys/{}", key.id));
+    revoke.header("authorization", &key.owner).await;
+    assert_eq!(socket.closed().await, (1008, "key_revoked".into()));
+}
+
+#[tokio::test]
+async fn a_redirects_body_and_a_reply_that_fails_are_charged_as_they_arrived() {
+    let world = World::with(|config| dear(config).set("limits.reply_size", "400KiB")).await;
+    world.upstream.answer("/moved", 302, &[("location", "/bytes/1")], vec![b'x'; 160_000]);
+    let plain: Vec<u8> = (0..200_000).map(|_| rand::random()).chain(vec![0; 300_000]).collect();
+    let mut packed = Vec::new();
+    GzipEncoder::new(&plain[..]).read_to_end(&mut packed).await.unwrap();
+    world.upstream.answer("/large", 200, &[("content-encoding", "gzip")], packed);
+    for (path, bytes) in [("/moved", 160_000..161_000), ("/large", 330_000..411_000)] {
+        let key = Key::new(&world.gateway, 1.0).await;
+        let mut socket = Socket::connect(&key.url(&world.gateway, "model=data")).await.unwrap();
+        socket.fetch(&world.upstream.url(path)).await;
+        socket.send(Message::Close(None)).await;
+        assert!(socket.next().await.is_close());
+        let charged = key.spent(&world.gateway).await * 16;
+        assert!(bytes.contains(&charged), "{path} was charged as {charged} bytes");
+    }
 }

@@ -2,9 +2,10 @@
 
 use futures_util::future::join_all;
 use serde_json::json;
+use tokio::net::TcpListener;
 use tollmesh_tests::{Identity, NameServer, Payer, Settle, World, eventually};
 
-use super::{Socket, buy, echo};
+use super::{Socket, buy, echo, echo_one};
 
 const MEGABYTE: usize = 1 << 20;
 
@@ -145,4 +146,31 @@ async fn a_sessions_requests_keep_to_its_rate_and_its_number_in_flight() {
     }
     assert!(began.elapsed().as_secs() >= 3, "a burst of 4, and then 2 a second");
     assert_eq!(socket.fetch(&world.upstream.url("/a")).await["status"], 200);
+}
+
+#[tokio::test]
+async fn a_reply_that_outgrows_its_session_as_base64_is_charged_as_it_arrived() {
+    let (world, payer) =
+        (World::with(|config| config.set("sessions.data_megabyte_price", 0.012)).await, Payer::random());
+    world.upstream.answer("/binary", 200, &[], vec![0xff; MEGABYTE / 8 * 7]);
+    let mut socket =
+        Socket::connect(&buy(&world.gateway, &payer, "model=data&megabytes=1").await).await.unwrap();
+    assert_eq!(socket.fetch(&world.upstream.url("/binary")).await["reason"], "data_limit_reached");
+    assert!((1490..=1500).contains(&world.gateway.credit(&payer.address()).await));
+}
+
+#[tokio::test]
+async fn a_token_whose_opening_cannot_be_written_is_still_good() {
+    let (world, listener) = (World::start().await, TcpListener::bind("127.0.0.1:0").await.unwrap());
+    let query = format!("target=ws://{}", listener.local_addr().unwrap());
+    let url = buy(&world.gateway, &Payer::random(), &query).await;
+    let fill_the_disk = async {
+        let (tcp, _) = listener.accept().await.unwrap();
+        world.gateway.limit_file_size(0);
+        tokio::spawn(echo_one(tcp, None));
+    };
+    assert_eq!(tokio::join!(Socket::connect(&url), fill_the_disk).0.unwrap_err(), 503);
+    world.gateway.limit_file_size(1 << 40);
+    tokio::spawn(async move { echo_one(listener.accept().await.unwrap().0, None).await });
+    eventually("the token opens a session", async || Socket::connect(&url).await.is_ok()).await;
 }

@@ -1,6 +1,7 @@
 //! A target's route that is asked to upgrade.
 
 use futures_util::{SinkExt, StreamExt};
+use http::header::SEC_WEBSOCKET_PROTOCOL;
 use serde_json::{Map, Value, json};
 use tempfile::TempDir;
 use tokio::net::TcpListener;
@@ -23,10 +24,13 @@ async fn telling() -> String {
     let serve = async |tcp| {
         let mut told = Map::new();
         #[allow(clippy::result_large_err, reason = "it is the library's type")]
-        let note = |request: &Request, response: Response| {
+        let note = |request: &Request, mut response: Response| {
             told.insert("url".into(), request.uri().to_string().into());
             for (name, value) in request.headers() {
                 told.insert(name.to_string(), value.to_str().unwrap().into());
+            }
+            if let Some(protocol) = request.headers().get(SEC_WEBSOCKET_PROTOCOL) {
+                response.headers_mut().insert(SEC_WEBSOCKET_PROTOCOL, protocol.clone());
             }
             let refusal: ErrorResponse = http::Response::builder().status(403).body(None).unwrap();
             if request.uri().path() == "/private" { Err(refusal) } else { Ok(response) }
@@ -177,4 +181,22 @@ async fn sell_sells_a_websocket_api_that_the_ws_command_can_use() {
     let ended = run(tollmesh(home.path(), &words).env("TOLLMESH_BALANCE_KEY", &key.secret)).await;
     assert_eq!([&ended.json()["url"], &ended.json()["authorization"]], ["/feed", "Bearer mine"]);
     run(&mut tollmesh(home.path(), &words)).await.assert_failed_with(&["needs a balance key"]);
+}
+
+#[tokio::test]
+async fn a_credential_that_is_sent_as_a_subprotocol_does_not_come_back() {
+    let base_url = telling().await;
+    let world = World::with(|config| {
+        config
+            .set("targets.api.base_url", base_url)
+            .set("targets.api.credential", SECRET)
+            .set("targets.api.credential_header", "Sec-WebSocket-Protocol")
+            .set_tables("targets.api.routes", json!([{"method": "GET", "path": "/feed", "price": 0.01}]))
+    })
+    .await;
+    let key = Key::new(&world.gateway, 1.0).await;
+    // This client refuses a 101 that names a subprotocol which it did not offer.
+    let feed = url(&world.gateway, &format!("/feed?key={}", key.secret));
+    let mut socket = Socket::transparent(&feed, &[]).await.unwrap();
+    assert_eq!(socket.json().await["sec-websocket-protocol"], "*".repeat(SECRET.len()));
 }

@@ -111,6 +111,10 @@ impl Billing {
         self.next_checkpoint = used.saturating_add(meter.left() / KEY_CHECKPOINTS + 1);
     }
 
+    pub fn is_lost(&self) -> bool {
+        self.slices.is_lost()
+    }
+
     pub fn is_checkpoint_due(&self, meter: &Meter) -> bool {
         meter.used() >= self.next_checkpoint
     }

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::task::{Context, Poll};
 
-use tollmesh_core::shares::{CallerId, Eviction, Permit, Priority, SharedLimit};
+use tollmesh_core::shares::{CallerId, Eviction, LimitReached, Permit, Priority, SharedLimit};
 
 use super::peer::READ_BYTES;
 
@@ -21,15 +21,15 @@ impl Buffers {
         Self { permit: limit.permit(payer), eviction: None }
     }
 
-    /// Whether the session may hold `bytes` in all.
-    pub fn fit(&mut self, bytes: usize) -> bool {
+    /// Lets the session hold `bytes` in all, if there is room.
+    pub fn fit(&mut self, bytes: usize) -> Result<(), LimitReached> {
         let needed = bytes.saturating_sub(ALLOWANCE) as u64;
         if needed <= self.permit.held() {
             self.permit.shrink_to(needed);
-            return true;
+            return Ok(());
         }
         self.eviction.get_or_insert_with(|| self.permit.make_evictable()).set_busy(true);
-        self.permit.grow(needed - self.permit.held(), Priority::Normal).is_ok()
+        self.permit.grow(needed - self.permit.held(), Priority::Normal)
     }
 
     pub fn set_busy(&self, is_busy: bool) {

@@ -18,7 +18,7 @@ pub(super) enum CloseCause {
     OutOfMemory,
     /// It was idle, and another payer needed its place or its memory.
     Evicted,
-    /// Its next slice could not be debited, through no fault of its key.
+    /// Its next slice could not be debited, through no fault of its key, or its coordinator has lost its lease.
     PaymentsUnavailable,
     Stopping,
 }

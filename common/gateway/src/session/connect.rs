@@ -59,7 +59,7 @@ async fn on_token(
     let (engine, mut secret) = (&service.checkout.engine, [0; 32]);
     hex::decode_to_slice(token, &mut secret).map_err(|_| ApiError::UnknownToken)?;
     let arrived = engine.now();
-    let (slices, expires) = take_token(engine, &secret, arrived).await?;
+    let slices = take_token(engine, &secret, arrived).await?;
     let stored = slices.run().ok_or(EngineError::Internal)?;
     let accepted = handshake::accept(&mut request)?;
     let order = stored.run.purchase().and_then(|purchase| token::decode(&purchase.terms, &engine.journal));
@@ -70,7 +70,7 @@ async fn on_token(
 
     let mut opening = Opening::new(&service, accepted, slices, &order)?;
     // As of its arrival: the time that the upstream takes does not count against the token.
-    (opening.arrived, opening.token_expires) = (arrived, expires);
+    opening.arrived = arrived;
     let (mode, headers) = open_mode(&service, &opening, outbound, steering, &request.headers).await?;
     opening.finish(mode, headers).await
 }

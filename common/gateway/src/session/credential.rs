@@ -11,18 +11,18 @@ use tollmesh_store::journal::BalanceKey;
 use crate::error::ApiError;
 use crate::http::{balance_in, digest_of_key};
 
-/// Also gives the time at which it expires. While one upgrade holds a token, any other finds it spent.
+/// While one upgrade holds a token, any other finds it spent.
 pub(super) async fn take_token(
     engine: &Arc<Engine>,
     secret: &[u8; 32],
     now: Timestamp,
-) -> Result<(Slices, Timestamp), ApiError> {
+) -> Result<Slices, ApiError> {
     let runs = &engine.journal.runs;
     let stored = runs.of_secret(secret_digest(secret)).await?.ok_or(ApiError::UnknownToken)?;
     match stored.run.state {
         State::Issued { expires } if now < expires => {
             let lock = runs.lock(&stored).await?.ok_or(ApiError::UnknownToken)?;
-            Ok((Slices::of_token(engine, lock)?, expires))
+            Ok(Slices::of_token(engine, lock)?)
         }
         _ => Err(ApiError::UnknownToken),
     }

@@ -141,6 +141,9 @@ impl Session {
         mut timer: Pin<&mut Sleep>,
         next_tick: &mut Instant,
     ) -> Result<(), CloseCause> {
+        if self.billing.is_lost() {
+            return Err(CloseCause::PaymentsUnavailable);
+        }
         loop {
             while timer.as_mut().poll(cx).is_ready() {
                 let now = Instant::now();

@@ -36,6 +36,8 @@ type Id = Option<Box<RawValue>>;
 pub(super) struct Reply {
     id: Id,
     pub text: Vec<u8>,
+    /// The size of the upstream's body, which is charged if the text is never delivered.
+    pub fetched: u64,
     /// Counts the text until the session's buffers do.
     _memory: Option<MemoryPermit>,
 }
@@ -49,7 +51,7 @@ impl Reply {
             fields: T,
         }
         let text = serde_json::to_vec(&Written { id: &id, fields }).expect("JSON can be written to memory");
-        Self { id, text, _memory: None }
+        Self { id, text, fetched: 0, _memory: None }
     }
 
     fn error(id: Id, error: &str, message: &str) -> Self {
@@ -154,7 +156,7 @@ impl Placement {
             Ok(Fetched { answer, earner }) => {
                 let reply = Reply::answer(id, &answer, earner.map(|earner| earner.node), began);
                 self.tally.lock().add(earner, reply.text.len() as u64);
-                Reply { _memory: Some(memory), ..reply }
+                Reply { fetched: answer.body.len() as u64, _memory: Some(memory), ..reply }
             }
             Err(why) => Reply::error(id, "fetch_failed", &why),
         })
@@ -200,15 +202,13 @@ impl Placement {
             };
             let fetched = fetched.unwrap_or_else(|| Err(Failure::of("the session has ended")));
             // What came of a reply that failed was fetched all the same.
-            let wasted = memory.size().saturating_sub(held);
+            let received = std::mem::take(&mut memory.received);
+            let wasted = received.total();
             match fetched {
                 Ok(fetched) => {
                     let size = fetched.answer.body.len() as u64;
-                    if self.ended.is_cancelled() {
-                        self.budget.waste(size)
-                    } else {
-                        self.budget.spend(size)
-                    }
+                    self.budget.spend(size);
+                    self.budget.waste(received.in_redirects.min(wasted.saturating_sub(size)));
                     return Ok(Ok(fetched));
                 }
                 Err(Failure::Other(why)) => {

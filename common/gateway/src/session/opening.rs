@@ -36,7 +36,6 @@ pub(super) struct Opening {
     /// What it costs however little it uses.
     pub least: Price,
     pub arrived: Timestamp,
-    pub token_expires: Timestamp,
 }
 
 impl Opening {
@@ -60,7 +59,6 @@ impl Opening {
             tariff: service.tariff(order.terms.model),
             least: Price::Request,
             arrived: now,
-            token_expires: now,
         })
     }
 
@@ -97,7 +95,7 @@ impl Opening {
 
     /// Starts the charge, and returns the 101 with these headers. The session begins once that has been sent.
     pub async fn finish(self, mode: Mode, headers: HeaderMap) -> Result<Response, ApiError> {
-        let Self { service, accepted, mut slices, slot, quota, tariff, token_expires, .. } = self;
+        let Self { service, accepted, mut slices, slot, quota, tariff, .. } = self;
         if service.checkout.engine.stopping.is_cancelled() {
             return Err(EngineError::Overloaded("the gateway is stopping").into());
         }
@@ -114,7 +112,7 @@ impl Opening {
             (accepted, headers.contains_key(SEC_WEBSOCKET_EXTENSIONS));
         let tasks = service.checkout.engine.tasks.clone();
         tasks.clone().spawn(async move {
-            let Ok(upgraded) = upgrade.await else { return slices.never_started(token_expires) };
+            let Ok(upgraded) = upgrade.await else { return slices.never_started() };
             let client = Socket::of(upgraded, |socket: ClientSocket| {
                 limit_unsent(socket.tcp());
                 Box::new(socket.stream)

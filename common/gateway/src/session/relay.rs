@@ -49,7 +49,7 @@ impl Relay {
             if client.reader.is_closed() && upstream.reader.is_closed() {
                 return Poll::Ready(CloseCause::Closed);
             }
-            if !buffers.fit(client.held() + upstream.held()) {
+            if buffers.fit(client.held() + upstream.held()).is_err() {
                 return Poll::Ready(CloseCause::OutOfMemory);
             }
         }

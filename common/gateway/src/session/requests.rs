@@ -90,8 +90,11 @@ impl Requests {
         self.placement.budget.lower_to(0);
         self.placement.budget.grow(0, false);
         self.placement.stop_reads().await;
-        while self.running.join_next().await.is_some() {}
-        meter.spend_up_to(self.placement.budget.take_wasted());
+        let mut undelivered = self.undelivered.take().map_or(0, |reply| reply.fetched);
+        while let Some(joined) = self.running.join_next().await {
+            undelivered += joined.ok().and_then(Result::ok).map_or(0, |reply| reply.fetched);
+        }
+        meter.spend_up_to(undelivered + self.placement.budget.take_wasted());
     }
 
     pub fn poll(&mut self, cx: &mut Context<'_>, side: &mut ClientSide) -> Poll<CloseCause> {
@@ -114,7 +117,7 @@ impl Requests {
             Poll::Ready(()) => self.act(cx, client, meter)?,
         };
         // An error in a reply's place is small, and must pass however full the budget is.
-        if !client.is_blocked() && !buffers.fit(client.held() + self.waiting_bytes) {
+        if !client.is_blocked() && buffers.fit(client.held() + self.waiting_bytes).is_err() {
             return ControlFlow::Break(CloseCause::OutOfMemory);
         }
         ControlFlow::Continue(replied || advanced)
@@ -135,7 +138,11 @@ impl Requests {
             Err(_) => return ControlFlow::Continue(true),
         };
         let (ClientSide { client, meter, buffers }, size) = (side, reply.text.len());
-        if meter.afford(size as u64).is_ok() && !buffers.fit(client.held() + self.waiting_bytes + size) {
+        if meter.afford(size as u64).is_ok()
+            && let Err(limit) = buffers.fit(client.held() + self.waiting_bytes + size)
+        {
+            // A payer that does not read must not fetch for free. One that others have crowded out pays nothing.
+            meter.spend_up_to(if limit.is_own_share { reply.fetched } else { 0 });
             reply = reply.dropped("the request ran, and sessions.buffer_size has no room for its reply");
         }
         if meter.spend(reply.text.len() as u64).is_err() {

@@ -141,7 +141,7 @@ impl TargetRelays {
             deposit_to: None,
         };
         let bought = buy_on_route(engine, route.into(), purchase, buyer).await?;
-        Ok(take_token(engine, &bought.secret, engine.now()).await?.0)
+        take_token(engine, &bought.secret, engine.now()).await
     }
 
     async fn sell(&self, call: Call<'_>, buyer: Buyer<'_>) -> Result<Response, ApiError> {
@@ -181,8 +181,12 @@ impl TargetRelays {
         };
         let passed =
             opened.headers.iter().filter(|(name, value)| is_passed_on(name.as_str(), value.as_bytes()));
-        let mut headers = opened.agreed;
-        headers.extend(passed.map(|(name, value)| (name.clone(), value.clone())));
+        // Some upstreams take their key as a subprotocol, and then name it as the one that they chose.
+        let agreed = opened
+            .agreed
+            .iter()
+            .filter(|(name, value)| !route_match.gives_away(name.as_str(), value.as_bytes()));
+        let headers = agreed.chain(passed).map(|(name, value)| (name.clone(), value.clone())).collect();
         let relay = Relay::new(opened.socket, None, Some(route_match.target.clone()), &self.service.config);
         opening.finish(Mode::Relay(relay), headers).await
     }

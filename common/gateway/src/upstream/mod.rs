@@ -142,6 +142,7 @@ impl Upstream {
                     answer.headers.remove("content-length");
                     memory.shrink_to(held_before);
                 }
+                memory.received.follow_redirect();
                 let mut hop_gate = Hop { gate: &mut *gate, streams: outbound.is_safe() || !next.is_safe() };
                 Some(transport.send(&next, &mut deadline, &mut hop_gate, memory).await)
             });

@@ -175,6 +175,11 @@ impl RunLock {
         Ok((Arc::new(Reply::new(StoredReply { run: self.id, freshness, content, outcome })), commit))
     }
 
+    /// Whether this coordinator has lost its lease, so that no step of this run counts any more.
+    pub fn is_lost(&self) -> bool {
+        self.context.store.cluster().me() != self.member
+    }
+
     /// Drops `work` if this coordinator loses its lease, since another one then takes the run up.
     pub async fn guard<T>(&self, work: impl Future<Output = T>) -> Result<T, JournalError> {
         while_member(&*self.context.store, self.member, work).await

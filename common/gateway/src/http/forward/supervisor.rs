@@ -113,6 +113,9 @@ impl Supervisor {
                 Event::Tick => {
                     let (now, moved) = (Instant::now(), self.traffic.moved());
                     timer.as_mut().reset(now + TICK);
+                    if self.slices.is_lost() {
+                        return Ending::Unpaid;
+                    }
                     if moved != last_moved.1 {
                         last_moved = (now, moved);
                     }
