@@ -4,7 +4,7 @@
 //! call. So a flush only asks for one more poll, and the bytes leave when h2 begins that poll by
 //! reading. By then the other tasks that were ready have added their frames.
 
-use std::io;
+use std::io::{self, IoSlice};
 use std::pin::Pin;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
@@ -15,6 +15,8 @@ use bytes::{Buf, BytesMut};
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
 pub(super) const GATHERED_BYTES_MAX: usize = 96 * 1024;
+/// A write that fills a TLS record gains nothing from waiting, and is not worth a copy.
+const UNGATHERED_BYTES_MIN: usize = 16 * 1024;
 
 pub struct Cork<S> {
     inner: S,
@@ -54,6 +56,18 @@ impl<S: AsyncWrite + Unpin> Cork<S> {
         self.state = State::Flushed;
         Poll::Ready(Ok(()))
     }
+
+    /// Writes what was gathered, and then some of `bytes`.
+    fn poll_write_through(&mut self, context: &mut Context<'_>, bytes: &[u8]) -> Poll<io::Result<usize>> {
+        loop {
+            let (gathered, parts) = (self.buffer.len(), [IoSlice::new(&self.buffer), IoSlice::new(bytes)]);
+            let written = ready!(Pin::new(&mut self.inner).poll_write_vectored(context, &parts))?;
+            self.buffer.advance(written.min(gathered));
+            if written == 0 || written > gathered {
+                return Poll::Ready(Ok(written.saturating_sub(gathered)));
+            }
+        }
+    }
 }
 
 impl<S: AsyncRead + AsyncWrite + Unpin> AsyncRead for Cork<S> {
@@ -76,14 +90,19 @@ impl<S: AsyncWrite + Unpin> AsyncWrite for Cork<S> {
         context: &mut Context<'_>,
         bytes: &[u8],
     ) -> Poll<io::Result<usize>> {
-        if self.buffer.len() >= GATHERED_BYTES_MAX {
-            ready!(self.poll_drain(context))?;
-        }
-        self.buffer.extend_from_slice(bytes);
+        let written = if bytes.len() >= UNGATHERED_BYTES_MIN {
+            ready!(self.poll_write_through(context, bytes))?
+        } else {
+            if self.buffer.len() >= GATHERED_BYTES_MAX {
+                ready!(self.poll_drain(context))?;
+            }
+            self.buffer.extend_from_slice(bytes);
+            bytes.len()
+        };
         if self.state == State::Flushed {
             self.state = State::Gathering;
         }
-        Poll::Ready(Ok(bytes.len()))
+        Poll::Ready(Ok(written))
     }
 
     fn poll_flush(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {

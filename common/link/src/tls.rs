@@ -5,6 +5,8 @@ use std::sync::Arc;
 use anyhow::Context;
 use rustls::client::Resumption;
 use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
+use rustls::crypto::CryptoProvider;
+use rustls::crypto::aws_lc_rs::cipher_suite::TLS13_AES_128_GCM_SHA256;
 use rustls::crypto::aws_lc_rs::default_provider;
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName, SubjectPublicKeyInfoDer, UnixTime};
@@ -19,7 +21,9 @@ use tokio_rustls::{TlsAcceptor, TlsConnector};
 use crate::key::{PublicKey, SecretKey};
 
 pub(super) fn acceptor(key: &SecretKey) -> anyhow::Result<TlsAcceptor> {
-    let provider = Arc::new(default_provider());
+    // Every byte of a relay is encrypted twice on its way, and this is the quickest suite that each node has.
+    let cipher_suites = vec![TLS13_AES_128_GCM_SHA256];
+    let provider = Arc::new(CryptoProvider { cipher_suites, ..default_provider() });
     let signer =
         provider.key_provider.load_private_key(PrivateKeyDer::from_pem_slice(key.to_pem().as_bytes())?)?;
     let public = SubjectPublicKeyInfoDer::from_pem_slice(key.public_pem().as_bytes())?;
