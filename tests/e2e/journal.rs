@@ -9,7 +9,7 @@ use tollmesh_core::digest::Digest;
 use tollmesh_core::key::RequestKey;
 use tollmesh_core::ledger::{AssetAudit, Entry, EntryKind, Position};
 use tollmesh_core::limits::Limits;
-use tollmesh_core::money::{Amount, Usd};
+use tollmesh_core::money::{Amount, Rate, Usd};
 use tollmesh_core::node::NodeId;
 use tollmesh_core::payment::{Account, Asset, MoneyKind, Payment, PaymentId, Settlement};
 use tollmesh_core::reply::Outcome;
@@ -35,6 +35,8 @@ macro_rules! on_both_stores {
         }
     };
 }
+
+mod unfinal;
 
 on_both_stores!(
     a_payment_is_bound_once_and_stays_used_unless_it_was_refused,
@@ -86,7 +88,9 @@ async fn open(folder: &tempfile::TempDir, database: Option<&Postgres>) -> Journa
         Some(database) => Location::Database(database.url().parse().unwrap()),
         None => Location::Folder(folder.path().to_owned()),
     };
-    let currency = Currency { kind: MoneyKind::Test, rates: Default::default() };
+    // A unit is a cent.
+    let rates = [(payer().asset, Rate::new(2, Usd::dollars(1)).unwrap())].into_iter().collect();
+    let currency = Currency { kind: MoneyKind::Test, rates };
     location.open(currency, Limits { payment_window: WINDOW, ..Limits::default() }).await.unwrap()
 }
 

@@ -20,11 +20,15 @@ async fn slow_chain() -> Chain {
 
 /// A gateway that charges 40 cents for a request, on either store.
 async fn gateway_on(chain: &Chain, database: Option<&Postgres>) -> Daemon {
+    paying_out_from("payer1", chain, database).await
+}
+
+async fn paying_out_from(key: &str, chain: &Chain, database: Option<&Postgres>) -> Daemon {
     let config = chain
         .config()
         .with_plain_nodes()
         .set("payments.request_price", "0.4")
-        .set("payments.evm.payout_key_file", chain.key_file("payer1"));
+        .set("payments.evm.payout_key_file", chain.key_file(key));
     let config =
         database.into_iter().fold(config, |config, database| config.set("database_url", database.url()));
     Daemon::run(Program::Coordinator, config).await
@@ -169,8 +173,8 @@ async fn a_node_that_lags_undoes_nothing_and_costs_no_second_transaction() {
 }
 
 /// A gateway that owes a payer five dollars, of a payment that is final.
-async fn owing_five_dollars(chain: &Chain) -> (Daemon, Payer) {
-    let (gateway, payer) = (gateway_on(chain, None).await, chain.funded_payer(5 * DOLLAR).await);
+async fn owing_five_dollars(chain: &Chain, database: Option<&Postgres>) -> (Daemon, Payer) {
+    let (gateway, payer) = (gateway_on(chain, database).await, chain.funded_payer(5 * DOLLAR).await);
     let key = chain.buy_balance(&gateway, &payer, "5").await;
     chain.mine(DEPTH).await;
     eventually("it is final", async || balance(&gateway, &key).await == json!({"balance_usd": 5})).await;
@@ -180,8 +184,19 @@ async fn owing_five_dollars(chain: &Chain) -> (Daemon, Payer) {
 
 #[tokio::test]
 async fn a_dropped_payout_lands_again_after_a_restart_though_a_payment_has_taken_its_nonce() {
-    let chain = slow_chain().await;
-    let ((mut gateway, payer), other) = (owing_five_dollars(&chain).await, chain.funded_payer(DOLLAR).await);
+    a_dropped_payout_lands_again(&slow_chain().await, None).await;
+}
+
+#[tokio::test]
+async fn so_does_one_whose_key_the_primary_does_not_have() {
+    let (chain, database) = (slow_chain().await, Postgres::start().await);
+    let _primary = paying_out_from("payer0", &chain, Some(&database)).await;
+    a_dropped_payout_lands_again(&chain, Some(&database)).await;
+}
+
+async fn a_dropped_payout_lands_again(chain: &Chain, database: Option<&Postgres>) {
+    let ((mut gateway, payer), other) =
+        (owing_five_dollars(chain, database).await, chain.funded_payer(DOLLAR).await);
     let snapshot = chain.rpc("evm_snapshot", json!([])).await;
     assert!(admin(&gateway, &["payouts", "run", "--all"]).await.status.success());
     gateway.crash_and_restart().await;
@@ -195,7 +210,7 @@ async fn a_dropped_payout_lands_again_after_a_restart_though_a_payment_has_taken
 #[tokio::test]
 async fn a_signed_payout_is_not_recorded_as_paid_by_hand() {
     let chain = slow_chain().await;
-    let (gateway, payer) = owing_five_dollars(&chain).await;
+    let (gateway, payer) = owing_five_dollars(&chain, None).await;
     let (sends, address) = (chain.relay.sends(), payer.address());
     chain.relay.set(Fault::DropSends);
     let by_hand = async {

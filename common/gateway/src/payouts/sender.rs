@@ -63,9 +63,8 @@ impl PayoutSender {
     async fn keep_watching(&self) {
         loop {
             sleep(WATCH_INTERVAL).await;
-            if self.journal().cluster.is_primary() {
-                self.planner.payments.watch_payouts().await;
-            }
+            // Each coordinator watches, since only the key that signed a payout can send it again.
+            self.planner.payments.watch_payouts().await;
         }
     }
 
@@ -91,7 +90,7 @@ impl PayoutSender {
                 let (last, now) =
                     (stored.map(|bytes| Timestamp::from_millis(u64::from_be_bytes(bytes))), Timestamp::now());
                 if last.is_none_or(|last| last > now || now.since(last) >= self.planner.config.interval) {
-                    self.planner.begin(Scope::Due).await?;
+                    self.exclusively(self.planner.begin(Scope::Due)).await?;
                     journal
                         .records
                         .write(vec![Edit::put(TABLE, LAST_BATCH, now.millis().to_be_bytes().to_vec())])

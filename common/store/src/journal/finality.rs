@@ -57,7 +57,7 @@ impl FinalityLog {
         Ok(run.map(Arc::unwrap_or_clone))
     }
 
-    async fn rewrite(
+    pub(super) async fn rewrite(
         &self,
         run: StoredRun,
         mut entries: Vec<Entry>,
@@ -190,7 +190,11 @@ impl FinalityLog {
 
     /// The money that has just made good `run`'s payment may have come from the wallet's other payments, which are not
     /// final either. They then stand behind what it bought, and so behind what nodes have earned `since` it was made.
-    async fn backdate_others(&self, run: &StoredRun, since: Timestamp) -> Result<Vec<Edit>, JournalError> {
+    pub(super) async fn backdate_others(
+        &self,
+        run: &StoredRun,
+        since: Timestamp,
+    ) -> Result<Vec<Edit>, JournalError> {
         let mut edits = Vec::new();
         for other in exposed_runs(&*self.0.store, &run.labels.payer).await? {
             if let Some(watch) =
@@ -200,89 +204,6 @@ impl FinalityLog {
             }
         }
         Ok(edits)
-    }
-
-    /// Ends the watch of a payment that was taken back, by reversing what nodes earned from it. None of that was
-    /// paid out, because of [`Self::unfinal_earnings`].
-    pub async fn close(&self, id: RunId, watch: &Watch) -> Result<(), JournalError> {
-        let (mut entries, mut earned) = (Vec::new(), BTreeMap::new());
-        if let Some(run) = self.0.store.run(id).await? {
-            let (wallet, mut unpaid) = (&run.labels.payer, exposure_of_run(&*self.0.store, &run).await?);
-            let was_spent_again = run.deposited_to().is_some() || run.refunded() != Amount::ZERO;
-            if was_spent_again && unpaid != Amount::ZERO && self.collect_debt(&run, watch, unpaid).await? {
-                return Ok(());
-            }
-            let add = |node, entry: &Entry| {
-                if entry.run == Some(id) || (was_spent_again && entry.labels.payer == *wallet) {
-                    let sum: &mut Amount = earned.entry(node).or_default();
-                    (*sum, unpaid) =
-                        (sum.plus(entry.amount.min(unpaid)), unpaid.saturating_minus(entry.amount));
-                }
-            };
-            self.each_earning(watch.since, add).await?;
-            for (node, amount) in earned {
-                let amount = amount.min(self.0.amount(&wallet.asset, LedgerAccount::Node(node)).await?);
-                let accounts = (LedgerAccount::Node(node), LedgerAccount::Revenue);
-                let entry = run.entry(EntryKind::Reversal, accounts, amount, self.0.rate(&wallet.asset));
-                entries.extend((amount != Amount::ZERO).then_some(Entry { node: Some(node), ..entry }));
-            }
-        }
-        let edits = vec![Edit::delete(WATCHED, id_key(id)).only_if(watch.row(id).value)];
-        self.0.store.submit(Change { entries, ..Change::of_edits(edits) }).was_applied().await.map(drop)
-    }
-
-    /// Money that was written off may only have been held by work, or moved to another of the wallet's balances. This
-    /// takes `unpaid` from what the wallet has by now. What came back lately may have bought more work, so the watch then
-    /// stays open. False if there is nothing to take and nothing to wait for.
-    async fn collect_debt(
-        &self,
-        run: &StoredRun,
-        watch: &Watch,
-        mut unpaid: Amount,
-    ) -> Result<bool, JournalError> {
-        let (wallet, now) = (&run.labels.payer, self.0.store.now());
-        let last_attempt = watch.closes_at.unwrap_or(now) - LONGEST_WORK;
-        let (mut accounts, mut has_new_refund) = (BTreeSet::new(), false);
-        let note = |entry: &Entry| {
-            let is_spendable = matches!(entry.to, LedgerAccount::Balance(_) | LedgerAccount::Credit(_));
-            if is_spendable && entry.labels.payer == *wallet {
-                accounts.insert(entry.to.clone());
-                has_new_refund |= entry.kind == EntryKind::Refund && entry.position.time > last_attempt;
-            }
-        };
-        Ledger(self.0.clone()).scan(Position::start_of(watch.since)..Position::END, note).await?;
-
-        let mut entries = Vec::new();
-        for account in accounts {
-            let amount = unpaid.min(self.0.amount(&wallet.asset, account.clone()).await?);
-            let accounts = (account, LedgerAccount::Losses);
-            let entry = run.entry(EntryKind::Reversal, accounts, amount, self.0.rate(&wallet.asset));
-            entries.extend((amount != Amount::ZERO).then_some(entry));
-            unpaid = unpaid.saturating_minus(amount);
-        }
-        if entries.is_empty() && !has_new_refund {
-            return Ok(false);
-        }
-        let closes_at = Some(if unpaid == Amount::ZERO { now } else { now + LONGEST_WORK });
-        let mut edits = self.backdate_others(run, watch.since).await?;
-        edits.extend([
-            watch.replaced(run.id, &Watch { closes_at, ..watch.clone() }),
-            exposure_row(run, unpaid),
-        ]);
-        self.rewrite(run.clone(), entries, edits).await.map(|_| true)
-    }
-
-    async fn each_earning(
-        &self,
-        since: Timestamp,
-        mut visit: impl FnMut(NodeId, &Entry),
-    ) -> Result<(), JournalError> {
-        let visit = |entry: &Entry| {
-            if let (EntryKind::Earning, Some(node)) = (entry.kind, entry.node) {
-                visit(node, entry);
-            }
-        };
-        Ledger(self.0.clone()).scan(Position::start_of(since)..Position::END, visit).await
     }
 
     /// What each node has earned that may have come from a payment or a claim which is not final. It must not be
@@ -303,7 +224,8 @@ impl FinalityLog {
             }
         }
         let runs: BTreeSet<RunId> = watched.iter().map(|(id, _)| *id).collect();
-        let add = |node, entry: &Entry| {
+        let add = |entry: &Entry| {
+            let (EntryKind::Earning, Some(node)) = (entry.kind, entry.node) else { return };
             let is_exposed =
                 exposed_since.get(&entry.labels.payer).is_some_and(|since| *since <= entry.position.time);
             if is_exposed || entry.run.is_some_and(|run| runs.contains(&run)) {
@@ -311,7 +233,7 @@ impl FinalityLog {
                 *sum = sum.plus(entry.amount);
             }
         };
-        self.each_earning(oldest, add).await?;
+        Ledger(self.0.clone()).scan(Position::start_of(oldest)..Position::END, add).await?;
         Ok(held)
     }
 

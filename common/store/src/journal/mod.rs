@@ -6,6 +6,7 @@ mod balances;
 mod channels;
 mod cluster;
 mod context;
+mod debts;
 mod deferred;
 mod finality;
 mod handle;

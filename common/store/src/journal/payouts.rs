@@ -13,6 +13,7 @@ use tollmesh_core::payment::{Account, Asset};
 use tollmesh_core::run::RunId;
 
 use super::context::{Context, id_key};
+use super::unfinal::guarded_exposure;
 use crate::backend::payout::{
     Creditor, Earnings, HELD, HOLD, OPEN, PAID, PaidPayout, Payout, hold_row, open_row, paid_row,
 };
@@ -98,6 +99,12 @@ impl Payouts {
             Payout { reference: Digest(rand::random()), creditor, to, amount: sent },
         );
         let mut change = Change { reserved, ..Change::of_edits(vec![open_row(id, &payout)]) };
+        if creditor == Creditor::Payer {
+            // Its final credit may have been spent since `reserved` was read, and replaced by some that is not final.
+            let (exposure, mark) = guarded_exposure(&**store, &payout.to).await?;
+            change.reserved = reserved.max(exposure);
+            change.edits.push(mark);
+        }
         change.entries.push(self.entry(EntryKind::Hold, accounts, &payout, amount));
         change.edits.extend((fee != Amount::ZERO).then(|| Edit::put(KEPT_FEES, id_key(id), encode(&fee))));
         Ok(store.submit(change).was_applied().await?.then_some((id, payout)))

@@ -17,7 +17,8 @@ pub(super) const WATCHED: &str = "finality.watched";
 /// a deposit, or came back as credit. For a payment that was taken back, the row stays, as what the wallet owes.
 const EXPOSED: &str = "finality.exposed";
 
-/// By wallet, a random value that each release replaces, so that two releases cannot share one allowance.
+/// By wallet, a random value that is replaced whenever its exposure grows. So two releases cannot share one allowance,
+/// and a payout cannot take credit that has come since its exposure was read.
 const RELEASES: &str = "finality.releases";
 /// Work that was bought with released money can go on earning for this long, which is longer than any session.
 pub(super) const LONGEST_WORK: std::time::Duration = std::time::Duration::from_secs(25 * 3600);
@@ -70,11 +71,21 @@ pub(super) async fn room_of_wallet(
     wallet: &Account,
     allowance: Amount,
 ) -> Result<(Amount, Edit), JournalError> {
-    let key = wallet_key(wallet);
-    let last_release = store.record(RELEASES, &key).await?;
-    let mark =
-        Edit::put(RELEASES, key, rand::random::<[u8; 8]>().to_vec()).expiring(store.now() + LONGEST_WORK);
-    Ok((allowance.saturating_minus(exposure_of_wallet(store, wallet).await?), mark.only_if(last_release)))
+    let (exposure, mark) = guarded_exposure(store, wallet).await?;
+    Ok((allowance.saturating_minus(exposure), mark))
+}
+
+/// A wallet's exposure, and an edit that is rejected if that has grown since.
+pub(super) async fn guarded_exposure(
+    store: &dyn Store,
+    wallet: &Account,
+) -> Result<(Amount, Edit), JournalError> {
+    let last_mark = store.record(RELEASES, &wallet_key(wallet)).await?;
+    Ok((exposure_of_wallet(store, wallet).await?, new_mark(wallet, store.now()).only_if(last_mark)))
+}
+
+fn new_mark(wallet: &Account, now: Timestamp) -> Edit {
+    Edit::put(RELEASES, wallet_key(wallet), rand::random::<[u8; 8]>().to_vec()).expiring(now + LONGEST_WORK)
 }
 
 pub(super) async fn exposure_of_run(store: &dyn Store, run: &StoredRun) -> Result<Amount, JournalError> {
@@ -102,11 +113,14 @@ pub(super) async fn exposed_runs(store: &dyn Store, wallet: &Account) -> Result<
 /// The rows that must be stored in the same commit as these entries of a run.
 pub(super) fn rows_for(run: &StoredRun, entries: &[Entry]) -> impl Iterator<Item = Edit> {
     let bound = run.run.bound_payment().filter(|_| run.backing == Backing::Unfinal);
-    entries.iter().filter_map(move |entry| match (bound?, entry.kind, &entry.to) {
-        (bound, EntryKind::Payment, _) => {
-            Some(Watch { since: bound.bound_at, flag: None, closes_at: None }.row(run.id))
+    entries.iter().flat_map(move |entry| match (bound, entry.kind, &entry.to) {
+        (Some(bound), EntryKind::Payment, _) => {
+            vec![Watch { since: bound.bound_at, flag: None, closes_at: None }.row(run.id)]
         }
-        (_, EntryKind::Refund, LedgerAccount::Credit(_)) => Some(exposure_row(run, run.run.amount)),
-        _ => None,
+        (Some(bound), EntryKind::Refund, LedgerAccount::Credit(_)) => {
+            let at_the_latest = bound.bound_at + LONGEST_WORK;
+            vec![exposure_row(run, run.run.amount), new_mark(&run.labels.payer, at_the_latest)]
+        }
+        _ => Vec::new(),
     })
 }

@@ -191,8 +191,12 @@ impl PayoutSender for EvmChain {
                 Finality::Final | Finality::Void { .. } => {
                     ended.push(Table::UnfinalPayouts.delete(unfinal.payout.id))
                 }
-                Finality::Dropped => resends.push(self.send_again(unfinal)),
-                Finality::Pending => {}
+                Finality::Dropped
+                    if self.payout.is_some_and(|signer| signer.address == unfinal.payout.from) =>
+                {
+                    resends.push(self.send_again(unfinal))
+                }
+                Finality::Dropped | Finality::Pending => {}
             }
         }
         if !ended.is_empty() {
