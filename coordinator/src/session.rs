@@ -59,6 +59,10 @@ impl SessionNode for SessionBackend {
         })
     }
 
+    fn tunnel_window(&self) -> usize {
+        tollmesh_link::STREAM_WINDOW as usize
+    }
+
     async fn tunnel(&self, origin: &Origin, run: RunId) -> Result<Box<dyn Tunnel>, EngineError> {
         let link = &self.backend.link;
         tokio::select! {

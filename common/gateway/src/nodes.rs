@@ -41,6 +41,9 @@ pub trait SessionNode: Send + Sync {
     async fn fetch(&self, request: NodeRequest<'_>, memory: &mut MemoryPermit)
     -> Result<Fetched, FetchError>;
 
+    /// How many bytes each of its tunnels takes in, and holds in our memory, while nobody reads it.
+    fn tunnel_window(&self) -> usize;
+
     /// A TCP connection that the node makes, under its guard. It is never TLS: the gateway speaks that
     /// through the tunnel, so the node cannot read a `wss` relay. The caller bounds the time.
     async fn tunnel(&self, origin: &Origin, run: RunId) -> Result<Box<dyn Tunnel>, EngineError>;

@@ -46,7 +46,7 @@ pub const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(20);
 /// Bytes in a trial, a solution, or the reason why a tunnel was refused.
 pub const NOTE_BYTES_MAX: usize = 4096;
 /// What one stream may have in transit or unread.
-const STREAM_WINDOW: u32 = 512 * 1024;
+pub const STREAM_WINDOW: u32 = 512 * 1024;
 /// Room for a WebSocket message of 64 KiB and its header, which is then passed on with no further copy.
 const FRAME_BYTES_MAX: u32 = 65 * 1024;
 /// HTTP/2's most, so that stalled tunnels do not hold up the other streams.

@@ -23,8 +23,8 @@ mod tls;
 
 pub use self::benchmark::{Benchmark, BenchmarkAnswer, Task, hash_chain, payload_digest};
 pub use self::connection::{
-    Accepted, Acceptor, HANDSHAKE_TIMEOUT, NOTE_BYTES_MAX, NodeEnd, PONG_WITHIN, RUN_HEADER, TUNNELS_MAX,
-    dial, path, watch,
+    Accepted, Acceptor, HANDSHAKE_TIMEOUT, NOTE_BYTES_MAX, NodeEnd, PONG_WITHIN, RUN_HEADER, STREAM_WINDOW,
+    TUNNELS_MAX, dial, path, watch,
 };
 pub use self::job::{Assignment, HEAD_BYTES_MAX, Report, STREAMED};
 pub use self::key::{Algorithm, PublicKey, SecretKey};

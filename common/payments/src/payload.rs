@@ -163,6 +163,8 @@ pub struct PaymentPayload {
     network: String,
     asset: Option<String>,
     pub signed: SignedTransfer,
+    /// The payer that it names, in its canonical spelling. No signature is checked.
+    pub claimed_payer: Option<String>,
     pub echoes_bazaar: bool,
     /// From the `payment-identifier` extension: the same in each payment that a client signs for one call.
     pub identifier: Option<String>,
@@ -191,6 +193,7 @@ impl PaymentPayload {
             network: network_id(&terms.network).to_owned(),
             scheme: terms.scheme.into_owned(),
             asset: terms.asset,
+            claimed_payer: signed.claimed_payer(),
             signed,
             identifier: extensions.and_then(payment_identifier),
             echoes_bazaar: extensions.is_some_and(|extensions| extensions.get().contains("\"bazaar\"")),

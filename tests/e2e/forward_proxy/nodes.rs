@@ -25,7 +25,7 @@ async fn only_a_node_that_allows_tunnels_carries_one_and_it_earns_from_it() {
     let earned = mesh.earned(&node).await;
     assert!((cost / 2..cost).contains(&earned), "{earned}");
 
-    // It is not to port 443, so it may be in the clear, and an untrusted node is not given it unasked.
+    // An untrusted node is not given one unasked.
     echo(&mut proxy.tunnel(server).await, MEGABYTE).await;
     proxy.until_spent(cost + PRICE + 2 * MEGABYTE_PRICE).await;
     assert_eq!(mesh.earned(&node).await, earned);
@@ -35,4 +35,23 @@ async fn only_a_node_that_allows_tunnels_carries_one_and_it_earns_from_it() {
         jobs.iter().map(|job| json!([job["kind"], job["bytes_sent"]])).collect::<Value>(),
         json!([["tunnel", 2 * MEGABYTE]])
     );
+}
+
+#[tokio::test]
+async fn tunnels_through_a_node_are_counted_and_run_here_once_there_is_no_room() {
+    let mut mesh = Mesh::with(1, |config| forwarding(config).set("proxy.buffer_size", "2MiB")).await;
+    let (proxy, mut node, (server, _serving)) =
+        (Proxy::of(&mesh.gateway).await, mesh.nodes.remove(0), echo_server().await);
+    assert!(mesh.admin(&["nodes", "trust", &node.domain]).await.status.success());
+    node.set("node", "tunnels = true");
+    node.daemon.signal("HUP");
+    let (used, mut tunnels) = (async || mesh.gateway.limit("proxy.buffer_size", "used").await, Vec::new());
+    eventually("two go through the node", async || {
+        tunnels.push(proxy.tunnel(server).await);
+        used().await == MEGABYTE
+    })
+    .await;
+    let mut third = proxy.tunnel(server).await;
+    assert_eq!(used().await, MEGABYTE);
+    echo(&mut third, MEGABYTE).await;
 }

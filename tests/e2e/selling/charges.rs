@@ -7,6 +7,8 @@ use futures_util::{StreamExt, stream};
 use http_body_util::{BodyExt, StreamBody};
 use hyper::body::Frame;
 use tempfile::TempDir;
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::net::{TcpListener, TcpStream};
 use tollmesh_tests::*;
 
 use super::{CENT, api, buy_key, selling, spent};
@@ -103,4 +105,24 @@ async fn a_stream_may_outlast_the_payment_window() {
     drop(tap);
     assert_eq!(feed.rest().await, ("onetwo".into(), true));
     assert_eq!(world.gateway.credit(&payer.address()).await, 0);
+}
+
+#[tokio::test]
+async fn a_caller_that_ends_its_stream_by_breaking_its_upload_is_charged() {
+    let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+    let url = format!("http://{}", listener.local_addr().unwrap());
+    let gateway = Daemon::run(Program::Node, selling(Config::sandbox(), &url)).await;
+    let key = buy_key(&gateway).await;
+    let mut caller = TcpStream::connect(gateway.port().address()).await.unwrap();
+    let head =
+        format!("GET /t/api/feed HTTP/1.1\r\nhost: {}\r\nx-api-key: {key}\r\n", gateway.port().address());
+    caller.write_all((head + "transfer-encoding: chunked\r\n\r\n1\r\na\r\n").as_bytes()).await.unwrap();
+
+    let (mut upstream, _) = listener.accept().await.unwrap();
+    upstream.read_u8().await.unwrap();
+    upstream.write_all(b"HTTP/1.1 200 OK\r\ntransfer-encoding: chunked\r\n\r\n1\r\n#\r\n").await.unwrap();
+    while caller.read_u8().await.unwrap() != b'#' {}
+    caller.write_all(b"no chunk\r\n").await.unwrap();
+    eventually("the run ends", async || gateway.stats().await["pending_requests"] == 0).await;
+    assert_eq!(spent(&gateway, &key).await, CENT);
 }

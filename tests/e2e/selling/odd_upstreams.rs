@@ -88,3 +88,19 @@ async fn an_upstreams_own_certificate_from_openssl_is_trusted_and_no_other() {
         gateway.get("/t/api/").buy().await.assert_status(status);
     }
 }
+
+#[tokio::test]
+async fn neither_stalled_nor_endless_replies_hold_up_other_calls_to_an_http_2_upstream() {
+    let upstream = Upstream::start_over(Transport::Http2).await;
+    let config = selling(Config::sandbox(), &upstream.url("")).set("upstream.ca_file", upstream.ca_file());
+    let gateway = Daemon::run(Program::Node, config).await;
+    let key = buy_key(&gateway).await;
+    let call = |path: &str| gateway.get(&format!("/t/api{path}")).header("x-api-key", &key);
+    call("/first").await.assert_status(200);
+    // The upstream allows 200 streams on a connection.
+    let mut unread = Vec::new();
+    for path in [["/bytes/20000000"; 6].as_slice(), &["/endless"; 200]].concat() {
+        unread.push(call(path).open().await);
+    }
+    assert_eq!(call("/bytes/3000000").await.body.len(), 3_000_000);
+}

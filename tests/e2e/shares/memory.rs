@@ -190,3 +190,14 @@ async fn selections_from_stored_replies_wait_within_the_budget_and_another_addre
     line.iter().for_each(|call| call.abort());
     eventually("all is let go", async || world.gateway.limit(KEY, "used").await == 0).await;
 }
+
+#[tokio::test]
+async fn a_redirect_that_is_large_only_before_decoding_holds_no_memory_during_the_next_hop() {
+    let world = with_budget(32).await;
+    let padded = [b"\x78\x9c\x03\0\0\0\0\x01".to_vec(), vec![0; 2 * MIB]].concat();
+    world.upstream.answer("/moved", 302, &[("content-encoding", "deflate"), ("location", "/next")], padded);
+    let next = world.upstream.tap("/next");
+    let _call = world.fetch("/moved").signed_by(&Payer::random()).await.spawn();
+    eventually("the redirect is followed", async || next.is_open()).await;
+    assert!(world.gateway.limit(KEY, "used").await < MIB as u64);
+}

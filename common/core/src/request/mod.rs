@@ -72,6 +72,8 @@ pub struct ProxyRequest {
     pub job: Job,
     pub options: LookupOptions,
     pub has_identity: bool,
+    /// Whether its key is random, so that no other call can ever ask for its reply.
+    pub is_one_off: bool,
     /// From `x-tollmesh-max-usd`: the most that the call may take from a balance.
     pub max_usd: Option<Usd>,
 }

@@ -90,7 +90,7 @@ impl ProxyRequest {
             format: controls.format(),
             selection: None,
         };
-        Ok(Self { job, options, has_identity, max_usd: controls.max_usd()? })
+        Ok(Self { job, options, has_identity, is_one_off: false, max_usd: controls.max_usd()? })
     }
 }
 

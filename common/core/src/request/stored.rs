@@ -72,6 +72,6 @@ impl ProxyRequest {
             format: ReplyFormat::Raw,
         };
         let job = Job { outbound, steering: Steering::default(), route_match: Some(Box::new(route_match)) };
-        Some(Self { job, options, has_identity: false, max_usd: None })
+        Some(Self { job, options, has_identity: false, is_one_off: false, max_usd: None })
     }
 }

@@ -24,7 +24,7 @@ impl ProxyRequest {
             format: controls.format(),
             selection: None,
         };
-        Ok(Self { job, options, has_identity: false, max_usd: controls.max_usd()? })
+        Ok(Self { job, options, has_identity: false, is_one_off: false, max_usd: controls.max_usd()? })
     }
 
     /// Whether it is under `reuse = "none"`, and has no idempotency key by which a retry would be known.

@@ -303,6 +303,7 @@ impl Call {
         }
         crate::deferred::collect_now(engine, lock.run());
         match options.safe {
+            _ if self.request.is_one_off => {}
             true => {
                 engine.cache.put(&key, url, entry, reply.clone(), owed_until.max(Some(now + LATE_JOINERS)))
             }

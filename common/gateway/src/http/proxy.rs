@@ -1,8 +1,8 @@
 //! `POST /proxy`, and the sale of a request, whether it came that way or as a call to a target.
 
 use std::borrow::Cow;
-use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, LazyLock};
 
 use axum::response::{IntoResponse, Response};
 use bytes::Bytes;
@@ -10,7 +10,7 @@ use futures_util::future::{BoxFuture, Either, select};
 use http::request::Parts;
 use http::{Request, Version};
 use hyper::body::{Body as _, Incoming};
-use tokio::sync::{Semaphore, oneshot};
+use tokio::sync::oneshot;
 use tollmesh_core::bad_request::RequestError;
 use tollmesh_core::boxed::boxed;
 use tollmesh_core::guard::Guard;
@@ -18,7 +18,7 @@ use tollmesh_core::money::{Price, Usd};
 use tollmesh_core::reloadable::Reloadable;
 use tollmesh_core::reply::Outcome;
 use tollmesh_core::request::{ProxyRequest, ReplyFormat};
-use tollmesh_core::shares::{CallerId, Eviction};
+use tollmesh_core::shares::{CallerId, Eviction, FairQueue};
 use tollmesh_core::targets::{Catalog, METHOD_OVERRIDE_REFUSED, RouteMatch};
 use tollmesh_core::time::Timestamp;
 use tollmesh_engine::{Buyer, CacheMiss, Credential, EngineError, MemoryPermit, ReplyBody, Served};
@@ -136,11 +136,11 @@ pub(super) async fn parse_off_thread(
     parse: impl FnOnce(&ProxyService, &Parts, Bytes) -> Parsed + Send + 'static,
 ) -> Result<(Parsed, MemoryPermit), EngineError> {
     /// Parsing takes a few times the body's size, which no budget counts.
-    static PARSERS: Semaphore = Semaphore::const_new(1);
+    static PARSERS: LazyLock<FairQueue> = LazyLock::new(|| FairQueue::new(1));
     if body.len() <= SMALL_BODY_BYTES {
         return Ok((parse(service, head, body), memory));
     }
-    let turn = match select(Box::pin(PARSERS.acquire()), Box::pin(memory.give_way())).await {
+    let turn = match select(Box::pin(PARSERS.wait(memory.caller())), Box::pin(memory.give_way())).await {
         Either::Left((turn, _)) => turn,
         Either::Right((limit, _)) => return Err(limit.into()),
     };

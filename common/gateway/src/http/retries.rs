@@ -27,7 +27,10 @@ pub(super) fn identify(request: &mut ProxyRequest, headers: &HeaderMap, has_uplo
         }
         // An upload's request looks like one that has no body, whose repeat is not checked against a fingerprint.
         (None, Some(payment)) => request.set_call_id(&[&payment.0.0[..], &[has_upload.into()]].concat()),
-        (None, None) => request.set_call_id(&rand::random::<[u8; 16]>()),
+        (None, None) => {
+            request.set_call_id(&rand::random::<[u8; 16]>());
+            request.is_one_off = true;
+        }
     }
     false
 }

@@ -95,8 +95,12 @@ impl Peer {
         self.backlog + self.reader.held()
     }
 
+    pub fn has_backlog(&self) -> bool {
+        self.backlog > 0
+    }
+
     pub fn is_blocked(&self) -> bool {
-        self.backlog > 0 || self.needs_flush
+        self.has_backlog() || self.needs_flush
     }
 
     /// Reads once, and gives `pass` the frames that this completes.

@@ -49,7 +49,9 @@ impl Relay {
             if client.reader.is_closed() && upstream.reader.is_closed() {
                 return Poll::Ready(CloseCause::Closed);
             }
-            if buffers.fit(client.held() + upstream.held()).is_err() {
+            let unread =
+                self.node.as_ref().filter(|_| client.has_backlog()).map_or(0, |node| node.tunnel_window());
+            if buffers.fit(client.held() + upstream.held() + unread).is_err() {
                 return Poll::Ready(CloseCause::OutOfMemory);
             }
         }

@@ -1,6 +1,7 @@
 //! Reading a reply within the size limit: undoing its compression, and masking a target's credential.
 
 use std::io;
+use std::sync::LazyLock;
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -17,9 +18,9 @@ use http_body_util::BodyExt;
 use hyper::body::{Body, Incoming};
 use hyper::ext::ReasonPhrase;
 use tokio::io::{AsyncBufRead, AsyncRead, AsyncReadExt};
-use tokio::sync::Semaphore;
 use tokio_util::io::StreamReader;
 use tollmesh_core::reply::{Answer, Headers};
+use tollmesh_core::shares::FairQueue;
 use tollmesh_core::targets::{Redactor, StreamRedactor, is_searchable_type};
 use tollmesh_engine::{FetchError, Gate, Head, MemoryPermit, ReplyBuffer, SMALL_REPLY_BYTES};
 use tollmesh_store::off_runtime;
@@ -35,7 +36,7 @@ const IDLE_INPUT_MAX: usize = 512 * 1024;
 const ZSTD_WINDOW_LOG: u32 = 23;
 
 /// A decoder's window can take 16 MiB, which no budget counts. So replies that prove long are decoded in turns.
-static LONG_DECODERS: Semaphore = Semaphore::const_new(2);
+static LONG_DECODERS: LazyLock<FairQueue> = LazyLock::new(|| FairQueue::new(2));
 
 #[derive(Clone, Copy)]
 pub(super) struct Reading<'a> {
@@ -200,7 +201,7 @@ async fn decode(
             inflate(coding, &body, if memory.is_overdrawn() { limit } else { short }, memory).await;
         if matches!(plain, Err(FetchError::TooLarge)) && short < limit && !memory.is_overdrawn() {
             memory.shrink_to(held_before);
-            let _turn = LONG_DECODERS.acquire().await;
+            let _turn = LONG_DECODERS.wait(memory.caller()).await;
             plain = inflate(coding, &body, limit, memory).await;
         }
         let Some(plain) = plain? else { return Ok(None) };

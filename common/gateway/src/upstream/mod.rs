@@ -140,8 +140,8 @@ impl Upstream {
                 if answer.body.len() > SMALL_REPLY_BYTES {
                     answer.body = Default::default();
                     answer.headers.remove("content-length");
-                    memory.shrink_to(held_before);
                 }
+                memory.shrink_to(held_before);
                 memory.received.follow_redirect();
                 let mut hop_gate = Hop { gate: &mut *gate, streams: outbound.is_safe() || !next.is_safe() };
                 Some(transport.send(&next, &mut deadline, &mut hop_gate, memory).await)
@@ -253,6 +253,9 @@ impl Upstream {
 
             return result.map_err(|error| match error {
                 FetchError::Timeout | FetchError::TooLarge if delivered && terms.is_for_target => {
+                    FetchError::CutShort
+                }
+                FetchError::Broken(_) if delivered && upload.is_some_and(Upload::was_broken_by_caller) => {
                     FetchError::CutShort
                 }
                 error => error,

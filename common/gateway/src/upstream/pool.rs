@@ -27,6 +27,10 @@ use super::upload::Upload;
 const IDLE_FOR_WRITES: Duration = Duration::from_secs(1);
 const IDLE_MAX: Duration = Duration::from_secs(30);
 const IDLE_CONNECTIONS_MAX: usize = 1024;
+/// Servers allow about 100 streams on an HTTP/2 connection. Past their limit, a request would wait for others to end.
+const STREAMS_MAX: usize = 32;
+/// What one HTTP/2 reply may have in transit or unread.
+pub(super) const STREAM_WINDOW: usize = 1 << 20;
 const HEAD_BYTES_MAX: usize = 128 * 1024;
 const HEADERS_MAX: usize = 1000;
 const AGENT: HeaderValue = HeaderValue::from_static(concat!("tollmesh/", env!("CARGO_PKG_VERSION")));
@@ -35,7 +39,8 @@ type RequestBody = http_body_util::Either<Full<Bytes>, Upload>;
 
 enum Sender {
     Http1(http1::SendRequest<RequestBody>),
-    Http2(http2::SendRequest<RequestBody>),
+    /// The `Arc` counts those who share it.
+    Http2(http2::SendRequest<RequestBody>, Arc<()>),
 }
 
 /// The runs whose requests are about to go down a sealed connection, of which its node has not been told yet.
@@ -98,7 +103,7 @@ impl Connection {
                 sender.ready().await.map_err(|error| unsent(&error))?;
                 sender.try_send_request(request).await
             }
-            Sender::Http2(sender) => {
+            Sender::Http2(sender, _) => {
                 let uri =
                     Uri::builder().scheme("https").authority(self.authority.as_bytes()).path_and_query(path);
                 *request.uri_mut() = uri.build().map_err(|error| unsent(&error))?;
@@ -114,8 +119,14 @@ impl Connection {
     fn is_closed(&self) -> bool {
         match &self.sender {
             Sender::Http1(sender) => sender.is_closed(),
-            Sender::Http2(sender) => sender.is_closed(),
+            Sender::Http2(sender, _) => sender.is_closed(),
         }
+    }
+
+    /// For one that is in its pool.
+    fn has_room(&self) -> bool {
+        !self.is_closed()
+            && !matches!(&self.sender, Sender::Http2(_, users) if Arc::strong_count(users) > STREAMS_MAX)
     }
 }
 
@@ -170,29 +181,34 @@ impl Pool {
         while connections.pop_if(|last| last.is_closed()).is_some() {
             *count -= 1;
         }
-        let last = connections.last().filter(|last| safe || last.idle_since.elapsed() < IDLE_FOR_WRITES)?;
-        if let Sender::Http2(shared) = &last.sender {
+        let place = connections.iter().rposition(Connection::has_room)?;
+        let last =
+            Some(&connections[place]).filter(|last| safe || last.idle_since.elapsed() < IDLE_FOR_WRITES)?;
+        if let Sender::Http2(shared, users) = &last.sender {
             return Some(Connection {
-                sender: Sender::Http2(shared.clone()),
+                sender: Sender::Http2(shared.clone(), users.clone()),
                 authority: last.authority.clone(),
                 notices: last.notices.clone(),
                 ..*last
             });
         }
         *count -= 1;
-        connections.pop()
+        Some(connections.remove(place))
     }
 
     /// Takes back a connection whose reply was read to its end.
     pub(super) fn put(&self, origin: &Origin, mut connection: Connection) {
         connection.idle_since = Instant::now();
         let Idle { by_origin, count } = &mut *self.idle.lock();
-        let is_http2 = |connection: &Connection| matches!(connection.sender, Sender::Http2(_));
-        match by_origin.get_mut(origin) {
-            Some(connections) if is_http2(&connection) && connections.last().is_some_and(is_http2) => {
-                connections.pop();
+        if let (Sender::Http2(_, users), Some(connections)) = (&connection.sender, by_origin.get_mut(origin))
+        {
+            let is_same = |pooled: &Connection| matches!(&pooled.sender, Sender::Http2(_, its) if Arc::ptr_eq(its, users));
+            if let Some(place) = connections.iter().rposition(is_same) {
+                connections.remove(place);
                 return connections.push(connection);
             }
+        }
+        match by_origin.get_mut(origin) {
             _ if *count >= self.idle_max => return,
             Some(connections) => connections.push(connection),
             None => drop(by_origin.insert(origin.clone(), vec![connection])),
@@ -224,10 +240,14 @@ impl Connection {
         let unreachable = |error: hyper::Error| FetchError::Unreachable(describe(&error));
         let sender = if is_http2 {
             let mut builder = http2::Builder::new(TokioExecutor::new());
-            builder.max_header_list_size(HEAD_BYTES_MAX as u32);
+            // The connection has room for every stream's window, so stalled replies hold up no other.
+            builder
+                .max_header_list_size(HEAD_BYTES_MAX as u32)
+                .initial_stream_window_size(STREAM_WINDOW as u32)
+                .initial_connection_window_size((2 * STREAMS_MAX * STREAM_WINDOW) as u32);
             let (sender, driver) = builder.handshake(TokioIo::new(stream)).await.map_err(unreachable)?;
             tokio::spawn(driver);
-            Sender::Http2(sender)
+            Sender::Http2(sender, Arc::default())
         } else {
             let mut builder = http1::Builder::new();
             builder.max_buf_size(HEAD_BYTES_MAX).max_headers(HEADERS_MAX);

@@ -10,7 +10,7 @@ use tokio::time::{Instant, timeout};
 
 use bytes::Bytes;
 use futures_util::{Stream, stream};
-use http::Response;
+use http::{Response, Version};
 use http_body_util::BodyExt;
 use hyper::body::{Body, Incoming};
 use parking_lot::Mutex;
@@ -21,6 +21,7 @@ use tollmesh_engine::{BEFORE_ABORT, Broken, FetchError, Head, MemoryPermit, Repl
 
 use super::body::{Reading, Received, held_back, is_searchable, is_worth_streaming};
 use super::describe::describe;
+use super::pool::STREAM_WINDOW;
 use super::upload::Upload;
 
 /// The longest reply that a retry can have again.
@@ -152,7 +153,15 @@ impl Relay {
                 }
                 patience = patience.saturating_sub(began.elapsed());
             } else if !piece.is_empty() {
+                // While the caller is slow, an HTTP/2 upstream goes on sending until its window is full.
+                let held = memory.size();
+                let is_counted = parts.version == Version::HTTP_2
+                    && pieces.capacity() == 0
+                    && memory.try_hold(STREAM_WINDOW, 0);
                 *delivered |= pieces.send(piece).await.is_ok();
+                if is_counted {
+                    memory.shrink_to(held);
+                }
             }
             self.bytes_delivered.store(size, Relaxed);
         }

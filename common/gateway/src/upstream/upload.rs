@@ -30,6 +30,7 @@ struct State {
     bytes_sent: u64,
     is_finished: bool,
     is_refused: bool,
+    is_malformed: bool,
 }
 
 impl Upload {
@@ -43,6 +44,7 @@ impl Upload {
             bytes_sent: 0,
             is_finished: false,
             is_refused: false,
+            is_malformed: false,
         };
         Self(Arc::new(Mutex::new(state)))
     }
@@ -95,6 +97,12 @@ impl Upload {
         self.0.lock().is_finished
     }
 
+    /// Whether it broke off through what its caller did.
+    pub fn was_broken_by_caller(&self) -> bool {
+        let state = self.0.lock();
+        state.is_malformed || state.is_refused
+    }
+
     /// Whether the scanner ended it.
     pub fn is_refused(&self) -> bool {
         self.0.lock().is_refused
@@ -116,7 +124,10 @@ impl Body for Upload {
         let piece =
             match ready!(Pin::new(&mut *body).poll_frame(context)).map(|frame| frame.map(Frame::into_data)) {
                 Some(Ok(Ok(piece))) => piece,
-                Some(Err(_)) => return cut_off(),
+                Some(Err(_)) => {
+                    state.is_malformed = true;
+                    return cut_off();
+                }
                 // Trailers are dropped, since they could carry a header that a caller may not send.
                 Some(Ok(Err(_))) | None => {
                     state.is_finished = true;

@@ -56,7 +56,7 @@ impl PaymentService {
     /// tells the caller whether [`Self::prove`] is worth asking. `None` if we do not take that network.
     pub fn claimed_payer(&self, payload: &PaymentPayload) -> Option<Account> {
         let rail = self.rails.iter().find(|rail| payload.is_for(&rail.network))?;
-        Some(Account { address: payload.signed.claimed_payer()?, asset: rail.network.asset.clone() })
+        Some(Account { address: payload.claimed_payer.clone()?, asset: rail.network.asset.clone() })
     }
 
     /// Checks that whoever sent this payment holds the payer's wallet. Moves no money and records nothing.

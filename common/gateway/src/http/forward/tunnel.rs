@@ -13,7 +13,7 @@ use tollmesh_core::outbound::{Outbound, Schemes, Steering, Trust, UpstreamUrl};
 use tollmesh_core::route_scope::TUNNEL_ROUTE;
 use tollmesh_core::run::RunId;
 use tollmesh_core::session::MEGABYTE;
-use tollmesh_core::shares::CallerId;
+use tollmesh_core::shares::{CallerId, Priority};
 use tollmesh_engine::EngineError;
 use tollmesh_store::journal::BalanceKey;
 
@@ -40,8 +40,15 @@ pub(super) async fn open(
     mut request: Request<Incoming>,
 ) -> Result<Response, ApiError> {
     let (outbound, caller) = (destination(proxy, request.uri())?, CallerId::of_balance(key.balance));
-    let (origin, steering) = (&outbound.target.origin, steering(request.headers(), &outbound)?);
-    let node = proxy.nodes.tunnel_node(&steering, &outbound)?;
+    let (origin, steering) = (&outbound.target.origin, steering(request.headers())?);
+    let (mut node, mut window) =
+        (proxy.nodes.tunnel_node(&steering, &outbound)?, proxy.buffers.permit(caller));
+    match node.as_ref().map(|node| node.tunnel_window() as u64) {
+        Some(bytes) if steering.is_bound() => window.grow(bytes, Priority::Normal)?,
+        // A tunnel that runs here needs no window, so nobody is refused for it.
+        Some(bytes) if !window.try_grow(bytes, proxy.buffers.size() / 2) => node = None,
+        _ => {}
+    }
     let terms = Terms {
         route: TUNNEL_ROUTE,
         origin,
@@ -53,6 +60,7 @@ pub(super) async fn open(
     let supervisor = proxy.authorize(key, terms).await?;
     let connecting = connect(proxy, node, (&outbound, &steering), supervisor.slices.id());
     let (mut supervisor, (upstream, node)) = proxy.connect(supervisor, connecting).await?;
+    let window = node.is_some().then_some(window);
     supervisor.node = node;
 
     let (upgrade, guard) =
@@ -62,7 +70,7 @@ pub(super) async fn open(
         if let Ok(client) = upgrade.await {
             pipe::copy(TokioIo::new(client), upstream, &traffic, (&buffers, caller)).await;
         }
-        drop(guard);
+        drop((guard, window));
     }));
     Ok(Response::new(Body::empty()))
 }
@@ -84,14 +92,14 @@ fn destination(proxy: &ForwardProxy, uri: &Uri) -> Result<Outbound, ApiError> {
 }
 
 /// The headers of a `CONNECT` go no further, so they can choose a node.
-fn steering(headers: &HeaderMap, outbound: &Outbound) -> Result<Steering, ApiError> {
+fn steering(headers: &HeaderMap) -> Result<Steering, ApiError> {
     let values = Steering::HEADERS.map(|name| {
         let lines = headers.get_all(name).iter().map(|line| String::from_utf8_lossy(line.as_bytes()));
         lines.collect::<Vec<_>>().join(",")
     });
     let mut steering = Steering::parse(values.each_ref().map(|value| Some(value.as_str())))?;
-    // It may be in the clear, and we cannot see whether it holds credentials.
-    if !outbound.target.origin.tls && !steering.is_bound() {
+    // We can see neither whether it holds credentials, nor whether its node has really connected and so earned its share.
+    if !steering.is_bound() {
         steering.trust.get_or_insert(Trust::Trusted);
     }
     Ok(steering)
