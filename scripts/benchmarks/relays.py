@@ -92,15 +92,18 @@ def race(lab: Lab, work: str, ours: Relay, theirs: Relay, targets: tuple[float, 
     return figures
 
 
-def idle_mebibytes(lab: Lab, relay: Relay, count: int) -> float:
-    """With a lab of its own for the sockets, so that they are closed before the next relay's are opened."""
+def idle_mebibytes(lab: Lab, relay: Relay, count: int) -> tuple[float, float]:
+    """The memory with half of `count` relays open, and with all."""
+    connections, sizes = list[Connection](), list[float]()
+    # A lab of its own for the sockets, so that they are closed before the next relay's are opened.
     with Lab(lab.options) as sockets:
-        connections = open_many(sockets, relay, count, Message(SIZES["64 KiB"]))
-        time.sleep(2)
-        memory = relay.memory()
+        for _ in range(2):
+            connections += open_many(sockets, relay, count // 2, Message(SIZES["64 KiB"]))
+            time.sleep(2)
+            sizes.append(relay.memory() / 2**20)
         for connection in connections:
             connection.exchange(Message(128))
-    return memory / 2**20
+    return sizes[0], sizes[1]
 
 
 def speed(lab: Lab) -> list[Figure]:
@@ -122,15 +125,20 @@ def idle(lab: Lab) -> list[Figure]:
     forget_pages(shutil.which("haproxy") or "/usr/sbin/haproxy")
     echo, count = echo_server(lab), IDLE_RELAYS // lab.options.shrink
     rival = haproxy(lab, f"server echo 127.0.0.1:{echo.port}", connections=count + 100)
-    ours, theirs = (idle_mebibytes(lab, relay, count) for relay in (local(lab, echo, 1), plain(rival)))
+    both = [idle_mebibytes(lab, relay, count) for relay in (local(lab, echo, 1), plain(rival))]
+    ours, theirs = (whole for _, whole in both)
+    our_kib, their_kib = (f"{(whole - half) * 1024 / (count // 2):.1f} KiB" for half, whole in both)
     work, result = f"memory with {count:,} idle local relays", f"{ours / theirs:.2f}{TIMES}"
     sizes = f"{ours:.1f} MiB", f"{theirs:.1f} MiB"
-    return [Figure(work, result, f"at most 1{TIMES}", ours <= theirs, "HAProxy", *sizes)]
+    return [
+        Figure(work, result, f"at most 1{TIMES}", ours <= theirs, "HAProxy", *sizes),
+        Figure("memory for each of their second half", our_kib, "", True, "HAProxy", our_kib, their_kib),
+    ]
 
 
 def through_a_node(lab: Lab) -> list[Figure]:
     """the same two, for relays through a node, counting both daemons"""
     echo, count = echo_server(lab), NODE_RELAYS // lab.options.shrink
     figures = race(lab, "through a node's relay", routed(lab, echo, 10_240), nginx(lab, echo), (0.6, 0.35))
-    memory = f"{idle_mebibytes(lab, routed(lab, echo, 1), count):.1f} MiB"
+    memory = f"{idle_mebibytes(lab, routed(lab, echo, 1), count)[1]:.1f} MiB"
     return [*figures, Figure(f"memory with {count:,} idle relays through a node", memory, "", True)]
