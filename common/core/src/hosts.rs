@@ -20,10 +20,13 @@ impl Hosts {
             return Err(format!("expected 1 to {PATTERNS_MAX} hosts; leave the key out to allow all"));
         }
         let one = |written: &str| {
-            let text = written.trim().trim_end_matches('.');
+            let text = written.trim();
+            let text = text.strip_suffix('.').unwrap_or(text);
             let (prefix, name) = text.strip_prefix("*.").map_or(("", text), |name| (".", name));
             match Host::parse(name).or_else(|_| Host::parse(&format!("[{name}]"))) {
-                Ok(host) if !name.contains('*') && !name.starts_with('.') => Ok(format!("{prefix}{host}")),
+                Ok(host) if !name.contains('*') && !name.split('.').any(str::is_empty) => {
+                    Ok(format!("{prefix}{host}"))
+                }
                 _ => Err(format!(
                     "found {}; expected a host such as \"example.com\" or \"*.example.com\"",
                     quoted(written)
@@ -95,7 +98,9 @@ mod tests {
 
     #[test]
     fn what_is_no_host_is_refused() {
-        for pattern in ["", "*", "a.*.com", ".example.com", "https://example.com", "example.com:443"] {
+        for pattern in
+            ["", "*", "a.*.com", ".example.com", "a..com", "0x2..", "https://example.com", "example.com:443"]
+        {
             assert!(Hosts::parse(&[pattern]).is_err(), "{pattern}");
         }
         assert!(Hosts::parse(&[] as &[&str]).is_err());
