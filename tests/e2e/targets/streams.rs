@@ -42,6 +42,8 @@ async fn a_node_streams_too_and_earns_only_from_a_whole_one() {
     let broken = streamed("/half").signed_by(&Payer::random()).await.open().await;
     assert!(!broken.rest().await.1);
     is_live_and_shared(streamed("/live"), mesh.upstream.tap("/live")).await;
+    // A read's caller does not wait for its capture to reach a database.
+    eventually("the node has earned", async || mesh.earned(&mesh.nodes[0]).await > 0).await;
     assert_eq!(mesh.earned(&mesh.nodes[0]).await, PRICE * 8 / 10);
     assert_eq!(mesh.upstream.calls(), 2);
 }

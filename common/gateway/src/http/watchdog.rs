@@ -19,6 +19,9 @@ use tollmesh_core::shares::Eviction;
 /// A caller gets the time to read a reply at this rate, beyond the header time-out.
 const SLOWEST_BYTES_PER_MILLI: u64 = 16;
 const POLL_INTERVAL: Duration = Duration::from_millis(100);
+/// Each poll wakes all of a request's futures. So one that has long been waiting for its answer is polled ever less
+/// often, or thousands of them would take a whole core.
+const POLL_INTERVAL_MAX: Duration = Duration::from_secs(1);
 /// A caller that has read nothing for this many polls counts as idle, so its connection may be evicted.
 const STALLED_POLLS: u32 = 100;
 
@@ -72,9 +75,12 @@ impl Watchdog {
         eviction: &Eviction,
         is_stopping: impl Fn() -> bool,
     ) -> TimeoutReason {
-        let mut was_stalled = false;
+        let (mut was_stalled, mut waited) = (false, Duration::ZERO);
         loop {
-            sleep(POLL_INTERVAL).await;
+            let interval = (waited / 2).clamp(POLL_INTERVAL, POLL_INTERVAL_MAX);
+            sleep(interval).await;
+            let is_waiting = self.activity.load(Relaxed) == ANSWERING && !self.is_write_blocked.load(Relaxed);
+            waited = if is_waiting { waited + interval } else { Duration::ZERO };
             let is_stalled = self.is_write_blocked.load(Relaxed)
                 && self.blocked_polls.fetch_add(1, Relaxed) >= STALLED_POLLS;
             if std::mem::replace(&mut was_stalled, is_stalled) != is_stalled {

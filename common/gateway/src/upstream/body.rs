@@ -199,9 +199,11 @@ async fn decode(
         let (held_before, short) = (memory.size(), limit.min(SMALL_REPLY_BYTES as u64));
         let mut plain =
             inflate(coding, &body, if memory.is_overdrawn() { limit } else { short }, memory).await;
+        // The turn lasts until the reply has its memory. Those behind it stay compressed, and so cannot fill the spool.
+        let mut _turn = None;
         if matches!(plain, Err(FetchError::TooLarge)) && short < limit && !memory.is_overdrawn() {
             memory.shrink_to(held_before);
-            let _turn = LONG_DECODERS.wait(memory.caller()).await;
+            _turn = Some(LONG_DECODERS.wait(memory.caller()).await);
             plain = inflate(coding, &body, limit, memory).await;
         }
         let Some(plain) = plain? else { return Ok(None) };
@@ -280,6 +282,26 @@ mod tests {
         let mut packed = Vec::new();
         GzipEncoder::new(plain).read_to_end(&mut packed).await.unwrap();
         packed
+    }
+
+    #[tokio::test]
+    async fn replies_that_wait_for_memory_stay_compressed() {
+        const SIZE: usize = 1 << 20;
+        let limits = Limits { in_flight_size: SIZE as u64, ..Limits::default() };
+        let (budget, packed) = (MemoryBudget::new(&limits, std::env::temp_dir()), gzip(&vec![0; SIZE]).await);
+        let decoded = async || {
+            let mut memory = budget.permit(CallerId::of("payer"));
+            decode(packed.clone().into(), &["gzip".into()], 1 << 30, &mut memory).await.ok().unwrap();
+            memory
+        };
+        let first = decoded().await;
+        assert!(first.is_overdrawn());
+        let mut others =
+            Box::pin(futures_util::future::join_all([(); 5].map(async |()| drop(decoded().await))));
+        assert!(tokio::time::timeout(std::time::Duration::from_secs(1), &mut others).await.is_err());
+        assert!(budget.spool.used() <= SIZE as u64);
+        drop(first);
+        others.await;
     }
 
     #[tokio::test]

@@ -43,6 +43,8 @@ const CACHE_BYTES: u64 = 16 * MIB;
 const LOG_BYTES_MAX: u64 = 64 * MIB;
 /// A start checks every block of a store up to this size. In a larger one, a block is checked when it is read.
 const CHECKED_AT_START_MAX: u64 = 128 * MIB;
+/// fjall's first worker only flushes, and spins for as long as a compaction waits for one of the others.
+const WORKER_THREADS: usize = 4;
 const WATERMARK: &str = "watermark";
 
 pub(super) struct FjallDisk {
@@ -80,7 +82,7 @@ impl Engine {
             .max_journaling_size(LOG_BYTES_MAX)
             .journal_compression(CompressionType::None)
             .max_cached_files(Some(128))
-            .worker_threads(2)
+            .worker_threads(WORKER_THREADS)
             .with_compaction_filter_factories(Arc::new(move |name| {
                 (name == "expiring").then(|| filter.clone())
             }))
