@@ -131,11 +131,20 @@ async fn kills_freezes_and_database_restarts_in_a_cluster_repeat_no_write_and_lo
         (Instant::now() + Duration::from_secs(size("TOLLMESH_TEST_CHAOS_SECONDS", 0) as u64), 0);
     while rounds == 0 || Instant::now() < end {
         rounds += 1;
-        for fault in ["kill", "database", "kill", "database", "kill", "database", "kill", "freeze"] {
+        for fault in ["mid-write", "database", "kill", "database", "mid-write", "database", "kill", "freeze"]
+        {
             until_busy(&cluster.upstream).await;
             let victim = &mut cluster.coordinators[rand::random_range(0..3)];
             match fault {
                 "kill" => victim.crash_and_restart().await,
+                // By chance alone, all of so few kills can miss the writes in flight.
+                "mid-write" => {
+                    cluster.upstream.hold();
+                    sleep(Duration::from_millis(500)).await;
+                    victim.kill();
+                    cluster.upstream.release();
+                    victim.start().await;
+                }
                 "database" => {
                     cluster.database.restart().await;
                     cluster.until_serving().await;
