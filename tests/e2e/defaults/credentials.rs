@@ -95,16 +95,16 @@ async fn it_is_masked_across_chunks_and_no_event_is_delayed() {
     let (tap, call) = (world.upstream.tap("/paid/events"), world.gateway.get("/t/shop/paid/events"));
     let payment = Payer::random().sign(&call.send().await.challenge());
     let mut stream = call.paying(&payment).open().await;
-    let second = format!("{}\n\n", stars("sk%2Flive+ 0123456789"));
+    let second = format!("data: {}\n\n", stars("sk%2Flive+ 0123456789"));
     let mut whole = String::new();
     for (written, read) in [
         ("data: 1\n\n", "data: 1\n\n"),
-        ("data: sk%2", "data: "),
+        ("data: sk%2", ""),
         ("Flive+ 01234", ""),
         ("56789\n\n", &second),
-        ("data: sk/li", "data: "),
-        ("on\n\n", "sk/lion\n\n"),
-        ("ask", "a"),
+        ("data: sk/li", ""),
+        ("on\n\n", "data: sk/lion\n\n"),
+        ("a\nsk", "a\n"),
     ] {
         tap.write(written);
         if !read.is_empty() {

@@ -4,8 +4,8 @@
 //! Every byte of a match becomes `*`. The length never changes, so a `Content-Length` stays true, and a JSON
 //! string stays a JSON string. The result does not depend on how a body is cut into chunks.
 //!
-//! A regular expression could find the same matches, but not say which bytes at the end of a chunk may still
-//! become one, and a stream must hold back exactly those.
+//! What a stream holds back must not depend on whether it resembles the secret. A buyer who can end a chunk with text
+//! of its own would otherwise learn the secret one character at a time, by where the chunks are cut.
 
 use std::sync::LazyLock;
 
@@ -17,6 +17,8 @@ const MASK: u8 = b'*';
 /// UTF-16 and UTF-32 write ASCII with up to three zero bytes between its characters. Skipping those, and
 /// leaving them in place, masks such text whatever its `Content-Type` says.
 const ZEROS_MAX: u8 = 3;
+/// The longest spelling of one character: `\\u0041`, in UTF-32.
+const SPELLING_BYTES_MAX: usize = 28;
 /// The bytes with which an escape can begin.
 const ESCAPE_STARTS: &[u8] = b"%\\&+";
 
@@ -54,6 +56,10 @@ pub struct Redactor {
     secrets: Vec<Box<[u8]>>,
     /// By byte: whether a match can begin with it. Most of a body is skipped with this alone.
     can_start: [bool; 256],
+    /// By byte: whether it ends a word or an event, and is in no match. A stream is passed on up to the last of these.
+    is_break: [bool; 256],
+    /// No match is longer. It is rounded up, so that it does not tell a secret's length.
+    match_bytes_max: usize,
 }
 
 /// A match that has begun, and may or may not be completed.
@@ -80,7 +86,17 @@ impl Redactor {
         for &byte in secrets.iter().map(|secret| &secret[0]).chain(ESCAPE_STARTS) {
             can_start[usize::from(byte)] = true;
         }
-        Self { secrets, can_start }
+        let mut is_break = std::array::from_fn(|byte| {
+            byte != 0 && !(byte as u8).is_ascii_graphic() || b"]}".contains(&(byte as u8))
+        });
+        secrets.iter().flatten().for_each(|&byte| is_break[usize::from(byte)] = false);
+        let longest = secrets.iter().map(|secret| secret.len()).max().unwrap_or_default();
+        Self {
+            secrets,
+            can_start,
+            is_break,
+            match_bytes_max: SPELLING_BYTES_MAX * longest.next_multiple_of(64),
+        }
     }
 
     /// Masks a text that is whole.
@@ -159,7 +175,7 @@ impl PartialMatch<'_> {
     }
 }
 
-/// Masks one body, chunk by chunk. It holds back only bytes that could be the start of a secret.
+/// Masks one body, chunk by chunk. It holds back the word that a chunk ends in.
 pub struct StreamRedactor<'a> {
     redactor: &'a Redactor,
     partials: Vec<PartialMatch<'a>>,
@@ -172,7 +188,9 @@ impl StreamRedactor<'_> {
         let from = self.held.len();
         self.held.extend_from_slice(chunk);
         self.redactor.scan(&mut self.partials, &mut self.held, from);
-        let safe = self.partials.iter().map(|partial| partial.start).min().unwrap_or(self.held.len());
+        let Redactor { is_break, match_bytes_max, .. } = self.redactor;
+        let tail = self.held.iter().rev().take(*match_bytes_max);
+        let safe = self.held.len() - tail.take_while(|&&byte| !is_break[usize::from(byte)]).count();
         self.partials.iter_mut().for_each(|partial| partial.start -= safe);
         let undecided = self.held.split_off(safe);
         std::mem::replace(&mut self.held, undecided)
@@ -242,7 +260,7 @@ mod tests {
     }
 
     #[test]
-    fn a_stream_holds_back_only_what_could_start_a_secret() {
+    fn a_stream_holds_back_only_its_last_word() {
         let redactor = Redactor::new(["sk-secret"]);
         let mut stream = redactor.stream();
         for (chunk, released) in [
@@ -250,12 +268,21 @@ mod tests {
             ("data: sk-s", "data: "),
             ("o\n\n", "sk-so\n\n"),
             ("sk%2", ""),
-            ("Dsecret", "***********"),
-            (" sk", " "),
+            ("Dsecret {}", "*********** {}"),
+            ("日本 sk", "日本 "),
         ] {
             assert_eq!(stream.push(chunk.as_bytes()), released.as_bytes(), "{chunk}");
         }
         assert_eq!(stream.finish(), b"sk");
+    }
+
+    #[test]
+    fn where_a_stream_is_cut_does_not_tell_a_right_guess_from_a_wrong_one() {
+        let redactor = Redactor::new(["sk-secret"]);
+        for before in ["", "a b", &"x".repeat(5000)] {
+            let released = |guess| redactor.stream().push(format!("{before}{guess}").as_bytes()).len();
+            assert_eq!(["sk-s", "sk-x", "s%6b"].map(released), [released("abcd"); 3]);
+        }
     }
 
     #[test]
