@@ -29,7 +29,7 @@ async fn a_parameter_takes_any_text_that_cannot_change_the_route() {
 
 #[tokio::test]
 async fn no_spelling_buys_a_dear_route_at_a_wildcards_price_or_leaves_the_base_url() {
-    let routes = json!([{"path": "/*"}, {"method": "GET", "path": "/dear", "price": 1}]);
+    let routes = json!([{"path": "/*"}, {"method": "GET", "path": "/dear", "price": 1}, {"method": "GET", "path": "/r/:id", "price": 1}]);
     let world = api(|config| config.set_tables("targets.api.routes", routes)).await;
     let key = buy_key(&world.gateway).await;
     let send = async |line: &str| {
@@ -37,11 +37,12 @@ async fn no_spelling_buys_a_dear_route_at_a_wildcards_price_or_leaves_the_base_u
         send_raw(world.gateway.port().address(), &request).await[9..12].to_owned()
     };
     for path in
-        "DEAR dear/ /dear dear;x dear. dear.json ../admin %2e%2e/admin ..%2fadmin a/..;/dear".split(' ')
+        "DEAR dear/ /dear /x/dear r/a%2Fb/ r/a%2Fb.json/ dear;x dear. dear.json ../admin %2e%2e/admin ..%2fadmin a/..;/dear".split(' ')
     {
         assert_eq!(send(&format!("GET /t/api/{path}")).await, "404", "{path}");
     }
     assert_eq!([send("HEAD /t/api/dear").await, send("TRACE /t/api/a").await], ["404", "404"]);
+    assert_eq!([send("get /t/api/dear").await, send("trace /t/api/a").await], ["404", "404"]);
     assert_eq!(send("POST /t/api/dear?_method=GET").await, "400");
     assert_eq!([send("GET /t/api/a/../%64ear").await, send("PROPFIND /t/api/a").await], ["200", "200"]);
     assert_eq!(

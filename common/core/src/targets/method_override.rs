@@ -5,14 +5,20 @@ use super::price::names;
 pub const METHOD_OVERRIDE_REFUSED: &str = "_method could ask for a method that is not listed; leave it out";
 /// Longer than `_method` with every letter escaped, so that no spelling of it hides between two pieces.
 const OVERLAP_BYTES: usize = 64;
+/// In JSON, and in the header of a multipart field, where PHP reads a dot as an underscore.
+const FIELD_NAMES: [&str; 6] =
+    [r#""_method""#, "='_method'", "=_method", r#"=".method""#, "='.method'", "=.method"];
 
 /// Rails, Laravel and others take a `_method` in the query, a form or JSON for the request's method.
 pub(crate) fn overrides_method(query: &str, body: &[u8], json: Option<&[u8]>) -> bool {
-    let has = |bytes: &[u8], text: &str| bytes.windows(text.len()).any(|part| part == text.as_bytes());
+    let has = |bytes: &[u8], text: &str| memchr::memmem::find(bytes, text.as_bytes()).is_some();
     names(query.as_bytes(), "_method") > 0
         || match json {
             Some(json) => has(json, r#"{"_method":"#) || has(json, r#","_method":"#),
-            None => names(body, "_method") > 0 || has(body, r#""_method""#) || has(body, "=_method"),
+            None => {
+                let body = without_json_escapes(body);
+                names(&body, "_method") > 0 || FIELD_NAMES.iter().any(|name| has(&body, name))
+            }
         }
 }
 
@@ -26,7 +32,7 @@ impl MethodOverrideScanner {
     /// Whether the body has a `_method` so far. If so, `piece` must not be sent.
     pub fn finds_in(&mut self, piece: &[u8]) -> bool {
         self.window.extend_from_slice(piece);
-        let is_found = overrides_method("", &without_json_escapes(&self.window), None);
+        let is_found = overrides_method("", &self.window, None);
         // A window that began in the middle of `payment_method` would look like the real thing.
         let start = self.window.len().saturating_sub(OVERLAP_BYTES);
         let is_mid_word = start > 0 && matches!(self.window[start], b'_' | b'.');
@@ -61,9 +67,12 @@ mod tests {
             ("&%5Fmethod=DELETE&", true),
             (r#","\u005fmethod":"PUT","#, true),
             ("; name=\"_method\"\r\n", true),
+            ("; name='_method'\r\n", true),
+            ("; name=\".method\"\r\n", true),
             ("&payment_method=card&", false),
         ] {
             let body = format!("a={padding}{field}{padding}");
+            assert_eq!(overrides_method("", body.as_bytes(), None), is_override, "{field}");
             for cut in 0..body.len() {
                 let (mut scanner, (first, second)) = (MethodOverrideScanner::default(), body.split_at(cut));
                 let is_found = scanner.finds_in(first.as_bytes()) || scanner.finds_in(second.as_bytes());

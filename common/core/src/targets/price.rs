@@ -16,8 +16,8 @@ pub enum Pricing {
 /// How many of a query's or a form's names any server might read as `name`.
 pub(crate) fn names(pairs: &[u8], name: &str) -> usize {
     let pairs = pairs.split(|byte| *byte == b';').flat_map(form_urlencoded::parse);
-    // PHP reads a dot in a name as an underscore, and `name[]` as `name`.
-    let plain = |text: &str| text.split('[').next().unwrap_or_default().trim().replace('.', "_");
+    // PHP reads a dot in a name as an underscore, and ends a name at `[` or at a NUL.
+    let plain = |text: &str| text.split(['[', '\0']).next().unwrap_or_default().trim().replace('.', "_");
     let name = plain(name);
     pairs.filter(|(given, _)| plain(given).eq_ignore_ascii_case(&name)).count()
 }

@@ -70,9 +70,14 @@ impl Schema {
 }
 
 impl Route {
-    /// `TRACE` would echo the target's credential, and `CONNECT` is no call to an API, so `*` takes neither.
+    /// `TRACE` would echo the target's credential, and `CONNECT` is no call to an API, so `*` takes neither. Nor does it
+    /// take `get`, which some servers read as `GET`.
     pub(super) fn takes(&self, method: &Method) -> bool {
-        self.method.as_ref().map_or(!matches!(*method, Method::TRACE | Method::CONNECT), |own| own == method)
+        let is_ordinary = || {
+            !matches!(*method, Method::TRACE | Method::CONNECT)
+                && !method.as_str().contains(char::is_lowercase)
+        };
+        self.method.as_ref().map_or_else(is_ordinary, |own| own == method)
     }
 
     pub fn method_name(&self) -> &str {

@@ -107,11 +107,18 @@ impl Router {
         {
             return false;
         }
-        let plain: Vec<&str> = lenient.iter().map(String::as_str).collect();
-        let with_slash = [&plain[..], &[""]].concat();
-        let mut without_suffix = plain.clone();
-        if let Some(last) = without_suffix.last_mut() {
-            *last = last.rsplit_once('.').map_or(*last, |(stem, _)| stem);
+        // To a server that reads its target as a URL, what follows `//` is a host, and the path begins after that.
+        if matches!(words, ["", _, ..]) || words.first().is_some_and(|first| first.starts_with('\\')) {
+            return true;
+        }
+        let mut readings = vec![words.to_vec()];
+        let merged = words.iter().copied().filter(|word| !word.is_empty()).collect::<Vec<_>>();
+        for plain in [merged, lenient.iter().map(String::as_str).collect()] {
+            let mut without_suffix = plain.clone();
+            if let Some(last) = without_suffix.last_mut() {
+                *last = last.rsplit_once('.').map_or(*last, |(stem, _)| stem);
+            }
+            readings.extend([[&plain[..], &[""]].concat(), without_suffix, plain]);
         }
         let runs_get = *method == Method::HEAD && own.method.is_none();
         let methods = [Some(method), runs_get.then_some(&Method::GET)];
@@ -124,8 +131,6 @@ impl Router {
                     && (reading == words || !other.pattern.is_wider_than(&own.pattern))
             })
         };
-        [words, &plain, &with_slash, &without_suffix]
-            .into_iter()
-            .any(|reading| methods.into_iter().flatten().any(|method| is_dearer(reading, method)))
+        readings.iter().any(|reading| methods.into_iter().flatten().any(|method| is_dearer(reading, method)))
     }
 }

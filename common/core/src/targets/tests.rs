@@ -98,6 +98,8 @@ fn a_query_cannot_name_a_second_price_another_method_or_the_credential() {
         "usd=1;usd=5",
         "usd=1&key=x",
         "usd=1&_method=PUT",
+        "usd=1&_method%00=PUT",
+        "usd=1&usd%00=5",
     ] {
         assert!(matches!(by_name(&format!("/pay?{query}")), Err(RequestError::Invalid(_))), "{query}");
     }
