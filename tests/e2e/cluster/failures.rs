@@ -35,6 +35,21 @@ async fn a_dead_coordinators_runs_are_answered_by_another() {
 }
 
 #[tokio::test]
+async fn a_read_that_a_dead_coordinator_was_settling_is_bought_by_another_payer() {
+    let mut cluster = Cluster::start(2).await;
+    let [first, second] =
+        [0, 1].map(|place| cluster.coordinators[place].fetch(&cluster.upstream.url("/read")));
+    let bearer = cluster.coordinators[1].bearer("1").await;
+    let payment = cluster.coordinators[0].payment_of(&Payer::random()).await;
+    cluster.facilitator.on_settle(Settle::LandSlowly(TIMEOUT));
+    let _settling = first.paying(&payment).spawn();
+    eventually("it is settling", async || cluster.facilitator.settle_calls() == 2).await;
+    cluster.coordinators[0].kill();
+    cluster.facilitator.on_settle(Settle::Fail);
+    second.header("authorization", &bearer).await.assert_status(200);
+}
+
+#[tokio::test]
 async fn a_coordinator_that_was_frozen_past_its_lease_cannot_change_what_others_decided() {
     let payer = Payer::random();
     let mut cluster = Cluster::start(2).await;

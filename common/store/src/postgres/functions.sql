@@ -202,7 +202,9 @@ BEGIN
 END $$;
 
 CREATE FUNCTION tollmesh_free_runs() RETURNS void LANGUAGE sql SET enable_seqscan = off SET enable_bitmapscan = off SET jit = off AS $$
-    UPDATE tollmesh_runs SET owner = NULL, version = version + 1 WHERE id = ANY (ARRAY(
+    -- As in a batch, a run whose settlement is stuck gives up its claim.
+    UPDATE tollmesh_runs SET owner = NULL, version = version + 1, claim = CASE WHEN state <> 'settling' THEN claim END
+    WHERE id = ANY (ARRAY(
         SELECT id FROM tollmesh_runs r WHERE (is_unfinished OR owner IS NOT NULL) AND owner IS NOT NULL
             AND NOT EXISTS (SELECT FROM tollmesh_members m WHERE m.id = r.owner)
         FOR UPDATE SKIP LOCKED))
