@@ -362,6 +362,10 @@ function execute(ledger, sender, { method_name, arg }) {
   try {
     const args = IDL.decode(argTypes, Uint8Array.from(arg).buffer);
     const reply = IDL.encode(retTypes, [ledger[method_name](sender, ...args)]);
+    if (method_name === "icrc2_transfer_from" && ledger.trapsAfterTransfer) {
+      ledger.trapsAfterTransfer = false;
+      throw new Error("the archive is full");
+    }
     return { status: "replied", reply: { arg: new Uint8Array(reply) } };
   } catch (error) {
     return rejection(5, "IC0503", `Canister ${LEDGER_ID} trapped: ${error.message}`);
@@ -464,5 +468,6 @@ export async function start({ port = 0, withoutApprovals = false } = {}) {
       server.close(() => resolve());
       server.closeAllConnections();
     });
-  return { info, stop };
+  const trapAfterNextTransfer = () => (ledger.trapsAfterTransfer = true);
+  return { info, stop, trapAfterNextTransfer };
 }

@@ -231,6 +231,12 @@ impl SettlementStore {
         self.write(edits).final_outcome().await.into_result().map_err(store_down)
     }
 
+    /// The same for a payout that has no record yet. It fails if another coordinator has begun that payout meanwhile,
+    /// as one may while this process is frozen.
+    pub async fn write_ahead_first(&self, id: Digest, record: Edit) -> Result<(), Unavailable> {
+        self.write_ahead(vec![record.only_if(None), Table::Landed.delete(id).only_if(None)]).await
+    }
+
     /// Writes the edits together with the fee of a transaction that belongs to no run. It does so only once.
     pub fn write_with_fee(
         &self,
@@ -264,5 +270,22 @@ impl SettlementStore {
 
     pub async fn landed(&self, id: Digest) -> Result<Option<String>, Unavailable> {
         self.read(Table::Landed, id).await
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[tokio::test]
+    async fn a_payout_that_another_coordinator_has_begun_or_finished_is_not_begun_again() {
+        let (store, id) = (SettlementStore::new(Records::in_memory()), Digest([1; 32]));
+        let begin =
+            async || store.write_ahead_first(id, Table::OpenSolana.put(id, &"", Timestamp::MAX)).await;
+        assert!(begin().await.is_ok() && begin().await.is_err());
+        let landed = vec![Table::OpenSolana.delete(id), Table::Landed.put(id, &"first", Timestamp::MAX)];
+        store.write(landed).await.unwrap();
+        assert!(begin().await.is_err());
+        assert_eq!(store.landed(id).await.unwrap().as_deref(), Some("first"));
     }
 }

@@ -25,7 +25,7 @@ function keyFile({ key_type, secret_key }) {
 }
 
 export async function startPeer(options) {
-  const { info } = await start(options);
+  const { info, trapAfterNextTransfer } = await start(options);
   const host = info.rpc_url;
   const agent = HttpAgent.createSync({ host, verifyQuerySignatures: false });
   const ledger = Actor.createActor(idlFactory, { agent, canisterId: info.asset });
@@ -33,6 +33,7 @@ export async function startPeer(options) {
   let nonce = Date.now();
 
   const commands = {
+    trap: trapAfterNextTransfer,
     balance: (owner) => ledger.icrc1_balance_of({ owner: Principal.fromText(owner), subaccount: [] }),
 
     async approve({ payer, amount }) {

@@ -32,6 +32,16 @@ async fn two_payments_a_millisecond_apart_are_two_debits_though_an_answer_is_los
 }
 
 #[tokio::test]
+async fn a_payment_is_not_lost_if_the_ledger_traps_after_making_it() {
+    let shop = Shop::start(Family::Icp).await;
+    let (order, payment) = (shop.order(0), shop.payment().await);
+    shop.chain.command("trap", json!({})).await;
+    order.paying(&payment).await.assert_error(503, "settlement_pending");
+    order.paying(&payment).persist().await.assert_status(200);
+    shop.assert_sold(1).await;
+}
+
+#[tokio::test]
 async fn a_transfer_that_is_asked_for_again_is_a_duplicate_and_is_ours_only_at_an_exclusive_address() {
     let shop = Shop::start(Family::Icp).await;
     let charge = Charge {

@@ -144,6 +144,30 @@ async fn a_solana_payout_that_expired_unsent_is_signed_anew() {
 }
 
 #[tokio::test]
+async fn a_solana_node_that_restarts_from_a_snapshot_causes_no_second_payout() {
+    let (bank, service) = Bank::on(Chain::start(Family::Solana).await).await;
+    let relay = &bank.chain.relay;
+    relay.intercept(|_, call| {
+        let result = match call["method"].as_str()? {
+            "getSignatureStatuses" => json!({"context": {"slot": 1u64 << 40}, "value": [null]}),
+            "getFirstAvailableBlock" => json!(1u64 << 40),
+            _ => return None,
+        };
+        Some((200, json!({"jsonrpc": "2.0", "id": call["id"], "result": result})))
+    });
+    let expire = async {
+        eventually("it has landed", async || bank.chain.balance(&bank.to.address).await == AMOUNT).await;
+        bank.chain.rpc("test_expireBlockhash", json!([])).await;
+    };
+    let paying = service.pay_out(Digest([1; 32]), &bank.to, Amount::new(AMOUNT.into()));
+    let (outcome, ()) = tokio::join!(paying, expire);
+    assert!(matches!(&outcome, Settlement::Unknown { reason } if reason.contains("history")), "{outcome:?}");
+    relay.intercept(|_, _| None);
+    assert!(matches!(bank.pay(&service, 1, AMOUNT).await, Settlement::Landed { .. }));
+    bank.assert_paid(1).await;
+}
+
+#[tokio::test]
 async fn an_evm_payout_is_not_paid_again_even_if_the_records_are_lost() {
     let (bank, service) = Bank::on(Chain::start(Family::Evm).await).await;
     let first = bank.pay(&service, 1, AMOUNT).await;

@@ -148,9 +148,14 @@ impl IcpChain {
         let envelope = transfer.ledger.sign(method, arguments)?;
         let open = Open { caller, created_at, envelope: Some(envelope.clone()), in_doubt };
         let until = now + transfer.keep_open;
-        let mut edits = vec![Table::OpenIcp.put(transfer.id, &open, until)];
-        edits.extend(transfer.keep_nonce(Some(until)));
-        self.store.write_ahead(edits).await?;
+        let record = Table::OpenIcp.put(transfer.id, &open, until);
+        if transfer.payment.is_none() && !in_doubt {
+            self.store.write_ahead_first(transfer.id, record).await?;
+        } else {
+            self.store
+                .write_ahead([record].into_iter().chain(transfer.keep_nonce(Some(until))).collect())
+                .await?;
+        }
         Ok((open, envelope))
     }
 
@@ -200,14 +205,11 @@ impl IcpChain {
                 Err(format!("the ledger answered {}", clip(&format!("{error:?}"), 200)))
             }
             Outcome::Rejected(why) => {
-                // A payout has no time of its own, so its record is all that would make a repeat a duplicate.
-                if transfer.payment.is_none() {
-                    open.in_doubt = true;
-                }
+                open.in_doubt = true;
                 Err(format!("the ledger rejected the call: {why}"))
             }
         };
-        let id = transfer.id;
+        let (id, attempt) = (transfer.id, if open.in_doubt { Attempt::Later } else { attempt });
         let (mut edits, nonce_until) = match &outcome {
             Ok(Settlement::Landed { transaction, .. }) => {
                 let until = transfer.keep_until;

@@ -43,7 +43,11 @@ impl SolanaChain {
         instructions.push(programs::memo(&id.to_string()));
         let transfer = Transfer::new(&public(fee_payer), &instructions, self.node.blockhash().await?);
         let slot = self.preflight(&transfer, source, amount).await?;
-        Ok((hold, self.record(id, &transfer.signed(owner).signed(fee_payer), slot, KEEP_PAYOUT).await?))
+        let open = Open { transaction: transfer.signed(owner).signed(fee_payer).to_bytes(), slot };
+        self.store
+            .write_ahead_first(id, Table::OpenSolana.put(id, &open, Timestamp::now() + KEEP_PAYOUT))
+            .await?;
+        Ok((hold, open))
     }
 
     async fn send_payout(&self, id: Digest, to: &str, amount: Amount) -> Result<Settlement, Unavailable> {

@@ -21,15 +21,15 @@ use crate::solana::observer::blockhash_expired;
 use crate::store::{KEEP_OPEN, Table, keep_outcome_until};
 
 const RESEND_INTERVAL: Duration = Duration::from_secs(2);
-/// A quarter of an hour or more. Any node's history is taken to reach this far back.
+/// A quarter of an hour or more. A node that has blocks this recent has them outside its long-term storage.
 const HISTORY_SLOTS: u64 = 5000;
 
 /// A transaction that may have been sent.
 #[derive(Serialize, Deserialize)]
 pub(super) struct Open {
-    transaction: Vec<u8>,
+    pub transaction: Vec<u8>,
     /// A slot in which its blockhash was valid.
-    slot: u64,
+    pub slot: u64,
 }
 
 fn outcome_of(status: &Status, transfer: &Transfer) -> Settlement {
@@ -41,15 +41,9 @@ fn outcome_of(status: &Status, transfer: &Transfer) -> Settlement {
 }
 
 impl SolanaChain {
-    pub(super) async fn record(
-        &self,
-        id: Digest,
-        signed: &Transfer,
-        slot: u64,
-        keep: Duration,
-    ) -> Result<Open, Unavailable> {
+    async fn record(&self, id: Digest, signed: &Transfer, slot: u64) -> Result<Open, Unavailable> {
         let open = Open { transaction: signed.to_bytes(), slot };
-        self.store.write_ahead(vec![Table::OpenSolana.put(id, &open, Timestamp::now() + keep)]).await?;
+        self.store.write_ahead(vec![Table::OpenSolana.put(id, &open, Timestamp::now() + KEEP_OPEN)]).await?;
         Ok(open)
     }
 
@@ -85,18 +79,25 @@ impl SolanaChain {
                 _ => sleep(POLL_INTERVAL).await,
             }
         };
-        let mut edits = vec![Table::OpenSolana.delete(id)];
+        let mut edits = Vec::new();
         let (cost, mut wasted) = (self.context.pricing.fee_amount(lamports_for(&transfer)), Amount::ZERO);
         match &mut outcome {
             Some(Settlement::Landed { transaction, fee, .. }) => {
                 *fee = cost;
                 edits.extend([
+                    Table::OpenSolana.delete(id),
                     Table::Landed.put(id, transaction, keep_until),
                     Table::Fees.put(id, fee, keep_until),
                 ]);
             }
             Some(_) => wasted = cost,
             None => {}
+        }
+        if edits.is_empty() {
+            // Another coordinator may have put its next transaction in this one's place.
+            let (current, stored) = self.store.read_for_update::<Open>(Table::OpenSolana, id).await?;
+            let is_this = current.is_some_and(|current| current.transaction == open.transaction);
+            edits.extend(is_this.then(|| Table::OpenSolana.delete(id).only_if(stored)));
         }
         // Not waited for: if this write is lost, the next life learns the same from the chain.
         drop(self.store.write_with_fee(edits, &self.network, &signature, wasted));
@@ -116,12 +117,7 @@ impl SolanaChain {
         }
         let answer = self.node.status(&transfer.signature()).await?;
         let [status] = answer.value;
-        // A node gives no status, and no error, when its long-term storage fails. So the search by address, which does
-        // report such a failure, must agree before an old transaction counts as expired.
-        if status.is_none()
-            && finalized - slot > HISTORY_SLOTS
-            && !self.history_lacks(transfer, slot, finalized).await?
-        {
+        if status.is_none() && !self.history_lacks(transfer, slot, finalized).await? {
             return Err(Unavailable("the node's history does not reach back to this transaction".to_owned()));
         }
         Ok((answer.context.slot >= finalized).then_some(status))
@@ -134,9 +130,15 @@ impl SolanaChain {
         slot: u64,
         finalized: u64,
     ) -> Result<bool, Unavailable> {
+        // A node that was started from a snapshot knows nothing of the blocks before it, however recent they are.
         if self.node.first_slot().await? > slot {
             return Ok(false);
         }
+        if finalized - slot <= HISTORY_SLOTS {
+            return Ok(true);
+        }
+        // A node gives no status, and no error, when its long-term storage fails. So the search by address, which does
+        // report such a failure, must agree.
         let destination = transfer.effects().map(|effects| effects.destination);
         let mentions =
             self.node.mentions(&destination.unwrap_or(transfer.fee_payer()), None, finalized).await?;
@@ -191,10 +193,7 @@ impl SolanaChain {
             let permits = self.failures.admit(&order.payer, transfer.is_plain(), Timestamp::now).await?;
             let hold = self.hold(source, amount).await?.with(permits);
             let slot = self.preflight(transfer, source, amount).await?;
-            Ok::<_, VerifyError>((
-                hold,
-                self.record(id, &transfer.clone().signed(key), slot, KEEP_OPEN).await?,
-            ))
+            Ok::<_, VerifyError>((hold, self.record(id, &transfer.clone().signed(key), slot).await?))
         };
         match prepare.await {
             Ok((_hold, open)) => land(open).await,
