@@ -103,8 +103,10 @@ pub fn response(status: StatusCode, headers: &HeaderMap, body: Body, mount: Opti
 /// A reply that was not streamed.
 fn whole(reply: Reply, mount: &Mount) -> Response {
     let mut response = response(reply.status, &reply.headers, reply.body.clone().into(), Some(mount));
-    if reply.headers.contains_key(GATEWAY_ERROR) {
-        discourage_retry(response.headers_mut(), &reply.charge());
+    let charge = reply.charge();
+    // An error with no receipt may be a front's, in place of an answer that was charged for.
+    if reply.headers.contains_key(GATEWAY_ERROR) || matches!(charge, Charge::NoReceipt(_)) {
+        discourage_retry(response.headers_mut(), &charge);
     }
     response
 }

@@ -185,3 +185,17 @@ async fn openais_sdks_get_a_debate_behind_the_proxy() {
         assert_eq!(report["verdicts"], json!([VERDICT, VERDICT]), "{report}");
     }
 }
+
+#[tokio::test]
+async fn a_programs_own_limit_holds_for_the_wallet_too() {
+    let world = shop().await;
+    let user = User::of(world.gateway.url());
+    let proxy = user.proxy(&[]).await;
+    proxy
+        .client
+        .get("/t/shop/1")
+        .header("x-tollmesh-max-usd", "0.0005")
+        .await
+        .assert_error(402, "too_expensive");
+    assert_eq!((world.upstream.calls(), world.facilitator.transfers().len()), (0, 0));
+}

@@ -156,3 +156,15 @@ async fn a_debit_whose_answer_a_front_replaced_has_no_receipt_and_is_not_repeate
     assert_eq!((ended.status.code(), word_in(&ended.stderr)), (Some(5), "no_receipt"));
     assert_eq!(user.succeed(&["balance", "show", "--balance-key", &key]).await.stdout, "0.999\n");
 }
+
+#[tokio::test]
+async fn the_proxy_tells_an_sdk_not_to_repeat_a_call_whose_answer_a_front_replaced() {
+    let world = shop().await;
+    let front = Relay::to(world.gateway.url()).await;
+    let user = User::of(&front.url);
+    let proxy = user.proxy(&[]).await;
+    proxy.client.get("/t/shop/1").await.assert_status(200);
+    front.set(Fault::TimeOutOneAnswer);
+    let reply = proxy.client.post("/t/shop/echo", "order").await;
+    assert_eq!((reply.status, reply.header("x-should-retry")), (524, Some("false")));
+}

@@ -150,3 +150,22 @@ async fn a_seller_that_corrects_for_ever_gets_three_ceilings_and_one_deposit() {
         .filter_map(|it| it["deposit"]["authorization"]["erc3009Authorization"]["salt"].as_str());
     assert_eq!(salts.collect::<BTreeSet<_>>().len(), 1);
 }
+
+#[tokio::test]
+async fn a_seller_that_keeps_changing_its_terms_gets_three_channels() {
+    let ((gateway, _upstream), seller) = (sandbox().await, Upstream::start().await);
+    let challenge = gateway.get("/t/api/items/1").await.challenge();
+    seller.route("/", move |seen| {
+        let mut challenge = challenge.clone();
+        let delay: u32 = seen.target.split_once('?').unwrap().1.parse().unwrap();
+        challenge["accepts"][1]["extra"]["withdrawDelay"] = delay.into();
+        response(402, &[("payment-required", &BASE64_STANDARD.encode(challenge.to_string()))], "")
+    });
+    let client = by_channel();
+    for number in 0..5 {
+        let request =
+            Request::new(http::Method::GET, seller.url(&format!("/?8640{number}")).parse().unwrap());
+        let refusal = client.send(&request).await.unwrap_err().to_string();
+        assert_eq!(refusal.contains("keeps changing"), number >= 3, "{refusal}");
+    }
+}

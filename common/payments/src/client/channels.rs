@@ -23,6 +23,8 @@ use crate::wire;
 /// How often one call signs again after a correction. Calls in parallel can overtake each other.
 const CORRECTIONS_MAX: usize = 32;
 const BUDGET_POLL_INTERVAL: Duration = Duration::from_millis(10);
+/// A seller makes a new channel, which needs a new deposit, by changing any of its terms.
+const CHANNELS_PER_SELLER_MAX: usize = 3;
 const ANY_CHANNEL: Scheme = Scheme::Channel { deposit: Usd::ZERO };
 
 /// A wallet's channel at one gateway, on one network.
@@ -55,6 +57,18 @@ impl Client {
         Ok(self.channels.lock().entry(channel.id.0).or_insert_with(|| Arc::new(channel)).clone())
     }
 
+    fn admit_channel(&self, seller: &Url, channel: &Channel) -> Result<(), Error> {
+        let mut by_seller = self.channels_by_seller.lock();
+        let ids = by_seller.entry(seller.origin()).or_default();
+        if !ids.contains(&channel.id.0) {
+            if ids.len() == CHANNELS_PER_SELLER_MAX {
+                return Err(Error::CannotPay("the seller keeps changing its channel's terms".to_owned()));
+            }
+            ids.push(channel.id.0);
+        }
+        Ok(())
+    }
+
     /// A voucher does not tie a second call to the first, so a call is repeated only after it was refused.
     pub(super) async fn pay_by_voucher(
         &self,
@@ -64,6 +78,7 @@ impl Client {
     ) -> Result<Reply, Error> {
         let (channel, mut backoff, mut corrections) =
             (self.channel(quote)?, Backoff::within(self.patience), 0);
+        self.admit_channel(&request.url, &channel)?;
         let _purchase = channel.open_purchase(quote.amount.units());
         loop {
             let (reply, is_corrected) = self.send_voucher(request, quote, &channel, deposit).await?;

@@ -61,6 +61,9 @@ pub struct Client {
     /// By their ids.
     #[cfg(feature = "evm")]
     pub(super) channels: Mutex<HashMap<[u8; 32], std::sync::Arc<super::channel::Channel>>>,
+    /// The ids of the channels on which each seller has been paid.
+    #[cfg(feature = "evm")]
+    pub(super) channels_by_seller: Mutex<HashMap<Origin, Vec<[u8; 32]>>>,
     pub(super) balance: Option<(Origin, BalanceKey)>,
     pub(super) kept: Option<KeptBalance>,
     /// The prices of the last gateway that was used as a forward proxy, and when they were read.
@@ -70,6 +73,14 @@ pub struct Client {
     pools: Mutex<HashMap<PoolKind, reqwest::Client>>,
     /// The last ICP nonce. Held for a whole ICP purchase, as each approval replaces the one before.
     icp_nonce: tokio::sync::Mutex<u64>,
+}
+
+/// A request's own `x-tollmesh-max-usd` lowers `max_price`, however it is paid for.
+fn limit_for(request: &Request, max_price: Usd) -> Result<Usd, Error> {
+    let Some(value) = request.headers.get(MAX_USD) else { return Ok(max_price) };
+    let limit =
+        dollars(value).ok_or_else(|| Error::CannotPay(format!("{MAX_USD} is not an amount of dollars")))?;
+    Ok(limit.min(max_price))
 }
 
 impl Client {
@@ -88,6 +99,8 @@ impl Client {
             pools: Mutex::default(),
             #[cfg(feature = "evm")]
             channels: Mutex::default(),
+            #[cfg(feature = "evm")]
+            channels_by_seller: Mutex::default(),
             icp_nonce: tokio::sync::Mutex::default(),
         }
     }
@@ -183,11 +196,11 @@ impl Client {
     pub async fn send(&self, request: &Request) -> Result<Reply, Error> {
         let keyed = request.with_write_key();
         let sent = keyed.as_ref().unwrap_or(request);
+        let max_price = limit_for(request, self.max_price)?;
         let reply = match (self.key_for(&request.url), self.kept_for(request)) {
-            (None, Some(kept)) => Box::pin(self.pay_from_kept(kept, sent)).await?,
+            (None, Some(kept)) => Box::pin(self.pay_from_kept(kept, sent, max_price)).await?,
             (key, _) => {
-                self.purchase(sent, key.map(|key| key.credential_for(request)).as_ref(), self.max_price)
-                    .await?
+                self.purchase(sent, key.map(|key| key.credential_for(request)).as_ref(), max_price).await?
             }
         };
         if !reply.asks_to_repeat() {
@@ -342,11 +355,7 @@ impl Client {
         bearer: &Credential,
         max_price: Usd,
     ) -> Result<(Response, Option<Usd>, Usd), Error> {
-        let callers_limit = request.headers.get(MAX_USD).map(|value| {
-            dollars(value).ok_or_else(|| Error::CannotPay(format!("{MAX_USD} is not an amount of dollars")))
-        });
-        let limit = callers_limit.transpose()?.map_or(max_price, |limit| limit.min(max_price));
-        let mut reservation = self.budget.reserve_up_to(limit).await?;
+        let mut reservation = self.budget.reserve_up_to(limit_for(request, max_price)?).await?;
         refuse_if_abandoned(request)?;
         let limit = reservation.amount();
         let mut limited = request.clone();

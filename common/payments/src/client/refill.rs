@@ -4,6 +4,7 @@
 //! figure apart from that, so a gateway that loses them cannot draw more.
 
 use std::path::PathBuf;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use http::Method;
@@ -43,9 +44,15 @@ impl Client {
     /// wallet pays for each call. A [`Client::balance_key`], or a scheme other than `exact`, comes first where it can pay.
     #[must_use]
     pub fn keep_balance(mut self, gateway: &Url, file: impl Into<PathBuf>, deposit: Usd) -> Self {
-        let (current, refills) = Default::default();
-        self.kept =
-            Some(KeptBalance { gateway: gateway.clone(), file: file.into(), deposit, current, refills });
+        let (current, refills, has_signed_proof) = Default::default();
+        self.kept = Some(KeptBalance {
+            gateway: gateway.clone(),
+            file: file.into(),
+            deposit,
+            current,
+            refills,
+            has_signed_proof,
+        });
         self
     }
 
@@ -67,17 +74,22 @@ impl Client {
         publish(kept, &file).map(|_| Some(credited))
     }
 
-    pub(super) async fn pay_from_kept(&self, kept: &KeptBalance, request: &Request) -> Result<Reply, Error> {
+    pub(super) async fn pay_from_kept(
+        &self,
+        kept: &KeptBalance,
+        request: &Request,
+        max_price: Usd,
+    ) -> Result<Reply, Error> {
         let mut refills = 0;
         loop {
             let BalanceState { key, generation, .. } = kept.current.lock().clone();
             let credential = key.map(|key| key.credential_for(request));
-            let reply = self.ask_unpaid(request, credential.as_ref(), self.max_price).await?;
+            let reply = self.ask_unpaid(request, credential.as_ref(), max_price).await?;
             if !reply.is_challenge() && reply.gateway_code().as_deref() != Some("unknown_key") {
                 return Ok(reply);
             }
             let price = offer::lowest_price(&reply, &self.payer.tokens);
-            self.check_limits(price, self.max_price).await?;
+            self.check_limits(price, max_price).await?;
             refills += 1;
             let refilled = match refills > REFILLS_MAX {
                 true => Err(Error::CannotPay("the balance does not pay, though it was filled".to_owned())),
@@ -86,7 +98,7 @@ impl Client {
             match refilled {
                 Ok(()) => {}
                 Err(_) if price.is_some() => {
-                    return self.pay(request, &reply, false, self.max_price).await;
+                    return self.pay(request, &reply, false, max_price).await;
                 }
                 Err(error) => return Err(error),
             }
@@ -199,12 +211,17 @@ impl Client {
     }
 
     /// Like [`Client::recover_balances`], but outside the budget, which the calls that wait for this may hold all of.
-    /// Its payment only proves the wallet.
-    async fn recover_lost_key(&self, gateway: &Url) -> Result<Usd, Error> {
-        let request = Request::to_gateway(Method::POST, gateway, "/balance/recover");
+    /// Its payment only proves the wallet. A dishonest gateway could settle it, so a client signs only one.
+    async fn recover_lost_key(&self, kept: &KeptBalance) -> Result<Usd, Error> {
+        let request = Request::to_gateway(Method::POST, &kept.gateway, "/balance/recover");
         let quote = Quote::choose(&self.ask(&request, None).await?, &self.payer)?;
         if quote.price > self.max_price {
             return Err(Error::TooExpensive { price: quote.price, max_price: self.max_price });
+        }
+        if kept.has_signed_proof.swap(true, Relaxed) {
+            return Err(Error::CannotPay(
+                "a balance's key never arrived; start again to recover it".to_owned(),
+            ));
         }
         let (header, _turn) = self.sign_payment(&quote).await?;
         let reply = self.send_payment(&request, SentPayment::new(header, quote.price), |_| None).await?;
@@ -237,7 +254,7 @@ impl Client {
             _ => false,
         };
         if file.record.key.is_none() && filled.as_ref().is_err_and(was_taken) {
-            let credited = Box::pin(self.recover_lost_key(&kept.gateway)).await?;
+            let credited = Box::pin(self.recover_lost_key(kept)).await?;
             self.notify(&format!("a balance's key never arrived, so ${credited} is now the wallet's credit"));
         }
         file.record.deposit = None;
