@@ -220,12 +220,18 @@ pub enum DebateError {
 }
 
 impl DebateError {
-    /// Whether the models wrote, and the question made them run on too long or be stopped by a filter. A caller can
-    /// bring that about at will, so it pays for such a debate.
+    /// Whether the models wrote, and the question made them run on too long, only think, or be stopped by a filter. A
+    /// caller can bring that about at will, so it pays for such a debate.
     pub fn is_due_to_question(self) -> bool {
         match self {
             Self::AllFailed(error) | Self::NoQuorum { error, .. } | Self::NoVerdict(error) => {
-                matches!(error, ProviderError::CutOff(_) | ProviderError::Declined)
+                matches!(
+                    error,
+                    ProviderError::CutOff(_)
+                        | ProviderError::OnlyThought(_)
+                        | ProviderError::NoAnswer
+                        | ProviderError::Declined
+                )
             }
             Self::Cost | Self::Timeout => false,
         }

@@ -123,7 +123,8 @@ impl ChatCall<'_> {
         let answer = thinking::answer_in(&partial.text);
         match (partial.finish.unwrap_or(FinishReason::Complete), answer.is_empty()) {
             (FinishReason::Complete, false) => Ok(answer),
-            (FinishReason::Complete, true) => Err(ProviderError::Empty),
+            (FinishReason::Complete, true) if partial.text.trim().is_empty() => Err(ProviderError::Empty),
+            (FinishReason::Complete, true) => Err(ProviderError::NoAnswer),
             (FinishReason::TokenLimit, false) => Err(ProviderError::CutOff(self.tokens_max)),
             (FinishReason::TokenLimit, true) => Err(ProviderError::OnlyThought(self.tokens_max)),
             (FinishReason::Declined, _) => Err(ProviderError::Declined),

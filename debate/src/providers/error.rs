@@ -27,6 +27,8 @@ pub enum ProviderError {
     CutOff(u32),
     #[error("the model spent its limit of {0} tokens on thinking; `debates.answer_tokens` raises that limit")]
     OnlyThought(u32),
+    #[error("the model's answer was empty, but for its thinking")]
+    NoAnswer,
     #[error("the account with the provider has no credit left")]
     OutOfCredit,
     #[error("the provider's rate limit was exceeded")]

@@ -124,12 +124,16 @@ async fn a_call_with_no_usage_is_charged_an_estimate() {
 }
 
 #[tokio::test]
-async fn a_caller_pays_for_answers_that_ran_past_their_limit() {
+async fn a_caller_pays_for_answers_that_ran_past_their_limit_or_were_all_thinking() {
     let fixture = DebateFixture::start().await;
-    let client = fixture.funded("1").await;
-    fixture.provider.script(|_| ModelReply::ending("A very long essay", "length"));
-    client.chat(json!({})).await.assert_status(502);
-    assert_eq!(client.settled_balance().await, 1_000_000 - 3 * CALL_MICROS);
+    for (text, ending) in
+        [("A very long essay", "length"), ("<think>Hm", "length"), ("It is so.</think>", "stop")]
+    {
+        let client = fixture.funded("1").await;
+        fixture.provider.script(move |_| ModelReply::ending(text, ending));
+        client.chat(json!({})).await.assert_status(502);
+        assert_eq!(client.settled_balance().await, 1_000_000 - 3 * CALL_MICROS, "{text}");
+    }
 }
 
 #[tokio::test]
