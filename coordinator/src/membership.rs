@@ -191,7 +191,7 @@ impl Membership {
             older.close();
         }
         self.update_backend(id);
-        if self.unregistered.len() > UNREGISTERED_LINKS_MAX
+        while self.unregistered_links().map(|link| link.places).sum::<usize>() > UNREGISTERED_LINKS_MAX
             && let Some(victim) = self.oldest_unregistered_of_largest_holder()
             && let Some(link) = self.links.remove(&victim)
         {
@@ -201,10 +201,14 @@ impl Membership {
         true
     }
 
+    fn unregistered_links(&self) -> impl Iterator<Item = &Arc<Link>> {
+        self.unregistered.iter().filter_map(|id| self.links.get(id))
+    }
+
     fn oldest_unregistered_of_largest_holder(&self) -> Option<NodeId> {
         let mut holders = BTreeMap::new();
-        for link in self.unregistered.iter().filter_map(|id| self.links.get(id)) {
-            holders.entry(link.caller).or_insert((0, link.id)).0 += 1;
+        for link in self.unregistered_links() {
+            holders.entry(link.caller).or_insert((0, link.id)).0 += link.places;
         }
         holders.into_values().max().map(|(_, oldest)| oldest)
     }
@@ -219,6 +223,7 @@ impl Membership {
     fn update_backend(&mut self, id: NodeId) {
         let (member, link) = (self.members.get(&id), self.links.get(&id));
         let linked = member.zip(link).filter(|(member, link)| member.record.form.key == link.key);
+        linked.inspect(|(_, link)| link.registered.cancel());
         if link.is_some() && linked.is_none() {
             self.unregistered.insert(id);
         } else {
@@ -250,8 +255,9 @@ mod tests {
         let terms =
             Terms { max_jobs: 1, max_tunnels: 1, request_size: 1, reply_size: 1, hosts: Default::default() };
         let mut membership = Membership::default();
+        let new_key = || SecretKey::from_seed(Algorithm::Ed25519, rand::random()).public().clone();
         let mut link_from = |address: &str| {
-            let key = SecretKey::from_seed(Algorithm::Ed25519, rand::random()).public().clone();
+            let key = new_key();
             let link = Link::new(key.clone(), CallerId::of(address), terms.clone(), None, sender.clone());
             assert!(membership.attach(Arc::new(link)));
             key
@@ -261,6 +267,14 @@ mod tests {
         assert!(membership.link_of(&joining).is_some());
         assert_eq!(greedy.iter().position(|key| membership.link_of(key).is_some()), Some(11));
         assert_eq!(membership.links().count(), UNREGISTERED_LINKS_MAX);
+
+        let hosts = tollmesh_core::hosts::Hosts::parse(&vec!["a".repeat(250); 256]).unwrap();
+        for _ in 0..300 {
+            let (key, terms) = (new_key(), Terms { hosts: hosts.clone(), ..terms.clone() });
+            membership.attach(Arc::new(Link::new(key, CallerId::of("greedy"), terms, None, sender.clone())));
+        }
+        assert!(membership.link_of(&joining).is_some());
+        assert_eq!(membership.links().count(), UNREGISTERED_LINKS_MAX / 8);
     }
 
     #[test]

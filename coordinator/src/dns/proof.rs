@@ -5,6 +5,7 @@ use std::time::Duration;
 use anyhow::Context;
 use hickory_proto::rr::rdata::TXT;
 use hickory_proto::rr::{Name, RData, Record, RecordType};
+use tokio::sync::{Mutex, Semaphore};
 use tollmesh_core::node::NodeId;
 use tollmesh_core::time::Timestamp;
 use tollmesh_store::Edit;
@@ -17,15 +18,47 @@ pub const LABEL: &str = "_acme-challenge.";
 /// By node: when its proof expires, and the proof.
 const TABLE: &str = "nodes.proofs";
 const LIFE: Duration = Duration::from_secs(3600);
+/// An authority asks from several places at once.
+const QUERIES_MAX: usize = 64;
 
 fn record(name: &Name, value: &str) -> Option<Record> {
     Some(Record::from_rdata(name.clone(), 1, RData::TXT(TXT::try_new([value.as_bytes()].into_iter()).ok()?)))
 }
 
-/// For our own server.
-pub async fn current(registry: &Registry, id: NodeId, name: &Name) -> Option<Record> {
-    // Anyone can send a query, so only one about a member may cost a read of the store.
-    registry.membership.read().members().get(&id)?;
+/// For our own server. Anyone can send a query, so proofs are read one at a time, and leave the store to paid work.
+pub struct ProofReader {
+    places: Semaphore,
+    turn: Mutex<()>,
+}
+
+/// Too many queries are waiting already.
+pub struct Busy;
+
+impl ProofReader {
+    pub fn new() -> Self {
+        Self { places: Semaphore::new(QUERIES_MAX), turn: Mutex::default() }
+    }
+
+    pub async fn current(
+        &self,
+        registry: &Registry,
+        id: NodeId,
+        name: &Name,
+    ) -> Result<Option<Record>, Busy> {
+        if !registry.membership.read().members().contains_key(&id) {
+            return Ok(None);
+        }
+        self.in_turn(read(registry, id, name)).await
+    }
+
+    async fn in_turn<T>(&self, read: impl Future<Output = T>) -> Result<T, Busy> {
+        let _place = self.places.try_acquire().map_err(|_| Busy)?;
+        let _turn = self.turn.lock().await;
+        Ok(read.await)
+    }
+}
+
+async fn read(registry: &Registry, id: NodeId, name: &Name) -> Option<Record> {
     let row = registry.records.read(TABLE, &id.0).await.ok()??;
     let (expires_at, value) = row.split_first_chunk()?;
     let is_fresh = Timestamp::now().millis() < u64::from_be_bytes(*expires_at);
@@ -56,5 +89,26 @@ impl DnsPublisher {
                     .await?)
             }
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::cell::Cell;
+
+    use futures_util::FutureExt;
+
+    use super::*;
+
+    #[test]
+    fn a_flood_of_queries_makes_one_read_at_a_time_and_a_short_line() {
+        let (reader, reads) = (ProofReader::new(), Cell::new(0));
+        let stuck = async || {
+            reads.set(reads.get() + 1);
+            std::future::pending::<()>().await;
+        };
+        let mut queries: Vec<_> = (0..100).map(|_| Box::pin(reader.in_turn(stuck()))).collect();
+        assert_eq!(queries.iter_mut().filter_map(FutureExt::now_or_never).count(), 100 - QUERIES_MAX);
+        assert_eq!(reads.get(), 1);
     }
 }

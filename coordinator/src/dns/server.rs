@@ -19,7 +19,8 @@ use tollmesh_gateway::limit_monitor::LimitMonitor;
 use tollmesh_program::accept::open_files_max;
 use tollmesh_program::address::listen;
 
-use super::{address_record, proof};
+use super::address_record;
+use super::proof::{self, Busy, ProofReader};
 use crate::registry::Registry;
 use crate::settings::dns_name;
 
@@ -31,6 +32,7 @@ const PORTS_TRIED: usize = 20;
 #[derive(Clone)]
 struct Zone {
     registry: Arc<Registry>,
+    proofs: Arc<ProofReader>,
     apex: Name,
     servers: Vec<Name>,
     /// The address that we listen on, which may be all of them.
@@ -61,7 +63,8 @@ pub async fn start(
     tracing::info!("DNS for {} is listening on {address}", dns.zone);
     // Callers of the gateway need most of the open files.
     let connections = limits.add("dns.connections", dns.connections.get().min(open_files_max().div_ceil(8)));
-    let zone = Zone { registry, apex, servers, listening: address.ip() };
+    let zone =
+        Zone { registry, proofs: Arc::new(ProofReader::new()), apex, servers, listening: address.ip() };
     tokio::spawn(super::tcp::serve(tcp, connections, zone.clone()));
     let mut server = Server::new(zone);
     server.register_socket(udp);
@@ -119,24 +122,23 @@ impl Zone {
         self.record(RData::SOA(SOA::new(self.servers[0].clone(), mailbox, serial, 3600, 600, 86_400, ttl)))
     }
 
-    async fn records_of(&self, name: &Name, asker: SocketAddr) -> Vec<Record> {
+    async fn records_of(&self, name: &Name, asker: SocketAddr) -> Result<Vec<Record>, Busy> {
         let record = |address: &IpAddr| address_record(name, self.registry.settings.dns.ttl, *address);
         let own = self.servers.contains(name).then(|| self.own_addresses(asker));
         if *name == self.apex {
             let servers = self.servers.iter().map(|server| self.record(RData::NS(NS(server.clone()))));
-            return servers.chain([self.soa()]).chain(own.iter().flatten().map(record)).collect();
+            return Ok(servers.chain([self.soa()]).chain(own.iter().flatten().map(record)).collect());
         }
         if let Some(own) = own {
-            return own.iter().map(record).collect();
+            return Ok(own.iter().map(record).collect());
         }
         let text = name.to_lowercase().to_ascii();
         let id_of = |text: &str| self.registry.id_of(text.trim_end_matches('.'));
         if let Some(id) = text.strip_prefix(proof::LABEL).and_then(id_of) {
-            return proof::current(&self.registry, id, name).await.into_iter().collect();
+            return self.proofs.current(&self.registry, id, name).await.map(Vec::from_iter);
         }
-        let id = id_of(&text);
-        id.map(|id| self.registry.membership.read().addresses(id).iter().map(record).collect())
-            .unwrap_or_default()
+        let addresses = |id| self.registry.membership.read().addresses(id).iter().map(record).collect();
+        Ok(id_of(&text).map(addresses).unwrap_or_default())
     }
 
     async fn answer(&self, query: &Query, asker: SocketAddr) -> (ResponseCode, Vec<Record>) {
@@ -145,7 +147,9 @@ impl Zone {
         if !is_ours || matches!(kind, RecordType::AXFR | RecordType::IXFR) {
             return (ResponseCode::Refused, Vec::new());
         }
-        let mut records = self.records_of(query.name(), asker).await;
+        let Ok(mut records) = self.records_of(query.name(), asker).await else {
+            return (ResponseCode::ServFail, Vec::new());
+        };
         // To a resolver, NXDOMAIN also denies every name below, and so would take a name server away.
         let exists = !records.is_empty() || self.servers.iter().any(|server| query.name().zone_of(server));
         let code = if exists { ResponseCode::NoError } else { ResponseCode::NXDomain };

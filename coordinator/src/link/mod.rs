@@ -45,6 +45,7 @@ const EJECTION_TIME: Duration = Duration::from_secs(5);
 const POLICY_PAUSE: Duration = Duration::from_millis(250);
 /// Added to each node's latency, so that small differences steer no work.
 const LATENCY_FLOOR: Duration = Duration::from_millis(50);
+const PLACE_BYTES: usize = 8192;
 const LATE: &str = "its report did not arrive in time";
 
 pub struct Link {
@@ -53,6 +54,8 @@ pub struct Link {
     /// The address that it came from.
     pub caller: CallerId,
     pub terms: Terms,
+    /// How many of the places for unregistered links it takes. Long lists of hosts take several.
+    pub places: usize,
     pub jobs: AtomicU32,
     pub sessions: AtomicU32,
     pub liveness: Liveness,
@@ -70,6 +73,8 @@ pub struct Link {
     sender: Mutex<SendRequest<Bytes>>,
     job_uri: Uri,
     closing: CancellationToken,
+    /// Fires once its node is a member.
+    pub(crate) registered: CancellationToken,
 }
 
 /// Why a job has no report.
@@ -92,6 +97,7 @@ impl Link {
             id: key.node_id(),
             caller,
             key,
+            places: 1 + encode(&(&terms, &policy)).len() / PLACE_BYTES,
             terms,
             jobs: AtomicU32::new(0),
             sessions: AtomicU32::new(0),
@@ -107,6 +113,7 @@ impl Link {
             sender: Mutex::new(sender),
             job_uri: uri(PathAndQuery::from_static(path::JOB)),
             closing: CancellationToken::new(),
+            registered: CancellationToken::new(),
         }
     }
 
@@ -137,6 +144,8 @@ impl Link {
     /// Keeps up with the node's reloads. It ends when the node stops or breaks the protocol.
     async fn follow_policy(&self) -> Option<()> {
         let policy = self.policy.as_ref()?;
+        // A stranger could otherwise make us hold a long answer that never ends.
+        self.registered.cancelled().await;
         loop {
             let known = encode(&*policy.read());
             let changed = self.exchange(path::POLICY, known, POLICY_BYTES_MAX).await.ok()?;
