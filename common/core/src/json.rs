@@ -77,13 +77,13 @@ pub fn nests_deeper_than(json: &[u8], limit: usize) -> bool {
 /// Just past the quote that closes the string that opens at `start`.
 pub(crate) fn string_end(json: &[u8], start: usize) -> usize {
     let mut at = start + 1;
-    while let Some(&byte) = json.get(at) {
-        at += if byte == b'\\' { 2 } else { 1 };
-        if byte == b'"' {
-            break;
+    while let Some(skipped) = json.get(at..).and_then(|rest| memchr::memchr2(b'"', b'\\', rest)) {
+        if json[at + skipped] == b'"' {
+            return at + skipped + 1;
         }
+        at += skipped + 2;
     }
-    at.min(json.len())
+    json.len()
 }
 
 /// One spelling for each meaning: no spaces, members sorted, escapes alike, and numbers as written.

@@ -10,12 +10,16 @@ use std::time::Duration;
 
 use tokio::sync::{Mutex, OwnedSemaphorePermit, Semaphore};
 use tollmesh_core::limits::Limits;
-use tollmesh_core::shares::{CallerId, Eviction, LimitReached, Permit, Priority, SharedLimit, share_of};
+use tollmesh_core::shares::{
+    CallerId, Eviction, FairQueue, LimitReached, Permit, Priority, SharedLimit, Turn, share_of,
+};
 
 /// A reply up to this size may use all of the memory, and is written to its caller in one piece.
 pub const SMALL_REPLY_BYTES: usize = 128 * 1024;
 /// What a run takes before its reply begins, for its task, its connection and a small request.
 const RUN_BYTES: u64 = 32 * 1024;
+/// A payer with this many replies in line to be decoded is seconds behind. More of its work would only wait longer.
+const DECODER_LINE_MAX: usize = 512;
 const POLL_INTERVAL: Duration = Duration::from_millis(50);
 
 pub struct MemoryBudget {
@@ -26,6 +30,8 @@ pub struct MemoryBudget {
     overdraft: Arc<Semaphore>,
     /// Held while a reply that is on its way out is written to disk.
     pub(super) spooling: Mutex<()>,
+    /// A decoder's window can take 16 MiB, which is not counted. So replies that prove long are decoded in turns.
+    decoders: FairQueue,
 }
 
 impl MemoryBudget {
@@ -36,6 +42,7 @@ impl MemoryBudget {
             spool_folder,
             overdraft: Arc::new(Semaphore::new(1)),
             spooling: Mutex::default(),
+            decoders: FairQueue::new(2),
         })
     }
 
@@ -122,6 +129,9 @@ impl MemoryPermit {
     /// Admits a paid request, with `bytes` more, to its payer's share. From then on its reply is always taken.
     pub fn admit(&mut self, payer: CallerId, bytes: usize) -> Result<(), LimitReached> {
         self.budget.spool.check_room(payer, Priority::High)?;
+        if !self.is_paid && self.budget.decoders.length_for(payer) >= DECODER_LINE_MAX {
+            return Err(self.budget.memory.reached(true));
+        }
         let overhead = if self.is_paid { 0 } else { RUN_BYTES };
         self.permit.transfer(payer, overhead + bytes as u64, Priority::High)?;
         self.is_paid = true;
@@ -131,6 +141,11 @@ impl MemoryPermit {
     /// Admits a request that never will be paid for.
     pub(super) fn admit_free(&mut self) -> Result<(), LimitReached> {
         self.permit.transfer(self.caller(), RUN_BYTES, Priority::Unpaid)
+    }
+
+    /// The right to decode a long reply.
+    pub async fn turn_to_decode(&self) -> Turn {
+        self.budget.decoders.wait(self.caller()).await
     }
 
     /// Whether it holds the overdraft, for which other replies may be waiting.
@@ -173,5 +188,27 @@ impl MemoryPermit {
             turn = overdraft => turn,
             none = room => none,
         };
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use futures_util::FutureExt;
+
+    use super::*;
+
+    #[test]
+    fn a_payer_whose_replies_wait_to_be_decoded_is_refused_more_and_no_other_is() {
+        let budget = MemoryBudget::new(&Limits::default(), PathBuf::new());
+        let admit = |payer| {
+            let mut permit = budget.permit(CallerId::MANY);
+            permit.admit(CallerId::of(payer), 0).map(|()| permit)
+        };
+        let permits: Vec<_> = (0..DECODER_LINE_MAX).map(|_| admit("greedy").unwrap()).collect();
+        let mut line: Vec<_> = permits.iter().map(|permit| Box::pin(permit.turn_to_decode())).collect();
+        let _turns: Vec<_> = line.iter_mut().filter_map(FutureExt::now_or_never).collect();
+        assert!(admit("greedy").is_err_and(|limit| limit.is_own_share) && admit("other").is_ok());
+        line.pop();
+        assert!(admit("greedy").is_ok());
     }
 }

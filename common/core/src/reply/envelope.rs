@@ -94,8 +94,9 @@ fn decode<'a>(body: &'a [u8], content_type: &str) -> Option<Cow<'a, str>> {
 
 pub fn is_json_type(content_type: &str) -> bool {
     // Only the type is parsed, because servers often write malformed parameters.
-    let essence = content_type.split(';').next().unwrap_or_default().trim().parse::<mime::Mime>();
-    essence.is_ok_and(|media| media.subtype() == mime::JSON || media.suffix() == Some(mime::JSON))
+    let essence = content_type.split(';').next().unwrap_or_default().trim();
+    let is_json = |media: mime::Mime| media.subtype() == mime::JSON || media.suffix() == Some(mime::JSON);
+    essence == "application/json" || essence.parse().is_ok_and(is_json)
 }
 
 /// A control character takes six bytes in JSON, so what has many of them is sent as the bytes it is.

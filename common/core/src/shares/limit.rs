@@ -131,7 +131,8 @@ impl SharedLimit {
         self.plan(&table, caller, 1, priority, None).map(drop)
     }
 
-    fn reached(&self, is_own_share: bool) -> LimitReached {
+    /// Counts a refusal.
+    pub fn reached(&self, is_own_share: bool) -> LimitReached {
         self.times_reached.fetch_add(1, Relaxed);
         LimitReached { key: self.key, is_own_share }
     }

@@ -38,6 +38,11 @@ impl FairQueue {
         Turn { _permits: [acquire(self.share_for(caller)).await, acquire(self.running.clone()).await] }
     }
 
+    /// How much of the caller's work is running or waiting.
+    pub fn length_for(&self, caller: CallerId) -> usize {
+        self.shares.lock().get(&caller).map_or(0, Weak::strong_count)
+    }
+
     fn share_for(&self, caller: CallerId) -> Arc<Semaphore> {
         let mut shares = self.shares.lock();
         if let Some(share) = shares.get(&caller).and_then(Weak::upgrade) {
@@ -65,7 +70,7 @@ mod tests {
         let (queue, [greedy, second, third]) = (FairQueue::new(4), [1, 2, 3].map(CallerId::of));
         let mut line: Vec<_> = (0..100).map(|_| Box::pin(queue.wait(greedy))).collect();
         let mut running: Vec<_> = line.iter_mut().filter_map(FutureExt::now_or_never).collect();
-        assert_eq!(running.len(), 3);
+        assert_eq!((running.len(), queue.length_for(greedy), queue.length_for(second)), (3, 100, 0));
         let _second = queue.wait(second).now_or_never().unwrap();
 
         let mut third = Box::pin(queue.wait(third));

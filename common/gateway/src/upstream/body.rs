@@ -1,7 +1,6 @@
 //! Reading a reply within the size limit: undoing its compression, and masking a target's credential.
 
 use std::io;
-use std::sync::LazyLock;
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -20,7 +19,6 @@ use hyper::ext::ReasonPhrase;
 use tokio::io::{AsyncBufRead, AsyncRead, AsyncReadExt};
 use tokio_util::io::StreamReader;
 use tollmesh_core::reply::{Answer, Headers};
-use tollmesh_core::shares::FairQueue;
 use tollmesh_core::targets::{Redactor, StreamRedactor, is_searchable_type};
 use tollmesh_engine::{FetchError, Gate, Head, MemoryPermit, ReplyBuffer, SMALL_REPLY_BYTES};
 use tollmesh_store::off_runtime;
@@ -34,9 +32,6 @@ const CODINGS_MAX: usize = 3;
 const IDLE_INPUT_MAX: usize = 512 * 1024;
 /// 8 MiB, the most that HTTP lets a zstd frame ask of its reader.
 const ZSTD_WINDOW_LOG: u32 = 23;
-
-/// A decoder's window can take 16 MiB, which no budget counts. So replies that prove long are decoded in turns.
-static LONG_DECODERS: LazyLock<FairQueue> = LazyLock::new(|| FairQueue::new(2));
 
 #[derive(Clone, Copy)]
 pub(super) struct Reading<'a> {
@@ -203,7 +198,7 @@ async fn decode(
         let mut _turn = None;
         if matches!(plain, Err(FetchError::TooLarge)) && short < limit && !memory.is_overdrawn() {
             memory.shrink_to(held_before);
-            _turn = Some(LONG_DECODERS.wait(memory.caller()).await);
+            _turn = Some(memory.turn_to_decode().await);
             plain = inflate(coding, &body, limit, memory).await;
         }
         let Some(plain) = plain? else { return Ok(None) };
