@@ -112,8 +112,9 @@ impl Backup {
         let turn = File::open(&folder)
             .with_context(|| format!("there is no data folder at {}", folder.display()))?;
         turn.try_lock().ok().context("another backup is being taken")?;
-        let (draft, partial) = (folder.join(BACKUP_DRAFT), self.file.with_added_extension("part"));
+        let (draft, partial) = (folder.join(BACKUP_DRAFT), self.file.with_added_extension("partial"));
         let taken = self.daemon.ask::<()>("/backup", &()).await.and_then(|()| {
+            anyhow::ensure!(!self.file.exists(), "{name} is the daemon's own draft; choose another name");
             // By way of another name, so that a backup is whole or absent. It keeps the draft's private mode.
             let copied = fs::copy(&draft, &partial).and_then(|_| File::open(&partial)?.sync_all());
             copied

@@ -127,7 +127,9 @@ impl Backend for FileBackend {
 
     async fn copy_to(&self, path: PathBuf) -> Result<(), StoreError> {
         self.with_blocking(move |database| {
-            File::options().write(true).create(true).truncate(true).mode(0o600).open(&path)?;
+            // A backup whose command was interrupted may still be writing to the old file.
+            let _ = std::fs::remove_file(&path);
+            File::options().write(true).create_new(true).mode(0o600).open(&path)?;
             let copy = Database::builder().set_cache_size(CACHE_BYTES).create(&path)?;
             let transaction = copy.begin_write()?;
             let (from, mut to) = (database.begin_read()?.open_table(TABLE)?, transaction.open_table(TABLE)?);

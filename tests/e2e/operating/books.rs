@@ -153,3 +153,15 @@ async fn a_payment_that_could_still_verify_is_remembered_past_the_history() {
     world.fetch("/b").paying(&expired).await.assert_status(402);
     world.assert_calls_and_charges(1, 1);
 }
+
+#[tokio::test]
+async fn a_backup_in_the_data_folder_is_whole_whatever_its_name() {
+    let world = World::start().await;
+    let file = world.gateway.data_dir().join("backup");
+    output(&world.gateway, &["backup", file.to_str().unwrap()]).await;
+    assert_ne!(file.metadata().unwrap().len(), 0);
+    let draft = file.with_extension("part");
+    run(&mut admin_command(&world.gateway, &["backup", draft.to_str().unwrap()]))
+        .await
+        .assert_failed_with(&["another name"]);
+}

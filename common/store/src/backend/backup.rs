@@ -15,7 +15,9 @@ const MAGIC: &[u8] = b"Tollmesh journal backup, format ";
 const FORMAT: [u8; 2] = *b"2\n";
 
 pub(crate) fn write_backup(path: &Path, source: Source<'_>) -> Result<(), JournalError> {
-    let file = File::options().write(true).create(true).truncate(true).mode(0o600).open(path)?;
+    // A backup whose command was interrupted may still be writing to the old file.
+    let _ = std::fs::remove_file(path);
+    let file = File::options().write(true).create_new(true).mode(0o600).open(path)?;
     let (mut file, mut checksum) = (BufWriter::new(file), Xxh3::new());
     file.write_all(&[MAGIC, &FORMAT].concat())?;
     source(&mut |item| {
