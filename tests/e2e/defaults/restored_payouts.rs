@@ -169,3 +169,13 @@ async fn a_database_from_a_dump_is_held_and_one_that_was_only_restarted_is_not()
     original.start().await;
     assert_held(&original).await;
 }
+
+#[tokio::test]
+async fn one_transfer_is_recorded_by_hand_only_once() {
+    let gateway = Daemon::run(Program::Coordinator, Config::sandbox()).await;
+    let payer = leave_play_credit(&gateway).await;
+    let words = ["payouts", "resolve", payer.as_str(), "--transaction", "0xabc", "--usd", "2"];
+    admin(&gateway, &words).await;
+    run(&mut admin_command(&gateway, &words)).await.assert_failed_with(&["recorded already"]);
+    assert_eq!(gateway.credit(&payer).await, FIVE_DOLLARS - 2_000_000);
+}

@@ -187,7 +187,7 @@ pub(super) async fn resolve(
                         &transaction,
                     )
                     .await
-                    .map(|paid| paid.ok_or("that is more than is owed, or nothing"));
+                    .map(|paid| paid.ok_or("that is more than is owed, or nothing, or that transaction is recorded already"));
             }
             (None, []) => return Ok(Err("nothing is owed to that creditor")),
             _ => None,

@@ -111,7 +111,7 @@ impl Payouts {
     }
 
     /// Records a transfer that the operator made, in one commit, so that it is never open and so never sent.
-    /// `None` if that much is not owed.
+    /// `None` if that much is not owed, or if that transaction is on record for this creditor already.
     pub async fn record_by_hand(
         &self,
         creditor: Creditor,
@@ -120,6 +120,12 @@ impl Payouts {
         transaction: &str,
     ) -> Result<Option<Payout>, JournalError> {
         let (store, (owed, sending)) = (&self.0.store, creditor.accounts(&to.address));
+        for (_, row) in store.records(PAID, &creditor.node().map_or([0; 6], |node| node.0)).await? {
+            let earlier: PaidPayout = decode("a payout", &row)?;
+            if earlier.payout.to == to && earlier.transaction.eq_ignore_ascii_case(transaction) {
+                return Ok(None);
+            }
+        }
         let (id, payout) =
             (store.next_id().await?, Payout { reference: Digest(rand::random()), creditor, to, amount });
         let paid =
