@@ -33,6 +33,8 @@ const STREAM_BYTES_PER_TOKEN: usize = 2048;
 /// Added to the call's tokens for those limits, so that a short answer has room for the stream's fixed
 /// overhead.
 const TOKENS_MARGIN: usize = 512;
+/// Far more than a provider counts for an answer with nothing in it.
+const EMPTY_TOKENS_MAX: u64 = 64;
 
 pub struct ChatCall<'a> {
     pub model: &'a Model,
@@ -83,6 +85,13 @@ impl PartialCompletion {
         }
     }
 
+    /// For a completion that has no answer. Some providers show nothing of a model's thinking but its tokens.
+    fn has_thought(&self) -> bool {
+        !self.text.trim().is_empty()
+            || self.thinking_bytes > 0
+            || self.usage.complete().is_some_and(|usage| usage.completion_tokens > EMPTY_TOKENS_MAX)
+    }
+
     fn output_bytes(&self) -> usize {
         self.text.len() + self.thinking_bytes
     }
@@ -123,8 +132,8 @@ impl ChatCall<'_> {
         let answer = thinking::answer_in(&partial.text);
         match (partial.finish.unwrap_or(FinishReason::Complete), answer.is_empty()) {
             (FinishReason::Complete, false) => Ok(answer),
-            (FinishReason::Complete, true) if partial.text.trim().is_empty() => Err(ProviderError::Empty),
-            (FinishReason::Complete, true) => Err(ProviderError::NoAnswer),
+            (FinishReason::Complete, true) if partial.has_thought() => Err(ProviderError::NoAnswer),
+            (FinishReason::Complete, true) => Err(ProviderError::Empty),
             (FinishReason::TokenLimit, false) => Err(ProviderError::CutOff(self.tokens_max)),
             (FinishReason::TokenLimit, true) => Err(ProviderError::OnlyThought(self.tokens_max)),
             (FinishReason::Declined, _) => Err(ProviderError::Declined),

@@ -137,6 +137,21 @@ async fn a_caller_pays_for_answers_that_ran_past_their_limit_or_were_all_thinkin
 }
 
 #[tokio::test]
+async fn a_caller_pays_for_thinking_that_is_in_a_field_of_its_own_or_hidden() {
+    let fixture = DebateFixture::start().await;
+    for (delta, tokens) in [(json!({"reasoning_content": "Hm"}), 1), (json!({}), 900)] {
+        let client = fixture.funded("1").await;
+        let reply = json!({
+            "choices": [{"delta": delta, "finish_reason": "stop"}],
+            "usage": {"prompt_tokens": 100, "completion_tokens": tokens},
+        });
+        fixture.provider.script(move |_| ModelReply::events(std::slice::from_ref(&reply)));
+        client.chat(json!({})).await.assert_status(502);
+        assert_eq!(client.settled_balance().await, 1_000_000 - 3 * (100 + 2 * tokens));
+    }
+}
+
+#[tokio::test]
 async fn recommendations_and_card_summaries_count_against_the_plan() {
     let mut fixture = DebateFixture::with(|config, _| config.set("plans.free.daily", 5)).await;
     let recommend =

@@ -275,3 +275,13 @@ async fn a_new_ceiling_repeats_no_call() {
     chat(&world, &request("a", false)).header("authorization", &bearer).await.assert_status(200);
     assert_eq!(world.upstream.calls(), 1);
 }
+
+#[tokio::test]
+async fn a_reply_that_is_too_large_is_still_charged_its_usage() {
+    let world = selling_with("openai", |config| config.set("limits.reply_size", "64KiB")).await;
+    let reply = json!({"choices": [{"logprobs": "x".repeat(100_000)}], "usage": chat_usage()});
+    world.upstream.answer(CHAT, 200, &[JSON], reply.to_string());
+    let balance = Balance::buy(&world.gateway).await;
+    balance.paying(chat(&world, &request("a", false))).await.assert_status(502);
+    assert_eq!(balance.spent_once_idle().await, CHAT_COST);
+}

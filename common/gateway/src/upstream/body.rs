@@ -114,7 +114,7 @@ pub(super) async fn receive(
 ) -> Result<Received, FetchError> {
     let (mut head, mut incoming) = response.into_parts();
     if incoming.size_hint().lower() > limit {
-        return Err(FetchError::TooLarge);
+        return Err(Box::pin(too_large(incoming, meter)).await);
     }
     let is_plain = || head.headers.get_all(CONTENT_ENCODING).iter().all(|coding| coding == "identity");
     let may_be_shown = |headers: &HeaderMap| redactor.is_none() || is_searchable(headers);
@@ -133,7 +133,8 @@ pub(super) async fn receive(
         let Some(mut piece) = meter.data_of(frame) else { continue };
         size += piece.len() as u64;
         if size > limit {
-            return Err(FetchError::TooLarge);
+            meter.push(piece);
+            return Err(Box::pin(too_large(incoming, meter)).await);
         }
         if was_streamed {
             piece = meter.push(piece);
@@ -148,6 +149,19 @@ pub(super) async fn receive(
         body.push(held_back(meter, masking), memory).await?;
     }
     Ok(Received { head, body, was_streamed })
+}
+
+/// A model has run whether or not its reply fits, so its usage, which comes last, is still read and charged.
+async fn too_large(mut incoming: Incoming, meter: SharedMeter<'_>) -> FetchError {
+    if !meter.needs_plain_body() {
+        return FetchError::TooLarge;
+    }
+    while meter.needs_rest()
+        && let Some(Ok(frame)) = incoming.frame().await
+    {
+        meter.push(meter.data_of(frame).unwrap_or_default());
+    }
+    FetchError::CutShort
 }
 
 /// The end of a streamed body, which its meter or its redactor has not passed on yet.
