@@ -375,3 +375,23 @@ async fn random_business_balances_and_reads_back_the_same(mut books: Books) {
     let audit = books.audit().await;
     assert!(audit.served > Amount::new(500) && audit.in_runs == Amount::ZERO, "{audit:?}");
 }
+
+#[tokio::test]
+async fn an_abandoned_backup_cannot_write_into_the_next() {
+    let books = Books::open(None).await;
+    let path = books.folder.path().join("backup.part");
+    let mut abandoned = std::fs::File::create(&path).unwrap();
+    books.journal.back_up(&path).await.unwrap();
+    let whole = std::fs::read(&path).unwrap();
+    std::io::Write::write_all(&mut abandoned, &[1; 64]).unwrap();
+    assert_eq!(std::fs::read(&path).unwrap(), whole);
+}
+
+#[tokio::test]
+async fn a_key_is_forgotten_even_if_its_closer_hangs_up() {
+    let books = Books::open(None).await;
+    let (key, balances) = (books.buy_balance(50).await, &books.journal.balances);
+    drop(futures_util::FutureExt::now_or_never(balances.close(&key)));
+    tollmesh_tests::eventually("it is unknown", async || balances.key(BALANCE).await.unwrap().is_none())
+        .await;
+}

@@ -140,9 +140,9 @@ impl Balances {
                 is_newest_first: true,
                 limit: 2,
             };
-            // A balance of format 1 begins with an opening entry, and nothing says whether it was used before that.
+            // Its only entry must be its purchase. Nothing says whether a balance of format 1 was used.
             if let [entry] = &store.entries(query).await?[..]
-                && entry.kind == EntryKind::Deposit
+                && (entry.kind, entry.run) == (EntryKind::Deposit, Some(key.balance))
                 && !KeyList::read(&self.context, key.balance).await?.was_ever_used()
                 && let Some(amount) = self.close(&key).await?
             {

@@ -73,9 +73,15 @@ impl KeyCache {
     pub async fn close(&self, keys: &[BalanceKey], mut change: Change) -> Result<bool, JournalError> {
         change.edits.extend(keys.iter().map(|key| Edit::delete(CLOSED, key.digest.0).announced()));
         change.keys.extend(keys.iter().cloned().map(BalanceKey::closed));
-        let was_applied = self.store.submit(change).was_applied().await;
-        let mut cached = self.cached.write();
-        keys.iter().for_each(|key| cached.forget(Some(key.digest)));
-        was_applied
+        let (commit, cached) = (self.store.submit(change), self.cached.clone());
+        let digests: Vec<_> = keys.iter().map(|key| key.digest).collect();
+        // The change is applied even if its caller hangs up, so the keys must be forgotten then too.
+        let closing = tokio::spawn(async move {
+            let was_applied = commit.was_applied().await;
+            let mut cached = cached.write();
+            digests.into_iter().for_each(|digest| cached.forget(Some(digest)));
+            was_applied
+        });
+        closing.await.map_err(|_| JournalError::Closed)?
     }
 }
