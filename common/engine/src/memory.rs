@@ -129,7 +129,9 @@ impl MemoryPermit {
     /// Admits a paid request, with `bytes` more, to its payer's share. From then on its reply is always taken.
     pub fn admit(&mut self, payer: CallerId, bytes: usize) -> Result<(), LimitReached> {
         self.budget.spool.check_room(payer, Priority::High)?;
-        if !self.is_paid && self.budget.decoders.length_for(payer) >= DECODER_LINE_MAX {
+        // A node takes all its jobs as one caller, and `max_jobs` bounds its line.
+        let is_one_payers_new_call = !self.is_paid && payer != CallerId::MANY;
+        if is_one_payers_new_call && self.budget.decoders.length_for(payer) >= DECODER_LINE_MAX {
             return Err(self.budget.memory.reached(true));
         }
         let overhead = if self.is_paid { 0 } else { RUN_BYTES };
@@ -202,13 +204,16 @@ mod tests {
         let budget = MemoryBudget::new(&Limits::default(), PathBuf::new());
         let admit = |payer| {
             let mut permit = budget.permit(CallerId::MANY);
-            permit.admit(CallerId::of(payer), 0).map(|()| permit)
+            permit.admit(payer, 0).map(|()| permit)
         };
-        let permits: Vec<_> = (0..DECODER_LINE_MAX).map(|_| admit("greedy").unwrap()).collect();
+        let [greedy, other] = ["greedy", "other"].map(CallerId::of);
+        let payers = [CallerId::MANY, greedy].into_iter().flat_map(|payer| [payer; DECODER_LINE_MAX]);
+        let permits: Vec<_> = payers.map(|payer| admit(payer).unwrap()).collect();
         let mut line: Vec<_> = permits.iter().map(|permit| Box::pin(permit.turn_to_decode())).collect();
         let _turns: Vec<_> = line.iter_mut().filter_map(FutureExt::now_or_never).collect();
-        assert!(admit("greedy").is_err_and(|limit| limit.is_own_share) && admit("other").is_ok());
+        assert!(admit(greedy).is_err_and(|limit| limit.is_own_share));
+        assert!(admit(other).is_ok() && admit(CallerId::MANY).is_ok());
         line.pop();
-        assert!(admit("greedy").is_ok());
+        assert!(admit(greedy).is_ok());
     }
 }
