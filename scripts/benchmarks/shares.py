@@ -86,7 +86,7 @@ def greedy(lab: Lab) -> list[Figure]:
 
 
 async def offer_writes(gateway: Prepaid, seconds: float) -> tuple[float, float, Counter[str]]:
-    """Good replies a second to 8 callers, and to ten times as many calls as that; and how all calls ended."""
+    """Good replies a second at the peak, and to ten times as many calls as that; and how all calls ended."""
     url, clock = await start_upstream(), asyncio.get_running_loop().time
     endings, good_at = Counter[str](), list[float]()
 
@@ -109,14 +109,17 @@ async def offer_writes(gateway: Prepaid, seconds: float) -> tuple[float, float, 
     def rate(start: float) -> float:
         return sum(start <= at < start + seconds for at in good_at) / seconds
 
+    async def rate_of(callers: int) -> float:
+        began = clock()
+        await asyncio.gather(*(write_until(began + seconds) for _ in range(callers)))
+        return rate(began)
+
+    peak = max([await rate_of(callers) for callers in (8, 32, 128)])
     began = clock()
-    await asyncio.gather(*(write_until(began + seconds) for _ in range(8)))
-    peak, began = rate(began), clock()
     async with asyncio.TaskGroup() as group:
         for number in range(int(10 * peak * 2 * seconds)):
             await asyncio.sleep(began + number / (10 * peak) - clock())
             group.create_task(write())
-    # Every write that was admitted has now been answered, which took several times as long as offering them.
     # By the second half of the offering, the queues had filled.
     return peak, rate(began + seconds), endings
 
