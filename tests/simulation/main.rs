@@ -62,10 +62,12 @@ fn no_seed_pays_out_or_sells_twice_what_a_reorganising_chain_did_not_pay_us() {
     }
 }
 
-/// In this history, credit from a later payment makes good an earlier one, and is then undone as well.
+/// In these histories, credit from one payment makes good all or part of another, and is then undone as well.
 #[test]
 fn a_node_keeps_nothing_that_one_undone_payment_covered_for_another() {
-    reorgs::simulate(16929, None).1.unwrap();
+    for seed in [16929, 4493, 68952] {
+        reorgs::simulate(seed, None).1.unwrap();
+    }
 }
 
 #[test]

@@ -8,7 +8,7 @@ use std::time::Duration;
 use async_trait::async_trait;
 use parking_lot::Mutex;
 use tokio::time::sleep;
-use tollmesh_core::ledger::{EntryKind, LedgerAccount, Position};
+use tollmesh_core::ledger::{Entry, EntryKind, LedgerAccount, Position};
 use tollmesh_core::money::{Amount, Price, Usd};
 use tollmesh_core::payment::{Account, Asset, Finality, Payment, PaymentId, Settlement};
 use tollmesh_core::run::{Backing, BoundPayment, Event, ProductKind, RunId};
@@ -428,6 +428,8 @@ async fn verdict(chain: &Chain, journal: &Journal) -> Result<(), String> {
     let paid_out: u128 = world.state().payouts.values().map(|(_, amount)| amount).sum();
     let (mut on_chain, mut clearing, mut spendable) = (0, 0, BTreeMap::<Account, i128>::new());
     for entry in journal.ledger.page(Position::default()..Position::END, usize::MAX).await.unwrap() {
+        let Entry { position, kind, from, to, amount, run, .. } = &entry;
+        world.state().trace.push(format!("{position} {kind} of {amount} from {from} to {to}, in {run:?}"));
         let change = |is: fn(&LedgerAccount) -> bool| {
             entry.amount.signed() * (i128::from(is(&entry.to)) - i128::from(is(&entry.from)))
         };

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use tollmesh_core::ledger::{Entry, EntryKind, LedgerAccount, Position};
 use tollmesh_core::money::Amount;
-use tollmesh_core::run::{RunId, StoredRun};
+use tollmesh_core::run::{Backing, RunId, StoredRun};
 use tollmesh_core::time::Timestamp;
 
 use super::context::id_key;
@@ -114,6 +114,20 @@ impl FinalityLog {
         self.rewrite(run.clone(), entries, edits).await.map(|_| true)
     }
 
+    /// How much of its own capture each of the wallet's other exposed runs answers for. One that was taken back answers
+    /// only for what it still owes, since the rest was made good with money that may have been `run`'s.
+    async fn answered_for_by_others(&self, run: &StoredRun) -> Result<BTreeMap<RunId, Amount>, JournalError> {
+        let (store, mut amounts) = (&*self.0.store, BTreeMap::new());
+        for id in exposed_runs(store, &run.labels.payer).await?.into_iter().filter(|id| *id != run.id) {
+            let amount = match store.run(id).await? {
+                Some(other) if other.backing == Backing::Revoked => exposure_of_run(store, &other).await?,
+                other => other.map(|other| other.run.amount).unwrap_or_default(),
+            };
+            amounts.insert(id, amount);
+        }
+        Ok(amounts)
+    }
+
     /// The entries that undo nodes' earnings from the first `unpaid` that the run's money may have bought. None of
     /// that was paid out, because of [`Self::unfinal_earnings`].
     async fn reverse_earnings(
@@ -122,21 +136,19 @@ impl FinalityLog {
         since: Timestamp,
         mut unpaid: Amount,
     ) -> Result<Vec<Entry>, JournalError> {
-        let wallet = &run.labels.payer;
-        // Each of those answers for its own earnings.
-        let others = exposed_runs(&*self.0.store, wallet).await?;
+        let (wallet, others) = (&run.labels.payer, self.answered_for_by_others(run).await?);
         let may_have_bought = |entry: &Entry| {
-            let is_wallets =
-                entry.labels.payer == *wallet && entry.run.is_none_or(|id| !others.contains(&id));
-            entry.run == Some(run.id) || (was_spent_again(run) && is_wallets)
+            entry.run == Some(run.id) || (was_spent_again(run) && entry.labels.payer == *wallet)
         };
         // By run, the part of its capture that was never paid, and the whole.
         let (mut unbacked, mut earned) = (BTreeMap::new(), BTreeMap::new());
         let add = |entry: &Entry| match (entry.kind, entry.node) {
             _ if !may_have_bought(entry) => {}
             (EntryKind::Capture, _) if unpaid != Amount::ZERO => {
-                unbacked.insert(entry.run, (entry.amount.min(unpaid), entry.amount));
-                unpaid = unpaid.saturating_minus(entry.amount);
+                let its_own = entry.run.and_then(|id| others.get(&id)).copied().unwrap_or_default();
+                let part = entry.amount.saturating_minus(its_own).min(unpaid);
+                unbacked.insert(entry.run, (part, entry.amount));
+                unpaid = unpaid.saturating_minus(part);
             }
             (EntryKind::Earning, Some(node)) => {
                 if let Some((part, whole)) = unbacked.get(&entry.run) {
