@@ -70,6 +70,14 @@ fn a_node_keeps_nothing_that_one_undone_payment_covered_for_another() {
     }
 }
 
+/// In these, a wallet with a debt also made a request that had a payment of its own.
+#[test]
+fn a_debt_is_set_only_against_what_its_money_could_have_bought() {
+    for seed in [124_006, 151_699] {
+        reorgs::simulate(seed, None).1.unwrap();
+    }
+}
+
 #[test]
 fn a_chain_that_is_believed_too_readily_is_caught() {
     for (sabotage, symptom) in [

@@ -360,7 +360,8 @@ async fn live(chain: &Arc<Chain>, journal: Journal) -> Result<(), String> {
     for caller in callers {
         caller.await.unwrap();
     }
-    for _ in 0..200 {
+    // The chain hides a void payment from about half of all looks, and an old one is looked at once a minute.
+    for _ in 0..4000 {
         // The operator looks each flagged payment up, and finds that it paid the other seller.
         for run in journal.runs.unresolved().await.unwrap() {
             if run.run.bound_payment().is_some_and(|bound| bound.flag.is_some()) {
@@ -427,6 +428,7 @@ async fn verdict(chain: &Chain, journal: &Journal) -> Result<(), String> {
         .sum();
     let paid_out: u128 = world.state().payouts.values().map(|(_, amount)| amount).sum();
     let (mut on_chain, mut clearing, mut spendable) = (0, 0, BTreeMap::<Account, i128>::new());
+    let mut write_offs = 0;
     for entry in journal.ledger.page(Position::default()..Position::END, usize::MAX).await.unwrap() {
         let Entry { position, kind, from, to, amount, run, .. } = &entry;
         world.state().trace.push(format!("{position} {kind} of {amount} from {from} to {to}, in {run:?}"));
@@ -437,6 +439,7 @@ async fn verdict(chain: &Chain, journal: &Journal) -> Result<(), String> {
         clearing += change(|account| matches!(account, LedgerAccount::Clearing(_)));
         if entry.kind == EntryKind::WriteOff {
             world.saw("written off");
+            write_offs += 1;
         } else if entry.kind == EntryKind::Reversal && entry.to == LedgerAccount::Losses {
             world.saw("a debt was collected");
         }
@@ -455,7 +458,8 @@ async fn verdict(chain: &Chain, journal: &Journal) -> Result<(), String> {
         faults.push(format!("the ledger has {on_chain} on the chain and {clearing} clearing, after {paid_in} in, {fees} of fees and {paid_out} out"));
     }
     let earnings = journal.payouts.earnings(Some(NODE)).await.unwrap().remove(&NODE).unwrap_or_default();
-    if earnings.iter().any(|earnings| earnings.earned.units() > paid_in) {
+    // Each debt's part of an earning is rounded down, in the node's favour.
+    if earnings.iter().any(|earnings| earnings.earned.units() > paid_in + write_offs) {
         faults.push(format!("a node keeps {earnings:?}, which no final payment backs"));
     }
     faults.extend(journal.ledger.audit().await.unwrap().into_values().flat_map(|audit| audit.faults));

@@ -11,7 +11,7 @@ use tollmesh_core::time::Timestamp;
 
 use super::context::id_key;
 use super::finality::FinalityLog;
-use super::ledger::Ledger;
+use super::ledger::{Ledger, PAGE};
 use super::unfinal::{LONGEST_WORK, WATCHED, Watch, exposed_runs, exposure_of_run, exposure_row};
 use crate::backend::{Change, Edit};
 use crate::error::JournalError;
@@ -114,18 +114,25 @@ impl FinalityLog {
         self.rewrite(run.clone(), entries, edits).await.map(|_| true)
     }
 
-    /// How much of its own capture each of the wallet's other exposed runs answers for. One that was taken back answers
-    /// only for what it still owes, since the rest was made good with money that may have been `run`'s.
-    async fn answered_for_by_others(&self, run: &StoredRun) -> Result<BTreeMap<RunId, Amount>, JournalError> {
-        let (store, mut amounts) = (&*self.0.store, BTreeMap::new());
-        for id in exposed_runs(store, &run.labels.payer).await?.into_iter().filter(|id| *id != run.id) {
-            let amount = match store.run(id).await? {
-                Some(other) if other.backing == Backing::Revoked => exposure_of_run(store, &other).await?,
-                other => other.map(|other| other.run.amount).unwrap_or_default(),
-            };
-            amounts.insert(id, amount);
-        }
-        Ok(amounts)
+    /// How much of a capture may have been paid with `run`'s money.
+    async fn part_bought_by(&self, run: &StoredRun, capture: &Entry) -> Result<Amount, JournalError> {
+        let store = &*self.0.store;
+        let other = match capture.run {
+            Some(id) if id == run.id => return Ok(capture.amount),
+            Some(id) if was_spent_again(run) && capture.labels.payer == run.labels.payer => {
+                store.run(id).await?
+            }
+            _ => return Ok(Amount::ZERO),
+        };
+        Ok(match other.filter(|other| other.run.bound_payment().is_some_and(|bound| !bound.from_credit)) {
+            None => capture.amount,
+            // It answers only for what it still owes. The rest was made good with the wallet's other money.
+            Some(other) if other.backing == Backing::Revoked => {
+                capture.amount.saturating_minus(exposure_of_run(store, &other).await?)
+            }
+            // It had a payment of its own.
+            Some(_) => Amount::ZERO,
+        })
     }
 
     /// The entries that undo nodes' earnings from the first `unpaid` that the run's money may have bought. None of
@@ -136,29 +143,31 @@ impl FinalityLog {
         since: Timestamp,
         mut unpaid: Amount,
     ) -> Result<Vec<Entry>, JournalError> {
-        let (wallet, others) = (&run.labels.payer, self.answered_for_by_others(run).await?);
-        let may_have_bought = |entry: &Entry| {
-            entry.run == Some(run.id) || (was_spent_again(run) && entry.labels.payer == *wallet)
-        };
-        // By run, the part of its capture that was never paid, and the whole.
-        let (mut unbacked, mut earned) = (BTreeMap::new(), BTreeMap::new());
-        let add = |entry: &Entry| match (entry.kind, entry.node) {
-            _ if !may_have_bought(entry) => {}
-            (EntryKind::Capture, _) if unpaid != Amount::ZERO => {
-                let its_own = entry.run.and_then(|id| others.get(&id)).copied().unwrap_or_default();
-                let part = entry.amount.saturating_minus(its_own).min(unpaid);
-                unbacked.insert(entry.run, (part, entry.amount));
-                unpaid = unpaid.saturating_minus(part);
-            }
-            (EntryKind::Earning, Some(node)) => {
-                if let Some((part, whole)) = unbacked.get(&entry.run) {
-                    let sum: &mut Amount = earned.entry(node).or_default();
+        let (wallet, ledger, mut from) =
+            (&run.labels.payer, Ledger(self.0.clone()), Position::start_of(since));
+        // By run, the part of its last capture that was never paid, and the whole.
+        let (mut unbacked, mut earned) = (BTreeMap::new(), BTreeMap::<_, Amount>::new());
+        while let page @ [.., last] = &ledger.page(from..Position::END, PAGE).await?[..] {
+            for entry in page {
+                if entry.kind == EntryKind::Capture {
+                    unbacked.remove(&entry.run);
+                    if unpaid != Amount::ZERO {
+                        let part = self.part_bought_by(run, entry).await?.min(unpaid);
+                        unbacked.extend((part != Amount::ZERO).then_some((entry.run, (part, entry.amount))));
+                        unpaid = unpaid.saturating_minus(part);
+                    }
+                } else if let (EntryKind::Earning, Some(node), Some((part, whole))) =
+                    (entry.kind, entry.node, unbacked.get(&entry.run))
+                {
+                    let sum = earned.entry(node).or_default();
                     *sum = sum.plus(entry.amount.scaled(*part, *whole));
                 }
             }
-            _ => {}
-        };
-        Ledger(self.0.clone()).scan(Position::start_of(since)..Position::END, add).await?;
+            if page.len() < PAGE {
+                break;
+            }
+            from = last.position.next();
+        }
 
         let mut entries = Vec::new();
         for (node, amount) in earned {

@@ -23,7 +23,7 @@ const UNFOLDED_FOR: Duration = Duration::from_secs(90 * 86_400);
 const FOLDED_AT_ONCE: usize = 50_000;
 /// Holds the position up to which the ledger has been folded.
 const FOLDING: (&str, &[u8]) = ("ledger.folding", b"done to");
-const PAGE: usize = 5000;
+pub(super) const PAGE: usize = 5000;
 
 #[derive(Clone)]
 pub struct Ledger(pub(super) Arc<Context>);
