@@ -24,7 +24,7 @@ fn main() -> ExitCode {
         let (url, mut config): (Url, _) = (url.parse()?, Config::default());
         config.upstream.allow_loopback = true;
         let upstream = Upstream::new(&config.upstream, &config.limits)?;
-        let egress = Egress::new(&upstream, Policy::default(), log_folder.into());
+        let egress = Egress::new(&upstream, Policy::default(), None, log_folder.into());
         let (remote, budget) =
             (CoordinatorClient::new(&url, None)?, MemoryBudget::new(&config.limits, std::env::temp_dir()));
 

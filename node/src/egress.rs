@@ -1,5 +1,6 @@
 //! All that leaves a node for its coordinator: it is held to the owner's policy, and logged.
 
+use std::net::Ipv4Addr;
 use std::path::PathBuf;
 use std::sync::Arc;
 
@@ -11,7 +12,7 @@ use tollmesh_core::reloadable::Reloadable;
 use tollmesh_core::reply::Answer;
 use tollmesh_core::run::RunId;
 use tollmesh_engine::{FetchError, Gate, MemoryPermit};
-use tollmesh_gateway::upstream::{Transport, Upstream, Via};
+use tollmesh_gateway::upstream::{NodeRules, Transport, Upstream, Via};
 use tollmesh_link::Policy;
 
 use crate::job_log::{JobLog, line};
@@ -25,10 +26,15 @@ pub struct Egress {
 
 impl Egress {
     /// It shares its limits and its denied hosts with `upstream`.
-    pub fn new(upstream: &Upstream, policy: Policy, log_folder: PathBuf) -> Arc<Self> {
+    pub fn new(
+        upstream: &Upstream,
+        policy: Policy,
+        public_ipv4: Option<Ipv4Addr>,
+        log_folder: PathBuf,
+    ) -> Arc<Self> {
         let ports = Reloadable::new(policy.ports.clone());
         Arc::new(Self {
-            upstream: upstream.on_ports(ports.clone()),
+            upstream: upstream.for_node(NodeRules { ports: ports.clone(), public_ipv4 }),
             log: JobLog::start(log_folder),
             policy: watch::Sender::new(policy),
             ports,

@@ -122,7 +122,7 @@ fn start_worker(
 ) -> anyhow::Result<Arc<Worker>> {
     let remote = CoordinatorClient::new(&membership.coordinator, config.upstream.ca_file.as_deref())?;
     let log_folder = job_log::folder(&config.data_dir, membership.key.public().node_id());
-    let egress = Egress::new(upstream, membership.policy(config), log_folder);
+    let egress = Egress::new(upstream, membership.policy(config), membership.ipv4, log_folder);
     Ok(Worker::start(membership.clone(), config, remote, egress, budget))
 }
 

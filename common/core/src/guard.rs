@@ -19,6 +19,16 @@ impl Guard {
     }
 }
 
+/// Whether a public address is on the network of a machine that has the address `own`. With IPv6, the devices of a home
+/// or an office have public addresses in one /64, and only a firewall keeps strangers from them.
+pub fn is_beside(address: IpAddr, own: IpAddr) -> bool {
+    match (address.to_canonical(), own.to_canonical()) {
+        (address, _) if address.is_loopback() => false,
+        (IpAddr::V6(address), IpAddr::V6(own)) => address.to_bits() >> 64 == own.to_bits() >> 64,
+        (address, own) => address == own,
+    }
+}
+
 const fn v4(octets: [u8; 4], prefix: u8) -> Ipv4Net {
     Ipv4Net::new_assert(Ipv4Addr::from_bits(u32::from_be_bytes(octets)), prefix)
 }
@@ -87,6 +97,21 @@ mod tests {
                       ::ffff:10.0.0.1 64:ff9b::a00:1 64:ff9b::7f00:1 64:ff9b:1::1 2002:a00:1:: 2001::1 2001:db8::1";
         for address in others.split_whitespace() {
             assert!(!allows(true, address), "{address}");
+        }
+    }
+
+    #[test]
+    fn a_machines_own_address_and_its_ipv6_network_are_beside_it() {
+        for (address, own, expected) in [
+            ("8.8.8.8", "8.8.8.8", true),
+            ("::ffff:8.8.8.8", "8.8.8.8", true),
+            ("8.8.8.9", "8.8.8.8", false),
+            ("2606:4700:1:2::1", "2606:4700:1:2:a:b:c:d", true),
+            ("2606:4700:1:3::1", "2606:4700:1:2:a:b:c:d", false),
+            ("127.0.0.1", "127.0.0.1", false),
+            ("::1", "::1", false),
+        ] {
+            assert_eq!(is_beside(address.parse().unwrap(), own.parse().unwrap()), expected, "{address}");
         }
     }
 

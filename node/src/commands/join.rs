@@ -26,7 +26,7 @@ pub struct Args {
     /// Pay without asking, up to --max-price
     #[arg(long, short)]
     yes: bool,
-    /// The most to pay, in dollars
+    /// The most to pay, in dollars. With --yes it also counts payments that were refused
     #[arg(long, value_name = "USD", default_value = "1000")]
     max_price: Usd,
     #[command(flatten)]
@@ -139,9 +139,9 @@ fn describe_terms(terms: &Value) -> String {
 
 impl Args {
     /// Signs only for a price that was agreed to, and once for each: a refusal stands unless the
-    /// price has moved since.
+    /// price has moved since. A refused payment stays counted, since its holder could still settle it.
     async fn pay(&self, wallet: &Wallet, request: &Request) -> anyhow::Result<Reply> {
-        let (mut agreed, mut refused) = (Usd::ZERO, None);
+        let (mut agreed, mut signed, mut refused) = (Usd::ZERO, Usd::ZERO, None);
         loop {
             match self.chain.clone().client(wallet.clone()).max_price(agreed).send(request).await {
                 Ok(reply) => return Ok(reply),
@@ -154,13 +154,22 @@ impl Args {
                         price <= self.max_price,
                         "the join price is ${price}, above --max-price; nothing was paid"
                     );
-                    let offer = format!("The join price is ${price}, to be paid from {}.", wallet.address());
+                    ensure!(
+                        !self.yes || signed.plus(price) <= self.max_price,
+                        "the join price is now ${price}. With the ${signed} that the coordinator refused and could \
+                         still settle, that is above --max-price"
+                    );
+                    let mut offer =
+                        format!("The join price is ${price}, to be paid from {}.", wallet.address());
+                    if signed != Usd::ZERO {
+                        offer += &format!(" The coordinator refused ${signed}, which it could still settle.");
+                    }
                     if self.yes {
                         eprintln!("{offer}")
                     } else {
                         confirm(&format!("{offer} Pay it?")).await?
                     }
-                    agreed = price;
+                    (agreed, signed) = (price, signed.plus(price));
                 }
                 Err(error @ Error::Unresolved(_)) => {
                     return Err(anyhow!(

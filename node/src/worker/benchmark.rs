@@ -49,6 +49,9 @@ impl Worker {
                 && (theirs.icp.is_none() || theirs.icp == ours.icp),
             "the join's reward addresses are not those in its config"
         );
+        // Anyone can start a join with our reward addresses, keep its steps, and send them here again and again.
+        let id = u64::from_le_bytes(seed.0[24..].try_into()?);
+        ensure!(self.solved_steps.lock().is_new(id), "it has solved this step already");
         let result = match benchmark.task {
             Task::Sign => seed,
             Task::Hash { rounds } => {

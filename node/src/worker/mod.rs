@@ -55,6 +55,7 @@ pub struct Worker {
     /// Connections for sealed requests, idle ones included.
     sealed: Semaphore,
     seen: Mutex<SeenJobs>,
+    solved_steps: Mutex<SeenJobs>,
     meter: Mutex<Meter>,
     welcomed: Notify,
     /// The coordinators may have changed.
@@ -92,6 +93,7 @@ impl Worker {
             tunnels: Semaphore::new(membership.max_relays as usize),
             sealed: Semaphore::new(membership.max_jobs as usize + IDLE_SEALED_MAX),
             seen: Mutex::default(),
+            solved_steps: Mutex::default(),
             meter: Mutex::new(Meter::new(Instant::now())),
             welcomed: Notify::new(),
             regroup: Notify::new(),

@@ -1,7 +1,10 @@
 //! The two operators' commands, and the nodes of `tollmesh dev`.
 
 use std::process::Command;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::SeqCst;
 
+use base64::prelude::{BASE64_STANDARD, Engine as _};
 use serde_json::{Value, json};
 use tollmesh_tests::*;
 
@@ -34,6 +37,31 @@ async fn join_shows_the_price_and_pays_only_after_a_yes() {
     assert!(answering(" Yes ", &join).await.stdout.contains(".tollmesh.test for $100"));
     assert!(run(&mut join).await.stdout.contains("already joined"));
     assert_eq!((mesh.facilitator.settle_calls(), mesh.facilitator.transfers().len()), (2, 1));
+}
+
+#[tokio::test]
+async fn a_coordinator_that_refuses_each_payment_and_moves_its_price_gets_no_more_than_the_most() {
+    let (mesh, dishonest) = (Mesh::start(0).await, Upstream::start().await);
+    for path in ["/node/link", "/nodes", "/config"] {
+        let body = mesh.gateway.get(path).await.json().to_string();
+        dishonest.route(path, move |_| response(200, &[("content-type", "application/json")], body.clone()));
+    }
+    let (challenge, refusals) = (mesh.gateway.challenge().await, AtomicU64::new(0));
+    dishonest.route("/node/join", move |seen| {
+        let (mut challenge, is_paid) = (challenge.clone(), seen.header("payment-signature").is_some());
+        let dollars = 300 + refusals.fetch_add(is_paid.into(), SeqCst);
+        challenge["accepts"][0]["amount"] = format!("{dollars}000000").into();
+        if is_paid {
+            challenge["error"] = "invalid_exact_evm_payload_authorization_value".into();
+        }
+        response(402, &[("payment-required", &BASE64_STANDARD.encode(challenge.to_string()))], "")
+    });
+    let node = Node::init(&mesh.gateway, &[]).await;
+    let config = std::fs::read_to_string(node.daemon.config_file()).unwrap();
+    std::fs::write(node.daemon.config_file(), config.replace(mesh.gateway.url(), &dishonest.url("")))
+        .unwrap();
+    run(&mut node.join_command(None)).await.assert_failed_with(&["$903", "--max-price"]);
+    assert_eq!(dishonest.log().iter().filter(|seen| seen.header("payment-signature").is_some()).count(), 3);
 }
 
 #[tokio::test]

@@ -209,7 +209,13 @@ async fn ten_joins_at_once_pay_each_price_once() {
     let mesh = Mesh::start(0).await;
     let mut nodes = join_all((0..10).map(|_| Node::init(&mesh.gateway, &[]))).await;
     join_all(nodes.iter_mut().map(|node| node.daemon.start())).await;
-    let joined = join_all(nodes.iter_mut().map(|node| node.join_by(node.join_command(None)))).await;
+    let joins = nodes.iter_mut().map(|node| {
+        // The last of them may sign for each of the ten prices.
+        let mut join = node.join_command(None);
+        join.args(["--max-price", "3250"]);
+        node.join_by(join)
+    });
+    let joined = join_all(joins).await;
 
     let prices: Vec<u64> = (100..=550).step_by(50).collect();
     let mut told: Vec<u64> = joined.iter().map(|joined| joined["price_paid"].as_u64().unwrap()).collect();

@@ -1,7 +1,7 @@
 //! From an origin to a connected stream. A connection goes only to an address that the guard passed.
 
 use std::io;
-use std::net::{IpAddr, SocketAddr};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -16,7 +16,7 @@ use tokio::net::TcpStream;
 use tokio_rustls::TlsConnector;
 use tokio_rustls::client::TlsStream;
 use tokio_util::either::Either;
-use tollmesh_core::guard::Guard;
+use tollmesh_core::guard::{Guard, is_beside};
 use tollmesh_core::hosts::Hosts;
 use tollmesh_core::outbound::Origin;
 use tollmesh_core::ports::Ports;
@@ -39,6 +39,30 @@ pub enum Alpn {
     Http1Or2,
 }
 
+/// What a node keeps strangers' requests from, beyond the guard.
+#[derive(Clone)]
+pub struct NodeRules {
+    pub ports: Reloadable<Ports>,
+    /// Where the world reaches it. Behind a NAT, that is its router.
+    pub public_ipv4: Option<Ipv4Addr>,
+}
+
+impl NodeRules {
+    fn is_own_network(&self, address: IpAddr) -> bool {
+        let own = [self.public_ipv4.map(IpAddr::V4), source_for(address.to_canonical()).ok()];
+        own.into_iter().flatten().any(|own| is_beside(address, own))
+    }
+}
+
+/// The address that a connection to `address` would come from. Connecting a UDP socket sends nothing.
+fn source_for(address: IpAddr) -> io::Result<IpAddr> {
+    let any =
+        if address.is_ipv4() { IpAddr::V4(Ipv4Addr::UNSPECIFIED) } else { Ipv6Addr::UNSPECIFIED.into() };
+    let socket = UdpSocket::bind((any, 0))?;
+    socket.connect((address, 443))?;
+    Ok(socket.local_addr()?.ip())
+}
+
 #[derive(Clone)]
 pub struct Dialer {
     pub guard: Guard,
@@ -47,7 +71,7 @@ pub struct Dialer {
     hosts: Hosts,
     pub denied_hosts: Reloadable<Hosts>,
     /// Present for the work that a node does for its coordinator.
-    ports: Option<Reloadable<Ports>>,
+    node: Option<NodeRules>,
     resolver: TokioResolver,
     http1: TlsConnector,
     http1_or_2: TlsConnector,
@@ -66,7 +90,7 @@ impl Dialer {
             is_exempt: false,
             hosts: config.allowed_hosts.clone(),
             denied_hosts: Reloadable::new(config.denied_hosts.clone()),
-            ports: None,
+            node: None,
             resolver: resolver(config)?,
             http1: offering(&[b"http/1.1"]),
             http1_or_2: offering(&[b"h2", b"http/1.1"]),
@@ -78,13 +102,13 @@ impl Dialer {
         Self { is_exempt: true, hosts: Hosts::default(), denied_hosts, ..self.clone() }
     }
 
-    pub(super) fn on_ports(&self, ports: Reloadable<Ports>) -> Self {
-        Self { ports: Some(ports), ..self.clone() }
+    pub(super) fn for_node(&self, rules: NodeRules) -> Self {
+        Self { node: Some(rules), ..self.clone() }
     }
 
     fn allows_port(&self, address: IpAddr, port: u16) -> bool {
         let is_loopback = address.to_canonical().is_loopback();
-        self.ports.as_ref().is_none_or(|ports| ports.with(|ports| ports.allows(port, is_loopback)))
+        self.node.as_ref().is_none_or(|node| node.ports.with(|ports| ports.allows(port, is_loopback)))
     }
 
     fn is_denied(&self, address: IpAddr) -> bool {
@@ -157,7 +181,12 @@ impl Dialer {
 
     /// The first half of [`Self::connect`], whatever the origin's scheme.
     pub async fn connect_tcp(&self, origin: &Origin) -> Result<TcpStream, EngineError> {
-        let tcp = race(self.addresses(origin).await?, origin.port).await;
+        let mut addresses = self.addresses(origin).await?;
+        addresses.retain(|address| !self.node.as_ref().is_some_and(|node| node.is_own_network(*address)));
+        if addresses.is_empty() {
+            return Err(EngineError::Forbidden(format!("{} is on the node's own network", origin.host)));
+        }
+        let tcp = race(addresses, origin.port).await;
         tcp.and_then(|tcp| tcp.set_nodelay(true).map(|()| tcp)).map_err(|error| unreachable(origin, error))
     }
 

@@ -22,7 +22,6 @@ use hyper::body::Incoming;
 use tokio::time::{Instant, timeout_at};
 use tollmesh_core::limits::Limits;
 use tollmesh_core::outbound::{Outbound, headers};
-use tollmesh_core::ports::Ports;
 use tollmesh_core::reloadable::Reloadable;
 use tollmesh_core::reply::Answer;
 use tollmesh_core::request::Job;
@@ -36,7 +35,7 @@ use self::pool::SendError;
 pub(crate) use self::body::is_event_stream;
 pub use self::config::UpstreamConfig;
 pub(crate) use self::describe::describe;
-pub use self::dial::{Alpn, Dialer, Stream};
+pub use self::dial::{Alpn, Dialer, NodeRules, Stream};
 pub(crate) use self::early_reply::EarlyReply;
 pub(crate) use self::meter::SharedMeter;
 pub use self::pool::{JobNotices, Pool};
@@ -78,9 +77,9 @@ impl Upstream {
         Self { dialer: self.dialer.unguarded(), pool: Pool::start(), limits: self.limits.clone() }
     }
 
-    /// The same client, but for these ports only.
-    pub fn on_ports(&self, ports: Reloadable<Ports>) -> Self {
-        Self { dialer: self.dialer.on_ports(ports), pool: Pool::start(), limits: self.limits.clone() }
+    /// The same client, for the work that a node does for its coordinator.
+    pub fn for_node(&self, rules: NodeRules) -> Self {
+        Self { dialer: self.dialer.for_node(rules), pool: Pool::start(), limits: self.limits.clone() }
     }
 
     /// Sends a request from here, and follows its redirects. Its reply may have at most `reply_size` bytes.
