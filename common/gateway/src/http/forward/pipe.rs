@@ -12,7 +12,7 @@ use std::task::{Context, Poll, ready};
 
 use bytes::{Buf, Bytes};
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
-use tollmesh_core::shares::{CallerId, Permit, Priority, SharedLimit};
+use tollmesh_core::shares::{CallerId, Permit, SharedLimit, share_of};
 
 use super::traffic::Traffic;
 
@@ -22,6 +22,13 @@ const SMALL_READ_BYTES: usize = 4 * 1024;
 
 thread_local! {
     static BUFFER: RefCell<Vec<u8>> = RefCell::new(vec![0; READ_BYTES]);
+}
+
+/// Whether a tunnel of this caller may take more memory. What tunnels hold cannot be evicted, so they leave a quarter
+/// of the budget to forwarded requests: both of the whole, and within their own caller's share.
+pub(super) fn has_room(budget: &SharedLimit, caller: CallerId) -> bool {
+    let (used, size) = (budget.used(), budget.size());
+    used < size / 2 || used < share_of(size) && budget.held_by(caller) < size / 2
 }
 
 /// One direction of a tunnel.
@@ -53,8 +60,7 @@ impl Pipe<'_> {
             self.is_done = true;
             return Poll::Ready(Ok(()));
         }
-        let has_memory = self.budget.used() < self.budget.size()
-            && self.budget.check_room(self.memory.caller(), Priority::Normal).is_ok();
+        let has_memory = has_room(self.budget, self.memory.caller());
         let room = ready!(self.traffic.poll_room(if has_memory { READ_BYTES } else { SMALL_READ_BYTES }));
         BUFFER.with_borrow_mut(|buffer| {
             let mut read = ReadBuf::new(&mut buffer[..room]);
@@ -140,6 +146,8 @@ mod tests {
     use rand::rngs::StdRng;
     use rand::{Rng, RngCore, SeedableRng};
     use tokio::io::{AsyncReadExt, AsyncWriteExt, DuplexStream, duplex, split};
+    use tokio::task::unconstrained;
+    use tollmesh_core::run::RunId;
 
     use super::*;
 
@@ -148,6 +156,24 @@ mod tests {
         let sending = async { writer.write_all(sent).await.and(writer.shutdown().await) };
         tokio::try_join!(sending, reader.read_to_end(&mut received)).unwrap();
         received
+    }
+
+    #[tokio::test]
+    async fn tunnels_that_nobody_reads_leave_room_for_anyones_request() {
+        let (traffic, budget) = (Traffic::default(), SharedLimit::new("buffers", 32 * READ_BYTES as u64));
+        traffic.allow(u64::MAX);
+        let (callers, mut tunnels) = ([1, 2, 3].map(|id| CallerId::of_balance(RunId(id))), Vec::new());
+        for caller in callers.into_iter().flat_map(|caller| [caller; 32]) {
+            let ((mut sender, client), (upstream, unread)) = (duplex(READ_BYTES), duplex(1));
+            sender.write_all(&vec![0; READ_BYTES]).await.unwrap();
+            let mut copying = Box::pin(unconstrained(copy(client, upstream, &traffic, (&budget, caller))));
+            assert!(futures_util::poll!(&mut copying).is_pending());
+            tunnels.push((copying, sender, unread));
+        }
+        assert!(budget.used() > budget.size() / 2);
+        for caller in callers {
+            assert!(budget.take(caller, None, 6 * READ_BYTES as u64).is_ok());
+        }
     }
 
     #[tokio::test]

@@ -44,6 +44,12 @@ pub(super) async fn open(
     let (mut node, mut window) =
         (proxy.nodes.tunnel_node(&steering, &outbound)?, proxy.buffers.permit(caller));
     match node.as_ref().map(|node| node.tunnel_window() as u64) {
+        Some(_) if steering.is_bound() && !pipe::has_room(&proxy.buffers, caller) => {
+            return Err(proxy
+                .buffers
+                .reached(proxy.buffers.held_by(caller) >= proxy.buffers.size() / 2)
+                .into());
+        }
         Some(bytes) if steering.is_bound() => window.grow(bytes, Priority::Normal)?,
         // A tunnel that runs here needs no window, so nobody is refused for it.
         Some(bytes) if !window.try_grow(bytes, proxy.buffers.size() / 2) => node = None,
