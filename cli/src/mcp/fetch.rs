@@ -160,6 +160,8 @@ fn describe_selection(reply: &Reply) -> Option<(String, String)> {
     })
 }
 
+const PAYING_HEADERS: [&str; 3] = ["payment-signature", "x-payment", "x-tollmesh-key"];
+
 fn template(arguments: &Arguments) -> Result<Template, String> {
     let mut headers = HeaderMap::new();
     for line in &arguments.headers {
@@ -168,6 +170,10 @@ fn template(arguments: &Arguments) -> Result<Template, String> {
         added.ok_or_else(|| {
             format!("headers: {} or its value cannot be sent; expected \"Name: value\"", quoted(name))
         })?;
+    }
+    // With one of these the gateway would not look at our key, and the wallet would pay past that key's limit.
+    if let Some(name) = PAYING_HEADERS.into_iter().find(|name| headers.contains_key(*name)) {
+        return Err(format!("headers: {name} cannot be sent, since this server does the paying"));
     }
     headers.extend(arguments.cache_ttl.map(|ttl| (HeaderName::from_static("x-cache-ttl"), ttl.into())));
     let body =

@@ -159,3 +159,15 @@ async fn an_agent_posts_selects_reads_on_in_a_long_reply_and_buys_a_debate() {
     assert_ne!(session["results"][5]["progress"], 0);
     assert_eq!(upstream.calls(), 2);
 }
+
+#[tokio::test]
+async fn an_agent_cannot_choose_how_a_call_is_paid() {
+    let world = World::start().await;
+    let names = ["X-Payment", "payment-signature", "x-tollmesh-key"];
+    let steps =
+        names.map(|name| json!(["fetch", {"url": "/t/shop/1", "headers": [format!("{name}: e30=")]}]));
+    let session = Agent::of(&world.gateway).session("1", json!(steps)).await;
+    for step in 0..names.len() {
+        assert!(said(&session["results"][step], true).contains("does the paying"));
+    }
+}
