@@ -73,6 +73,38 @@ async fn the_operator_never_loses_while_the_fee_rises_a_thousandfold_and_falls()
 }
 
 #[tokio::test]
+async fn a_payer_that_is_given_costly_code_raises_nobodys_offer() {
+    // It counts down from 12,000, which takes about 300,000 gas, and then accepts any signature.
+    const COSTLY_WALLET: &str = "0x612ee05b6001900380600357631626ba7e60e01b60005260206000f3";
+    let chain = Chain::start(Family::Evm).await;
+    let (gateway, upstream) = (Daemon::run(Program::Node, priced(&chain)).await, Upstream::start().await);
+    let (payer, order) = (chain.funded_payer(100 * DOLLAR).await, |number| {
+        gateway.submit(&upstream.url("/orders"), json!(number))
+    });
+    buy(&order(1), &payer).await;
+    let before = offered(&gateway).await;
+    chain.rpc("anvil_setCode", json!([payer.address(), COSTLY_WALLET])).await;
+    let refused = order(2).signed_by(&payer).await.await;
+    assert!(refused.assert_error(402, "payment_required").contains("nothing was sent"));
+    assert!(offered(&gateway).await < 2 * before);
+}
+
+#[tokio::test]
+async fn on_ethereum_a_payment_that_could_expire_before_the_next_blocks_is_not_sent() {
+    let sepolia = json!({"chainId": 11_155_111});
+    let shop = Shop::on(Chain::with(Family::Evm, sepolia).await, |config| {
+        let config = config.set("payments.evm.asset", "0x036CbD53842c5426634e7929541eC2318f3dCF7e");
+        let config = config.set("payments.evm.decimals", 6).set("payments.evm.usd_per_token", "1");
+        config.set("payments.evm.token_name", "USDC").set("payments.evm.fee_token_usd", "0.000001")
+    })
+    .await;
+    let (challenge, brief) = (shop.gateway.challenge().await, json!({"changes": {"maxTimeoutSeconds": 30}}));
+    shop.assert_refuses(&shop.chain.sign(&challenge, brief).await, "validBefore").await;
+    assert_eq!(shop.chain.mined_by_settler().await, 0);
+    shop.order(1).paying(&shop.payment().await).persist().await.assert_status(200);
+}
+
+#[tokio::test]
 async fn a_minimum_charge_under_the_fee_settles_nothing_and_is_a_problem() {
     let chain = Chain::start(Family::Evm).await;
     let shop = Shop::on(chain, |config| {

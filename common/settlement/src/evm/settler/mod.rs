@@ -45,6 +45,9 @@ pub(crate) use self::calls::ContractCall;
 
 /// A payment that expires sooner would likely do so on its way, at our cost.
 const MINING_SECONDS: u64 = 6;
+/// The same for Ethereum and Sepolia: three of their slots, since one may be missed.
+const SLOW_MINING_SECONDS: u64 = 36;
+const SLOW_CHAINS: [u64; 2] = [1, 11_155_111];
 /// What a balance's first change from zero adds, between a simulation and the real thing.
 const SPARE_GAS: u64 = 30_000;
 /// What a transfer from a plain key takes, with room for a payee's first. Offers are priced by it.
@@ -184,8 +187,12 @@ impl EvmChain {
 
     /// The most that may be bid for each unit of gas. It refuses a transfer that does not cover its fee.
     async fn fee_cap(&self, transfer: &Transfer<'_>, gas: u64) -> Result<Option<u128>, VerifyError> {
-        if self.plain_payers.get(&transfer.authorization.from).is_some() {
-            self.usual_gas.store(gas.max(USUAL_GAS), Relaxed);
+        let (payer, usual) = (transfer.authorization.from, gas.max(USUAL_GAS));
+        // A payer may have been given code since it was found plain, and must not raise everyone's fee with that.
+        if self.plain_payers.get(&payer).is_some()
+            && (usual <= self.usual_gas.load(Relaxed) || !self.node.has_code(payer).await?)
+        {
+            self.usual_gas.store(usual, Relaxed);
         }
         let (prices, pricing) = (self.prices().await?, &self.context.pricing);
         check_fee(pricing.fee_usd(prices.cost(gas)), transfer.fee_budget)?;
@@ -200,10 +207,12 @@ impl EvmChain {
         let (block, gas) =
             tokio::join!(self.market.head(), self.node.estimate_gas(from, call.to, &call.data));
         let now: u64 = block?.timestamp.to();
-        let until = now.max(Timestamp::now().seconds()) + MINING_SECONDS;
+        let start = now.max(Timestamp::now().seconds());
+        let is_slow = SLOW_CHAINS.contains(&self.domain.chain_id);
+        let until = start + if is_slow { SLOW_MINING_SECONDS } else { MINING_SECONDS };
         // The latest block of an idle chain is old, and a simulation that passed shows that the next is late enough.
         authorization
-            .check_time(if gas.is_ok() { until } else { now }, until)
+            .check_time(if gas.is_ok() { start + MINING_SECONDS } else { now }, until)
             .map_err(VerifyError::refused)?;
         let max_gas = self.plan.max_gas;
         let reason = match gas {
