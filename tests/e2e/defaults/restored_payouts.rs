@@ -179,3 +179,17 @@ async fn one_transfer_is_recorded_by_hand_only_once() {
     run(&mut admin_command(&gateway, &words)).await.assert_failed_with(&["recorded already"]);
     assert_eq!(gateway.credit(&payer).await, FIVE_DOLLARS - 2_000_000);
 }
+
+#[tokio::test]
+async fn a_transfer_that_is_on_record_does_not_finish_another_payout() {
+    let chain = Chain::start(Family::Evm).await;
+    let config = chain.config().set(&chain.key("payout_key_file"), chain.key_file("payer1"));
+    let gateway = Daemon::run(Program::Coordinator, &config).await;
+    let payer = leave_credit(&gateway, async |challenge| chain.sign(challenge, json!({})).await).await;
+    let words = ["payouts", "resolve", payer.as_str(), "--transaction", "0xabc", "--usd", "2"];
+    admin(&gateway, &words).await;
+    // The rest is set aside, and cannot be signed.
+    chain.relay.intercept(|_, call| (call["method"] == "eth_estimateGas").then(|| (502, json!({}))));
+    run(&mut admin_command(&gateway, &["payouts", "run"])).await.assert_failed_with(&["not landed"]);
+    run(&mut admin_command(&gateway, &words[..5])).await.assert_failed_with(&["recorded already"]);
+}

@@ -173,6 +173,12 @@ pub(super) async fn resolve(
         });
         let mut debts = admin.payouts.planner.debts().await?;
         debts.retain(|debt| network_of(debt.creditor, &debt.to).is_some());
+        let accounts = open.iter().map(|(_, payout)| (payout.creditor, &payout.to));
+        for (creditor, to) in Vec::from_iter(accounts.chain(debts.iter().map(|debt| (debt.creditor, &debt.to)))) {
+            if payouts.is_recorded(creditor, to, &transaction).await? {
+                return Ok(Err("that transaction is recorded already"));
+            }
+        }
         let payout = match (open.pop(), &debts[..]) {
             (Some(payout), _) if open.is_empty() => Some(payout),
             (None, [debt]) => {
@@ -187,7 +193,7 @@ pub(super) async fn resolve(
                         &transaction,
                     )
                     .await
-                    .map(|paid| paid.ok_or("that is more than is owed, or nothing, or that transaction is recorded already"));
+                    .map(|paid| paid.ok_or("that is more than is owed, or nothing"));
             }
             (None, []) => return Ok(Err("nothing is owed to that creditor")),
             _ => None,

@@ -110,8 +110,24 @@ impl Payouts {
         Ok(store.submit(change).was_applied().await?.then_some((id, payout)))
     }
 
+    /// Whether a payout to this creditor is on record under `transaction`.
+    pub async fn is_recorded(
+        &self,
+        creditor: Creditor,
+        to: &Account,
+        transaction: &str,
+    ) -> Result<bool, JournalError> {
+        for (_, row) in self.0.store.records(PAID, &creditor.node().map_or([0; 6], |node| node.0)).await? {
+            let earlier: PaidPayout = decode("a payout", &row)?;
+            if earlier.payout.to == *to && earlier.transaction.eq_ignore_ascii_case(transaction) {
+                return Ok(true);
+            }
+        }
+        Ok(false)
+    }
+
     /// Records a transfer that the operator made, in one commit, so that it is never open and so never sent.
-    /// `None` if that much is not owed, or if that transaction is on record for this creditor already.
+    /// `None` if that much is not owed.
     pub async fn record_by_hand(
         &self,
         creditor: Creditor,
@@ -120,12 +136,6 @@ impl Payouts {
         transaction: &str,
     ) -> Result<Option<Payout>, JournalError> {
         let (store, (owed, sending)) = (&self.0.store, creditor.accounts(&to.address));
-        for (_, row) in store.records(PAID, &creditor.node().map_or([0; 6], |node| node.0)).await? {
-            let earlier: PaidPayout = decode("a payout", &row)?;
-            if earlier.payout.to == to && earlier.transaction.eq_ignore_ascii_case(transaction) {
-                return Ok(None);
-            }
-        }
         let (id, payout) =
             (store.next_id().await?, Payout { reference: Digest(rand::random()), creditor, to, amount });
         let paid =
