@@ -119,6 +119,8 @@ impl FinalityLog {
         let store = &*self.0.store;
         let other = match capture.run {
             Some(id) if id == run.id => return Ok(capture.amount),
+            // A voucher draws on its channel's own deposit.
+            _ if matches!(capture.from, LedgerAccount::Channel(_)) => return Ok(Amount::ZERO),
             Some(id) if was_spent_again(run) && capture.labels.payer == run.labels.payer => {
                 store.run(id).await?
             }
