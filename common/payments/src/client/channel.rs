@@ -55,6 +55,13 @@ impl ChannelTotals {
         self.balance = Some(balance);
     }
 
+    /// The least that the next voucher must be, and what the channel lacks for all the calls in flight.
+    pub fn needs(&self) -> (u128, u128) {
+        let lacking =
+            self.balance.map_or(0, |balance| (self.charged + self.in_flight).saturating_sub(balance));
+        (self.charged.max(self.floor) + self.in_flight, lacking)
+    }
+
     /// The highest voucher that a call with this ceiling may sign now. Calls in parallel can correct each other again
     /// and again, so they leave enough for each purchase to be paid alone.
     pub fn most(&self, ceiling: u128) -> u128 {
@@ -210,14 +217,6 @@ impl Channel {
 }
 
 impl InFlight<'_> {
-    /// The least that its voucher must be, and what the channel lacks for all the calls in flight.
-    pub fn needs(&self) -> (u128, u128) {
-        let count = self.channel.count.lock();
-        let lacking =
-            count.balance.map_or(0, |balance| (count.charged + count.in_flight).saturating_sub(balance));
-        (count.charged.max(count.floor) + count.in_flight, lacking)
-    }
-
     pub fn note_sent(&mut self) {
         self.may_be_charged = true;
     }

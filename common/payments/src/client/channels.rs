@@ -109,16 +109,21 @@ impl Client {
         let (signing, ceiling) = (channel.signing.lock().await, quote.amount.units());
         let mut call = channel.begin(ceiling);
         // A call in flight may be in the seller's count already, or may cost less. So a call is refused only
-        // once the others have ended.
-        let must_wait = || {
-            let (least, count) = (call.needs().0, channel.count.lock());
+        // once the others have ended. They also leave the budget's last voucher to a lone call: if calls overtake each
+        // other, a correction makes the highest voucher public, and only a higher one can spend what is left of it.
+        let needs_unless_waiting = || {
+            let count = channel.count.lock();
+            let (least, lacking) = count.needs();
             let more = quote.token.worth(Amount::new(least.saturating_sub(count.signed)));
-            count.in_flight > ceiling && (!self.budget.covers(more) || least > count.most(ceiling))
+            let fits = self.budget.covers(more.plus(quote.price)) && least <= count.most(ceiling);
+            (fits || count.in_flight == ceiling).then_some((least, lacking))
         };
-        while must_wait() {
-            tokio::time::sleep(BUDGET_POLL_INTERVAL).await;
-        }
-        let (least, lacking) = call.needs();
+        let (least, lacking) = loop {
+            match needs_unless_waiting() {
+                Some(needs) => break needs,
+                None => tokio::time::sleep(BUDGET_POLL_INTERVAL).await,
+            }
+        };
         let deposit = (lacking > 0).then(|| deposit_for(quote, deposit)).transpose()?;
         let (amount, more) = {
             let count = channel.count.lock();
