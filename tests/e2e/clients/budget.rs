@@ -45,7 +45,7 @@ async fn the_bytes_of_a_forwarded_reply_count_even_if_its_status_could_be_a_fron
 }
 
 #[tokio::test]
-async fn a_gateway_that_loses_every_key_is_given_one_payment_to_recover_them() {
+async fn a_gateway_that_loses_every_key_is_given_three_payments_to_recover_them() {
     let (world, dishonest, folder) = (World::start().await, Upstream::start().await, TempDir::new().unwrap());
     let challenge = BASE64_STANDARD.encode(world.gateway.challenge().await.to_string());
     for path in ["/proxy", "/balance", "/balance/recover"] {
@@ -60,7 +60,7 @@ async fn a_gateway_that_loses_every_key_is_given_one_payment_to_recover_them() {
     let gateway = dishonest.url("/").parse().unwrap();
     let client = Client::new(Wallet::generate(Family::Evm));
     let client = client.keep_balance(&gateway, folder.path().join("balance.json"), Usd::micros(10_000));
-    for _ in 0..3 {
+    for _ in 0..5 {
         let _ =
             client.send(&Request::proxy(&gateway, &json!({"target_url": world.upstream.url("/a")}))).await;
         tokio::time::pause();
@@ -73,5 +73,5 @@ async fn a_gateway_that_loses_every_key_is_given_one_payment_to_recover_them() {
             .filter(|seen| seen.target.starts_with(path) && seen.header("payment-signature").is_some())
             .count()
     };
-    assert_eq!((paid_to("/balance?"), paid_to("/balance/recover")), (3, 1));
+    assert_eq!((paid_to("/balance?"), paid_to("/balance/recover")), (5, 3));
 }

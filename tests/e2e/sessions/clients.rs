@@ -83,6 +83,8 @@ async fn the_command_relays_lines_or_bytes_and_says_why_it_ended() {
     pipe(&world, b"\xFF\n", &[&target]).await.assert_failed_with(&["--binary"]);
     pipe(&world, b"", &["--minutes", "0"]).await.assert_failed_with(&["minutes", "above 0"]);
     pipe(&world, b"", &["--minutes", "1000"]).await.assert_failed_with(&["above the limit"]);
+    let lowered = ["--gateway-header", "x-tollmesh-max-usd: 0.0001"];
+    pipe(&world, b"", &lowered).await.assert_failed_with(&["above the limit"]);
     assert_eq!(world.facilitator.transfers().len(), 4);
 }
 
@@ -105,13 +107,12 @@ async fn the_command_pays_from_a_key_as_it_goes_up_to_its_most() {
     assert!(ended.status.success() && ended.stdout.as_bytes() == input, "{}", ended.stderr);
     eventually("the rest is back", async || key.spent(&world.gateway).await == 10_000).await;
 
-    let ended = pipe(&world, &input, &[&flags[..], &["--max-price", "0.004"]].concat()).await;
-    assert!(
-        ended.status.code() == Some(8) && ended.stderr.contains("insufficient_funds"),
-        "{}",
-        ended.stderr
-    );
-    assert!(key.spent(&world.gateway).await <= 14_000);
+    for most in [["--max-price", "0.004"], ["--gateway-header", "x-tollmesh-max-usd: 0.004"]] {
+        let ended = pipe(&world, &input, &[&flags[..], &most].concat()).await;
+        let is_stopped = ended.status.code() == Some(8) && ended.stderr.contains("insufficient_funds");
+        assert!(is_stopped, "{}", ended.stderr);
+    }
+    assert!(key.spent(&world.gateway).await <= 18_000);
 }
 
 #[tokio::test]

@@ -1,7 +1,7 @@
 //! The state of a balance that a client buys and refills for itself.
 
 use std::path::PathBuf;
-use std::sync::atomic::AtomicBool;
+use std::sync::atomic::AtomicUsize;
 
 use parking_lot::Mutex;
 use tokio::time::Instant;
@@ -21,8 +21,8 @@ pub(super) struct KeptBalance {
     pub current: Mutex<BalanceState>,
     /// Held for a whole refill, so that calls which find the balance low together cause one deposit.
     pub refills: tokio::sync::Mutex<Refills>,
-    /// Whether it has signed a payment to recover a lost key.
-    pub has_signed_proof: AtomicBool,
+    /// How many payments it has been asked to sign to recover a lost key.
+    pub proofs: AtomicUsize,
 }
 
 #[derive(Clone, Default)]

@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::time::Duration;
 
 use http::header::RETRY_AFTER;
-use http::{HeaderName, HeaderValue};
+use http::{HeaderMap, HeaderName, HeaderValue};
 use parking_lot::Mutex;
 use reqwest::Response;
 use tokio::time::{Instant, sleep};
@@ -76,8 +76,8 @@ pub struct Client {
 }
 
 /// A request's own `x-tollmesh-max-usd` lowers `max_price`, however it is paid for.
-fn limit_for(request: &Request, max_price: Usd) -> Result<Usd, Error> {
-    let Some(value) = request.headers.get(MAX_USD) else { return Ok(max_price) };
+pub(super) fn limit_for(headers: &HeaderMap, max_price: Usd) -> Result<Usd, Error> {
+    let Some(value) = headers.get(MAX_USD) else { return Ok(max_price) };
     let limit =
         dollars(value).ok_or_else(|| Error::CannotPay(format!("{MAX_USD} is not an amount of dollars")))?;
     Ok(limit.min(max_price))
@@ -196,7 +196,7 @@ impl Client {
     pub async fn send(&self, request: &Request) -> Result<Reply, Error> {
         let keyed = request.with_write_key();
         let sent = keyed.as_ref().unwrap_or(request);
-        let max_price = limit_for(request, self.max_price)?;
+        let max_price = limit_for(&request.headers, self.max_price)?;
         let reply = match (self.key_for(&request.url), self.kept_for(request)) {
             (None, Some(kept)) => Box::pin(self.pay_from_kept(kept, sent, max_price)).await?,
             (key, _) => {
@@ -355,7 +355,7 @@ impl Client {
         bearer: &Credential,
         max_price: Usd,
     ) -> Result<(Response, Option<Usd>, Usd), Error> {
-        let mut reservation = self.budget.reserve_up_to(limit_for(request, max_price)?).await?;
+        let mut reservation = self.budget.reserve_up_to(limit_for(&request.headers, max_price)?).await?;
         refuse_if_abandoned(request)?;
         let limit = reservation.amount();
         let mut limited = request.clone();

@@ -28,6 +28,8 @@ use super::sent_payment::SentPayment;
 pub(super) const REFILLS_MAX: usize = 64;
 /// After a refill has failed, no new one is signed for this long.
 const PAUSE_AFTER_FAILURE: Duration = Duration::from_secs(10);
+/// How many payments one client signs to recover lost keys. An honest gateway may fail to answer one.
+const PROOFS_MAX: usize = 3;
 
 /// How much the balance should hold.
 #[derive(Clone, Copy)]
@@ -44,14 +46,14 @@ impl Client {
     /// wallet pays for each call. A [`Client::balance_key`], or a scheme other than `exact`, comes first where it can pay.
     #[must_use]
     pub fn keep_balance(mut self, gateway: &Url, file: impl Into<PathBuf>, deposit: Usd) -> Self {
-        let (current, refills, has_signed_proof) = Default::default();
+        let (current, refills, proofs) = Default::default();
         self.kept = Some(KeptBalance {
             gateway: gateway.clone(),
             file: file.into(),
             deposit,
             current,
             refills,
-            has_signed_proof,
+            proofs,
         });
         self
     }
@@ -211,14 +213,14 @@ impl Client {
     }
 
     /// Like [`Client::recover_balances`], but outside the budget, which the calls that wait for this may hold all of.
-    /// Its payment only proves the wallet. A dishonest gateway could settle it, so a client signs only one.
+    /// Its payment only proves the wallet. A dishonest gateway could settle it, so a client signs only a few.
     async fn recover_lost_key(&self, kept: &KeptBalance) -> Result<Usd, Error> {
         let request = Request::to_gateway(Method::POST, &kept.gateway, "/balance/recover");
         let quote = Quote::choose(&self.ask(&request, None).await?, &self.payer)?;
         if quote.price > self.max_price {
             return Err(Error::TooExpensive { price: quote.price, max_price: self.max_price });
         }
-        if kept.has_signed_proof.swap(true, Relaxed) {
+        if kept.proofs.fetch_add(1, Relaxed) >= PROOFS_MAX {
             return Err(Error::CannotPay(
                 "a balance's key never arrived; start again to recover it".to_owned(),
             ));

@@ -28,7 +28,7 @@ use url::form_urlencoded::Serializer;
 
 use super::balance_key::BalanceKey;
 use super::error::{Error, REPLY_BYTES_MAX};
-use super::purchase::{Client, READ_TIMEOUT};
+use super::purchase::{Client, READ_TIMEOUT, limit_for};
 use super::request::{Receipt, Reply, Request};
 
 const NOTICE: &str = r#"{"type":"session_expired""#;
@@ -203,7 +203,11 @@ impl Client {
             token: String,
         }
         let route = format!("/ws?{}", request.query());
-        let bought = self.send(&Request::to_gateway(Method::GET, gateway, &route)).await?;
+        let mut purchase = Request::to_gateway(Method::GET, gateway, &route);
+        if let Some(most) = request.headers.get(MAX_USD) {
+            purchase.headers.insert(MAX_USD, most.clone());
+        }
+        let bought = self.send(&purchase).await?;
         // Not its `connect_url`: the token goes back only to where it came from.
         let route = format!("/ws-connect?token={}", super::balance::answer::<Issued>(&bought)?.token);
         let opened = Session::open(gateway, &route, request.handshake_headers(), true).await;
@@ -222,8 +226,9 @@ impl Client {
         key: &BalanceKey,
         request: &SessionRequest,
     ) -> Result<Session, Error> {
-        let mut reservation = self.budget.reserve_up_to(self.max_price).await?;
-        let (most, mut headers) = (reservation.amount(), request.handshake_headers());
+        let mut headers = request.handshake_headers();
+        let mut reservation = self.budget.reserve_up_to(limit_for(&headers, self.max_price)?).await?;
+        let most = reservation.amount();
         // A target may need `Authorization` for itself.
         let name = if headers.contains_key(AUTHORIZATION) {
             HeaderName::from_static("x-tollmesh-key")
