@@ -39,8 +39,8 @@ async fn a_crash_during_a_stream_credits_it_and_repeats_nothing() {
     let (mut world, payer) = (shop().await, Payer::random());
     let tap = world.upstream.tap("/live");
     let call = world.gateway.post("/t/shop/live", "{}").signed_by(&payer).await;
-    tap.write("first");
-    assert_eq!(call.open().await.piece().await, "first");
+    tap.write("first\n");
+    assert_eq!(call.open().await.piece().await, "first\n");
     for _ in 0..2 {
         world.gateway.crash_and_restart().await;
         call.persist().await.assert_error(502, "outcome_unknown");
