@@ -3,6 +3,7 @@
 import asyncio
 import gzip
 import json
+import socket
 from collections.abc import AsyncIterator, Awaitable, Callable, Mapping
 from contextlib import asynccontextmanager, suppress
 from dataclasses import dataclass
@@ -10,6 +11,8 @@ from functools import cache
 from itertools import count
 
 MIB = 1 << 20
+IP_BIND_ADDRESS_NO_PORT = 24
+"""Linux's number for it, which Python names only from 3.12."""
 Connection = tuple[asyncio.StreamReader, asyncio.StreamWriter]
 NUMBERS = count()
 
@@ -54,7 +57,13 @@ async def start_upstream() -> str:
 @asynccontextmanager
 async def connect(port: int, host: int) -> AsyncIterator[Connection]:
     """From the address 127.0.0.`host`."""
-    reader, writer = await asyncio.open_connection("127.0.0.1", port, local_addr=(f"127.0.0.{host}", 0))
+    with socket.socket() as own:
+        # Otherwise `bind` keeps a port from every program on the machine, and a crowd uses them all up.
+        own.setsockopt(socket.IPPROTO_IP, IP_BIND_ADDRESS_NO_PORT, 1)
+        own.bind((f"127.0.0.{host}", 0))
+        own.setblocking(False)
+        await asyncio.get_running_loop().sock_connect(own, ("127.0.0.1", port))
+        reader, writer = await asyncio.open_connection(sock=socket.socket(fileno=own.detach()))
     try:
         yield reader, writer
     finally:

@@ -2,6 +2,7 @@
 
 import asyncio
 import subprocess
+import sys
 import time
 from collections import Counter
 from contextlib import closing
@@ -39,7 +40,7 @@ def beside_a_crowd(lab: Lab, is_greedy: bool) -> tuple[float, float, int]:
     process.start()
     lab.callback(process.kill)
 
-    served, latencies, began = 0, list[float](), time.monotonic()
+    failures, latencies, began = Counter[str](), list[float](), time.monotonic()
     while time.monotonic() < began + SECONDS / lab.options.shrink:
         number = len(latencies)
         time.sleep(max(0, began + number / CALLS_PER_SECOND - time.monotonic()))
@@ -49,11 +50,16 @@ def beside_a_crowd(lab: Lab, is_greedy: bool) -> tuple[float, float, int]:
         with closing(HTTPConnection("127.0.0.1", server.port, timeout=60)) as connection:
             try:
                 connection.request("POST", "/proxy", body, gateway.headers)
-                response = connection.getresponse()
-                served += upstream.body.encode() in response.read()
-            except (OSError, HTTPException):
-                pass
+                reply = connection.getresponse().read()
+                if upstream.body.encode() not in reply:
+                    failures[reply[:160].decode(errors="replace")] += 1
+            except (OSError, HTTPException) as error:
+                failures[repr(error)] += 1
         latencies.append(time.monotonic() - sent)
+        if len(latencies) % (30 * CALLS_PER_SECOND) == 0:
+            progress = f"{server.memory('VmRSS') / 1e6:.0f} MB, at most {server.memory() / 1e6:.0f} MB"
+            seconds = len(latencies) // CALLS_PER_SECOND
+            print(f"After {seconds} s: {progress}; not served: {failures.most_common(3)}", file=sys.stderr)
 
     check(process.is_alive(), "the crowd has stopped")
     process.kill()
@@ -61,7 +67,8 @@ def beside_a_crowd(lab: Lab, is_greedy: bool) -> tuple[float, float, int]:
     check_audit(lab, gateway)
     memory = server.memory()
     server.kill()
-    return served / len(latencies), 1000 * sorted(latencies)[len(latencies) * 99 // 100], memory
+    served = 1 - failures.total() / len(latencies)
+    return served, 1000 * sorted(latencies)[len(latencies) * 99 // 100], memory
 
 
 def greedy(lab: Lab) -> list[Figure]:

@@ -19,6 +19,9 @@ const LOCK_TIMEOUT: Duration = Duration::from_secs(3);
 /// A freed block of this size goes back to the system at once. No budget counts what the allocator keeps for reuse,
 /// and at its default of 32 MiB, large replies leave hundreds of megabytes of that.
 const RETURNED_AT_ONCE_KIB: c_long = 4096;
+/// For reads and writes of files, and long parsing. The allocator keeps memory for each thread, which no budget counts
+/// either, and a burst would otherwise start 512.
+const BLOCKING_THREADS_MAX: usize = 48;
 
 /// Runs a program. Its new files are private, its logs go to standard error, and an error is one line and exit
 /// code 1.
@@ -43,6 +46,7 @@ pub fn main(program: impl Future<Output = anyhow::Result<ExitCode>>) -> ExitCode
         Ok(1) => tokio::runtime::Builder::new_current_thread(),
         _ => tokio::runtime::Builder::new_multi_thread(),
     };
+    runtime.max_blocking_threads(BLOCKING_THREADS_MAX);
     let result = runtime.enable_all().build().map_err(anyhow::Error::from).and_then(|runtime| {
         let result = runtime.block_on(program);
         runtime.shutdown_background();
