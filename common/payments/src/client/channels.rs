@@ -109,8 +109,8 @@ impl Client {
         let (signing, ceiling) = (channel.signing.lock().await, quote.amount.units());
         let mut call = channel.begin(ceiling);
         // A call in flight may be in the seller's count already, or may cost less. So a call is refused only
-        // once the others have ended. They also leave the budget's last voucher to a lone call: if calls overtake each
-        // other, a correction makes the highest voucher public, and only a higher one can spend what is left of it.
+        // once the others have ended. The budget's last voucher is signed only by a call that runs alone. When calls
+        // overtake each other, a correction makes the highest voucher public, and the next call needs a higher one.
         let needs_unless_waiting = || {
             let count = channel.count.lock();
             let (least, lacking) = count.needs();
